@@ -1,0 +1,4 @@
+from dsva.cli.app import main
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,110 @@
+"""The public functions. Import them from `dsva`."""
+
+from collections.abc import Mapping, Sequence
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from dsva.cluster.executor import Executor
+from dsva.config.load import build
+from dsva.config.settings import Settings
+from dsva.formats import store, velocity_store
+from dsva.formats.cube import Cube
+from dsva.pipeline import export as exporting
+from dsva.pipeline import run as running
+from dsva.pipeline import synthesize as synthesizing
+from dsva.pipeline.analyse import analyse
+from dsva.pipeline.request import request
+from dsva.progress import Progress
+from dsva.signal.settings import ConditioningSettings
+from dsva.signal.stack import flatten
+from dsva.synthetic.settings import SyntheticSettings
+
+_Path = str | PathLike[str]
+_Given = Mapping[str, Any] | None
+
+
+def _paths(inputs: _Path | Sequence[_Path]) -> list[Path]:
+    return [Path(inputs)] if isinstance(inputs, str | PathLike) else [Path(name) for name in inputs]
+
+
+def _pairs(settings: _Given) -> list[tuple[str, Any]]:
+    return list((settings or {}).items())
+
+
+def run(
+    inputs: _Path | Sequence[_Path], out: _Path | None = None, settings: _Given = None
+) -> xr.Dataset:
+    """Do what `dsva run` does, and return the velocity field from the folder `out`.
+
+    `inputs` are SEG-Y or SU files, a `gathers.zarr` or a YAML file. `settings` holds the keys of
+    the YAML file, nested or dotted: `{"bounds.min": 1450}`.
+    """
+    resolved, folder = request(_paths(inputs), None if out is None else Path(out), _pairs(settings))
+    running.run(resolved, folder, Progress())
+    return store.open_store(folder / running.VELOCITY, "velocity")
+
+
+def ingest(inputs: _Path | Sequence[_Path], path: _Path, settings: _Given = None) -> xr.Dataset:
+    """Bin SEG-Y or SU files into the store `path`, and return its gathers, unread."""
+    running.run_ingest(request(_paths(inputs), None, _pairs(settings))[0], Path(path), Progress())
+    return store.open_store(Path(path), "gathers")
+
+
+def estimate_velocity(gathers: xr.Dataset, settings: _Given = None) -> xr.Dataset:
+    """`v_rms` and `v_interval` in m/s at every bin and time of `gathers`, in memory.
+
+    `gathers` needs `amplitude(inline, crossline, slot, time)` and `offset(inline, crossline,
+    slot)` in m, which is NaN in empty slots.
+    """
+    resolved, cube, progress = build(Settings, None, _pairs(settings)), Cube(gathers), Progress()
+    survey = cube.survey
+    with Executor(resolved.cluster, survey.nbytes, progress) as executor:
+        model = analyse(executor, cube, resolved, progress).model
+    fields = velocity_store.sample(model, survey.inline, survey.crossline, survey.time)
+    return store.dataset(**velocity_store.maps(cube), **fields).assign_attrs(
+        warnings=progress.warnings
+    )
+
+
+def nmo(gathers: xr.Dataset, velocity: xr.Dataset, *, stretch: float = 1.5) -> xr.Dataset:
+    """`gathers` corrected with `velocity.v_rms`, in memory and with their amplitudes unscaled.
+
+    Samples are zero where recorded time exceeds `stretch` times zero-offset time.
+    """
+    stretch = build(ConditioningSettings, None, [("stretch", stretch)]).stretch
+    cube = Cube(gathers)
+    loaded = cube.reader((slice(0, None), slice(0, None)))()
+    flat = flatten(loaded, exporting.v_rms_at(velocity, cube, loaded.location), stretch)
+    amplitude = np.zeros(cube.dataset.amplitude.shape, np.float32)
+    rows = np.repeat(np.searchsorted(cube.survey.inline, loaded.location[:, 0]), loaded.fold)
+    columns = np.repeat(np.searchsorted(cube.survey.crossline, loaded.location[:, 1]), loaded.fold)
+    rank = np.arange(len(flat)) - np.repeat(loaded.starts[:-1], loaded.fold)
+    slots = np.argsort(np.abs(cube.dataset.offset.values).astype(np.float32), axis=2, kind="stable")
+    amplitude[rows, columns, slots[rows, columns, rank]] = flat
+    corrected = cube.dataset.assign(amplitude=store.variable("amplitude", amplitude))
+    return corrected.drop_attrs(deep=False)
+
+
+def stack(gathers: xr.Dataset) -> xr.DataArray:
+    """The mean of the samples that are not muted, at each bin and time of corrected `gathers`."""
+    amplitude = Cube(gathers).dataset.amplitude.fillna(0)
+    mean = amplitude.sum("slot") / (amplitude != 0).sum("slot").clip(min=1)
+    return xr.DataArray(store.variable("stack", mean.data), mean.coords, name="stack")
+
+
+def export(results: _Path, path: _Path, **options: Any) -> None:
+    """Do what `dsva export` does. `options` are its flags, as in `what="interval", every=4`."""
+    settings = build(exporting.ExportSettings, None, _pairs(options))
+    exporting.export(Path(results), Path(path), settings, Progress())
+
+
+def synthesize(path: _Path, settings: _Given = None) -> xr.Dataset:
+    """Write a synthetic SEG-Y survey, as `dsva synth` does, and return its true velocity."""
+    synthesizing.synthesize(
+        Path(path), build(SyntheticSettings, None, _pairs(settings)), Progress()
+    )
+    return store.open_store(synthesizing.truth_path(Path(path)), "velocity")

@@ -1,0 +1,191 @@
+"""The `dsva` command. Each command imports what it needs, so that help comes at once."""
+
+import os
+import sys
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+from typer import Argument, Option
+
+import dsva
+from dsva.cli.terminal import Terminal, printable
+from dsva.errors import InputError
+
+app = typer.Typer(
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+
+Inputs = Annotated[list[Path], Argument(help="SEG-Y or SU files, patterns, or a YAML file.")]
+Folder = Annotated[Path | None, Option("--out", help="Folder for the results.  [default: results]")]
+Overrides = Annotated[
+    list[str] | None,
+    Option("--set", metavar="KEY=VALUE", help="Override a setting: dotted key, YAML value."),
+]
+
+
+def _version(asked: bool) -> None:
+    if asked:
+        print(f"dsva {dsva.__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool, Option("--version", callback=_version, is_eager=True, help="Show the version.")
+    ] = False,
+) -> None:
+    """Automatic seismic velocity analysis: prestack SEG-Y in, velocity field and stack out."""
+
+
+def _request(inputs: list[Path], out: Path | None, overrides: list[str] | None) -> tuple[Any, Path]:
+    from dsva.config.load import parse_overrides
+    from dsva.pipeline.request import request
+
+    return request(inputs, out, parse_overrides(overrides or []))
+
+
+@app.command()
+def run(inputs: Inputs, out: Folder = None, overrides: Overrides = None) -> None:
+    """Find the velocities and stack. The input may also be a gathers.zarr."""
+    settings, folder = _request(inputs, out, overrides)
+    from dsva.pipeline import run as running
+
+    with Terminal() as terminal:
+        running.run(settings, folder, terminal)
+    terminal.note(f"Results are in {folder}. Look at {running.PICTURE} first.")
+
+
+@app.command()
+def demo(
+    out: Annotated[Path, Option(help="Folder for the survey and the results.")] = Path("dsva-demo"),
+    overrides: Overrides = None,
+) -> None:
+    """Make a 3-D survey, analyse it, and compare the result with the truth."""
+    survey = out / "survey.sgy"
+    settings, _ = _request([survey], out, overrides)
+    from dsva.formats.store import open_store
+    from dsva.pipeline import run as running
+    from dsva.pipeline import synthesize
+
+    with Terminal() as terminal:
+        synthesize.synthesize(survey, synthesize.DEMO, terminal)
+        running.run(settings, out, terminal)
+    stores = out / running.VELOCITY, synthesize.truth_path(survey)
+    result, truth = (open_store(path, "velocity") for path in stores)
+    errors = synthesize.mean_errors(result, truth, 0.5, 3.1)
+    terminal.note(
+        f"Mean error against the truth, 0.5 to 3.1 s: RMS velocity {errors['v_rms']:.3f}%, "
+        f"interval velocity {errors['v_interval']:.2f}%."
+    )
+    terminal.note(f"Results are in {out}. Look at {running.PICTURE} first.")
+
+
+@app.command()
+def inspect(inputs: Inputs, overrides: Overrides = None) -> None:
+    """Say what the headers hold and what a run would build."""
+    from dsva.pipeline.inspect import describe
+
+    for line in describe(_request(inputs, None, overrides)[0].input)[0]:
+        print(printable(line))
+
+
+@app.command()
+def init(
+    inputs: Inputs,
+    out: Annotated[Path, Option(help="The YAML file to write.")] = Path("survey.yaml"),
+    overrides: Overrides = None,
+) -> None:
+    """Write a commented YAML file for a survey."""
+    from dsva.pipeline.inspect import write_starter
+
+    write_starter(out, _request(inputs, None, overrides)[0])
+    print(printable(f"Wrote {out}. Edit it, then: dsva run {out}"))
+
+
+@app.command()
+def ingest(inputs: Inputs, out: Folder = None, overrides: Overrides = None) -> None:
+    """Bin the traces into gathers.zarr, and stop. --out may also name the store itself."""
+    settings, folder = _request(inputs, out, overrides)
+    from dsva.pipeline.run import GATHERS, run_ingest
+
+    path = folder if folder.suffix == ".zarr" else folder / GATHERS
+    with Terminal() as terminal:
+        run_ingest(settings, path, terminal)
+    terminal.note(f"Wrote {path}.")
+
+
+@app.command()
+def export(
+    results: Annotated[Path, Argument(help="The folder of a run, or its velocity.zarr.")],
+    out: Annotated[Path, Option(help="The file to write.")],
+    what: Annotated[str, Option(help="rms, interval, or NMO-corrected gathers.")] = "rms",
+    format: Annotated[
+        str | None,
+        Option(help="segy, su, velf, handvel, vfunc, csv or rsf.  [default: by the file's ending]"),
+    ] = None,
+    domain: Annotated[str, Option(help="time or depth.")] = "time",
+    units: Annotated[str, Option(help="metres or feet.")] = "metres",
+    every: Annotated[str, Option(help="Keep every Nth bin: N, or INLINES,CROSSLINES.")] = "1",
+    step: Annotated[float | None, Option(help="Between samples, in s or units of depth.")] = None,
+    stretch: Annotated[float, Option(help="Mute gathers where t / t0 exceeds this.")] = 1.5,
+    overwrite: Annotated[
+        bool, Option("--overwrite", help="Replace the file, whoever wrote it.")
+    ] = False,
+) -> None:
+    """Write velocities or corrected gathers for other software."""
+    from dsva.config.load import build
+    from dsva.pipeline import export as exporting
+
+    options: dict[str, Any] = {
+        "what": what,
+        "format": format,
+        "domain": domain,
+        "units": units,
+        "step": step,
+    }
+    options |= {"every": every.split(","), "stretch": stretch, "overwrite": overwrite}
+    settings = build(exporting.ExportSettings, None, list(options.items()))
+    with Terminal() as terminal:
+        exporting.export(results, out, settings, terminal)
+    terminal.note(f"Wrote {out}.")
+
+
+@app.command()
+def synth(
+    path: Annotated[Path, Argument(help="The SEG-Y file to write.")], overrides: Overrides = None
+) -> None:
+    """Write a survey with a known answer, and NAME.truth.zarr beside it.
+
+    Keys for --set: inlines, crosslines, bin_size, fold, max_offset, irregular, duration,
+    sample_interval, frequency, arrivals (hyperbolic or ray), lens, signal_to_noise, multiples, seed.
+    """
+    from dsva.config.load import build, parse_overrides
+    from dsva.pipeline.synthesize import synthesize, truth_path
+    from dsva.synthetic.settings import SyntheticSettings
+
+    settings = build(SyntheticSettings, None, parse_overrides(overrides or []))
+    with Terminal() as terminal:
+        synthesize(path, settings, terminal)
+    terminal.note(f"Wrote {path} and {truth_path(path)}.")
+
+
+def main() -> None:
+    try:
+        app(prog_name="dsva")
+    except InputError as error:
+        message = str(error)
+    except OSError as error:
+        if error.filename is None:
+            raise
+        message = (
+            f"{os.fsdecode(error.filename)}: {error.strerror}. Check the name and its permissions."
+        )
+    else:
+        return
+    print(f"dsva: {printable(message)}", file=sys.stderr)
+    sys.exit(2)

@@ -1,0 +1,59 @@
+"""Progress on a terminal: bars while it is one, a line per step when it is a log file."""
+
+from rich import progress as bars
+from rich.console import Console
+
+from dsva.progress import Progress
+
+
+def printable(text: str) -> str:
+    """Control characters in a file's name or content must not steer the terminal."""
+    return "".join(c if c.isprintable() else "?" for c in text)
+
+
+class Terminal(Progress):
+    """Writes to standard output, so that standard error holds only a run's one fault."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._console = Console(markup=False, highlight=False, emoji=False, soft_wrap=True)
+        self._bars = bars.Progress(
+            bars.TextColumn("{task.description:<34}"),
+            bars.BarColumn(24),
+            bars.MofNCompleteColumn(),
+            bars.TimeElapsedColumn(),
+            bars.TextColumn("{task.fields[detail]}"),
+            console=self._console,
+            disable=not self._console.is_terminal,
+            redirect_stderr=False,
+        )
+
+    def __enter__(self) -> "Terminal":
+        self._bars.start()
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._finish_step()
+        if not self._bars.disable:
+            self._bars.stop()
+
+    def begin(self, step: str, total: int | None = None) -> None:
+        self._finish_step()
+        self._bars.add_task(step, total=total, detail="")
+        if self._bars.disable:
+            self.note(step)
+
+    def advance(self, detail: str = "") -> None:
+        self._bars.update(self._bars.task_ids[-1], advance=1, detail=detail)
+
+    def note(self, message: str) -> None:
+        self._console.print(printable(message))
+
+    def _show_warning(self, message: str) -> None:
+        self._console.print(f"Warning: {printable(message)}", style="yellow")
+
+    def _finish_step(self) -> None:
+        for task in self._bars.tasks[-1:]:
+            if task.total is None:
+                done = max(task.completed, 1)
+                self._bars.update(task.id, total=done, completed=done)

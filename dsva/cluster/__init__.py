@@ -1,0 +1,1 @@
+"""Dask clients, and one map-and-reduce over chunks."""

@@ -1,0 +1,1 @@
+"""The settings of a run, from YAML and overrides."""

@@ -1,0 +1,62 @@
+"""The schema as text: the starter YAML file and the reference page."""
+
+import json
+import os
+import textwrap
+from functools import reduce
+from pathlib import Path
+from typing import Any
+
+from pydantic.fields import FieldInfo
+
+from dsva.config.load import fields
+from dsva.config.settings import Settings
+from dsva.schema import Section
+
+
+def _help(field: FieldInfo) -> str:
+    return " ".join((field.description or "").split())
+
+
+def _yaml(value: Any, folder: Path = Path()) -> str:
+    """JSON is YAML, and it quotes whatever a name holds. Paths become relative to `folder`."""
+
+    def plain(item: Path | Section) -> Any:
+        if isinstance(item, Section):
+            return item.model_dump(exclude_none=True)
+        return str(item) if item.is_absolute() else os.path.relpath(item, folder)
+
+    text = json.dumps(value, ensure_ascii=False, default=plain)
+    return "".join(c if c.isprintable() else json.dumps(c)[1:-1] for c in text)
+
+
+def starter(settings: Settings, found: dict[str, Any], remarks: list[str], folder: Path) -> str:
+    """A YAML file for `folder`. It sets the `found` dotted keys and what `settings` changes, and
+    shows the rest as comments."""
+    lines = [f"# {''.join(c if c.isprintable() else ' ' for c in r)}".rstrip() for r in remarks]
+    opened: list[str] = []
+    for key, field in fields(Settings):
+        *parents, name = key.split(".")
+        if parents[:1] != opened[:1] or not parents:
+            lines.append("")
+        for level, parent in enumerate(parents):
+            if parents[: level + 1] != opened[: level + 1]:
+                lines.append(f"{'  ' * level}{parent}:")
+        opened, indent = parents, "  " * len(parents)
+        lines += [f"{indent}# {line}" for line in textwrap.wrap(_help(field), 94)]
+        default = None if field.is_required() else field.default
+        own = reduce(lambda section, part: getattr(section, part, None), key.split("."), settings)
+        value = found.get(key, own)
+        lines.append(f"{indent}{'# ' * (value == default)}{name}: {_yaml(value, folder)}")
+    return "\n".join(lines) + "\n"
+
+
+def reference(schema: type[Section]) -> str:
+    """A Markdown table of every key."""
+    rows = ["| Key | Default | Meaning |", "|---|---|---|"]
+    for key, field in fields(schema):
+        shown = not field.is_required() and field.default not in (None, [], {})
+        rows.append(
+            f"| `{key}` | {f'`{_yaml(field.default)}`' if shown else ''} | {_help(field)} |"
+        )
+    return "\n".join(rows) + "\n"

@@ -1,0 +1,107 @@
+"""The one schema behind YAML files, `--set`, the starter file and the reference."""
+
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import BeforeValidator, Field, model_validator
+
+from dsva import limits
+from dsva.cluster.settings import ClusterSettings
+from dsva.formats.settings import InputSettings, VelocityFile
+from dsva.methods.dsva.settings import DsvaSettings
+from dsva.schema import File, Listed, Number, Positive, Section, Table
+from dsva.signal.settings import ConditioningSettings
+
+Speed = Annotated[Number, Field(ge=limits.SLOWEST, le=limits.FASTEST)]
+Factor = Annotated[Number, Field(ge=1e-4, le=1e6)]
+
+
+def _constant_as_table(value: Any) -> Any:
+    return [(0, value)] if isinstance(value, int | float) else value
+
+
+class StartSettings(VelocityFile):
+    v_rms: Annotated[Table, BeforeValidator(_constant_as_table)] | None = None
+    """A number, or [[time in s, m/s], ...], in place of a file. Default: from a scan."""
+    v_interval: Annotated[Table, BeforeValidator(_constant_as_table)] | None = None
+    """The same, for interval velocity."""
+
+    @model_validator(mode="after")
+    def _one_source(self) -> Self:
+        if sum(source is not None for source in (self.file, self.v_rms, self.v_interval)) > 1:
+            raise ValueError("give only one of file, v_rms and v_interval")
+        for _, speed in self.v_rms or self.v_interval or []:
+            if not limits.SLOWEST <= speed <= limits.FASTEST:
+                raise ValueError(f"{speed:g} is not a seismic velocity in m/s")
+        return self
+
+
+class Bound(VelocityFile):
+    value: Speed | None = None
+    """In m/s, in place of a file."""
+
+    @model_validator(mode="before")
+    @classmethod
+    def _number_or_file(cls, given: Any) -> Any:
+        if isinstance(given, Path) or (
+            isinstance(given, str) and not given.replace(".", "").isdigit()
+        ):
+            return {"file": given}
+        return given if isinstance(given, dict | Bound) else {"value": given}
+
+    @model_validator(mode="after")
+    def _one_source(self) -> Self:
+        if (self.file is None) == (self.value is None):
+            raise ValueError("give a number in m/s or a file")
+        return self
+
+
+class BoundsSettings(Section):
+    min: Bound | None = None
+    """Least interval velocity: a number in m/s, a velocity file, or a section with `file` and the
+    keys that `start` has for files. Default: 1400, or less where the scan finds slower ground."""
+    max: Bound | None = None
+    """Greatest interval velocity, likewise. Default: twice the scan's fastest, up to 7000."""
+
+    @model_validator(mode="after")
+    def _not_crossed(self) -> Self:
+        least, greatest = (bound.value if bound else None for bound in (self.min, self.max))
+        if least and greatest and least >= greatest:
+            raise ValueError(
+                f"bounds.min ({least:g}) must be below bounds.max ({greatest:g}); swap or widen them"
+            )
+        return self
+
+
+class ModelSettings(Section):
+    time_spacing: Positive | None = None
+    """Between time nodes, in s. Default: three dominant periods."""
+    inline_spacing: Positive | None = None
+    """Between nodes, in bins. More than twice the survey leaves one node. Default: from fold and
+    offset."""
+    crossline_spacing: Positive | None = None
+    """Likewise."""
+    time_smoothing: Factor = 1.0
+    """Multiplies the stiffness in time."""
+    lateral_smoothing: Annotated[Number, Field(ge=0, le=1e6)] = 1.0
+    """Multiplies the lateral stiffness, which is chosen from the data."""
+
+
+class StackSettings(Section):
+    conditioned: bool = True
+    """Stack the filtered and gained traces; `false` stacks recorded amplitudes."""
+
+
+class Settings(Section):
+    input: InputSettings = InputSettings()
+    out: File | None = None
+    """Folder for the results. Default: `results`, beside the YAML file or in the current folder."""
+    methods: Annotated[list[Literal["dsva"]], Listed, Field(min_length=1)] = ["dsva"]
+    """Run in order, each from the result of the one before."""
+    conditioning: ConditioningSettings = ConditioningSettings()
+    start: StartSettings = StartSettings()
+    bounds: BoundsSettings = BoundsSettings()
+    model: ModelSettings = ModelSettings()
+    dsva: DsvaSettings = DsvaSettings()
+    stack: StackSettings = StackSettings()
+    cluster: ClusterSettings = ClusterSettings()

@@ -1,0 +1,1 @@
+"""Files: SEG-Y, SU, the Zarr stores and velocity tables."""

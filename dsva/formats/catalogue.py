@@ -1,0 +1,91 @@
+"""The traces of several files as one numbered list, and the account of those left out."""
+
+import glob
+from collections import Counter
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dsva.errors import InputError
+from dsva.formats.layout import Layout, probe
+from dsva.formats.settings import InputSettings
+from dsva.progress import Progress
+
+_NAMED = 5
+
+
+def expand(patterns: list[Path]) -> list[Path]:
+    """The files that the names and patterns mean, each once."""
+    if not patterns:
+        raise InputError("No input. Name SEG-Y or SU files, or set input.files.")
+    files: dict[Path, Path] = {}
+    for pattern in patterns:
+        # Brackets in the name of a folder that exists are not a pattern.
+        root = next((folder for folder in pattern.parents if folder.is_dir()), Path())
+        matches = sorted(glob.glob(str(pattern.relative_to(root)), root_dir=root))  # noqa: PTH207
+        found = [pattern] if pattern.exists() else [root / name for name in matches]
+        if not found:
+            raise InputError(f"{pattern}: no such file. Check the name.")
+        files |= {path.resolve(): path for path in found}
+    return list(files.values())
+
+
+class Catalogue:
+    def __init__(self, settings: InputSettings, progress: Progress) -> None:
+        self.layouts = [probe(path, settings, progress) for path in expand(settings.files)]
+        self.firsts = np.cumsum([0] + [layout.traces for layout in self.layouts])
+        self.kept = np.ones(self.firsts[-1], bool)
+        self.rejected: Counter[str] = Counter()
+        self._progress = progress
+
+        first = self.layouts[0]
+        self.name = f"{first.path}" + " and the other files" * (len(self.layouts) > 1)
+        for layout in self.layouts:
+            if layout.sample_interval != first.sample_interval:
+                raise InputError(
+                    f"{layout.path} is sampled at {1000 * layout.sample_interval:g} ms, but "
+                    f"{first.path} at {1000 * first.sample_interval:g} ms. Resample it or leave "
+                    "it out."
+                )
+        unstated = [layout.path for layout in self.layouts if layout.units is None]
+        if unstated:
+            progress.warn(
+                f"{unstated[0]} does not state its unit of length, so metres are assumed. Set "
+                "input.units to override."
+            )
+
+    @property
+    def nbytes(self) -> int:
+        """Size of all the samples as float32."""
+        return sum(4 * layout.traces * layout.sample_count for layout in self.layouts)
+
+    def split(self, traces: NDArray[np.int64]) -> list[tuple[Layout, NDArray[np.int64]]]:
+        """Ascending trace numbers as each file's own."""
+        parts = np.split(traces, np.searchsorted(traces, self.firsts[1:-1]))
+        return [
+            (layout, part - first)
+            for layout, part, first in zip(self.layouts, parts, self.firsts, strict=False)
+            if len(part)
+        ]
+
+    def describe(self, traces: NDArray[np.int64]) -> str:
+        named = "; ".join(
+            f"{layout.path.name} trace {', '.join(map(str, own + 1))}"
+            for layout, own in self.split(np.sort(traces)[:_NAMED])
+        )
+        return named + f" and {len(traces) - _NAMED} more" * (len(traces) > _NAMED)
+
+    def reject(self, traces: NDArray[np.int64], reason: str) -> None:
+        if len(traces):
+            self.kept[traces] = False
+            self.rejected[reason] += len(traces)
+            self._progress.warn(f"Rejected, {reason}: {self.describe(traces)}.")
+        if not self.kept.any():
+            raise InputError(
+                f"{self.name}: no trace is left; the last were rejected as {reason}. Run dsva "
+                "inspect on it, and check the input settings."
+            )
+
+    def reject_where(self, among_kept: NDArray[np.bool_], reason: str) -> None:
+        self.reject(np.flatnonzero(self.kept)[among_kept], reason)

@@ -1,0 +1,129 @@
+"""A Dataset of gathers, stored or in memory, as a source of chunks."""
+
+import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
+
+from dsva.errors import InputError
+from dsva.formats import store
+from dsva.survey.axes import Box, Survey, TimeAxis, boxes, running_cdp
+from dsva.survey.gathers import Gathers, concatenate, recorded_times, starts_of
+
+# Stands in where there are no coordinates. Only the spacing of the nodes depends on it.
+_USUAL_BIN = 25.0
+
+
+class Cube:
+    def __init__(self, dataset: xr.Dataset, name: str | None = None) -> None:
+        self.name = name or dataset.encoding.get("source", "The gathers")
+        for name in ("inline", "crossline", "time", "amplitude", "offset"):
+            dimensions = store.VARIABLES[name][0]
+            if name not in dataset.variables or set(dataset[name].dims) != set(dimensions):
+                raise InputError(
+                    f"The gathers need the variable {name}({', '.join(dimensions)}). Pass what "
+                    "dsva.ingest returns, and select with lists or slices to keep the dimensions."
+                )
+        self.dataset = dataset = dataset.transpose("inline", "crossline", "slot", ...)
+        inline, crossline = dataset.inline.values, dataset.crossline.values
+        if not all(len(axis) and (np.diff(axis) > 0).all() for axis in (inline, crossline)):
+            raise InputError("Inline and crossline numbers must ascend. Use sortby on the gathers.")
+
+        tile = dataset.amplitude.encoding.get("chunks", (64, 64))[:2]
+        fold, farthest = np.zeros((len(inline), len(crossline)), np.int32), 0.0
+        with store.reading(self.name):
+            for box in boxes(fold.shape, (8 * tile[0], 8 * tile[1])):
+                offset = np.abs(dataset.offset[box].values)
+                fold[box] = np.isfinite(offset).sum(axis=2)
+                farthest = max(farthest, np.max(offset, where=np.isfinite(offset), initial=0))
+            self.centre = self._centre(fold.shape)
+            counted = running_cdp(fold.shape) if len(inline) > 1 else crossline[None]
+            cdp = dataset.cdp.values if "cdp" in dataset else counted
+        if not farthest:
+            raise InputError(
+                f"{self.name}: there is no moveout to measure, as no offset is above 0."
+            )
+        time = time_axis(dataset.time.values)
+        self.survey = Survey(
+            inline, crossline, time, fold, cdp, self._bin_size(), float(farthest), tile
+        )
+
+    def reader(self, box: Box, supergather: tuple[int, int] = (1, 1)) -> "CubeReader":
+        return CubeReader(self.dataset[["amplitude", "offset"]], self, box, supergather)
+
+    def _centre(self, shape: tuple[int, ...]) -> NDArray[np.complex128]:
+        if "cdp_x" in self.dataset and "cdp_y" in self.dataset:
+            return self.dataset.cdp_x.values + 1j * self.dataset.cdp_y.values
+        return np.full(shape, complex(np.nan, np.nan))
+
+    def _bin_size(self) -> tuple[float, float]:
+        def size(axis: int) -> float:
+            steps = np.abs(np.diff(self.centre, axis=axis))
+            steps = steps[steps > 0]
+            return float(np.median(steps)) if len(steps) else _USUAL_BIN
+
+        return size(0), size(1)
+
+
+class CubeReader:
+    """Holds a lazy slice of the Dataset, and reads it a stored tile at a time."""
+
+    def __init__(
+        self, part: xr.Dataset, cube: Cube, box: Box, supergather: tuple[int, int]
+    ) -> None:
+        self.part = part.isel(inline=box[0], crossline=box[1])
+        self.name, self.time, self.tile = cube.name, cube.survey.time, cube.survey.tile
+        self.corner, self.supergather = (box[0].start, box[1].start), supergather
+
+    def __call__(self) -> Gathers:
+        shape = self.part.amplitude.shape[:2]
+        edges = [
+            np.unique([0, *range(-first % step, size, step), size])
+            for first, step, size in zip(self.corner, self.tile, shape, strict=True)
+        ]
+        with store.reading(self.name):
+            parts = [
+                self._load(slice(top, bottom), slice(left, right))
+                for top, bottom in zip(edges[0], edges[0][1:], strict=False)
+                for left, right in zip(edges[1], edges[1][1:], strict=False)
+            ]
+        gathers = concatenate(parts) if len(parts) > 1 else parts[0]
+        if self.supergather == (1, 1) or not len(gathers):
+            return gathers
+        row = np.searchsorted(self.part.inline.values, gathers.location[:, 0])
+        column = np.searchsorted(self.part.crossline.values, gathers.location[:, 1])
+        return gathers.regrouped(
+            row // self.supergather[0] * shape[1] + column // self.supergather[1]
+        )
+
+    def _load(self, rows: slice, columns: slice) -> Gathers:
+        part = self.part.isel(inline=rows, crossline=columns)
+        offset = np.abs(part.offset.compute(scheduler="synchronous").values).astype(np.float32)
+        row, column, slot = np.nonzero(np.isfinite(offset))
+        used = part.amplitude[:, :, : slot.max(initial=-1) + 1].compute(scheduler="synchronous")
+        order = np.lexsort((offset[row, column, slot], column, row))
+        row, column, slot = row[order], column[order], slot[order]
+        traces = used.values[row, column, slot].astype(np.float32, copy=False)
+        traces[~np.isfinite(traces).all(axis=1)] = 0
+        cell, fold = np.unique(row * offset.shape[1] + column, return_counts=True)
+        row_of, column_of = np.divmod(cell, offset.shape[1])
+        location = np.stack([part.inline.values[row_of], part.crossline.values[column_of]], axis=1)
+        return Gathers(
+            traces,
+            self.time,
+            offset[row, column, slot],
+            recorded_times(traces, self.time),
+            starts_of(fold),
+            location.astype(float),
+        )
+
+
+def time_axis(values: NDArray[np.float64]) -> TimeAxis:
+    steps = np.diff(values)
+    if (
+        len(values) < 16
+        or steps.min() <= 0
+        or np.ptp(steps) > 1e-3 * steps.mean()
+        or values[-1] <= 0
+    ):
+        raise InputError("time must hold at least 16 evenly spaced, ascending values in s.")
+    return TimeAxis(float(values[0]), round(float(steps.mean()), 10), len(values))

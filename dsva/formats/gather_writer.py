@@ -1,0 +1,155 @@
+"""Writing `gathers.zarr`: each task reads one tile's traces from wherever they lie in the files."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import zarr
+from numpy.typing import NDArray
+from scipy import fft
+
+from dsva.formats import store, words
+from dsva.formats.catalogue import Catalogue
+from dsva.formats.geometry import Geometry
+from dsva.formats.layout import Layout
+from dsva.formats.settings import Word
+from dsva.survey.axes import Box, box_size, boxes
+
+# Parallel file systems dislike files much smaller than this, and small surveys still get a few.
+_TILE_BYTES = 16e6
+# A spike is a few samples that stand this many times above every other, in a trace that has
+# many. No band-limited wavelet looks so.
+_SPIKE_RATIO, _SPIKE_SAMPLES = 1000, 3
+
+Rejects = dict[str, NDArray[np.int64]]
+
+
+@dataclass(frozen=True)
+class Tile:
+    box: Box
+    traces: NDArray[np.void]
+    """Of type `geometry.TRACE`, in the order of the files."""
+    files: list[tuple[Layout, NDArray[np.int64]]]
+
+
+def tile_shape(geometry: Geometry) -> tuple[int, int, int]:
+    """Inlines, crosslines and slots of a stored chunk. A few crowded bins spill into more."""
+    slots = int(np.quantile(geometry.fold[geometry.fold > 0], 0.99, method="higher"))
+    traces = _TILE_BYTES / (4 * geometry.time.size)
+    slots = int(min(slots, traces))
+    return *box_size(geometry.fold.shape, traces / slots, (1, 1)), slots
+
+
+def create_arrays(path: Path, geometry: Geometry) -> None:
+    shape, chunks = (*geometry.fold.shape, int(geometry.fold.max())), tile_shape(geometry)
+    for name, size in (("amplitude", geometry.time.size), ("header", words.HEADER)):
+        store.create_array(path, name, (*shape, size), (*chunks, size))
+    for name in ("offset", "azimuth"):
+        store.create_array(path, name, shape, chunks, np.nan)
+    store.write_small(
+        path,
+        inline=geometry.inline,
+        crossline=geometry.crossline,
+        time=geometry.time.values,
+        cdp=geometry.cdp,
+        cdp_x=geometry.centre.real,
+        cdp_y=geometry.centre.imag,
+    )
+
+
+def tiles(catalogue: Catalogue, geometry: Geometry) -> Iterator[Tile]:
+    rows, columns, _ = tile_shape(geometry)
+    traces, every = geometry.traces, boxes(geometry.fold.shape, (rows, columns))
+    member = (
+        traces["row"] // rows * -(-len(geometry.crossline) // columns) + traces["column"] // columns
+    )
+    order = np.argsort(member, kind="stable")
+    ends = np.cumsum(np.bincount(member, minlength=len(every)))
+    for box, own in zip(every, np.split(order, ends[:-1]), strict=True):
+        if len(own):
+            yield Tile(box, traces[own], catalogue.split(traces["number"][own]))
+
+
+def write_tile(path: Path, tile: Tile, moved: list[Word]) -> tuple[Box, NDArray[np.int64], Rejects]:
+    """Store the tile's sound traces. Returns its fold, and the rejected traces by reason."""
+    group = zarr.open_group(path, mode="r+")
+    arrays = {name: group[name] for name in ("amplitude", "header", "offset", "azimuth")}
+    *_, slots, size = arrays["amplitude"].chunks
+    samples, headers = _read(tile, moved)
+    faults = _faults(samples)
+    rejects = {reason: tile.traces["number"][bad] for reason, bad in faults.items()}
+
+    traces, (rows, columns) = tile.traces, tile.box
+    shape = rows.stop - rows.start, columns.stop - columns.start
+    cell = (traces["row"] - rows.start) * shape[1] + traces["column"] - columns.start
+    # Azimuth and content break ties, so that the order of the files leaves no mark.
+    ties = np.nan_to_num(samples[:, samples.shape[1] // 2]), np.nan_to_num(traces["azimuth"])
+    order = np.lexsort((*ties, traces["offset"], cell))
+    order = order[~np.any(list(faults.values()), axis=0)[order]]
+    fold = np.bincount(cell[order], minlength=shape[0] * shape[1])
+    slot = np.arange(len(order)) - np.repeat(np.cumsum(fold) - fold, fold)
+
+    columns_of = {"header": headers, "offset": traces["offset"], "azimuth": traces["azimuth"]}
+    columns_of["amplitude"] = _shifted(samples, traces["shift"], size)
+    for first in range(0, fold.max(), slots):
+        here = (slot >= first) & (slot < first + slots)
+        count = min(slots, arrays["offset"].shape[2] - first)
+        for name, values in columns_of.items():
+            array = arrays[name].with_config({"write_empty_chunks": True})
+            block = np.full((len(fold), count, *values.shape[1:]), array.fill_value, array.dtype)
+            block[cell[order[here]], slot[here] - first] = values[order[here]]
+            array[rows, columns, first : first + count] = block.reshape(*shape, *block.shape[1:])
+    return tile.box, fold.reshape(shape), rejects
+
+
+def _read(tile: Tile, moved: list[Word]) -> tuple[NDArray[np.float32], words.Bytes]:
+    longest = max(layout.sample_count for layout, _ in tile.files)
+    samples, headers = [], []
+    for layout, numbers in tile.files:
+        raw = layout.read(numbers)
+        values = words.decode(layout.sample_bytes(raw), layout.sample_format, layout.byte_order)
+        missing = longest - layout.sample_count
+        samples.append(np.pad(values, ((0, 0), (0, missing))) if missing else values)
+        own = raw[:, : words.HEADER].copy()
+        if layout.format == "su":
+            own[:, words.SU_OWN_BYTES - 1 :] = 0
+        headers.append(own if layout.byte_order == "big" else words.to_big_endian(own, moved))
+    return samples[0] if len(samples) == 1 else np.concatenate(samples), np.concatenate(headers)
+
+
+def _faults(samples: NDArray[np.float32]) -> dict[str, NDArray[np.bool_]]:
+    size = np.abs(samples)
+    peak = size.max(axis=1)
+    loud = (size > peak[:, None] / _SPIKE_RATIO).sum(axis=1, dtype=np.int32)
+    spiked = (loud <= _SPIKE_SAMPLES) & np.isfinite(peak)
+    spiked[spiked] = np.count_nonzero(samples[spiked], axis=1) > 10 * _SPIKE_SAMPLES
+    return {
+        "all zero": peak == 0,
+        "with NaN or infinite samples": ~np.isfinite(peak),
+        "with a huge spike": spiked,
+    }
+
+
+def _shifted(
+    samples: NDArray[np.float32], shift: NDArray[np.float32], size: int
+) -> NDArray[np.float32]:
+    """Each trace moved later by `shift` samples, on an axis of `size`. Zeros stay zero."""
+    count = samples.shape[1]
+    if count == size and not shift.any():
+        return samples
+    whole = np.round(shift).astype(int)
+    fraction = shift - whole
+    rows = np.flatnonzero((np.abs(fraction) > 1e-3) & np.isfinite(samples).all(axis=1))
+    if len(rows):
+        length = fft.next_fast_len(count + 32, real=True)
+        turn = np.exp(-2j * np.pi * np.outer(fraction[rows], fft.rfftfreq(length)))
+        moved = fft.irfft(fft.rfft(samples[rows].astype(float), length) * turn, length)[:, :count]
+        live = samples[rows] != 0
+        inside = np.maximum.accumulate(live, 1) & np.maximum.accumulate(live[:, ::-1], 1)[:, ::-1]
+        samples[rows] = np.clip(moved * inside, -3e38, 3e38)
+    placed = np.zeros((len(samples), size), np.float32)
+    for step in np.unique(whole[(whole > -count) & (whole < size)]):
+        first, end = max(step, 0), min(step + count, size)
+        placed[whole == step, first:end] = samples[whole == step, first - step : end - step]
+    return placed

@@ -1,0 +1,91 @@
+"""The header scan: what each trace's header says, in s and m."""
+
+from dataclasses import dataclass, fields
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dsva.formats import words
+from dsva.formats.layout import Layout
+from dsva.formats.settings import InputSettings, WordName
+from dsva.survey.units import METRES
+
+# Dead, dummy, time break, uphole, sweep, timing, water break, gun and vibrator signatures.
+_NOT_SEISMIC = [*range(2, 11), *range(18, 22)]
+_ANGLES = (2, 3, 4)  # arc seconds, degrees, and degrees with minutes and seconds
+# Before revision 1 the time scalar's bytes were free, so only the standard's values count.
+_TIME_SCALARS = (10, 100, 1000, 10000)
+
+
+@dataclass(frozen=True)
+class Headers:
+    """One value per trace. A word that the file does not have is zero."""
+
+    auxiliary: NDArray[np.bool_]
+    cdp: NDArray[np.int64]
+    inline: NDArray[np.int64]
+    crossline: NDArray[np.int64]
+    offset: NDArray[np.float32]
+    midpoint: NDArray[np.complex128]
+    """x + iy: halfway from source to receiver, or the CDP's coordinates without those."""
+    spread: NDArray[np.complex64]
+    """From source to receiver."""
+    angular: NDArray[np.bool_]
+    """The coordinates are angles."""
+    delay: NDArray[np.float64]
+    static: NDArray[np.float32]
+    """Source plus receiver static, where none has been applied."""
+    datum: NDArray[np.float32]
+    interval: NDArray[np.uint16]
+    """In microseconds."""
+
+
+Ranges = dict[WordName, tuple[float, float]]
+
+
+def scan_headers(layout: Layout, settings: InputSettings, traces: range) -> tuple[Headers, Ranges]:
+    """The headers of `traces`, and the least and greatest value of each word as stored."""
+    raw = layout.read(traces, words.HEADER)
+    word = dict.fromkeys(words.STANDARD, np.zeros(len(raw)))
+    ranges: Ranges = {}
+    for name, where in layout.words(settings).items():
+        # What no header could mean becomes large and finite, and is then rejected as wild.
+        values = np.nan_to_num(words.get(raw, where, layout.byte_order), nan=2e9).clip(-4e9, 4e9)
+        word[name], ranges[name] = values, (float(values.min()), float(values.max()))
+
+    metres = METRES[layout.units or "metres"]
+    scale = metres * words.scale_factor(word["coordinate_scalar"])
+    source = scale * (word["source_x"] + 1j * word["source_y"])
+    receiver = scale * (word["receiver_x"] + 1j * word["receiver_y"])
+    centre = scale * (word["cdp_x"] + 1j * word["cdp_y"])
+    scalar = word["time_scalar"] * np.isin(np.abs(word["time_scalar"]), _TIME_SCALARS)
+    seconds = words.scale_factor(scalar) / 1000
+    static = (word["source_static"] + word["receiver_static"]) * (word["total_static"] == 0)
+    headers = Headers(
+        auxiliary=np.isin(word["trace_code"], _NOT_SEISMIC),
+        cdp=word["cdp"].round().astype(np.int64),
+        inline=word["inline"].round().astype(np.int64),
+        crossline=word["crossline"].round().astype(np.int64),
+        offset=(metres * np.abs(word["offset"])).astype(np.float32),
+        midpoint=np.where((source == 0) & (receiver == 0), centre, (source + receiver) / 2),
+        spread=(receiver - source).astype(np.complex64),
+        angular=np.isin(word["coordinate_units"], _ANGLES),
+        delay=seconds * word["delay"],
+        static=(seconds * static).astype(np.float32),
+        datum=(metres * words.scale_factor(word["elevation_scalar"]) * word["datum"]).astype("f4"),
+        interval=words.get(raw, words.SAMPLE_INTERVAL, layout.byte_order).astype(np.uint16),
+    )
+    return headers, ranges
+
+
+def join(parts: list[tuple[Headers, Ranges]]) -> tuple[Headers, Ranges]:
+    columns = {
+        field.name: np.concatenate([getattr(headers, field.name) for headers, _ in parts])
+        for field in fields(Headers)
+    }
+    ranges: Ranges = {}
+    for _, part in parts:
+        for name, (least, greatest) in part.items():
+            before = ranges.get(name, (least, greatest))
+            ranges[name] = min(least, before[0]), max(greatest, before[1])
+    return Headers(**columns), ranges

@@ -1,0 +1,257 @@
+"""The one place that works out where a SEG-Y or SU file keeps its traces.
+
+Headers are claims, and any one of them may be wrong. Every layout that some header suggests is
+tried against the file: the right one finds like trace headers all through it, and no bytes over.
+"""
+
+import struct
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from itertools import product
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from dsva import limits
+from dsva.errors import InputError
+from dsva.formats import words
+from dsva.formats.settings import InputSettings, SampleFormat, Word, WordName
+from dsva.formats.words import HEADER, Bytes
+from dsva.progress import Progress
+from dsva.survey.units import Length
+
+TEXT, REEL = 3200, 3600
+_PROBED_TRACES = 24
+_MOST_TEXT_BLOCKS = 1000
+# IBM floats are normalised, so their mantissa never starts with a zero hex digit. Some 8% of IEEE
+# words do. A far larger share means unnormalised IBM, as converted from integers.
+_IEEE_SHARE = (0.02, 0.25)
+
+
+@dataclass(frozen=True)
+class Layout:
+    path: Path
+    format: str
+    byte_order: str
+    sample_format: SampleFormat
+    sample_count: int
+    first_trace: int
+    """Bytes before the first trace."""
+    data_bytes: int
+    extra_headers: int = 0
+    sample_interval: float = 0.0
+    """In s."""
+    units: Length | None = None
+
+    @property
+    def trace_bytes(self) -> int:
+        sample = words.stored_type(self.sample_format, self.byte_order).itemsize
+        return HEADER * (1 + self.extra_headers) + sample * self.sample_count
+
+    @property
+    def traces(self) -> int:
+        return self.data_bytes // self.trace_bytes
+
+    @property
+    def leftover(self) -> int:
+        return self.data_bytes % self.trace_bytes
+
+    def words(self, settings: InputSettings) -> dict[WordName, Word]:
+        end = words.SU_OWN_BYTES if self.format == "su" else HEADER
+        known = {name: word for name, word in words.STANDARD.items() if word.byte < end}
+        return {name: word for name, word in (known | settings.headers).items() if word}
+
+    def read(self, traces: ArrayLike, size: int | None = None) -> Bytes:
+        """The first `size` bytes of each of these traces, or all their bytes."""
+        positions = self.first_trace + self.trace_bytes * np.asarray(traces, np.int64)
+        rows = np.empty((len(positions), size or self.trace_bytes), np.uint8)
+        with self.path.open("rb", buffering=0) as file:
+            for position, row in zip(positions.tolist(), rows, strict=True):
+                file.seek(position)
+                if file.readinto(row.data) != len(row):
+                    raise InputError(f"{self.path} shrank while it was read. Run again.")
+        return rows
+
+    def sample_bytes(self, rows: Bytes) -> Bytes:
+        return rows[:, HEADER * (1 + self.extra_headers) :]
+
+    def probe_traces(self, size: int | None = None) -> Bytes:
+        spread = np.linspace(0, self.traces - 1, min(self.traces, _PROBED_TRACES)).astype(int)
+        return self.read(np.union1d(spread, np.arange(min(self.traces, 3))), size)
+
+
+@dataclass(frozen=True)
+class _Reel:
+    """The text and binary headers, read in one byte order."""
+
+    raw: bytes
+    order: str
+
+    def get(self, byte: int, code: str) -> float:
+        return struct.unpack_from((">" if self.order == "big" else "<") + code, self.raw, byte - 1)[
+            0
+        ]
+
+    def revision_2(self, byte: int, code: str) -> int:
+        """A count that older files do not have: there, these bytes may hold anything."""
+        return max(0, int(self.get(byte, code))) if 2 in self.raw[3500:3502] else 0
+
+
+def probe(path: Path, settings: InputSettings, progress: Progress) -> Layout:
+    if path.is_dir():
+        raise InputError(f"{path} is a folder. Name the files in it, as in {path / '*.sgy'}.")
+    if not path.is_file():
+        raise InputError(f"{path}: no such file. Check the name.")
+    with path.open("rb") as file:
+        head = file.read(REEL)
+    if not head:
+        raise InputError(f"{path} is empty. Give a prestack SEG-Y or SU file.")
+
+    orders = [settings.byte_order] if settings.byte_order else ["big", "little"]
+    candidates: list[Layout] = []
+    for order in orders:
+        if settings.format != "su" and len(head) == REEL:
+            candidates += _segy_candidates(path, _Reel(head, order), settings)
+        if settings.format != "segy" and len(head) > HEADER:
+            count = settings.sample_count or int(_Reel(head, order).get(115, "H"))
+            encoding = settings.sample_format or "ieee"
+            candidates.append(Layout(path, "su", order, encoding, count, 0, path.stat().st_size))
+    scores = {c: _score(c, head, settings) for c in candidates if c.sample_count and c.traces > 0}
+    layout = max(scores, key=scores.__getitem__, default=None)
+    if layout is None or not scores[layout][0]:
+        raise InputError(
+            f"{path} is not a SEG-Y or SU file with whole traces of one length. If it should be, "
+            "set input.format, input.byte_order, input.sample_format and input.sample_count."
+        )
+    return _settle(layout, _Reel(head, layout.byte_order), settings, progress)
+
+
+def _segy_candidates(path: Path, reel: _Reel, settings: InputSettings) -> Iterator[Layout]:
+    encoding = settings.sample_format or words.FORMAT_CODES.get(int(reel.get(3225, "H")), "ieee")
+    size = path.stat().st_size
+    blocks = [max(0, int(reel.get(3505, "h"))), *_text_block_counts(path), 0]
+    firsts = [reel.revision_2(3521, "Q"), *(REEL + TEXT * count for count in blocks)]
+    extras = dict.fromkeys([reel.revision_2(3507, "i"), reel.revision_2(3507, "h"), 0])
+    trailers = dict.fromkeys([reel.revision_2(3529, "i"), 0])
+    for first in dict.fromkeys(first for first in firsts if REEL <= first <= size - HEADER):
+        with path.open("rb") as file:
+            file.seek(first)
+            own = _Reel(file.read(HEADER), reel.order).get(115, "H")
+        claimed = [reel.revision_2(3269, "i"), int(reel.get(3221, "H")), int(own)]
+        counts = [settings.sample_count] if settings.sample_count else dict.fromkeys(claimed)
+        for count, extra, trailer in product(counts, extras, trailers):
+            data = size - first - TEXT * trailer
+            yield Layout(path, "segy", reel.order, encoding, count, first, data, extra)
+
+
+def _text_block_counts(path: Path) -> list[int]:
+    """Extended text headers: up to the closing stanza, or as many as read like text."""
+    textual = 0
+    with path.open("rb") as file:
+        file.seek(REEL)
+        while textual < _MOST_TEXT_BLOCKS and len(block := file.read(TEXT)) == TEXT:
+            texts = [block.decode(code).rstrip("\0") for code in ("latin-1", "cp037")]
+            if any("endtext" in text.lower() for text in texts):
+                return [textual + 1]
+            if any("\0" * 8 in text for text in texts):  # as every trace header has
+                break
+            textual += 1
+    return [textual]
+
+
+def _score(layout: Layout, head: bytes, settings: InputSettings) -> tuple[float, ...]:
+    """How well the file bears a layout out; the first figure is zero where it does not."""
+    order, fits = layout.byte_order, layout.leftover == 0
+    headers = layout.probe_traces(HEADER)
+    counts = words.get(headers, words.SAMPLE_COUNT, order)
+    intervals = words.get(headers, words.SAMPLE_INTERVAL, order)
+    own = float(np.mean(counts == layout.sample_count))
+    alike = max(np.mean((w == np.median(w)) & (w > 0)) for w in (counts, intervals))
+    if layout.format == "su":
+        declared = bool(settings.format)
+        believed = (own > 0.7 and (fits or layout.traces > 2)) or (declared and fits)
+    else:
+        declared = _Reel(head, order).get(3225, "H") in words.FORMAT_CODES
+        blank = not (counts.any() or intervals.any())
+        believed = own > 0.7 and layout.traces > 2
+        believed |= (declared or bool(settings.format)) and (alike > 0.7 or blank or fits)
+    if not believed:
+        return (0,)
+    # An SU count such as 1028 reads the same in both orders. Swapped floats span every size.
+    tame = 0.0
+    if layout.format == "su":
+        sizes = np.abs(words.decode(layout.sample_bytes(layout.probe_traces()), "ieee", order))
+        tame = float(np.mean((sizes > 1e-15) & (sizes < 1e15))) if own else 0.0
+    return 1, alike > 0.7 and (fits or layout.traces > 1), fits, declared, own > 0.7, tame
+
+
+def _settle(layout: Layout, reel: _Reel, settings: InputSettings, progress: Progress) -> Layout:
+    """Check the chosen layout, and add what does not bear on where the traces lie."""
+    name = layout.path
+    limits.check(f"{name}: samples in a trace", layout.sample_count, limits.SAMPLES, "Resample.")
+    if layout.leftover:
+        found = f"{name} holds {layout.traces} whole traces and {layout.leftover} bytes more"
+        if not settings.keep_whole_traces:
+            raise InputError(
+                f"{found}, so it was cut short or added to. Copy it again, or set "
+                "input.keep_whole_traces=true to read the whole traces."
+            )
+        progress.warn(f"{found}, which are left out.")
+    interval = settings.sample_interval or _interval(layout, reel)
+    layout = replace(layout, sample_interval=interval, units=settings.units)
+    if layout.format == "su":
+        return layout
+
+    claimed = int(reel.get(3221, "H"))
+    if claimed not in (0, layout.sample_count) and not settings.sample_count:
+        progress.warn(
+            f"{name}: the binary header says {claimed} samples, but {layout.sample_count} fit the "
+            "file and are read. Set input.sample_count to override."
+        )
+    systems: dict[float, Length] = {1: "metres", 2: "feet"}
+    return replace(
+        layout,
+        sample_format=settings.sample_format or _sample_format(layout, reel, progress),
+        units=settings.units or systems.get(reel.get(3255, "h")),
+    )
+
+
+def _interval(layout: Layout, reel: _Reel) -> float:
+    stated = words.get(layout.probe_traces(HEADER), words.SAMPLE_INTERVAL, layout.byte_order)
+    in_traces = float(np.quantile(stated[stated > 0], 0.5, method="lower")) if stated.any() else 0
+    in_reel = reel.get(3217, "H") if layout.format == "segy" else 0
+    if layout.format == "segy" and 2 in reel.raw[3500:3502]:
+        exact = reel.get(3273, "d")
+        in_reel = (
+            exact if 1 <= exact <= 65535 and (not in_reel or abs(exact - in_reel) < 1) else in_reel
+        )
+    if not (in_reel or in_traces) or (in_reel and in_traces and abs(in_reel - in_traces) >= 1):
+        says = f"the binary header says {in_reel / 1000:g} ms and " * (layout.format == "segy")
+        raise InputError(
+            f"{layout.path}: for the sample interval, {says}the trace headers say "
+            f"{in_traces / 1000:g} ms. Set input.sample_interval, in s."
+        )
+    return (in_reel or in_traces) / 1e6
+
+
+def _sample_format(layout: Layout, reel: _Reel, progress: Progress) -> SampleFormat:
+    code = int(reel.get(3225, "H"))
+    if code not in words.FORMAT_CODES:
+        raise InputError(
+            f"{layout.path}: sample format code {code} is not one that dsva reads. If the samples "
+            "are floats, set input.sample_format to ibm or ieee."
+        )
+    if layout.sample_format == "ibm":
+        stored = layout.sample_bytes(layout.probe_traces()).view(
+            words.stored_type("ibm", layout.byte_order)
+        )
+        stored = stored[(stored & 0x00FFFFFF) != 0]
+        share = np.mean((stored & 0x00F00000) == 0) if len(stored) else 0
+        if _IEEE_SHARE[0] < share < _IEEE_SHARE[1]:
+            progress.warn(
+                f"{layout.path}: the samples are labelled IBM, but {share:.0%} of them are not "
+                "valid IBM floats, so they are read as IEEE. Set input.sample_format to override."
+            )
+            return "ieee"
+    return layout.sample_format

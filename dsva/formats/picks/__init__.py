@@ -1,0 +1,1 @@
+"""Velocity files of other software, in and out."""

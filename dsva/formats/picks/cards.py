@@ -1,0 +1,120 @@
+"""SU parameter lists, and the card formats HANDVEL, VFUNC and VELF."""
+
+import re
+from collections.abc import Iterator
+
+import numpy as np
+
+from dsva.formats.picks.raw import Malformed, RawFile, number, read_label
+from dsva.velocity.rms_kernel import Doubles
+
+_COMMENT = ("#", "*", "!")
+
+
+def is_su(text: str) -> bool:
+    return re.search(r"\bvnmo\s*=", text) is not None
+
+
+def card_tag(text: str) -> str | None:
+    found = re.search(
+        r"^[ \t]*\*?(HANDVEL|VFUNC|VELF)(?=[\s\d-])", text, re.MULTILINE | re.IGNORECASE
+    )
+    return found.group(1).upper() if found else None
+
+
+def read_su(text: str) -> RawFile:
+    lists: dict[str, list[list[float]]] = {"cdp": [], "tnmo": [], "vnmo": []}
+    current: list[float] | None = None
+    for at, line in enumerate(text.split("\n"), 1):
+        line = re.sub(r"\s*=\s*", "=", re.sub(r"[\\\"']", " ", line.partition("#")[0]))
+        for word in line.split():
+            if "=" in word:
+                key, _, word = word.partition("=")
+                current = [] if key in lists else None
+                if current is not None:
+                    lists[key].append(current)
+            elif word[0] not in "0123456789+-.,":
+                current = None
+            if current is not None:
+                current += [number(value, at) for value in word.split(",") if value]
+    cdps, times, speeds = (
+        [cdp for part in lists["cdp"] for cdp in part],
+        lists["tnmo"],
+        lists["vnmo"],
+    )
+    times = times or [[0.0]] * len(speeds)
+    if len(times) != len(speeds) or max(len(cdps), 1) != len(speeds):
+        raise Malformed(
+            f"it has {len(cdps)} CDPs, {len(lists['tnmo'])} tnmo lists and {len(speeds)} vnmo lists"
+        )
+    places = [(cdp,) for cdp in cdps] or [()]
+    functions = [
+        (p, np.array(t), np.array(v)) for p, t, v in zip(places, times, speeds, strict=True)
+    ]
+    return RawFile(list(functions), {"quantity": "v_rms"} | read_label(text))
+
+
+def read_cards(text: str, tag: str) -> RawFile:
+    functions: list[tuple[tuple[float, ...], list[float]]] = []
+    for at, line in enumerate(text.split("\n"), 1):
+        head = re.match(rf"[ \t]*\*?{tag}", line, re.IGNORECASE)
+        if tag == "VELF":
+            place, values = _velf_card(line, at) if head else ([], [])
+        elif head:
+            place, values = _fields(line[head.end() :], at)[: 2 if tag == "VFUNC" else 1], []
+            if not place:
+                raise Malformed(f"line {at}: {tag} has no location")
+        else:
+            data = functions and line.strip() and not line.strip().startswith((*_COMMENT, "END"))
+            place, values = [], _fields(line, at) if data else []
+        if place and (not functions or functions[-1][0] != tuple(place)):
+            functions.append((tuple(place), []))
+        if len(values) % 2 or (values and not functions):
+            raise Malformed(f"line {at} does not hold pairs of time and velocity at a location")
+        if values:
+            functions[-1][1].extend(values)
+    return RawFile(
+        [(place, np.array(values[::2]), np.array(values[1::2])) for place, values in functions],
+        {"quantity": "v_rms"} | read_label(text),
+    )
+
+
+def _fields(line: str, at: int) -> list[float]:
+    """Numbers apart, or in columns of eight where they touch."""
+    found = line.replace(";", " ").split()
+    if any(len(word) > 8 for word in found) and "\t" not in line and len(found) % 2:
+        found = [line[k : k + 8].strip() for k in range(0, len(line.rstrip()), 8)]
+    return [number(word, at) for word in found if word]
+
+
+def _velf_card(line: str, at: int) -> tuple[list[float], list[float]]:
+    body = line[20:70].rstrip()
+    if "\t" in line or len(body) % 5 or line[15:20].strip():  # typed freely, not in columns
+        values = [number(word, at) for word in line.strip()[4:].split()]
+        return values[: len(values) % 2], values[len(values) % 2 :]
+    cells = (body[k : k + 5].strip() for k in range(0, len(body), 5))
+    return [number(word, at) for word in line[4:15].split()[:1]], [number(c, at) for c in cells]
+
+
+def su_lines(cdp: list[int], axis: Doubles, values: Iterator[Doubles]) -> Iterator[str]:
+    yield "cdp=" + ",".join(map(str, cdp))
+    times = "tnmo=" + ",".join(f"{time:.7g}" for time in axis)
+    for function in values:
+        yield times
+        yield "vnmo=" + ",".join(f"{value:.2f}" for value in function)
+
+
+def card_lines(tag: str, place: tuple[int, ...], axis: Doubles, values: Doubles) -> Iterator[str]:
+    """One function. `axis` is in whole ms or units of depth."""
+    pairs = np.stack([axis, values], axis=1).round().astype(int).ravel()
+    width, count = (5, 10) if tag == "VELF" else (7, 8)
+    if max(map(len, map(str, pairs))) > width or max(map(len, map(str, place))) > 8:
+        raise Malformed(f"its numbers are too long for the columns of {tag}")
+    if tag != "VELF":
+        yield "".join(f"{word:<8}" for word in (tag, *place)).rstrip()
+    for first in range(0, len(pairs), count):
+        card = pairs[first : first + count]
+        if tag == "VELF":
+            yield f"VELF {'' if first else place[0]:>10}     " + "".join(f"{n:5d}" for n in card)
+        else:
+            yield "".join(f"{n:<8d}" for n in card).rstrip()

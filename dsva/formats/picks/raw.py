@@ -1,0 +1,42 @@
+"""Velocity functions as a file has them, before their units are settled."""
+
+import re
+from dataclasses import dataclass, field
+
+from dsva.velocity.rms_kernel import Doubles
+
+NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eEdD][-+]?\d+)?"
+
+_LABEL = re.compile(r"(v_rms|v_interval) in (m/s|ft/s) against (time|depth) in (s|ms|m|ft)\b")
+
+
+class Malformed(ValueError):
+    """What is wrong with a velocity file. The caller adds the file's name."""
+
+
+@dataclass
+class RawFile:
+    functions: list[tuple[tuple[float, ...], Doubles, Doubles]]
+    """Location, axis and values. A location is (), (CDP,) or (inline, crossline)."""
+    stated: dict[str, str] = field(default_factory=dict)
+    """What the file or its format says of the keys of `VelocityFile`."""
+    usual_units: str | None = None
+    """The units to take where the magnitudes leave doubt."""
+
+
+def label(quantity: str, units: str, domain: str, axis_units: str) -> str:
+    """How dsva says, in a header or comment, what a file holds."""
+    return f"{quantity} in {units} against {domain} in {axis_units}"
+
+
+def read_label(text: str) -> dict[str, str]:
+    found = _LABEL.search(text)
+    keys = "quantity", "units", "domain", "axis_units"
+    return dict(zip(keys, found.groups(), strict=True)) if found else {}
+
+
+def number(word: str, line: int) -> float:
+    plain = word.replace(",", ".")
+    if not re.fullmatch(NUMBER, plain):
+        raise Malformed(f"line {line}: {word[:20]!r} is not a number")
+    return float(plain.lower().replace("d", "e"))

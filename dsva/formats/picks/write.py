@@ -1,0 +1,122 @@
+"""A velocity field in the formats of other software."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dsva.errors import InputError
+from dsva.formats.outputs import SIGNATURE, check_replaceable, replacing
+from dsva.formats.picks import cards
+from dsva.formats.picks.raw import Malformed, label
+from dsva.formats.segy_writer import new_headers, new_segy
+from dsva.survey.axes import TimeAxis
+from dsva.survey.units import Length
+from dsva.velocity.rms_kernel import Doubles
+
+
+@dataclass(frozen=True)
+class Field:
+    """What is to be written, already in its units. It is made one inline at a time."""
+
+    quantity: str
+    domain: str
+    length: Length
+    axis: TimeAxis
+    inline: NDArray[np.int64]
+    crossline: NDArray[np.int64]
+    cdp: NDArray[np.int64]
+    centre: NDArray[np.complex128]
+    rows: Callable[[], Iterator[Doubles]]
+
+    @property
+    def units(self) -> str:
+        return "ft/s" if self.length == "feet" else "m/s"
+
+    def axis_units(self, time: str = "s") -> str:
+        return time if self.domain == "time" else self.units[:-2]
+
+    def label(self, time: str = "s") -> str:
+        return label(self.quantity, self.units, self.domain, self.axis_units(time))
+
+    def functions(self) -> Iterator[tuple[int, int, Doubles]]:
+        return ((i, j, values) for i, row in enumerate(self.rows()) for j, values in enumerate(row))
+
+
+def write_field(path: Path, form: str, field: Field, force: bool) -> None:
+    if form == "segy":
+        return _write_segy(path, field, force)
+    if form == "rsf":
+        return _write_rsf(path, field, force)
+    lines = {"su": _su, "csv": _csv}.get(form, lambda field: _cards(field, form.upper()))(field)
+    try:
+        with replacing(path, force) as scratch, scratch.open("w", newline="\n") as file:
+            file.writelines(line + "\n" for line in lines)
+    except Malformed as fault:
+        raise InputError(f"{path}: {fault}. Choose another format.") from None
+    return None
+
+
+def _write_segy(path: Path, field: Field, force: bool) -> None:
+    axis, count = field.axis, len(field.crossline)
+    if field.domain == "depth":
+        axis = TimeAxis(axis.start / 1000, axis.step / 1000, axis.size)
+    with new_segy(path, axis, [field.label()], field.length, force) as writer:
+        for i, row in enumerate(field.rows()):
+            numbers = {"inline": field.inline[i], "crossline": field.crossline, "cdp": field.cdp[i]}
+            headers = new_headers(count, {"cdp": field.centre[i]}, field.length, **numbers)
+            writer.write(i * count, headers, row)
+
+
+def _write_rsf(path: Path, field: Field, force: bool) -> None:
+    data = path.absolute().with_name(path.name + "@")
+    if '"' in str(data) or "\n" in str(data):
+        raise InputError(f"{path}: an RSF header cannot name a path with quotes or line breaks.")
+    axes = {field.domain: field.axis.values, "crossline": field.crossline, "inline": field.inline}
+    lines = [f"{field.label()}, {SIGNATURE}"]
+    for n, (name, values) in enumerate(axes.items(), 1):
+        steps = np.diff(values) if len(values) > 1 else np.ones(1)
+        if np.ptp(steps) > 1e-6:
+            raise InputError(f"{path}: RSF needs evenly spaced {name}s. Choose another format.")
+        lines.append(
+            f'n{n}={len(values)} o{n}={values[0]:.10g} d{n}={steps[0]:.8g} label{n}="{name}"'
+        )
+    lines.append(f'unit1="{field.axis_units()}" unit="{field.units}"')
+    lines.append(f'esize=4 data_format="native_float" in="{data}"')
+    if not force:
+        check_replaceable(path)
+    # The data are ours where their header is.
+    with replacing(path, force) as header, replacing(data, force or path.exists()) as samples:
+        header.write_text("\n".join(lines) + "\n")
+        with samples.open("wb") as file:
+            file.writelines(row.astype("=f4").tobytes() for row in field.rows())
+
+
+def _su(field: Field) -> Iterator[str]:
+    yield f"# {field.label()}, {SIGNATURE}"
+    values = (function for _, _, function in field.functions())
+    yield from cards.su_lines(field.cdp.ravel().tolist(), field.axis.values, values)
+
+
+def _cards(field: Field, tag: str) -> Iterator[str]:
+    # Not every reader of cards takes comments, so the usual content goes without one.
+    if (field.quantity, field.domain, field.length) != ("v_rms", "time", "metres"):
+        yield f"* {field.label('ms')}"
+    axis = field.axis.values * (1000 if field.domain == "time" else 1)
+    for i, j, values in field.functions():
+        place = (field.inline[i], field.crossline[j]) if tag == "VFUNC" else (field.cdp[i, j],)
+        yield from cards.card_lines(tag, place, axis, values)
+
+
+def _csv(field: Field) -> Iterator[str]:
+    feet = field.length == "feet"
+    axis_name = field.domain + " (ft)" * (feet and field.domain == "depth")
+    yield f"inline,crossline,{axis_name},{field.quantity}" + " (ft/s)" * feet
+    axis = [f"{value:.9g}" for value in field.axis.values]
+    for i, j, values in field.functions():
+        place = f"{field.inline[i]},{field.crossline[j]}"
+        yield "\n".join(
+            f"{place},{at},{v:.2f}" for at, v in zip(axis, values.tolist(), strict=True)
+        )

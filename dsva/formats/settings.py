@@ -1,0 +1,117 @@
+"""The `input` section of the settings."""
+
+from typing import Annotated, Literal, Self
+
+from pydantic import Field, model_validator
+
+from dsva import limits
+from dsva.schema import Count, File, Listed, Number, Positive, Section, Whole
+from dsva.survey.units import Length
+
+WordName = Literal[
+    "cdp", "inline", "crossline", "offset", "source_x", "source_y", "receiver_x", "receiver_y",
+    "cdp_x", "cdp_y", "coordinate_scalar", "coordinate_units", "delay", "time_scalar",
+    "trace_code", "source_static", "receiver_static", "total_static", "datum", "elevation_scalar",
+]  # fmt: skip
+WordType = Literal["int16", "uint16", "int32", "uint32", "float32", "ibm", "float64"]
+SampleFormat = Literal[
+    "ibm", "ieee", "double", "int8", "int16", "int32", "int64", "uint8", "uint16", "uint32",
+]  # fmt: skip
+
+
+class Word(Section):
+    byte: Annotated[Whole, Field(ge=1, le=239)]
+    """First byte, counted from 1."""
+    type: WordType = "int32"
+    """How the word is stored."""
+
+    @property
+    def size(self) -> int:
+        return 4 if self.type == "ibm" else int(self.type[-2:]) // 8
+
+    @model_validator(mode="after")
+    def _inside_the_header(self) -> Self:
+        if self.byte + self.size > 241:
+            raise ValueError(f"{self.type} at byte {self.byte} runs past the 240-byte header")
+        return self
+
+
+class GridSettings(Section):
+    origin: tuple[Number, Number] | None = None
+    """[x, y] of the centre of inline 1, crossline 1, in the file's unit. Default: fitted."""
+    azimuth: Number | None = None
+    """Degrees clockwise from north in which crossline numbers increase. Inline numbers increase
+    to the left of that. Default: fitted."""
+    bin_size: tuple[Positive, Positive] | None = None
+    """[between inlines, between crosslines] in the file's unit. Default: fitted."""
+
+
+class LineSettings(Section):
+    points: Annotated[list[tuple[Number, Number]], Field(min_length=2)] | None = None
+    """[[x, y], ...] along a 2-D line from CDP 1, in the file's unit. Default: a smooth curve
+    through the midpoints."""
+    bin_size: Positive | None = None
+    """CDP spacing in the file's unit. Default: fitted."""
+
+
+class RawGrid(Section):
+    shape: Annotated[list[Count], Field(min_length=1, max_length=3)]
+    """[samples, crosslines, inlines] of a file of 32-bit floats, fastest first."""
+    step: Annotated[list[Positive], Field(min_length=1, max_length=3)]
+    """Along each axis: s or length, then line numbers (default 1)."""
+    first: Annotated[list[Number], Field(max_length=3)] = []
+    """Along each axis. Default: 0, then line 1."""
+    byte_order: Literal["big", "little"] = "little"
+    """`big` or `little`."""
+
+
+class VelocityFile(Section):
+    file: File | None = None
+    """A velocity file in any format that dsva reads."""
+    quantity: Literal["v_rms", "v_interval"] | None = None
+    """`v_rms` or `v_interval`. Default: as the file says; else RMS for a start in time, and
+    interval for depth and for bounds."""
+    domain: Literal["time", "depth"] | None = None
+    """`time` or `depth`. Default: as the file says, or time."""
+    units: Literal["m/s", "km/s", "ft/s"] | None = None
+    """`m/s`, `km/s` or `ft/s`. Default: as the file says, or by magnitude."""
+    axis_units: Literal["s", "ms", "m", "km", "ft"] | None = None
+    """`s`, `ms`, `m`, `km` or `ft`. Default: as the file says, or by magnitude."""
+    columns: list[str] | None = None
+    """Names for the columns of a table, such as `[cdp, skip, time, v_rms]`. Default: its header,
+    or [[inline,] crossline,] time, velocity."""
+    grid: RawGrid | None = None
+
+
+class InputSettings(Section):
+    files: Annotated[list[File], Listed] = []
+    """SEG-Y or SU files, patterns such as `shots/*.sgy`, or one `gathers.zarr`."""
+    units: Length | None = None
+    """`metres` or `feet`. Default: as the binary header says, or metres."""
+    format: Literal["segy", "su"] | None = None
+    """`segy` or `su`. Default: from the content."""
+    byte_order: Literal["big", "little"] | None = None
+    """`big` or `little`. Default: from the content."""
+    sample_format: SampleFormat | None = None
+    """`ibm`, `ieee`, `double`, `int8`, `int16`, `int32`, `int64` or an unsigned integer such as
+    `uint16`. Default: as the binary header says."""
+    sample_interval: Annotated[Number, Field(ge=1e-6, le=0.065535)] | None = None
+    """In s. Default: as the headers say."""
+    sample_count: Annotated[Count, Field(le=limits.SAMPLES)] | None = None
+    """Samples in a trace. Default: the count in the headers that fits the file."""
+    keep_whole_traces: bool = False
+    """Read a file that ends within a trace, and leave out the rest."""
+    headers: dict[WordName, Word | None] = {}
+    """Trace header words that are not where the standard has them, such as
+    `{inline: {byte: 9, type: int32}}`; `null` ignores a word."""
+    statics: Literal["ignore", "add", "subtract"] = "ignore"
+    """`add` or `subtract` the source and receiver statics to or from recorded time, on traces
+    whose total applied static is zero."""
+    binning: Literal["auto", "headers", "grid", "line"] = "auto"
+    """Bin by the `headers`' numbers, or by midpoint on a 3-D `grid` or along a 2-D `line`."""
+    grid: GridSettings = GridSettings()
+    line: LineSettings = LineSettings()
+    inlines: tuple[Whole, Whole] | None = None
+    """[first, last] to keep. Default: all."""
+    crosslines: tuple[Whole, Whole] | None = None
+    """[first, last] to keep; CDP numbers on a 2-D line. Default: all."""

@@ -1,0 +1,1 @@
+"""What every Numba kernel is built from: compiler options and explicit vector arithmetic."""

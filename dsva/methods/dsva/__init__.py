@@ -1,0 +1,1 @@
+"""NMO-based differential semblance (Verm and Symes)."""

@@ -1,0 +1,79 @@
+"""The tasks that run on one chunk: the chain from nodes to the kernel and back."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import sparse
+
+from dsva.methods.dsva import kernel
+from dsva.methods.dsva.settings import Stage
+from dsva.signal.conditioning import Conditioning, condition
+from dsva.signal.moveout import Moveout
+from dsva.survey.axes import TimeAxis
+from dsva.survey.gathers import Gathers
+from dsva.velocity.nodes import NodeModel
+from dsva.velocity.rms_kernel import Doubles
+
+# Change in log(v_rms) over which curvature is measured: small beside the narrowest minimum.
+_PROBE = 0.002
+
+
+@dataclass(frozen=True)
+class StageChunk:
+    moveout: Moveout
+    weights: sparse.csr_array
+    """Interpolates the touched nodes to the gathers."""
+    pairs: int
+
+
+def stage_conditioning(conditioning: Conditioning, stage: Stage) -> Conditioning:
+    low, high = conditioning.band
+    if stage.low_pass is None or stage.low_pass >= high:
+        return conditioning
+    frequency = min(conditioning.frequency, stage.low_pass)
+    return replace(
+        conditioning, band=(min(low, frequency / 2), stage.low_pass), frequency=frequency
+    )
+
+
+def prepare_stage(
+    gathers: Gathers, model: NodeModel, conditioning: Conditioning, stage: Stage, output: TimeAxis
+) -> StageChunk:
+    """Filter, and freeze the mute: one that moved with the model would reward muting."""
+    narrowed = stage_conditioning(conditioning, stage)
+    if narrowed is not conditioning:
+        gathers = condition(gathers, narrowed)
+    sloth = model.grid.time.sloth(model.columns(gathers.location), output.values)
+    moveout = Moveout.muted(gathers, output, sloth, narrowed.settings.stretch, narrowed.taper)
+    pairs = len(gathers.traces) + 1 if stage.pairs == "all" else stage.pairs
+    return StageChunk(moveout, model.grid.weights(gathers.location), pairs)
+
+
+def misfit_and_gradient(chunk: StageChunk, model: NodeModel) -> tuple[float, Doubles]:
+    """The objective of `dsva.methods.dsva.kernel`, and its gradient by the nodes' velocities."""
+    nodes, time = model.grid.time, chunk.moveout.output.values
+    columns = chunk.weights @ model.v_interval.reshape(-1, nodes.size)
+    sloth = nodes.sloth(columns, time)
+    value, by_sloth = _misfit(chunk, sloth)
+    by_node = chunk.weights.T @ nodes.sloth_adjoint(columns, time, sloth, by_sloth)
+    return value, by_node.reshape(model.grid.shape)
+
+
+def measure_curvature(chunk: StageChunk, model: NodeModel) -> tuple[Doubles, Doubles]:
+    """The objective, its count of free samples and, at each output time, its second derivative
+    by log(v_rms); then the gradient."""
+    moveout = chunk.moveout
+    sloth = model.grid.time.sloth(model.columns(moveout.gathers.location), moveout.output.values)
+    trials = (sloth * np.exp(-2 * change) for change in (_PROBE, -_PROBE))
+    faster, slower = ((-2 * trial * _misfit(chunk, trial)[1]).sum(axis=0) for trial in trials)
+    free = np.maximum(moveout.sums(sloth)[0] - 1, 0).sum(dtype=float)
+    value, gradient = misfit_and_gradient(chunk, model)
+    return np.concatenate([[value, free], (faster - slower) / (2 * _PROBE)]), gradient
+
+
+def _misfit(chunk: StageChunk, sloth: Doubles) -> tuple[float, Doubles]:
+    moveout = chunk.moveout
+    gradient = moveout.buffer(len(sloth))
+    value = kernel.misfit(*moveout.arguments(sloth), chunk.pairs, gradient)
+    scale = moveout.gathers.time.step**-2
+    return value, np.multiply(gradient[:, : sloth.shape[1]], scale, dtype=float)

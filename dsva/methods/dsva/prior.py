@@ -1,0 +1,118 @@
+"""Smoothing in time and space, and the preconditioner that shares its modes.
+
+The departure of log interval velocity from the start is expanded in modes: products of a standing
+wave along each lateral axis and a shape in time. The time shapes diagonalise both the roughness
+penalty and the data's curvature. So each mode has one stiffness and, as far as fold is even, one
+curvature; their sum scales it for L-BFGS, and their ratio says whether the data resolve it.
+"""
+
+from dataclasses import dataclass
+from itertools import product
+
+import numpy as np
+from scipy import linalg
+
+from dsva.velocity.rms_kernel import Doubles
+
+# The lateral stiffness of wavenumber k is 1 + strength * (k / k1)^(2 order), where k1 is the
+# survey's lowest. The data choose among these, and among the factors on the noise.
+_STRENGTHS = 10.0 ** np.arange(-1, 6.1, 0.5)
+_ORDERS = (1.0, 1.5, 2.0, 3.0)
+_NOISE_FACTORS = 2.0 ** np.arange(0, 8.1, 0.5)
+# Modes that vote on them, taken evenly from larger grids.
+_MOST_VOTERS = 20_000
+
+
+def _standing_waves(size: int, spacing: float) -> tuple[Doubles, Doubles]:
+    """Squared wavenumbers and cosines on `size` nodes, of mean square one once interpolated."""
+    angle = np.pi * np.arange(size) / max(size - 1, 1)
+    waves = np.cos(np.outer(np.arange(size), angle))
+    before, after = waves[:-1], waves[1:]
+    power = (before**2 + before * after + after**2).mean(axis=0) / 3 if size > 1 else 1.0
+    return (angle / spacing) ** 2, waves / np.sqrt(power)
+
+
+def _apply(matrices: list[Doubles], field: Doubles) -> Doubles:
+    for matrix in matrices:
+        field = np.tensordot(field, matrix, axes=(0, 1))
+    return field
+
+
+class Modes:
+    def __init__(
+        self,
+        shape: tuple[int, ...],
+        spacing: tuple[float, float],
+        roughness: Doubles,
+        curvature: Doubles,
+    ) -> None:
+        """`roughness` and `curvature` are matrices over the time nodes; `spacing` is in m."""
+        (across, rows), (along, columns) = map(_standing_waves, shape[:2], spacing)
+        resolved, shapes = linalg.eigh(curvature, roughness)
+        self.curvature = np.maximum(resolved, 1e-12)
+        squared = (across[:, None] + along)[..., None]
+        self.wavenumber_squared = squared / (squared[squared > 0].min() if squared.any() else 1)
+        self.shapes = [rows, columns, shapes]
+        self.inverses = [linalg.inv(matrix) for matrix in self.shapes]
+
+    def amplitudes(self, field: Doubles) -> Doubles:
+        return _apply(self.inverses, field)
+
+    def project(self, gradient: Doubles) -> Doubles:
+        """A gradient by the nodes, as one by the amplitudes."""
+        return _apply([matrix.T for matrix in self.shapes], gradient)
+
+    def choose_stiffness(self, departure: Doubles, gradient: Doubles) -> tuple[Doubles, float]:
+        """The lateral stiffness, and the factor on the noise, that make the data likeliest.
+
+        With curvature h and stiffness c, the data's pull on a mode, h * amplitude - gradient,
+        has the variance noise * h + h² / c.
+        """
+        pull = self.curvature * self.amplitudes(departure) - self.project(gradient)
+        wavenumber, curvature = np.broadcast_arrays(self.wavenumber_squared, self.curvature)
+        voters = np.flatnonzero((wavenumber > 0) & (curvature > 1))
+        if not len(voters):
+            return 1 + self.wavenumber_squared**2, 1.0
+        voters = voters[:: -(-len(voters) // _MOST_VOTERS)]
+        k, h, b = (values.ravel()[voters] for values in (wavenumber, curvature, pull))
+
+        def surprise(choice: tuple[float, float, float]) -> float:
+            strength, order, noise = choice
+            variance = noise * h + h**2 / (1 + strength * k**order)
+            return float((b**2 / variance + np.log(variance)).sum())
+
+        strength, order, noise = min(product(_STRENGTHS, _ORDERS, _NOISE_FACTORS), key=surprise)
+        return 1 + strength * self.wavenumber_squared**order, float(noise)
+
+
+@dataclass(frozen=True)
+class Prior:
+    """The roughness penalty, and a `dsva.optimize.Preconditioner` for it and the data together."""
+
+    modes: Modes
+    stiffness: Doubles
+    noise: float
+
+    def penalty(self, departure: Doubles) -> tuple[float, Doubles]:
+        amplitudes = self.modes.amplitudes(departure)
+        force = self.stiffness * amplitudes
+        gradient = _apply([matrix.T for matrix in self.modes.inverses], force)
+        return 0.5 * float((force * amplitudes).sum()), gradient
+
+    @property
+    def resolved(self) -> float:
+        """How many modes the data determine, and not the smoothing."""
+        return float((1 - self.stiffness / self._total).sum())
+
+    @property
+    def _total(self) -> Doubles:
+        return self.stiffness + self.modes.curvature / self.noise
+
+    def forward(self, variables: Doubles) -> Doubles:
+        return _apply(self.modes.shapes, variables / np.sqrt(self._total))
+
+    def adjoint(self, gradient: Doubles) -> Doubles:
+        return self.modes.project(gradient) / np.sqrt(self._total)
+
+    def diagonal(self) -> Doubles:
+        return _apply([matrix.T**2 for matrix in self.modes.inverses], self._total)

@@ -1,0 +1,171 @@
+"""Differential semblance velocity analysis (Verm and Symes), by continuation.
+
+Low frequencies and near neighbours have a wide basin and a noisy minimum. The whole band and all
+pairs have a sharp minimum and many false ones. So each stage starts from the one before.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy.ndimage import gaussian_filter1d
+
+from dsva.errors import InputError
+from dsva.methods.dsva import objective
+from dsva.methods.dsva.prior import Modes, Prior
+from dsva.methods.dsva.settings import DsvaSettings, Stage
+from dsva.methods.problem import Problem, Solution
+from dsva.optimize import minimise
+from dsva.progress import Progress
+from dsva.signal.moveout import analysis_axis
+from dsva.survey.axes import TimeAxis
+from dsva.velocity.dix import WANDER
+from dsva.velocity.nodes import NodeModel
+from dsva.velocity.rms_kernel import Doubles
+
+# Where there are no data, velocity returns to the start over this many seconds.
+_MEMORY = 3.0
+# Iterations end when they gain this much per resolved mode. A mode that is one standard
+# deviation off costs a half.
+_ROUGH, _FINE = 0.02, 0.001
+# Even noise-free gathers are not exact hyperbolae: trust them to this share of their power.
+_LEAST_NOISE = 0.05
+
+
+@dataclass(frozen=True)
+class _Result:
+    model: NodeModel
+    record: dict[str, Any]
+
+
+def solve(problem: Problem, settings: DsvaSettings, progress: Progress) -> Solution:
+    stages = settings.stages or default_stages(problem, settings)
+    records: list[dict[str, Any]] = []
+
+    def run(model: NodeModel, route: list[Stage], tolerance: float) -> NodeModel:
+        for stage in route:
+            band = f"to {stage.low_pass:.3g} Hz" if stage.low_pass else "whole band"
+            progress.begin(f"dsva: {band}, pairs {stage.pairs}")
+            result = _descend(problem, model, stage, tolerance, settings.max_iterations, progress)
+            model = result.model
+            records.append(result.record)
+        return model
+
+    model = run(problem.start, stages, _ROUGH)
+    if settings.stages is None and settings.objective == "widening":
+        # Near neighbours are drawn to multiples and ground roll, however good the start was.
+        direct = run(problem.start, [stage for stage in stages if stage.pairs == "all"], _ROUGH)
+        model = _flatter(problem, model, direct)
+    # Once more, with the mute and the stiffness that belong to the answer.
+    model = run(model, stages[-1:], _FINE)
+
+    last = records[-1]
+    progress.note(f"dsva: {last['stopped']}.")
+    if not last["converged"]:
+        progress.warn(f"The last stage {last['stopped']}. Raise dsva.max_iterations.")
+    return Solution(model, {"stages": records})
+
+
+def default_stages(problem: Problem, settings: DsvaSettings) -> list[Stage]:
+    conditioning, survey = problem.conditioning, problem.chunks.survey
+    low = round(max(0.6 * conditioning.frequency, 1.5 * conditioning.band[0]), 1)
+    middle = round(max(conditioning.frequency, 1.4 * low), 1)
+    if settings.objective == "adjacent":
+        return [Stage(low_pass=cut, pairs=1) for cut in (low, middle, None)]
+    fold = survey.typical_fold * np.prod(conditioning.supergather)
+    return [
+        Stage(low_pass=low, pairs=max(1, round(fold / 32))),
+        Stage(low_pass=middle, pairs=max(2, round(fold / 8))),
+        Stage(low_pass=middle),
+        Stage(),
+    ]
+
+
+def _flatter(problem: Problem, first: NodeModel, second: NodeModel) -> NodeModel:
+    """The model that leaves less variance about the stack, under a mute between the two."""
+    between = NodeModel(first.grid, (first.v_interval + second.v_interval) / 2)
+    output = analysis_axis(problem.chunks.survey.time, problem.conditioning.band[1])
+    chunks = problem.chunks.map(
+        objective.prepare_stage, between, problem.conditioning, Stage(), output
+    )
+    return min(
+        first, second, key=lambda m: float(chunks.reduce(objective.misfit_and_gradient, m)[0])
+    )
+
+
+def _descend(
+    problem: Problem,
+    model: NodeModel,
+    stage: Stage,
+    tolerance: float,
+    max_iterations: int,
+    progress: Progress,
+) -> _Result:
+    """One stage. Its objective is a negative log posterior, in log interval velocity."""
+    grid, reference = model.grid, np.log(problem.start.v_interval)
+    conditioning = objective.stage_conditioning(problem.conditioning, stage)
+    output = analysis_axis(problem.chunks.survey.time, conditioning.band[1])
+    chunks = problem.chunks.map(objective.prepare_stage, model, problem.conditioning, stage, output)
+
+    totals, gradient = chunks.reduce(objective.measure_curvature, model)
+    misfit, samples, curvature = totals[0], totals[1], totals[2:]
+    if samples < 1:
+        raise InputError(
+            "No two traces of a gather are live at the same time. Loosen conditioning.stretch "
+            "or the mutes, or raise conditioning.supergather."
+        )
+    # About two samples in each dominant period are independent.
+    weight = conditioning.frequency * output.step / max(misfit / samples, _LEAST_NOISE)
+    modes = _modes(problem, model, output, weight * curvature, 1 / conditioning.frequency)
+    start = np.log(model.v_interval)
+    stiffness, noise = modes.choose_stiffness(
+        start - reference, weight * gradient * model.v_interval
+    )
+    prior = Prior(modes, 1 + (stiffness - 1) * problem.smoothing[1], noise)
+    weight /= noise
+
+    def posterior(logs: Doubles) -> tuple[float, Doubles]:
+        trial = NodeModel(grid, np.exp(logs))
+        value, by_node = chunks.reduce(objective.misfit_and_gradient, trial)
+        penalty, force = prior.penalty(logs - reference)
+        return weight * float(value) + penalty, weight * by_node * trial.v_interval + force
+
+    outcome = minimise(
+        posterior,
+        start,
+        (np.log(problem.bounds[0]), np.log(problem.bounds[1])),
+        prior,
+        tolerance * max(prior.resolved, 1),
+        max_iterations,
+        lambda value: progress.advance(f"objective {value:.7g}"),
+    )
+    record = stage.model_dump() | {
+        "objective": outcome.history,
+        "evaluations": outcome.evaluations,
+        "converged": outcome.converged,
+        "stopped": outcome.reason,
+        "resolved_modes": round(prior.resolved, 1),
+        "noise_factor": round(noise, 1),
+    }
+    return _Result(NodeModel(grid, np.exp(outcome.model)), record)
+
+
+def _modes(
+    problem: Problem, model: NodeModel, output: TimeAxis, curvature: Doubles, period: float
+) -> Modes:
+    nodes, survey = model.grid.time, problem.chunks.survey
+    # Far from a minimum the curvature can be negative; its size still gives the scale.
+    curvature = np.abs(gaussian_filter1d(curvature, 2 * period / output.step, mode="constant"))
+    sensitivity = nodes.sensitivity(model.v_interval.mean(axis=(0, 1)), output.values)
+    across, along = (
+        size * max(bins - 1, 1) / max(count - 1, 1)
+        for size, bins, count in zip(
+            survey.bin_size, survey.fold.shape, model.grid.shape, strict=False
+        )
+    )
+    return Modes(
+        model.grid.shape,
+        (across, along),
+        problem.smoothing[0] * nodes.roughness(WANDER, _MEMORY),
+        sensitivity.T @ (curvature[:, None] * sensitivity),
+    )

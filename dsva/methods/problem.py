@@ -1,0 +1,28 @@
+"""The one shape of a method: `solve(problem, settings, progress)` returns a `Solution`."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from dsva.cluster.chunks import Chunks
+from dsva.signal.conditioning import Conditioning
+from dsva.velocity.nodes import NodeModel
+from dsva.velocity.rms_kernel import Doubles
+
+
+@dataclass(frozen=True)
+class Problem:
+    chunks: Chunks
+    """Conditioned gathers, resident on the workers."""
+    conditioning: Conditioning
+    start: NodeModel
+    bounds: tuple[Doubles, Doubles]
+    """Least and greatest interval velocity at each node, in m/s."""
+    smoothing: tuple[float, float]
+    """Factors on the stiffness in time and in space."""
+
+
+@dataclass(frozen=True)
+class Solution:
+    model: NodeModel
+    diagnostics: dict[str, Any]
+    """Plain values for the summary."""

@@ -1,0 +1,125 @@
+"""The one bounded L-BFGS driver.
+
+Bounds are a box in the model's own variables, while a good preconditioner mixes those variables.
+So the driver first works in the mixed ones, with a stiff spring for each bound. If the result
+leans on a spring, it finishes in the model's variables, where SciPy holds the box exactly.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any, Protocol
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import optimize
+
+Array = NDArray[np.float64]
+Objective = Callable[[Array], tuple[float, Array]]
+
+# A model that passes a bound by this much pays one half, as for one standard deviation.
+_SPRING = 0.005
+# Iterations in a row that must gain too little; a single short step proves nothing.
+_PATIENCE = 2
+
+
+class Preconditioner(Protocol):
+    """A linear map from variables in which the objective's curvature is about one."""
+
+    def forward(self, variables: Array) -> Array: ...
+
+    def adjoint(self, gradient: Array) -> Array: ...
+
+    def diagonal(self) -> Array:
+        """The objective's curvature along each of the model's own variables."""
+
+
+@dataclass
+class Outcome:
+    model: Array
+    reason: str = ""
+    converged: bool = False
+    evaluations: int = 0
+    history: list[float] = field(default_factory=list)
+    """The objective at the start and after each iteration."""
+
+
+def minimise(
+    objective: Objective,
+    start: Array,
+    bounds: tuple[Array, Array],
+    preconditioner: Preconditioner,
+    tolerance: float,
+    max_iterations: int,
+    on_iteration: Callable[[float], None] = lambda value: None,
+) -> Outcome:
+    """Minimise within `bounds` until iterations gain less than `tolerance`."""
+    lower, upper = bounds
+    origin = np.clip(start, lower, upper)
+    outcome = Outcome(origin)
+
+    def evaluate(model: Array) -> tuple[float, Array]:
+        value, gradient = objective(model)
+        if not (np.isfinite(value) and np.isfinite(gradient).all()):
+            raise FloatingPointError("the objective or its gradient is not finite")
+        outcome.evaluations += 1
+        if not outcome.history:
+            outcome.history.append(value)
+        return value, gradient
+
+    def descend(function: Objective, box: optimize.Bounds | None) -> Array:
+        idle = 0
+
+        def flat(variables: Array) -> tuple[float, Array]:
+            value, gradient = function(variables.reshape(origin.shape))
+            return value, gradient.ravel()
+
+        def record(intermediate_result: Any) -> None:
+            nonlocal idle
+            value = float(intermediate_result.fun)
+            idle = idle + 1 if abs(outcome.history[-1] - value) < tolerance else 0
+            outcome.history.append(value)
+            on_iteration(value)
+            if idle == _PATIENCE:
+                raise StopIteration
+
+        result = optimize.minimize(
+            flat,
+            np.zeros(origin.size),
+            jac=True,
+            method="L-BFGS-B",
+            bounds=box,
+            callback=record,
+            options={"maxiter": max_iterations, "ftol": 0, "gtol": 1e-9, "maxcor": 20, "maxls": 10},
+        )
+        outcome.converged, outcome.reason = _verdict(result, idle, tolerance, max_iterations)
+        return result.x.reshape(origin.shape)
+
+    def mixed(variables: Array) -> tuple[float, Array]:
+        model = origin + preconditioner.forward(variables)
+        # A wild trial step must not reach values that overflow.
+        value, gradient = evaluate(np.clip(model, lower - 1, upper + 1))
+        excess = (model - np.clip(model, lower, upper)) / _SPRING
+        return value + 0.5 * (excess**2).sum(), preconditioner.adjoint(gradient + excess / _SPRING)
+
+    free = origin + preconditioner.forward(descend(mixed, None))
+    outcome.model = inside = np.clip(free, lower, upper)
+    if (free != inside).any():
+        scale = preconditioner.diagonal() ** -0.5
+
+        def boxed(variables: Array) -> tuple[float, Array]:
+            value, gradient = evaluate(inside + scale * variables)
+            return value, scale * gradient
+
+        box = optimize.Bounds(*(((limit - inside) / scale).ravel() for limit in bounds))
+        outcome.model = np.clip(inside + scale * descend(boxed, box), lower, upper)
+    return outcome
+
+
+def _verdict(result: Any, idle: int, tolerance: float, max_iterations: int) -> tuple[bool, str]:
+    if idle == _PATIENCE:
+        return True, f"converged: {_PATIENCE} iterations in a row gained less than {tolerance:.2g}"
+    if result.status == 0:
+        return True, "converged: the objective is level in every direction that the bounds allow"
+    if result.nit >= max_iterations:
+        return False, f"reached the limit of {max_iterations} iterations"
+    return True, "stopped: no step along the gradient lowers the objective further"

@@ -1,0 +1,1 @@
+"""One validated run: its steps in order, and its summary."""

@@ -1,0 +1,163 @@
+"""A run's velocity field or corrected gathers, for other software."""
+
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Annotated, Literal
+
+import numpy as np
+import xarray as xr
+from pydantic import Field as Constraint
+
+from dsva import limits
+from dsva.cluster.chunks import plan
+from dsva.errors import InputError
+from dsva.formats import store, words
+from dsva.formats.cube import Cube, time_axis
+from dsva.formats.picks.write import Field, write_field
+from dsva.formats.segy_writer import new_segy
+from dsva.pipeline.run import GATHERS, VELOCITY
+from dsva.progress import Progress
+from dsva.schema import Count, Listed, Number, Positive, Section
+from dsva.signal.stack import flatten
+from dsva.survey.axes import TimeAxis
+from dsva.survey.units import METRES, Length
+from dsva.velocity.depth import depth_of
+from dsva.velocity.rms_kernel import Doubles
+
+_SUFFIXES = {".sgy": "segy", ".segy": "segy", ".par": "su"}
+_SUFFIXES |= {f".{name}": name for name in ("velf", "handvel", "vfunc", "csv", "rsf")}
+_PICK_LISTS = ("su", "velf", "handvel", "vfunc")
+# Steps in s, m and ft. Straight lines between picks this close are within 0.02% of RMS velocity.
+_PICK_STEP = {"time": 0.04, "metres": 50.0, "feet": 150.0}
+_DEPTH_STEP = {"metres": 5.0, "feet": 15.0}
+_CHUNK_BYTES = 64e6
+
+
+class ExportSettings(Section):
+    what: Literal["rms", "interval", "gathers"] = "rms"
+    format: Literal["segy", "su", "velf", "handvel", "vfunc", "csv", "rsf"] | None = None
+    domain: Literal["time", "depth"] = "time"
+    units: Length = "metres"
+    every: Annotated[list[Count], Listed, Constraint(min_length=1, max_length=2)] = [1]
+    step: Positive | None = None
+    stretch: Annotated[Number, Constraint(gt=1, le=100)] = 1.5
+    overwrite: bool = False
+
+
+def export(results: Path, path: Path, settings: ExportSettings, progress: Progress) -> None:
+    form = settings.format or _SUFFIXES.get(path.suffix.lower())
+    if form is None:
+        raise InputError(
+            f"{path}: give --format, or end the name in one of {', '.join(_SUFFIXES)}."
+        )
+    source = results if store.is_store(results) else results / VELOCITY
+    velocity = store.open_store(source, "velocity")
+    if settings.what != "gathers":
+        return write_field(path, form, _field(velocity, source, form, settings), settings.overwrite)
+    if form != "segy" or settings.model_dump(exclude_defaults=True).keys() & {
+        "domain",
+        "units",
+        "every",
+        "step",
+    }:
+        raise InputError(
+            f"{path}: gathers are written as SEG-Y, whole, in time and in their own units. Leave "
+            "out --format, --domain, --units, --every and --step."
+        )
+    gathers = source.parent / velocity.attrs.get("gathers", GATHERS)
+    cube = Cube(store.open_store(gathers, "gathers"))
+    return _write_gathers(path, cube, velocity, settings, progress)
+
+
+def _field(velocity: xr.Dataset, source: Path, form: str, settings: ExportSettings) -> Field:
+    every = [*settings.every, *settings.every]
+    kept = velocity.isel(inline=slice(None, None, every[0]), crossline=slice(None, None, every[1]))
+    time, metres, quantity = (
+        time_axis(kept.time.values),
+        METRES[settings.units],
+        f"v_{settings.what}",
+    )
+
+    def load(name: str, row: int) -> Doubles:
+        with store.reading(source):
+            return kept[name][row].values.astype(float)
+
+    def positions(row: int) -> Doubles:
+        if settings.domain == "time":
+            return np.broadcast_to(time.values, kept[quantity].shape[1:])
+        return depth_of(time.values, load("v_interval", row), load("v_rms", row)) / metres
+
+    rows, listed = range(kept.sizes["inline"]), form in _PICK_LISTS
+    if settings.domain == "time":
+        first, last = 0.0 if listed else time.start, time.end
+        step = settings.step or (_PICK_STEP["time"] if listed else time.step)
+    else:
+        first, last = 0.0, max(positions(row).max() for row in rows)
+        step = settings.step or (_PICK_STEP if listed else _DEPTH_STEP)[settings.units]
+    whole = step * (1000 if settings.domain == "time" else 1)
+    if listed and form != "su" and abs(whole - round(whole)) > 1e-6:
+        raise InputError(
+            f"--step {step:g}: {form.upper()} holds whole ms or lengths. Choose such a step."
+        )
+    size = np.ceil((last - first) / step - 1e-6) + 1
+    limits.check("Samples in a function", size, limits.SAMPLES, "Raise --step.")
+    axis = TimeAxis(first, step, int(size))
+
+    def resampled() -> Iterator[Doubles]:
+        for row in rows:
+            pairs = zip(positions(row), load(quantity, row) / metres, strict=True)
+            yield np.array([np.interp(axis.values, *pair) for pair in pairs])
+
+    with store.reading(source):
+        cdp, centre = kept.cdp.values, kept.cdp_x.values + 1j * kept.cdp_y.values
+    lines = kept.inline.values, kept.crossline.values
+    return Field(quantity, settings.domain, settings.units, axis, *lines, cdp, centre, resampled)
+
+
+def _write_gathers(
+    path: Path, cube: Cube, velocity: xr.Dataset, settings: ExportSettings, progress: Progress
+) -> None:
+    """In the order of the bins, then of offset."""
+    survey, recorded = cube.survey, cube.dataset.attrs
+    firsts = (np.cumsum(survey.fold) - survey.fold.ravel()).reshape(survey.fold.shape)
+    text = ["NMO-corrected gathers with their original trace headers and amplitudes"]
+    parts = plan(survey, _CHUNK_BYTES)
+    with new_segy(path, survey.time, text, recorded["input_units"], settings.overwrite) as writer:
+        for box in progress.track("export gathers", parts, len(parts)):
+            gathers = cube.reader(box)()
+            traces = flatten(gathers, v_rms_at(velocity, cube, gathers.location), settings.stretch)
+            with store.reading(cube.name):
+                headers = cube.dataset.header[box].values[
+                    np.isfinite(cube.dataset.offset[box].values)
+                ]
+            if recorded["statics"] != "ignore":
+                _mark_statics_applied(headers)
+            ends = np.cumsum(survey.fold[box].sum(axis=1))
+            for first, begin, end in zip(firsts[box][:, 0], [0, *ends], ends, strict=False):
+                writer.write(int(first), headers[begin:end], traces[begin:end])
+
+
+def v_rms_at(velocity: xr.Dataset, cube: Cube, location: Doubles) -> Doubles:
+    """RMS velocity at the bins `location`, on the cube's times."""
+    lines = {name: np.unique(location[:, k]) for k, name in enumerate(("inline", "crossline"))}
+    missing = any(not np.isin(wanted, velocity[name]).all() for name, wanted in lines.items())
+    if missing:
+        raise InputError(
+            f"The velocity field lacks bins of {cube.name}. Analyse these gathers first."
+        )
+    with store.reading(velocity.encoding.get("source", "The velocity field")):
+        part = velocity.v_rms.sel(lines).transpose("inline", "crossline", "time").values
+    rows, columns = (np.searchsorted(axis, location[:, k]) for k, axis in enumerate(lines.values()))
+    if not (part[rows, columns] > 0).all():
+        raise InputError("v_rms must be positive wherever there are traces. Fill its gaps.")
+    time, known = cube.survey.time.values, velocity.time.values
+    return np.array([np.interp(time, known, values) for values in part[rows, columns]])
+
+
+def _mark_statics_applied(headers: words.Bytes) -> None:
+    source, receiver, total = (
+        words.get(headers, words.STANDARD[name])
+        for name in ("source_static", "receiver_static", "total_static")
+    )
+    applied = np.where(total == 0, source + receiver, total).clip(-32768, 32767)
+    words.put(headers, words.STANDARD["total_static"], applied)

@@ -1,0 +1,122 @@
+"""The node grid, the start and the bounds: the user's where given, else from the data."""
+
+import numpy as np
+
+from dsva import limits
+from dsva.config.settings import Bound, ModelSettings, Settings, StartSettings
+from dsva.errors import InputError
+from dsva.formats.picks.read import read_functions
+from dsva.progress import Progress
+from dsva.signal.conditioning import Conditioning
+from dsva.signal.scan import WATER, Pick
+from dsva.survey.axes import Survey
+from dsva.velocity.dix import constrained_dix
+from dsva.velocity.functions import Function, Functions
+from dsva.velocity.nodes import NodeGrid, NodeModel, TimeNodes
+from dsva.velocity.rms_kernel import Doubles
+
+# From dry soil to basement, in m/s.
+_SCANNED = (500.0, 7000.0)
+_ANY = (float(limits.SLOWEST), float(limits.FASTEST))
+_PERIODS_PER_NODE, _MOST_TIME_NODES = 3, 150
+# Fewer traces than this between nodes add unknowns that the smoothing only removes again.
+_TRACES_PER_CELL = 150
+# Moveout averages the earth over a spread, so little changes within a twelfth of one. Small
+# surveys still get this many cells.
+_CELLS_PER_SPREAD, _LEAST_CELLS, _MOST_CELLS = 12, 10, 500
+
+
+def scan_range(settings: Settings) -> tuple[float, float]:
+    """RMS velocity lies within the bounds on interval velocity."""
+    least, greatest = (
+        bound and bound.value for bound in (settings.bounds.min, settings.bounds.max)
+    )
+    low = least or min(_SCANNED[0], (greatest or np.inf) / 2)
+    return low, greatest or max(_SCANNED[1], 2 * low)
+
+
+def node_grid(survey: Survey, conditioning: Conditioning, settings: ModelSettings) -> NodeGrid:
+    end = survey.time.end
+    spacing = max(_PERIODS_PER_NODE / conditioning.frequency, end / _MOST_TIME_NODES)
+    spacing = settings.time_spacing or spacing
+    limits.check("Time nodes", end / spacing, limits.NODES_PER_AXIS, "Raise model.time_spacing.")
+    time = TimeNodes.covering(end, spacing)
+
+    dimensions = max(1, sum(size > 1 for size in survey.fold.shape))
+    filled = (_TRACES_PER_CELL / survey.fold.mean()) ** (1 / dimensions)
+    axes = []
+    for axis, name in enumerate(("inline", "crossline")):
+        lines = getattr(survey, name)
+        span = len(lines) - 1
+        smooth = min(
+            survey.max_offset / _CELLS_PER_SPREAD / survey.bin_size[axis], span / _LEAST_CELLS
+        )
+        usual = max(filled, smooth, conditioning.supergather[axis], span / _MOST_CELLS)
+        cells = min(round(span / max(getattr(settings, f"{name}_spacing") or usual, 1)), span)
+        limits.check(
+            f"Nodes across {name}s", cells, limits.NODES_PER_AXIS, f"Raise model.{name}_spacing."
+        )
+        axes.append(
+            np.linspace(lines[0], lines[-1], cells + 1) if cells else lines.mean(keepdims=True)
+        )
+    grid = NodeGrid(axes[0], axes[1], time)
+    limits.check("Nodes", np.prod(grid.shape), limits.NODES, "Raise the spacings under `model`.")
+    return grid
+
+
+def start_and_bounds(
+    survey: Survey, grid: NodeGrid, pick: Pick, settings: Settings, progress: Progress
+) -> tuple[NodeModel, tuple[Doubles, Doubles]]:
+    # Picks as weak as half the typical one are left out of the default bounds.
+    firm = pick.v_rms[pick.coherence >= 0.5 * np.quantile(pick.coherence, 0.75)]
+    slowest = WATER if firm.min() >= WATER else 0.8 * firm.min()
+    fastest = max(min(2 * firm.max(), _SCANNED[1]), 1.1 * firm.max())
+    given = _given_start(settings.start, survey, grid, progress)
+    if given:
+        speeds = np.concatenate([member.values for member in given.members])
+        slowest, fastest = min(slowest, speeds.min()), max(fastest, speeds.max())
+
+    lower = _bound(settings.bounds.min, "bounds.min", 1, survey, grid, progress)
+    upper = _bound(settings.bounds.max, "bounds.max", -1, survey, grid, progress)
+    if lower is None:
+        lower = np.minimum(slowest, np.full(grid.shape, np.inf) if upper is None else 0.8 * upper)
+    if upper is None:
+        upper = np.maximum(fastest, 1.25 * lower)
+    if (lower > upper).any():
+        at = np.unravel_index(np.argmax(lower - upper), grid.shape)
+        raise InputError(
+            f"bounds.min ({lower[at]:.0f} m/s) is above bounds.max ({upper[at]:.0f} m/s) near "
+            f"{grid.time.values[at[2]]:.2f} s. Swap or widen them, or lower model.time_spacing."
+        )
+
+    widest = float(lower.min()), float(upper.max()) + 1e-3
+    if given:
+        start = given.on_nodes(grid, widest)
+    else:
+        # A typical pick is good to 1%, and a weak one hardly counts.
+        strength = pick.coherence / max(np.quantile(pick.coherence, 0.75), 1e-9)
+        error = 0.01 / np.clip(strength, 0.01, 1.5)
+        start = constrained_dix(pick.time, pick.v_rms, error, grid.time, widest)
+    return NodeModel(grid, np.clip(start, lower, upper)), (lower, upper)
+
+
+def _given_start(
+    start: StartSettings, survey: Survey, grid: NodeGrid, progress: Progress
+) -> Functions | None:
+    if start.file:
+        return read_functions(start, "start", "v_rms", survey, grid.locations, progress)
+    if table := start.v_rms or start.v_interval:
+        time, values = np.transpose(table)
+        return Functions("v_rms" if start.v_rms else "v_interval", [Function(time, values)])
+    return None
+
+
+def _bound(
+    bound: Bound | None, key: str, side: int, survey: Survey, grid: NodeGrid, progress: Progress
+) -> Doubles | None:
+    if bound is None:
+        return None
+    if bound.value:
+        return np.full(grid.shape, bound.value)
+    functions = read_functions(bound, key, "v_interval", survey, grid.locations, progress)
+    return functions.on_nodes(grid, _ANY, side).clip(*_ANY)

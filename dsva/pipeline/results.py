@@ -1,0 +1,114 @@
+"""What a run leaves in its folder, from the finished model."""
+
+import json
+import os
+import platform
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from dsva.cluster.chunks import plan, touched
+from dsva.cluster.executor import Executor
+from dsva.formats import store, velocity_store
+from dsva.formats.cube import Cube
+from dsva.formats.outputs import SIGNATURE, replacing
+from dsva.formats.segy_writer import new_headers, new_segy
+from dsva.pipeline.analyse import Analysis
+from dsva.progress import Progress
+from dsva.signal.conditioning import condition
+from dsva.signal.stack import stack_gathers
+from dsva.velocity.nodes import NodeModel
+
+SUMMARY_VERSION = 1
+_PACKAGES = ("dsva", "dask", "distributed", "numba", "numpy", "scipy", "segyio", "xarray", "zarr")
+_DEAD = 2
+
+
+def write_velocity(
+    executor: Executor, path: Path, cube: Cube, gathers: Path, model: NodeModel, progress: Progress
+) -> None:
+    survey = cube.survey
+    with store.new_store(path, "velocity") as (scratch, attributes):
+        attributes["gathers"] = os.path.relpath(gathers, path.parent)
+        parts = velocity_store.create_arrays(scratch, cube)
+        calls = (
+            (
+                scratch,
+                box,
+                model.part(touched(model, survey, box)),
+                survey.inline[box[0]],
+                survey.crossline[box[1]],
+                survey.time,
+            )
+            for box in parts
+        )
+        list(
+            progress.track(
+                "write velocity", executor.stream(velocity_store.write_velocity, calls), len(parts)
+            )
+        )
+
+
+def write_stack(
+    executor: Executor,
+    path: Path,
+    cube: Cube,
+    analysis: Analysis,
+    conditioned: bool,
+    progress: Progress,
+) -> None:
+    """One trace for every bin. Empty bins are zero and marked dead."""
+    survey, model = cube.survey, analysis.model
+    parts = plan(survey, executor.chunk_bytes)
+    calls = (
+        (
+            cube.reader(box),
+            model.part(touched(model, survey, box)),
+            analysis.conditioning,
+            conditioned,
+        )
+        for box in parts
+    )
+    count = len(survey.crossline)
+    amplitudes = "filtered and gained" if conditioned else "with recorded amplitudes"
+    with new_segy(path, survey.time, [f"Stack, {amplitudes}; time in s, lengths in m"]) as writer:
+        for row, inline in enumerate(survey.inline):
+            headers = new_headers(
+                count,
+                {"cdp": cube.centre[row]},
+                inline=inline,
+                crossline=survey.crossline,
+                cdp=survey.cdp[row],
+                trace_code=np.where(survey.fold[row], 1, _DEAD),
+            )
+            writer.write(row * count, headers, np.zeros((count, survey.time.size)))
+        for location, traces in progress.track(
+            "stack", executor.stream(stack_gathers, calls), len(parts)
+        ):
+            rows = np.searchsorted(survey.inline, location[:, 0])
+            writer.fill(rows * count + np.searchsorted(survey.crossline, location[:, 1]), traces)
+
+
+def write_picture(path: Path, cube: Cube, analysis: Analysis) -> None:
+    """Of the well-filled gather nearest to the middle of the survey."""
+    from dsva.report.picture import draw_gather  # matplotlib takes long to import
+
+    fold, size = cube.survey.fold, analysis.conditioning.supergather
+    full = np.argwhere(fold >= np.quantile(fold[fold > 0], 0.75))
+    corner = full[np.abs(full - np.divide(fold.shape, 2)).sum(axis=1).argmin()] // size * size
+    box = slice(corner[0], corner[0] + size[0]), slice(corner[1], corner[1] + size[1])
+    gather = condition(cube.reader(box, size)(), analysis.conditioning, decimate=False)
+    draw_gather(
+        path, gather, analysis.start, analysis.model, analysis.conditioning.settings.stretch
+    )
+
+
+def write_summary(path: Path, content: dict[str, Any]) -> None:
+    versions = {"python": platform.python_version()} | {name: version(name) for name in _PACKAGES}
+    summary = (
+        {"about": SIGNATURE, "format_version": SUMMARY_VERSION} | content | {"versions": versions}
+    )
+    with replacing(path) as scratch:
+        scratch.write_text(json.dumps(summary, indent=1, allow_nan=False) + "\n")

@@ -1,0 +1,49 @@
+"""What every section of the settings is made of."""
+
+from itertools import pairwise
+from pathlib import Path
+from typing import Annotated, Any
+
+from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field
+
+
+def _not_boolean(value: Any) -> Any:
+    if isinstance(value, bool):
+        raise ValueError("should be a number")
+    return value
+
+
+def _ascending(rows: list[tuple[float, float]]) -> list[tuple[float, float]]:
+    if any(a[0] >= b[0] for a, b in pairwise(rows)):
+        raise ValueError("the first number of each pair must increase")
+    return rows
+
+
+def expand_home(path: Path) -> Path:
+    return path.expanduser() if path.parts[:1] == ("~",) else path
+
+
+def _usable(path: Path) -> Path:
+    if "\0" in str(path) or any(len(part.encode(errors="replace")) > 255 for part in path.parts):
+        raise ValueError("it is not a file name")
+    return expand_home(path)
+
+
+Listed = BeforeValidator(lambda value: value if isinstance(value, list | tuple) else [value])
+Number = Annotated[float, BeforeValidator(_not_boolean)]
+Whole = Annotated[int, BeforeValidator(_not_boolean)]
+Positive = Annotated[Number, Field(gt=0)]
+NonNegative = Annotated[Number, Field(ge=0)]
+Count = Annotated[Whole, Field(ge=1)]
+Table = Annotated[
+    list[tuple[NonNegative, NonNegative]], Field(min_length=1), AfterValidator(_ascending)
+]
+File = Annotated[Path, AfterValidator(_usable)]
+
+
+class Section(BaseModel):
+    """A group of settings. Unknown keys are refused, and a field's docstring is its help."""
+
+    model_config = ConfigDict(
+        extra="forbid", frozen=True, allow_inf_nan=False, use_attribute_docstrings=True
+    )

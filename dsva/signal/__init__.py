@@ -1,0 +1,1 @@
+"""Trace processing that methods share: filters, gain, mutes, NMO and scans."""

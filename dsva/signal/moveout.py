@@ -1,0 +1,83 @@
+"""Normal moveout and stacking, in seconds and metres, over the kernels that count in samples."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from dsva.jit import lanes
+from dsva.signal import moveout_kernel
+from dsva.signal.moveout_kernel import Floats
+from dsva.survey.axes import TimeAxis
+from dsva.survey.gathers import Gathers
+from dsva.velocity.rms_kernel import Doubles
+
+
+@dataclass(frozen=True)
+class Moveout:
+    """Gathers, the zero-offset times to correct them to, and a mute that stays where it is.
+
+    `sloth` is always 1 / v_rms² in (s/m)², on (gather, output time).
+    """
+
+    gathers: Gathers
+    output: TimeAxis
+    window: Floats
+    taper: float
+
+    @classmethod
+    def muted(
+        cls, gathers: Gathers, output: TimeAxis, sloth: Doubles, stretch: float, taper: float
+    ) -> "Moveout":
+        """Mute what `sloth` stretches too far, or moves in from outside the usable times."""
+        open_ended = cls(gathers, output, gathers.recorded, taper)
+        window = moveout_kernel.live_windows(
+            gathers.offset,
+            gathers.starts,
+            gathers.recorded / np.float32(gathers.time.step),
+            float(stretch),
+            *open_ended._in_samples(sloth),
+        )
+        return replace(open_ended, window=window)
+
+    def arguments(self, sloth: Doubles) -> tuple[Any, ...]:
+        """The leading arguments of every moveout kernel."""
+        gathers, step = self.gathers, self.gathers.time.step
+        recording = gathers.traces, gathers.time.start / step, gathers.offset, gathers.starts
+        return *recording, self.window, self.taper / step, *self._in_samples(sloth)
+
+    def buffer(self, *leading: int) -> Floats:
+        """Zeros for a kernel to fill. Only the first `output.size` of each row have meaning."""
+        return np.zeros((*leading, lanes.padded(self.output.size)), np.float32)
+
+    def correct(self, sloth: Doubles) -> tuple[Floats, Floats]:
+        """The corrected traces before the mute, and the mute's weights."""
+        flat, weight = both = self.buffer(2, len(self.gathers.traces))
+        moveout_kernel.correct(*self.arguments(sloth), flat, weight)
+        return both[0, :, : self.output.size], both[1, :, : self.output.size]
+
+    def sums(self, sloth: Doubles) -> Floats:
+        """Sums over each gather of m, m r, m² and (m r)², for mute m and corrected traces r."""
+        sums = self.buffer(4, len(self.gathers))
+        moveout_kernel.add_sums(*self.arguments(sloth), sums)
+        return sums[..., : self.output.size]
+
+    def stack(self, sloth: Doubles) -> Floats:
+        """The mean of the live traces. Under one live trace, the mute's taper stays."""
+        fold, total = self.sums(sloth)[:2]
+        return total / np.maximum(fold, 1)
+
+    def _in_samples(self, sloth: Doubles) -> tuple[Floats, Floats]:
+        step, size = self.gathers.time.step, self.output.size
+        scaled = self.buffer(len(self.gathers))
+        np.multiply(sloth, step**-2, out=scaled[:, :size], casting="same_kind")
+        scaled[:, size:] = scaled[:, size - 1 : size]
+        times = self.output.start + self.output.step * np.arange(scaled.shape[1])
+        return (times / step).astype(np.float32), scaled
+
+
+def analysis_axis(time: TimeAxis, highest: float) -> TimeAxis:
+    """The sparsest output times that still sample `highest` Hz: 2.5 to its period."""
+    first = max(time.start, 0.0)
+    size = lanes.padded(int((time.end - first) / max(0.4 / highest, time.step)) + 1)
+    return TimeAxis(first, (time.end - first) / (size - 1), size)

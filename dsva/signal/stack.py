@@ -1,0 +1,35 @@
+"""Tasks that apply a finished model to gathers."""
+
+import numpy as np
+
+from dsva.signal.conditioning import Conditioning, condition, mute_by_offset
+from dsva.signal.moveout import Moveout
+from dsva.signal.moveout_kernel import Floats
+from dsva.survey.gathers import Gathers, Reader
+from dsva.velocity.nodes import NodeModel
+from dsva.velocity.rms_kernel import Doubles
+
+
+def stack_gathers(
+    reader: Reader, model: NodeModel, conditioning: Conditioning, conditioned: bool
+) -> tuple[Doubles, Floats]:
+    """The location and the fold-normalised stack of each gather."""
+    gathers = reader()
+    if conditioned:
+        gathers = condition(gathers, conditioning, decimate=False)
+    else:
+        gathers = mute_by_offset(gathers, conditioning.settings)
+    time, stretch = gathers.time, conditioning.settings.stretch
+    sloth = model.grid.time.sloth(model.columns(gathers.location), time.values)
+    return gathers.location, Moveout.muted(gathers, time, sloth, stretch, conditioning.taper).stack(
+        sloth
+    )
+
+
+def flatten(gathers: Gathers, v_rms: Doubles, stretch: float) -> Floats:
+    """Corrected traces with their amplitudes as recorded, and zero where they are muted."""
+    sloth = v_rms.astype(float) ** -2
+    flat, weight = Moveout.muted(gathers, gathers.time, sloth, stretch, gathers.time.step).correct(
+        sloth
+    )
+    return np.where(weight > 0, flat, np.float32(0))

@@ -1,0 +1,1 @@
+"""Geometry: time axes, bin grids and gathers as plain arrays."""

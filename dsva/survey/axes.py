@@ -1,0 +1,77 @@
+"""The axes of a binned survey."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+Box = tuple[slice, slice]
+"""A rectangle of bins, as inline and crossline indices."""
+
+
+@dataclass(frozen=True)
+class TimeAxis:
+    """Regular samples of true two-way time, in s."""
+
+    start: float
+    step: float
+    size: int
+
+    @property
+    def values(self) -> NDArray[np.float64]:
+        return np.round(self.start + self.step * np.arange(self.size), 9)
+
+    @property
+    def end(self) -> float:
+        return self.start + self.step * (self.size - 1)
+
+
+@dataclass(frozen=True)
+class Survey:
+    """Line numbers, fold and extent of a cube of gathers, without its traces."""
+
+    inline: NDArray[np.int64]
+    crossline: NDArray[np.int64]
+    time: TimeAxis
+    fold: NDArray[np.int32]
+    cdp: NDArray[np.int64]
+    bin_size: tuple[float, float]
+    """Distance in m from one inline to the next, and from one crossline to the next."""
+    max_offset: float
+    tile: tuple[int, int]
+    """Bins that are stored together."""
+
+    @property
+    def nbytes(self) -> int:
+        """Size of all the traces as float32."""
+        return 4 * self.time.size * int(self.fold.sum())
+
+    @property
+    def typical_fold(self) -> float:
+        """Fold of the bin that holds the average trace."""
+        fold = self.fold.astype(float)
+        return float((fold**2).sum() / fold.sum())
+
+
+def running_cdp(shape: tuple[int, ...]) -> NDArray[np.int64]:
+    return 1 + np.arange(shape[0] * shape[1]).reshape(shape)
+
+
+def boxes(shape: tuple[int, ...], size: tuple[int, int]) -> list[Box]:
+    """Rectangles of `size` bins that cover `shape`, row by row."""
+    return [
+        (slice(i, min(i + size[0], shape[0])), slice(j, min(j + size[1], shape[1])))
+        for i in range(0, shape[0], size[0])
+        for j in range(0, shape[1], size[1])
+    ]
+
+
+def box_size(shape: tuple[int, ...], bins: float, unit: tuple[int, int]) -> tuple[int, int]:
+    """A near-square size of at most about `bins` bins, in whole units, that splits evenly."""
+    units = [-(-length // step) for length, step in zip(shape, unit, strict=True)]
+    size, parts = list(units), [1, 1]
+    while size[0] * unit[0] * size[1] * unit[1] > bins and size != [1, 1]:
+        axis = max((0, 1), key=lambda k: (size[k] > 1, size[k] * unit[k]))
+        parts[axis] += 1
+        size[axis] = -(-units[axis] // parts[axis])
+    return size[0] * unit[0], size[1] * unit[1]

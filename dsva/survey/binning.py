@@ -1,0 +1,137 @@
+"""Line numbers from midpoints: on a rotated grid, or along a crooked line. Points are x + iy."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.ndimage import gaussian_filter1d
+from scipy.spatial import KDTree
+
+from dsva.survey import lattice
+from dsva.survey.lattice import Points
+
+Numbers = NDArray[np.int64]
+
+# Bins for midpoints with no regular spacing hold about this many traces.
+_FOLD = 40
+# Midpoints that stray from a smooth curve by less than this share of its length are a 2-D line.
+_THIN = 0.03
+_CURVE_POINTS = 200
+
+
+@dataclass(frozen=True)
+class Grid:
+    origin: complex
+    """Centre of inline 1, crossline 1."""
+    azimuth: float
+    """Degrees clockwise from north in which crosslines increase; inlines increase to the left."""
+    bin_size: tuple[float, float]
+
+    def numbers(self, points: Points) -> tuple[Numbers, Numbers]:
+        local = (points - self.origin) / _heading(self.azimuth)
+        return _number(local.imag / self.bin_size[0]), _number(local.real / self.bin_size[1])
+
+
+def _heading(azimuth: float) -> complex:
+    return complex(np.exp(1j * np.radians(90 - azimuth)))
+
+
+def _number(position: NDArray[np.float64]) -> Numbers:
+    # The nudge keeps points on an edge, to within rounding, on one side of it.
+    return np.floor(np.clip(position, -4e9, 4e9) + 1.5001).astype(np.int64)
+
+
+def fit_grid(
+    points: Points,
+    origin: complex | None = None,
+    azimuth: float | None = None,
+    bin_size: tuple[float, float] | None = None,
+) -> Grid:
+    """A grid with what is given. Crosslines increase along the fitted axis nearest to east."""
+    centre, few = points.mean(), lattice.sample(points)
+    if azimuth is None:
+        waves = lattice.find_waves(points, 2)
+        angle = np.angle(sum(w**4 / abs(w) ** 4 for w in waves)) / 4 if waves else _tightest(few)
+        azimuth = 90 - float(np.degrees(angle))
+    local = (points - centre) / _heading(azimuth)
+    axes = local.imag, local.real
+    if bin_size is None:
+        even = float(np.sqrt(np.ptp(axes[0]) * np.ptp(axes[1]) * _FOLD / len(points))) or 1.0
+        bin_size = _spacing(axes[0]) or even, _spacing(axes[1]) or even
+    if origin is None:
+        across, along = (_first_centre(*pair) for pair in zip(axes, bin_size, strict=True))
+        origin = centre + complex(along, across) * _heading(azimuth)
+    return Grid(origin, azimuth, bin_size)
+
+
+def _tightest(points: Points) -> float:
+    """The angle, within 45° of east, of the smallest rectangle around the points."""
+    angles = np.radians(np.arange(-45, 45, 0.25))
+    turned = (points * np.exp(-1j * angle) for angle in angles)
+    return float(angles[np.argmin([np.ptp(p.real) * np.ptp(p.imag) for p in turned])])
+
+
+def _spacing(positions: NDArray[np.float64]) -> float | None:
+    waves = lattice.find_waves(positions + 0j, 1)
+    return 1 / abs(waves[0]) if waves else None
+
+
+def _first_centre(positions: NDArray[np.float64], size: float) -> float:
+    """The centre of the first bin, placed so that bins are centred on clusters of points."""
+    crest = size * np.angle(lattice.phase(positions + 0j, 1 / size)) / (2 * np.pi)
+    return float(crest + size * (_number((positions.min() - crest) / size) - 1))
+
+
+def fit_curve(points: Points) -> Points:
+    """A smooth curve through the points, for a line that does not turn back on itself."""
+    centre = points.mean()
+    heading = np.exp(0.5j * np.angle(((points - centre) ** 2).sum()))
+    local = (points - centre) / heading
+    along = np.linspace(local.real.min(), local.real.max() + 1e-6, _CURVE_POINTS)
+    cell = np.searchsorted(along, local.real)
+    count, total = (
+        gaussian_filter1d(np.bincount(cell, weight, _CURVE_POINTS).astype(float), 4, truncate=50)
+        for weight in (None, local.imag)
+    )
+    return centre + heading * (along + 1j * total / np.maximum(count, 1e-300))
+
+
+def project(points: Points, curve: Points) -> Points:
+    """Distance along the curve + i times distance to its left. The ends run on straight."""
+    curve = curve[np.concatenate([[True], np.diff(curve) != 0])]
+    corners = np.concatenate([[0], np.cumsum(np.abs(np.diff(curve)))])
+    distance = np.linspace(0, corners[-1], 20 * _CURVE_POINTS)
+    dense = np.interp(distance, corners, curve)
+    tree = KDTree(np.stack([dense.real, dense.imag], axis=1))
+    nearest = tree.query(np.stack([points.real, points.imag], axis=1))[1]
+    heading = np.exp(1j * np.angle(np.gradient(dense)))
+    return distance[nearest] + (points - dense[nearest]) / heading[nearest]
+
+
+def is_line(points: Points) -> bool:
+    """Whether the points follow one curve, and do not form rows beside each other."""
+    few = lattice.sample(points)
+    local = project(few, fit_curve(few))
+    width, length = local.imag.std(), np.ptp(local.real)
+    if width > _THIN * length:
+        return False
+    return width < 1e-4 * length + 1 or lattice.find_waves(points, 2) is None
+
+
+def bin_along_line(
+    points: Points, receivers: Points, curve: Points | None, size: float | None
+) -> tuple[Numbers, float]:
+    """CDP numbers and their spacing. A given `curve` starts at the centre of CDP 1."""
+    along = project(points, fit_curve(points) if curve is None else curve).real
+    size = size or _spacing(along) or _half_interval(receivers, along)
+    first = _first_centre(along, size) if curve is None else 0.0
+    return _number((along - first) / size), size
+
+
+def _half_interval(receivers: Points, along: NDArray[np.float64]) -> float:
+    """Half the station interval, where stations repeat from shot to shot."""
+    stations = np.unique(receivers.round())
+    if not 2 <= len(stations) <= len(receivers) / 4:
+        return float(np.ptp(along)) * _FOLD / len(along) or 1.0
+    where = np.stack([stations.real, stations.imag], axis=1)
+    return float(np.median(KDTree(where).query(where, 2)[0][:, 1])) / 2

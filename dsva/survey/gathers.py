@@ -1,0 +1,83 @@
+"""Gathers in memory, packed so that empty slots and bins take no room."""
+
+from dataclasses import dataclass, replace
+from typing import Protocol
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dsva.survey.axes import Box, Survey, TimeAxis
+
+
+@dataclass(frozen=True)
+class Gathers:
+    """Gather g is rows `starts[g]:starts[g + 1]`, ascending in offset, and is never empty."""
+
+    traces: NDArray[np.float32]
+    time: TimeAxis
+    offset: NDArray[np.float32]
+    recorded: NDArray[np.float32]
+    """First and last usable time of each trace, in s."""
+    starts: NDArray[np.int64]
+    location: NDArray[np.float64]
+    """Inline and crossline number of each gather."""
+
+    def __len__(self) -> int:
+        return len(self.location)
+
+    @property
+    def fold(self) -> NDArray[np.int64]:
+        return np.diff(self.starts)
+
+    def regrouped(self, group: NDArray[np.int64]) -> "Gathers":
+        """Merge gathers of equal `group` at their mean location, in the order of the groups."""
+        member = np.unique(group, return_inverse=True)[1]
+        owner = np.repeat(member, self.fold)
+        order = np.lexsort((self.offset, owner))
+        fold = np.bincount(owner)
+        centre = [np.bincount(member, axis * self.fold) / fold for axis in self.location.T]
+        return replace(
+            self,
+            traces=self.traces[order],
+            offset=self.offset[order],
+            recorded=self.recorded[order],
+            starts=starts_of(fold),
+            location=np.stack(centre, axis=1),
+        )
+
+
+def starts_of(fold: NDArray[np.integer]) -> NDArray[np.int64]:
+    return np.concatenate([[0], np.cumsum(fold)]).astype(np.int64)
+
+
+def concatenate(parts: list[Gathers]) -> Gathers:
+    return Gathers(
+        np.concatenate([part.traces for part in parts]),
+        parts[0].time,
+        np.concatenate([part.offset for part in parts]),
+        np.concatenate([part.recorded for part in parts]),
+        starts_of(np.concatenate([part.fold for part in parts])),
+        np.concatenate([part.location for part in parts]),
+    )
+
+
+def recorded_times(traces: NDArray[np.float32], time: TimeAxis) -> NDArray[np.float32]:
+    """Times of each trace's first and last nonzero sample: outside them it is muted or padded."""
+    live = traces != 0
+    ends = np.stack([live.argmax(axis=1), time.size - 1 - live[:, ::-1].argmax(axis=1)], axis=1)
+    return (time.start + time.step * ends * live.any(axis=1, keepdims=True)).astype(np.float32)
+
+
+class Reader(Protocol):
+    """Loads one rectangle of bins. It is sent to a worker and called there."""
+
+    def __call__(self) -> Gathers: ...
+
+
+class Source(Protocol):
+    """A cube of gathers, wherever it is kept."""
+
+    @property
+    def survey(self) -> Survey: ...
+
+    def reader(self, box: Box, supergather: tuple[int, int] = (1, 1)) -> Reader: ...

@@ -1,0 +1,67 @@
+"""A layered earth with a known answer. It shares no code with the analysis."""
+
+import numpy as np
+from scipy.integrate import cumulative_trapezoid
+
+from dsva.synthetic.settings import SyntheticSettings
+from dsva.velocity.rms_kernel import Doubles
+
+_REFLECTORS_PER_SECOND = 18
+_LAYER = 0.004
+_RAYS = 150
+
+
+class Earth:
+    """Position (u, w) runs from -1 to 1 across the inlines and along them."""
+
+    def __init__(self, settings: SyntheticSettings) -> None:
+        random = np.random.default_rng([settings.seed, 0])
+        self.settings, end = settings, settings.duration
+        count = round(_REFLECTORS_PER_SECOND * end)
+        self.reflectors = np.sort(random.uniform(0.05 * end, 0.97 * end, count))
+        self.intercept = random.choice([-1, 1], count) * random.uniform(0.3, 1, count)
+        self.gradient = random.normal(-0.3, 0.4, count)
+        self.phase = random.uniform(0, 2 * np.pi)
+        self.fine = np.arange(0, 1.1 * end, _LAYER)
+
+    def v_interval(self, u: float, w: float, time: Doubles) -> Doubles:
+        settings = self.settings
+        compaction = 1550 + 4200 * (1 - np.exp(-time / 4.5))
+        undulation = 0.04 * np.sin(2 * np.pi * time / 1.3 + self.phase) * np.minimum(time, 1)
+        tilt = 0.02 * (w + 0.5 * u) * np.minimum(time, 1)
+        depth = (time / settings.duration - 0.42) / 0.1
+        lens = settings.lens * np.exp(-(u**2 + w**2) / 0.3 - depth**2)
+        return compaction * (1 + undulation + tilt + lens)
+
+    def v_rms(self, u: float, w: float, time: Doubles) -> Doubles:
+        squares = self.v_interval(u, w, self.fine) ** 2
+        mean = cumulative_trapezoid(squares, self.fine) / self.fine[1:]
+        return np.sqrt(np.interp(time, self.fine, np.concatenate([squares[:1], mean])))
+
+    def primaries(self, u: float, w: float, offset: Doubles) -> tuple[Doubles, Doubles]:
+        """Times and amplitudes, as (trace, reflector)."""
+        zero_offset = self.reflectors * (1 + 0.01 * w)
+        time = self._arrivals(u, w, zero_offset, offset)
+        sine_squared = 1 - (zero_offset / time) ** 2
+        return time, self.intercept * (1 + 2 * self.gradient * np.minimum(sine_squared, 0.5))
+
+    def multiples(self, u: float, w: float, offset: Doubles) -> tuple[Doubles, Doubles]:
+        """Each reflection of the upper half, bounced once more at the surface."""
+        upper = self.reflectors < self.settings.duration / 2
+        time = 2 * self._arrivals(u, w, self.reflectors[upper] * (1 + 0.01 * w), offset / 2)
+        return time, np.broadcast_to(-(self.intercept[upper] ** 2), time.shape)
+
+    def _arrivals(self, u: float, w: float, zero_offset: Doubles, offset: Doubles) -> Doubles:
+        if self.settings.arrivals == "hyperbolic":
+            return np.hypot(zero_offset, offset[:, None] / self.v_rms(u, w, zero_offset))
+        times = []
+        angles = np.sin(np.linspace(0, 0.499 * np.pi, _RAYS))[:, None]
+        for end in zero_offset:
+            layers = int(end / (4 * _LAYER)) + 1
+            speed = self.v_interval(u, w, (np.arange(layers) + 0.5) * end / layers)
+            sine = angles * speed / speed.max()
+            path = end / layers / np.sqrt(1 - sine**2)
+            reach, time = (path * speed * sine).sum(axis=1), path.sum(axis=1)
+            # t² is nearly linear in x². Beyond the last ray there is no arrival.
+            times.append(np.sqrt(np.interp(offset**2, reach**2, time**2, right=1e6)))
+        return np.stack(times, axis=1)

@@ -1,0 +1,99 @@
+"""Gathers recorded over a synthetic earth."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import fft
+
+from dsva.survey.axes import TimeAxis
+from dsva.synthetic.earth import Earth
+from dsva.synthetic.settings import SyntheticSettings
+from dsva.velocity.rms_kernel import Doubles
+
+_ORIGIN = 500_000 + 6_100_000j
+_HEADING = np.exp(1j * np.radians(20))
+_EMPTY_BINS = 0.04
+
+
+@dataclass(frozen=True)
+class Bin:
+    row: int
+    column: int
+    spread: NDArray[np.complex128]
+    """From source to receiver, x + iy in m."""
+    traces: Doubles
+    v_rms: Doubles
+    v_interval: Doubles
+
+
+def time_axis(settings: SyntheticSettings) -> TimeAxis:
+    step = round(settings.sample_interval, 6)
+    return TimeAxis(0.0, step, round(settings.duration / step) + 1)
+
+
+def centres(settings: SyntheticSettings) -> NDArray[np.complex128]:
+    steps = np.arange(settings.crosslines) + 1j * np.arange(settings.inlines)[:, None]
+    return _ORIGIN + settings.bin_size * _HEADING * steps
+
+
+def record(settings: SyntheticSettings) -> Iterator[Bin]:
+    earth, axis = Earth(settings), time_axis(settings)
+    across, along = (
+        np.linspace(-1, 1, n) * (n > 1) for n in (settings.inlines, settings.crosslines)
+    )
+    for row, column in np.ndindex(len(across), len(along)):
+        random, where = (
+            np.random.default_rng([settings.seed, 1, row, column]),
+            (across[row], along[column]),
+        )
+        edge = row in (0, len(across) - 1) and column in (0, len(along) - 1)
+        spread = _spread(settings, random, may_be_empty=not edge)
+        traces = np.zeros((0, axis.size))
+        if len(spread):
+            offset = np.abs(spread).round()
+            traces = _wavelets(*earth.primaries(*where, offset), axis, settings.frequency)
+            level = traces.std()
+            if settings.multiples:
+                echoes = _wavelets(*earth.multiples(*where, offset), axis, settings.frequency)
+                traces += echoes * settings.multiples * level / (echoes.std() or 1)
+            if settings.signal_to_noise:
+                noise = _noise(random, traces.shape, axis.step, settings.frequency)
+                traces += noise * level / settings.signal_to_noise
+        truth = earth.v_rms(*where, axis.values), earth.v_interval(*where, axis.values)
+        yield Bin(row, column, spread, traces, *truth)
+
+
+def _spread(
+    settings: SyntheticSettings, random: np.random.Generator, may_be_empty: bool
+) -> NDArray[np.complex128]:
+    """Offsets are whole metres, as the header word holds them."""
+    if not settings.irregular:
+        return (
+            settings.max_offset * np.arange(1, settings.fold + 1) / settings.fold
+        ).round() * _HEADING
+    fold = max(1, round(settings.fold * random.uniform(0.5, 1.5)))
+    fold *= not (may_be_empty and random.random() < _EMPTY_BINS)
+    offset = (settings.max_offset * random.uniform(0.03, 1, fold)).round()
+    return offset * (np.exp(2j * np.pi * random.random(fold)) if settings.inlines > 1 else _HEADING)
+
+
+def _wavelets(time: Doubles, amplitude: Doubles, axis: TimeAxis, frequency: float) -> Doubles:
+    """Ricker wavelets at exact times, summed along each row."""
+    half = int(1.3 / (frequency * axis.step)) + 1
+    sample = np.round(time / axis.step).astype(int)[..., None] + np.arange(-half, half + 1)
+    phase = (np.pi * frequency * (sample * axis.step - time[..., None])) ** 2
+    values = amplitude[..., None] * (1 - 2 * phase) * np.exp(-phase)
+    inside = (sample >= 0) & (sample < axis.size)
+    index = sample + axis.size * np.arange(len(time))[:, None, None]
+    return np.bincount(index[inside], values[inside], len(time) * axis.size).reshape(len(time), -1)
+
+
+def _noise(
+    random: np.random.Generator, shape: tuple[int, ...], step: float, peak: float
+) -> Doubles:
+    """Of unit variance, with the wavelet's spectrum."""
+    ratio = (fft.rfftfreq(shape[1], step) / peak) ** 2
+    noise = fft.irfft(fft.rfft(random.standard_normal(shape)) * ratio * np.exp(-ratio), shape[1])
+    return noise / noise.std()

@@ -1,0 +1,38 @@
+"""What a synthetic survey is like."""
+
+from typing import Annotated, Literal
+
+from pydantic import Field
+
+from dsva.schema import Count, NonNegative, Number, Positive, Section, Whole
+
+
+class SyntheticSettings(Section):
+    inlines: Annotated[Count, Field(le=10_000)] = 1
+    """1 makes a 2-D line."""
+    crosslines: Annotated[Count, Field(le=100_000)] = 120
+    """Bins along each inline."""
+    bin_size: Annotated[Positive, Field(le=1000)] = 25.0
+    """In m."""
+    fold: Annotated[Count, Field(le=10_000)] = 48
+    """Traces in a bin; their mean, if irregular."""
+    max_offset: Annotated[Number, Field(ge=10, le=50_000)] = 3000.0
+    """In m."""
+    irregular: bool = False
+    """Random fold, offsets and azimuths, and some empty bins."""
+    duration: Annotated[Number, Field(ge=0.5, le=20)] = 3.5
+    """In s."""
+    sample_interval: Annotated[Number, Field(ge=0.0005, le=0.016)] = 0.004
+    """In s."""
+    frequency: Annotated[Number, Field(ge=2, le=500)] = 25.0
+    """Peak of the Ricker wavelet, in Hz."""
+    arrivals: Literal["hyperbolic", "ray"] = "hyperbolic"
+    """Exact hyperbolae, or rays through the layers under each bin."""
+    lens: Annotated[Number, Field(ge=-0.5, le=0.5)] = 0.0
+    """Relative change of interval velocity at the centre of a buried lens."""
+    signal_to_noise: Positive | None = 4.0
+    """RMS of the primaries over RMS of noise in the same band; `null` for no noise."""
+    multiples: NonNegative = 0.0
+    """RMS of surface multiples over RMS of the primaries."""
+    seed: Annotated[Whole, Field(ge=0)] = 0
+    """Chooses the reflectors, the velocity's undulation and the noise."""

@@ -1,0 +1,1 @@
+"""Velocity models on node grids, and conversions between their kinds."""

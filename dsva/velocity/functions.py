@@ -1,0 +1,89 @@
+"""Velocity functions as users give them, and their conversion to nodes."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.interpolate import LinearNDInterpolator
+from scipy.ndimage import maximum_filter1d
+from scipy.spatial import KDTree
+
+from dsva.velocity.dix import constrained_dix
+from dsva.velocity.nodes import NodeGrid, TimeNodes, hats
+from dsva.velocity.rms_kernel import Doubles
+
+Kind = Literal["v_rms", "v_interval"]
+
+# A given function is followed about as closely as a careful processor picks.
+_PICK_ERROR = 0.002
+# Samples of a function in each interval between nodes.
+_FINER = 32
+
+
+@dataclass(frozen=True)
+class Function:
+    """Velocity in m/s at ascending two-way times in s; linear between them, constant outside."""
+
+    time: Doubles
+    values: Doubles
+    inline: float = 0.0
+    crossline: float = 0.0
+
+
+@dataclass(frozen=True)
+class Functions:
+    """One function for the whole survey, or several at their locations."""
+
+    kind: Kind
+    members: list[Function]
+
+    @property
+    def locations(self) -> Doubles:
+        return np.array([[member.inline, member.crossline] for member in self.members])
+
+    def on_nodes(self, grid: NodeGrid, limits: tuple[float, float], side: int = 0) -> Doubles:
+        """Interval velocity on `grid`. RMS functions are inverted within `limits`.
+
+        Between time nodes the result stays above the functions for `side` 1, and below for -1.
+        """
+        known, wanted = self.locations, grid.locations
+        used = nearest(known, wanted)
+        columns = [self._column(self.members[k], grid.time, limits, side) for k in used]
+        return _interpolate(known[used], np.array(columns), wanted).reshape(grid.shape)
+
+    def _column(
+        self, member: Function, nodes: TimeNodes, limits: tuple[float, float], side: int
+    ) -> Doubles:
+        if self.kind == "v_rms":
+            # Before its first pick and after its last, a function says nothing.
+            time = np.unique(np.clip(nodes.values, member.time[0], member.time[-1]))
+            v_rms = np.interp(time, member.time, member.values)
+            return constrained_dix(time, v_rms, _PICK_ERROR, nodes, limits)
+        time = np.linspace(0, nodes.values[-1], _FINER * (nodes.size - 1) + 1)
+        values, spread = np.interp(time, member.time, member.values), hats(nodes.values, time)
+        if not side:
+            fitted = np.linalg.solve((spread.T @ spread).toarray(), spread.T @ values)
+            return fitted.clip(values.min(), values.max())
+        column = values[::_FINER]
+        shortfall = maximum_filter1d(side * (values - spread @ column), 2 * _FINER + 1)
+        return column + side * shortfall[::_FINER]
+
+
+def nearest(known: Doubles, wanted: Doubles) -> NDArray[np.int64]:
+    """Which known locations matter: all of a sparse field, of a dense one the nearest."""
+    if len(known) <= 4 * len(wanted):
+        return np.arange(len(known))
+    return np.unique(KDTree(known).query(wanted)[1])
+
+
+def _interpolate(known: Doubles, columns: Doubles, wanted: Doubles) -> Doubles:
+    """Linear between the known locations, and the nearest one's value outside them."""
+    centre = known.mean(axis=0)
+    if np.linalg.matrix_rank(known - centre) < 2:
+        direction = np.linalg.svd(known - centre, full_matrices=False)[2][0]
+        along = (known - centre) @ direction
+        order = np.argsort(along)
+        return hats(along[order], (wanted - centre) @ direction) @ columns[order]
+    inside = LinearNDInterpolator(known, columns)(wanted)
+    return np.where(np.isnan(inside), columns[KDTree(known).query(wanted)[1]], inside)

@@ -1,0 +1,138 @@
+"""Interval velocity that is multilinear between coarse nodes and constant outside them."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+
+from dsva.survey.axes import Box
+from dsva.velocity.rms_kernel import Doubles, add_sloth_adjoint, fill_sloth
+
+# RMS velocity at and before time zero is its limit from above.
+_EARLIEST = 1e-9
+
+
+def _neighbours(nodes: Doubles, points: Doubles) -> tuple[NDArray[np.int64], Doubles]:
+    """The two nodes around each point and their weights. Outside the nodes, the nearest holds."""
+    position = np.interp(points, nodes, np.arange(len(nodes)))
+    before = position.astype(np.int64)
+    index = np.stack([before, np.minimum(before + 1, len(nodes) - 1)], axis=1)
+    return index, np.stack([1 - (position - before), position - before], axis=1)
+
+
+def _matrix(index: NDArray[np.int64], weight: Doubles, nodes: int) -> sparse.csr_array:
+    rows = np.arange(0, index.size + 1, index[0].size)
+    return sparse.csr_array((weight.ravel(), index.ravel(), rows), shape=(len(index), nodes))
+
+
+def hats(nodes: Doubles, points: Doubles) -> sparse.csr_array:
+    """The (point, node) matrix of linear interpolation."""
+    return _matrix(*_neighbours(nodes, points), len(nodes))
+
+
+@dataclass(frozen=True)
+class TimeNodes:
+    """Nodes at 0, `spacing`, ... in s. A column is the interval velocity at each, in m/s."""
+
+    spacing: float
+    size: int
+
+    @classmethod
+    def covering(cls, end: float, spacing: float) -> "TimeNodes":
+        intervals = max(1, round(end / spacing))
+        return cls(end / intervals, intervals + 1)
+
+    @property
+    def values(self) -> Doubles:
+        return self.spacing * np.arange(self.size, dtype=float)
+
+    def v_interval(self, columns: Doubles, time: Doubles) -> Doubles:
+        return columns @ hats(self.values, time).T
+
+    def v_rms(self, columns: Doubles, time: Doubles) -> Doubles:
+        return self.sloth(columns, time) ** -0.5
+
+    def sloth(self, columns: Doubles, time: Doubles) -> Doubles:
+        """Squared RMS slowness, (column, time), in (s/m)²."""
+        sloth = np.empty((len(columns), len(time)))
+        fill_sloth(np.ascontiguousarray(columns), self.spacing, np.maximum(time, _EARLIEST), sloth)
+        return sloth
+
+    def sloth_adjoint(
+        self, columns: Doubles, time: Doubles, sloth: Doubles, by_sloth: Doubles
+    ) -> Doubles:
+        """The gradient by the columns' nodes, from the gradient by their `sloth`."""
+        columns, by_node = np.ascontiguousarray(columns), np.zeros(columns.shape)
+        time = np.maximum(time, _EARLIEST)
+        add_sloth_adjoint(columns, self.spacing, time, sloth, by_sloth, by_node)
+        return by_node
+
+    def sensitivity(self, column: Doubles, time: Doubles) -> Doubles:
+        """d log(v_rms) / d log(v_interval) of one column, as (time, node)."""
+        columns = np.tile(column, (len(time), 1))
+        sloth = self.sloth(columns, time)
+        return self.sloth_adjoint(columns, time, sloth, np.diag(-0.5 / sloth[0])) * column
+
+    def roughness(self, wander: float, memory: float) -> Doubles:
+        """Inverse covariance of log velocity that wanders by `wander` per √s and forgets its
+        level over `memory` s (an Ornstein-Uhlenbeck process)."""
+        steps = np.diff(np.eye(self.size), axis=0)
+        level = np.eye(self.size) * self.spacing / memory**2
+        return (steps.T @ steps / self.spacing + level) / wander**2
+
+
+@dataclass(frozen=True)
+class NodeGrid:
+    """Node positions: inline and crossline numbers, ascending, and times."""
+
+    inline: Doubles
+    crossline: Doubles
+    time: TimeNodes
+
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        return len(self.inline), len(self.crossline), self.time.size
+
+    @property
+    def locations(self) -> Doubles:
+        return lattice(self.inline, self.crossline)
+
+    def touched_by(self, inline: NDArray[np.number], crossline: NDArray[np.number]) -> Box:
+        """The nodes that bear on a rectangle with these line numbers."""
+
+        def span(nodes: Doubles, lines: NDArray[np.number]) -> slice:
+            first = int(np.searchsorted(nodes, lines.min(), side="right")) - 1
+            return slice(max(first, 0), int(np.searchsorted(nodes, lines.max())) + 1)
+
+        return span(self.inline, inline), span(self.crossline, crossline)
+
+    def weights(self, locations: Doubles) -> sparse.csr_array:
+        """The matrix that interpolates node columns to (inline, crossline) `locations`."""
+        row, across = _neighbours(self.inline, locations[:, 0])
+        column, along = _neighbours(self.crossline, locations[:, 1])
+        index = row[:, :, None] * self.shape[1] + column[:, None]
+        return _matrix(index, across[:, :, None] * along[:, None], self.shape[0] * self.shape[1])
+
+
+@dataclass(frozen=True)
+class NodeModel:
+    grid: NodeGrid
+    v_interval: Doubles
+    """In m/s, on (inline, crossline, time) nodes."""
+
+    def part(self, box: Box) -> "NodeModel":
+        grid = self.grid
+        kept = replace(grid, inline=grid.inline[box[0]], crossline=grid.crossline[box[1]])
+        return NodeModel(kept, self.v_interval[box])
+
+    def columns(self, locations: Doubles) -> Doubles:
+        return self.grid.weights(locations) @ self.v_interval.reshape(-1, self.grid.time.size)
+
+    def v_rms(self, locations: Doubles, time: Doubles) -> Doubles:
+        return self.grid.time.v_rms(self.columns(locations), time)
+
+
+def lattice(inline: NDArray[np.number], crossline: NDArray[np.number]) -> Doubles:
+    """Every (inline, crossline) pair, crossline fastest."""
+    return np.stack(np.meshgrid(inline, crossline, indexing="ij"), -1).reshape(-1, 2).astype(float)
