@@ -75,7 +75,7 @@ class BoundsSettings(Section):
 
 class ModelSettings(Section):
     time_spacing: Positive | None = None
-    """Between time nodes, in s. Default: three dominant periods."""
+    """Between time nodes, in s. Default: 10 periods of the highest frequency."""
     inline_spacing: Positive | None = None
     """Between nodes, in bins. More than twice the survey leaves one node. Default: from fold and
     offset."""

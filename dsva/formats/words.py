@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 import segyio
+import segyio._segyio  # `segyio.tools.native` needs this, and does not import it
 from numpy.typing import NDArray
 
 from dsva.formats.settings import SampleFormat, Word, WordName

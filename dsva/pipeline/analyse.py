@@ -65,13 +65,14 @@ def analyse(executor: Executor, cube: Cube, settings: Settings, progress: Progre
         diagnostics.append({"method": name} | solution.diagnostics)
 
     model = problem.start
-    for key, bound in zip(("bounds.min", "bounds.max"), bounds, strict=True):
+    causes = {
+        "bounds.min": "it may have followed multiples or ground roll",
+        "bounds.max": "offsets in feet that are read as metres do this (see input.units)",
+    }
+    for (key, cause), bound in zip(causes.items(), bounds, strict=True):
         share = np.mean(np.isclose(model.v_interval, bound, rtol=1e-3))
         if share > _PILED:
-            progress.warn(
-                f"{share:.0%} of the model sits on {key}. Widen it, or check input.units: offsets "
-                "in feet that are read as metres make velocities 3.3 times too fast."
-            )
+            progress.warn(f"{share:.0%} of the model sits on {key}. Check the bound; {cause}.")
     derived = {
         "band": np.round(conditioning.band, 2).tolist(),
         "dominant_frequency": round(conditioning.frequency, 2),

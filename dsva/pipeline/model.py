@@ -18,7 +18,10 @@ from dsva.velocity.rms_kernel import Doubles
 # From dry soil to basement, in m/s.
 _SCANNED = (500.0, 7000.0)
 _ANY = (float(limits.SLOWEST), float(limits.FASTEST))
-_PERIODS_PER_NODE, _MOST_TIME_NODES = 3, 150
+# In periods of the highest frequency. Closer nodes bend the velocity within a wavelet to undo
+# its stretch, which triples the error of interval velocity.
+_PERIODS_PER_NODE = 10
+_TIME_NODES = (8, 150)
 # Fewer traces than this between nodes add unknowns that the smoothing only removes again.
 _TRACES_PER_CELL = 150
 # Moveout averages the earth over a spread, so little changes within a twelfth of one. Small
@@ -37,8 +40,8 @@ def scan_range(settings: Settings) -> tuple[float, float]:
 
 def node_grid(survey: Survey, conditioning: Conditioning, settings: ModelSettings) -> NodeGrid:
     end = survey.time.end
-    spacing = max(_PERIODS_PER_NODE / conditioning.frequency, end / _MOST_TIME_NODES)
-    spacing = settings.time_spacing or spacing
+    intervals = np.clip(end * conditioning.band[1] / _PERIODS_PER_NODE, *_TIME_NODES)
+    spacing = settings.time_spacing or end / intervals
     limits.check("Time nodes", end / spacing, limits.NODES_PER_AXIS, "Raise model.time_spacing.")
     time = TimeNodes.covering(end, spacing)
 

@@ -30,7 +30,9 @@ def coherent_band(moveout: Moveout, sloth: Doubles) -> Band:
     # Single reflectors comb the spectrum; a few bins of smoothing leave the wavelet's.
     shared, total = gaussian_filter1d(np.stack([shared, own.sum(axis=0)]), 4)
     power = np.maximum(shared, 1e-6 * total) ** 2 / (total + 1e-4 * total.max() + 1e-30)
-    return _band(fft.rfftfreq(moveout.output.size, moveout.output.step), power)
+    # An octave tells more about moveout the higher it lies.
+    frequency = fft.rfftfreq(moveout.output.size, moveout.output.step)
+    return _band(frequency, power * frequency)
 
 
 def _band(frequency: Doubles, power: Doubles) -> Band:

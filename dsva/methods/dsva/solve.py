@@ -10,10 +10,12 @@ from typing import Any
 import numpy as np
 from scipy.ndimage import gaussian_filter1d
 
+from dsva.cluster.chunks import Chunks
 from dsva.errors import InputError
 from dsva.methods.dsva import objective
-from dsva.methods.dsva.prior import Modes, Prior
+from dsva.methods.dsva.prior import Modes, Prior, inversion_penalty
 from dsva.methods.dsva.settings import DsvaSettings, Stage
+from dsva.methods.dsva.splice import splice
 from dsva.methods.problem import Problem, Solution
 from dsva.optimize import minimise
 from dsva.progress import Progress
@@ -30,6 +32,9 @@ _MEMORY = 3.0
 _ROUGH, _FINE = 0.02, 0.001
 # Even noise-free gathers are not exact hyperbolae: trust them to this share of their power.
 _LEAST_NOISE = 0.05
+# Much of what is not signal repeats from gather to gather, and does not average out. So the
+# survey's mean function is stiffened by the root of their number, up to this many.
+_MOST_GATHERS = 400
 
 
 @dataclass(frozen=True)
@@ -54,8 +59,10 @@ def solve(problem: Problem, settings: DsvaSettings, progress: Progress) -> Solut
     model = run(problem.start, stages, _ROUGH)
     if settings.stages is None and settings.objective == "widening":
         # Near neighbours are drawn to multiples and ground roll, however good the start was.
-        direct = run(problem.start, [stage for stage in stages if stage.pairs == "all"], _ROUGH)
-        model = _flatter(problem, model, direct)
+        direct = run(problem.start, stages[-1:], _ROUGH)
+        between = NodeModel(model.grid, (model.v_interval + direct.v_interval) / 2)
+        spliced = splice(_prepare(problem, between, Stage())[0], direct, model)
+        model = NodeModel(model.grid, spliced.v_interval.clip(*problem.bounds))
     # Once more, with the mute and the stiffness that belong to the answer.
     model = run(model, stages[-1:], _FINE)
 
@@ -81,16 +88,11 @@ def default_stages(problem: Problem, settings: DsvaSettings) -> list[Stage]:
     ]
 
 
-def _flatter(problem: Problem, first: NodeModel, second: NodeModel) -> NodeModel:
-    """The model that leaves less variance about the stack, under a mute between the two."""
-    between = NodeModel(first.grid, (first.v_interval + second.v_interval) / 2)
-    output = analysis_axis(problem.chunks.survey.time, problem.conditioning.band[1])
-    chunks = problem.chunks.map(
-        objective.prepare_stage, between, problem.conditioning, Stage(), output
-    )
-    return min(
-        first, second, key=lambda m: float(chunks.reduce(objective.misfit_and_gradient, m)[0])
-    )
+def _prepare(problem: Problem, model: NodeModel, stage: Stage) -> tuple[Chunks, TimeAxis]:
+    highest = objective.stage_conditioning(problem.conditioning, stage).band[1]
+    output = analysis_axis(problem.chunks.survey.time, highest)
+    arguments = problem.conditioning, stage, output
+    return problem.chunks.map(objective.prepare_stage, model, *arguments), output
 
 
 def _descend(
@@ -104,8 +106,7 @@ def _descend(
     """One stage. Its objective is a negative log posterior, in log interval velocity."""
     grid, reference = model.grid, np.log(problem.start.v_interval)
     conditioning = objective.stage_conditioning(problem.conditioning, stage)
-    output = analysis_axis(problem.chunks.survey.time, conditioning.band[1])
-    chunks = problem.chunks.map(objective.prepare_stage, model, problem.conditioning, stage, output)
+    chunks, output = _prepare(problem, model, stage)
 
     totals, gradient = chunks.reduce(objective.measure_curvature, model)
     misfit, samples, curvature = totals[0], totals[1], totals[2:]
@@ -121,14 +122,19 @@ def _descend(
     stiffness, noise = modes.choose_stiffness(
         start - reference, weight * gradient * model.v_interval
     )
-    prior = Prior(modes, 1 + (stiffness - 1) * problem.smoothing[1], noise)
+    stiffness = 1 + (stiffness - 1) * problem.smoothing[1]
+    gathers = np.count_nonzero(chunks.survey.fold) / np.prod(conditioning.supergather)
+    stiffness[0, 0] = caution = float(np.sqrt(np.clip(gathers, 1, _MOST_GATHERS)))
+    prior = Prior(modes, stiffness, noise)
     weight /= noise
 
     def posterior(logs: Doubles) -> tuple[float, Doubles]:
         trial = NodeModel(grid, np.exp(logs))
         value, by_node = chunks.reduce(objective.misfit_and_gradient, trial)
         penalty, force = prior.penalty(logs - reference)
-        return weight * float(value) + penalty, weight * by_node * trial.v_interval + force
+        inversion, by_inversion = inversion_penalty(trial)
+        total = weight * float(value) + penalty + caution * inversion
+        return total, (weight * by_node + caution * by_inversion) * trial.v_interval + force
 
     outcome = minimise(
         posterior,
