@@ -1,0 +1,67 @@
+import hashlib
+import os
+from pathlib import Path
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+ROOT = Path(__file__).parents[1]
+
+# Numba's cache goes stale when a callee in another file changes, so key it on all the kernels.
+_kernels = sorted([*ROOT.glob("dsva/**/*kernel.py"), *ROOT.glob("dsva/jit/*.py")])
+_key = hashlib.sha1(b"".join(path.read_bytes() for path in _kernels)).hexdigest()[:12]
+os.environ["NUMBA_CACHE_DIR"] = str(ROOT / ".numba_cache" / _key)
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    deadline=None,
+    database=None,
+    max_examples=int(os.environ.get("DSVA_EXAMPLES", 150)),
+    suppress_health_check=list(HealthCheck),
+)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def public_data():
+    folder = Path(os.environ.get("DSVA_TEST_DATA", ROOT.parent / "shared" / "data"))
+    if not (folder / "field").is_dir():
+        pytest.skip("the public data are absent; set DSVA_TEST_DATA")
+    return folder
+
+
+@pytest.fixture(scope="session")
+def line():
+    from tests.surveys import make_survey
+
+    return make_survey()
+
+
+@pytest.fixture(scope="session")
+def finished(tmp_path_factory):
+    """The folder of a run on a small irregular 3-D survey."""
+    import dsva
+
+    folder = tmp_path_factory.mktemp("finished")
+    shape = {"inlines": 4, "crosslines": 6, "fold": 24, "bin_size": 100, "irregular": True}
+    dsva.synthesize(folder / "survey.sgy", shape | {"duration": 2, "max_offset": 1800})
+    dsva.run(folder / "survey.sgy", folder)
+    return folder
+
+
+@pytest.fixture
+def dsva_command(capsys, monkeypatch, tmp_path):
+    """Runs the command line in `tmp_path`, and returns its status, output and error text."""
+    from dsva.cli.app import main
+
+    monkeypatch.chdir(tmp_path)
+
+    def call(*arguments):
+        monkeypatch.setattr("sys.argv", ["dsva", *map(str, arguments)])
+        with pytest.raises(SystemExit) as stop:
+            main()
+        return stop.value.code, *capsys.readouterr()
+
+    return call

@@ -1,0 +1,87 @@
+import numpy as np
+import pytest
+
+from dsva.methods.dsva import kernel, objective
+from dsva.methods.dsva.prior import Modes, Prior, inversion_penalty
+from dsva.methods.dsva.settings import Stage
+from dsva.signal.conditioning import Conditioning
+from dsva.signal.moveout import Moveout
+from dsva.signal.settings import ConditioningSettings
+from dsva.survey.axes import TimeAxis
+from dsva.velocity.nodes import NodeGrid, NodeModel, TimeNodes
+from tests import twins
+
+GRID = NodeGrid(np.array([1.0, 3.0]), np.array([0.0, 4.0, 8.0]), TimeNodes(0.2, 5))
+OUTPUT = TimeAxis(0.1, 0.005, 155)
+RANDOM = np.random.default_rng(3)
+POINT = 1600 + 800 * GRID.time.values + 100 * RANDOM.random(GRID.shape)
+
+
+@pytest.mark.parametrize("pairs", [1, 2, 5, 6, 10, 11, 1000])
+@pytest.mark.parametrize("seed", [0, 1])
+def test_kernel_matches_its_twin(pairs, seed):
+    gathers = twins.smooth_gathers(seed=seed)
+    sloth = GRID.time.sloth(NodeModel(GRID, POINT).columns(gathers.location), OUTPUT.values)
+    moveout = Moveout.muted(gathers, OUTPUT, sloth, 1.5, 0.03)
+    gradient = moveout.buffer(len(gathers))
+    value = kernel.misfit(*moveout.arguments(sloth), pairs, gradient)
+    expected, by_sloth = twins.misfit(moveout, sloth, pairs)
+    # The kernel also runs over the padding, which this axis leaves muted.
+    assert not moveout.correct(sloth)[1][:, -1].all()
+    padding = twins.misfit(
+        Moveout(gathers, TimeAxis(OUTPUT.end + 0.005, 0.005, 5), moveout.window, 0.03),
+        np.repeat(sloth[:, -1:], 5, axis=1),
+        pairs,
+    )[0]
+    assert value == pytest.approx(expected + padding, rel=2e-5)
+    found = gradient[:, : OUTPUT.size] / 0.004**2
+    np.testing.assert_allclose(found, by_sloth, atol=2e-4 * np.abs(by_sloth).max())
+
+
+@pytest.mark.parametrize("pairs", [1, 3, "all"])
+def test_gradient_is_exact_from_nodes_to_traces(pairs):
+    conditioning = Conditioning(ConditioningSettings(), (2, 40), 15, 0.3, (1, 1))
+    stage, output = Stage(low_pass=25, pairs=pairs), TimeAxis(0.1, 0.005, 160)
+    chunk = objective.prepare_stage(
+        twins.smooth_gathers(), NodeModel(GRID, POINT), conditioning, stage, output
+    )
+
+    def function(nodes):
+        return objective.misfit_and_gradient(chunk, NodeModel(GRID, nodes))
+
+    direction = np.sign(function(POINT)[1]) * np.random.default_rng(0).uniform(0.5, 1, GRID.shape)
+    twins.assert_second_order(function, POINT, direction, [8, 4, 2, 1])
+
+
+@pytest.fixture
+def prior():
+    sensitivity = GRID.time.sensitivity(POINT[0, 0], OUTPUT.values)
+    curvature = 1e3 * sensitivity.T @ sensitivity
+    modes = Modes(GRID.shape, (200, 100), GRID.time.roughness(0.2, 3), curvature)
+    return Prior(modes, 1 + 5 * modes.wavenumber_squared**2, 2.0)
+
+
+def test_preconditioner_has_its_adjoint(prior):
+    twins.assert_adjoint(prior.forward, prior.adjoint, GRID.shape)
+
+
+def test_preconditioner_diagonal_is_that_of_the_curvature_it_undoes(prior):
+    basis = np.array([prior.forward(e.reshape(GRID.shape)).ravel() for e in np.eye(POINT.size)])
+    np.testing.assert_allclose(
+        np.diag(np.linalg.inv(basis.T @ basis)), prior.diagonal().ravel(), rtol=1e-7
+    )
+
+
+def test_penalty_gradients_are_exact(prior):
+    twins.assert_second_order(prior.penalty, POINT / 1e4, POINT**2 / 1e8, [0.1, 0.05, 0.025])
+    inverted = POINT * [1.5, 1.5, 1.5, 0.6, 0.6]
+    twins.assert_second_order(
+        lambda nodes: inversion_penalty(NodeModel(GRID, nodes)),
+        inverted,
+        inverted - POINT,
+        [0.02, 0.01, 0.005],
+    )
+
+
+def test_velocity_that_rises_costs_no_inversion_penalty():
+    assert inversion_penalty(NodeModel(GRID, POINT))[0] == 0

@@ -1,0 +1,105 @@
+import shutil
+import subprocess
+
+import numpy as np
+import pytest
+import segyio
+import xarray as xr
+
+import dsva
+from dsva.formats.cube import Cube
+from dsva.formats.picks.read import read_functions
+from dsva.formats.settings import VelocityFile
+from dsva.progress import Collected
+from tests.surveys import write
+
+ENDINGS = ["sgy", "par", "velf", "handvel", "vfunc", "csv", "rsf"]
+
+
+@pytest.mark.parametrize("ending", ENDINGS)
+@pytest.mark.parametrize("what", ["rms", "interval"])
+@pytest.mark.parametrize("domain", ["time", "depth"])
+@pytest.mark.parametrize("units", ["metres", "feet"])
+def test_export_reads_back_equal(finished, tmp_path, ending, what, domain, units, record_property):
+    path = tmp_path / f"v.{ending}"
+    dsva.export(finished, path, what=what, domain=domain, units=units, every=[1, 2])
+    survey = Cube(xr.open_zarr(finished / "gathers.zarr")).survey
+    functions = read_functions(VelocityFile(file=path), "start", "v_rms", survey, None, Collected())
+    field = xr.open_zarr(finished / "velocity.zarr")[f"v_{what}"].load()
+    assert functions.kind == field.name
+    assert functions.locations.tolist() == [[i, j] for i in (1, 2, 3, 4) for j in (1, 3, 5)]
+    worst = 0
+    for member in functions.members:
+        stored = field.sel(inline=member.inline, crossline=member.crossline)
+        assert member.time[-1] > 1.99
+        worst = max(
+            worst, np.abs(member.values / np.interp(member.time, stored.time, stored) - 1).max()
+        )
+    record_property("change", float(worst))
+    # Cards hold whole numbers, and depth must be turned back into time.
+    assert worst < (1e-3 if domain == "depth" else 4e-4 if ending in ENDINGS[2:5] else 5e-6)
+
+
+def test_cards_have_their_columns(finished, tmp_path):
+    speeds = xr.open_zarr(finished / "velocity.zarr").v_rms[0, 0, ::125].values.round().astype(int)
+    for ending in ENDINGS[2:5]:
+        dsva.export(finished, tmp_path / f"v.{ending}", step=0.5)
+    velf, handvel, vfunc = ((tmp_path / f"v.{e}").read_text().splitlines() for e in ENDINGS[2:5])
+    assert (velf[0][:4], int(velf[0][5:15])) == ("VELF", 1)
+    assert [int(velf[0][k : k + 5]) for k in range(25, 70, 10)] == speeds.tolist()
+    assert (handvel[0][:8], int(handvel[3][8:16]), vfunc[3]) == ("HANDVEL ", 2, "VFUNC   1       2")
+    assert [int(handvel[1][k : k + 8]) for k in range(0, 64, 16)] == [0, 500, 1000, 1500]
+
+
+def test_segyio_opens_the_stack_and_velocity_as_cubes(finished, tmp_path):
+    stored = xr.open_zarr(finished / "velocity.zarr")
+    dsva.export(finished, tmp_path / "v.sgy")
+    np.testing.assert_allclose(segyio.tools.cube(tmp_path / "v.sgy"), stored.v_rms, rtol=1e-6)
+    with segyio.open(finished / "stack.sgy") as file:
+        np.testing.assert_allclose(file.samples, 1000 * stored.time)
+        np.testing.assert_allclose(
+            file.attributes(181)[:] / 100, stored.cdp_x.values.ravel(), atol=0.01, rtol=0
+        )
+        np.testing.assert_array_equal(file.trace.raw[:].any(axis=1), stored.fold.values.ravel() > 0)
+
+
+@pytest.mark.parametrize("order", "<>")
+def test_gathers_are_flat_with_their_headers_and_amplitudes(order, line, tmp_path):
+    survey = line.recorded_at(0.1).set(delay=100, datum=np.arange(120))
+    survey.samples[:] *= 1e4
+    dsva.run(write(tmp_path / "a.sgy", survey.take(slice(None, None, -1)), order=order), tmp_path)
+    dsva.export(tmp_path, tmp_path / "flat.sgy", what="gathers")
+    with segyio.open(tmp_path / "flat.sgy", ignore_geometry=True) as file:
+        for byte, name in ((21, "cdp"), (37, "offset"), (53, "datum"), (73, "sx"), (109, "delay")):
+            np.testing.assert_array_equal(file.attributes(byte)[:], survey.words[name])
+        deep = file.trace.raw[:20][:, 220:350]
+    assert np.corrcoef(deep)[0].min() > 0.85
+    assert np.abs(deep).max() == pytest.approx(1e4, rel=0.25)
+
+
+@pytest.mark.skipif(not shutil.which("sunmo"), reason="Seismic Unix is not on PATH")
+def test_sunmo_flattens_gathers_with_the_exported_par_file(line, tmp_path):
+    path = write(tmp_path / "a.su", line, su=True, order="=")
+    dsva.run(path, tmp_path)
+    dsva.export(tmp_path, tmp_path / "v.par")
+    flat = subprocess.run(
+        ["sunmo", "par=v.par"],
+        cwd=tmp_path,
+        input=path.read_bytes(),
+        capture_output=True,
+        check=True,
+    )
+    deep = np.frombuffer(flat.stdout, "f4").reshape(6, 20, -1)[..., 60 + 250 : 60 + 375]
+    assert min(np.corrcoef(gather)[0].min() for gather in deep) > 0.85
+    assert np.corrcoef(line.samples[:20, 250:375])[0].min() < 0
+
+
+@pytest.mark.parametrize("ending", ENDINGS)
+def test_a_foreign_file_is_replaced_only_on_request(ending, finished, tmp_path):
+    path = tmp_path / f"v.{ending}"
+    path.write_text("mine")
+    with pytest.raises(dsva.InputError, match="exists"):
+        dsva.export(finished, path)
+    assert [p.read_text() for p in tmp_path.iterdir()] == ["mine"]
+    dsva.export(finished, path, overwrite=True)
+    assert path.stat().st_size > 100

@@ -1,0 +1,42 @@
+import numpy as np
+import pytest
+
+from dsva.survey import binning
+
+
+@pytest.mark.parametrize(("shape", "fold"), [((12, 30), 20), ((3, 8), 50), ((150, 200), 4)])
+@pytest.mark.parametrize("scatter", [0, 0.25])
+def test_grid_is_found_in_scattered_midpoints_with_a_ragged_outline(shape, fold, scatter):
+    random = np.random.default_rng(0)
+    row, column, _ = (axis.ravel() for axis in np.indices((*shape, fold)))
+    kept = row / shape[0] + column / shape[1] < 1.5
+    row, column = row[kept], column[kept]
+    noise = random.uniform(-scatter, scatter, (2, len(row)))
+    local = 12.5 * (column + noise[0]) + 25j * (row + noise[1])
+    points = 6e5 + 7e6j + local * np.exp(1j * np.radians(33))
+    grid = binning.fit_grid(points)
+    assert grid.azimuth == pytest.approx(57, abs=0.5)
+    np.testing.assert_array_equal(grid.numbers(points), [row + 1, column + 1])
+    assert not binning.is_line(points)
+
+
+def test_midpoints_without_order_get_a_grid_that_they_fill():
+    random = np.random.default_rng(0)
+    points = (random.uniform(0, 2000, 40_000) + 1j * random.uniform(0, 800, 40_000)) * np.exp(0.3j)
+    grid = binning.fit_grid(points)
+    assert grid.azimuth == pytest.approx(90 - np.degrees(0.3), abs=0.5)
+    fold = np.unique(grid.numbers(points), axis=1, return_counts=True)[1]
+    assert 30 < np.median(fold) < 50
+
+
+def test_crooked_line_is_binned_by_distance_along_it():
+    angle = np.linspace(0, 1.5, 301)
+    stations = 5000 * np.exp(1j * angle)
+    shot, channel = (axis.ravel() for axis in np.meshgrid(np.arange(0, 260, 2), np.arange(1, 41)))
+    midpoints, receivers = (stations[shot] + stations[shot + channel]) / 2, stations[shot + channel]
+    assert binning.is_line(midpoints)
+    cdp, size = binning.bin_along_line(midpoints, receivers, None, None)
+    assert size == pytest.approx(12.5, rel=0.01)
+    assert abs(np.corrcoef(cdp, 2 * shot + channel)[0, 1]) > 0.9999
+    given = binning.bin_along_line(midpoints, receivers, stations, 12.5)[0]
+    np.testing.assert_array_equal(given, 2 * shot + channel + 1)

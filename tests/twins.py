@@ -1,0 +1,70 @@
+"""Plain NumPy twins of the kernels, and the checks that every adjoint and gradient share."""
+
+import numpy as np
+
+from dsva.survey.axes import TimeAxis
+from dsva.survey.gathers import Gathers, starts_of
+
+
+def smooth_gathers(fold=(7, 1, 12, 2, 3), size=203, delay=0.1, seed=0):
+    """Random sums of sinusoids, with random offsets and usable times."""
+    random, count = np.random.default_rng(seed), sum(fold)
+    time = TimeAxis(delay, 0.004, size)
+    waves = random.uniform(3, 20, (6, count, 1)) * time.values + random.random((6, count, 1))
+    offset = np.concatenate([np.sort(random.uniform(0, 900, n)) for n in fold])
+    recorded = np.c_[
+        delay + random.uniform(0.02, 0.2, count), time.end - random.uniform(0.02, 0.2, count)
+    ]
+    location = np.c_[random.uniform(0, 4, len(fold)), random.uniform(0, 9, len(fold))]
+    traces = np.sin(2 * np.pi * waves).sum(axis=0).astype("f4")
+    return Gathers(
+        traces, time, offset.astype("f4"), recorded.astype("f4"), starts_of(fold), location
+    )
+
+
+def corrected(moveout, sloth):
+    """Traces, mute weights and d(trace)/d(sloth), in float64."""
+    gathers, t0 = moveout.gathers, moveout.output.values
+    step, squared = gathers.time.step, gathers.offset[:, None].astype(float) ** 2
+    arrival = np.sqrt(t0**2 + squared * np.repeat(sloth, gathers.fold, axis=0))
+    wanted = (arrival - gathers.time.start) / step
+    position = np.clip(wanted, 1, gathers.time.size - 3)
+    at, f = position.astype(int), position % 1
+    a, b, c, d = (np.take_along_axis(gathers.traces.astype(float), at + k, 1) for k in range(-1, 3))
+    p, q, r = (c - a) / 2, a - 2.5 * b + 2 * c - d / 2, (d - a) / 2 + 1.5 * (b - c)
+    slope = (p + 2 * q * f + 3 * r * f**2) * (position == wanted) / step
+    first, last = moveout.window.T[..., None] * step
+    weight = np.clip(np.minimum(t0 - first, last - t0) / moveout.taper, 0, 1)
+    return b + p * f + q * f**2 + r * f**3, weight, slope * squared / (2 * arrival)
+
+
+def misfit(moveout, sloth, pairs):
+    """The objective and its gradient by sloth, pair by pair."""
+    r, m, d = corrected(moveout, sloth)
+    total, gradient, starts = 0.0, np.zeros(sloth.shape), moveout.gathers.starts
+    for gather, (first, end) in enumerate(zip(starts, starts[1:], strict=False)):
+        every = pairs > 1 and pairs >= end - first - 1
+        divisor = np.maximum(m[first:end].sum(axis=0), 1e-6) if every else 2 * pairs
+        for i in range(first, end):
+            for j in range(i + 1, min(i + pairs + 1, end)):
+                total += (m[i] * m[j] * (r[i] - r[j]) ** 2 / divisor).sum()
+                gradient[gather] += 2 * m[i] * m[j] * (r[i] - r[j]) * (d[i] - d[j]) / divisor
+    return total, gradient
+
+
+def assert_adjoint(forward, adjoint, shape):
+    random = np.random.default_rng(0)
+    x = random.standard_normal(shape)
+    y = random.standard_normal(np.shape(forward(x)))
+    np.testing.assert_allclose(np.vdot(forward(x), y), np.vdot(x, adjoint(y)), rtol=1e-10)
+
+
+def assert_second_order(function, point, direction, steps):
+    """Halving the step must quarter what the gradient leaves unexplained."""
+    value, gradient = function(point)
+    slope = np.vdot(gradient, direction)
+    left = [abs(function(point + h * direction)[0] - value - h * slope) for h in steps]
+    orders = np.diff(np.log(left)) / np.diff(np.log(steps))
+    assert np.all(np.abs(orders - 2) < 0.15), orders
+    # A gradient 10% off would have spoilt the last step.
+    assert left[-1] < 0.1 * abs(steps[-1] * slope)
