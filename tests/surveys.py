@@ -21,7 +21,7 @@ def true_rms(time):
     return np.sqrt(1600**2 + 1600 * 700 * time + 700**2 * time**2 / 3)
 
 
-def record(offset, time):
+def record(offset, time, noise=0.02):
     """Ricker wavelets on hyperbolae. `time` is one axis, or one for each trace."""
     random, traces = np.random.default_rng(1), 0
     for zero_offset in np.linspace(0.3, 1.5, 14) + random.uniform(-0.02, 0.02, 14):
@@ -30,7 +30,7 @@ def record(offset, time):
         traces = traces + random.choice([-1, -0.7, 0.7, 1]) * (1 - 2 * phase) * np.exp(-phase)
     # Noise as a function of true time, so that any delay or static records the same.
     for frequency in random.uniform(8, 45, 12):
-        traces = traces + 0.02 * np.sin(2 * np.pi * frequency * (time + offset[:, None] * 7.13))
+        traces = traces + noise * np.sin(2 * np.pi * frequency * (time + offset[:, None] * 7.13))
     return traces
 
 

@@ -33,7 +33,7 @@ def test_datasets_go_in_and_come_out(gathers):
     far = flat.amplitude.isel(slot=int(gathers.offset.argmax("slot").item()))
     assert not far.sel(time=slice(0, 0.5)).any()
     stack = dsva.stack(flat).squeeze().sel(time=slice(0.3, 1.5))
-    zero_offset = record(np.zeros(1), stack.time.values)[0]
+    zero_offset = record(np.zeros(1), stack.time.values, noise=0)[0]
     assert np.corrcoef(stack, zero_offset)[0, 1] > 0.96
     assert stack.std() == pytest.approx(zero_offset.std(), rel=0.15)
     xr.testing.assert_identical(gathers, before)

@@ -38,6 +38,8 @@ def assign_bins(
             return numbers
     if mode == "headers" or not located:
         offset = headers.offset[kept]
+        if not np.ptp(offset):  # stacked traces, each a bin
+            return np.ones(len(offset), np.int64), 1 + np.arange(len(offset))
         if mode == "auto" and len(np.unique(offset)) > len(offset) / 3:
             progress.warn(
                 f"{catalogue.name} has no bin numbers or usable coordinates, so it is taken as one "
@@ -75,6 +77,7 @@ def _from_words(
         cells = np.prod([np.ptp(axis) / np.gcd.reduce(np.diff(axis)) + 1 for axis in lines])
         # Shot and channel numbers in these words make a full grid of one trace each.
         single = filled > 0.9 * tame.sum() and 1 < len(np.unique(cdp)) < filled / 2
+        single &= not any(np.array_equal(cdp, word) for word in (inline, crossline))
         if not single and (filled >= _LEAST_FILL * cells or filled < tame.sum() / 4):
             return inline, crossline
         progress.warn(

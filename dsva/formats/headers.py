@@ -15,6 +15,8 @@ _NOT_SEISMIC = [*range(2, 11), *range(18, 22)]
 _ANGLES = (2, 3, 4)  # arc seconds, degrees, and degrees with minutes and seconds
 # Before revision 1 the time scalar's bytes were free, so only the standard's values count.
 _TIME_SCALARS = (10, 100, 1000, 10000)
+# A source or receiver at the origin, this many metres from all its partners, was never filled in.
+_FARTHEST = 1e5
 
 
 @dataclass(frozen=True)
@@ -58,6 +60,10 @@ def scan_headers(layout: Layout, settings: InputSettings, traces: range) -> tupl
     source = scale * (word["source_x"] + 1j * word["source_y"])
     receiver = scale * (word["receiver_x"] + 1j * word["receiver_y"])
     centre = scale * (word["cdp_x"] + 1j * word["cdp_y"])
+    if min(np.abs(source).max(), np.abs(receiver).max()) == 0:
+        only = source + receiver
+        if np.abs(only).min() > _FARTHEST:
+            source = receiver = only
     scalar = word["time_scalar"] * np.isin(np.abs(word["time_scalar"]), _TIME_SCALARS)
     seconds = words.scale_factor(scalar) / 1000
     static = (word["source_static"] + word["receiver_static"]) * (word["total_static"] == 0)

@@ -166,6 +166,8 @@ def _score(layout: Layout, head: bytes, settings: InputSettings) -> tuple[float,
     headers = layout.probe_traces(HEADER)
     counts = words.get(headers, words.SAMPLE_COUNT, order)
     intervals = words.get(headers, words.SAMPLE_INTERVAL, order)
+    if headers.all(axis=1).mean() > 0.5:  # text; every trace header has zero bytes
+        return (0,)
     own = float(np.mean(counts == layout.sample_count))
     alike = max(np.mean((w == np.median(w)) & (w > 0)) for w in (counts, intervals))
     if layout.format == "su":

@@ -81,6 +81,8 @@ class VelocityFile(Section):
     """Names for the columns of a table, such as `[cdp, skip, time, v_rms]`. Default: its header,
     or [[inline,] crossline,] time, velocity."""
     grid: RawGrid | None = None
+    """Describes a file of raw 32-bit floats: `{shape: [samples, crosslines, inlines], step: [...],
+    first: [...], byte_order: little}`. Lines count from 1 in steps of 1 by default."""
 
 
 class InputSettings(Section):

@@ -115,7 +115,8 @@ def is_line(points: Points) -> bool:
     width, length = local.imag.std(), np.ptp(local.real)
     if width > _THIN * length:
         return False
-    return width < 1e-4 * length + 1 or lattice.find_waves(points, 2) is None
+    waves = lattice.find_waves(points, 2) if width > 1 else None
+    return not waves or not all(lattice.is_strong(few, wave) for wave in waves)
 
 
 def bin_along_line(

@@ -28,6 +28,10 @@ def phase(points: Points, wave: complex) -> complex:
     return complex(np.exp(2j * np.pi * (points * np.conj(wave)).real).mean())
 
 
+def is_strong(points: Points, wave: complex) -> bool:
+    return abs(phase(points, wave)) > _STRONG
+
+
 def find_waves(points: Points, count: int) -> list[complex] | None:
     """The longest strong wave along real `points` (count 1), or it and the longest at right
     angles to it (count 2). None where the points show no such order."""

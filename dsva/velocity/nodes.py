@@ -74,12 +74,13 @@ class TimeNodes:
         sloth = self.sloth(columns, time)
         return self.sloth_adjoint(columns, time, sloth, np.diag(-0.5 / sloth[0])) * column
 
-    def roughness(self, wander: float, memory: float) -> Doubles:
-        """Inverse covariance of log velocity that wanders by `wander` per √s and forgets its
-        level over `memory` s (an Ornstein-Uhlenbeck process)."""
+    def roughness(self, wander: float, memory: float, straight: float = 0) -> Doubles:
+        """Inverse covariance of log velocity that wanders by `wander` per √s, forgets its level
+        over `memory` s, and keeps its slope over about `straight` nodes."""
         steps = np.diff(np.eye(self.size), axis=0)
+        bends = straight * np.diff(steps, axis=0)
         level = np.eye(self.size) * self.spacing / memory**2
-        return (steps.T @ steps / self.spacing + level) / wander**2
+        return ((steps.T @ steps + bends.T @ bends) / self.spacing + level) / wander**2
 
 
 @dataclass(frozen=True)

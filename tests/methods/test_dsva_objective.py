@@ -10,6 +10,7 @@ from dsva.signal.settings import ConditioningSettings
 from dsva.survey.axes import TimeAxis
 from dsva.velocity.nodes import NodeGrid, NodeModel, TimeNodes
 from tests import twins
+from tests.surveys import record
 
 GRID = NodeGrid(np.array([1.0, 3.0]), np.array([0.0, 4.0, 8.0]), TimeNodes(0.2, 5))
 OUTPUT = TimeAxis(0.1, 0.005, 155)
@@ -40,17 +41,18 @@ def test_kernel_matches_its_twin(pairs, seed):
 
 @pytest.mark.parametrize("pairs", [1, 3, "all"])
 def test_gradient_is_exact_from_nodes_to_traces(pairs):
-    conditioning = Conditioning(ConditioningSettings(), (2, 40), 15, 0.3, (1, 1))
+    conditioning = Conditioning(ConditioningSettings(), (5, 40), 22, 0.3, (1, 1))
     stage, output = Stage(low_pass=25, pairs=pairs), TimeAxis(0.1, 0.005, 160)
-    chunk = objective.prepare_stage(
-        twins.smooth_gathers(), NodeModel(GRID, POINT), conditioning, stage, output
-    )
+    gathers = twins.smooth_gathers()
+    gathers.traces[:] = record(gathers.offset, gathers.time.values)
+    point = 0.99 * np.broadcast_to(1600 + 700 * GRID.time.values, GRID.shape)
+    chunk = objective.prepare_stage(gathers, NodeModel(GRID, point), conditioning, stage, output)
 
     def function(nodes):
         return objective.misfit_and_gradient(chunk, NodeModel(GRID, nodes))
 
-    direction = np.sign(function(POINT)[1]) * np.random.default_rng(0).uniform(0.5, 1, GRID.shape)
-    twins.assert_second_order(function, POINT, direction, [8, 4, 2, 1])
+    direction = np.random.default_rng(0).uniform(0.2, 1, GRID.shape)
+    twins.assert_second_order(function, point, direction, [8, 4, 2, 1])
 
 
 @pytest.fixture

@@ -40,7 +40,7 @@ def read_table(text: str, columns: list[str] | None) -> RawFile:
     numeric = [line for _, line in lines if re.match(r"[\"' ]*[-+.\d]", line)]
     if not numeric:
         raise Malformed("it holds no rows of numbers")
-    delimiter = _delimiter(numeric[len(numeric) // 2])
+    delimiter = _delimiter(max(numeric[len(numeric) // 3 :][:50], key=len))
     rows = [(at, _cells(line, delimiter)) for at, line in lines if line[0] not in "#*!%"]
     first = next((k for k, (_, cells) in enumerate(rows) if _is_data(cells)), None)
     if first is None:

@@ -35,6 +35,9 @@ _LEAST_NOISE = 0.05
 # Much of what is not signal repeats from gather to gather, and does not average out. So the
 # survey's mean function is stiffened by the root of their number, up to this many.
 _MOST_GATHERS = 400
+# For the same reason many gathers agree on the kinks that undo wavelet stretch. Against those,
+# the model keeps its slope over up to this many nodes.
+_STRAIGHT = 3.5
 
 
 @dataclass(frozen=True)
@@ -123,8 +126,7 @@ def _descend(
         start - reference, weight * gradient * model.v_interval
     )
     stiffness = 1 + (stiffness - 1) * problem.smoothing[1]
-    gathers = np.count_nonzero(chunks.survey.fold) / np.prod(conditioning.supergather)
-    stiffness[0, 0] = caution = float(np.sqrt(np.clip(gathers, 1, _MOST_GATHERS)))
+    stiffness[0, 0] = caution = _caution(problem)
     prior = Prior(modes, stiffness, noise)
     weight /= noise
 
@@ -156,6 +158,11 @@ def _descend(
     return _Result(NodeModel(grid, np.exp(outcome.model)), record)
 
 
+def _caution(problem: Problem) -> float:
+    bins = np.count_nonzero(problem.chunks.survey.fold)
+    return float(np.sqrt(np.clip(bins / np.prod(problem.conditioning.supergather), 1, _MOST_GATHERS)))
+
+
 def _modes(
     problem: Problem, model: NodeModel, output: TimeAxis, curvature: Doubles, period: float
 ) -> Modes:
@@ -172,6 +179,6 @@ def _modes(
     return Modes(
         model.grid.shape,
         (across, along),
-        problem.smoothing[0] * nodes.roughness(WANDER, _MEMORY),
+        problem.smoothing[0] * nodes.roughness(WANDER, _MEMORY, _STRAIGHT * (1 - 1 / _caution(problem))),
         sensitivity.T @ (curvature[:, None] * sensitivity),
     )

@@ -1,0 +1,51 @@
+"""One objective-and-gradient pass on one core, as a multiple of `np.sum` over the same traces.
+
+The pass is the whole task: nodes to RMS slowness, the kernel, and the adjoint back to the nodes.
+Nothing is muted.
+"""
+
+import time
+from functools import partial
+
+import numpy as np
+
+from dsva.jit.lanes import padded
+from dsva.methods.dsva.objective import StageChunk, misfit_and_gradient
+from dsva.signal.moveout import Moveout
+from dsva.survey.axes import TimeAxis
+from dsva.survey.gathers import Gathers
+from dsva.velocity.nodes import NodeGrid, NodeModel, TimeNodes, lattice
+
+GATHERS, FOLD, SAMPLES = 500, 60, 1500
+REPEATS = 15
+
+
+def main():
+    count, axis = GATHERS * FOLD, TimeAxis(0.0, 0.004, SAMPLES)
+    traces = np.random.default_rng(0).standard_normal((count, SAMPLES), np.float32)
+    offset = np.tile(np.linspace(50, 3000, FOLD, dtype="f4"), GATHERS)
+    window = np.tile(np.float32([-10, padded(SAMPLES) + 10]), (count, 1))
+    location = lattice(np.ones(1), np.arange(GATHERS))
+    gathers = Gathers(traces, axis, offset, window, FOLD * np.arange(GATHERS + 1), location)
+    grid = NodeGrid(np.ones(1), np.linspace(0, GATHERS, 26), TimeNodes(0.2, 31))
+    model = NodeModel(grid, np.broadcast_to(1600 + 500 * grid.time.values, grid.shape).copy())
+
+    calls = {"np.sum": traces.sum}
+    for name, pairs in {"adjacent pairs": 1, "8 neighbours": 8, "all pairs": count}.items():
+        chunk = StageChunk(Moveout(gathers, axis, window, 0.04), grid.weights(location), pairs)
+        calls[name] = partial(misfit_and_gradient, chunk, model)
+    best = dict.fromkeys(calls, np.inf)
+    for _ in range(REPEATS):
+        for name, call in calls.items():
+            began = time.perf_counter()
+            call()
+            best[name] = min(best[name], time.perf_counter() - began)
+
+    print(f"{count:,} traces of {SAMPLES:,} float32 samples; best of {REPEATS}\n")
+    print("| Pass | ns per sample | Times np.sum |\n|---|---|---|")
+    for name, seconds in best.items():
+        print(f"| {name} | {1e9 * seconds / traces.size:.2f} | {seconds / best['np.sum']:.1f} |")
+
+
+if __name__ == "__main__":
+    main()
