@@ -55,7 +55,9 @@ def write_shots(path, lines):
             crossline, offset = 1 + 4 * station + channel, 100 + 25 * channel
             middle = 12.5 * crossline + 50j * line
             points = {"cdp": middle, "source": middle - offset / 2, "receiver": middle + offset / 2}
-            headers = new_headers(CHANNELS, points, inline=line + 1, crossline=crossline, offset=offset)
+            headers = new_headers(
+                CHANNELS, points, inline=line + 1, crossline=crossline, offset=offset
+            )
             writer.write(at * CHANNELS, headers, noise[random.integers(0, len(noise), CHANNELS)])
 
 

@@ -108,7 +108,7 @@ def write(path, survey, order=">", encoding="f4", su=False, reel=(), text=b"\x40
             header = bytearray(240)
             for name, values in words.items():
                 byte, code = (WORDS | dict(layout))[name]
-                value = values[row] if code in "fd" else int(round(values[row]))
+                value = values[row] if code in "fd" else round(float(values[row]))
                 struct.pack_into(order + code, header, byte - 1, value)
             file.write(header + b"\x07" * 240 * extra_headers + trace.tobytes())
         file.write(tail)

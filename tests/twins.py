@@ -1,5 +1,7 @@
 """Plain NumPy twins of the kernels, and the checks that every adjoint and gradient share."""
 
+from itertools import pairwise
+
 import numpy as np
 
 from dsva.survey.axes import TimeAxis
@@ -42,7 +44,7 @@ def misfit(moveout, sloth, pairs):
     """The objective and its gradient by sloth, pair by pair."""
     r, m, d = corrected(moveout, sloth)
     total, gradient, starts = 0.0, np.zeros(sloth.shape), moveout.gathers.starts
-    for gather, (first, end) in enumerate(zip(starts, starts[1:], strict=False)):
+    for gather, (first, end) in enumerate(pairwise(starts)):
         every = pairs > 1 and pairs >= end - first - 1
         divisor = np.maximum(m[first:end].sum(axis=0), 1e-6) if every else 2 * pairs
         for i in range(first, end):

@@ -2,13 +2,13 @@
 
 import os
 import sys
+from importlib import metadata
 from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 from typer import Argument, Option
 
-import dsva
 from dsva.cli.terminal import Terminal, printable
 from dsva.errors import InputError
 
@@ -29,7 +29,7 @@ Overrides = Annotated[
 
 def _version(asked: bool) -> None:
     if asked:
-        print(f"dsva {dsva.__version__}")
+        print(f"dsva {metadata.version('dsva')}")
         raise typer.Exit
 
 
@@ -162,7 +162,8 @@ def synth(
     """Write a survey with a known answer, and NAME.truth.zarr beside it.
 
     Keys for --set: inlines, crosslines, bin_size, fold, max_offset, irregular, duration,
-    sample_interval, frequency, arrivals (hyperbolic or ray), lens, signal_to_noise, multiples, seed.
+    sample_interval, frequency, arrivals (hyperbolic or ray), lens, signal_to_noise, multiples,
+    seed.
     """
     from dsva.config.load import build, parse_overrides
     from dsva.pipeline.synthesize import synthesize, truth_path

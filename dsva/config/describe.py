@@ -3,7 +3,7 @@
 import json
 import os
 import textwrap
-from functools import reduce
+from operator import attrgetter
 from pathlib import Path
 from typing import Any
 
@@ -45,8 +45,7 @@ def starter(settings: Settings, found: dict[str, Any], remarks: list[str], folde
         opened, indent = parents, "  " * len(parents)
         lines += [f"{indent}# {line}" for line in textwrap.wrap(_help(field), 94)]
         default = None if field.is_required() else field.default
-        own = reduce(lambda section, part: getattr(section, part, None), key.split("."), settings)
-        value = found.get(key, own)
+        value = found.get(key, attrgetter(key)(settings))
         lines.append(f"{indent}{'# ' * (value == default)}{name}: {_yaml(value, folder)}")
     return "\n".join(lines) + "\n"
 

@@ -164,7 +164,8 @@ def _advice(fault: Any, schema: type[Section]) -> str:
     if fault["type"] == "missing":
         return f"{key} is missing. Add it."
     if fault["type"] == "model_type":
-        reason = f"it should be a section, with keys such as {next(k for k, _ in fields(schema) if k.startswith(names[0]))}"
+        example = next(known for known, _ in fields(schema) if known.startswith(names[0]))
+        reason = f"it should be a section, with keys such as {example}"
     given = "" if isinstance(fault["input"], dict) else f" is {fault['input']!r:.60}"
     meaning = dict(fields(schema)).get(".".join(name for name in names if not name.isdigit()))
     help_text = (

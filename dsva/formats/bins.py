@@ -135,8 +135,8 @@ def _on_grid(
     if None in (given.origin, given.azimuth, given.bin_size):
         corner, (across, along) = grid.origin / metres, np.divide(grid.bin_size, metres)
         progress.warn(
-            f"Midpoints are binned on a fitted grid: origin [{corner.real:.2f}, {corner.imag:.2f}], "
-            f"azimuth {grid.azimuth:.3f}, bin_size [{across:.5g}, {along:.5g}]. Set input.grid or "
-            "input.binning to override."
+            f"Midpoints are binned on a fitted grid: origin [{corner.real:.2f}, "
+            f"{corner.imag:.2f}], azimuth {grid.azimuth:.3f}, bin_size [{across:.5g}, "
+            f"{along:.5g}]. Set input.grid or input.binning to override."
         )
     return grid.numbers(midpoint)

@@ -73,8 +73,8 @@ def tiles(catalogue: Catalogue, geometry: Geometry) -> Iterator[Tile]:
 
 def write_tile(path: Path, tile: Tile, moved: list[Word]) -> tuple[Box, NDArray[np.int64], Rejects]:
     """Store the tile's sound traces. Returns its fold, and the rejected traces by reason."""
-    group = zarr.open_group(path, mode="r+")
-    arrays = {name: group[name] for name in ("amplitude", "header", "offset", "azimuth")}
+    names = "amplitude", "header", "offset", "azimuth"
+    arrays = {name: zarr.open_array(path / name, mode="r+") for name in names}
     *_, slots, size = arrays["amplitude"].chunks
     samples, headers = _read(tile, moved)
     faults = _faults(samples)

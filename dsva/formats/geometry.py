@@ -122,10 +122,11 @@ def _check_intervals(catalogue: Catalogue, headers: Headers, settings: InputSett
     expected = 1e6 * catalogue.layouts[0].sample_interval
     other = catalogue.kept & (headers.interval > 0) & (np.abs(headers.interval - expected) >= 1)
     if other.any() and not settings.sample_interval:
+        named = catalogue.describe(np.flatnonzero(other))
         raise InputError(
             f"{catalogue.name}: the sample interval is {expected / 1000:g} ms, but "
-            f"{headers.interval[other][0] / 1000:g} ms in {catalogue.describe(np.flatnonzero(other))}"
-            ". Set input.sample_interval, in s, if all are in fact the same."
+            f"{headers.interval[other][0] / 1000:g} ms in {named}. Set input.sample_interval, in "
+            "s, if all are in fact the same."
         )
 
 
@@ -196,8 +197,9 @@ def _times(
     limits.check(f"{catalogue.name}: samples from first to last time", size, limits.SAMPLES, remedy)
     if static.any() and settings.statics == "ignore":
         progress.warn(
-            f"{catalogue.name}: the headers hold statics of up to {1000 * np.abs(static).max():.0f} "
-            "ms that are not marked as applied. Set input.statics to apply them."
+            f"{catalogue.name}: the headers hold statics of up to "
+            f"{1000 * np.abs(static).max():.0f} ms that are not marked as applied. Set "
+            "input.statics to apply them."
         )
     sign = {"ignore": 0, "add": 1, "subtract": -1}[settings.statics]
     return TimeAxis(round(float(delay.min()), 9), step, int(size)), shift + sign * static / step

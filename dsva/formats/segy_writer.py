@@ -25,7 +25,7 @@ class SegyWriter:
         self._file, self._axis = file, axis
 
     def write(self, first: int, headers: words.Bytes, samples: NDArray[np.floating]) -> None:
-        """Write traces from index `first` on. Their count, interval and delay words are set here."""
+        """Write traces from index `first` on. Count, interval and delay are set here."""
         rows = np.empty((len(headers), words.HEADER + 4 * self._axis.size), np.uint8)
         rows[:, : words.HEADER] = headers
         rows[:, words.HEADER :].view(">f4")[:] = samples

@@ -1,6 +1,6 @@
-"""Eight float32 values as one Numba type, for loops that the compiler does not vectorise.
+"""A vector of float32 values as one Numba type, for loops that the compiler does not vectorise.
 
-The type lowers to LLVM's generic vectors, so one source serves AVX, SSE and NEON. It takes
+The type lowers to LLVM's generic vectors, so one source serves AVX-512, AVX, SSE and NEON. It takes
 `+`, `-`, `*` and `/`, with scalars too. Arrays must be C-contiguous float32 and are indexed as
 if flat. Nothing here checks bounds.
 """
@@ -11,19 +11,25 @@ from typing import Any
 
 from llvmlite import ir
 from numba import types
-from numba.core import cgutils
+from numba.core import cgutils, config
+from numba.core.codegen import get_host_cpu_features
 from numba.extending import intrinsic, models, overload, register_model
 
-WIDTH = 8
+_FEATURES = get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES
+_AVX512 = "+avx512f" in _FEATURES.split(",")
+WIDTH = 16 if _AVX512 else 8
+# Arrays are padded alike on every machine, so that results do not depend on the processor.
+_WIDEST = 16
 
 _INT = ir.IntType(32)
 _VECTOR = ir.VectorType(ir.FloatType(), WIDTH)
+_INDICES = ir.VectorType(_INT, WIDTH)
 _QUAD = ir.VectorType(ir.FloatType(), 4)
 
 
 class _LanesType(types.Type):
     def __init__(self) -> None:
-        super().__init__(name="float32x8")
+        super().__init__(name=f"float32x{WIDTH}")
 
 
 @register_model(_LanesType)
@@ -37,11 +43,22 @@ _LANES = _LanesType()
 
 def padded(size: int) -> int:
     """The least whole number of vectors' worth of values that holds `size`."""
-    return -(-size // WIDTH) * WIDTH
+    return -(-size // _WIDEST) * _WIDEST
 
 
 def _shuffle(builder: Any, a: Any, b: Any, order: list[int]) -> Any:
     return builder.shuffle_vector(a, b, ir.Constant(ir.VectorType(_INT, len(order)), order))
+
+
+def _splat(builder: Any, scalar: Any) -> Any:
+    empty = ir.VectorType(scalar.type, WIDTH)(ir.Undefined)
+    first = builder.insert_element(empty, scalar, _INT(0))
+    return _shuffle(builder, first, first, [0] * WIDTH)
+
+
+def _call(builder: Any, name: str, result: Any, *arguments: Any) -> Any:
+    kind = ir.FunctionType(result, [argument.type for argument in arguments])
+    return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), arguments)
 
 
 def _elementwise(emit: Callable[..., Any]) -> Callable[..., Any]:
@@ -52,8 +69,7 @@ def _elementwise(emit: Callable[..., Any]) -> Callable[..., Any]:
         for value, kind in zip(arguments, signature.args, strict=True):
             if kind != _LANES:
                 scalar = context.cast(builder, value, kind, types.float32)
-                first = builder.insert_element(_VECTOR(ir.Undefined), scalar, _INT(0))
-                value = _shuffle(builder, first, first, [0] * WIDTH)
+                value = _splat(builder, scalar)
             vectors.append(value)
         return emit(builder, *vectors)
 
@@ -89,13 +105,28 @@ def spread(_: Any, scalar: Any) -> Any:
 
 
 @intrinsic
-def sqrt(_: Any, a: Any) -> Any:
-    def emit(builder: Any, vector: Any) -> Any:
-        kind = ir.FunctionType(_VECTOR, [_VECTOR])
-        root = cgutils.get_or_insert_function(builder.module, kind, f"llvm.sqrt.v{WIDTH}f32")
-        return builder.call(root, [vector])
+def sqrt_and_inverse(_: Any, a: Any) -> Any:
+    """√a to rounding, and 1 / √a to a few parts in a hundred million, for a > 0."""
+    result = types.UniTuple(_LANES, 2)
 
-    return _LANES(a), _elementwise(emit)
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        def fused(a: Any, b: Any, c: Any) -> Any:
+            return _call(builder, f"llvm.fma.v{WIDTH}f32", _VECTOR, a, b, c)
+
+        (square,) = arguments
+        half, one = _VECTOR([0.5] * WIDTH), _VECTOR([1.0] * WIDTH)
+        if _AVX512:  # a 14-bit estimate and one Goldschmidt step beat the divider
+            name, every = "llvm.x86.avx512.rsqrt14.ps.512", ir.IntType(WIDTH)(-1)
+            inverse = _call(builder, name, _VECTOR, square, square, every)
+            root = builder.fmul(square, inverse)
+            error = fused(builder.fneg(root), builder.fmul(inverse, half), half)
+            pair = [fused(root, error, root), fused(inverse, error, inverse)]
+        else:
+            root = _call(builder, f"llvm.sqrt.v{WIDTH}f32", _VECTOR, square)
+            pair = [root, builder.fdiv(one, root)]
+        return context.make_tuple(builder, result, pair)
+
+    return result(_LANES), generate
 
 
 @intrinsic
@@ -137,33 +168,97 @@ def store(_: Any, array: Any, index: Any, value: Any) -> Any:
 
 
 @intrinsic
+def prefetch(_: Any, array: Any, index: Any) -> Any:
+    """Start loading a cache line. The index may lie outside the array."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        address = builder.bitcast(
+            _address(context, builder, signature, arguments), cgutils.voidptr_t
+        )
+        _call(builder, "llvm.prefetch.p0", ir.VoidType(), address, _INT(0), _INT(3), _INT(1))
+        return context.get_dummy_value()
+
+    return (types.none(array, types.intp), generate) if _is_flat(array) else None
+
+
+@intrinsic
 def taps(_: Any, array: Any, origin: Any, position: Any) -> Any:
     """Each position's fraction, and the four samples from floor(position) - 1 after `origin`.
 
-    One four-sample load per lane and a transpose; gather instructions are several times slower.
-    Positions must be at least 1.
+    Positions must be at least 1. Gather instructions are several times slower than either way here.
     """
     result = types.UniTuple(_LANES, 5)
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         base = builder.gep(_address(context, builder, signature, arguments), [_INT(-1)])
-        whole = builder.fptosi(arguments[2], ir.VectorType(_INT, WIDTH))
+        whole = builder.fptosi(arguments[2], _INDICES)
         fraction = builder.fsub(arguments[2], builder.sitofp(whole, _VECTOR))
-        # Through memory, as reading lanes out of a register competes with the transpose.
-        spill = cgutils.alloca_once(builder, whole.type)
-        builder.store(whole, spill)
-        indices = builder.bitcast(spill, _INT.as_pointer())
-        quads = []
-        for lane in range(WIDTH):
-            index = builder.load_atomic(builder.gep(indices, [_INT(lane)]), "monotonic", 4)
-            address = builder.gep(base, [builder.zext(index, cgutils.intp_t)])
-            quads.append(builder.load(builder.bitcast(address, _QUAD.as_pointer()), align=4))
-        a, b, c, d = (_shuffle(builder, quads[k], quads[k + 4], list(range(8))) for k in range(4))
+        if _AVX512:
+            size = context.make_array(signature.args[0])(context, builder, arguments[0]).nitems
+            samples = _taps_by_window(builder, base, whole, builder.sub(size, arguments[1]))
+        else:
+            samples = _taps_by_lane(builder, base, whole)
+        return context.make_tuple(builder, result, [fraction, *samples])
+
+    return (result(array, types.intp, _LANES), generate) if _is_flat(array) else None
+
+
+def _load_at(builder: Any, base: Any, index: Any, kind: Any) -> Any:
+    address = builder.gep(base, [builder.zext(index, cgutils.intp_t)])
+    return builder.load(builder.bitcast(address, kind.as_pointer()), align=4)
+
+
+def _taps_by_lane(builder: Any, base: Any, whole: Any) -> list[Any]:
+    """One four-sample load per lane, and a transpose."""
+    # Through memory, as reading lanes out of a register competes with the transpose.
+    spill = cgutils.alloca_once(builder, whole.type)
+    builder.store(whole, spill)
+    indices = builder.bitcast(spill, _INT.as_pointer())
+    quads = []
+    for lane in range(WIDTH):
+        index = builder.load_atomic(builder.gep(indices, [_INT(lane)]), "monotonic", 4)
+        quads.append(_load_at(builder, base, index, _QUAD))
+    eights = []
+    for first in range(0, WIDTH, 8):
+        a, b, c, d = (
+            _shuffle(builder, quads[k], quads[k + 4], list(range(8)))
+            for k in range(first, first + 4)
+        )
         samples = []
         for half in ([0, 8, 1, 9, 4, 12, 5, 13], [2, 10, 3, 11, 6, 14, 7, 15]):
             ab, cd = _shuffle(builder, a, b, half), _shuffle(builder, c, d, half)
             samples.append(_shuffle(builder, ab, cd, [0, 1, 8, 9, 4, 5, 12, 13]))
             samples.append(_shuffle(builder, ab, cd, [2, 3, 10, 11, 6, 7, 14, 15]))
-        return context.make_tuple(builder, result, [fraction, *samples])
+        eights.append(samples)
+    order = list(range(WIDTH))
+    return [_shuffle(builder, *pair, order) for pair in zip(eights[0], eights[-1], strict=True)]
 
-    return (result(array, types.intp, _LANES), generate) if _is_flat(array) else None
+
+def _taps_by_window(builder: Any, base: Any, whole: Any, room: Any) -> list[Any]:
+    """Permute windows of 32 samples where all lanes fall within one, as they nearly always do."""
+    first = builder.extract_element(whole, _INT(0))
+    inside = builder.sub(whole, _splat(builder, first))
+    beyond = builder.icmp_unsigned(">", inside, _INDICES([30] * WIDTH))
+    near = builder.icmp_unsigned(
+        "==", builder.bitcast(beyond, ir.IntType(WIDTH)), ir.IntType(WIDTH)(0)
+    )
+    readable = builder.icmp_signed("<", builder.zext(builder.add(first, _INT(33)), room.type), room)
+    with builder.if_else(builder.and_(near, readable), likely=True) as (usual, otherwise):
+        with usual:
+            permuted = []
+            for shift in (0, 2):
+                low, high = (
+                    _load_at(builder, base, builder.add(first, _INT(shift + half)), _VECTOR)
+                    for half in (0, WIDTH)
+                )
+                for index in (inside, builder.add(inside, _INDICES([1] * WIDTH))):
+                    name = "llvm.x86.avx512.vpermi2var.ps.512"
+                    permuted.append(_call(builder, name, _VECTOR, low, index, high))
+            branches = [(permuted, builder.block)]
+        with otherwise:
+            branches.append((_taps_by_lane(builder, base, whole), builder.block))
+    merged = [builder.phi(_VECTOR) for _ in range(4)]
+    for samples, block in branches:
+        for node, sample in zip(merged, samples, strict=True):
+            node.add_incoming(sample, block)
+    return merged

@@ -24,7 +24,7 @@ METHODS = {"dsva": dsva_method.solve}
 
 # Gathers are already flat where they are this much more coherent as they are than at any pick.
 _FLAT = 1.15
-# Noise alone reaches about this coherence along its best path, times the root of the traces scanned.
+# Along its best path, noise alone reaches about this coherence over the root of the traces scanned.
 _CHANCE = 0.35
 # Sediments this fast from the top down, in m/s, are rarer than offsets in feet.
 _SUSPECT = 4400.0

@@ -63,7 +63,9 @@ def node_grid(survey: Survey, conditioning: Conditioning, settings: ModelSetting
             np.linspace(lines[0], lines[-1], cells + 1) if cells else lines.mean(keepdims=True)
         )
     grid = NodeGrid(axes[0], axes[1], time)
-    limits.check("Nodes", np.prod(grid.shape), limits.NODES, "Raise the spacings under `model`.")
+    limits.check(
+        "Nodes", float(np.prod(grid.shape)), limits.NODES, "Raise the spacings under `model`."
+    )
     return grid
 
 

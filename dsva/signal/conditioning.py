@@ -47,8 +47,7 @@ def condition(gathers: Gathers, conditioning: Conditioning, decimate: bool = Tru
     """Muted by offset, filtered and of unit power; with fewer samples where the band allows."""
     gathers = mute_by_offset(gathers, conditioning.settings)
     time, (low, high) = gathers.time, conditioning.band
-    factor = int(1 / (_SAMPLES_PER_PERIOD * high * time.step)) if decimate else 1
-    factor = max(1, min(factor, time.size // 16))
+    factor = decimation(time, high) if decimate else 1
     kept = TimeAxis(time.start, time.step * factor, -(-time.size // factor))
     size = fft.next_fast_len(kept.size + kept.size // 8, real=True)
     response = band_response(fft.rfftfreq(size, kept.step), low, high)
@@ -66,6 +65,10 @@ def condition(gathers: Gathers, conditioning: Conditioning, decimate: bool = Tru
             block, _live(gathers.recorded[rows], kept), conditioning.agc / kept.step
         )
     return replace(gathers, traces=traces, time=kept)
+
+
+def decimation(time: TimeAxis, highest: float) -> int:
+    return max(1, min(int(1 / (_SAMPLES_PER_PERIOD * highest * time.step)), time.size // 16))
 
 
 def mute_by_offset(gathers: Gathers, settings: ConditioningSettings) -> Gathers:

@@ -1,16 +1,19 @@
 """Normal moveout and stacking, in seconds and metres, over the kernels that count in samples."""
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from dsva.jit import lanes
 from dsva.signal import moveout_kernel
+from dsva.signal.conditioning import decimation
 from dsva.signal.moveout_kernel import Floats
 from dsva.survey.axes import TimeAxis
 from dsva.survey.gathers import Gathers
 from dsva.velocity.rms_kernel import Doubles
+
+Arguments = tuple[Floats, float, Floats, NDArray[np.int64], Floats, float, Floats, Floats]
 
 
 @dataclass(frozen=True)
@@ -40,7 +43,7 @@ class Moveout:
         )
         return replace(open_ended, window=window)
 
-    def arguments(self, sloth: Doubles) -> tuple[Any, ...]:
+    def arguments(self, sloth: Doubles) -> Arguments:
         """The leading arguments of every moveout kernel."""
         gathers, step = self.gathers, self.gathers.time.step
         recording = gathers.traces, gathers.time.start / step, gathers.offset, gathers.starts
@@ -77,7 +80,9 @@ class Moveout:
 
 
 def analysis_axis(time: TimeAxis, highest: float) -> TimeAxis:
-    """The sparsest output times that still sample `highest` Hz: 2.5 to its period."""
+    """The sparsest output times that still sample `highest` Hz: 2.5 to its period, and no more
+    than two of the filtered traces' samples apart, which the kernels read fastest."""
     first = max(time.start, 0.0)
-    size = lanes.padded(int((time.end - first) / max(0.4 / highest, time.step)) + 1)
+    step = np.clip(0.4 / highest, time.step, 2 * time.step * decimation(time, highest))
+    size = lanes.padded(int((time.end - first) / step) + 2)
     return TimeAxis(first, (time.end - first) / (size - 1), size)

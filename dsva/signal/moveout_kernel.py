@@ -18,8 +18,10 @@ Floats = NDArray[np.float32]
 
 @inline
 def arrival(zero_offset: Any, offset_squared: Any, sloth: Any) -> Any:
-    """t = sqrt(t0² + x² / v²), kept off zero so that it can divide."""
-    return lanes.sqrt(lanes.maximum(zero_offset * zero_offset + offset_squared * sloth, 1e-6))
+    """t = sqrt(t0² + x² / v²), kept off zero, and 1 / t."""
+    return lanes.sqrt_and_inverse(
+        lanes.maximum(zero_offset * zero_offset + offset_squared * sloth, 1e-6)
+    )
 
 
 @inline
@@ -74,7 +76,7 @@ def correct(
             begin, end = live_range(zero_offset, first, last)
             for at in range(begin, end, lanes.WIDTH):
                 time = lanes.load(zero_offset, at)
-                recorded = arrival(time, offset_squared, lanes.load(sloth, gather * size + at))
+                recorded = arrival(time, offset_squared, lanes.load(sloth, gather * size + at))[0]
                 lanes.store(flat, row * size + at, cubic(traces, row, recorded - delay)[0])
                 lanes.store(weight, row * size + at, ramp(time, first, last, 1 / taper))
 
@@ -99,7 +101,7 @@ def add_sums(
             begin, end = live_range(zero_offset, first, last)
             for at in range(begin, end, lanes.WIDTH):
                 time, here = lanes.load(zero_offset, at), gather * size + at
-                recorded = arrival(time, offset_squared, lanes.load(sloth, here))
+                recorded = arrival(time, offset_squared, lanes.load(sloth, here))[0]
                 weight = ramp(time, first, last, 1 / taper)
                 value = weight * cubic(traces, row, recorded - delay)[0]
                 for term in (weight, value, weight * weight, value * value):

@@ -19,7 +19,7 @@ class TimeAxis:
 
     @property
     def values(self) -> NDArray[np.float64]:
-        return np.round(self.start + self.step * np.arange(self.size), 9)
+        return np.round(self.start + self.step * np.arange(self.size, dtype=np.float64), 9)
 
     @property
     def end(self) -> float:

@@ -72,13 +72,13 @@ def _tightest(points: Points) -> float:
 
 
 def _spacing(positions: NDArray[np.float64]) -> float | None:
-    waves = lattice.find_waves(positions + 0j, 1)
+    waves = lattice.find_waves(positions.astype(complex), 1)
     return 1 / abs(waves[0]) if waves else None
 
 
 def _first_centre(positions: NDArray[np.float64], size: float) -> float:
     """The centre of the first bin, placed so that bins are centred on clusters of points."""
-    crest = size * np.angle(lattice.phase(positions + 0j, 1 / size)) / (2 * np.pi)
+    crest = size * np.angle(lattice.phase(positions.astype(complex), 1 / size)) / (2 * np.pi)
     return float(crest + size * (_number((positions.min() - crest) / size) - 1))
 
 

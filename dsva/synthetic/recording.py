@@ -46,7 +46,7 @@ def record(settings: SyntheticSettings) -> Iterator[Bin]:
     for row, column in np.ndindex(len(across), len(along)):
         random, where = (
             np.random.default_rng([settings.seed, 1, row, column]),
-            (across[row], along[column]),
+            (float(across[row]), float(along[column])),
         )
         edge = row in (0, len(across) - 1) and column in (0, len(along) - 1)
         spread = _spread(settings, random, may_be_empty=not edge)
@@ -87,7 +87,8 @@ def _wavelets(time: Doubles, amplitude: Doubles, axis: TimeAxis, frequency: floa
     values = amplitude[..., None] * (1 - 2 * phase) * np.exp(-phase)
     inside = (sample >= 0) & (sample < axis.size)
     index = sample + axis.size * np.arange(len(time))[:, None, None]
-    return np.bincount(index[inside], values[inside], len(time) * axis.size).reshape(len(time), -1)
+    summed = np.bincount(index[inside], values[inside], len(time) * axis.size)
+    return summed.reshape(len(time), -1).astype(float)
 
 
 def _noise(

@@ -60,7 +60,7 @@ class TimeNodes:
         return sloth
 
     def sloth_adjoint(
-        self, columns: Doubles, time: Doubles, sloth: Doubles, by_sloth: Doubles
+        self, columns: Doubles, time: Doubles, sloth: Doubles, by_sloth: NDArray[np.floating]
     ) -> Doubles:
         """The gradient by the columns' nodes, from the gradient by their `sloth`."""
         columns, by_node = np.ascontiguousarray(columns), np.zeros(columns.shape)

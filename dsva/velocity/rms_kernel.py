@@ -36,11 +36,12 @@ def add_sloth_adjoint(
     spacing: float,
     time: Doubles,
     sloth: Doubles,
-    by_sloth: Doubles,
+    by_sloth: NDArray[np.floating],
     by_node: Doubles,
 ) -> None:
     """Add to `by_node` the gradient that `by_sloth` implies, given the forward result `sloth`."""
     last = v_interval.shape[1] - 1
+    third = -1 / (3 * time)
     for column in range(len(v_interval)):
         nodes, out = v_interval[column], by_node[column]
         at, below = len(time) - 1, 0.0
@@ -49,7 +50,7 @@ def add_sloth_adjoint(
             a, b = nodes[node], nodes[after]
             by_a, by_b = below * spacing * (2 * a + b), below * spacing * (a + 2 * b)
             while at >= 0 and time[at] >= node * spacing:
-                weight = -by_sloth[column, at] * sloth[column, at] ** 2 / (3 * time[at])
+                weight = by_sloth[column, at] * sloth[column, at] ** 2 * third[at]
                 span = time[at] - node * spacing
                 fraction = span * (1 / spacing)
                 v = a + (b - a) * fraction

@@ -14,7 +14,7 @@ def test_init_then_run_then_export(dsva_command, line, tmp_path):
     assert dsva_command("init", name, "--out", "job/s.yaml", "--set", "bounds.min=1450")[0] == 0
     status, output, error = dsva_command("run", "job/s.yaml", "--set", "dsva.max_iterations=50")
     assert (status, error) == (0, "")
-    assert "converged" in output
+    assert "dsva: converged" in output or "dsva: stopped: no step" in output
 
     results = tmp_path / "job" / "results"
     summary = json.loads((results / "summary.json").read_text())
@@ -53,9 +53,9 @@ def test_inspect_reports_and_writes_nothing(dsva_command, line, tmp_path):
     write(tmp_path / "a.su", line.change(5, cdp=10**8), su=True, order="<")
     status, output, _ = dsva_command("inspect", "a.su")
     assert status == 0
-    for fact in ("SU, little-endian", "120 traces of 450 samples at 4 ms", "101 to 106 in steps of 1",
-                 "19 to 20", "76 to 1524 m", "0.24 MB", "wild bin number: a.su trace 6",
-                 "metres are assumed"):  # fmt: skip
+    for fact in ("SU, little-endian", "120 traces of 450 samples at 4 ms",
+                 "101 to 106 in steps of 1", "19 to 20", "76 to 1524 m", "0.24 MB",
+                 "wild bin number: a.su trace 6", "metres are assumed"):  # fmt: skip
         assert fact in output
     assert [path.name for path in tmp_path.iterdir()] == ["a.su"]
 

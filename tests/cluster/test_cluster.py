@@ -42,7 +42,8 @@ def test_every_listener_is_on_loopback():
 
 def test_script_without_a_main_guard_runs_once(finished, tmp_path):
     (tmp_path / "job.py").write_text(
-        "import sys, dsva\nprint('once')\ndsva.ingest(sys.argv[1], 'g.zarr', {'cluster.workers': 1})\n"
+        "import sys, dsva\nprint('once')\n"
+        "dsva.ingest(sys.argv[1], 'g.zarr', {'cluster.workers': 1})\n"
     )
     command = [sys.executable, "job.py", finished / "survey.sgy"]
     done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, timeout=300)

@@ -11,7 +11,15 @@ from dsva.config.settings import Settings
 from dsva.synthetic.settings import SyntheticSettings
 
 ROOT = Path(__file__).parents[2]
-TEXT = "input:\n  files: línea.sgy\nbounds:\n  min: 1.45e3\n  max: max.csv\nconditioning:\n  band: [15, 60]\nmodel:\n"
+TEXT = """input:
+  files: línea.sgy
+bounds:
+  min: 1.45e3
+  max: max.csv
+conditioning:
+  band: [15, 60]
+model:
+"""
 
 
 def load(tmp_path, text, *assignments):

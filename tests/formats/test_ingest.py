@@ -10,7 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import dsva
-from dsva.formats import gather_writer
+from dsva.formats import gather_writer, words
 from dsva.formats.settings import InputSettings
 from dsva.pipeline.inspect import describe
 from tests.surveys import Survey, make_survey, write
@@ -90,8 +90,14 @@ def test_ieee_guess_can_be_overridden(line, tmp_path):
 
 NOWHERE = {"sx": 0, "sy": 0, "gx": 0, "gy": 0}
 REFUSALS = {
-    "2 ms and the trace headers say 4 ms. Set input.sample_interval": ({}, {"reel": [(3217, "H", 2000)]}),
-    "0 ms and the trace headers say 0 ms. Set input.sample_interval": ({"interval": 0}, {"reel": [(3217, "H", 0)]}),
+    "2 ms and the trace headers say 4 ms. Set input.sample_interval": (
+        {},
+        {"reel": [(3217, "H", 2000)]},
+    ),
+    "0 ms and the trace headers say 0 ms. Set input.sample_interval": (
+        {"interval": 0},
+        {"reel": [(3217, "H", 0)]},
+    ),
     "2 ms in a.sgy trace 120": ({"interval": [4000] * 119 + [2000]}, {}),
     "120 whole traces and 9 bytes more.*keep_whole_traces": ({}, {"tail": b"123456789"}),
     "format code 4 .*input.sample_format": ({}, {"reel": [(3225, "H", 4)]}),
@@ -99,7 +105,7 @@ REFUSALS = {
     "cannot be binned.*angles": ({"cdp": 0, "angular": 3}, {}),
     "cannot be binned.*missing": ({"cdp": 0, **NOWHERE}, {}),
     "over the limit of 65,535": ({"delay": [0, 30000] * 60, "time_scalar": 100}, {}),
-}  # fmt: skip
+}
 
 
 @pytest.mark.parametrize("message", REFUSALS)
@@ -195,7 +201,7 @@ def test_damaged_headers_give_a_result_or_a_message(small_files, kind, damage, c
         assert cube.fold.sum() + cube.traces_rejected == cube.traces_read
 
 
-# Traces, samples, interval in ms, and how segyio can read the same samples, if it can.
+# The files that segyio can read, and what it must be told.
 PUBLIC = {
     "formats/delay-scalar.sgy": {}, "formats/f3-lsb.sgy": {"endian": "little"},
     "formats/multi-text.sgy": {}, "formats/shot-gather.sgy": {}, "formats/small-ps.sgy": {},
@@ -206,8 +212,6 @@ PUBLIC = {
 
 @pytest.mark.parametrize("name", PUBLIC)
 def test_public_samples_read_as_segyio_reads_them(name, public_data):
-    from dsva.formats import words
-
     layout = describe(InputSettings(files=[public_data / name]))[1][0]
     raw = layout.sample_bytes(layout.read(range(layout.traces)))
     with segyio.open(public_data / name, ignore_geometry=True, **PUBLIC[name]) as file:

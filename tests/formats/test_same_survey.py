@@ -1,7 +1,6 @@
 """One survey, stored in every way that must not change its velocities."""
 
 import json
-from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -60,7 +59,10 @@ CASES = {
     "SU big-endian": (same, {"su": True}, {}, "metres are assumed"),
     "SU little-endian, own words": (
         lambda s: s.set(inline=by_trace(s, 1, 2, 3), crossline=by_trace(s, 7, 9), time_scalar=10),
-        {"su": True, "order": "<"}, {"input.units": "metres"}, None),
+        {"su": True, "order": "<"},
+        {"input.units": "metres"},
+        None,
+    ),
     **{name: (same, {"encoding": name}, {}, None) for name in ("ibm", "i1", "i2", "i4", "f8")},
     "IBM little-endian": (same, {"encoding": "ibm", "order": "<"}, {}, None),
     "IEEE labelled IBM": (same, {"reel": [(3225, "H", 1)]}, {}, "input.sample_format"),
@@ -68,24 +70,58 @@ CASES = {
     "ASCII text": (same, {"text": ASCII}, {}, None),
     "dirty text": (same, {"text": np.random.default_rng(0).bytes(3200)}, {}, None),
     "extended text": (same, {"extended": 2 * STANZA, "reel": [(3505, "h", 2)]}, {}, None),
-    "extended text, count -1": (same, {"extended": STANZA + END, "reel": [(3505, "h", -1)]}, {}, None),
-    "extended text, count junk": (same, {"extended": STANZA, "reel": [(3505, "h", 9999)]}, {}, None),
+    "extended text, count -1": (
+        same,
+        {"extended": STANZA + END, "reel": [(3505, "h", -1)]},
+        {},
+        None,
+    ),
+    "extended text, count junk": (
+        same,
+        {"extended": STANZA, "reel": [(3505, "h", 9999)]},
+        {},
+        None,
+    ),
     "no extended text, count junk": (same, {"reel": [(3505, "h", 3)]}, {}, None),
     "revision 2": (
         same,
-        {"extra_headers": 2, "tail": END, "reel": [
-            REVISION_2, (3507, "i", 2), (3221, "H", 0), (3269, "i", COUNT), (3273, "d", 4000.0),
-            (3529, "i", 1)]},
-        {}, None),
+        {
+            "extra_headers": 2,
+            "tail": END,
+            "reel": [
+                REVISION_2,
+                (3507, "i", 2),
+                (3221, "H", 0),
+                (3269, "i", COUNT),
+                (3273, "d", 4000.0),
+                (3529, "i", 1),
+            ],
+        },
+        {},
+        None,
+    ),
     "junk in revision 2 bytes": (
-        same, {"reel": [(3269, "i", 77), (3507, "i", 5), (3273, "d", 17.0)]}, {}, None),
+        same,
+        {"reel": [(3269, "i", 77), (3507, "i", 5), (3273, "d", 17.0)]},
+        {},
+        None,
+    ),
     "junk that claims revision 2": (
-        same, {"reel": [REVISION_2, (3269, "i", 77), (3507, "i", 5), (3521, "Q", 9000)]}, {}, None),
+        same,
+        {"reel": [REVISION_2, (3269, "i", 77), (3507, "i", 5), (3521, "Q", 9000)]},
+        {},
+        None,
+    ),
     "binary header zero": (same, {"reel": [(3217, "H", 0), (3221, "H", 0)]}, {}, None),
     "trace headers zero": (lambda s: s.set(count=0, interval=0), {}, {}, None),
     "wrong count in binary header": (same, {"reel": [(3221, "H", 1000)]}, {}, "input.sample_count"),
     "wrong count in trace headers": (lambda s: s.set(count=1500), {}, {}, None),
-    "interval overridden": (same, {"reel": [(3217, "H", 2000)]}, {"input.sample_interval": 0.004}, None),
+    "interval overridden": (
+        same,
+        {"reel": [(3217, "H", 2000)]},
+        {"input.sample_interval": 0.004},
+        None,
+    ),
     "bytes appended": (same, {"tail": b"x" * 77}, {"input.keep_whole_traces": True}, "77 bytes"),
     "delay": (lambda s: delayed(s, 40), {}, {}, None),
     "negative delay": (lambda s: delayed(s, -100), {}, {}, None),
@@ -97,20 +133,48 @@ CASES = {
     "feet": (in_feet, {"reel": [(3255, "H", 2)]}, {}, None),
     "feet in SU": (in_feet, {"su": True}, {"input.units": "feet"}, None),
     "metres labelled feet": (same, {"reel": [(3255, "H", 2)]}, {"input.units": "metres"}, None),
-    "arc seconds": (lambda s: s.set(angular=2, sx=9e5, gx=9e5 + s.words["offset"] / 30), {}, {}, "angles"),
-    "signed offsets": (lambda s: s.set(offset=s.words["offset"] * by_trace(s, 1, -1, -1)), {}, {}, None),
+    "arc seconds": (
+        lambda s: s.set(angular=2, sx=9e5, gx=9e5 + s.words["offset"] / 30),
+        {},
+        {},
+        "angles",
+    ),
+    "signed offsets": (
+        lambda s: s.set(offset=s.words["offset"] * by_trace(s, 1, -1, -1)),
+        {},
+        {},
+        None,
+    ),
     "no offsets": (lambda s: s.set(offset=0), {}, {}, "from the coordinates"),
     "no coordinates": (lambda s: s.set(**NO_COORDINATES), {}, {}, None),
     "coordinates at odds": (lambda s: s.set(scalar=-1000), {}, {}, "The word is used"),
     "words elsewhere": (
-        same, {"layout": {"cdp": (9, "h"), "offset": (221, "f")}, "order": "<"},
-        {"input.headers": {"cdp": {"byte": 9, "type": "int16"}, "offset": {"byte": 221, "type": "float32"}}},
-        None),
+        same,
+        {"layout": {"cdp": (9, "h"), "offset": (221, "f")}, "order": "<"},
+        {
+            "input.headers": {
+                "cdp": {"byte": 9, "type": "int16"},
+                "offset": {"byte": 221, "type": "float32"},
+            }
+        },
+        None,
+    ),
     "shot order": (lambda s: s.take(np.argsort(s.words["sx"])), {}, {}, None),
     "shuffled": (lambda s: s.take(np.random.default_rng(0).permutation(120)), {}, {}, None),
     "junk line numbers": (
-        lambda s: s.set(**dict(zip(("inline", "crossline"), np.random.default_rng(0).integers(0, 1e9, (2, 120)), strict=True))),
-        {}, {}, "do not form bins"),
+        lambda s: s.set(
+            **dict(
+                zip(
+                    ("inline", "crossline"),
+                    np.random.default_rng(0).integers(0, 1e9, (2, 120)),
+                    strict=True,
+                )
+            )
+        ),
+        {},
+        {},
+        "do not form bins",
+    ),
     "no bin words": (lambda s: s.set(cdp=0), {}, {}, "along a 2-D line, every 25"),
     "statics": (with_statics, {}, {"input.statics": "add"}, None),
     "dead trace": (lambda s: with_extra(s, code=2), {}, {}, "trace code: a.dat trace 61"),
@@ -123,7 +187,7 @@ CASES = {
     "wild coordinate": (lambda s: with_extra(s, sx=2e9), {}, {}, "wild coordinate: a.dat trace 61"),
     "wild offset": (lambda s: with_extra(s, offset=2e9), {}, {}, "wild offset"),
     "wild delay": (lambda s: with_extra(s, delay=32000), {}, {}, "wild recording delay"),
-}  # fmt: skip
+}
 
 
 @pytest.fixture(scope="module")
@@ -191,6 +255,6 @@ def test_supergathers_analyse_a_fold_of_three(clean, tmp_path):
 
 
 def test_feet_in_su_are_noticed(line, tmp_path):
-    path = write(tmp_path / "a.su", replace(in_feet(line)), su=True)
+    path = write(tmp_path / "a.su", in_feet(line), su=True)
     dsva.run(path, tmp_path)
     assert "look like ft/s" in (tmp_path / "summary.json").read_text()

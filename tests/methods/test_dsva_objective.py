@@ -1,3 +1,8 @@
+import os
+import subprocess
+import sys
+from pathlib import Path
+
 import numpy as np
 import pytest
 
@@ -19,24 +24,26 @@ POINT = 1600 + 800 * GRID.time.values + 100 * RANDOM.random(GRID.shape)
 
 
 @pytest.mark.parametrize("pairs", [1, 2, 5, 6, 10, 11, 1000])
-@pytest.mark.parametrize("seed", [0, 1])
-def test_kernel_matches_its_twin(pairs, seed):
-    gathers = twins.smooth_gathers(seed=seed)
-    sloth = GRID.time.sloth(NodeModel(GRID, POINT).columns(gathers.location), OUTPUT.values)
-    moveout = Moveout.muted(gathers, OUTPUT, sloth, 1.5, 0.03)
+@pytest.mark.parametrize(
+    ("seed", "step", "size"), [(0, 0.005, 160), (1, 0.008, 112), (2, 0.013, 64), (3, 0.0007, 1200)]
+)
+def test_kernel_matches_its_twin(pairs, seed, step, size):
+    gathers, output = twins.smooth_gathers(seed=seed), TimeAxis(0.1, step, size)
+    sloth = GRID.time.sloth(NodeModel(GRID, POINT).columns(gathers.location), output.values)
+    moveout = Moveout.muted(gathers, output, sloth, 1.5, 0.03)
     gradient = moveout.buffer(len(gathers))
     value = kernel.misfit(*moveout.arguments(sloth), pairs, gradient)
     expected, by_sloth = twins.misfit(moveout, sloth, pairs)
-    # The kernel also runs over the padding, which this axis leaves muted.
-    assert not moveout.correct(sloth)[1][:, -1].all()
-    padding = twins.misfit(
-        Moveout(gathers, TimeAxis(OUTPUT.end + 0.005, 0.005, 5), moveout.window, 0.03),
-        np.repeat(sloth[:, -1:], 5, axis=1),
-        pairs,
-    )[0]
-    assert value == pytest.approx(expected + padding, rel=2e-5)
-    found = gradient[:, : OUTPUT.size] / 0.004**2
-    np.testing.assert_allclose(found, by_sloth, atol=2e-4 * np.abs(by_sloth).max())
+    assert value == pytest.approx(expected, rel=2e-5)
+    np.testing.assert_allclose(gradient / 0.004**2, by_sloth, atol=2e-4 * np.abs(by_sloth).max())
+
+
+def test_kernels_match_their_twins_without_wide_vectors(tmp_path):
+    plain = {"NUMBA_CPU_NAME": "generic", "NUMBA_CPU_FEATURES": ""}
+    files = [f"{__file__}::test_kernel_matches_its_twin", Path(__file__).parents[1] / "signal"]
+    command = [sys.executable, "-m", "pytest", "-q", "-p", "no:cacheprovider", *files]
+    done = subprocess.run(command, env=os.environ | plain, capture_output=True, text=True)
+    assert done.returncode == 0, done.stdout
 
 
 @pytest.mark.parametrize("pairs", [1, 3, "all"])

@@ -47,11 +47,11 @@ def read_su(text: str) -> RawFile:
         raise Malformed(
             f"it has {len(cdps)} CDPs, {len(lists['tnmo'])} tnmo lists and {len(speeds)} vnmo lists"
         )
-    places = [(cdp,) for cdp in cdps] or [()]
+    places: list[tuple[float, ...]] = [(cdp,) for cdp in cdps] or [()]
     functions = [
         (p, np.array(t), np.array(v)) for p, t, v in zip(places, times, speeds, strict=True)
     ]
-    return RawFile(list(functions), {"quantity": "v_rms"} | read_label(text))
+    return RawFile(functions, {"quantity": "v_rms"} | read_label(text))
 
 
 def read_cards(text: str, tag: str) -> RawFile:

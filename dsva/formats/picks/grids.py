@@ -7,6 +7,7 @@ import re
 from collections.abc import Callable
 from math import prod
 from pathlib import Path
+from typing import Literal
 
 import numpy as np
 from numpy.typing import NDArray
@@ -84,7 +85,7 @@ def read_rsf(path: Path, head: bytes, choose: Choose) -> RawFile:
     )
     if not all(1 <= size < 2**31 for size in shape):
         raise Malformed("n1, n2 and n3 must be counts")
-    order = "big" if encoding == "xdr_float" else "little"
+    order: Literal["big", "little"] = "big" if encoding == "xdr_float" else "little"
     grid = RawGrid.model_construct(
         shape=[int(n) for n in shape], step=step, first=first, byte_order=order
     )

@@ -180,7 +180,8 @@ def _locate(places: Doubles, survey: Survey) -> Doubles:
     unknown = survey.cdp.ravel()[order[at]] != places[:, 0]
     if unknown.any():
         raise Malformed(
-            f"CDP {places[unknown, 0][0]:g} is not a bin of this 3-D survey; give inline and crossline"
+            f"CDP {places[unknown, 0][0]:g} is not a bin of this 3-D survey; give inline and "
+            "crossline"
         )
     rows, columns = np.unravel_index(order[at], survey.cdp.shape)
     return np.stack([survey.inline[rows], survey.crossline[columns]], axis=1).astype(float)

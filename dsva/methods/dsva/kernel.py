@@ -22,7 +22,12 @@ from dsva.signal.moveout_kernel import Floats, arrival, cubic, live_range, ramp
 
 # Rows of the work space. With d = 2 dr/d(sloth), the first five are sums over traces of
 # m, m r, m d, m r² and m r d; adjacent pairs use the first three for the previous trace's m, r, d.
-_FOLD, _R, _D, _RR, _RD, _MISFIT, _GRADIENT, _TIME, _RATE = range(9)
+_FOLD, _R, _D, _RR, _RD, _MISFIT, _GRADIENT, _T0, _TIME, _RATE, _RING = range(11)
+# Output times done at once, so that the work space stays in the first-level cache. From `_RING`
+# on it holds m, r and d of the last L traces.
+_BLOCK = 528
+# Traces between the one being read and the one being fetched from memory.
+_AHEAD = 3
 
 
 @kernel
@@ -39,80 +44,83 @@ def misfit(
     gradient: Floats,
 ) -> float:
     """J summed over gathers and times; fills `gradient` with dJ/d(sloth)."""
-    size = len(zero_offset)
-    work = np.empty((9, size), np.float32)
-    widest = np.diff(starts).max()
-    ring = np.empty((pairs if 1 < pairs < widest - 1 else 0, 3, size), np.float32)
+    size, widest = len(zero_offset), 0
+    for gather in range(len(starts) - 1):
+        widest = max(widest, starts[gather + 1] - starts[gather])
+    held = pairs if 1 < pairs < widest - 1 else 0
+    work = np.empty((_RING + 3 * held + 1) * _BLOCK, np.float32)
+    work = work[-(work.ctypes.data // 4) % WIDTH :]  # so that no vector straddles cache lines
     total = 0.0
     for gather in range(len(starts) - 1):
         rows = range(starts[gather], starts[gather + 1])
         every_pair = pairs > 1 and pairs >= len(rows) - 1
-        work[:_TIME] = 0.0
-        if not every_pair:
-            ring[:] = 0.0
-        held_begin, held_end = size, 0
-        for row in rows:
-            first, last, rate = window[row, 0], window[row, 1], 1 / taper
-            begin, end = live_range(zero_offset, first, last)
-            own_begin, own_end = begin, end
-            if not every_pair:  # also visit where earlier traces must leave the sums
-                begin, end = min(begin, held_begin), max(end, held_end)
-                held_begin, held_end = (own_begin, own_end) if pairs == 1 else (begin, end)
+        for origin in range(0, size, _BLOCK):
+            length = min(_BLOCK, size - origin)
+            for at in range(0, (_RING if every_pair else _RING + 3 * held) * _BLOCK, WIDTH):
+                store(work, at, lanes.spread(0.0))
+            for at in range(0, length, WIDTH):
+                _put(work, _T0, at, load(zero_offset, origin + at))
+            held_begin, held_end = length, 0
+            for row in rows:
+                first, last, rate = window[row, 0], window[row, 1], 1 / taper
+                begin, end = live_range(zero_offset, first, last)
+                own_begin, own_end = begin, end = max(begin - origin, 0), min(end - origin, length)
+                if not every_pair:  # also visit where earlier traces must leave the sums
+                    begin, end = min(begin, held_begin), max(end, held_end)
+                    held_begin, held_end = (own_begin, own_end) if pairs == 1 else (begin, end)
 
-            # The square root has a loop of its own, to shorten the next one's dependency chain.
-            offset_squared = offset[row] ** 2
-            for at in range(begin, end, WIDTH):
-                column = load(sloth, gather * size + at)
-                time = arrival(load(zero_offset, at), offset_squared, column)
-                store(work, _TIME * size + at, time - delay)
-                store(work, _RATE * size + at, offset_squared / time)
+                # The square root has a loop of its own, to shorten the next one's dependency chain.
+                offset_squared = offset[row] ** 2
+                for at in range(begin, end, WIDTH):
+                    column = load(sloth, gather * size + origin + at)
+                    time, inverse = arrival(_get(work, _T0, at), offset_squared, column)
+                    _put(work, _TIME, at, time - delay)
+                    _put(work, _RATE, at, offset_squared * inverse)
 
-            if every_pair:
-                for at in range(begin, end, WIDTH):
-                    m, r, d = _sample(traces, row, work, at, zero_offset, first, last, rate)
-                    _enter(work, at, m, r, d)
-            elif pairs == 1:
-                for at in range(begin, end, WIDTH):
-                    m, r, d = _sample(traces, row, work, at, zero_offset, first, last, rate)
-                    _pair_with_previous(work, at, m, r, d)
-            else:
-                slot = (row - rows.start) % pairs * 3 * size
-                for at in range(begin, end, WIDTH):
-                    m, r, d = _sample(traces, row, work, at, zero_offset, first, last, rate)
-                    _pair_with_window(work, ring, slot, at, m, r, d)
+                if every_pair:
+                    for at in range(begin, end, WIDTH):
+                        m, r, d = _sample(traces, row, work, at, first, last, rate)
+                        _enter(work, at, m, r, d)
+                elif pairs == 1:
+                    for at in range(begin, end, WIDTH):
+                        m, r, d = _sample(traces, row, work, at, first, last, rate)
+                        _pair_with_previous(work, at, m, r, d)
+                else:
+                    slot = _RING + (row - rows.start) % pairs * 3
+                    for at in range(begin, end, WIDTH):
+                        m, r, d = _sample(traces, row, work, at, first, last, rate)
+                        _pair_with_window(work, slot, at, m, r, d)
 
-        scale = 1.0 if every_pair else 0.5 / pairs
-        if every_pair:
-            _about_the_stack(work)
-        for at in range(size):
-            total += scale * work[_MISFIT, at]
-            gradient[gather, at] = scale * work[_GRADIENT, at]
+            scale = 1.0 if every_pair else 0.5 / pairs
+            for at in range(0, length, WIDTH):
+                if every_pair:
+                    _about_the_stack(work, at)
+                store(gradient, gather * size + origin + at, _get(work, _GRADIENT, at) * scale)
+            for at in range(length):
+                total += scale * work[_MISFIT * _BLOCK + at]
     return total
 
 
 @inline
 def _sample(
-    traces: Floats,
-    row: int,
-    work: Floats,
-    at: int,
-    zero_offset: Floats,
-    first: float,
-    last: float,
-    rate: float,
+    traces: Floats, row: int, work: Floats, at: int, first: float, last: float, rate: float
 ) -> tuple[Any, Any, Any]:
+    # Blocks are too short for the processor to foresee where the coming traces will be read.
+    lanes.prefetch(
+        traces, (row + _AHEAD) * traces.shape[1] + int(work[np.uintp(_TIME * _BLOCK + at)])
+    )
     value, slope = cubic(traces, row, _get(work, _TIME, at))
-    return ramp(load(zero_offset, at), first, last, rate), value, slope * _get(work, _RATE, at)
+    return ramp(_get(work, _T0, at), first, last, rate), value, slope * _get(work, _RATE, at)
 
 
 @inline
 def _get(work: Floats, row: int, at: int) -> Any:
-    return load(work, row * work.shape[1] + at)
+    return load(work, row * _BLOCK + at)
 
 
 @inline
 def _put(work: Floats, row: int, at: int, value: Any) -> None:
-    store(work, row * work.shape[1] + at, value)
+    store(work, row * _BLOCK + at, value)
 
 
 @inline
@@ -142,25 +150,21 @@ def _pair_with_previous(work: Floats, at: int, m: Any, r: Any, d: Any) -> None:
 
 
 @inline
-def _pair_with_window(
-    work: Floats, ring: Floats, slot: int, at: int, m: Any, r: Any, d: Any
-) -> None:
+def _pair_with_window(work: Floats, slot: int, at: int, m: Any, r: Any, d: Any) -> None:
     """Pair a trace with the L before it, then let it replace the oldest of them."""
     sum_r = _get(work, _R, at)
     excess = _get(work, _FOLD, at) * r - sum_r
     _add(work, _MISFIT, at, m * (r * (excess - sum_r) + _get(work, _RR, at)))
     _add(work, _GRADIENT, at, m * (d * excess - r * _get(work, _D, at) + _get(work, _RD, at)))
-    here, size = slot + at, work.shape[1]
-    _enter(work, at, 0.0 - load(ring, here), load(ring, here + size), load(ring, here + 2 * size))
+    _enter(work, at, 0.0 - _get(work, slot, at), _get(work, slot + 1, at), _get(work, slot + 2, at))
     _enter(work, at, m, r, d)
-    store(ring, here, m)
-    store(ring, here + size, r)
-    store(ring, here + 2 * size, d)
+    _put(work, slot, at, m)
+    _put(work, slot + 1, at, r)
+    _put(work, slot + 2, at, d)
 
 
 @inline
-def _about_the_stack(work: Floats) -> None:
-    for at in range(0, work.shape[1], WIDTH):
-        stack = _get(work, _R, at) / lanes.maximum(_get(work, _FOLD, at), 1e-6)
-        _put(work, _MISFIT, at, _get(work, _RR, at) - stack * _get(work, _R, at))
-        _put(work, _GRADIENT, at, _get(work, _RD, at) - stack * _get(work, _D, at))
+def _about_the_stack(work: Floats, at: int) -> None:
+    stack = _get(work, _R, at) / lanes.maximum(_get(work, _FOLD, at), 1e-6)
+    _put(work, _MISFIT, at, _get(work, _RR, at) - stack * _get(work, _R, at))
+    _put(work, _GRADIENT, at, _get(work, _RD, at) - stack * _get(work, _D, at))

@@ -9,6 +9,7 @@ from dsva.methods.dsva import kernel
 from dsva.methods.dsva.settings import Stage
 from dsva.signal.conditioning import Conditioning, condition
 from dsva.signal.moveout import Moveout
+from dsva.signal.moveout_kernel import Floats
 from dsva.survey.axes import TimeAxis
 from dsva.survey.gathers import Gathers
 from dsva.velocity.nodes import NodeModel
@@ -54,9 +55,9 @@ def misfit_and_gradient(chunk: StageChunk, model: NodeModel) -> tuple[float, Dou
     nodes, time = model.grid.time, chunk.moveout.output.values
     columns = chunk.weights @ model.v_interval.reshape(-1, nodes.size)
     sloth = nodes.sloth(columns, time)
-    value, by_sloth = _misfit(chunk, sloth)
+    value, by_sloth, scale = _misfit(chunk, sloth)
     by_node = chunk.weights.T @ nodes.sloth_adjoint(columns, time, sloth, by_sloth)
-    return value, by_node.reshape(model.grid.shape)
+    return value, scale * by_node.reshape(model.grid.shape)
 
 
 def measure_curvature(chunk: StageChunk, model: NodeModel) -> tuple[Doubles, Doubles]:
@@ -64,16 +65,22 @@ def measure_curvature(chunk: StageChunk, model: NodeModel) -> tuple[Doubles, Dou
     by log(v_rms); then the gradient."""
     moveout = chunk.moveout
     sloth = model.grid.time.sloth(model.columns(moveout.gathers.location), moveout.output.values)
-    trials = (sloth * np.exp(-2 * change) for change in (_PROBE, -_PROBE))
-    faster, slower = ((-2 * trial * _misfit(chunk, trial)[1]).sum(axis=0) for trial in trials)
+
+    def slope(change: float) -> Doubles:
+        trial = sloth * np.exp(-2 * change)
+        _, by_sloth, scale = _misfit(chunk, trial)
+        return -2 * scale * (trial * by_sloth[:, : trial.shape[1]]).sum(axis=0)
+
     free = np.maximum(moveout.sums(sloth)[0] - 1, 0).sum(dtype=float)
     value, gradient = misfit_and_gradient(chunk, model)
-    return np.concatenate([[value, free], (faster - slower) / (2 * _PROBE)]), gradient
+    return np.concatenate(
+        [[value, free], (slope(_PROBE) - slope(-_PROBE)) / (2 * _PROBE)]
+    ), gradient
 
 
-def _misfit(chunk: StageChunk, sloth: Doubles) -> tuple[float, Doubles]:
+def _misfit(chunk: StageChunk, sloth: Doubles) -> tuple[float, Floats, float]:
+    """The objective, and its gradient by sloth as padded rows and a factor on them."""
     moveout = chunk.moveout
     gradient = moveout.buffer(len(sloth))
     value = kernel.misfit(*moveout.arguments(sloth), chunk.pairs, gradient)
-    scale = moveout.gathers.time.step**-2
-    return value, np.multiply(gradient[:, : sloth.shape[1]], scale, dtype=float)
+    return value, gradient, moveout.gathers.time.step**-2

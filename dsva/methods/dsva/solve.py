@@ -160,7 +160,9 @@ def _descend(
 
 def _caution(problem: Problem) -> float:
     bins = np.count_nonzero(problem.chunks.survey.fold)
-    return float(np.sqrt(np.clip(bins / np.prod(problem.conditioning.supergather), 1, _MOST_GATHERS)))
+    return float(
+        np.sqrt(np.clip(bins / np.prod(problem.conditioning.supergather), 1, _MOST_GATHERS))
+    )
 
 
 def _modes(
@@ -179,6 +181,7 @@ def _modes(
     return Modes(
         model.grid.shape,
         (across, along),
-        problem.smoothing[0] * nodes.roughness(WANDER, _MEMORY, _STRAIGHT * (1 - 1 / _caution(problem))),
+        problem.smoothing[0]
+        * nodes.roughness(WANDER, _MEMORY, _STRAIGHT * (1 - 1 / _caution(problem))),
         sensitivity.T @ (curvature[:, None] * sensitivity),
     )
