@@ -58,8 +58,8 @@ class Bound(VelocityFile):
 
 class BoundsSettings(Section):
     min: Bound | None = None
-    """Least interval velocity: a number in m/s, a velocity file, or a section with `file` and the
-    keys that `start` has for files. Default: 1400, or less if the scan finds slower ground."""
+    """Least interval velocity: a number in m/s, a velocity file, or a section with `file` and
+    the keys that `start` has for files. Default: 1400, or less if the scan finds slower ground."""
     max: Bound | None = None
     """Greatest interval velocity, likewise. Default: twice the scan's fastest, up to 7000."""
 

@@ -74,7 +74,7 @@ def start_and_bounds(
 ) -> tuple[NodeModel, tuple[Doubles, Doubles]]:
     # Picks as weak as half the typical one are left out of the default bounds.
     firm = pick.v_rms[pick.coherence >= 0.5 * np.quantile(pick.coherence, 0.75)]
-    slowest = WATER if firm.min() >= WATER else 0.8 * firm.min()
+    slowest = WATER if firm.min() >= WATER else 0.5 * firm.min()
     fastest = max(min(2 * firm.max(), _SCANNED[1]), 1.1 * firm.max())
     given = _given_start(settings.start, survey, grid, progress)
     if given:

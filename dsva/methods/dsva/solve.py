@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy.ndimage import gaussian_filter1d
+from scipy.ndimage import gaussian_filter, gaussian_filter1d
 
 from dsva.cluster.chunks import Chunks
 from dsva.errors import InputError
@@ -107,7 +107,7 @@ def _descend(
     progress: Progress,
 ) -> _Result:
     """One stage. Its objective is a negative log posterior, in log interval velocity."""
-    grid, reference = model.grid, np.log(problem.start.v_interval)
+    grid, reference = model.grid, _reference(problem)
     conditioning = objective.stage_conditioning(problem.conditioning, stage)
     chunks, output = _prepare(problem, model, stage)
 
@@ -165,6 +165,19 @@ def _caution(problem: Problem) -> float:
     )
 
 
+def _straight(problem: Problem) -> float:
+    return _STRAIGHT * (1 - 1 / _caution(problem))
+
+
+def _reference(problem: Problem) -> Doubles:
+    """What roughness is measured from: the log of the start, without the kinks that the penalty
+    would otherwise preserve."""
+    logs = np.log(problem.start.v_interval)
+    powers = np.vander(np.linspace(-1, 1, logs.shape[2]), 3)
+    trend = logs @ powers @ np.linalg.pinv(powers)
+    return trend + gaussian_filter(logs - trend, (0, 0, _straight(problem)), mode="nearest")
+
+
 def _modes(
     problem: Problem, model: NodeModel, output: TimeAxis, curvature: Doubles, period: float
 ) -> Modes:
@@ -178,10 +191,11 @@ def _modes(
             survey.bin_size, survey.fold.shape, model.grid.shape, strict=False
         )
     )
+    # Caution stiffens the shape, and must not pull the level towards a wrong start.
+    memory = _MEMORY * np.sqrt(_caution(problem))
     return Modes(
         model.grid.shape,
         (across, along),
-        problem.smoothing[0]
-        * nodes.roughness(WANDER, _MEMORY, _STRAIGHT * (1 - 1 / _caution(problem))),
+        problem.smoothing[0] * nodes.roughness(WANDER, memory, _straight(problem)),
         sensitivity.T @ (curvature[:, None] * sensitivity),
     )
