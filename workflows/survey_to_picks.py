@@ -13,8 +13,9 @@ survey = {"inlines": 6, "crosslines": 8, "bin_size": 100, "fold": 40, "irregular
 truth = dsva.synthesize(folder / "survey.sgy", survey)
 
 velocity = dsva.run(folder / "survey.sgy", folder)
-dsva.export(folder, folder / "picks.par", every=2)
-dsva.export(folder, folder / "depth-model.sgy", what="interval", domain="depth", step=10)
+dsva.export(folder, folder / "picks.par", every=2, overwrite=True)
+model = folder / "depth-model.sgy"
+dsva.export(folder, model, what="interval", domain="depth", step=10, overwrite=True)
 
 error = abs(velocity.v_interval / truth.v_interval - 1).sel(time=slice(0.5, 3.1)).mean()
 print(f"Interval velocity is within {error:.1%}. The exports are in {folder}.")

@@ -134,7 +134,7 @@ def export(
     step: Annotated[float | None, Option(help="Between samples, in s or units of depth.")] = None,
     stretch: Annotated[float, Option(help="Mute gathers where t / t0 exceeds this.")] = 1.5,
     overwrite: Annotated[
-        bool, Option("--overwrite", help="Replace the file, whoever wrote it.")
+        bool, Option("--overwrite", help="Replace the file if it exists.")
     ] = False,
 ) -> None:
     """Write velocities or corrected gathers for other software."""

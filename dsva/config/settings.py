@@ -68,7 +68,7 @@ class BoundsSettings(Section):
         least, greatest = (bound.value if bound else None for bound in (self.min, self.max))
         if least and greatest and least >= greatest:
             raise ValueError(
-                f"bounds.min ({least:g}) must be below bounds.max ({greatest:g}); swap or widen them"
+                f"bounds.min ({least:g}) must be below bounds.max ({greatest:g}); swap them"
             )
         return self
 

@@ -50,6 +50,8 @@ def export(results: Path, path: Path, settings: ExportSettings, progress: Progre
         raise InputError(
             f"{path}: give --format, or end the name in one of {', '.join(_SUFFIXES)}."
         )
+    if path.exists() and not settings.overwrite:  # even an earlier export: picks get edited
+        raise InputError(f"{path} exists. Choose another name, or give --overwrite.")
     source = results if store.is_store(results) else results / VELOCITY
     velocity = store.open_store(source, "velocity")
     if settings.what != "gathers":

@@ -26,6 +26,9 @@ def run(settings: Settings, out: Path, progress: Progress) -> None:
         cube = Cube(store.open_store(stored, "gathers"))
         for warning in cube.dataset.attrs["warnings"]:
             progress.warn(warning)
+        if ignored := settings.input.model_dump(exclude_defaults=True).keys() - {"files"}:
+            names = ", ".join(f"input.{name}" for name in sorted(ignored))
+            progress.warn(f"{stored} is already ingested, so {names} can have no effect on it.")
         size = cube.survey.nbytes
     else:
         check_replaceable(out / GATHERS)

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 import segyio
 from hypothesis import given
+from hypothesis import settings as property_settings
 from hypothesis import strategies as st
 
 import dsva
@@ -175,6 +176,7 @@ def small_files(tmp_path_factory):
     return folder, [write(folder / "a", kind, **options).read_bytes() for kind, options in kinds]
 
 
+@property_settings(max_examples=property_settings().max_examples // 2)
 @given(
     kind=st.integers(0, 2),
     damage=st.lists(

@@ -32,6 +32,8 @@ TEXTS = {
     "su": "cdp=100,300\ntnmo=0,.5,1.25\nvnmo=1500,1800,2250\ntnmo=0,0.5,1.25 vnmo=1520,1900,2400\n",
     "su script": "# picks\nsunmo <in >out cdp=100,300 \\\n tnmo=0,.5,1.25 \\\n vnmo=1500, 1800,\\\n"
     " 2250 \\\n tnmo = 0,5e-1,1.25 \\\n vnmo=1520,1900,2400 smute=1.5\n",
+    "su semicolons": "cdp=100;300\ntnmo=0;0,5;1,25 vnmo=1500;1800;2250\n"
+    "tnmo=0;0,5;1,25 vnmo=1520;1900;2400;\n",
     "handvel": "HANDVEL 100\n0       1500    500     1800\n1250    2250\n"
     "HANDVEL\t300\n0\t1520\t500\t1900\t1250\t2400\n",
     "handvel touching": "HANDVEL      100\n0.0000001500.000500.00001800.000\n1250.0002250.000\n"
@@ -136,6 +138,8 @@ def test_functions_interpolate_between_their_locations_and_warn_outside(tmp_path
         ("cdp=1,2 tnmo=0,1 vnmo=1500,1600", "2 CDPs, 1 tnmo"),
         ("tnmo=0,1,2 vnmo=1500,1600", "3 times and 2 velocities"),
         ("1 2 3 4 5 6\n", "list them in `columns`"),
+        ("cdp,time,v_rms\n100,0.5\n100,1.5\n", "3 names and its rows 2"),
+        ("Depth m Velocity m/s\n0 1500\n900 2000\n", "name them in `columns`"),
         ("", "no rows"),
     ],
 )

@@ -108,3 +108,30 @@ def test_raw_land_line_stacks_to_continuous_reflectors(public_data, tmp_path):
 def test_gathers_that_are_already_flat_are_refused(name, public_data, tmp_path):
     with pytest.raises(dsva.InputError, match="no moveout"):
         dsva.run(public_data / "field" / name, tmp_path)
+
+
+def test_sloping_sea_floor_is_followed_from_one_start_for_the_whole_line():
+    random, time, offset = (
+        np.random.default_rng(0),
+        0.004 * np.arange(751),
+        np.linspace(100, 3000, 30),
+    )
+    floor = np.linspace(0.3, 1.5, 50)[:, None]
+    v_interval = np.where(time < floor, 1490, 1700 + 800 * (time - floor))
+    v_rms = np.sqrt(np.cumsum(v_interval**2, axis=1) / np.arange(1, 752))
+    amplitude = 0.05 * random.standard_normal((1, 50, 30, 751))
+    for below, strength in zip(np.arange(0, 2.7, 0.07), random.normal(size=39), strict=True):
+        at = np.minimum((floor + below) / 0.004, 750).astype(int)
+        arrival = np.hypot(floor + below, offset / np.take_along_axis(v_rms, at, 1))
+        phase = np.minimum((np.pi * 25 * (time - arrival[..., None])) ** 2, 50)
+        amplitude += strength * (1 - 2 * phase) * np.exp(-phase)
+    slots = ("inline", "crossline", "slot")
+    gathers = xr.Dataset(
+        {
+            "amplitude": ((*slots, "time"), amplitude),
+            "offset": (slots, np.tile(offset, (1, 50, 1))),
+        },
+        {"inline": [1], "crossline": np.arange(50), "time": time},
+    )
+    error = np.abs(dsva.estimate_velocity(gathers).v_rms.values[0] / v_rms - 1)
+    assert error[(time > floor + 0.1) & (time < 2.7)].mean() < 0.004

@@ -36,7 +36,8 @@ def read_su(text: str) -> RawFile:
             elif word[0] not in "0123456789+-.,":
                 current = None
             if current is not None:
-                current += [number(value, at) for value in word.split(",") if value]
+                values = word.split(";") if ";" in word[:-1] else re.split("[,;]", word)
+                current += [number(value, at) for value in values if value]
     cdps, times, speeds = (
         [cdp for part in lists["cdp"] for cdp in part],
         lists["tnmo"],

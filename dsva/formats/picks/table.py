@@ -126,6 +126,12 @@ def _header(titles: list[list[str]], width: int) -> list[str]:
         if roles & {"time", "depth"} and roles & {"v_rms", "v_interval", "velocity"}:
             return [f"{name} {unit}" for name, unit in zip(cells, below, strict=True)]
         below = cells
+    # Words such as these say that the usual order, time and then velocity, would be wrong.
+    last = [_role(cell) for cell in titles[-1]] if titles else []
+    if "depth" in last or (len(last) > width and "skip" not in last):
+        raise Malformed(
+            f"its header has {len(last)} names and its rows {width} values; name them in `columns`"
+        )
     if width not in _UNNAMED:
         raise Malformed(
             f"its {width} columns have no names that dsva knows; list them in `columns`"

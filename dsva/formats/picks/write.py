@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dsva.errors import InputError
-from dsva.formats.outputs import SIGNATURE, check_replaceable, replacing
+from dsva.formats.outputs import replacing
 from dsva.formats.picks import cards
 from dsva.formats.picks.raw import Malformed, label
 from dsva.formats.segy_writer import new_headers, new_segy
@@ -75,7 +75,7 @@ def _write_rsf(path: Path, field: Field, force: bool) -> None:
     if '"' in str(data) or "\n" in str(data):
         raise InputError(f"{path}: an RSF header cannot name a path with quotes or line breaks.")
     axes = {field.domain: field.axis.values, "crossline": field.crossline, "inline": field.inline}
-    lines = [f"{field.label()}, {SIGNATURE}"]
+    lines = [field.label()]
     for n, (name, values) in enumerate(axes.items(), 1):
         steps = np.diff(values) if len(values) > 1 else np.ones(1)
         if np.ptp(steps) > 1e-6:
@@ -85,17 +85,14 @@ def _write_rsf(path: Path, field: Field, force: bool) -> None:
         )
     lines.append(f'unit1="{field.axis_units()}" unit="{field.units}"')
     lines.append(f'esize=4 data_format="native_float" in="{data}"')
-    if not force:
-        check_replaceable(path)
-    # The data are ours where their header is.
-    with replacing(path, force) as header, replacing(data, force or path.exists()) as samples:
+    with replacing(path, force) as header, replacing(data, force) as samples:
         header.write_text("\n".join(lines) + "\n")
         with samples.open("wb") as file:
             file.writelines(row.astype("=f4").tobytes() for row in field.rows())
 
 
 def _su(field: Field) -> Iterator[str]:
-    yield f"# {field.label()}, {SIGNATURE}"
+    yield f"# {field.label()}"
     values = (function for _, _, function in field.functions())
     yield from cards.su_lines(field.cdp.ravel().tolist(), field.axis.values, values)
 
