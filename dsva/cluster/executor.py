@@ -9,6 +9,7 @@ from types import ModuleType
 from typing import Any
 from uuid import uuid4
 
+import dask
 from dask.system import CPU_COUNT
 
 from dsva.cluster.settings import ClusterSettings
@@ -17,6 +18,10 @@ from dsva.progress import Progress
 # Below the first, a task is too short to repay its round trip; above the second, its copies
 # crowd a worker's memory.
 _CHUNK_BYTES = (32e6, 256e6)
+# With Dask's own setting, glibc hands every array over 128 kB back to the system, and faulting
+# its pages in again takes as long as the arithmetic.
+_SPAWN_ENVIRONMENT = "distributed.nanny.pre-spawn-environ"
+_ALLOCATOR = {"MALLOC_TRIM_THRESHOLD_": 2**27, "MALLOC_MMAP_THRESHOLD_": 2**25}
 
 
 class Executor:
@@ -51,6 +56,8 @@ class Executor:
         # A spawned worker would run the caller's script again. No task needs it, so it is hidden.
         stack.callback(sys.modules.__setitem__, "__main__", sys.modules["__main__"])
         sys.modules["__main__"] = ModuleType("__main__")
+        environment = dask.config.get(_SPAWN_ENVIRONMENT) | _ALLOCATOR
+        stack.enter_context(dask.config.set({_SPAWN_ENVIRONMENT: environment}))
         # Whoever reaches a scheduler can run code as its owner, and each of these addresses
         # defaults to every interface.
         cluster = LocalCluster(

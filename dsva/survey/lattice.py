@@ -13,6 +13,7 @@ Points = NDArray[np.complex128]
 # Above the side lobes of a few even rows (1/3), and still met with scatter of a third of a bin.
 _STRONG = 0.38
 _CELLS = 512
+_MOST_PEAKS = 2000
 _SAMPLE = 20_000
 
 
@@ -58,7 +59,10 @@ def _strong_waves(patch: Points, radius: float, count: int) -> list[complex]:
     index = fft.fftfreq(3 * cells, 2.002 * radius / cells)[np.argwhere(peak)]
     waves = index @ np.array([1, 1j][:count]) + 0j
     waves = waves[(waves.real > 0) | ((waves.real == 0) & (waves.imag > 0))]
-    return [complex(wave) for wave in waves[np.argsort(np.abs(waves))]]
+    # Sharp lattices alias in the cells, into waves that the points themselves do not have.
+    few = patch[:: 1 + len(patch) // 1000]
+    longest = waves[np.argsort(np.abs(waves))][:_MOST_PEAKS]
+    return [complex(wave) for wave in longest if abs(phase(few, wave)) > 0.7 * _STRONG]
 
 
 def _refine(points: Points, wave: complex, radius: float, count: int) -> complex:

@@ -40,3 +40,17 @@ def test_crooked_line_is_binned_by_distance_along_it():
     assert abs(np.corrcoef(cdp, 2 * shot + channel)[0, 1]) > 0.9999
     given = binning.bin_along_line(midpoints, receivers, stations, 12.5)[0]
     np.testing.assert_array_equal(given, 2 * shot + channel + 1)
+
+
+@pytest.mark.parametrize("scatter", [0, 3])
+def test_grid_of_an_orthogonal_land_survey_is_half_its_station_interval(scatter):
+    random = np.random.default_rng(0)
+    receivers = (50 * np.arange(60) + 300j * np.arange(10)[:, None]).ravel()
+    sources = (25 + 25j + 300 * np.arange(10) + 50j * np.arange(54)[:, None]).ravel()
+    receivers, sources = (
+        p + scatter * random.normal(size=(len(p), 2)) @ [1, 1j] for p in (receivers, sources)
+    )
+    midpoints = ((receivers[:, None] + sources) / 2)[np.abs(receivers[:, None] - sources) < 1800]
+    grid = binning.fit_grid(5e5 + 6e6j + midpoints * np.exp(0.5j))
+    assert grid.azimuth == pytest.approx(90 - np.degrees(0.5), abs=0.05)
+    assert grid.bin_size == pytest.approx((25, 25), abs=0.02)

@@ -10,7 +10,7 @@ from dsva.velocity.rms_kernel import Doubles
 
 # A model that is this much slower than the other may have followed multiples there. It must then
 # stack this much more power to be believed.
-_MULTIPLE, _DECISIVE = 0.97, 2.0
+_MULTIPLE, _DECISIVE = 0.97, 4.0
 # The spliced RMS velocity is followed to this share, which is within the last stage's basin.
 _TOLERANCE = 0.003
 _STEPS = 4
