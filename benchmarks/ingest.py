@@ -3,7 +3,8 @@
 python benchmarks/ingest.py [GIGABYTES]
 
 It needs 2.5 times that much room in the temporary folder. MDIO is used if `MDIO_PYTHON` names an
-interpreter that has it. Each time is a whole process, start-up included.
+interpreter that has it, and only on the smaller file, as it is slow on shot order. Each time
+is a whole process, start-up included.
 """
 
 import os
@@ -84,14 +85,15 @@ def main(gigabytes, folder):
     ingest = [sys.executable, "-m", "dsva", "ingest", source, "--out", out]
     write_shots(source, lines // 10)
     rows = {"dsva, a tenth of the traces": measure(ingest, out)}
+    if mdio := os.environ.get("MDIO_PYTHON"):
+        (folder / "import_mdio.py").write_text(MDIO)
+        command = [mdio, folder / "import_mdio.py", source, out]
+        rows["MDIO, a tenth of the traces"] = measure(command, out)
+    else:
+        print("MDIO is absent: set MDIO_PYTHON.")
     write_shots(source, lines)
     rows["segyio read and write"] = measure([sys.executable, "-c", COPY, source, out], out)
     rows["dsva"] = measure(ingest, out)
-    if mdio := os.environ.get("MDIO_PYTHON"):
-        (folder / "import_mdio.py").write_text(MDIO)
-        rows["MDIO"] = measure([mdio, folder / "import_mdio.py", source, out], out)
-    else:
-        print("MDIO is absent: set MDIO_PYTHON.")
 
     print(f"{source.stat().st_size / 1e9:.1f} GB, {lines * SHOTS_PER_LINE * CHANNELS:,} traces\n")
     print("| Import | Seconds | Times segyio | Driver, MB | Worker, MB |\n|---|---|---|---|---|")

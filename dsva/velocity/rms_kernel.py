@@ -8,7 +8,7 @@ per unit of time. `time` must ascend and be positive. Sloth is 1 / v_rms².
 import numpy as np
 from numpy.typing import NDArray
 
-from dsva.jit.options import kernel
+from dsva.jit.options import inline, kernel
 
 Doubles = NDArray[np.float64]
 
@@ -17,17 +17,17 @@ Doubles = NDArray[np.float64]
 def fill_sloth(v_interval: Doubles, spacing: float, time: Doubles, sloth: Doubles) -> None:
     """Fill `sloth` (column, time) from `v_interval` (column, node)."""
     last = v_interval.shape[1] - 1
+    ends = _interval_ends(time, spacing, last)
     for column in range(len(v_interval)):
-        nodes = v_interval[column]
-        node, above = 0, 0.0
-        for at in range(len(time)):
-            while node < last and time[at] >= (node + 1) * spacing:
-                a, b = nodes[node], nodes[node + 1]
-                above += spacing * (a * a + a * b + b * b)
-                node += 1
-            a, span = nodes[node], time[at] - node * spacing
-            v = a + (nodes[min(node + 1, last)] - a) * (span * (1 / spacing))
-            sloth[column, at] = 3 * time[at] / (above + span * (a * a + a * v + v * v))
+        above = 0.0
+        for node in range(last + 1):
+            a, b = v_interval[column, node], v_interval[column, min(node + 1, last)]
+            slope, top = (b - a) / spacing, node * spacing
+            for at in range(ends[node], ends[node + 1]):
+                span = time[at] - top
+                v = a + slope * span
+                sloth[column, at] = 3 * time[at] / (above + span * (a * a + a * v + v * v))
+            above += spacing * (a * a + a * b + b * b)
 
 
 @kernel
@@ -41,23 +41,34 @@ def add_sloth_adjoint(
 ) -> None:
     """Add to `by_node` the gradient that `by_sloth` implies, given the forward result `sloth`."""
     last = v_interval.shape[1] - 1
-    third = -1 / (3 * time)
+    ends, third = _interval_ends(time, spacing, last), -1 / (3 * time)
     for column in range(len(v_interval)):
-        nodes, out = v_interval[column], by_node[column]
-        at, below = len(time) - 1, 0.0
+        below = 0.0
         for node in range(last, -1, -1):
-            after = min(node + 1, last)
-            a, b = nodes[node], nodes[after]
-            by_a, by_b = below * spacing * (2 * a + b), below * spacing * (a + 2 * b)
-            while at >= 0 and time[at] >= node * spacing:
+            # The integral within an interval is a cubic in f, the fraction of it passed.
+            plain = linear = square = cube = 0.0
+            for at in range(ends[node], ends[node + 1]):
+                f = time[at] * (1 / spacing) - node
                 weight = by_sloth[column, at] * sloth[column, at] ** 2 * third[at]
-                span = time[at] - node * spacing
-                fraction = span * (1 / spacing)
-                v = a + (b - a) * fraction
-                by_v = weight * span * (a + 2 * v)
-                by_a += weight * span * (2 * a + v) + by_v * (1 - fraction)
-                by_b += by_v * fraction
-                below += weight
-                at -= 1
-            out[node] += by_a
-            out[after] += by_b
+                plain += weight
+                linear += weight * f
+                square += weight * f * f
+                cube += weight * f * f * f
+            after = min(node + 1, last)
+            a, rise = v_interval[column, node], v_interval[column, after] - v_interval[column, node]
+            by_rise = 3 * a * (square + below) + 2 * rise * (cube + below)
+            by_both = 6 * a * (linear + below) + 3 * rise * (square + below)
+            by_node[column, node] += spacing * (by_both - by_rise)
+            by_node[column, after] += spacing * by_rise
+            below += plain
+
+
+@inline
+def _interval_ends(time: Doubles, spacing: float, last: int) -> NDArray[np.uint64]:
+    """Times `ends[k]:ends[k + 1]` follow node k. Unsigned indices let the loops vectorise."""
+    ends = np.zeros(last + 2, np.uint64)
+    for at in range(len(time)):
+        ends[min(int(time[at] / spacing), last) + 1] = at + 1
+    for node in range(last + 1):
+        ends[node + 1] = max(ends[node + 1], ends[node])
+    return ends
