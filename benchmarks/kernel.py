@@ -17,7 +17,7 @@ from dsva.survey.gathers import Gathers
 from dsva.velocity.nodes import NodeGrid, NodeModel, TimeNodes, lattice
 
 GATHERS, FOLD, SAMPLES = 500, 60, 1500
-REPEATS = 15
+REPEATS = 40
 
 
 def main():

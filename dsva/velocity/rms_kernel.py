@@ -42,14 +42,16 @@ def add_sloth_adjoint(
     """Add to `by_node` the gradient that `by_sloth` implies, given the forward result `sloth`."""
     last = v_interval.shape[1] - 1
     ends, third = _interval_ends(time, spacing, last), -1 / (3 * time)
+    weights = np.empty(len(time))
     for column in range(len(v_interval)):
+        for at in range(len(time)):
+            weights[at] = by_sloth[column, at] * sloth[column, at] ** 2 * third[at]
         below = 0.0
         for node in range(last, -1, -1):
             # The integral within an interval is a cubic in f, the fraction of it passed.
             plain = linear = square = cube = 0.0
             for at in range(ends[node], ends[node + 1]):
-                f = time[at] * (1 / spacing) - node
-                weight = by_sloth[column, at] * sloth[column, at] ** 2 * third[at]
+                f, weight = time[at] * (1 / spacing) - node, weights[at]
                 plain += weight
                 linear += weight * f
                 square += weight * f * f
