@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from dsva.formats import store
 from dsva.formats.cube import Cube
-from dsva.survey.axes import Box, Survey, TimeAxis, box_size, boxes
+from dsva.survey.axes import Box, TimeAxis, box_size, boxes
 from dsva.velocity.nodes import NodeModel, lattice
 
 _CHUNK_BYTES = 16e6
@@ -40,7 +40,7 @@ def maps(cube: Cube) -> dict[str, NDArray]:
 
 def create_arrays(path: Path, cube: Cube) -> list[Box]:
     """Lay the store out, and return the rectangles that one task each must fill."""
-    survey: Survey = cube.survey
+    survey = cube.survey
     size = box_size(survey.fold.shape, _CHUNK_BYTES / (4 * survey.time.size), (1, 1))
     for name in _NAMES:
         shape = (*survey.fold.shape, survey.time.size)

@@ -20,7 +20,7 @@ def stack_gathers(
     else:
         gathers = mute_by_offset(gathers, conditioning.settings)
     time, stretch = gathers.time, conditioning.settings.stretch
-    sloth = model.grid.time.sloth(model.columns(gathers.location), time.values)
+    sloth = model.sloth(gathers.location, time.values)
     return gathers.location, Moveout.muted(gathers, time, sloth, stretch, conditioning.taper).stack(
         sloth
     )

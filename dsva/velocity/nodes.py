@@ -131,7 +131,10 @@ class NodeModel:
         return self.grid.weights(locations) @ self.v_interval.reshape(-1, self.grid.time.size)
 
     def v_rms(self, locations: Doubles, time: Doubles) -> Doubles:
-        return self.grid.time.v_rms(self.columns(locations), time)
+        return self.sloth(locations, time) ** -0.5
+
+    def sloth(self, locations: Doubles, time: Doubles) -> Doubles:
+        return self.grid.time.sloth(self.columns(locations), time)
 
 
 def lattice(inline: NDArray[np.number], crossline: NDArray[np.number]) -> Doubles:

@@ -44,7 +44,7 @@ def prepare_stage(
     narrowed = stage_conditioning(conditioning, stage)
     if narrowed is not conditioning:
         gathers = condition(gathers, narrowed)
-    sloth = model.grid.time.sloth(model.columns(gathers.location), output.values)
+    sloth = model.sloth(gathers.location, output.values)
     moveout = Moveout.muted(gathers, output, sloth, narrowed.settings.stretch, narrowed.taper)
     pairs = len(gathers.traces) + 1 if stage.pairs == "all" else stage.pairs
     return StageChunk(moveout, model.grid.weights(gathers.location), pairs)
@@ -64,7 +64,7 @@ def measure_curvature(chunk: StageChunk, model: NodeModel) -> tuple[Doubles, Dou
     """The objective, its count of free samples and, at each output time, its second derivative
     by log(v_rms); then the gradient."""
     moveout = chunk.moveout
-    sloth = model.grid.time.sloth(model.columns(moveout.gathers.location), moveout.output.values)
+    sloth = model.sloth(moveout.gathers.location, moveout.output.values)
 
     def slope(change: float) -> Doubles:
         trial = sloth * np.exp(-2 * change)

@@ -20,7 +20,7 @@ def stacked_power(chunk: StageChunk, model: NodeModel) -> tuple[float, Doubles]:
     """The power that different traces share, in all and around each node."""
     moveout, nodes = chunk.moveout, model.grid.time
     time = moveout.output.values
-    fold, total, _, power = moveout.sums(nodes.sloth(model.columns(moveout.gathers.location), time))
+    fold, total, _, power = moveout.sums(model.sloth(moveout.gathers.location, time))
     shared = (total**2 - power) / np.maximum(fold, 1)
     around = chunk.weights.T @ (shared @ hats(nodes.values, time))
     return float(around.sum()), around.reshape(model.grid.shape)
