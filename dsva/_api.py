@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from dsva.checkpoints import Checkpoints
 from dsva.cluster.executor import Executor
 from dsva.config.load import build
 from dsva.config.settings import Settings
@@ -18,6 +19,7 @@ from dsva.pipeline import run as running
 from dsva.pipeline import synthesize as synthesizing
 from dsva.pipeline.analyse import analyse
 from dsva.pipeline.request import request
+from dsva.places import place
 from dsva.progress import Progress
 from dsva.signal.settings import ConditioningSettings
 from dsva.signal.stack import flatten
@@ -27,8 +29,8 @@ _Path = str | PathLike[str]
 _Given = Mapping[str, Any] | None
 
 
-def _paths(inputs: _Path | Sequence[_Path]) -> list[Path]:
-    return [Path(inputs)] if isinstance(inputs, str | PathLike) else [Path(name) for name in inputs]
+def _paths(inputs: _Path | Sequence[_Path]) -> Sequence[_Path]:
+    return [inputs] if isinstance(inputs, str | PathLike) else list(inputs)
 
 
 def _pairs(settings: _Given) -> list[tuple[str, Any]]:
@@ -43,15 +45,15 @@ def run(
     `inputs` are SEG-Y or SU files, a `gathers.zarr` or a YAML file. `settings` holds the keys of
     the YAML file, nested or dotted: `{"bounds.min": 1450}`.
     """
-    resolved, folder = request(_paths(inputs), None if out is None else Path(out), _pairs(settings))
+    resolved, folder = request(_paths(inputs), out, _pairs(settings))
     running.run(resolved, folder, Progress())
     return store.open_store(folder / running.VELOCITY, "velocity")
 
 
 def ingest(inputs: _Path | Sequence[_Path], path: _Path, settings: _Given = None) -> xr.Dataset:
     """Bin SEG-Y or SU files into the store `path`, and return its gathers, unread."""
-    running.run_ingest(request(_paths(inputs), None, _pairs(settings))[0], Path(path), Progress())
-    return store.open_store(Path(path), "gathers")
+    running.run_ingest(request(_paths(inputs), None, _pairs(settings))[0], place(path), Progress())
+    return store.open_store(place(path), "gathers")
 
 
 def estimate_velocity(gathers: xr.Dataset, settings: _Given = None) -> xr.Dataset:
@@ -63,7 +65,7 @@ def estimate_velocity(gathers: xr.Dataset, settings: _Given = None) -> xr.Datase
     resolved, cube, progress = build(Settings, None, _pairs(settings)), Cube(gathers), Progress()
     survey = cube.survey
     with Executor(resolved.cluster, survey.nbytes, progress) as executor:
-        model = analyse(executor, cube, resolved, progress).model
+        model = analyse(executor, Checkpoints(None, (), progress), cube, resolved, progress).model
     fields = velocity_store.sample(model, survey.inline, survey.crossline, survey.time)
     return store.dataset(**velocity_store.maps(cube), **fields).assign_attrs(
         warnings=progress.warnings
@@ -99,7 +101,7 @@ def stack(gathers: xr.Dataset) -> xr.DataArray:
 def export(results: _Path, path: _Path, **options: Any) -> None:
     """Do what `dsva export` does. `options` are its flags, as in `what="interval", every=4`."""
     settings = build(exporting.ExportSettings, None, _pairs(options))
-    exporting.export(Path(results), Path(path), settings, Progress())
+    exporting.export(place(results), place(path), settings, Progress())
 
 
 def synthesize(path: _Path, settings: _Given = None) -> xr.Dataset:

@@ -1,13 +1,31 @@
-"""How a run tells its caller what it is doing."""
+"""How a run tells its caller, and whoever else watches, what it is doing."""
 
 import logging
 import time
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from itertools import pairwise
+from statistics import fmean, median
 from typing import TypeVar
 
 _Part = TypeVar("_Part")
 _log = logging.getLogger("dsva")
+
+# Iterations that a descent is expected to take until one has been seen, and how many of the latest
+# give the pace. Those replayed from a checkpoint take no time, and soon drop out.
+_USUAL_ITERATIONS, _LATEST = 15, 5
+
+
+@dataclass(frozen=True)
+class Position:
+    step: str = "starting"
+    done: int = 0
+    total: int | None = None
+    objective: float | None = None
+    """In a descent, whose parts are iterations."""
+    seconds_left: float | None = None
+    """In this step; in a descent, with the method's later ones."""
 
 
 class Progress:
@@ -16,6 +34,11 @@ class Progress:
     def __init__(self) -> None:
         self.warnings: list[str] = []
         self.seconds: dict[str, float] = {}
+        self.position = Position()
+        self.watchers: list[Callable[[Position], None]] = []
+        self._times: list[float] = []
+        self._descents: list[int] = []
+        self._later = 0
 
     @contextmanager
     def timed(self, step: str) -> Iterator[None]:
@@ -29,11 +52,25 @@ class Progress:
             yield part
             self.advance()
 
-    def begin(self, step: str, total: int | None = None) -> None:
-        """A step of `total` parts starts, and the one before it is over."""
+    def begin(self, step: str, total: int | None = None, later: int = 0) -> None:
+        """A step of `total` parts starts, and the one before it is over. A descent has no total,
+        and `later` more descents follow it."""
+        if self.position.objective is not None:
+            self._descents.append(self.position.done)
+        self._times, self._later = [time.monotonic()], later
+        self._move(Position(step, total=total))
 
-    def advance(self, detail: str = "") -> None:
+    def advance(self, objective: float | None = None) -> None:
         """One part of the current step is done."""
+        done, total, times = self.position.done + 1, self.position.total, self._times
+        times.append(time.monotonic())
+        if total is not None:
+            left = (total - done) * (times[-1] - times[0]) / done
+        else:
+            usual, latest = fmean(self._descents or [_USUAL_ITERATIONS]), times[-_LATEST - 1 :]
+            pace = median(after - before for before, after in pairwise(latest))
+            left = pace * (max(usual - done, 2) + self._later * usual)
+        self._move(replace(self.position, done=done, objective=objective, seconds_left=left))
 
     def note(self, message: str) -> None:
         _log.info("%s", message)
@@ -44,8 +81,17 @@ class Progress:
             self.warnings.append(message)
             self._show_warning(message)
 
+    def caution(self, message: str) -> None:
+        """A warning about where this run is, which is not kept with its results."""
+        self._show_warning(message)
+
     def _show_warning(self, message: str) -> None:
         _log.warning("%s", message)
+
+    def _move(self, position: Position) -> None:
+        self.position = position
+        for watcher in self.watchers:
+            watcher(position)
 
 
 class Collected(Progress):

@@ -4,7 +4,17 @@ from itertools import pairwise
 from pathlib import Path
 from typing import Annotated, Any
 
-from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    PlainSerializer,
+    WrapValidator,
+)
+
+from dsva import places
 
 
 def _not_boolean(value: Any) -> Any:
@@ -29,6 +39,11 @@ def _usable(path: Path) -> Path:
     return expand_home(path)
 
 
+def _url_or_file(value: Any, as_file: Any) -> Path:
+    named = isinstance(value, str) or hasattr(value, "protocol")
+    return places.place(value) if named and places.is_url(value) else as_file(value)
+
+
 Listed = BeforeValidator(lambda value: value if isinstance(value, list | tuple) else [value])
 Number = Annotated[float, BeforeValidator(_not_boolean)]
 Whole = Annotated[int, BeforeValidator(_not_boolean)]
@@ -38,7 +53,13 @@ Count = Annotated[Whole, Field(ge=1)]
 Table = Annotated[
     list[tuple[NonNegative, NonNegative]], Field(min_length=1), AfterValidator(_ascending)
 ]
-File = Annotated[Path, AfterValidator(_usable)]
+File = Annotated[
+    Path,
+    AfterValidator(_usable),
+    WrapValidator(_url_or_file),
+    PlainSerializer(lambda path, info: str(path) if info.mode_is_json() else path),
+]
+"""A local path or a URL."""
 
 
 class Section(BaseModel):

@@ -1,6 +1,7 @@
 """The `dsva` command. Each command imports what it needs, so that help comes at once."""
 
 import os
+import shlex
 import sys
 from importlib import metadata
 from pathlib import Path
@@ -9,8 +10,11 @@ from typing import Annotated, Any
 import typer
 from typer import Argument, Option
 
+from dsva.cli.signals import Stopped, stoppable
 from dsva.cli.terminal import Terminal, printable
 from dsva.errors import InputError
+from dsva.places import place
+from dsva.progress import Collected
 
 app = typer.Typer(
     no_args_is_help=True,
@@ -19,8 +23,10 @@ app = typer.Typer(
     rich_markup_mode=None,
 )
 
-Inputs = Annotated[list[Path], Argument(help="SEG-Y or SU files, patterns, or a YAML file.")]
-Folder = Annotated[Path | None, Option("--out", help="Folder for the results.  [default: results]")]
+Inputs = Annotated[list[str], Argument(help="SEG-Y or SU files, patterns, or a YAML file.")]
+Folder = Annotated[
+    str | None, Option("--out", help="Folder or URL for the results.  [default: results]")
+]
 Overrides = Annotated[
     list[str] | None,
     Option("--set", metavar="KEY=VALUE", help="Override a setting: dotted key, YAML value."),
@@ -42,7 +48,7 @@ def _options(
     """Automatic seismic velocity analysis: prestack SEG-Y in, velocity field and stack out."""
 
 
-def _request(inputs: list[Path], out: Path | None, overrides: list[str] | None) -> tuple[Any, Path]:
+def _request(inputs: list[str], out: str | None, overrides: list[str] | None) -> tuple[Any, Path]:
     from dsva.config.load import parse_overrides
     from dsva.pipeline.request import request
 
@@ -61,13 +67,48 @@ def run(inputs: Inputs, out: Folder = None, overrides: Overrides = None) -> None
 
 
 @app.command()
+def submit(
+    inputs: Inputs,
+    out: Folder = None,
+    overrides: Overrides = None,
+    dry_run: Annotated[bool, Option("--dry-run", help="Print the job scripts, and stop.")] = False,
+) -> None:
+    """Run as a batch job, on the system that cluster.kind names."""
+    settings, folder = _request(inputs, out, overrides)
+    from dsva.pipeline import submit as submitting
+
+    options = [f"--set={assignment}" for assignment in overrides or []]
+    arguments = [f"--out={out}"] * bool(out) + [*options, "--", *inputs]
+    job = submitting.prepare(settings, folder, arguments, Collected() if dry_run else Terminal())
+    workers = f"{job.size.jobs} x {job.size.cores} workers"
+    if dry_run:
+        text = (
+            f"# The driver's script\n{job.driver}\n# The script that starts {workers}\n{job.worker}"
+        )
+        print("\n".join(map(printable, text.splitlines())))
+        return
+    number = submitting.submit(job)
+    watch = shlex.join(["dsva", "status", str(folder)])
+    print(printable(f"Submitted job {number}, for {workers}. Watch it with: {watch}"))
+
+
+@app.command()
+def status(folder: Annotated[str, Argument(help="The --out folder of a run.")]) -> None:
+    """Say where a run has got to."""
+    from dsva.pipeline.status import describe
+
+    for line in describe(place(folder)):
+        print(printable(line))
+
+
+@app.command()
 def demo(
     out: Annotated[Path, Option(help="Folder for the survey and the results.")] = Path("dsva-demo"),
     overrides: Overrides = None,
 ) -> None:
     """Make a 3-D survey, analyse it, and compare the result with the truth."""
     survey = out / "survey.sgy"
-    settings, _ = _request([survey], out, overrides)
+    settings, _ = _request([str(survey)], str(out), overrides)
     from dsva.formats.store import open_store
     from dsva.pipeline import run as running
     from dsva.pipeline import synthesize
@@ -121,8 +162,8 @@ def ingest(inputs: Inputs, out: Folder = None, overrides: Overrides = None) -> N
 
 @app.command()
 def export(
-    results: Annotated[Path, Argument(help="The folder of a run, or its velocity.zarr.")],
-    out: Annotated[Path, Option(help="The file to write.")],
+    results: Annotated[str, Argument(help="The folder of a run, or its velocity.zarr.")],
+    out: Annotated[str, Option(help="The file to write.")],
     what: Annotated[str, Option(help="rms, interval, or NMO-corrected gathers.")] = "rms",
     format: Annotated[
         str | None,
@@ -151,7 +192,7 @@ def export(
     options |= {"every": every.split(","), "stretch": stretch, "overwrite": overwrite}
     settings = build(exporting.ExportSettings, None, list(options.items()))
     with Terminal() as terminal:
-        exporting.export(results, out, settings, terminal)
+        exporting.export(place(results), place(out), settings, terminal)
     terminal.note(f"Wrote {out}.")
 
 
@@ -177,7 +218,11 @@ def synth(
 
 def main() -> None:
     try:
-        app(prog_name="dsva")
+        with stoppable():
+            app(prog_name="dsva")
+    except Stopped as stop:
+        print(f"dsva: {stop}. The same command goes on from the last checkpoint.", file=sys.stderr)
+        sys.exit(stop.status)
     except InputError as error:
         message = str(error)
     except OSError as error:

@@ -3,7 +3,8 @@
 from rich import progress as bars
 from rich.console import Console
 
-from dsva.progress import Progress
+from dsva.cli import signals
+from dsva.progress import Position, Progress
 
 
 def printable(text: str) -> str:
@@ -27,6 +28,7 @@ class Terminal(Progress):
             disable=not self._console.is_terminal,
             redirect_stderr=False,
         )
+        self.watchers.append(self._show)
 
     def __enter__(self) -> "Terminal":
         self._bars.start()
@@ -37,14 +39,16 @@ class Terminal(Progress):
         if not self._bars.disable:
             self._bars.stop()
 
-    def begin(self, step: str, total: int | None = None) -> None:
+    def _show(self, position: Position) -> None:
+        signals.check()
+        if position.done:
+            detail = "" if position.objective is None else f"objective {position.objective:.7g}"
+            self._bars.update(self._bars.task_ids[-1], completed=position.done, detail=detail)
+            return
         self._finish_step()
-        self._bars.add_task(step, total=total, detail="")
+        self._bars.add_task(position.step, total=position.total, detail="")
         if self._bars.disable:
-            self.note(step)
-
-    def advance(self, detail: str = "") -> None:
-        self._bars.update(self._bars.task_ids[-1], advance=1, detail=detail)
+            self.note(position.step)
 
     def note(self, message: str) -> None:
         self._console.print(printable(message))

@@ -1,80 +1,149 @@
-"""Rectangles of midpoints that stay on the workers, and the one map-and-reduce over them."""
+"""The driver's side of the one map-and-reduce over rectangles of midpoints."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from math import lcm
+from functools import cached_property
 from typing import Any
+from uuid import uuid4
 
 import numpy as np
 
+from dsva.checkpoints import Checkpoints, Saved, fingerprint
+from dsva.cluster import partition
 from dsva.cluster.executor import Executor
-from dsva.survey.axes import Box, Survey, box_size, boxes
-from dsva.survey.gathers import Gathers, Reader, Source
+from dsva.cluster.share import Step, add_sums, hold_share, sum_share
+from dsva.survey.axes import Box, Survey
+from dsva.survey.gathers import Source
 from dsva.velocity.nodes import NodeModel
 from dsva.velocity.rms_kernel import Doubles
 
+# Sums that one task adds. A task costs more than adding them does, so the tree is flat.
+_BRANCHES = 16
 
-def load_gathers(reader: Reader) -> Gathers:
-    return reader()
+
+class _Placement:
+    """Which worker holds which share. A share moves only when its worker goes, or to even out."""
+
+    def __init__(self, executor: Executor, source: Source, supergather: tuple[int, int]) -> None:
+        self.executor, self.source, self._supergather = executor, source, supergather
+        self._family = uuid4().hex
+        self._held: dict[int, tuple[str, Any]] = {}
+
+    @cached_property
+    def boxes(self) -> list[Box]:
+        return partition.shares(self.source.survey, self.executor.shares, self._supergather)
+
+    def shares(self) -> list[tuple[str, Any]]:
+        """The worker and the handle of each."""
+        workers = self.executor.live_workers()
+        fair, odd = divmod(len(self.boxes), len(workers))
+        load = dict.fromkeys(workers, 0)
+        for index, (worker, _) in list(self._held.items()):
+            if load.get(worker, fair + 1) < fair + (odd > 0):
+                load[worker] += 1
+                odd -= load[worker] > fair
+            else:
+                del self._held[index]
+        for index, box in enumerate(self.boxes):
+            if index not in self._held:
+                worker = min(load, key=load.__getitem__)
+                load[worker] += 1
+                self._held[index] = worker, self._hold(box, worker)
+        return [self._held[index] for index in range(len(self.boxes))]
+
+    def _hold(self, box: Box, worker: str) -> Any:
+        survey, size = self.source.survey, self._supergather
+        chunks = partition.chunks(survey, self.executor.chunk_bytes, size, box)
+        self.executor.chunks[self._family, str(box)] = len(chunks)
+        readers = [self.source.reader(chunk, size) for chunk in chunks]
+        lines = [_ends(survey, chunk) for chunk in chunks]
+        return self.executor.submit(hold_share, self._family, readers, lines, worker=worker)
 
 
 @dataclass(frozen=True)
 class Chunks:
-    """One value per rectangle. Tasks make each, so Dask can rebuild what a lost worker held.
+    """One value per rectangle, as a recipe. Workers follow it when a sum needs the value.
 
     Functions are called as `function(value, nodes, *arguments)`, where `nodes` is the part of
-    the model that the rectangle touches.
+    the model that the rectangle touches. They must leave `value` as it is.
     """
 
-    executor: Executor
-    survey: Survey
-    boxes: list[Box]
-    handles: list[Any]
+    _placement: _Placement
+    _steps: tuple[Step, ...]
+    checkpoints: Checkpoints
 
     @classmethod
     def load(
         cls,
         executor: Executor,
+        checkpoints: Checkpoints,
         source: Source,
         supergather: tuple[int, int],
         function: Callable[..., Any],
         *arguments: Any,
     ) -> "Chunks":
         """`function(reader, *arguments)` for each rectangle that holds traces."""
-        kept = plan(source.survey, executor.chunk_bytes, supergather)
-        handles = [
-            executor.submit(function, source.reader(box, supergather), *arguments) for box in kept
-        ]
-        return cls(executor, source.survey, kept, handles)
+        step = Step(fingerprint(function, supergather, arguments), function, None, arguments)
+        return cls(_Placement(executor, source, supergather), (step,), checkpoints)
+
+    @property
+    def survey(self) -> Survey:
+        return self._placement.source.survey
 
     def map(self, function: Callable[..., Any], model: NodeModel, *arguments: Any) -> "Chunks":
-        handles = [
-            self.executor.submit(function, handle, model.part(nodes), *arguments)
-            for handle, nodes in zip(self.handles, self._touched(model), strict=True)
+        return replace(self, _steps=(*self._steps, self._step(function, model, arguments)))
+
+    def reduce(
+        self, function: Callable[..., Any], model: NodeModel, *arguments: Any
+    ) -> tuple[Doubles, Doubles]:
+        """Sum the (totals, gradient by the touched nodes) of all chunks.
+
+        Each sum is a checkpoint. A resumed descent asks for the same sums in the same order, and
+        so rebuilds its state without the workers.
+        """
+        last = self._step(function, model, arguments)
+        saved = self.checkpoints.remember(last.token, lambda: self._sum(last, model))
+        return saved["totals"], saved["gradient"]
+
+    def _step(self, function: Callable[..., Any], model: NodeModel, arguments: tuple) -> Step:
+        token = fingerprint(self._steps[-1].token, function, model, arguments)
+        return Step(token, function, model, arguments)
+
+    def _sum(self, last: Step, model: NodeModel) -> Saved:
+        """In float64, as a tree whose shape does not depend on where or when tasks run."""
+        executor, survey = self._placement.executor, self.survey
+
+        def cut(step: Step, box: Box) -> Step:
+            part = step.model and step.model.part(touched(step.model, survey, box))
+            return replace(step, model=part)
+
+        sums = [
+            executor.submit(
+                sum_share,
+                share,
+                [cut(step, box) for step in self._steps],
+                cut(last, box),
+                touched(model, survey, box),
+                executor.room,
+                name=last.function.__name__,
+                worker=worker,
+            )
+            for (worker, share), box in zip(
+                self._placement.shares(), self._placement.boxes, strict=True
+            )
         ]
-        return replace(self, handles=handles)
-
-    def reduce(self, function: Callable[..., Any], model: NodeModel) -> tuple[Doubles, Doubles]:
-        """Sum the (totals, gradient by the touched nodes) of all chunks, in a fixed order."""
-        results = self.executor.gather(self.map(function, model).handles)
-        gradient = np.zeros(model.grid.shape)
-        for nodes, (_, part) in zip(self._touched(model), results, strict=True):
-            gradient[nodes] += part
-        return np.sum([totals for totals, _ in results], axis=0, dtype=float), gradient
-
-    def _touched(self, model: NodeModel) -> Iterator[Box]:
-        return (touched(model, self.survey, box) for box in self.boxes)
+        while len(sums) > _BRANCHES:
+            groups = (sums[first : first + _BRANCHES] for first in range(0, len(sums), _BRANCHES))
+            sums = [executor.submit(add_sums, *group) for group in groups]
+        whole, gradient = add_sums(*executor.gather(sums)), np.zeros(model.grid.shape)
+        gradient[whole.nodes] = whole.gradient
+        return {"totals": np.asarray(whole.totals), "gradient": gradient}
 
 
 def touched(model: NodeModel, survey: Survey, box: Box) -> Box:
-    return model.grid.touched_by(survey.inline[box[0]], survey.crossline[box[1]])
+    return model.grid.touched_by(*_ends(survey, box))
 
 
-def plan(survey: Survey, chunk_bytes: float, supergather: tuple[int, int] = (1, 1)) -> list[Box]:
-    """Rectangles of about `chunk_bytes` of traces. None is empty, or splits a supergather."""
-    fold = survey.fold
-    bins = 1.1 * chunk_bytes / (4 * survey.time.size * fold[fold > 0].mean())
-    # Whole tiles, where a chunk holds many: a tile that two chunks share is decoded twice.
-    tiled = lcm(survey.tile[0], supergather[0]), lcm(survey.tile[1], supergather[1])
-    unit = tiled if 16 * tiled[0] * tiled[1] <= bins else supergather
-    return [box for box in boxes(fold.shape, box_size(fold.shape, bins, unit)) if fold[box].any()]
+def _ends(survey: Survey, box: Box) -> tuple[Doubles, Doubles]:
+    inline, crossline = survey.inline[box[0]], survey.crossline[box[1]]
+    return inline[[0, -1]].astype(float), crossline[[0, -1]].astype(float)

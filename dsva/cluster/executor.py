@@ -1,95 +1,139 @@
-"""Where tasks run: on a local Dask cluster, or in this process for a survey of one chunk."""
+"""Where tasks run: on a Dask cluster that starts with the first, or in this process."""
 
-import logging
-import sys
+import ctypes
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
+from functools import cache, cached_property
 from itertools import islice
-from types import ModuleType
-from typing import Any
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
 from uuid import uuid4
 
-import dask
-from dask.system import CPU_COUNT
-
+from dsva.cluster import sizing
 from dsva.cluster.settings import ClusterSettings
 from dsva.progress import Progress
 
-# Below the first, a task is too short to repay its round trip; above the second, its copies
-# crowd a worker's memory.
-_CHUNK_BYTES = (32e6, 256e6)
-# With Dask's own setting, glibc hands every array over 128 kB back to the system, and faulting
-# its pages in again takes as long as the arithmetic.
-_SPAWN_ENVIRONMENT = "distributed.nanny.pre-spawn-environ"
-_ALLOCATOR = {"MALLOC_TRIM_THRESHOLD_": 2**27, "MALLOC_MMAP_THRESHOLD_": 2**25}
+if TYPE_CHECKING:
+    from dsva.cluster.session import Session
+
+# Where workers come and go, each has a few shares, so that a lost one's work spreads over several.
+# The scheduler's cost limits their number.
+_SHARES_EACH, _MANY_SHARES = (2, 4), 2048
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
 
 
 class Executor:
     """Runs tasks. `submit` returns a handle, which later tasks take in place of the value."""
 
-    def __init__(self, settings: ClusterSettings, survey_bytes: float, progress: Progress) -> None:
-        workers = settings.workers or CPU_COUNT
-        share = min(max(survey_bytes / workers, _CHUNK_BYTES[0]), _CHUNK_BYTES[1])
-        self.chunk_bytes = 1e6 * settings.chunk_megabytes if settings.chunk_megabytes else share
-        chunks = -int(-survey_bytes // self.chunk_bytes)
-        self.workers = settings.workers or (min(workers, chunks) if chunks > 1 else 0)
-        self._port, self._progress = settings.dashboard_port, progress
-        self._client: Any = None
+    def __init__(
+        self,
+        settings: ClusterSettings,
+        survey_bytes: float,
+        progress: Progress,
+        jobs: Path | None = None,
+    ) -> None:
+        """`jobs` is the folder for batch scripts and logs, which the workers' nodes must see."""
+        kind = settings.chosen_kind
+        if not sizing.is_here(kind):
+            progress.caution(
+                f"cluster.kind is {kind}, but {sizing.COMMANDS[kind]} is not on PATH, so the "
+                "workers run on this machine. Set cluster.kind=local to mean that."
+            )
+            kind = "local"
+        self._planned = sizing.size_up(settings, kind, survey_bytes)
+        self._settings, self._bytes, self._progress = settings, survey_bytes, progress
+        self._jobs = jobs or Path("dsva-jobs", uuid4().hex[:8])
+        self._started: Session | None = None
         self._exit = ExitStack()
+        self.chunks: dict[Any, int] = {}
+        """How many each share has."""
 
     def __enter__(self) -> "Executor":
-        with ExitStack() as stack:
-            if self.workers:
-                self._client = self._start(stack)
-                self._progress.note(
-                    f"Dask workers: {self.workers}. Dashboard: {self._client.dashboard_link}"
-                )
-            self._exit = stack.pop_all()
         return self
 
     def __exit__(self, *_: object) -> None:
         self._exit.close()
 
-    def _start(self, stack: ExitStack) -> Any:
-        from distributed import Client, LocalCluster
+    @property
+    def _session(self) -> "Session | None":
+        if self._started is None and self._planned.workers:
+            from dsva.cluster.session import start  # Dask takes long to import
 
-        # A spawned worker would run the caller's script again. No task needs it, so it is hidden.
-        stack.callback(sys.modules.__setitem__, "__main__", sys.modules["__main__"])
-        sys.modules["__main__"] = ModuleType("__main__")
-        environment = dask.config.get(_SPAWN_ENVIRONMENT) | _ALLOCATOR
-        stack.enter_context(dask.config.set({_SPAWN_ENVIRONMENT: environment}))
-        # Whoever reaches a scheduler can run code as its owner, and each of these addresses
-        # defaults to every interface.
-        cluster = LocalCluster(
-            n_workers=self.workers,
-            threads_per_worker=1,
-            host="127.0.0.1",
-            dashboard_address=f"127.0.0.1:{self._port}",
-            worker_dashboard_address="127.0.0.1:0",
-            silence_logs=logging.CRITICAL,
-        )
-        stack.enter_context(cluster)
-        return stack.enter_context(Client(cluster, set_as_default=False))
+            arguments = self._settings, self._planned, self._jobs, self._progress
+            self._started = self._exit.enter_context(start(*arguments))
+        return self._started
 
-    def submit(self, function: Callable[..., Any], *arguments: Any) -> Any:
-        if self._client is None:
+    @cached_property
+    def _size(self) -> sizing.Sizing:
+        return self._session.size if self._session else self._planned
+
+    @property
+    def workers_used(self) -> int:
+        return self._started.size.workers if self._started else 0
+
+    @property
+    def chunk_bytes(self) -> float:
+        given, load = self._settings.chunk_megabytes, self._bytes / max(self._size.workers, 1)
+        return 1e6 * given if given else sizing.chunk_bytes(self._size.memory, load)
+
+    @property
+    def room(self) -> float:
+        return sizing.room(self._size.memory, self.chunk_bytes * self._size.threads)
+
+    @property
+    def shares(self) -> int:
+        """Parts of the survey, each one task in a pass."""
+        workers, (fewest, most) = max(self._size.workers, 1) * self._size.threads, _SHARES_EACH
+        steady = self._size.kind == "local"
+        return workers * (1 if steady else min(max(_MANY_SHARES // workers, fewest), most))
+
+    def live_workers(self) -> list[str]:
+        """Waits until there is one."""
+        return self._session.live_workers() if self._session else [""]
+
+    def submit(
+        self, function: Callable[..., Any], *arguments: Any, name: str = "", worker: str = ""
+    ) -> Any:
+        """`name` stands on the dashboard. The task runs on `worker` while that is there."""
+        if self._session is None:
             return function(*arguments)
-        key = f"{function.__name__.strip('_')}-{uuid4().hex}"
-        return self._client.submit(function, *arguments, key=key)
+        key = f"{(name or function.__name__).strip('_')}-{uuid4().hex}"
+        where = {"workers": [worker], "allow_other_workers": True} if worker else {}
+        call = _call, self._size.memory, function
+        return self._session.client.submit(*call, *arguments, key=key, **where)
 
     def gather(self, handles: list[Any]) -> list[Any]:
-        return handles if self._client is None else self._client.gather(handles)
+        return self._session.gather(handles) if self._session else handles
 
     def stream(self, function: Callable[..., Any], calls: Iterable[tuple]) -> Iterator[Any]:
         """Results in order, with few enough tasks ahead that results do not pile up."""
         handles = (self.submit(function, *arguments) for arguments in calls)
-        ahead = list(islice(handles, 2 * self.workers + 1))
+        ahead = list(islice(handles, 2 * self._size.workers * self._size.threads + 1))
+        # After a failure the caller removes its scratch files, so no task may still write them.
         try:
             while ahead:
                 yield self.gather([ahead.pop(0)])[0]
                 ahead.extend(islice(handles, 1))
-        except Exception:
-            # The caller will now remove its scratch files, so no task may still be writing them.
-            for handle in ahead if self._client else []:
-                handle.exception()
+        except BaseException as error:
+            if not isinstance(error, GeneratorExit):
+                self._exit.close()
             raise
+
+    def performance_report(self) -> str | None:
+        """Dask's page about all the tasks so far, if there were any."""
+        return self._started.performance_report() if self._started else None
+
+
+def _call(memory: float, function: Callable[..., Any], *arguments: Any) -> Any:
+    _keep_freed_memory(memory)
+    return function(*arguments)
+
+
+@cache
+def _keep_freed_memory(limit: float) -> None:
+    """With Dask's own setting, glibc hands every array over 128 kB back to the system, and
+    faulting its pages in again takes as long as the arithmetic."""
+    with suppress(OSError, AttributeError, TypeError):
+        libc, spare = ctypes.CDLL(None), int(min(2**27, limit / 32))
+        libc.mallopt(_M_TRIM_THRESHOLD, spare)
+        libc.mallopt(_M_MMAP_THRESHOLD, spare // 4)

@@ -1,17 +1,137 @@
 """The `cluster` section of the settings."""
 
-from typing import Annotated
+import re
+from typing import Annotated, Literal, Self
 
-from pydantic import Field
+from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
-from dsva.schema import Count, Positive, Section, Whole
+from dsva.schema import Count, File, Listed, Positive, Section, Whole
+
+_SECONDS = {"s": 1, "m": 60, "min": 60, "h": 3600, "d": 86400}
+# Python with Dask, SciPy and Numba loaded takes most of this.
+LEAST_MEMORY = 450e6
+
+
+def seconds(duration: str) -> float:
+    if clock := re.fullmatch(r"(?:(\d{1,3})-)?(\d{1,4}):(\d\d):(\d\d)", duration):
+        parts = zip(clock.groups("0"), (86400, 3600, 60, 1), strict=True)
+        return sum(int(count) * unit for count, unit in parts)
+    if counted := re.fullmatch(r"(\d{1,7}\.?\d*) ?(s|m|min|h|d)", duration):
+        return float(counted[1]) * _SECONDS[counted[2]]
+    raise ValueError("give a time with its unit, such as 90s, 30min, 12h or 12:00:00")
+
+
+def size(memory: str) -> int:
+    """In bytes."""
+    if counted := re.fullmatch(r"(\d{1,7}\.?\d*) ?([MGT])(i?)B?", memory, re.IGNORECASE):
+        power = 2 + "MGT".index(counted[2].upper())
+        return int(float(counted[1]) * (1024 if counted[3] else 1000) ** power)
+    raise ValueError("give a size with its unit, such as 800MB or 4GiB")
+
+
+def _duration(given: object) -> str:
+    if seconds(str(given)) < 1:
+        raise ValueError("it should be at least 1s")
+    return str(given)
+
+
+def _memory(given: object) -> str:
+    if size(str(given)) < LEAST_MEMORY:
+        raise ValueError(f"a process needs at least {LEAST_MEMORY / 1e6:.0f}MB")
+    return str(given)
+
+
+def _name(given: object) -> str:
+    """Batch systems each split their directives in their own way, so a name must need no quotes."""
+    if isinstance(given, bool) or not re.fullmatch(r"\w[\w.,:@/+-]*", str(given), re.ASCII):
+        raise ValueError("it may hold only letters, digits and . , : @ / + - _")
+    return str(given)
+
+
+def _one_line(text: str) -> str:
+    if not text.isprintable():
+        raise ValueError("it should be one line of text")
+    return text
+
+
+Duration = Annotated[str, BeforeValidator(_duration)]
+Memory = Annotated[str, BeforeValidator(_memory)]
+Name = Annotated[str, BeforeValidator(_name)]
+Line = Annotated[str, AfterValidator(_one_line)]
+Kind = Literal["local", "existing", "slurm", "pbs", "lsf", "sge", "allocation"]
+
+
+class JobSettings(Section):
+    cores: Annotated[Count, Field(le=4096)] | None = None
+    """Workers in each job, or on each node of an allocation. Default: up to 8."""
+    walltime: Duration = "4h"
+    """Time limit of each worker job. One that ends is replaced."""
+    queue: Name | None = None
+    """Queue or partition."""
+    account: Name | None = None
+    """Account or project to charge."""
+    directives: Annotated[list[Line], Listed] = []
+    """More options for every job, such as `--qos=long`."""
+    setup: Annotated[list[Line], Listed] = []
+    """Shell commands that every job runs first, such as `module load python`."""
+    python: Annotated[list[Line], Listed] = []
+    """The words that start Python in a worker job, such as `[apptainer, exec, dsva.sif, python]`.
+    Default: this interpreter."""
+
+
+class DriverSettings(Section):
+    memory: Memory = "8GB"
+    """Memory of the job that `dsva submit` asks for."""
+    walltime: Duration = "24h"
+    """Its time limit, and that of an allocation. Submit again to resume."""
+    queue: Name | None = None
+    """Its queue. Default: that of the workers."""
 
 
 class ClusterSettings(Section):
-    workers: Count | None = None
-    """Worker processes, one compute thread each. Default: one per core, or none for a survey
-    that fits in one chunk."""
+    kind: Kind | None = None
+    """`local`; `existing`; `slurm`, `pbs`, `lsf` or `sge` for workers as batch jobs; or
+    `allocation` for one Slurm job of several nodes. Default: `existing` with an address or a
+    scheduler file, else `local`."""
+    workers: Annotated[Count, Field(le=100_000)] | None = None
+    """Worker processes, one compute thread each. Default: one per core, or none for a small survey;
+    as batch jobs, enough to hold the survey, up to 256."""
+    min_workers: Annotated[Whole, Field(ge=0)] | None = None
+    """Scale batch jobs between this and `workers` with the load. Default: keep them all."""
+    memory: Memory | None = None
+    """Limit for each worker, such as `4GB`. Default: its share of this machine; 4GB in a job."""
     chunk_megabytes: Positive | None = None
-    """Traces in one task. Default: one task per worker, from 32 to 256 MB."""
+    """Traces that a worker loads at a time. Default: from its memory and the number of cores."""
+    address: Line | None = None
+    """Of a running Dask scheduler, such as `tls://node7:8786`."""
+    scheduler_file: File | None = None
+    """The file that a running Dask scheduler wrote its address to."""
+    interface: Name | None = None
+    """Network between the nodes, such as `ib0`. Default: that of the driver's host name."""
+    scratch: Line | None = None
+    """Node-local folder for Dask. Variables such as `$TMPDIR` are expanded on the node."""
+    lifetime: Duration | None = None
+    """Retire and replace each worker after about this long, such as `3h`."""
+    wait: Duration | None = None
+    """Give up after this long without any worker. Default: 12h for batch jobs, else 5min."""
     dashboard_port: Annotated[Whole, Field(ge=0, le=65535)] = 0
-    """Port of Dask's dashboard on 127.0.0.1; 0 takes a free one."""
+    """Port of the dashboard on 127.0.0.1; 0 takes a free one."""
+    performance_report: bool = False
+    """Save Dask's profile of the run as `performance.html`."""
+    job: JobSettings = JobSettings()
+    driver: DriverSettings = DriverSettings()
+
+    @property
+    def chosen_kind(self) -> Kind:
+        return self.kind or ("existing" if self.address or self.scheduler_file else "local")
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        given = sum(source is not None for source in (self.address, self.scheduler_file))
+        if self.chosen_kind == "existing" and given != 1:
+            raise ValueError("for a running cluster, give one of address and scheduler_file")
+        if given and self.chosen_kind not in ("existing", "local"):
+            raise ValueError(f"{self.kind} starts its own scheduler; remove the address or kind")
+        if self.workers and (self.min_workers or 0) > self.workers:
+            raise ValueError(f"min_workers is above workers ({self.workers}); lower it")
+        return self

@@ -13,6 +13,7 @@ from ruamel.yaml.error import YAMLError
 from dsva import limits
 from dsva.errors import InputError
 from dsva.formats.text import read_text
+from dsva.places import is_url
 from dsva.schema import Section, expand_home
 
 _Schema = TypeVar("_Schema", bound=Section)
@@ -109,12 +110,12 @@ def _anchor(tree: dict[Any, Any], folder: Path) -> None:
         if isinstance(value, list):
             return [beside(item) for item in value]
         named = isinstance(value, str) and not value.replace(".", "").isdigit()
-        return folder / expand_home(Path(value)) if named else value
+        return folder / expand_home(Path(value)) if named and not is_url(value) else value
 
     for key, value in tree.items():
         if isinstance(value, dict):
             _anchor(value, folder)
-        elif key in ("file", "files", "out", "min", "max"):
+        elif key in ("file", "files", "out", "min", "max", "scheduler_file"):
             tree[key] = beside(value)
 
 

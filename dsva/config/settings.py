@@ -43,9 +43,8 @@ class Bound(VelocityFile):
     @model_validator(mode="before")
     @classmethod
     def _number_or_file(cls, given: Any) -> Any:
-        if isinstance(given, Path) or (
-            isinstance(given, str) and not given.replace(".", "").isdigit()
-        ):
+        named = isinstance(given, str) and not given.replace(".", "").isdigit()
+        if named or isinstance(given, Path):
             return {"file": given}
         return given if isinstance(given, dict | Bound) else {"value": given}
 
@@ -95,7 +94,10 @@ class StackSettings(Section):
 class Settings(Section):
     input: InputSettings = InputSettings()
     out: File | None = None
-    """Folder for the results. Default: `results`, beside the YAML file or in the current folder."""
+    """Folder or fsspec URL for the results. Default: `results`, beside the YAML file or in the
+    current folder."""
+    resume: bool = True
+    """Keep what an earlier run in that folder finished with the same input and settings."""
     methods: Annotated[list[Literal["dsva"]], Listed, Field(min_length=1)] = ["dsva"]
     """Run in order, each from the result of the one before."""
     conditioning: ConditioningSettings = ConditioningSettings()

@@ -1,6 +1,10 @@
 """Which bin each trace belongs to: from the headers' numbers, or from its midpoint."""
 
+from collections.abc import Callable
+from functools import partial
+
 import numpy as np
+from numpy.typing import NDArray
 
 from dsva.errors import InputError
 from dsva.formats.catalogue import Catalogue
@@ -10,43 +14,44 @@ from dsva.progress import Progress
 from dsva.survey import binning
 from dsva.survey.binning import Numbers
 from dsva.survey.lattice import Points
-from dsva.survey.outliers import wild
+from dsva.survey.outliers import outside, tame_span
 from dsva.survey.units import METRES
+
+Binner = Callable[[Headers], tuple[Numbers, Numbers]]
+"""Gives the inline and crossline number of each trace."""
 
 # Real outlines fill more of their bounding rectangle; junk in the line number words does not.
 _LEAST_FILL = 0.005
 
 
-def assign_bins(
+def choose_binner(
     catalogue: Catalogue,
-    headers: Headers,
+    sample: Headers,
+    share: float,
     located: bool,
     settings: InputSettings,
     progress: Progress,
-) -> tuple[Numbers, Numbers]:
-    """Inline and crossline number of each kept trace. `located`: the coordinates are usable."""
-    kept, mode = catalogue.kept, settings.binning
+) -> Binner:
+    """`sample` is a random `share` of the sound traces. `located`: its coordinates are usable."""
+    mode, midpoint = settings.binning, sample.midpoint
     if mode == "auto" and settings.grid != GridSettings():
         mode = "grid"
     elif mode == "auto" and settings.line != LineSettings():
         mode = "line"
-    midpoint = headers.midpoint[kept]
     if mode in ("auto", "headers"):
-        numbers = _from_words(headers, catalogue, progress)
-        doubt = located and mode == "auto" and numbers and _contradict(numbers, midpoint, headers)
-        if numbers and not doubt:
-            return numbers
+        binner = _from_words(sample, share, catalogue, progress)
+        if binner and not (located and mode == "auto" and _contradict(binner(sample), sample)):
+            return binner
     if mode == "headers" or not located:
-        offset = headers.offset[kept]
-        if not np.ptp(offset):  # stacked traces, each a bin
-            return np.ones(len(offset), np.int64), 1 + np.arange(len(offset))
-        if mode == "auto" and len(np.unique(offset)) > len(offset) / 3:
+        if not np.ptp(sample.offset):
+            return _each_a_bin
+        if mode == "auto" and _distinct(sample.offset, share) > len(sample) / share / 3:
             progress.warn(
                 f"{catalogue.name} has no bin numbers or usable coordinates, so it is taken as one "
                 "gather. Set input.headers if they are at other bytes."
             )
-            return np.ones(len(offset), np.int64), np.ones(len(offset), np.int64)
-        why = "are angles, not lengths" if headers.angular[kept].any() else "are missing or wrong"
+            return partial(_by_words, 1, 1)
+        why = "are angles, not lengths" if sample.angular.any() else "are missing or wrong"
         raise InputError(
             f"{catalogue.name}: the traces cannot be binned, as "
             + (
@@ -59,44 +64,67 @@ def assign_bins(
 
     metres = METRES[catalogue.layouts[0].units or "metres"]
     if mode == "line" or (mode == "auto" and binning.is_line(midpoint)):
-        receivers = midpoint + headers.spread[kept] / 2
-        return _on_line(midpoint, receivers, settings.line, metres, progress)
-    return _on_grid(midpoint, settings.grid, metres, progress)
+        return partial(_by_midpoint, _line(sample, share, settings.line, metres, progress))
+    return partial(_by_midpoint, _grid(midpoint, share, settings.grid, metres, progress))
+
+
+def _by_words(inline: str | int, crossline: str | int, headers: Headers) -> tuple[Numbers, Numbers]:
+    """Each is the name of a word, or one number for all."""
+    first, second = (
+        getattr(headers, word) if isinstance(word, str) else np.full(len(headers), word)
+        for word in (inline, crossline)
+    )
+    return first, second
+
+
+def _by_midpoint(bins: binning.Grid | binning.Line, headers: Headers) -> tuple[Numbers, Numbers]:
+    return bins.numbers(headers.midpoint)
+
+
+def _each_a_bin(stacked: Headers) -> tuple[Numbers, Numbers]:
+    return np.ones(len(stacked), np.int64), 1 + stacked.number
+
+
+def _distinct(values: NDArray[np.number], share: float) -> float:
+    """How many different values there are among all the traces. A sample misses some, but how
+    often its own values repeat shows how many traces have each."""
+    counts = np.unique(values, return_counts=True)[1].astype(float)
+    crowd = 1 + (counts * (counts - 1)).sum() / (len(values) * share)
+    return max(len(counts), len(values) / share / crowd)
 
 
 def _from_words(
-    headers: Headers, catalogue: Catalogue, progress: Progress
-) -> tuple[Numbers, Numbers] | None:
-    inline, crossline, cdp = (
-        w[catalogue.kept] for w in (headers.inline, headers.crossline, headers.cdp)
-    )
-    tame = ~(wild(inline, 10) | wild(crossline, 10))
-    lines = [np.unique(word[tame]) for word in (inline, crossline)]
+    sample: Headers, share: float, catalogue: Catalogue, progress: Progress
+) -> Binner | None:
+    inline, crossline, cdp = sample.inline, sample.crossline, sample.cdp
+    tame = ~(outside(inline, tame_span(inline, 10)) | outside(crossline, tame_span(crossline, 10)))
+    lines, total = [np.unique(word[tame]) for word in (inline, crossline)], tame.sum() / share
+    names = ["cdp", "crossline", "inline"]
     if min(map(len, lines)) > 1:
-        filled = len(np.unique(inline[tame] + 1j * crossline[tame]))
+        filled = _distinct(inline[tame] + 1j * crossline[tame], share)
         cells = np.prod([np.ptp(axis) / np.gcd.reduce(np.diff(axis)) + 1 for axis in lines])
         # Shot and channel numbers in these words make a full grid of one trace each.
-        single = filled > 0.9 * tame.sum() and 1 < len(np.unique(cdp)) < filled / 2
+        single = filled > 0.9 * total and 1 < _distinct(cdp, share) < filled / 2
         single &= not any(np.array_equal(cdp, word) for word in (inline, crossline))
-        if not single and (filled >= _LEAST_FILL * cells or filled < tame.sum() / 4):
-            return inline, crossline
+        if not single and (filled >= _LEAST_FILL * cells or filled < total / 4):
+            return partial(_by_words, "inline", "crossline")
         progress.warn(
             f"{catalogue.name}: the inline and crossline words do not form bins, and are ignored. "
             "Set input.headers if they are at other bytes."
         )
-        inline = crossline = np.zeros_like(cdp)
+        names = ["cdp"]
     number = int(lines[0][0]) if len(lines[0]) == 1 and lines[0][0] else 1
-    choices = [word for word in (cdp, crossline, inline) if word.any()]
-    choices.sort(key=lambda word: np.ptp(word[tame]) == 0)
-    return (np.full(len(cdp), number), choices[0]) if choices else None
+    names = [name for name in names if getattr(sample, name).any()]
+    names.sort(key=lambda name: np.ptp(getattr(sample, name)[tame]) == 0)
+    return partial(_by_words, number, names[0]) if names else None
 
 
-def _contradict(numbers: tuple[Numbers, Numbers], midpoint: Points, headers: Headers) -> bool:
+def _contradict(numbers: tuple[Numbers, Numbers], headers: Headers) -> bool:
     """Whether what the words call a 2-D line is many gathers under one number, or a 3-D survey
     whose CDP numbers run row by row."""
     if np.ptp(numbers[0]):
         return False
-    member = np.unique(numbers[1], return_inverse=True)[1]
+    midpoint, member = headers.midpoint, np.unique(numbers[1], return_inverse=True)[1]
     if not member.any():
         return bool(midpoint.std() > 0.05 * np.median(headers.offset) + 25)
     fold = np.bincount(member)
@@ -110,28 +138,29 @@ def _contradict(numbers: tuple[Numbers, Numbers], midpoint: Points, headers: Hea
     )
 
 
-def _on_line(
-    midpoint: Points, receivers: Points, given: LineSettings, metres: float, progress: Progress
-) -> tuple[Numbers, Numbers]:
+def _line(
+    sample: Headers, share: float, given: LineSettings, metres: float, progress: Progress
+) -> binning.Line:
     curve = metres * (np.array(given.points) @ [1, 1j]) if given.points else None
     if curve is not None and not np.diff(curve).any():
         raise InputError("input.line.points are all the same point. Give the line's ends.")
     size = given.bin_size and metres * given.bin_size
-    cdp, size = binning.bin_along_line(midpoint, receivers, curve, size)
+    receivers = sample.midpoint + sample.spread / 2
+    line = binning.fit_line(sample.midpoint, receivers, curve, size, share)
     if not (given.points and given.bin_size):
         progress.warn(
-            f"Midpoints are binned along a 2-D line, every {size / metres:.4g}. Set input.line or "
-            "input.binning to override."
+            f"Midpoints are binned along a 2-D line, every {line.bin_size / metres:.4g}. Set "
+            "input.line or input.binning to override."
         )
-    return np.ones_like(cdp), cdp
+    return line
 
 
-def _on_grid(
-    midpoint: Points, given: GridSettings, metres: float, progress: Progress
-) -> tuple[Numbers, Numbers]:
+def _grid(
+    midpoint: Points, share: float, given: GridSettings, metres: float, progress: Progress
+) -> binning.Grid:
     origin = metres * complex(*given.origin) if given.origin else None
     size = (metres * given.bin_size[0], metres * given.bin_size[1]) if given.bin_size else None
-    grid = binning.fit_grid(midpoint, origin, given.azimuth, size)
+    grid = binning.fit_grid(midpoint, origin, given.azimuth, size, share)
     if None in (given.origin, given.azimuth, given.bin_size):
         corner, (across, along) = grid.origin / metres, np.divide(grid.bin_size, metres)
         progress.warn(
@@ -139,4 +168,4 @@ def _on_grid(
             f"{corner.imag:.2f}], azimuth {grid.azimuth:.3f}, bin_size [{across:.5g}, "
             f"{along:.5g}]. Set input.grid or input.binning to override."
         )
-    return grid.numbers(midpoint)
+    return grid

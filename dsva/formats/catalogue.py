@@ -2,6 +2,7 @@
 
 import glob
 from collections import Counter
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
@@ -10,9 +11,26 @@ from numpy.typing import NDArray
 from dsva.errors import InputError
 from dsva.formats.layout import Layout, probe
 from dsva.formats.settings import InputSettings
+from dsva.places import is_url
 from dsva.progress import Progress
 
 _NAMED = 5
+NOT_CHOSEN = "outside the chosen lines"
+
+
+@dataclass(frozen=True)
+class Some:
+    """How many traces there are of a kind, and the numbers of the first few."""
+
+    count: int = 0
+    first: tuple[int, ...] = ()
+
+    @classmethod
+    def of(cls, numbers: NDArray[np.int64]) -> "Some":
+        return cls(len(numbers), tuple(np.sort(numbers)[:_NAMED].tolist()))
+
+    def __add__(self, other: "Some") -> "Some":
+        return Some(self.count + other.count, tuple(sorted(self.first + other.first)[:_NAMED]))
 
 
 def expand(patterns: list[Path]) -> list[Path]:
@@ -21,6 +39,11 @@ def expand(patterns: list[Path]) -> list[Path]:
         raise InputError("No input. Name SEG-Y or SU files, or set input.files.")
     files: dict[Path, Path] = {}
     for pattern in patterns:
+        if is_url(pattern):
+            raise InputError(
+                f"{pattern}: no such store. SEG-Y and SU files are read from a file system; copy "
+                "them to one."
+            )
         # Brackets in the name of a folder that exists are not a pattern.
         root = next((folder for folder in pattern.parents if folder.is_dir()), Path())
         matches = sorted(glob.glob(str(pattern.relative_to(root)), root_dir=root))  # noqa: PTH207
@@ -35,7 +58,7 @@ class Catalogue:
     def __init__(self, settings: InputSettings, progress: Progress) -> None:
         self.layouts = [probe(path, settings, progress) for path in expand(settings.files)]
         self.firsts = np.cumsum([0] + [layout.traces for layout in self.layouts])
-        self.kept = np.ones(self.firsts[-1], bool)
+        self.traces = int(self.firsts[-1])
         self.rejected: Counter[str] = Counter()
         self._progress = progress
 
@@ -60,32 +83,33 @@ class Catalogue:
         """Size of all the samples as float32."""
         return sum(4 * layout.traces * layout.sample_count for layout in self.layouts)
 
-    def split(self, traces: NDArray[np.int64]) -> list[tuple[Layout, NDArray[np.int64]]]:
-        """Ascending trace numbers as each file's own."""
-        parts = np.split(traces, np.searchsorted(traces, self.firsts[1:-1]))
-        return [
-            (layout, part - first)
-            for layout, part, first in zip(self.layouts, parts, self.firsts, strict=False)
-            if len(part)
-        ]
-
-    def describe(self, traces: NDArray[np.int64]) -> str:
+    def describe(self, traces: Some) -> str:
         named = "; ".join(
             f"{layout.path.name} trace {', '.join(map(str, own + 1))}"
-            for layout, own in self.split(np.sort(traces)[:_NAMED])
+            for layout, own in split(self.layouts, np.array(traces.first, np.int64))
         )
-        return named + f" and {len(traces) - _NAMED} more" * (len(traces) > _NAMED)
+        return named + f" and {traces.count - _NAMED} more" * (traces.count > _NAMED)
 
-    def reject(self, traces: NDArray[np.int64], reason: str) -> None:
-        if len(traces):
-            self.kept[traces] = False
-            self.rejected[reason] += len(traces)
-            self._progress.warn(f"Rejected, {reason}: {self.describe(traces)}.")
-        if not self.kept.any():
+    def reject(self, traces: Some, reason: str) -> None:
+        if traces.count:
+            self.rejected[reason] += traces.count
+            if reason != NOT_CHOSEN:
+                self._progress.warn(f"Rejected, {reason}: {self.describe(traces)}.")
+        if self.rejected.total() == self.traces:
             raise InputError(
                 f"{self.name}: no trace is left; the last were rejected as {reason}. Run dsva "
                 "inspect on it, and check the input settings."
             )
 
-    def reject_where(self, among_kept: NDArray[np.bool_], reason: str) -> None:
-        self.reject(np.flatnonzero(self.kept)[among_kept], reason)
+
+def split(
+    layouts: list[Layout], traces: NDArray[np.int64]
+) -> list[tuple[Layout, NDArray[np.int64]]]:
+    """Ascending numbers in the catalogue as each file's own."""
+    firsts = np.cumsum([0] + [layout.traces for layout in layouts])
+    parts = np.split(traces, np.searchsorted(traces, firsts[1:-1]))
+    return [
+        (layout, part - first)
+        for layout, part, first in zip(layouts, parts, firsts, strict=False)
+        if len(part)
+    ]

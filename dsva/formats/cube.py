@@ -1,5 +1,7 @@
 """A Dataset of gathers, stored or in memory, as a source of chunks."""
 
+from pathlib import Path
+
 import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
@@ -14,7 +16,13 @@ _USUAL_BIN = 25.0
 
 
 class Cube:
-    def __init__(self, dataset: xr.Dataset, name: str | None = None) -> None:
+    @classmethod
+    def open(cls, path: Path, name: str | None = None) -> "Cube":
+        dataset = store.open_store(path, "gathers")
+        return cls(dataset, name, whole="max_offset" in dataset.attrs)
+
+    def __init__(self, dataset: xr.Dataset, name: str | None = None, whole: bool = False) -> None:
+        """`whole`: it is a store as it was sealed, whose fold and largest offset can be trusted."""
         self.name = name or dataset.encoding.get("source", "The gathers")
         for name in ("inline", "crossline", "time", "amplitude", "offset"):
             dimensions = store.VARIABLES[name][0]
@@ -29,12 +37,10 @@ class Cube:
             raise InputError("Inline and crossline numbers must ascend. Use sortby on the gathers.")
 
         tile = dataset.amplitude.encoding.get("chunks", (64, 64))[:2]
-        fold, farthest = np.zeros((len(inline), len(crossline)), np.int32), 0.0
         with store.reading(self.name):
-            for box in boxes(fold.shape, (8 * tile[0], 8 * tile[1])):
-                offset = np.abs(dataset.offset[box].values)
-                fold[box] = np.isfinite(offset).sum(axis=2)
-                farthest = max(farthest, np.max(offset, where=np.isfinite(offset), initial=0))
+            fold, farthest = (
+                (dataset.fold.values, dataset.attrs["max_offset"]) if whole else self._count(tile)
+            )
             self.centre = self._centre(fold.shape)
             counted = running_cdp(fold.shape) if len(inline) > 1 else crossline[None]
             cdp = dataset.cdp.values if "cdp" in dataset else counted
@@ -49,6 +55,14 @@ class Cube:
 
     def reader(self, box: Box, supergather: tuple[int, int] = (1, 1)) -> "CubeReader":
         return CubeReader(self.dataset[["amplitude", "offset"]], self, box, supergather)
+
+    def _count(self, tile: tuple[int, int]) -> tuple[NDArray[np.int32], float]:
+        fold, farthest = np.zeros(self.dataset.offset.shape[:2], np.int32), 0.0
+        for box in boxes(fold.shape, (8 * tile[0], 8 * tile[1])):
+            offset = np.abs(self.dataset.offset[box].values)
+            fold[box] = np.isfinite(offset).sum(axis=2)
+            farthest = max(farthest, np.max(offset, where=np.isfinite(offset), initial=0))
+        return fold, farthest
 
     def _centre(self, shape: tuple[int, ...]) -> NDArray[np.complex128]:
         if "cdp_x" in self.dataset and "cdp_y" in self.dataset:

@@ -1,36 +1,56 @@
-"""Writing `gathers.zarr`: each task reads one tile's traces from wherever they lie in the files."""
+"""Writing `gathers.zarr`: each task reads its tiles' traces from wherever they lie in the files."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import groupby
 from pathlib import Path
 
 import numpy as np
-import zarr
 from numpy.typing import NDArray
 from scipy import fft
 
-from dsva.formats import store, words
-from dsva.formats.catalogue import Catalogue
+from dsva.formats import store, trace_index, words
+from dsva.formats.catalogue import Some, split
 from dsva.formats.geometry import Geometry
 from dsva.formats.layout import Layout
 from dsva.formats.settings import Word
-from dsva.survey.axes import Box, box_size, boxes
+from dsva.survey.axes import Box, TimeAxis, box_size, boxes
 
 # Parallel file systems dislike files much smaller than this, and small surveys still get a few.
 _TILE_BYTES = 16e6
 # A spike is a few samples that stand this many times above every other, in a trace that has
 # many. No band-limited wavelet looks so.
 _SPIKE_RATIO, _SPIKE_SAMPLES = 1000, 3
+# A task looks into every block of the index, so it takes at least one tile for each so many.
+_BLOCKS_PER_TILE = 20
 
-Rejects = dict[str, NDArray[np.int64]]
+Rejects = dict[str, Some]
 
 
 @dataclass(frozen=True)
 class Tile:
     box: Box
-    traces: NDArray[np.void]
-    """Of type `geometry.TRACE`, in the order of the files."""
-    files: list[tuple[Layout, NDArray[np.int64]]]
+    inline: NDArray[np.int64]
+    crossline: NDArray[np.int64]
+
+
+@dataclass(frozen=True)
+class Batch:
+    """The tiles that one task writes, and where their traces are listed."""
+
+    tiles: list[Tile]
+    stretches: list[trace_index.Stretch]
+
+
+@dataclass(frozen=True)
+class Copying:
+    """What all the tasks share."""
+
+    store: Path
+    index: Path
+    layouts: list[Layout]
+    moved: list[Word]
+    time: TimeAxis
 
 
 def tile_shape(geometry: Geometry) -> tuple[int, int, int]:
@@ -58,31 +78,54 @@ def create_arrays(path: Path, geometry: Geometry) -> None:
     )
 
 
-def tiles(catalogue: Catalogue, geometry: Geometry) -> Iterator[Tile]:
-    rows, columns, _ = tile_shape(geometry)
-    traces, every = geometry.traces, boxes(geometry.fold.shape, (rows, columns))
-    member = (
-        traces["row"] // rows * -(-len(geometry.crossline) // columns) + traces["column"] // columns
-    )
-    order = np.argsort(member, kind="stable")
-    ends = np.cumsum(np.bincount(member, minlength=len(every)))
-    for box, own in zip(every, np.split(order, ends[:-1]), strict=True):
-        if len(own):
-            yield Tile(box, traces[own], catalogue.split(traces["number"][own]))
+def tiles(geometry: Geometry) -> list[Tile]:
+    every = boxes(geometry.fold.shape, tile_shape(geometry)[:2])
+    return [
+        Tile(box, geometry.inline[box[0]], geometry.crossline[box[1]])
+        for box in every
+        if geometry.fold[box].any()
+    ]
 
 
-def write_tile(path: Path, tile: Tile, moved: list[Word]) -> tuple[Box, NDArray[np.int64], Rejects]:
-    """Store the tile's sound traces. Returns its fold, and the rejected traces by reason."""
+def batches(tiles: list[Tile], blocks: list[trace_index.Block]) -> Iterator[Batch]:
+    size = 1 + len(blocks) // _BLOCKS_PER_TILE
+    for _, grouped in groupby(tiles, lambda tile: tile.inline[0]):
+        row = list(grouped)
+        for first in range(0, len(row), size):
+            own = row[first : first + size]
+            start = complex(own[0].inline[0], own[0].crossline[0])
+            end = complex(own[-1].inline[-1], own[-1].crossline[-1])
+            found = (block.stretch(start, end) for block in blocks)
+            yield Batch(own, [stretch for stretch in found if stretch[2]])
+
+
+def write_tiles(copying: Copying, batch: Batch) -> list[tuple[Box, NDArray[np.int64], Rejects]]:
+    """Store the sound traces. Returns each tile's fold, and its rejected traces by reason."""
+
+    def within(traces: NDArray[np.void], first: Tile, last: Tile) -> NDArray[np.void]:
+        inline, crossline = traces["bin"].real, traces["bin"].imag
+        rows = (inline >= first.inline[0]) & (inline <= last.inline[-1])
+        return traces[rows & (crossline >= first.crossline[0]) & (crossline <= last.crossline[-1])]
+
+    parts = (trace_index.read_stretch(copying.index, stretch) for stretch in batch.stretches)
+    listed = np.concatenate([within(part, batch.tiles[0], batch.tiles[-1]) for part in parts])
+    listed = listed[np.argsort(listed["number"])]
+    return [_write_tile(copying, tile, within(listed, tile, tile)) for tile in batch.tiles]
+
+
+def _write_tile(
+    copying: Copying, tile: Tile, traces: NDArray[np.void]
+) -> tuple[Box, NDArray[np.int64], Rejects]:
     names = "amplitude", "header", "offset", "azimuth"
-    arrays = {name: zarr.open_array(path / name, mode="r+") for name in names}
+    arrays = {name: store.open_array(copying.store, name) for name in names}
     *_, slots, size = arrays["amplitude"].chunks
-    samples, headers = _read(tile, moved)
+    samples, headers = _read(split(copying.layouts, traces["number"]), copying.moved)
     faults = _faults(samples)
-    rejects = {reason: tile.traces["number"][bad] for reason, bad in faults.items()}
+    rejects = {reason: Some.of(traces["number"][bad]) for reason, bad in faults.items()}
 
-    traces, (rows, columns) = tile.traces, tile.box
-    shape = rows.stop - rows.start, columns.stop - columns.start
-    cell = (traces["row"] - rows.start) * shape[1] + traces["column"] - columns.start
+    (rows, columns), shape = tile.box, (len(tile.inline), len(tile.crossline))
+    row = np.searchsorted(tile.inline, traces["bin"].real)
+    cell = row * shape[1] + np.searchsorted(tile.crossline, traces["bin"].imag)
     # Azimuth and content break ties, so that the order of the files leaves no mark.
     ties = np.nan_to_num(samples[:, samples.shape[1] // 2]), np.nan_to_num(traces["azimuth"])
     order = np.lexsort((*ties, traces["offset"], cell))
@@ -91,7 +134,8 @@ def write_tile(path: Path, tile: Tile, moved: list[Word]) -> tuple[Box, NDArray[
     slot = np.arange(len(order)) - np.repeat(np.cumsum(fold) - fold, fold)
 
     columns_of = {"header": headers, "offset": traces["offset"], "azimuth": traces["azimuth"]}
-    columns_of["amplitude"] = _shifted(samples, traces["shift"], size)
+    shift = (traces["begins"] - copying.time.start) / copying.time.step
+    columns_of["amplitude"] = _shifted(samples, shift.astype(np.float32), size)
     for first in range(0, fold.max(), slots):
         here = (slot >= first) & (slot < first + slots)
         count = min(slots, arrays["offset"].shape[2] - first)
@@ -103,10 +147,12 @@ def write_tile(path: Path, tile: Tile, moved: list[Word]) -> tuple[Box, NDArray[
     return tile.box, fold.reshape(shape), rejects
 
 
-def _read(tile: Tile, moved: list[Word]) -> tuple[NDArray[np.float32], words.Bytes]:
-    longest = max(layout.sample_count for layout, _ in tile.files)
+def _read(
+    files: list[tuple[Layout, NDArray[np.int64]]], moved: list[Word]
+) -> tuple[NDArray[np.float32], words.Bytes]:
+    longest = max(layout.sample_count for layout, _ in files)
     samples, headers = [], []
-    for layout, numbers in tile.files:
+    for layout, numbers in files:
         raw = layout.read(numbers)
         values = words.decode(layout.sample_bytes(raw), layout.sample_format, layout.byte_order)
         missing = longest - layout.sample_count

@@ -1,4 +1,4 @@
-"""From scanned headers to the plan of the cube: offsets, times, bins, and what is left out."""
+"""From the census of the headers to the plan of the cube: its axes and what each bin holds."""
 
 from dataclasses import dataclass
 
@@ -7,28 +7,15 @@ from numpy.typing import NDArray
 
 from dsva import limits
 from dsva.errors import InputError
-from dsva.formats.bins import assign_bins
-from dsva.formats.catalogue import Catalogue
-from dsva.formats.headers import Headers
+from dsva.formats.catalogue import NOT_CHOSEN, Catalogue
+from dsva.formats.census import Census
 from dsva.formats.settings import InputSettings
 from dsva.progress import Progress
 from dsva.survey.axes import TimeAxis, running_cdp
-from dsva.survey.outliers import wild
+from dsva.survey.outliers import Span
 
-# Offsets agree with coordinates within the rounding of both, or within these few per cent.
-_ROUNDING, _AGREEMENT = 3.0, 0.05
 # A line number axis is filled in to a regular step unless that leaves it this much longer.
 _SPARSEST = 20
-_OUT_OF_RANGE = "outside the chosen lines"
-
-TRACE = np.dtype(
-    [
-        ("number", "i8"), ("row", "i4"), ("column", "i4"), ("offset", "f4"), ("azimuth", "f4"),
-        ("shift", "f4"),
-    ]
-)  # fmt: skip
-"""A kept trace: its number in the catalogue, its bin's indices, and its first sample's place on
-the time axis."""
 
 
 @dataclass(frozen=True)
@@ -36,77 +23,48 @@ class Geometry:
     inline: NDArray[np.int64]
     crossline: NDArray[np.int64]
     time: TimeAxis
-    traces: NDArray[np.void]
     fold: NDArray[np.int32]
     centre: NDArray[np.complex128]
     """x + iy of each bin in m, or NaN."""
     cdp: NDArray[np.int64]
-    datum: float | None
+    offsets: Span
 
 
 def work_out(
-    catalogue: Catalogue, headers: Headers, settings: InputSettings, progress: Progress
+    catalogue: Catalogue, census: Census, located: bool, settings: InputSettings, progress: Progress
 ) -> Geometry:
-    kept = catalogue.kept
-    if headers.auxiliary.all():
-        progress.warn(
-            f"{catalogue.name}: every trace is coded dead or auxiliary; codes are ignored."
-        )
-    else:
-        catalogue.reject_where(headers.auxiliary, "dead or auxiliary by their trace code")
-    _check_intervals(catalogue, headers, settings)
-    offset, located = _offsets(catalogue, headers, progress)
-    if located:
-        midpoint = headers.midpoint[kept]
-        astray = wild(midpoint.real, 300) | wild(midpoint.imag, 300)
-        catalogue.reject_where(astray, "with a wild coordinate")
-    catalogue.reject_where(wild(offset[kept], 300), "with a wild offset")
-    catalogue.reject_where(wild(headers.delay[kept], 1), "with a wild recording delay")
+    _check_intervals(catalogue, census, settings)
+    for reason, traces in census.rejects.items():
+        if reason == NOT_CHOSEN and not len(census.bins):
+            _refuse_choice(catalogue, census, settings)
+        catalogue.reject(traces, reason)
 
-    numbers = np.zeros((2, len(kept)), np.int64)
-    numbers[:, kept] = assign_bins(catalogue, headers, located, settings, progress)
-    catalogue.reject_where(
-        wild(numbers[0, kept], 10) | wild(numbers[1, kept], 10), "with a wild bin number"
-    )
-    _select(catalogue, numbers, settings)
-
-    inline, crossline = (_axis(values[kept]) for values in numbers)
+    bins = census.bins
+    numbers = bins["bin"].real.astype(np.int64), bins["bin"].imag.astype(np.int64)
+    inline, crossline = map(_axis, numbers)
     remedy = "Check the bin numbers with dsva inspect, or choose fewer with input.inlines."
     limits.check(f"{catalogue.name}: bins", len(inline) * len(crossline), limits.BINS, remedy)
-    time, shift = _times(catalogue, headers, settings, progress)
-    traces = np.empty(kept.sum(), TRACE)
-    traces["number"] = np.flatnonzero(kept)
-    traces["row"] = np.searchsorted(inline, numbers[0, kept])
-    traces["column"] = np.searchsorted(crossline, numbers[1, kept])
-    traces["offset"], traces["shift"] = offset[kept], shift
-    spread = headers.spread[kept]
-    bearing = (90 - np.angle(spread, deg=True)) % 360
-    traces["azimuth"] = np.where(located & (spread != 0), bearing, np.nan)
+    time = _times(catalogue, census, settings, progress)
 
     shape = len(inline), len(crossline)
-    cell = np.ravel_multi_index((traces["row"], traces["column"]), shape)
-    fold = np.bincount(cell, minlength=shape[0] * shape[1]).reshape(shape).astype(np.int32)
-    centre = np.full(shape, np.nan + 1j * np.nan)
+    cells = np.searchsorted(inline, numbers[0]), np.searchsorted(crossline, numbers[1])
+    fold, centre = np.zeros(shape, np.int32), np.full(shape, np.nan + 1j * np.nan)
+    fold[cells] = bins["fold"]
     if located:
-        x, y = (
-            np.bincount(cell, w[kept], fold.size)
-            for w in (headers.midpoint.real, headers.midpoint.imag)
-        )
-        np.divide((x + 1j * y).reshape(shape), fold, out=centre, where=fold > 0)
+        centre[cells] = bins["midpoints"] / bins["fold"]
         _place_empty_bins(centre, inline, crossline)
-    datum = float(np.median(headers.datum[kept])) if settings.statics != "ignore" else None
-    cdp = _cdp_numbers(headers.cdp[kept], traces, shape) if len(inline) > 1 else crossline[None]
-    return Geometry(inline, crossline, time, traces, fold, centre, cdp, datum)
+    cdp = _cdp_numbers(bins, *cells, shape) if len(inline) > 1 else crossline[None]
+    return Geometry(inline, crossline, time, fold, centre, cdp, census.spans["offset"])
 
 
 def require_moveout(catalogue: Catalogue, geometry: Geometry) -> None:
     """Refuse, before any heavy work, what cannot be analysed or stored."""
-    offset, name = geometry.traces["offset"], catalogue.name
+    (nearest, farthest), name = geometry.offsets, catalogue.name
     # Even a direct wave through water must cross two samples.
-    if np.ptp(offset) / 1500 < 2 * geometry.time.step:
+    if (farthest - nearest) / 1500 < 2 * geometry.time.step:
         raise InputError(
-            f"{name}: there is no moveout to measure, as offsets run from {offset.min():g} to "
-            f"{offset.max():g} m. Stacked data cannot be analysed. If these are prestack, set "
+            f"{name}: there is no moveout to measure, as offsets run from {nearest:g} to "
+            f"{farthest:g} m. Stacked data cannot be analysed. If these are prestack, set "
             "input.headers.offset to where the offset is, or give projected coordinates."
         )
     if geometry.time.size < 16 or geometry.time.end < 16 * geometry.time.step:
@@ -118,60 +76,24 @@ def require_moveout(catalogue: Catalogue, geometry: Geometry) -> None:
     limits.check(f"{name}: traces in one bin", geometry.fold.max(), limits.FOLD, remedy)
 
 
-def _check_intervals(catalogue: Catalogue, headers: Headers, settings: InputSettings) -> None:
-    expected = 1e6 * catalogue.layouts[0].sample_interval
-    other = catalogue.kept & (headers.interval > 0) & (np.abs(headers.interval - expected) >= 1)
-    if other.any() and not settings.sample_interval:
-        named = catalogue.describe(np.flatnonzero(other))
+def _check_intervals(catalogue: Catalogue, census: Census, settings: InputSettings) -> None:
+    if census.misfits.count and not settings.sample_interval:
+        others = " to ".join(f"{value / 1000:g}" for value in sorted({*census.spans["interval"]}))
         raise InputError(
-            f"{catalogue.name}: the sample interval is {expected / 1000:g} ms, but "
-            f"{headers.interval[other][0] / 1000:g} ms in {named}. Set input.sample_interval, in "
-            "s, if all are in fact the same."
+            f"{catalogue.name}: the sample interval is "
+            f"{1000 * catalogue.layouts[0].sample_interval:g} ms, but {others} ms in "
+            f"{catalogue.describe(census.misfits)}. Set input.sample_interval, in s, if all are "
+            "in fact the same."
         )
 
 
-def _offsets(
-    catalogue: Catalogue, headers: Headers, progress: Progress
-) -> tuple[NDArray[np.float32], bool]:
-    """Each trace's offset, and whether the coordinates can be used as lengths."""
-    kept, name, distance = catalogue.kept, catalogue.name, np.abs(headers.spread)
-    if not headers.midpoint[kept].any() and not distance[kept].any():
-        return headers.offset, False
-    word = headers.offset[kept]
-    agree = np.median(np.abs(distance[kept] - word) - _AGREEMENT * word) < _ROUNDING
-    if np.mean(headers.angular[kept]) > 0.5:
-        progress.warn(
-            f"{name}: the coordinates are marked as angles, so only the offset and bin words are "
-            "used. If they are lengths, set input.headers.coordinate_units=null."
-        )
-        return headers.offset, False
-    if not distance[kept].any() or agree:
-        return headers.offset, True
-    if not word.any():
-        progress.warn(
-            f"{name}: the offset word is zero, so offsets come from the coordinates. Set "
-            "input.headers.offset if it is at another byte."
-        )
-        return distance, True
-    progress.warn(
-        f"{name}: the median offset is {np.median(word):.4g} m by the offset word and "
-        f"{np.median(distance[kept]):.4g} m by the coordinates. The word is used and the "
-        "coordinates are not. Set input.headers.offset=null to use them instead."
+def _refuse_choice(catalogue: Catalogue, census: Census, settings: InputSettings) -> None:
+    key = "crosslines" if np.isfinite(census.spans["crosslines"][0]) else "inlines"
+    least, greatest = census.spans[key]
+    raise InputError(
+        f"input.{key} is {list(getattr(settings, key))}, but {catalogue.name} has {key} "
+        f"{least:.0f} to {greatest:.0f}. Choose among those."
     )
-    return headers.offset, False
-
-
-def _select(catalogue: Catalogue, numbers: NDArray[np.int64], settings: InputSettings) -> None:
-    for key, values in zip(("inlines", "crosslines"), numbers, strict=True):
-        if chosen := getattr(settings, key):
-            outside = catalogue.kept & ((values < min(chosen)) | (values > max(chosen)))
-            if outside.sum() == catalogue.kept.sum():
-                raise InputError(
-                    f"input.{key} is {list(chosen)}, but {catalogue.name} has {key} "
-                    f"{values[outside].min()} to {values[outside].max()}. Choose among those."
-                )
-            catalogue.kept[outside] = False
-            catalogue.rejected.update({_OUT_OF_RANGE: int(outside.sum())} if outside.any() else {})
 
 
 def _axis(numbers: NDArray[np.int64]) -> NDArray[np.int64]:
@@ -183,39 +105,32 @@ def _axis(numbers: NDArray[np.int64]) -> NDArray[np.int64]:
 
 
 def _times(
-    catalogue: Catalogue, headers: Headers, settings: InputSettings, progress: Progress
-) -> tuple[TimeAxis, NDArray[np.float64]]:
-    """An axis that holds every trace, and where on it each begins, in samples."""
-    kept, step = catalogue.kept, catalogue.layouts[0].sample_interval
-    delay, static = headers.delay[kept], headers.static[kept]
-    counts = np.repeat(
-        [layout.sample_count for layout in catalogue.layouts], np.diff(catalogue.firsts)
-    )
-    shift = (delay - delay.min()) / step
-    size = np.ceil((shift + counts[kept]).max() - 1e-6)
+    catalogue: Catalogue, census: Census, settings: InputSettings, progress: Progress
+) -> TimeAxis:
+    """An axis that holds every trace."""
+    start, step = census.spans["delay"][0], catalogue.layouts[0].sample_interval
+    size = np.ceil((census.spans["end"][1] - start) / step - 1e-6)
     remedy = "Check the delays with dsva inspect; input.headers.delay=null ignores them."
     limits.check(f"{catalogue.name}: samples from first to last time", size, limits.SAMPLES, remedy)
-    if static.any() and settings.statics == "ignore":
+    static = max(map(abs, census.spans["static"]))
+    if static and settings.statics == "ignore":
         progress.warn(
-            f"{catalogue.name}: the headers hold statics of up to "
-            f"{1000 * np.abs(static).max():.0f} ms that are not marked as applied. Set "
-            "input.statics to apply them."
+            f"{catalogue.name}: the headers hold statics of up to {1000 * static:.0f} ms that are "
+            "not marked as applied. Set input.statics to apply them."
         )
-    sign = {"ignore": 0, "add": 1, "subtract": -1}[settings.statics]
-    return TimeAxis(round(float(delay.min()), 9), step, int(size)), shift + sign * static / step
+    return TimeAxis(round(start, 9), step, int(size))
 
 
 def _cdp_numbers(
-    word: NDArray[np.int64], traces: NDArray[np.void], shape: tuple[int, int]
+    bins: NDArray[np.void], row: NDArray[np.intp], column: NDArray[np.intp], shape: tuple[int, int]
 ) -> NDArray[np.int64]:
     """In 3-D, the headers' own CDP numbers if they count the bins in rows; else 1, 2, 3, ..."""
-    few = traces[:: 1 + len(traces) // 10_000]
-    design = np.stack([np.ones(len(few)), few["row"], few["column"]], axis=1)
-    first, down, along = np.linalg.lstsq(design, word[:: 1 + len(traces) // 10_000])[0].round()
+    few = slice(None, None, 1 + len(bins) // 10_000)
+    design = np.stack([np.ones(len(row[few])), row[few], column[few]], axis=1)
+    first, down, along = np.linalg.lstsq(design, bins["cdp"][few])[0].round()
     own = (first + down * np.arange(shape[0])[:, None] + along * np.arange(shape[1])).astype(int)
-    if (own[traces["row"], traces["column"]] == word).all() and len(np.unique(own)) == own.size:
-        return own
-    return running_cdp(shape)
+    agree = (own[row, column] == bins["cdp"]) & (bins["cdp"] == bins["last_cdp"])
+    return own if agree.all() and len(np.unique(own)) == own.size else running_cdp(shape)
 
 
 def _place_empty_bins(

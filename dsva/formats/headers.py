@@ -3,7 +3,7 @@
 from dataclasses import dataclass, fields
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from dsva.formats import words
 from dsva.formats.layout import Layout
@@ -23,6 +23,8 @@ _FARTHEST = 1e5
 class Headers:
     """One value per trace. A word that the file does not have is zero."""
 
+    number: NDArray[np.int64]
+    """In the catalogue."""
     auxiliary: NDArray[np.bool_]
     cdp: NDArray[np.int64]
     inline: NDArray[np.int64]
@@ -41,12 +43,21 @@ class Headers:
     interval: NDArray[np.uint16]
     """In microseconds."""
 
+    def __len__(self) -> int:
+        return len(self.number)
+
+    def __getitem__(self, chosen: NDArray[np.bool_]) -> "Headers":
+        return Headers(**{name: column[chosen] for name, column in vars(self).items()})
+
 
 Ranges = dict[WordName, tuple[float, float]]
 
 
-def scan_headers(layout: Layout, settings: InputSettings, traces: range) -> tuple[Headers, Ranges]:
-    """The headers of `traces`, and the least and greatest value of each word as stored."""
+def scan_headers(
+    layout: Layout, first: int, settings: InputSettings, traces: ArrayLike
+) -> tuple[Headers, Ranges]:
+    """The headers of a file's own `traces`, and the least and greatest value of each word as
+    stored. `first` is the number of the file's first trace in the catalogue."""
     raw = layout.read(traces, words.HEADER)
     word = dict.fromkeys(words.STANDARD, np.zeros(len(raw)))
     ranges: Ranges = {}
@@ -68,6 +79,7 @@ def scan_headers(layout: Layout, settings: InputSettings, traces: range) -> tupl
     seconds = words.scale_factor(scalar) / 1000
     static = (word["source_static"] + word["receiver_static"]) * (word["total_static"] == 0)
     headers = Headers(
+        number=first + np.asarray(traces, np.int64),
         auxiliary=np.isin(word["trace_code"], _NOT_SEISMIC),
         cdp=word["cdp"].round().astype(np.int64),
         inline=word["inline"].round().astype(np.int64),
@@ -84,14 +96,6 @@ def scan_headers(layout: Layout, settings: InputSettings, traces: range) -> tupl
     return headers, ranges
 
 
-def join(parts: list[tuple[Headers, Ranges]]) -> tuple[Headers, Ranges]:
-    columns = {
-        field.name: np.concatenate([getattr(headers, field.name) for headers, _ in parts])
-        for field in fields(Headers)
-    }
-    ranges: Ranges = {}
-    for _, part in parts:
-        for name, (least, greatest) in part.items():
-            before = ranges.get(name, (least, greatest))
-            ranges[name] = min(least, before[0]), max(greatest, before[1])
-    return Headers(**columns), ranges
+def join(parts: list[Headers]) -> Headers:
+    names = [field.name for field in fields(Headers)]
+    return Headers(**{n: np.concatenate([getattr(part, n) for part in parts]) for n in names})

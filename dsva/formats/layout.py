@@ -6,7 +6,7 @@ tried against the file: the right one finds like trace headers all through it, a
 
 import struct
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from itertools import product
 from pathlib import Path
 
@@ -43,6 +43,8 @@ class Layout:
     sample_interval: float = 0.0
     """In s."""
     units: Length | None = None
+    folder: Path = field(default_factory=Path.cwd)
+    """What `path` is relative to. A worker may have started elsewhere."""
 
     @property
     def trace_bytes(self) -> int:
@@ -66,7 +68,7 @@ class Layout:
         """The first `size` bytes of each of these traces, or all their bytes."""
         positions = self.first_trace + self.trace_bytes * np.asarray(traces, np.int64)
         rows = np.empty((len(positions), size or self.trace_bytes), np.uint8)
-        with self.path.open("rb", buffering=0) as file:
+        with (self.folder / self.path).open("rb", buffering=0) as file:
             for position, row in zip(positions.tolist(), rows, strict=True):
                 file.seek(position)
                 if file.readinto(row.data) != len(row):

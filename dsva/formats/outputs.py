@@ -1,17 +1,25 @@
 """Outputs appear whole or not at all, and replace only what dsva wrote."""
 
-import errno
 import json
+import re
 import shutil
 import tempfile
+from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from dsva.errors import InputError
+from dsva import places
+from dsva.errors import InputError, writing
+from dsva.scratch import scratch_folder
 
 SIGNATURE = "written by dsva"
 """Stands in the first 4 kB of each file that a later run may replace."""
+UNFINISHED = "dsva_unfinished"
+"""An attribute of a store at a URL while it is being written."""
+
+_UNLISTED = ("zarr.json", ".DS_Store")
+_STORE_FILE = re.compile(r"zarr\.json|\w+/(zarr\.json|c(\.\d+)+)")
 
 
 def check_replaceable(path: Path) -> None:
@@ -28,34 +36,61 @@ def _is_ours(path: Path) -> bool:
             head = file.read(4096)
         return any(SIGNATURE.encode(code) in head for code in ("ascii", "cp037"))
     try:
-        listed = json.loads((path / "zarr.json").read_text())["attributes"]["dsva_files"]
-        return all(
-            name in listed and count <= listed[name] for name, count in inventory(path).items()
+        attributes = json.loads((path / "zarr.json").read_text())["attributes"]
+        if attributes.get(UNFINISHED):
+            return all(_STORE_FILE.fullmatch(name) for name in places.listing(path))
+        listed = attributes["dsva_files"]
+        return all(count <= listed.get(name, 0) for name, count in inventory(path).items()) and (
+            places.is_url(path) or all(_listed(entry.name, listed) for entry in path.iterdir())
         )
-    except (OSError, ValueError, KeyError, TypeError):
+    except (OSError, ValueError, KeyError, TypeError, AttributeError):
         return False
+
+
+def _listed(name: str, listed: dict[str, int]) -> bool:
+    return name in listed or name in _UNLISTED
 
 
 def inventory(store: Path) -> dict[str, int]:
     """The number of files in each of a store's entries."""
-    return {
-        entry.name: sum(path.is_file() for path in entry.rglob("*"))
-        for entry in sorted(store.iterdir())
-        if entry.name not in ("zarr.json", ".DS_Store")
-    }
+    entries = (name.partition("/")[0] for name in places.listing(store))
+    return dict(Counter(entry for entry in entries if entry not in _UNLISTED))
+
+
+@contextmanager
+def scratch_beside(path: Path, purpose: str = "") -> Iterator[Path]:
+    """A folder that workers can reach, on the way to making `path`."""
+    prefix = f".dsva-partial-{path.name[:100]}-{purpose}"
+    with writing(path):
+        if places.is_url(path):
+            folder = path.with_name(prefix)
+            places.remove(folder)
+            places.make_folder(folder)
+            try:
+                yield folder
+            finally:
+                places.remove(folder)
+        else:
+            with scratch_folder(path.parent, prefix) as folder:
+                yield folder
 
 
 @contextmanager
 def replacing(path: Path, force: bool = False) -> Iterator[Path]:
-    """A scratch path that takes the place of `path` if the block ends well.
+    """A local scratch path that takes the place of `path` if the block ends well. At a URL, it
+    must become a file.
 
     With `force` the user has asked to replace a file, whoever wrote it.
     """
+    places.reach(path)
     if not (force and path.is_file()):
         check_replaceable(path)
-    with writing(path):
-        path.parent.mkdir(parents=True, exist_ok=True)
-        scratch = Path(tempfile.mkdtemp(prefix=".dsva-partial-", dir=path.parent))
+    if places.is_url(path):
+        with writing(path), scratch_folder(Path(tempfile.gettempdir()), "dsva-upload-") as scratch:
+            yield scratch / "new"
+            places.upload(scratch / "new", path)
+        return
+    with scratch_beside(path) as scratch:
         try:
             yield scratch / "new"
             if path.is_dir():
@@ -65,26 +100,11 @@ def replacing(path: Path, force: bool = False) -> Iterator[Path]:
         finally:
             if (scratch / "old").exists() and not path.exists():
                 (scratch / "old").rename(path)
-            shutil.rmtree(scratch, ignore_errors=True)
-
-
-@contextmanager
-def writing(path: Path) -> Iterator[None]:
-    """Turn the system's refusal to write into advice."""
-    try:
-        yield
-    except OSError as error:
-        if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
-            raise InputError(
-                f"The disk is full, or a quota is reached, while writing {path}. Free some space "
-                "or choose another place for the output."
-            ) from None
-        raise InputError(
-            f"Cannot write {path}: {error.strerror or error}. Choose another place for the output."
-        ) from None
 
 
 def require_space(path: Path, needed: float) -> None:
+    if places.is_url(path):
+        return
     free = shutil.disk_usage(
         next(folder for folder in path.absolute().parents if folder.is_dir())
     ).free

@@ -1,8 +1,9 @@
 """What all Zarr stores share: their variables, checksums, format version and seal."""
 
+import json
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -12,8 +13,9 @@ import zarr
 from numpy.typing import NDArray
 from zarr.codecs import BloscCodec, Crc32cCodec
 
-from dsva.errors import InputError
-from dsva.formats.outputs import inventory, replacing
+from dsva import places
+from dsva.errors import InputError, writing
+from dsva.formats.outputs import UNFINISHED, check_replaceable, inventory, replacing
 
 FORMAT_VERSION = 1
 
@@ -46,11 +48,23 @@ def dataset(**arrays: Any) -> xr.Dataset:
     return xr.Dataset({name: variable(name, values) for name, values in arrays.items()})
 
 
+def _target(path: Path) -> Any:
+    """What Zarr takes for `path`."""
+    if not places.is_url(path):
+        return path.absolute()
+    return zarr.storage.FsspecStore.from_url(str(path), {"use_listings_cache": False})
+
+
+def open_array(store: Path, name: str) -> Any:
+    """To write into."""
+    return zarr.open_array(_target(store), path=name, mode="r+", zarr_format=3)
+
+
 def create_array(
     store: Path, name: str, shape: tuple[int, ...], chunks: tuple[int, ...], fill: float = 0
 ) -> Any:
     dimensions, kind, units, meaning = VARIABLES[name]
-    return zarr.open_group(store, mode="r+").create_array(
+    return zarr.open_group(_target(store), mode="r+", zarr_format=3).create_array(
         name,
         shape=shape,
         dtype=kind,
@@ -74,27 +88,45 @@ def write_small(store: Path, **arrays: NDArray[Any]) -> None:
 @contextmanager
 def new_store(path: Path, kind: str) -> Iterator[tuple[Path, dict[str, Any]]]:
     """A scratch store to fill, and its attributes to add to. It is sealed and moved last."""
-    with replacing(path) as scratch:
-        group = zarr.open_group(scratch, mode="w-", zarr_format=3)
+    making: AbstractContextManager[Path] = (
+        _in_place(path) if places.is_url(path) else replacing(path)
+    )
+    with making as scratch:
+        group = zarr.open_group(_target(scratch), mode="a", zarr_format=3)
         attributes: dict[str, Any] = {"dsva_store": kind, "format_version": FORMAT_VERSION}
         yield scratch, attributes
-        group.attrs.update(attributes | {"dsva_files": inventory(scratch)})
+        group.attrs.put(attributes | {"dsva_files": inventory(scratch)})
         with warnings.catch_warnings():
             # xarray looks for this listing first, and warns where there is none.
             warnings.filterwarnings("ignore", "Consolidated metadata")
-            zarr.consolidate_metadata(scratch)
+            zarr.consolidate_metadata(_target(scratch), zarr_format=3)
+
+
+@contextmanager
+def _in_place(url: Path) -> Iterator[Path]:
+    """Object stores cannot rename. So the old store is marked unfinished, and then emptied."""
+    places.reach(url)
+    check_replaceable(url)
+    with writing(url):
+        group = {"zarr_format": 3, "node_type": "group", "attributes": {UNFINISHED: True}}
+        places.write_whole(url / "zarr.json", json.dumps(group).encode())
+        for name in inventory(url):
+            places.remove(url / name)
+        yield url
 
 
 def is_store(path: Path) -> bool:
+    places.reach(path)
     return path.is_dir() and (path.suffix == ".zarr" or (path / "zarr.json").exists())
 
 
 def open_store(path: Path, kind: str) -> xr.Dataset:
     """Open lazily, having checked that no chunk is missing: Zarr would read one as zeros."""
+    places.reach(path)
     if not path.is_dir():
         raise InputError(f"{path}: no such store. Check the name.")
     with reading(path):
-        attributes = dict(zarr.open_group(path, mode="r").attrs)
+        attributes = dict(zarr.open_group(_target(path), mode="r").attrs)
         if attributes.get("dsva_store") != kind or "dsva_files" not in attributes:
             raise InputError(
                 f"{path} is not a finished dsva {kind} store. Give one, or make it again."
@@ -109,7 +141,9 @@ def open_store(path: Path, kind: str) -> xr.Dataset:
         for name, count in listed.items():
             if found.get(name, 0) < count:
                 raise ValueError(f"{name} has {found.get(name, 0)} of its {count} files")
-        return xr.open_zarr(path, chunks=None, consolidated=False)
+        opened = xr.open_zarr(_target(path), chunks=None, consolidated=False)
+    opened.encoding["source"] = str(path)
+    return opened
 
 
 @contextmanager

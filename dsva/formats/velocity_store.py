@@ -3,7 +3,6 @@
 from pathlib import Path
 
 import numpy as np
-import zarr
 from numpy.typing import NDArray
 
 from dsva.formats import store
@@ -58,4 +57,4 @@ def write_velocity(
     time: TimeAxis,
 ) -> None:
     for name, values in sample(model, inline, crossline, time).items():
-        zarr.open_array(path / name, mode="r+")[box] = values
+        store.open_array(path, name)[box] = values

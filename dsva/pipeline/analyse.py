@@ -5,13 +5,14 @@ from typing import Any
 
 import numpy as np
 
+from dsva.checkpoints import Checkpoints, Saved
 from dsva.cluster.chunks import Chunks
 from dsva.cluster.executor import Executor
 from dsva.config.settings import Settings
 from dsva.errors import InputError
 from dsva.formats.cube import Cube
 from dsva.methods.dsva import solve as dsva_method
-from dsva.methods.problem import Problem
+from dsva.methods.problem import Problem, Solution
 from dsva.pipeline.model import node_grid, scan_range, start_and_bounds
 from dsva.progress import Progress
 from dsva.signal import pilot
@@ -42,9 +43,12 @@ class Analysis:
     diagnostics: list[dict[str, Any]]
 
 
-def analyse(executor: Executor, cube: Cube, settings: Settings, progress: Progress) -> Analysis:
-    progress.begin("first look")
-    first = pilot.look(executor, cube, settings.conditioning, scan_range(settings))
+def analyse(
+    executor: Executor, checkpoints: Checkpoints, cube: Cube, settings: Settings, progress: Progress
+) -> Analysis:
+    first = pilot.look(
+        executor, checkpoints, cube, settings.conditioning, scan_range(settings), progress
+    )
     conditioning = first.conditioning
     _check_pick(first.pick, cube, settings, progress)
     if conditioning.supergather != (1, 1) and not settings.conditioning.supergather:
@@ -56,11 +60,13 @@ def analyse(executor: Executor, cube: Cube, settings: Settings, progress: Progre
     grid = node_grid(cube.survey, conditioning, settings.model)
     start, bounds = start_and_bounds(cube.survey, grid, first.pick, settings, progress)
 
-    chunks = Chunks.load(executor, cube, conditioning.supergather, load_conditioned, conditioning)
+    chunks = Chunks.load(
+        executor, checkpoints, cube, conditioning.supergather, load_conditioned, conditioning
+    )
     smoothing = settings.model.time_smoothing, settings.model.lateral_smoothing
     problem, diagnostics = Problem(chunks, conditioning, start, bounds, smoothing), []
     for name in settings.methods:
-        solution = METHODS[name](problem, getattr(settings, name), progress)
+        solution = _solve(name, problem, getattr(settings, name), progress)
         problem = replace(problem, start=solution.model)
         diagnostics.append({"method": name} | solution.diagnostics)
 
@@ -81,10 +87,18 @@ def analyse(executor: Executor, cube: Cube, settings: Settings, progress: Progre
         "nodes": list(grid.shape),
         "time_spacing": round(grid.time.spacing, 4),
         "bounds": [round(float(bounds[0].min()), 1), round(float(bounds[1].max()), 1)],
-        "chunks": len(chunks.boxes),
-        "workers": executor.workers,
     }
     return Analysis(start, model, conditioning, derived, diagnostics)
+
+
+def _solve(name: str, problem: Problem, settings: Any, progress: Progress) -> Solution:
+    def compute() -> Saved:
+        solution = METHODS[name](problem, settings, progress)
+        return {"v_interval": solution.model.v_interval, "diagnostics": solution.diagnostics}
+
+    inputs = name, settings, problem.conditioning, problem.start, problem.bounds, problem.smoothing
+    saved = problem.chunks.checkpoints.remember(inputs, compute, name)
+    return Solution(NodeModel(problem.start.grid, saved["v_interval"]), saved["diagnostics"])
 
 
 def _check_pick(pick: Pick, cube: Cube, settings: Settings, progress: Progress) -> None:

@@ -8,8 +8,8 @@ import numpy as np
 import xarray as xr
 from pydantic import Field as Constraint
 
-from dsva import limits
-from dsva.cluster.chunks import plan
+from dsva import limits, places
+from dsva.cluster import partition
 from dsva.errors import InputError
 from dsva.formats import store, words
 from dsva.formats.cube import Cube, time_axis
@@ -50,6 +50,7 @@ def export(results: Path, path: Path, settings: ExportSettings, progress: Progre
         raise InputError(
             f"{path}: give --format, or end the name in one of {', '.join(_SUFFIXES)}."
         )
+    places.reach(path)
     if path.exists() and not settings.overwrite:  # even an earlier export: picks get edited
         raise InputError(f"{path} exists. Choose another name, or give --overwrite.")
     source = results if store.is_store(results) else results / VELOCITY
@@ -66,8 +67,9 @@ def export(results: Path, path: Path, settings: ExportSettings, progress: Progre
             f"{path}: gathers are written as SEG-Y, whole, in time and in their own units. Leave "
             "out --format, --domain, --units, --every and --step."
         )
-    gathers = source.parent / velocity.attrs.get("gathers", GATHERS)
-    cube = Cube(store.open_store(gathers, "gathers"))
+    named = velocity.attrs.get("gathers", GATHERS)
+    gathers = places.place(named)
+    cube = Cube.open(gathers if gathers.is_absolute() else source.parent / named)
     return _write_gathers(path, cube, velocity, settings, progress)
 
 
@@ -123,7 +125,7 @@ def _write_gathers(
     survey, recorded = cube.survey, cube.dataset.attrs
     firsts = (np.cumsum(survey.fold) - survey.fold.ravel()).reshape(survey.fold.shape)
     text = ["NMO-corrected gathers with their original trace headers and amplitudes"]
-    parts = plan(survey, _CHUNK_BYTES)
+    parts = partition.chunks(survey, _CHUNK_BYTES)
     with new_segy(path, survey.time, text, recorded["input_units"], settings.overwrite) as writer:
         for box in progress.track("export gathers", parts, len(parts)):
             gathers = cube.reader(box)()

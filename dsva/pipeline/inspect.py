@@ -25,27 +25,27 @@ def describe(settings: InputSettings) -> tuple[list[str], list[Layout]]:
     progress = Collected()
     catalogue = Catalogue(settings, progress)
     with Executor(ClusterSettings(), 0, progress) as executor:
-        plan = scan(executor, catalogue, settings, progress)
+        plan = scan(executor, catalogue, settings, None, progress)
     geometry, layouts = plan.geometry, catalogue.layouts
     lines = [line for layout in layouts[:_LISTED_FILES] for line in _file(layout)]
     lines += [f"... and {len(layouts) - _LISTED_FILES} more files"] * (len(layouts) > _LISTED_FILES)
 
     lines += ["", "Header words, as stored"]
     for name, word in layouts[0].words(settings).items():
-        least, greatest = plan.ranges[name]
+        least, greatest = plan.census.words[name]
         span = f"{least:.10g}" + f" to {greatest:.10g}" * (greatest != least)
         lines.append(f"  {name:<18} byte {word.byte:<3} {word.type:<7} {span}")
 
-    fold, offset, time = geometry.fold[geometry.fold > 0], geometry.traces["offset"], geometry.time
+    fold, offsets, time = geometry.fold[geometry.fold > 0], geometry.offsets, geometry.time
     rejected = "".join(f", {count} {reason}" for reason, count in catalogue.rejected.items())
     facts = {
         "inlines": _lines(geometry.inline),
         "crosslines": _lines(geometry.crossline),
         "bins": f"{geometry.fold.size}, of which {len(fold)} hold traces",
         "fold": f"{fold.min()} to {fold.max()}, median {np.median(fold):g}",
-        "offsets": f"{offset.min():.6g} to {offset.max():.6g} m",
+        "offsets": f"{offsets[0]:.6g} to {offsets[1]:.6g} m",
         "time": f"{time.start:g} to {time.end:g} s, {time.size} samples",
-        "traces": f"{len(catalogue.kept)} read, {len(offset)} kept{rejected}",
+        "traces": f"{catalogue.traces} read, {fold.sum()} kept{rejected}",
         "store": f"{plan.store_bytes / 1e6:,.2f} MB before compression",
     }
     lines += ["", "3-D survey" if len(geometry.inline) > 1 else "2-D line"]

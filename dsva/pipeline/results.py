@@ -1,7 +1,6 @@
 """What a run leaves in its folder, from the finished model."""
 
 import json
-import os
 import platform
 from importlib.metadata import version
 from pathlib import Path
@@ -9,7 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from dsva.cluster.chunks import plan, touched
+from dsva.cluster import partition
+from dsva.cluster.chunks import touched
 from dsva.cluster.executor import Executor
 from dsva.formats import store, velocity_store
 from dsva.formats.cube import Cube
@@ -27,11 +27,11 @@ _DEAD = 2
 
 
 def write_velocity(
-    executor: Executor, path: Path, cube: Cube, gathers: Path, model: NodeModel, progress: Progress
+    executor: Executor, path: Path, cube: Cube, gathers: str, model: NodeModel, progress: Progress
 ) -> None:
     survey = cube.survey
     with store.new_store(path, "velocity") as (scratch, attributes):
-        attributes["gathers"] = os.path.relpath(gathers, path.parent)
+        attributes["gathers"] = gathers
         parts = velocity_store.create_arrays(scratch, cube)
         calls = (
             (
@@ -61,7 +61,7 @@ def write_stack(
 ) -> None:
     """One trace for every bin. Empty bins are zero and marked dead."""
     survey, model = cube.survey, analysis.model
-    parts = plan(survey, executor.chunk_bytes)
+    parts = partition.chunks(survey, executor.chunk_bytes)
     calls = (
         (
             cube.reader(box),
@@ -103,6 +103,11 @@ def write_picture(path: Path, cube: Cube, analysis: Analysis) -> None:
     draw_gather(
         path, gather, analysis.start, analysis.model, analysis.conditioning.settings.stretch
     )
+
+
+def write_page(path: Path, html: str) -> None:
+    with replacing(path) as scratch:
+        scratch.write_text(f"<!-- {SIGNATURE} -->\n{html}", encoding="utf-8")
 
 
 def write_summary(path: Path, content: dict[str, Any]) -> None:

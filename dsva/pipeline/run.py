@@ -1,7 +1,12 @@
-"""The main job: its steps in order."""
+"""The main job: its steps in order, each skipped where an earlier run has done it."""
 
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
+from dsva import places
+from dsva.checkpoints import code, fingerprint
 from dsva.cluster.executor import Executor
 from dsva.config.settings import Settings
 from dsva.errors import InputError
@@ -10,67 +15,143 @@ from dsva.formats.catalogue import Catalogue
 from dsva.formats.cube import Cube
 from dsva.formats.outputs import check_replaceable
 from dsva.formats.settings import InputSettings
-from dsva.pipeline import results
+from dsva.pipeline import results, status
 from dsva.pipeline.analyse import analyse
 from dsva.pipeline.ingest import ingest
+from dsva.pipeline.ledger import Ledger, input_stamp, stamp
 from dsva.progress import Progress
 
 GATHERS, VELOCITY = "gathers.zarr", "velocity.zarr"
 STACK, PICTURE, SUMMARY = "stack.sgy", "gather.png", "summary.json"
+PERFORMANCE = "performance.html"
 
 
 def run(settings: Settings, out: Path, progress: Progress) -> None:
-    stored = _stored_gathers(settings.input)
-    _check_files(settings, [out / name for name in (VELOCITY, STACK, PICTURE, SUMMARY)])
-    if stored:
-        cube = Cube(store.open_store(stored, "gathers"))
-        for warning in cube.dataset.attrs["warnings"]:
+    source = open_input(settings, out, progress)
+    with status.running(out, progress), _executor(settings, source, out, progress) as executor:
+        ledger = Ledger(out, settings.resume, progress)
+        if isinstance(source, Catalogue):
+            gathers = out / GATHERS
+            _ingest(executor, ledger, source, settings.input, gathers, progress)
+            cube = Cube.open(gathers, source.name)
+        else:
+            gathers, cube = settings.input.files[0], source
+        recorded, traces = cube.dataset.attrs, stamp(gathers)
+        for warning in recorded["warnings"]:
             progress.warn(warning)
-        if ignored := settings.input.model_dump(exclude_defaults=True).keys() - {"files"}:
-            names = ", ".join(f"input.{name}" for name in sorted(ignored))
-            progress.warn(f"{stored} is already ingested, so {names} can have no effect on it.")
-        size = cube.survey.nbytes
-    else:
-        check_replaceable(out / GATHERS)
-        catalogue = Catalogue(settings.input, progress)
-        size = catalogue.nbytes
 
-    with Executor(settings.cluster, size, progress) as executor:
-        if not stored:
-            with progress.timed("ingest"):
-                ingest(executor, catalogue, settings.input, out / GATHERS, progress)
-                cube = Cube(store.open_store(out / GATHERS, "gathers"), catalogue.name)
+        checkpoints = ledger.checkpoints(traces)
         with progress.timed("analysis"):
-            analysis = analyse(executor, cube, settings, progress)
-        with progress.timed("velocity"):
-            gathers = stored or out / GATHERS
-            results.write_velocity(
-                executor, out / VELOCITY, cube, gathers, analysis.model, progress
-            )
-        with progress.timed("stack"):
-            conditioned = settings.stack.conditioned
-            results.write_stack(executor, out / STACK, cube, analysis, conditioned, progress)
-    with progress.timed("picture"):
-        results.write_picture(out / PICTURE, cube, analysis)
-
-    recorded = cube.dataset.attrs
-    summary = {key: recorded[key] for key in ("traces_read", "traces_rejected", "rejected")} | {
-        "traces_stored": int(cube.survey.fold.sum()),
-        "datum": recorded.get("datum"),
-        "warnings": progress.warnings,
-        "seconds": progress.seconds,
-        "derived": analysis.derived,
-        "methods": analysis.diagnostics,
-        "settings": settings.model_dump(mode="json"),
-    }
-    results.write_summary(out / SUMMARY, summary)
+            analysis = analyse(executor, checkpoints, cube, settings, progress)
+        basis, reference = (code(), traces, analysis.model), _reference(gathers, out)
+        ledger.make(
+            "velocity",
+            out / VELOCITY,
+            (basis, reference),
+            lambda: results.write_velocity(
+                executor, out / VELOCITY, cube, reference, analysis.model, progress
+            ),
+        )
+        conditioned = settings.stack.conditioned
+        ledger.make(
+            "stack",
+            out / STACK,
+            (basis, analysis.conditioning, conditioned),
+            lambda: results.write_stack(
+                executor, out / STACK, cube, analysis, conditioned, progress
+            ),
+        )
+        ledger.make(
+            "picture",
+            out / PICTURE,
+            (basis, analysis.conditioning, analysis.start),
+            lambda: results.write_picture(out / PICTURE, cube, analysis),
+        )
+        counts = {key: recorded[key] for key in ("traces_read", "traces_rejected", "rejected")}
+        used = {"chunks": sum(executor.chunks.values()), "workers": executor.workers_used}
+        summary = counts | {
+            "traces_stored": int(cube.survey.fold.sum()),
+            "datum": recorded.get("datum"),
+            "warnings": progress.warnings,
+            "seconds": progress.seconds,
+            "kept": ledger.kept,
+            "derived": analysis.derived | used,
+            "methods": analysis.diagnostics,
+            "settings": settings.model_dump(mode="json"),
+        }
+        results.write_summary(out / SUMMARY, summary)
+        checkpoints.tidy()
 
 
 def run_ingest(settings: Settings, path: Path, progress: Progress) -> None:
+    """As a folder's `gathers.zarr`, the store is the first step of a later run there."""
+    places.reach(path)
     check_replaceable(path)
-    catalogue = Catalogue(settings.input, progress)
-    with Executor(settings.cluster, catalogue.nbytes, progress) as executor:
-        ingest(executor, catalogue, settings.input, path, progress)
+    catalogue, out = Catalogue(settings.input, progress), path.parent
+    if path.name != GATHERS:
+        with Executor(settings.cluster, catalogue.nbytes, progress) as executor:
+            return ingest(executor, catalogue, settings.input, path, progress)
+    with status.running(out, progress), _executor(settings, catalogue, out, progress) as executor:
+        ledger = Ledger(out, settings.resume, progress)
+        return _ingest(executor, ledger, catalogue, settings.input, path, progress)
+
+
+def open_input(settings: Settings, out: Path, progress: Progress) -> Catalogue | Cube:
+    """Also fails now for what would fail after the heavy work."""
+    places.reach(out)
+    stored = _stored_gathers(settings.input)
+    names = [VELOCITY, STACK, PICTURE, SUMMARY] + [GATHERS] * (stored is None)
+    names += [PERFORMANCE] * settings.cluster.performance_report
+    _check_files(settings, [out / name for name in names])
+    if stored is None:
+        return Catalogue(settings.input, progress)
+    cube = Cube.open(stored)
+    if ignored := settings.input.model_dump(exclude_defaults=True).keys() - {"files"}:
+        keys = ", ".join(f"input.{name}" for name in sorted(ignored))
+        progress.warn(f"{stored} is already ingested, so {keys} can have no effect on it.")
+    return cube
+
+
+def trace_bytes(source: Catalogue | Cube) -> int:
+    return source.nbytes if isinstance(source, Catalogue) else source.survey.nbytes
+
+
+def jobs_folder(out: Path) -> Path:
+    """For batch scripts and logs, which need a file system."""
+    return Path("dsva-jobs", fingerprint(str(out))[:8]) if places.is_url(out) else out / "jobs"
+
+
+@contextmanager
+def _executor(
+    settings: Settings, source: Catalogue | Cube, out: Path, progress: Progress
+) -> Iterator[Executor]:
+    with Executor(settings.cluster, trace_bytes(source), progress, jobs_folder(out)) as executor:
+        yield executor
+        if settings.cluster.performance_report and (page := executor.performance_report()):
+            results.write_page(out / PERFORMANCE, page)
+
+
+def _ingest(
+    executor: Executor,
+    ledger: Ledger,
+    catalogue: Catalogue,
+    settings: InputSettings,
+    path: Path,
+    progress: Progress,
+) -> None:
+    files = [input_stamp(layout.path) for layout in catalogue.layouts]
+    inputs = code("formats", "survey"), files, settings.model_copy(update={"files": []})
+    ledger.make(
+        "ingest", path, inputs, lambda: ingest(executor, catalogue, settings, path, progress)
+    )
+
+
+def _reference(gathers: Path, out: Path) -> str:
+    """How the velocity store in `out` names its gathers."""
+    if gathers == out / GATHERS:
+        return GATHERS
+    local = not (places.is_url(gathers) or places.is_url(out))
+    return os.path.relpath(gathers, out) if local else str(gathers.absolute())
 
 
 def _stored_gathers(settings: InputSettings) -> Path | None:
@@ -83,7 +164,6 @@ def _stored_gathers(settings: InputSettings) -> Path | None:
 
 
 def _check_files(settings: Settings, outputs: list[Path]) -> None:
-    """Fail now, and not after the heavy work."""
     for path in outputs:
         check_replaceable(path)
         if path.resolve() in [given.resolve() for given in settings.input.files]:
@@ -94,5 +174,7 @@ def _check_files(settings: Settings, outputs: list[Path]) -> None:
         "bounds.max": settings.bounds.max,
     }
     for key, given in named.items():
-        if given and given.file and not given.file.exists():
-            raise InputError(f"{given.file} ({key}): no such file. Check the name.")
+        if given and given.file:
+            places.reach(given.file)
+            if not given.file.exists():
+                raise InputError(f"{given.file} ({key}): no such file. Check the name.")

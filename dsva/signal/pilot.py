@@ -4,16 +4,17 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dsva.cluster.chunks import load_gathers
+from dsva.checkpoints import Checkpoints, Saved
 from dsva.cluster.executor import Executor
 from dsva.errors import InputError
+from dsva.progress import Progress
 from dsva.signal.conditioning import Conditioning, condition
 from dsva.signal.moveout import Moveout
 from dsva.signal.scan import Pick, scan_and_pick
 from dsva.signal.settings import ConditioningSettings
 from dsva.signal.spectrum import Band, coherent_band, recorded_band
 from dsva.survey.axes import Box, Survey
-from dsva.survey.gathers import Gathers, Source, concatenate
+from dsva.survey.gathers import Gathers, Reader, Source, concatenate
 
 # Enough traces to pick through noise twice as strong as the signal, and a second's work.
 _TRACES, _MOST_GATHERS = 1500, 48
@@ -30,9 +31,36 @@ class Pilot:
 
 
 def look(
-    executor: Executor, source: Source, settings: ConditioningSettings, limits: tuple[float, float]
+    executor: Executor,
+    checkpoints: Checkpoints,
+    source: Source,
+    settings: ConditioningSettings,
+    limits: tuple[float, float],
+    progress: Progress,
 ) -> Pilot:
     """Find the signal's band and one RMS function within `limits` for the whole survey."""
+
+    def compute() -> Saved:
+        progress.begin("first look")
+        pilot = _look(executor, source, settings, limits)
+        found = pilot.conditioning
+        return vars(pilot.pick) | {
+            "found": [found.band, found.frequency, found.agc, found.supergather]
+        }
+
+    saved = checkpoints.remember((settings, limits), compute, "first look")
+    band, frequency, agc, supergather = saved.pop("found")
+    conditioning = Conditioning(settings, tuple(band), frequency, agc, tuple(supergather))
+    return Pilot(conditioning, Pick(**saved))
+
+
+def load_gathers(reader: Reader) -> Gathers:
+    return reader()
+
+
+def _look(
+    executor: Executor, source: Source, settings: ConditioningSettings, limits: tuple[float, float]
+) -> Pilot:
     survey = source.survey
     nyquist = 0.5 / survey.time.step
     if settings.band and settings.band[0] >= nyquist:

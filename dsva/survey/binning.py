@@ -32,6 +32,18 @@ class Grid:
         return _number(local.imag / self.bin_size[0]), _number(local.real / self.bin_size[1])
 
 
+@dataclass(frozen=True)
+class Line:
+    curve: Points
+    first: float
+    """Distance along the curve to the centre of CDP 1."""
+    bin_size: float
+
+    def numbers(self, points: Points) -> tuple[Numbers, Numbers]:
+        cdp = _number((project(points, self.curve).real - self.first) / self.bin_size)
+        return np.ones_like(cdp), cdp
+
+
 def _heading(azimuth: float) -> complex:
     return complex(np.exp(1j * np.radians(90 - azimuth)))
 
@@ -46,8 +58,12 @@ def fit_grid(
     origin: complex | None = None,
     azimuth: float | None = None,
     bin_size: tuple[float, float] | None = None,
+    share: float = 1,
 ) -> Grid:
-    """A grid with what is given. Crosslines increase along the fitted axis nearest to east."""
+    """A grid with what is given. Crosslines increase along the fitted axis nearest to east.
+
+    `points` are this `share` of all the midpoints.
+    """
     centre, few = points.mean(), lattice.sample(points)
     if azimuth is None:
         waves = lattice.find_waves(points, 2)
@@ -56,7 +72,8 @@ def fit_grid(
     local = (points - centre) / _heading(azimuth)
     axes = local.imag, local.real
     if bin_size is None:
-        even = float(np.sqrt(np.ptp(axes[0]) * np.ptp(axes[1]) * _FOLD / len(points))) or 1.0
+        area = np.ptp(axes[0]) * np.ptp(axes[1])
+        even = float(np.sqrt(area * _FOLD * share / len(points))) or 1.0
         bin_size = _spacing(axes[0]) or even, _spacing(axes[1]) or even
     if origin is None:
         across, along = (_first_centre(*pair) for pair in zip(axes, bin_size, strict=True))
@@ -119,20 +136,21 @@ def is_line(points: Points) -> bool:
     return not waves or not all(lattice.is_strong(few, wave) for wave in waves)
 
 
-def bin_along_line(
-    points: Points, receivers: Points, curve: Points | None, size: float | None
-) -> tuple[Numbers, float]:
-    """CDP numbers and their spacing. A given `curve` starts at the centre of CDP 1."""
-    along = project(points, fit_curve(points) if curve is None else curve).real
-    size = size or _spacing(along) or _half_interval(receivers, along)
-    first = _first_centre(along, size) if curve is None else 0.0
-    return _number((along - first) / size), size
+def fit_line(
+    points: Points, receivers: Points, curve: Points | None, size: float | None, share: float = 1
+) -> Line:
+    """A line with what is given. A given `curve` starts at the centre of CDP 1."""
+    fitted = fit_curve(points) if curve is None else curve
+    along = project(points, fitted).real
+    even = float(np.ptp(along)) * _FOLD * share / len(along) or 1.0
+    size = size or _spacing(along) or _half_interval(receivers) or even
+    return Line(fitted, _first_centre(along, size) if curve is None else 0.0, size)
 
 
-def _half_interval(receivers: Points, along: NDArray[np.float64]) -> float:
+def _half_interval(receivers: Points) -> float | None:
     """Half the station interval, where stations repeat from shot to shot."""
     stations = np.unique(receivers.round())
     if not 2 <= len(stations) <= len(receivers) / 4:
-        return float(np.ptp(along)) * _FOLD / len(along) or 1.0
+        return None
     where = np.stack([stations.real, stations.imag], axis=1)
     return float(np.median(KDTree(where).query(where, 2)[0][:, 1])) / 2

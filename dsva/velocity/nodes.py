@@ -104,7 +104,9 @@ class NodeGrid:
 
         def span(nodes: Doubles, lines: NDArray[np.number]) -> slice:
             first = int(np.searchsorted(nodes, lines.min(), side="right")) - 1
-            return slice(max(first, 0), int(np.searchsorted(nodes, lines.max())) + 1)
+            return slice(
+                max(first, 0), min(int(np.searchsorted(nodes, lines.max())) + 1, len(nodes))
+            )
 
         return span(self.inline, inline), span(self.crossline, crossline)
 

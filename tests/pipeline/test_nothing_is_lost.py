@@ -9,7 +9,8 @@ from dsva.formats import gather_writer
 
 
 def contents(folder):
-    return {path: path.read_bytes() for path in folder.rglob("*") if path.is_file()}
+    files = (path for path in folder.rglob("*") if path.is_file() and path.name != "progress.json")
+    return {path: path.read_bytes() for path in files}
 
 
 @pytest.fixture
@@ -23,6 +24,7 @@ def copy(finished, tmp_path):
         "stack.sgy",
         "summary.json",
         "gather.png",
+        "progress.json",
         "gathers.zarr/notes.txt",
         "velocity.zarr/v_rms/notes.txt",
     ],
@@ -33,6 +35,7 @@ def test_what_dsva_did_not_write_stops_the_run_untouched(name, copy):
     with pytest.raises(dsva.InputError, match=name.partition("/")[0]):
         dsva.run(copy / "survey.sgy", copy)
     assert contents(copy) == before
+    assert (copy / name).read_text() == "my notes on dsva"
 
 
 def test_rerun_replaces_its_own_results_and_leaves_the_rest(copy):
@@ -76,11 +79,11 @@ def test_full_disk_is_reported_and_the_old_results_stay(copy, monkeypatch):
         raise OSError(errno.ENOSPC, "No space left on device")
 
     before = contents(copy)
-    monkeypatch.setattr(gather_writer, "write_tile", full)
+    monkeypatch.setattr(gather_writer, "write_tiles", full)
     with pytest.raises(dsva.InputError, match="disk is full"):
-        dsva.run(copy / "survey.sgy", copy)
+        dsva.run(copy / "survey.sgy", copy, {"resume": False})
     monkeypatch.setattr(shutil, "disk_usage", lambda _: type("Usage", (), {"free": 1000}))
     with pytest.raises(dsva.InputError, match="GB free"):
-        dsva.run(copy / "survey.sgy", copy)
+        dsva.run(copy / "survey.sgy", copy, {"resume": False})
     assert contents(copy) == before
-    assert not list(copy.glob(".dsva*"))
+    assert not list(copy.glob(".dsva-partial*"))

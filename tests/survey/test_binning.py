@@ -35,10 +35,11 @@ def test_crooked_line_is_binned_by_distance_along_it():
     shot, channel = (axis.ravel() for axis in np.meshgrid(np.arange(0, 260, 2), np.arange(1, 41)))
     midpoints, receivers = (stations[shot] + stations[shot + channel]) / 2, stations[shot + channel]
     assert binning.is_line(midpoints)
-    cdp, size = binning.bin_along_line(midpoints, receivers, None, None)
-    assert size == pytest.approx(12.5, rel=0.01)
+    line = binning.fit_line(midpoints, receivers, None, None)
+    cdp = line.numbers(midpoints)[1]
+    assert line.bin_size == pytest.approx(12.5, rel=0.01)
     assert abs(np.corrcoef(cdp, 2 * shot + channel)[0, 1]) > 0.9999
-    given = binning.bin_along_line(midpoints, receivers, stations, 12.5)[0]
+    given = binning.fit_line(midpoints, receivers, stations, 12.5).numbers(midpoints)[1]
     np.testing.assert_array_equal(given, 2 * shot + channel + 1)
 
 

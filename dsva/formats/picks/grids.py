@@ -45,7 +45,7 @@ def read_store(path: Path, quantity: str | None, choose: Choose) -> RawFile:
 
 def read_segy(path: Path, given: VelocityFile, choose: Choose, progress: Progress) -> RawFile:
     layout = probe(path, InputSettings(), progress)
-    headers = scan_headers(layout, InputSettings(), range(layout.traces))[0]
+    headers = scan_headers(layout, 0, InputSettings(), range(layout.traces))[0]
     places = np.stack([headers.inline, headers.crossline], axis=1).astype(float)
     if not np.ptp(places, axis=0).all() and not (places.all() and not headers.cdp.any()):
         unique = len(np.unique(headers.cdp)) == layout.traces

@@ -9,6 +9,7 @@ from dsva.formats.picks import cards, grids, table
 from dsva.formats.picks.raw import Malformed, RawFile
 from dsva.formats.settings import VelocityFile
 from dsva.formats.text import looks_binary, read_text
+from dsva.places import is_url
 from dsva.progress import Progress
 from dsva.survey.axes import Survey
 from dsva.survey.units import METRES
@@ -60,6 +61,8 @@ def _parse(given: VelocityFile, choose: grids.Choose, progress: Progress) -> Raw
     if path.is_dir():
         inner = path if store.is_store(path) else path / "velocity.zarr"
         return grids.read_store(inner, given.quantity, choose)
+    if is_url(path):
+        raise Malformed("of the velocity formats, only a velocity.zarr is read from a URL")
     if given.grid:
         return grids.read_raw(path, given.grid, choose)
     with path.open("rb") as file:

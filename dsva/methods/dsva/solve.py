@@ -4,12 +4,13 @@ Low frequencies and near neighbours have a wide basin and a noisy minimum. The w
 pairs have a sharp minimum and many false ones. So each stage starts from the one before.
 """
 
-from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 from scipy.ndimage import gaussian_filter, gaussian_filter1d
 
+from dsva.checkpoints import Saved
 from dsva.cluster.chunks import Chunks
 from dsva.errors import InputError
 from dsva.methods.dsva import objective
@@ -40,32 +41,30 @@ _MOST_GATHERS = 400
 _STRAIGHT = 3.5
 
 
-@dataclass(frozen=True)
-class _Result:
-    model: NodeModel
-    record: dict[str, Any]
-
-
 def solve(problem: Problem, settings: DsvaSettings, progress: Progress) -> Solution:
     stages = settings.stages or default_stages(problem, settings)
     records: list[dict[str, Any]] = []
+    spliced = settings.stages is None and settings.objective == "widening"
 
     def run(model: NodeModel, route: list[Stage], tolerance: float) -> NodeModel:
         for stage in route:
             band = f"to {stage.low_pass:.3g} Hz" if stage.low_pass else "whole band"
-            progress.begin(f"dsva: {band}, pairs {stage.pairs}")
-            result = _descend(problem, model, stage, tolerance, settings.max_iterations, progress)
-            model = result.model
-            records.append(result.record)
+            later = len(stages) + spliced - len(records)
+            progress.begin(f"dsva: {band}, pairs {stage.pairs}", later=later)
+            inputs = model, stage, tolerance, settings.max_iterations
+            descend = partial(_descend, problem, *inputs, progress)
+            saved = problem.chunks.checkpoints.remember(inputs, descend, "stage")
+            model = NodeModel(model.grid, saved["v_interval"])
+            records.append(saved["record"])
         return model
 
     model = run(problem.start, stages, _ROUGH)
-    if settings.stages is None and settings.objective == "widening":
+    if spliced:
         # Near neighbours are drawn to multiples and ground roll, however good the start was.
         direct = run(problem.start, stages[-1:], _ROUGH)
         between = NodeModel(model.grid, (model.v_interval + direct.v_interval) / 2)
-        spliced = splice(_prepare(problem, between, Stage())[0], direct, model)
-        model = NodeModel(model.grid, spliced.v_interval.clip(*problem.bounds))
+        best = splice(_prepare(problem, between, Stage())[0], direct, model)
+        model = NodeModel(model.grid, best.v_interval.clip(*problem.bounds))
     # Once more, with the mute and the stiffness that belong to the answer.
     model = run(model, stages[-1:], _FINE)
 
@@ -105,7 +104,7 @@ def _descend(
     tolerance: float,
     max_iterations: int,
     progress: Progress,
-) -> _Result:
+) -> Saved:
     """One stage. Its objective is a negative log posterior, in log interval velocity."""
     grid, reference = model.grid, _reference(problem)
     conditioning = objective.stage_conditioning(problem.conditioning, stage)
@@ -145,7 +144,7 @@ def _descend(
         prior,
         tolerance * max(prior.resolved, 1),
         max_iterations,
-        lambda value: progress.advance(f"objective {value:.7g}"),
+        progress.advance,
     )
     record = stage.model_dump() | {
         "objective": outcome.history,
@@ -155,7 +154,7 @@ def _descend(
         "resolved_modes": round(prior.resolved, 1),
         "noise_factor": round(noise, 1),
     }
-    return _Result(NodeModel(grid, np.exp(outcome.model)), record)
+    return {"v_interval": np.exp(outcome.model), "record": record}
 
 
 def _caution(problem: Problem) -> float:

@@ -1,0 +1,118 @@
+"""Results that a killed run need not compute again."""
+
+import hashlib
+import io
+import json
+import re
+import zipfile
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import fields, is_dataclass
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from pydantic import BaseModel
+
+from dsva import places
+from dsva.errors import writing
+from dsva.progress import Progress
+
+Saved = dict[str, Any]
+"""Arrays, and values that JSON can hold."""
+
+_OURS = re.compile(r"(\.dsva-partial-)?[0-9a-f]{24}(\.npz)?")
+
+
+def fingerprint(*inputs: Any) -> str:
+    """Of settings, dataclasses, arrays and plain values. Floats count to single precision, so that
+    a run can resume on a processor that rounds differently."""
+
+    def plain(value: Any) -> Any:
+        if isinstance(value, float | np.floating):
+            return f"{value:.7g}"
+        if isinstance(value, np.ndarray):
+            rounded = value.astype(np.float32) if value.dtype == float else value
+            return value.shape, hashlib.sha1(rounded.tobytes(), usedforsecurity=False).hexdigest()
+        if isinstance(value, BaseModel):
+            return value.model_dump(mode="json")
+        if is_dataclass(value):
+            return [plain(getattr(value, field.name)) for field in fields(value)]
+        if isinstance(value, list | tuple):
+            return [plain(item) for item in value]
+        return value.__qualname__ if callable(value) else value
+
+    return hashlib.sha256(json.dumps(plain(inputs), default=int).encode()).hexdigest()[:24]
+
+
+@cache
+def code(*packages: str) -> str:
+    """A fingerprint of the source of these packages of dsva, or of all. What other code computed
+    may have been wrong."""
+    root = Path(__file__).parent
+    files = sorted(file for name in packages or [""] for file in (root / name).rglob("*.py"))
+    return hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()
+
+
+class Checkpoints:
+    """Nested steps, each saved under a name made of its inputs and those of the steps around it.
+
+    A finished step's own file takes the place of those of its parts. Without a folder, nothing
+    is kept.
+    """
+
+    def __init__(self, folder: Path | None, inputs: Any, progress: Progress) -> None:
+        self._root = self._folder = folder
+        self._key, self._count, self._progress = fingerprint(inputs), 0, progress
+        self._used: set[str] = set()
+
+    def remember(self, inputs: Any, compute: Callable[[], Saved], name: str = "") -> Saved:
+        """What `compute` returns. The user is told if a step with a `name` is not done again."""
+        if self._folder is None:
+            return compute()
+        self._count += 1
+        key, progress = fingerprint(self._key, self._count, inputs), self._progress
+        file, parts = self._folder / f"{key}.npz", self._folder / key
+        if self._folder == self._root:
+            self._used.add(file.name)
+        if kept := _load(file):
+            if name:
+                progress.note(f"{name}: kept from the last run")
+            for warning in kept.pop("warnings"):
+                progress.warn(warning)
+            return kept
+        outer, warned = (self._folder, self._key, self._count), len(progress.warnings)
+        self._folder, self._key, self._count = parts, key, 0
+        try:
+            result, nested = compute(), self._count
+        finally:
+            self._folder, self._key, self._count = outer
+        _save(file, result | {"warnings": progress.warnings[warned:]})
+        if nested:
+            places.remove(parts)
+        return result
+
+    def tidy(self) -> None:
+        """Remove what this run did not use."""
+        if self._root is not None and self._root.is_dir():
+            for entry in self._root.iterdir():
+                if entry.name not in self._used and _OURS.fullmatch(entry.name):
+                    places.remove(entry)
+
+
+def _save(file: Path, saved: Saved) -> None:
+    arrays: Saved = {name: value for name, value in saved.items() if isinstance(value, np.ndarray)}
+    plain = json.dumps({name: value for name, value in saved.items() if name not in arrays})
+    content = io.BytesIO()
+    np.savez(content, json=np.frombuffer(plain.encode(), np.uint8), **arrays)
+    with writing(file):
+        places.write_whole(file, content.getvalue())
+
+
+def _load(file: Path) -> Saved | None:
+    """None if it is missing, or fails its checksums."""
+    with suppress(OSError, ValueError, KeyError, EOFError, NotImplementedError, zipfile.BadZipFile):
+        arrays = dict(np.load(io.BytesIO(file.read_bytes()), allow_pickle=False))
+        return json.loads(arrays.pop("json").tobytes()) | arrays
+    return None

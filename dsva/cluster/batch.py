@@ -1,0 +1,209 @@
+"""Workers on other nodes: as batch jobs that are replaced when they end, or in one allocation."""
+
+import asyncio
+import os
+import socket
+import subprocess
+import time
+from contextlib import ExitStack, suppress
+from dataclasses import replace
+from ipaddress import ip_address
+from pathlib import Path
+from typing import Any
+
+from dask_jobqueue.core import JobQueueCluster
+from distributed import Client, Scheduler, Security, SpecCluster
+from distributed.utils import get_ip_interface
+
+from dsva.cluster import scripts
+from dsva.cluster.deployments import LOOPBACK, Deployment
+from dsva.cluster.settings import ClusterSettings
+from dsva.cluster.sizing import Sizing
+from dsva.errors import InputError
+from dsva.progress import Progress
+from dsva.scratch import scratch_folder
+
+# A job whose workers have all been gone this many seconds is lost with its node. A worker that
+# its nanny restarts is back sooner.
+_LOST = 60
+# Jobs in a row that may end before any of their workers has arrived.
+_FAILURES = 3
+# A queue is slow to give a job back, so an idle one is kept for two minutes.
+_ADAPT = {"interval": "5s", "wait_count": 24, "target_duration": "1s"}
+
+
+def start(
+    stack: ExitStack, settings: ClusterSettings, size: Sizing, jobs: Path, progress: Progress
+) -> Deployment:
+    if size.kind == "allocation" and "SLURM_JOB_ID" not in os.environ:
+        raise InputError(
+            "cluster.kind is allocation, but this is not within a Slurm job. Use dsva submit, or "
+            "set cluster.kind=local."
+        )
+    host = _host(settings, progress)
+    private = stack.enter_context(scratch_folder(jobs, ".dsva-keys-"))
+    security = _temporary_keys(private)
+    scheduler = {
+        "host": host,
+        "protocol": "tls",
+        "security": security,
+        "dashboard": True,
+        "dashboard_address": f"{LOOPBACK}:{settings.dashboard_port}",
+    }
+    kind = _Allocation if size.kind == "allocation" else _Jobs
+    return kind(stack, settings, size, jobs.absolute(), private, scheduler)
+
+
+class _Jobs(Deployment):
+    usual_wait = "12h"
+
+    def __init__(
+        self,
+        stack: ExitStack,
+        settings: ClusterSettings,
+        size: Sizing,
+        folder: Path,
+        private: Path,
+        scheduler: dict[str, Any],
+    ) -> None:
+        script = folder / f"{scripts.WORKER}.sh"
+        base: Any = scripts.JOBS[size.kind]
+        refusals = self._refusals = list[InputError]()
+
+        class Job(base):
+            def job_script(self) -> str:
+                contact = scripts.Contact(str(self.scheduler), private)
+                return scripts.worker_script(settings, size, contact, str(self.name))
+
+            async def _submit_job(self, _: str) -> str:
+                async with submitting:
+                    try:
+                        scripts.save(script, self.job_script())
+                        return await asyncio.to_thread(scripts.submit, size.kind, script)
+                    except InputError as refusal:
+                        refusals.append(refusal)
+                        raise
+
+        submitting = asyncio.Lock()
+        self._cluster = JobQueueCluster(
+            job_cls=Job,
+            name="dsva",
+            cores=size.cores,
+            processes=size.cores,
+            memory=int(size.cores * size.memory),
+            security=scheduler["security"],
+            scheduler_options=scheduler,
+            silence_logs=100,
+        )
+        stack.callback(self._close)
+        super().__init__(stack.enter_context(Client(self._cluster, set_as_default=False)), size)
+        self.advice = f"Check the job script {script} and its logs, {scripts.WORKER}* beside it."
+        self._private, self._failures = private, 0
+        self._seen: dict[str, float] = {}
+        self._adaptive = settings.min_workers is not None
+        if self._adaptive:
+            fewest = -(-(settings.min_workers or 0) // size.cores)
+            self._cluster.adapt(minimum_jobs=fewest, maximum_jobs=size.jobs, **_ADAPT)
+        self._cluster.scale(jobs=size.jobs if not self._adaptive else 1)
+
+    def tend(self, present: set[str]) -> None:
+        if self._refusals and not self._seen:
+            raise self._refusals[0]
+        now, lost = time.monotonic(), []
+        for name in list(self._cluster.worker_spec):
+            if {name, *(f"{name}-{index}" for index in range(self.size.cores))} & present:
+                self._seen[name], self._failures = now, 0
+            elif (self._private / name).exists() or now - self._seen.get(name, now) > _LOST:
+                self._failures += name not in self._seen
+                lost.append(name)
+        if self._failures >= _FAILURES and not present:
+            raise InputError(f"The worker jobs end before any worker arrives. {self.advice}")
+        if lost and (self._failures < _FAILURES or not present):
+            jobs = len(self._cluster.worker_spec)
+            self._cluster.sync(self._cluster.scale_down, lost)
+            self._cluster.scale(jobs=jobs)
+
+    def _close(self) -> None:
+        with suppress(InputError):
+            self._cluster.close()
+
+
+class _Allocation(Deployment):
+    _srun: subprocess.Popen[bytes] | None = None
+
+    def __init__(
+        self,
+        stack: ExitStack,
+        settings: ClusterSettings,
+        size: Sizing,
+        folder: Path,
+        private: Path,
+        scheduler: dict[str, Any],
+    ) -> None:
+        nodes = int(os.environ.get("SLURM_JOB_NUM_NODES", 1))
+        granted = os.environ.get("SLURM_CPUS_PER_TASK") or os.environ.get("SLURM_CPUS_ON_NODE", "1")
+        cores = min(int(granted), settings.job.cores or int(granted))
+        cores = min(cores, -(-(settings.workers or nodes * cores) // nodes))
+        size = replace(size, workers=nodes * cores, cores=cores)
+        specification = {"cls": Scheduler, "options": scheduler}
+        cluster = SpecCluster(scheduler=specification, security=scheduler["security"])
+        stack.callback(self._close)
+        stack.enter_context(cluster)
+        super().__init__(stack.enter_context(Client(cluster, set_as_default=False)), size)
+
+        script, contact = folder / f"{scripts.WORKER}.sh", (cluster.scheduler_address, private)
+        scripts.save(script, scripts.worker_script(settings, size, scripts.Contact(*contact), ""))
+        log = folder / f"{scripts.WORKER}-{os.environ['SLURM_JOB_ID']}.out"
+        self.advice = f"Check the script {script} and its log {log}."
+        # One node's failure must not end the others.
+        options = f"--nodes={nodes} --ntasks={nodes} --ntasks-per-node=1 --cpus-per-task={cores}"
+        options += " --overlap --no-kill --kill-on-bad-exit=0 --wait=0"
+        with log.open("ab") as output:
+            self._srun = subprocess.Popen(
+                ["srun", *options.split(), "bash", script],
+                stdin=subprocess.DEVNULL,
+                stdout=output,
+                stderr=output,
+            )
+
+    def tend(self, present: set[str]) -> None:
+        if self._srun and self._srun.poll() is not None and not present:
+            raise InputError(f"All the workers of this allocation have ended. {self.advice}")
+
+    def _close(self) -> None:
+        """The scheduler has told its workers to go."""
+        if self._srun:
+            with suppress(subprocess.TimeoutExpired):
+                self._srun.wait(5)
+            self._srun.terminate()
+            self._srun.wait()
+
+
+def _host(settings: ClusterSettings, progress: Progress) -> str:
+    """The address that the scheduler listens on. Dask's own default is every interface."""
+    try:
+        if settings.interface:
+            return str(get_ip_interface(settings.interface))
+        host = socket.gethostbyname(socket.gethostname())
+    except (ValueError, OSError) as error:
+        raise InputError(
+            f"This node's address is unknown: {str(error).rstrip('.')}. Set cluster.interface to "
+            "one that it has."
+        ) from None
+    if ip_address(host).is_loopback:
+        progress.caution(
+            f"This host's name stands for {host}, which other nodes cannot reach. Set "
+            "cluster.interface."
+        )
+    return host
+
+
+def _temporary_keys(folder: Path) -> Security:
+    made = Security.temporary()
+    key, cert = folder / "key.pem", folder / "cert.pem"
+    for path, text in ((key, made.tls_worker_key), (cert, made.tls_worker_cert)):
+        path.touch(0o600)
+        path.write_text(text)
+    roles = "client", "scheduler", "worker"
+    files = {f"tls_{role}_{path.stem}": str(path) for role in roles for path in (key, cert)}
+    return Security(require_encryption=True, tls_ca_file=str(cert), **files)

@@ -1,0 +1,121 @@
+"""What all kinds of cluster provide, and the two that need no batch system."""
+
+import json
+import logging
+import os
+import sys
+from contextlib import ExitStack
+from dataclasses import replace
+from pathlib import Path
+from types import ModuleType
+from typing import Any
+
+from distributed import Client, LocalCluster
+
+from dsva.checkpoints import code
+from dsva.cluster.settings import ClusterSettings, seconds
+from dsva.cluster.sizing import Sizing
+from dsva.errors import InputError
+
+LOOPBACK = "127.0.0.1"
+# Workers retire within this share of their lifetime of each other, and not all at once.
+STAGGER = 0.1
+_CONNECT_SECONDS = 20
+
+
+class Deployment:
+    usual_wait = "5min"
+    advice = "Check that the machine has memory to spare."
+    """Where to look when workers do not come, or die."""
+
+    def __init__(self, client: Client, size: Sizing) -> None:
+        self.client, self.size = client, size
+
+    def workers(self) -> dict[str, str]:
+        """The name of the worker at each address."""
+        scheduler = self.client.cluster.scheduler
+
+        async def look() -> dict[str, str]:
+            return {address: str(worker.name) for address, worker in scheduler.workers.items()}
+
+        return self.client.sync(look)
+
+    def tend(self, present: set[str]) -> None:
+        """Replace lost workers, given the names of those that are there."""
+
+    def measure(self) -> Sizing:
+        """Once a worker is there."""
+        return self.size
+
+
+def local(stack: ExitStack, settings: ClusterSettings, size: Sizing) -> Deployment:
+    # A spawned worker would run the caller's script again. No task needs it, so it is hidden.
+    stack.callback(sys.modules.__setitem__, "__main__", sys.modules["__main__"])
+    sys.modules["__main__"] = ModuleType("__main__")
+    options: dict[str, Any] = {}
+    if settings.chosen_kind == "local" and settings.scratch:
+        options["local_directory"] = str(Path(os.path.expandvars(settings.scratch)).expanduser())
+    if settings.chosen_kind == "local" and settings.lifetime:
+        life = seconds(settings.lifetime)
+        options |= {"lifetime": life, "lifetime_stagger": STAGGER * life, "lifetime_restart": True}
+    # Whoever reaches a scheduler can run code as its owner, and each of these addresses defaults
+    # to every interface.
+    cluster = LocalCluster(
+        n_workers=size.workers,
+        threads_per_worker=1,
+        memory_limit=int(size.memory),
+        host=LOOPBACK,
+        dashboard_address=f"{LOOPBACK}:{settings.dashboard_port}",
+        worker_dashboard_address=f"{LOOPBACK}:0",
+        silence_logs=logging.CRITICAL + 1,
+        **options,
+    )
+    stack.enter_context(cluster)
+    return Deployment(stack.enter_context(Client(cluster, set_as_default=False)), size)
+
+
+class _Existing(Deployment):
+    advice = "Check that the cluster has workers, and read their logs."
+
+    def workers(self) -> dict[str, str]:
+        return {address: address for address in self.client.nthreads()}
+
+    def measure(self) -> Sizing:
+        address = self.client.scheduler.address
+        try:
+            versions = set(self.client.run(code).values())
+        except ImportError:
+            versions = {""}
+        if versions - {code()}:
+            raise InputError(
+                f"The workers at {address} lack dsva, or have another version of it. Install this "
+                "one there, and start them again."
+            )
+        found = self.client.sync(self.client.scheduler.identity, n_workers=-1)["workers"].values()
+        return replace(
+            self.size,
+            workers=max(self.size.workers, len(found)),
+            memory=min((w["memory_limit"] or self.size.memory for w in found), default=4e9),
+            threads=max((worker["nthreads"] for worker in found), default=1),
+        )
+
+
+def existing(stack: ExitStack, settings: ClusterSettings, size: Sizing) -> Deployment:
+    address = settings.address
+    if file := settings.scheduler_file:
+        try:
+            address = json.loads(file.read_text())["address"]
+        except (OSError, ValueError, KeyError, TypeError):
+            raise InputError(
+                f"{file} (cluster.scheduler_file) does not exist or holds no address. Start the "
+                "scheduler with --scheduler-file first."
+            ) from None
+    patience = min(seconds(settings.wait or "1h"), _CONNECT_SECONDS)
+    try:
+        client = Client(address, set_as_default=False, timeout=patience)
+    except (OSError, ValueError, TypeError, RuntimeError) as error:
+        raise InputError(
+            f"Cannot connect to the Dask scheduler at {address}: {str(error).rstrip('.')[:160]}. "
+            "Check that it runs and, for TLS, the keys in Dask's own configuration."
+        ) from None
+    return _Existing(stack.enter_context(client), replace(size, workers=settings.workers or 1))

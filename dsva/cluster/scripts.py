@@ -1,0 +1,160 @@
+"""Batch scripts. dask-jobqueue writes each system's directives and submits them.
+
+It quotes nothing, and directives have no common way to quote. So no path stands in a directive:
+jobs are submitted from the folder that their logs belong in, and the commands are written here.
+"""
+
+import os
+import re
+import shlex
+import subprocess
+import sys
+from dataclasses import dataclass
+from math import ceil
+from pathlib import Path
+from typing import Any
+
+from dask_jobqueue.lsf import LSFJob
+from dask_jobqueue.pbs import PBSJob
+from dask_jobqueue.sge import SGEJob
+from dask_jobqueue.slurm import SLURMJob
+
+from dsva.cluster.deployments import LOOPBACK, STAGGER
+from dsva.cluster.settings import ClusterSettings, seconds, size
+from dsva.cluster.sizing import Sizing
+from dsva.errors import InputError
+from dsva.places import write_whole
+
+JOBS = {"slurm": SLURMJob, "allocation": SLURMJob, "pbs": PBSJob, "lsf": LSFJob, "sge": SGEJob}
+WORKER, DRIVER = "dsva-worker", "dsva-driver"
+
+_FIRST = "#!/bin/bash\n# written by dsva\n"
+_VARIABLE = re.compile(r"\$(?:\{(\w+)\}|(\w+))", re.ASCII)
+
+
+@dataclass(frozen=True)
+class Contact:
+    """How a worker reaches the scheduler."""
+
+    address: str
+    private: Path
+    """A folder with `key.pem` and `cert.pem`, in which each job also marks its end."""
+
+
+def worker_script(settings: ClusterSettings, sizing: Sizing, contact: Contact, name: str) -> str:
+    """In an allocation it is not a job of its own: srun starts it on every node."""
+    alone = sizing.kind != "allocation"
+    options: dict[str, Any] = {
+        "nworkers": sizing.cores,
+        "nthreads": 1,
+        "memory-limit": int(sizing.memory),
+        "death-timeout": 60,
+        "protocol": "tls",
+        "tls-ca-file": contact.private / "cert.pem",
+        "tls-cert": contact.private / "cert.pem",
+        "tls-key": contact.private / "key.pem",
+        "dashboard-address": f"{LOOPBACK}:0",
+        "interface": settings.interface,
+        "name": name if alone else None,
+    }
+    if settings.lifetime:
+        life = seconds(settings.lifetime)
+        options |= {"lifetime": f"{life:.0f}s", "lifetime-stagger": f"{STAGGER * life:.1f}s"}
+    python = settings.job.python or [sys.executable]
+    words = [shlex.join([*python, "-m", "distributed.cli.dask_worker", contact.address])]
+    words += [shlex.quote(f"--{key}={value}") for key, value in options.items() if value]
+    words += [f"--local-directory={_expanding(settings.scratch)}"] if settings.scratch else []
+    words += ["--lifetime-restart"] * bool(settings.lifetime and not alone) + ["--no-dashboard"]
+    command = " \\\n    ".join(words)
+    if not alone:
+        return _script("", [], command)
+    job, memory = settings.job, sizing.cores * sizing.memory
+    header = _header(settings, sizing.kind, WORKER, sizing.cores, memory, job.walltime, job.queue)
+    mark = f"ended={shlex.quote(str(contact.private / name))}\ntrap 'touch \"$ended\"' EXIT"
+    return _script(header, [mark, *_setup(settings)], command)
+
+
+def driver_script(settings: ClusterSettings, sizing: Sizing, arguments: list[str]) -> str:
+    """Runs `dsva` with these `arguments`. In an allocation, it asks for the workers' nodes too."""
+    driver, cores, memory = settings.driver, 2, size(settings.driver.memory)
+    nodes = []
+    if sizing.kind == "allocation":
+        cores, memory = sizing.cores, memory + int(sizing.cores * sizing.memory)
+        nodes = [f"--nodes={sizing.jobs}", "--ntasks-per-node=1", "--no-kill"]
+    queue = driver.queue or settings.job.queue
+    header = _header(settings, sizing.kind, DRIVER, cores, memory, driver.walltime, queue, nodes)
+    command = "exec " + shlex.join([sys.executable, "-u", "-m", "dsva", *arguments])
+    return _script(header, _setup(settings), command)
+
+
+def save(path: Path, text: str) -> None:
+    if path.is_symlink() or (path.exists() and not path.read_bytes().startswith(_FIRST.encode())):
+        raise InputError(f"{path} exists, and dsva did not write it. Move it.")
+    write_whole(path, os.fsencode(text))
+
+
+def submit(kind: str, script: Path) -> str:
+    """Returns the job's id. Its logs will lie beside `script`."""
+    job = JOBS[kind]
+    with script.open("rb") as text:  # bsub reads directives only from its standard input
+        command = [job.submit_command, *[script.name] * (kind != "lsf")]
+        done = subprocess.run(
+            command, stdin=text, cwd=script.parent, capture_output=True, text=True
+        )
+    found = re.search(job.job_id_regexp, done.stdout)
+    if done.returncode or not found:
+        reason = " ".join((done.stderr or done.stdout).split())[:300].rstrip(".")
+        raise InputError(
+            f"{job.submit_command} refused {script}: {reason}. Correct the settings under cluster."
+        )
+    return found["job_id"]
+
+
+def _script(header: str, before: list[str], command: str) -> str:
+    return _FIRST + "\n".join(filter(None, [header, *before, command])) + "\n"
+
+
+def _setup(settings: ClusterSettings) -> list[str]:
+    return [f"cd {shlex.quote(str(Path.cwd()))} || exit", *settings.job.setup]
+
+
+def _expanding(path: str) -> str:
+    """Quoted for the shell, except that $NAME and ${NAME} stay variables."""
+    parts = _VARIABLE.split(re.sub(r"^~(?=/|$)", "$HOME", path))
+    variables = [f'"${{{a or b}}}"' for a, b in zip(parts[1::3], parts[2::3], strict=True)]
+    texts = [shlex.quote(text) if text else "" for text in parts[::3]]
+    return "".join(text + variable for text, variable in zip(texts, [*variables, ""], strict=True))
+
+
+def _header(
+    settings: ClusterSettings,
+    kind: str,
+    name: str,
+    cores: int,
+    memory: float,
+    walltime: str,
+    queue: str | None,
+    nodes: list[str] | None = None,
+) -> str:
+    hours, minutes = divmod(ceil(seconds(walltime) / 60), 60)
+    directives = [*(nodes or []), *settings.job.directives]
+    options: dict[str, Any] = {
+        "project" if kind in ("lsf", "sge") else "account": settings.job.account,
+        "walltime": f"{hours:02d}:{minutes:02d}" + ":00" * (kind != "lsf"),
+        "job_directives_skip": ["#SBATCH -n 1"] if nodes else [],
+    }
+    if kind == "sge":  # sites name their parallel environments and memory limits as they like
+        usual = {"-S": "/bin/bash", "-pe": f"smp {cores}"}
+        given = {line.partition(" ")[0] for line in directives}
+        directives += [f"{key} {value}" for key, value in usual.items() if key not in given]
+    job = JOBS[kind](
+        name=name,
+        job_name=name,
+        cores=cores,
+        memory=int(memory),
+        queue=queue,
+        log_directory=".",
+        job_extra_directives=directives,
+        **options,
+    )
+    return str(job.job_header)

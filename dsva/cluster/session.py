@@ -1,0 +1,123 @@
+"""A connection to a Dask cluster that never waits for ever."""
+
+import asyncio
+import logging
+import time
+from collections.abc import Iterator
+from concurrent.futures import CancelledError, wait
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from typing import Any
+
+import dask
+from distributed import Client, KilledWorker
+from distributed.utils import silence_logging_cmgr
+
+from dsva.cluster import batch, dashboard, deployments
+from dsva.cluster.settings import ClusterSettings, seconds
+from dsva.cluster.sizing import Sizing
+from dsva.errors import InputError
+from dsva.progress import Progress
+
+_CONFIG = {
+    # A task is blamed for each worker that goes while it is there, and batch workers often go.
+    "distributed.scheduler.allowed-failures": 6,
+    # Dask would copy the caller's source into every task, which costs a third of submitting it.
+    "distributed.diagnostics.computations.nframes": 0,
+    "distributed.admin.large-graph-warning-threshold": "1TB",
+}
+_POLL = 1.0
+
+
+@contextmanager
+def start(
+    settings: ClusterSettings, size: Sizing, jobs: Path, progress: Progress
+) -> Iterator["Session"]:
+    with ExitStack() as stack:
+        stack.enter_context(dask.config.set(_CONFIG))
+        stack.enter_context(silence_logging_cmgr(logging.CRITICAL + 1))
+        if size.kind == "local":
+            deployment = deployments.local(stack, settings, size)
+        elif size.kind == "existing":
+            deployment = deployments.existing(stack, settings, size)
+        else:
+            deployment = batch.start(stack, settings, size, jobs, progress)
+        dashboard.open_page(stack, deployment.client, size.kind, progress)
+        session = Session(deployment, settings)
+        count = len(session.live_workers())
+        session.size = deployment.measure()
+        more = f" of {session.size.workers}" * (count < session.size.workers)
+        progress.note(f"Dask workers: {count}{more}, at {deployment.client.scheduler.address}")
+        yield session
+
+
+class Session:
+    size: Sizing
+
+    def __init__(self, deployment: deployments.Deployment, settings: ClusterSettings) -> None:
+        self._deployment = deployment
+        self.client: Client = deployment.client
+        self._wait = settings.wait or deployment.usual_wait
+        self._began = self._seen = time.time()
+        self._workers: list[str] = []
+        self._looked = 0.0
+        if settings.performance_report:
+            self.client.get_task_stream(start=0, stop=0)  # starts the record
+
+    def live_workers(self) -> list[str]:
+        while not self._look():
+            time.sleep(_POLL / 5)
+        return self._workers
+
+    def gather(self, futures: list[Any]) -> list[Any]:
+        async def fetch() -> list[Any]:
+            return await self.client.gather(futures, asynchronous=True)
+
+        with self._translating():
+            fetched = asyncio.run_coroutine_threadsafe(fetch(), self.client.loop.asyncio_loop)
+            try:
+                while True:
+                    self._look()
+                    if wait([fetched], _POLL).done:
+                        return fetched.result()
+            finally:
+                fetched.cancel()
+
+    def performance_report(self) -> str:
+        report = self.client.scheduler.performance_report
+        return self.client.sync(report, start=self._began, last_count=0, code="", mode="inline")
+
+    def _look(self) -> list[str]:
+        """The workers' addresses. Also replaces lost ones, and gives up when none comes."""
+        now = time.time()
+        if now - self._looked > _POLL or not self._workers:
+            with self._translating():
+                names = self._deployment.workers()
+            self._workers, self._looked = sorted(names), now
+            self._deployment.tend(set(names.values()))
+            if names:
+                self._seen = now
+            elif now - self._seen > seconds(self._wait):
+                raise InputError(
+                    f"No worker arrived within {self._wait}. {self._deployment.advice} To wait "
+                    "longer, raise cluster.wait."
+                )
+        return self._workers
+
+    @contextmanager
+    def _translating(self) -> Iterator[None]:
+        try:
+            yield
+        except KilledWorker as error:
+            raise InputError(
+                f"Workers died again and again in {str(error.task).rpartition('-')[0]}, most "
+                "likely for lack of memory. Raise cluster.memory or lower "
+                f"cluster.chunk_megabytes. {self._deployment.advice}"
+            ) from None
+        except (CancelledError, OSError, RuntimeError):
+            if self.client.status == "running":
+                raise
+            raise InputError(
+                "The connection to the Dask scheduler was lost. Start it again; the same command "
+                "then resumes."
+            ) from None

@@ -1,0 +1,57 @@
+"""Which outputs in a run's folder are still what their inputs would make."""
+
+import hashlib
+import json
+from collections.abc import Callable
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+from dsva import places
+from dsva.checkpoints import Checkpoints, code, fingerprint
+from dsva.errors import writing
+from dsva.pipeline.status import STATE
+from dsva.progress import Progress
+
+_SAMPLED_BYTES = 65536
+
+
+def stamp(path: Path) -> str:
+    """Changes when a file, or any file in a store, is written to."""
+    return fingerprint(list(places.listing(path).items()))
+
+
+def input_stamp(path: Path) -> tuple[str, str, str]:
+    """Also of the name and the first bytes, as copying tools can set the time."""
+    with path.open("rb") as file:
+        return path.name, stamp(path), hashlib.sha256(file.read(_SAMPLED_BYTES)).hexdigest()
+
+
+class Ledger:
+    def __init__(self, folder: Path, resume: bool, progress: Progress) -> None:
+        self._file, self._saved = folder / STATE / "outputs.json", folder / STATE / "checkpoints"
+        self._resume, self._progress = resume, progress
+        self._made: dict[str, list[str]] = {}
+        with suppress(OSError, ValueError, TypeError):
+            self._made |= json.loads(self._file.read_bytes())
+        self.kept: list[str] = []
+
+    def make(self, step: str, path: Path, inputs: Any, write: Callable[[], None]) -> None:
+        """Call `write`, unless `path` is as it was left by an earlier call with these `inputs`."""
+        with self._progress.timed(step):
+            key = fingerprint(inputs)
+            if self._resume and self._made.get(path.name) == [key, stamp(path)]:
+                self._progress.note(f"{step}: kept from the last run")
+                self.kept.append(path.name)
+                return
+            write()
+            self._made[path.name] = [key, stamp(path)]
+            with writing(self._file):
+                places.write_whole(self._file, json.dumps(self._made).encode())
+
+    def checkpoints(self, gathers: str) -> Checkpoints:
+        """For the analysis of the gathers that have this stamp."""
+        checkpoints = Checkpoints(self._saved, (code(), gathers), self._progress)
+        if not self._resume:
+            checkpoints.tidy()
+        return checkpoints

@@ -1,0 +1,188 @@
+"""The progress file: where a run has got to, and the proof that it still lives."""
+
+import json
+import os
+import socket
+import threading
+import time
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import asdict
+from datetime import timedelta
+from pathlib import Path
+from typing import Any
+from uuid import uuid4
+
+import psutil
+
+from dsva import places
+from dsva.errors import InputError, writing
+from dsva.formats.outputs import SIGNATURE, check_replaceable
+from dsva.progress import Position, Progress
+from dsva.scratch import holding
+
+PROGRESS, STATE = "progress.json", ".dsva-state"
+Record = dict[str, Any]
+
+# In s. A run rewrites the file at the first interval. Locks may not reach other hosts, so a run
+# from one is watched for the second, and taken for dead without that after the third.
+_BEAT, _WATCH, _STALE = 2.0, 20.0, 600.0
+_JOB_VARIABLES = "SLURM_JOB_ID", "PBS_JOBID", "LSB_JOBID", "JOB_ID"
+
+
+def read(folder: Path) -> Record:
+    with suppress(OSError, ValueError):
+        record = json.loads((folder / PROGRESS).read_bytes())
+        if isinstance(record, dict) and record.get("about") == SIGNATURE:
+            return record
+    return {}
+
+
+def write(folder: Path, **facts: Any) -> None:
+    record = {"about": SIGNATURE, "format_version": 1} | facts | {"updated": time.time()}
+    places.write_whole(folder / PROGRESS, (json.dumps(record, indent=1) + "\n").encode())
+
+
+def refuse_if_running(folder: Path) -> None:
+    check_replaceable(folder / PROGRESS)
+    record = read(folder)
+    alive = _alive(record)
+    if alive is None and time.time() - record["updated"] < _STALE:
+        until = time.monotonic() + _WATCH
+        while (later := read(folder)) == record and time.monotonic() < until:
+            time.sleep(_BEAT / 4)
+        alive = later != record and later.get("state") == "running"
+    if alive:
+        raise _busy(folder, record)
+
+
+@contextmanager
+def running(folder: Path, progress: Progress) -> Iterator[None]:
+    """Hold `folder` against other runs, and keep its progress file up to date."""
+    with ExitStack() as stack:
+        with writing(folder):
+            places.make_folder(folder / STATE)
+            lock = folder / STATE / "lock"
+            if not places.is_url(folder) and stack.enter_context(holding(lock)) is False:
+                raise _busy(folder, read(folder))
+            refuse_if_running(folder)
+            heart = _Heart(folder, progress)
+        progress.watchers.append(heart.check)
+        try:
+            yield
+        except BaseException as error:
+            failed = isinstance(error, Exception)
+            heart.stop("failed" if failed else "stopped", str(error) or type(error).__name__)
+            raise
+        else:
+            heart.stop("finished")
+        finally:
+            progress.watchers.remove(heart.check)
+
+
+class _Heart:
+    def __init__(self, folder: Path, progress: Progress) -> None:
+        self._folder, self._progress = folder, progress
+        self._own = {
+            "run": uuid4().hex,
+            "host": socket.gethostname(),
+            "process": os.getpid(),
+            "process_born": psutil.Process().create_time(),
+            "job": next(filter(None, map(os.environ.get, _JOB_VARIABLES)), None),
+            "started": time.time(),
+        }
+        self._rival: Record = {}
+        self._stopped, self._nudge = False, threading.Event()
+        self._write("running")
+        self._thread = threading.Thread(target=self._beat, daemon=True)
+        self._thread.start()
+
+    def check(self, position: Position) -> None:
+        if self._rival:
+            raise _busy(self._folder, self._rival)
+        if not position.done or (position.objective is not None and position.done == 1):
+            self._nudge.set()
+
+    def stop(self, state: str, message: str | None = None) -> None:
+        self._stopped = True
+        self._nudge.set()
+        self._thread.join()
+        with suppress(OSError):
+            if not self._rival:
+                self._write(state, message)
+
+    def _beat(self) -> None:
+        while not (self._stopped or self._rival):
+            self._nudge.wait(_BEAT)
+            self._nudge.clear()
+            with suppress(Exception):  # a passing fault of the storage must not end the beat
+                found = read(self._folder)
+                if found.get("state") == "running" and found.get("run") != self._own["run"]:
+                    self._rival = found
+                else:
+                    self._write("running")
+
+    def _write(self, state: str, message: str | None = None) -> None:
+        position = asdict(self._progress.position)
+        write(self._folder, state=state, message=message, **position, **self._own)
+
+
+def describe(folder: Path) -> list[str]:
+    places.reach(folder)
+    record = read(folder)
+    if not record:
+        raise InputError(f"{folder} holds no {PROGRESS} of dsva's. Give a run's --out folder.")
+    facts = {"state": record["state"], "job": record.get("job")}
+    age = time.time() - record["updated"]
+    if record["state"] == "queued":
+        logs = sorted(Path(record["logs"]).glob(f"*driver*{record['job']}*"))
+        said = [line for log in logs for line in log.read_text(errors="replace").splitlines()]
+        facts |= {"logs": record["logs"], "last line": said[-1] if said else None}
+    else:
+        alive = _alive(record)
+        if record["state"] == "running" and not (age < 3 * _WATCH if alive is None else alive):
+            facts["state"] = "killed"
+        descent, left = record["objective"] is not None, record["seconds_left"]
+        facts |= {"on": f"{record['host']}, process {record['process']}"}
+        if record["state"] != "finished":
+            facts |= {
+                "step": record["step"],
+                "done": f"{record['done']} of {record['total']}" if record["total"] else None,
+                "iteration": record["done"] if descent else None,
+                "objective": f"{record['objective']:.7g}" if descent else None,
+                "reason": record["message"],
+            }
+        if facts["state"] == "running":
+            scope = "this method" if descent else "this step"
+            facts["time left"] = (
+                "not known yet" if left is None else f"about {_clock(left)} in {scope}"
+            )
+        elif facts["state"] in ("killed", "stopped"):
+            facts["next"] = "the same command resumes"
+        facts["elapsed"] = _clock(record["updated"] - record["started"])
+    facts["updated"] = f"{_clock(age)} ago"
+    return [f"{name:<10} {fact}" for name, fact in facts.items() if fact is not None]
+
+
+def _alive(record: Record) -> bool | None:
+    """None for a run on another host."""
+    if record.get("state") != "running":
+        return False
+    if record["host"] != socket.gethostname():
+        return None
+    with suppress(psutil.Error):
+        process = psutil.Process(record["process"])
+        same = abs(process.create_time() - record["process_born"]) < 2
+        return same and process.status() != psutil.STATUS_ZOMBIE
+    return False
+
+
+def _busy(folder: Path, record: Record) -> InputError:
+    who = f" (process {record['process']} on {record['host']})" if "process" in record else ""
+    return InputError(
+        f"Another run{who} is using {folder}. Wait for it, stop it, or choose another --out."
+    )
+
+
+def _clock(seconds: float) -> str:
+    return str(timedelta(seconds=max(round(seconds), 0)))

@@ -1,0 +1,110 @@
+"""Where things are kept: in a folder, or at an fsspec URL.
+
+A URL becomes a `upath.UPath`. It is typed as the `Path` whose methods it has, but the system's own
+calls do not take it, and it cannot be renamed at once.
+"""
+
+import os
+import re
+import shutil
+from os import PathLike
+from pathlib import Path
+from typing import Any, cast
+
+from dsva.errors import InputError
+
+Name = str | PathLike[str]
+
+_URL = re.compile(r"[A-Za-z][\w+.-]+://")
+
+
+def is_url(name: object) -> bool:
+    return bool(_URL.match(str(name)))
+
+
+def place(name: Name) -> Path:
+    if not is_url(name):
+        return Path(name)
+    if str(name).startswith("file://"):
+        return Path(str(name).removeprefix("file://"))
+    from upath import UPath
+
+    try:
+        # Other processes write there too, so a remembered listing goes stale.
+        path = UPath(str(name), use_listings_cache=False)
+        path.fs  # noqa: B018
+    except (ImportError, ValueError, TypeError) as error:
+        raise InputError(
+            f"{name}: {str(error).rstrip('.')}. Check the URL, or install the fsspec package for "
+            "it, such as s3fs."
+        ) from None
+    return cast(Path, path)
+
+
+def reach(path: Path) -> None:
+    """Fail with advice if a URL's bucket cannot be listed. Each service has errors of its own."""
+    if is_url(path):
+        remote: Any = path
+        try:
+            remote.fs.ls(remote.parents[-1].path if remote.parents else remote.path)
+        except Exception as error:
+            raise InputError(
+                f"Cannot reach {path}: {str(error)[:200].rstrip('.')}. Check that the bucket "
+                "exists, and the endpoint and credentials in the environment."
+            ) from None
+
+
+def listing(path: Path) -> dict[str, tuple[int, str]]:
+    """The size and the time of change of a file, under the name "", or of all files in a folder."""
+    if is_url(path):
+        remote: Any = path
+        root = remote.path.rstrip("/")
+        return {
+            name.removeprefix(root).lstrip("/"): (info["size"], _changed(info))
+            for name, info in sorted(remote.fs.find(root, detail=True).items())
+        }
+    found = [Path(top, name) for top, _, names in os.walk(path) for name in names]
+    facts = (("", path.stat()),) if path.is_file() else ()
+    inner = ((file.relative_to(path).as_posix(), file.lstat()) for file in sorted(found))
+    return {name: (stat.st_size, str(stat.st_mtime_ns)) for name, stat in facts or inner}
+
+
+def _changed(info: dict[str, Any]) -> str:
+    keys = "ETag", "etag", "mtime", "updated", "last_modified", "created"
+    return str(next((info[key] for key in keys if info.get(key)), ""))
+
+
+def remove(path: Path) -> None:
+    """A file, or a folder with all that it holds."""
+    if is_url(path):
+        remote: Any = path
+        # By name, as `rm` would read brackets and stars in a folder's name as a pattern.
+        for name in remote.fs.find(remote.path):
+            remote.fs.rm_file(name)
+    elif path.is_dir() and not path.is_symlink():
+        shutil.rmtree(path)
+    else:
+        path.unlink(missing_ok=True)
+
+
+def make_folder(path: Path) -> None:
+    if not is_url(path):
+        path.mkdir(parents=True, exist_ok=True)
+    elif "s3" not in cast(Any, path).protocol:  # where it would try to make the bucket
+        cast(Any, path).fs.makedirs(cast(Any, path).path, exist_ok=True)
+
+
+def upload(file: Path, url: Path) -> None:
+    make_folder(url.parent)
+    cast(Any, url).fs.put_file(str(file), cast(Any, url).path)
+
+
+def write_whole(path: Path, content: bytes) -> None:
+    """A reader finds the old content or the new. Only one process may write this path."""
+    make_folder(path.parent)
+    if is_url(path):
+        path.write_bytes(content)
+    else:
+        partial = path.with_name(f".dsva-partial-{path.name}")
+        partial.write_bytes(content)
+        partial.replace(path)
