@@ -9,15 +9,12 @@ is a whole process, start-up included.
 
 import os
 import shutil
-import subprocess
 import sys
 import tempfile
-import time
-from contextlib import suppress
 from pathlib import Path
 
+import common
 import numpy as np
-import psutil
 
 from dsva.formats.segy_writer import new_headers, new_segy
 from dsva.survey.axes import TimeAxis
@@ -64,19 +61,9 @@ def write_shots(path, lines):
 
 def measure(command, output):
     """Seconds, and the peak resident megabytes of the driver and of the largest worker."""
-    os.sync()
-    began, peaks = time.perf_counter(), {}
-    process = psutil.Popen(list(map(str, command)), stdout=subprocess.DEVNULL)
-    while process.poll() is None:
-        with suppress(psutil.Error):
-            for member in (process, *process.children(recursive=True)):
-                peaks[member.pid] = max(peaks.get(member.pid, 0), member.memory_info().rss / 1e6)
-        time.sleep(0.05)
-    seconds = time.perf_counter() - began
-    if process.returncode:
-        sys.exit(f"{command[:3]} failed")
+    seconds, driver, workers = common.measure(command)
     shutil.rmtree(output) if output.is_dir() else output.unlink()
-    return seconds, peaks.pop(process.pid), max(peaks.values(), default=0)
+    return seconds, driver, max(workers, default=0)
 
 
 def main(gigabytes, folder):

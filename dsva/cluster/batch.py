@@ -10,22 +10,26 @@ from dataclasses import replace
 from ipaddress import ip_address
 from pathlib import Path
 from typing import Any
+from uuid import uuid4
 
 from dask_jobqueue.core import JobQueueCluster
 from distributed import Client, Scheduler, Security, SpecCluster
+from distributed.deploy.spec import ProcessInterface
 from distributed.utils import get_ip_interface
 
-from dsva.cluster import scripts
+from dsva.cluster import queues, scripts
 from dsva.cluster.deployments import LOOPBACK, Deployment
 from dsva.cluster.settings import ClusterSettings
 from dsva.cluster.sizing import Sizing
-from dsva.errors import InputError
+from dsva.errors import InputError, writing
 from dsva.progress import Progress
 from dsva.scratch import scratch_folder
 
 # A job whose workers have all been gone this many seconds is lost with its node. A worker that
 # its nanny restarts is back sooner.
 _LOST = 60
+# Seconds between questions to the queue, about jobs that ended without a trace.
+_ASK = 30
 # Jobs in a row that may end before any of their workers has arrived.
 _FAILURES = 3
 # A queue is slow to give a job back, so an idle one is kept for two minutes.
@@ -54,6 +58,12 @@ def start(
     return kind(stack, settings, size, jobs.absolute(), private, scheduler)
 
 
+class _Queue(JobQueueCluster):
+    def _new_worker_name(self, _: int) -> str:
+        """Dask would give a replacement the name of the job that has ended."""
+        return f"dsva-{uuid4().hex[:8]}"
+
+
 class _Jobs(Deployment):
     usual_wait = "12h"
 
@@ -75,19 +85,25 @@ class _Jobs(Deployment):
                 contact = scripts.Contact(str(self.scheduler), private)
                 return scripts.worker_script(settings, size, contact, str(self.name))
 
-            async def _submit_job(self, _: str) -> str:
+            async def start(self) -> None:
+                """A refused job counts as one that has ended."""
                 async with submitting:
                     try:
-                        scripts.save(script, self.job_script())
-                        return await asyncio.to_thread(scripts.submit, size.kind, script)
+                        with writing(script):
+                            scripts.save(script, self.job_script())
+                        self.job_id = await asyncio.to_thread(queues.submit, size.kind, script)
                     except InputError as refusal:
                         refusals.append(refusal)
-                        raise
+                        (private / self.name).touch()
+                await ProcessInterface.start(self)
+
+            async def close(self) -> None:
+                await super().close()
+                await ProcessInterface.close(self)  # or Dask takes it for still running
 
         submitting = asyncio.Lock()
-        self._cluster = JobQueueCluster(
+        self._cluster = _Queue(
             job_cls=Job,
-            name="dsva",
             cores=size.cores,
             processes=size.cores,
             memory=int(size.cores * size.memory),
@@ -95,37 +111,44 @@ class _Jobs(Deployment):
             scheduler_options=scheduler,
             silence_logs=100,
         )
-        stack.callback(self._close)
+        stack.enter_context(self._cluster)
         super().__init__(stack.enter_context(Client(self._cluster, set_as_default=False)), size)
         self.advice = f"Check the job script {script} and its logs, {scripts.WORKER}* beside it."
-        self._private, self._failures = private, 0
+        self._private, self._failures, self._asked = private, 0, time.monotonic()
         self._seen: dict[str, float] = {}
-        self._adaptive = settings.min_workers is not None
-        if self._adaptive:
-            fewest = -(-(settings.min_workers or 0) // size.cores)
+        fewest = size.jobs
+        if settings.min_workers:
+            fewest = -(-settings.min_workers // size.cores)
             self._cluster.adapt(minimum_jobs=fewest, maximum_jobs=size.jobs, **_ADAPT)
-        self._cluster.scale(jobs=size.jobs if not self._adaptive else 1)
+        self._cluster.scale(jobs=fewest)
 
     def tend(self, present: set[str]) -> None:
-        if self._refusals and not self._seen:
-            raise self._refusals[0]
-        now, lost = time.monotonic(), []
+        if self._refusals and not present and len(self._refusals) >= len(self._cluster.worker_spec):
+            raise self._refusals[-1]
+        now, lost, ended = time.monotonic(), [], set[str]()
+        if now - self._asked > _ASK:
+            jobs = {name: job.job_id for name, job in dict(self._cluster.workers).items()}
+            self._asked, there = now, queues.unfinished(self.size.kind)
+            ended = {name for name in jobs if there is not None and jobs[name] not in there}
         for name in list(self._cluster.worker_spec):
             if {name, *(f"{name}-{index}" for index in range(self.size.cores))} & present:
-                self._seen[name], self._failures = now, 0
-            elif (self._private / name).exists() or now - self._seen.get(name, now) > _LOST:
+                if name not in self._seen:
+                    self._failures = 0
+                    self._refusals.clear()
+                self._seen[name] = now
+            elif (
+                name in ended
+                or (self._private / name).exists()
+                or now - self._seen.get(name, now) > _LOST
+            ):
                 self._failures += name not in self._seen
                 lost.append(name)
         if self._failures >= _FAILURES and not present:
             raise InputError(f"The worker jobs end before any worker arrives. {self.advice}")
         if lost and (self._failures < _FAILURES or not present):
-            jobs = len(self._cluster.worker_spec)
+            count = len(self._cluster.worker_spec)
             self._cluster.sync(self._cluster.scale_down, lost)
-            self._cluster.scale(jobs=jobs)
-
-    def _close(self) -> None:
-        with suppress(InputError):
-            self._cluster.close()
+            self._cluster.scale(jobs=count)
 
 
 class _Allocation(Deployment):

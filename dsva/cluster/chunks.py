@@ -11,7 +11,7 @@ import numpy as np
 from dsva.checkpoints import Checkpoints, Saved, fingerprint
 from dsva.cluster import partition
 from dsva.cluster.executor import Executor
-from dsva.cluster.share import Step, add_sums, hold_share, sum_share
+from dsva.cluster.share import Step, Sum, add_sums, hold_share, sum_share
 from dsva.survey.axes import Box, Survey
 from dsva.survey.gathers import Source
 from dsva.velocity.nodes import NodeModel
@@ -110,8 +110,15 @@ class Chunks:
         return Step(token, function, model, arguments)
 
     def _sum(self, last: Step, model: NodeModel) -> Saved:
-        """In float64, as a tree whose shape does not depend on where or when tasks run."""
-        executor, survey = self._placement.executor, self.survey
+        while not (sums := self._tree(last, model)):
+            pass
+        whole, gradient = add_sums(*sums), np.zeros(model.grid.shape)
+        gradient[whole.nodes] = whole.gradient
+        return {"totals": np.asarray(whole.totals), "gradient": gradient}
+
+    def _tree(self, last: Step, model: NodeModel) -> list[Sum]:
+        """Its top branches, in float64. Its shape does not depend on where or when tasks run."""
+        executor, survey, shares = self._placement.executor, self.survey, self._placement.shares()
 
         def cut(step: Step, box: Box) -> Step:
             part = step.model and step.model.part(touched(step.model, survey, box))
@@ -128,16 +135,12 @@ class Chunks:
                 name=last.function.__name__,
                 worker=worker,
             )
-            for (worker, share), box in zip(
-                self._placement.shares(), self._placement.boxes, strict=True
-            )
+            for (worker, share), box in zip(shares, self._placement.boxes, strict=True)
         ]
         while len(sums) > _BRANCHES:
             groups = (sums[first : first + _BRANCHES] for first in range(0, len(sums), _BRANCHES))
             sums = [executor.submit(add_sums, *group) for group in groups]
-        whole, gradient = add_sums(*executor.gather(sums)), np.zeros(model.grid.shape)
-        gradient[whole.nodes] = whole.gradient
-        return {"totals": np.asarray(whole.totals), "gradient": gradient}
+        return executor.gather(sums, (worker for worker, _ in shares))
 
 
 def touched(model: NodeModel, survey: Survey, box: Box) -> Box:

@@ -16,9 +16,6 @@ from dsva.progress import Progress
 if TYPE_CHECKING:
     from dsva.cluster.session import Session
 
-# Where workers come and go, each has a few shares, so that a lost one's work spreads over several.
-# The scheduler's cost limits their number.
-_SHARES_EACH, _MANY_SHARES = (2, 4), 2048
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
 
 
@@ -83,9 +80,7 @@ class Executor:
     @property
     def shares(self) -> int:
         """Parts of the survey, each one task in a pass."""
-        workers, (fewest, most) = max(self._size.workers, 1) * self._size.threads, _SHARES_EACH
-        steady = self._size.kind == "local"
-        return workers * (1 if steady else min(max(_MANY_SHARES // workers, fewest), most))
+        return sizing.shares(self._size.kind, max(self._size.workers, 1) * self._size.threads)
 
     def live_workers(self) -> list[str]:
         """Waits until there is one."""
@@ -102,8 +97,9 @@ class Executor:
         call = _call, self._size.memory, function
         return self._session.client.submit(*call, *arguments, key=key, **where)
 
-    def gather(self, handles: list[Any]) -> list[Any]:
-        return self._session.gather(handles) if self._session else handles
+    def gather(self, handles: list[Any], pinned: Iterable[str] = ()) -> list[Any]:
+        """If the tasks asked for the `pinned` workers, it may be empty: submit them again."""
+        return self._session.gather(handles, set(pinned)) if self._session else handles
 
     def stream(self, function: Callable[..., Any], calls: Iterable[tuple]) -> Iterator[Any]:
         """Results in order, with few enough tasks ahead that results do not pile up."""

@@ -1,4 +1,4 @@
-"""Batch scripts. dask-jobqueue writes each system's directives and submits them.
+"""Batch scripts. dask-jobqueue writes each system's directives.
 
 It quotes nothing, and directives have no common way to quote. So no path stands in a directive:
 jobs are submitted from the folder that their logs belong in, and the commands are written here.
@@ -7,7 +7,6 @@ jobs are submitted from the folder that their logs belong in, and the commands a
 import os
 import re
 import shlex
-import subprocess
 import sys
 from dataclasses import dataclass
 from math import ceil
@@ -93,23 +92,6 @@ def save(path: Path, text: str) -> None:
     write_whole(path, os.fsencode(text))
 
 
-def submit(kind: str, script: Path) -> str:
-    """Returns the job's id. Its logs will lie beside `script`."""
-    job = JOBS[kind]
-    with script.open("rb") as text:  # bsub reads directives only from its standard input
-        command = [job.submit_command, *[script.name] * (kind != "lsf")]
-        done = subprocess.run(
-            command, stdin=text, cwd=script.parent, capture_output=True, text=True
-        )
-    found = re.search(job.job_id_regexp, done.stdout)
-    if done.returncode or not found:
-        reason = " ".join((done.stderr or done.stdout).split())[:300].rstrip(".")
-        raise InputError(
-            f"{job.submit_command} refused {script}: {reason}. Correct the settings under cluster."
-        )
-    return found["job_id"]
-
-
 def _script(header: str, before: list[str], command: str) -> str:
     return _FIRST + "\n".join(filter(None, [header, *before, command])) + "\n"
 
@@ -141,7 +123,7 @@ def _header(
     options: dict[str, Any] = {
         "project" if kind in ("lsf", "sge") else "account": settings.job.account,
         "walltime": f"{hours:02d}:{minutes:02d}" + ":00" * (kind != "lsf"),
-        "job_directives_skip": ["#SBATCH -n 1"] if nodes else [],
+        "job_directives_skip": ["#SBATCH -e", *["#SBATCH -n 1"] * bool(nodes)],
     }
     if kind == "sge":  # sites name their parallel environments and memory limits as they like
         usual = {"-S": "/bin/bash", "-pe": f"smp {cores}"}

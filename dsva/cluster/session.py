@@ -42,6 +42,8 @@ def start(
             deployment = deployments.existing(stack, settings, size)
         else:
             deployment = batch.start(stack, settings, size, jobs, progress)
+        # Dask's helper tasks complain when a wait for results is given up.
+        deployment.client.loop.asyncio_loop.set_exception_handler(lambda *_: None)
         dashboard.open_page(stack, deployment.client, size.kind, progress)
         session = Session(deployment, settings)
         count = len(session.live_workers())
@@ -69,7 +71,9 @@ class Session:
             time.sleep(_POLL / 5)
         return self._workers
 
-    def gather(self, futures: list[Any]) -> list[Any]:
+    def gather(self, futures: list[Any], pinned: set[str]) -> list[Any]:
+        """Empty if tasks for the `pinned` workers are stranded, and must be submitted anew."""
+
         async def fetch() -> list[Any]:
             return await self.client.gather(futures, asynchronous=True)
 
@@ -80,12 +84,21 @@ class Session:
                     self._look()
                     if wait([fetched], _POLL).done:
                         return fetched.result()
+                    if self._stranded(pinned) and not fetched.done():
+                        return []
             finally:
                 fetched.cancel()
 
     def performance_report(self) -> str:
         report = self.client.scheduler.performance_report
         return self.client.sync(report, start=self._began, last_count=0, code="", mode="inline")
+
+    def _stranded(self, pinned: set[str]) -> bool:
+        """Dask moves a lost worker's tasks to another, unless there was none at that moment."""
+        live = set(self._look())
+        if not live or pinned <= live:
+            return False
+        return not pinned & live or not any(self.client.processing().values())
 
     def _look(self) -> list[str]:
         """The workers' addresses. Also replaces lost ones, and gives up when none comes."""

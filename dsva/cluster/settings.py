@@ -96,7 +96,7 @@ class ClusterSettings(Section):
     workers: Annotated[Count, Field(le=100_000)] | None = None
     """Worker processes, one compute thread each. Default: one per core, or none for a small survey;
     as batch jobs, enough to hold the survey, up to 256."""
-    min_workers: Annotated[Whole, Field(ge=0)] | None = None
+    min_workers: Count | None = None
     """Scale batch jobs between this and `workers` with the load. Default: keep them all."""
     memory: Memory | None = None
     """Limit for each worker, such as `4GB`. Default: its share of this machine; 4GB in a job."""

@@ -6,9 +6,10 @@ from math import ceil
 
 from dask.system import CPU_COUNT
 
+from dsva.cluster.queues import SUBMIT
 from dsva.cluster.settings import LEAST_MEMORY, ClusterSettings, Kind, size
 
-COMMANDS = {"slurm": "sbatch", "allocation": "srun", "pbs": "qsub", "sge": "qsub", "lsf": "bsub"}
+COMMANDS = SUBMIT | {"allocation": "srun"}
 """What shows that this machine belongs to such a cluster."""
 
 # With fewer bytes of traces than this, a worker does not repay its start and its round trips.
@@ -19,6 +20,9 @@ _CHUNK_BYTES = (8e6, 128e6)
 _COPIES = 5
 # Dask spills above 70% of the limit. The interpreter and its libraries take the second, in bytes.
 _USABLE, _INTERPRETER = 0.7, 300e6
+# Where workers come and go, each has a few shares, so that a lost one's work spreads over several.
+# The scheduler's cost limits their number.
+_SHARES_EACH, _MANY_SHARES = (2, 4), 2048
 _JOB_MEMORY, _JOB_CORES, _MOST_WORKERS = 4e9, 8, 256
 
 
@@ -66,6 +70,11 @@ def size_up(settings: ClusterSettings, kind: Kind, survey_bytes: float) -> Sizin
     machine = 0.9 * MEMORY_LIMIT  # the rest is the driver's
     workers = given or max(1, min(CPU_COUNT, loads, int(machine / (memory or 2 * LEAST_MEMORY))))
     return Sizing(kind, workers, 1, memory or machine / workers)
+
+
+def shares(kind: Kind, threads: int) -> int:
+    fewest, most = (1, 1) if kind == "local" else _SHARES_EACH
+    return threads * min(max(_MANY_SHARES // threads, fewest), most)
 
 
 def chunk_bytes(memory: float, load: float) -> float:

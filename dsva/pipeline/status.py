@@ -16,6 +16,7 @@ from uuid import uuid4
 import psutil
 
 from dsva import places
+from dsva.cluster import queues
 from dsva.errors import InputError, writing
 from dsva.formats.outputs import SIGNATURE, check_replaceable
 from dsva.progress import Position, Progress
@@ -137,6 +138,9 @@ def describe(folder: Path) -> list[str]:
     if record["state"] == "queued":
         logs = sorted(Path(record["logs"]).glob(f"*driver*{record['job']}*"))
         said = [line for log in logs for line in log.read_text(errors="replace").splitlines()]
+        there = queues.unfinished(record["kind"])
+        if there is not None and record["job"] not in there:
+            facts["state"] = "ended before the run began"
         facts |= {"logs": record["logs"], "last line": said[-1] if said else None}
     else:
         alive = _alive(record)

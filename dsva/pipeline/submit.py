@@ -4,7 +4,7 @@ import shutil
 from dataclasses import dataclass
 from pathlib import Path
 
-from dsva.cluster import scripts, sizing
+from dsva.cluster import queues, scripts, sizing
 from dsva.config.settings import Settings
 from dsva.errors import InputError, writing
 from dsva.pipeline import status
@@ -40,7 +40,7 @@ def prepare(settings: Settings, out: Path, arguments: list[str], progress: Progr
 
 def submit(job: Submission) -> str:
     """Returns the job's id."""
-    command = scripts.JOBS[job.kind].submit_command
+    command = queues.SUBMIT[job.kind]
     if not shutil.which(command):
         raise InputError(
             f"{command} is not on PATH. Submit from a login node, use dsva run here, or see the "
@@ -50,7 +50,9 @@ def submit(job: Submission) -> str:
     before, script = status.read(job.out), jobs_folder(job.out) / f"{scripts.DRIVER}.sh"
     with writing(script):
         scripts.save(script, job.driver)
-    number = scripts.submit(job.kind, script)
+    number = queues.submit(job.kind, script)
     if status.read(job.out) == before:
-        status.write(job.out, state="queued", job=number, logs=str(script.parent.absolute()))
+        status.write(
+            job.out, state="queued", kind=job.kind, job=number, logs=str(script.parent.absolute())
+        )
     return number

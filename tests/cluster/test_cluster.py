@@ -1,43 +1,108 @@
 import json
+import os
+import shutil
 import subprocess
 import sys
+from pathlib import Path
 
-import numpy as np
 import psutil
 import pytest
-import segyio
-import xarray as xr
 
 import dsva
 from dsva.cluster.executor import Executor
 from dsva.cluster.settings import ClusterSettings
 from dsva.progress import Progress
+from tests.runs import (
+    assert_same_results,
+    descending,
+    dsva_process,
+    free_port,
+    listeners,
+    record,
+    started,
+    until,
+)
 
 
-@pytest.mark.parametrize(("workers", "megabytes"), [(1, 0.4), (2, 0.15)])
-def test_chunks_and_workers_do_not_change_the_result(
-    workers, megabytes, finished, tmp_path, record_property
-):
-    cluster = {"workers": workers, "chunk_megabytes": megabytes}
-    result = dsva.run(finished / "survey.sgy", tmp_path, {"cluster": cluster})
+def test_chunks_and_workers_do_not_change_the_result(finished, tmp_path):
+    cluster = {"workers": 2, "chunk_megabytes": 0.15, "performance_report": True}
+    dsva.run(finished / "survey.sgy", tmp_path, {"cluster": cluster})
     derived = json.loads((tmp_path / "summary.json").read_text())["derived"]
-    assert derived["workers"] == workers
-    assert derived["chunks"] > 2
-    change = float(abs(result.v_rms / xr.open_zarr(finished / "velocity.zarr").v_rms - 1).max())
-    record_property("change", change)
-    assert change < 2e-4
-    np.testing.assert_allclose(
-        *(segyio.tools.cube(f / "stack.sgy") for f in (tmp_path, finished)), atol=0.02
+    assert derived["workers"] == 2
+    assert derived["chunks"] > 6
+    assert_same_results(tmp_path, finished)
+    assert "misfit_and_gradient" in (tmp_path / "performance.html").read_text()
+
+
+@pytest.mark.parametrize("count", [1, 2])
+def test_killed_worker_is_replaced(count, finished, tmp_path, record_property):
+    arguments = (
+        "run",
+        finished / "survey.sgy",
+        "--out",
+        tmp_path,
+        "--set",
+        f"cluster.workers={count}",
     )
+    with dsva_process(*arguments) as run:
+        until(lambda: descending(tmp_path))
+        run.suspend()
+        assert set(listeners(run)) == {"127.0.0.1"}
+        workers = [child for child in run.children() if "spawn_main" in " ".join(child.cmdline())]
+        assert len(workers) == count
+        workers[0].kill()
+        assert record(tmp_path)["state"] == "running"
+        run.resume()
+        assert "Traceback" not in run.communicate(timeout=90)[1]
+    assert run.returncode == 0
+    record_property("change", assert_same_results(tmp_path, finished))
 
 
-def test_every_listener_is_on_loopback():
-    with Executor(ClusterSettings(workers=1), 0, Progress()) as executor:
-        assert executor.gather([executor.submit(abs, -1)]) == [1]
-        ours = [psutil.Process(), *psutil.Process().children(recursive=True)]
-        hosts = [c.laddr.ip for p in ours for c in p.net_connections() if c.status == "LISTEN"]
-    assert len(hosts) >= 4
-    assert set(hosts) == {"127.0.0.1"}
+def test_task_that_kills_every_worker_ends_with_advice(monkeypatch):
+    from dsva.cluster import session
+
+    monkeypatch.setitem(session._CONFIG, "distributed.scheduler.allowed-failures", 0)
+    executor = Executor(ClusterSettings(workers=1), 0, Progress())
+    with executor, pytest.raises(dsva.InputError, match=r"died again .* cluster\.memory"):
+        executor.gather([executor.submit(os._exit, 1)])
+
+
+def test_running_cluster_is_used_and_left_running(finished, tmp_path, dsva_command):
+    file, loopback = tmp_path / "scheduler.json", ["--host", "127.0.0.1"]
+    options = [*loopback, "--dashboard-address", "127.0.0.1:0", "--scheduler-file", file]
+    dask = [sys.executable, "-m", "dask"]
+    quiet = {"cwd": "/", "stderr": subprocess.DEVNULL}
+    shutil.copy(finished / "survey.sgy", tmp_path)
+    (tmp_path / "a.yaml").write_text(
+        "input.files: survey.sgy\ncluster.scheduler_file: " + file.name
+    )
+    with started(*dask, "scheduler", *options, "--port", 0, **quiet) as scheduler:
+        until(lambda: file.exists() and file.read_text().endswith("}"))
+        status, _, error = dsva_command("run", "a.yaml", "--set", "cluster.wait=1s")
+        assert (status, "No worker arrived within 1s" in error) == (2, True)
+        with started(*dask, "worker", *options, "--nthreads", 2, "--no-nanny", **quiet) as worker:
+            status, output, error = dsva_command("run", "a.yaml")
+            assert (status, error) == (0, "")
+            assert json.loads(file.read_text())["address"] in output
+            assert set(listeners(scheduler, worker)) == {"127.0.0.1"}
+            assert (scheduler.poll(), worker.poll()) == (None, None)
+    assert_same_results(tmp_path / "results", finished)
+
+
+def test_absent_scheduler_is_named(finished, dsva_command):
+    address = f"tcp://127.0.0.1:{free_port()}"
+    for key, value in (("address", address), ("scheduler_file", "none.json")):
+        options = "--set", f"cluster.{key}={value}", "--set", "cluster.wait=1s"
+        status, _, error = dsva_command("run", finished / "survey.sgy", *options)
+        assert (status, error.count("\n"), value in error) == (2, 1, True)
+
+
+def test_settings_for_a_batch_system_run_on_a_laptop(finished, dsva_command, tmp_path, monkeypatch):
+    monkeypatch.setenv("PATH", str(tmp_path))
+    cluster = "{kind: slurm, interface: ib0, memory: 900GB, scratch: /none, job.queue: big}"
+    status, output, _ = dsva_command("run", finished / "survey.sgy", "--set", f"cluster={cluster}")
+    assert (status, "sbatch is not on PATH" in output) == (0, True)
+    assert_same_results(tmp_path / "results", finished)
 
 
 def test_script_without_a_main_guard_runs_once(finished, tmp_path):
@@ -48,3 +113,28 @@ def test_script_without_a_main_guard_runs_once(finished, tmp_path):
     command = [sys.executable, "job.py", finished / "survey.sgy"]
     done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, timeout=300)
     assert (done.returncode, done.stdout, done.stderr) == (0, "once\n", "")
+
+
+def test_install_where_nothing_can_be_cached_runs(finished, tmp_path):
+    """A file stands where each cache folder would be, which stops root as well."""
+    skipped = shutil.ignore_patterns("__pycache__")
+    site = shutil.copytree(Path(dsva.__file__).parent, tmp_path / "site" / "dsva", ignore=skipped)
+    for folder in (site, *filter(Path.is_dir, list(site.rglob("*")))):
+        (folder / "__pycache__").touch()
+    (tmp_path / "home").touch()
+    environment = {"HOME": str(tmp_path / "home"), "PYTHONPATH": str(site.parent)}
+    before = sorted(site.rglob("*"))
+    script = "import dsva, sys; dsva.run(sys.argv[1], 'out'); print(dsva.__file__)"
+    command = sys.executable, "-c", script, finished / "survey.sgy"
+    with started(*command, cwd=tmp_path, env=environment) as run:
+        assert run.communicate(timeout=300)[0].startswith(str(site))
+    assert sorted(site.rglob("*")) == before
+    assert_same_results(tmp_path / "out", finished)
+
+
+def test_own_process_listens_on_loopback_only():
+    with Executor(ClusterSettings(workers=1), 0, Progress()) as executor:
+        assert executor.gather([executor.submit(abs, -1)]) == [1]
+        hosts = listeners(psutil.Process())
+    assert len(hosts) >= 4
+    assert set(hosts) == {"127.0.0.1"}

@@ -1,0 +1,49 @@
+"""Timing whole processes, and large surveys that are quick to make."""
+
+import os
+import subprocess
+import sys
+import time
+from contextlib import suppress
+
+import numpy as np
+import psutil
+
+from dsva.formats.segy_writer import new_headers, new_segy
+from dsva.synthetic import recording
+from dsva.synthetic.settings import SyntheticSettings
+
+
+def measure(command):
+    """Seconds, the driver's peak resident megabytes, and those of each process that it started."""
+    os.sync()
+    began, peaks = time.perf_counter(), {}
+    process = psutil.Popen(list(map(str, command)), stdout=subprocess.DEVNULL)
+    while process.poll() is None:
+        with suppress(psutil.Error):
+            for member in (process, *process.children(recursive=True)):
+                if member is process or "resource_tracker" not in " ".join(member.cmdline()):
+                    megabytes = member.memory_info().rss / 1e6
+                    peaks[member.pid] = max(peaks.get(member.pid, 0), megabytes)
+        time.sleep(0.2)
+    seconds = time.perf_counter() - began
+    if process.returncode:
+        sys.exit(f"{command[:4]} failed")
+    return seconds, peaks.pop(process.pid), list(peaks.values())
+
+
+def write_flat_survey(path, inlines, crosslines):
+    """Fold 48 and 876 samples. Each bin is one of 40 noisy gathers over the same layers."""
+    settings = SyntheticSettings(crosslines=1, signal_to_noise=None)
+    (gather,), random = recording.record(settings), np.random.default_rng(0)
+    noise = gather.traces.std() * random.standard_normal((40, *gather.traces.shape))
+    choices, offset = (gather.traces + noise).astype("f4"), np.tile(abs(gather.spread), crosslines)
+    crossline = np.repeat(1 + np.arange(crosslines), settings.fold)
+    with new_segy(path, recording.time_axis(settings), ["Flat layers"]) as writer:
+        for row in range(inlines):
+            middle = 25.0 * (crossline + 1j * row)
+            points = {"cdp": middle, "source": middle - offset / 2, "receiver": middle + offset / 2}
+            words = {"inline": row + 1, "crossline": crossline, "offset": offset}
+            traces = choices[random.integers(0, len(choices), crosslines)].reshape(len(offset), -1)
+            writer.write(row * len(offset), new_headers(len(offset), points, **words), traces)
+    return inlines * len(offset)

@@ -1,0 +1,12 @@
+# From the top of the repository:  docker build -f deploy/Dockerfile -t dsva .
+# Then:  docker run --rm -u "$(id -u)" -v "$PWD:/data" dsva dsva run survey.yaml
+FROM python:3.12-slim
+
+COPY pyproject.toml README.md /opt/source/
+COPY dsva /opt/source/dsva
+RUN pip install --no-cache-dir '/opt/source[s3]' && rm -r /opt/source
+
+ENV HOME=/tmp
+USER 1000
+WORKDIR /data
+CMD ["dsva", "--help"]

@@ -1,0 +1,72 @@
+# A run as a DaskJob of the Dask Kubernetes operator:  kubectl apply -f deploy/kubernetes.yaml
+# It needs the image from the Dockerfile, and a ReadWriteMany claim `dsva-data` that holds
+# survey.yaml and its input.
+apiVersion: kubernetes.dask.org/v1
+kind: DaskJob
+metadata:
+  name: dsva
+spec:
+  job:
+    spec:
+      restartPolicy: OnFailure
+      containers:
+        - name: job
+          image: &image dsva:latest
+          args:
+            - sh
+            - -c
+            - >-
+              exec dsva run survey.yaml --set cluster.kind=existing --set cluster.workers=16
+              --set "cluster.address=$DASK_SCHEDULER_ADDRESS"
+          resources:
+            requests: {cpu: "1", memory: 8G}
+          volumeMounts: &mounts
+            - {name: data, mountPath: /data}
+      volumes: &volumes
+        - name: data
+          persistentVolumeClaim: {claimName: dsva-data}
+  cluster:
+    spec:
+      worker:
+        replicas: 16
+        spec:
+          containers:
+            - name: worker
+              image: *image
+              args: [dask, worker, --name, $(DASK_WORKER_NAME), --nthreads, "1", --memory-limit, 4GB]
+              resources:
+                limits: {cpu: "1", memory: 4200M}
+              volumeMounts: *mounts
+          volumes: *volumes
+      scheduler:
+        spec:
+          containers:
+            - name: scheduler
+              image: *image
+              args: [dask, scheduler]
+              ports:
+                - {name: tcp-comm, containerPort: 8786}
+                - {name: http-dashboard, containerPort: 8787}
+        service:
+          type: ClusterIP
+          selector:
+            dask.org/cluster-name: dsva
+            dask.org/component: scheduler
+          ports:
+            - {name: tcp-comm, port: 8786, targetPort: tcp-comm}
+            - {name: http-dashboard, port: 8787, targetPort: http-dashboard}
+---
+# Whoever reaches a scheduler can run code on its workers. Admit this namespace and the operator's.
+apiVersion: networking.k8s.io/v1
+kind: NetworkPolicy
+metadata:
+  name: dsva
+spec:
+  podSelector:
+    matchLabels: {dask.org/cluster-name: dsva}
+  policyTypes: [Ingress]
+  ingress:
+    - from:
+        - podSelector: {}
+        - namespaceSelector:
+            matchLabels: {kubernetes.io/metadata.name: dask-operator}

@@ -1,0 +1,139 @@
+from collections import Counter
+from dataclasses import dataclass
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from dsva.checkpoints import Checkpoints
+from dsva.cluster import partition, sizing
+from dsva.cluster.chunks import Chunks
+from dsva.cluster.executor import Executor
+from dsva.cluster.settings import ClusterSettings
+from dsva.progress import Progress
+from dsva.survey.axes import Survey, TimeAxis
+from dsva.velocity.nodes import NodeGrid, NodeModel, TimeNodes, lattice
+
+SAMPLES = 250
+
+
+def survey_of(fold, tile=(4, 4)):
+    inline, crossline = (1 + np.arange(size) for size in fold.shape)
+    return Survey(inline, crossline, TimeAxis(0, 0.004, SAMPLES), fold, fold, (25, 25), 3e3, tile)
+
+
+@given(st.integers(0, 10**6), st.integers(1, 40), st.integers(1, 3), st.integers(1, 3))
+def test_chunks_hold_each_trace_once_and_split_no_supergather(seed, count, across, along):
+    random = np.random.default_rng(seed)
+    shape = random.integers(1, 30, 2)
+    fold = random.integers(1, 50, shape) * (random.random(shape) < random.random())
+    fold[tuple(random.integers(shape))] = 7
+    survey, limit, cover = survey_of(fold), 1e3 * random.integers(1, 2000), np.zeros(shape, int)
+    shares = partition.shares(survey, count, (across, along))
+    assert len(shares) <= count
+    for box in (b for s in shares for b in partition.chunks(survey, limit, (across, along), s)):
+        cover[box] += 1
+        rows, columns = np.nonzero(fold[box])
+        gathers = len({*zip(rows // across, columns // along, strict=True)})
+        assert gathers == 1 or 0 < 1e3 * fold[box].sum() <= limit
+        assert (box[0].start % across, box[1].start % along) == (0, 0)
+    assert (cover == 1).all()
+
+
+@pytest.mark.parametrize("count", [2, 3, 7, 64])
+def test_shares_of_an_uneven_survey_have_equal_loads(count):
+    fold = np.triu(np.add.outer(np.arange(300), np.arange(400)) // 10 + 1)
+    loads = [fold[box].sum() for box in partition.shares(survey_of(fold), count, (1, 1))]
+    assert len(loads) == count
+    assert max(loads) < 1.08 * np.mean(loads)
+
+
+@dataclass
+class Counting:
+    """Each bin holds 1 kB, and counts its loads."""
+
+    survey: Survey
+    loads: Counter
+
+    def reader(self, box, supergather):
+        def read():
+            self.loads[box[0].start, box[1].start] += 1
+            where = lattice(self.survey.inline[box[0]], self.survey.crossline[box[1]])
+            return [where, np.ones((len(where), SAMPLES - 4), np.float32)]
+
+        return read
+
+
+def load(reader):
+    return reader()
+
+
+def doubled(value, model):
+    return [value[0], 2 * value[1]]
+
+
+def total(value, model):
+    weights = model.grid.weights(value[0])
+    gradient = weights.T @ value[1][:, : model.grid.time.size].astype(float)
+    return model.columns(value[0]).sum(), gradient.reshape(model.grid.shape)
+
+
+def setting(monkeypatch, shares, room):
+    monkeypatch.setattr(Executor, "shares", shares)
+    monkeypatch.setattr(Executor, "room", room)
+    source, progress = Counting(survey_of(np.ones((40, 40), int)), Counter()), Progress()
+    executor = Executor(ClusterSettings(chunk_megabytes=0.016), 0, progress)
+    grid = NodeGrid(np.linspace(1, 40, 9), np.linspace(1, 40, 6), TimeNodes(0.5, 3))
+    model = NodeModel(grid, np.random.default_rng(0).random(grid.shape))
+    return (
+        source,
+        model,
+        Chunks.load(executor, Checkpoints(None, (), progress), source, (1, 1), load),
+    )
+
+
+@pytest.mark.parametrize("shares", [1, 5, 300])
+def test_tree_of_sums_equals_the_plain_sum(shares, monkeypatch):
+    source, model, chunks = setting(monkeypatch, shares, 1e9)
+    whole = doubled(source.reader((slice(0, 40), slice(0, 40)), (1, 1))(), model)
+    found = chunks.map(doubled, model).reduce(total, model)
+    for result, expected in zip(found, total(whole, model), strict=True):
+        np.testing.assert_allclose(result, expected, rtol=1e-12)
+
+
+@pytest.mark.parametrize(("room", "streamed"), [(4e6, 0), (1.7e6, 0), (0.4e6, 0.75), (0, 1)])
+def test_only_what_does_not_fit_is_loaded_again(room, streamed, monkeypatch):
+    source, model, chunks = setting(monkeypatch, 4, room)
+    staged = chunks.map(doubled, model)
+    first = staged.reduce(total, model)
+    count = source.loads.total()
+    for _ in range(3):
+        np.testing.assert_array_equal(staged.reduce(total, model)[1], first[1])
+    assert source.loads.total() / count - 1 == pytest.approx(3 * streamed, abs=0.15)
+
+    before = source.loads.total()
+    chunks.map(doubled, NodeModel(model.grid, 2 * model.v_interval)).reduce(total, model)
+    assert (source.loads.total() - before) / count == pytest.approx(room < 4e6, abs=0.1)
+
+
+def test_shares_stay_where_they_are_when_workers_come_and_go(monkeypatch):
+    *_, chunks = setting(monkeypatch, 12, 0)
+
+    def owners(workers):
+        monkeypatch.setattr(Executor, "live_workers", lambda _: list(workers))
+        return np.array([worker for worker, _ in chunks._placement.shares()])
+
+    three, two, five = owners("abc"), owners("ac"), owners("acdef")
+    assert Counter(three) == dict.fromkeys("abc", 4)
+    assert Counter(two) == dict.fromkeys("ac", 6)
+    assert (two == three)[three != "b"].all()
+    assert sorted(Counter(five).values()) == [2, 2, 2, 3, 3]
+    assert (five == two).sum() == 6
+    assert (owners("acdef") == five).all()
+
+
+@given(st.floats(450e6, 1e12), st.floats(1e3, 1e13))
+def test_what_a_worker_keeps_and_loads_fits_its_memory(memory, load):
+    chunk = sizing.chunk_bytes(memory, load)
+    assert 300e6 + sizing.room(memory, chunk) + 5 * chunk < 0.8 * memory

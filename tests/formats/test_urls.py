@@ -1,0 +1,94 @@
+"""Against moto's S3 server on loopback."""
+
+import json
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+import xarray as xr
+
+import dsva
+from dsva.formats import velocity_store
+from tests.runs import accepts, free_port, started, until
+
+
+@pytest.fixture(scope="module")
+def s3():
+    s3fs, port = pytest.importorskip("s3fs"), free_port()
+    pytest.importorskip("moto")
+    command = sys.executable, "-m", "moto.server", "-H", "127.0.0.1", "-p", port
+    with pytest.MonkeyPatch.context() as patch, started(*command, stderr=subprocess.DEVNULL):
+        for name, value in {
+            "AWS_ENDPOINT_URL": f"http://127.0.0.1:{port}",
+            "AWS_ENDPOINT_URL_S3": f"http://127.0.0.1:{port}",
+            "AWS_ACCESS_KEY_ID": "test",
+            "AWS_SECRET_ACCESS_KEY": "test",
+            "AWS_DEFAULT_REGION": "us-east-1",
+            "AWS_EC2_METADATA_DISABLED": "true",
+            "NO_PROXY": "127.0.0.1",
+            "no_proxy": "127.0.0.1",
+        }.items():
+            patch.setenv(name, value)
+        until(lambda: accepts(port), 60)
+        files = s3fs.S3FileSystem(use_listings_cache=False)
+        files.mkdir("surveys")
+        yield files
+
+
+def test_run_lives_in_a_bucket(s3, finished, dsva_command, tmp_path):
+    url, expected = "s3://surveys/line 7", xr.open_zarr(finished / "velocity.zarr").v_rms
+    run = "run", finished / "survey.sgy", "--out", url, "--set", "cluster.workers=1"
+    assert dsva_command(*run)[::2] == (0, "")
+    assert not list(tmp_path.iterdir())
+    np.testing.assert_allclose(xr.open_zarr(f"{url}/velocity.zarr").v_rms, expected, rtol=2e-4)
+    assert s3.size(f"{url}/stack.sgy") == (finished / "stack.sgy").stat().st_size
+    assert "finished" in dsva_command("status", url)[1]
+    assert not [name for name in s3.find(url) if "partial" in name]
+
+    assert dsva_command(*run)[0] == 0
+    assert len(json.loads(s3.cat(f"{url}/summary.json"))["kept"]) == 4
+    start = f"start.file={url}/velocity.zarr"
+    assert dsva_command("run", f"{url}/gathers.zarr", "--out", "here", "--set", start)[0] == 0
+    for results, name in ((url, "a.sgy"), ("here", "s3://surveys/b.sgy")):
+        assert dsva_command("export", results, "--what", "gathers", "--out", name)[0] == 0
+    size = (finished / "survey.sgy").stat().st_size
+    assert (tmp_path / "a.sgy").stat().st_size == s3.size("surveys/b.sgy") == size
+
+
+def test_half_written_store_is_refused_and_then_made_again(s3, finished, monkeypatch):
+    url, gathers = "s3://surveys/half", finished / "gathers.zarr"
+    quick = {"dsva.stages": [{}], "dsva.max_iterations": 1}
+    with monkeypatch.context() as patch:
+        patch.setattr(velocity_store, "write_velocity", lambda *_: 1 / 0)
+        with pytest.raises(ZeroDivisionError):
+            dsva.run(gathers, url, quick)
+    with pytest.raises(dsva.InputError, match="not a finished"):
+        dsva.export(url, f"{url}/v.csv")
+
+    s3.pipe(f"{url}/velocity.zarr/notes.txt", b"mine")
+    with pytest.raises(dsva.InputError, match="not purely"):
+        dsva.run(gathers, url, quick)
+    s3.rm_file(f"{url}/velocity.zarr/notes.txt")
+    assert dsva.run(gathers, url, quick).v_rms.min() > 1000
+    s3.rm_file(f"{url}/velocity.zarr/v_rms/c.0.0.0")
+    with pytest.raises(dsva.InputError, match="damaged"):
+        dsva.export(url, f"{url}/v.csv")
+
+
+@pytest.mark.parametrize(
+    ("arguments", "named"),
+    [
+        ("run SURVEY --out s3://no-such-bucket/a", "Cannot reach s3://no-such-bucket/a"),
+        ("run s3://surveys/none.zarr", "no such store"),
+        ("run s3://surveys/a.sgy", "file system"),
+        ("run s3://surveys/a.yaml", "file system"),
+        ("run SURVEY --out nothing://a/b", "nothing://a/b"),
+        ("status s3://surveys/none", "progress.json"),
+    ],
+)
+def test_bad_url_gets_one_line(arguments, named, s3, finished, dsva_command):
+    words = [finished / "survey.sgy" if word == "SURVEY" else word for word in arguments.split()]
+    status, _, error = dsva_command(*words)
+    assert (status, error.count("\n")) == (2, 1)
+    assert named in error
