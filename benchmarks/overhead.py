@@ -52,10 +52,8 @@ def main(folder):
     nodes, progress = np.linspace(1, BINS, BINS // 10), Progress()
     grid = NodeGrid(nodes, nodes, TimeNodes(0.15, 41))
     print(f"{survey.nbytes / 1e12:.1f} TB, {np.prod(grid.shape):,} nodes\n")
-    print(
-        "| As on cores | Chunks | Shares | Driver and scheduler, s | Wall, s |\n|---|---|---|---|---|"
-    )
-    settings = ClusterSettings(workers=2, chunk_megabytes=survey.nbytes / 1e6 / 9000)
+    print("| As on cores | Chunks | Shares | Driver and scheduler, s |\n|---|---|---|---|")
+    settings = ClusterSettings(workers=2, chunk_megabytes=survey.nbytes / 1e6 / 8000)
     with Pretending(settings, survey.nbytes, progress) as executor:
         for cores in (8, 64, 256, 1000):
             executor.shares, executor.chunks = sizing.shares("slurm", cores), {}
@@ -63,14 +61,16 @@ def main(folder):
             chunks = Chunks.load(executor, checkpoints, Empty(survey), (1, 1), nothing)
             costs = []
             for trial in range(4):
-                began = time.process_time(), time.perf_counter()
+                began = time.process_time()
                 chunks.reduce(no_gradient, NodeModel(grid, np.full(grid.shape, 2e3 + trial)))
-                costs.append((time.process_time() - began[0], time.perf_counter() - began[1]))
-            cost, wall = np.median(costs[1:], axis=0)
+                costs.append(time.process_time() - began)
+            cost = np.median(costs[1:])
             count = sum(executor.chunks.values())
-            print(f"| {cores} | {count:,} | {executor.shares} | {cost:.2f} | {wall:.2f} |")
+            print(f"| {cores} | {count:,} | {executor.shares} | {cost:.2f} |")
 
 
 if __name__ == "__main__":
+    import overhead  # so that tasks are sent by name, as dsva's own are
+
     with tempfile.TemporaryDirectory() as scratch:
-        main(Path(scratch))
+        overhead.main(Path(scratch))

@@ -10,6 +10,8 @@ import sys
 import tempfile
 from pathlib import Path
 
+import numpy as np
+import psutil
 from common import measure, write_flat_survey
 
 
@@ -23,40 +25,42 @@ def run(survey, *settings):
 
 
 def workers(folder):
-    traces = write_flat_survey(folder / "a.sgy", 60, 100)
-    one, two = (run(folder / "a.sgy", f"cluster.workers={count}") for count in (1, 2))
-    print(f"\n{traces:,} traces\n\n| Seconds | 1 worker | 2 workers | Ratio |\n|---|---|---|---|")
-    rows = {"whole process": (one[0], two[0])}
-    rows |= {step: (one[3]["seconds"][step], two[3]["seconds"][step]) for step in one[3]["seconds"]}
-    for step, (slow, fast) in rows.items():
-        print(f"| {step} | {slow:.1f} | {fast:.1f} | {slow / fast:.2f} |")
+    """The driver and the scheduler need time too. On two cores, one worker leaves them a core of
+    their own and two workers do not, so one worker is also timed on one core."""
+    count, process = write_flat_survey(folder / "a.sgy", 100, 150), psutil.Process()
+    two, one = (run(folder / "a.sgy", f"cluster.workers={n}") for n in (2, 1))
+    cores = process.cpu_affinity()
+    process.cpu_affinity(cores[:1])
+    pinned = run(folder / "a.sgy", "cluster.workers=1")
+    process.cpu_affinity(cores)
+    print(f"\n{count:,} traces, {two[4]} evaluations\n")
+    print("| Seconds | 2 workers | 1 worker | Ratio | On one core | Ratio |\n" + "|---" * 6 + "|")
+    times = [{"whole process": r[0]} | r[3]["seconds"] for r in (two, one, pinned)]
+    for step in ("whole process", "ingest", "analysis", "stack"):
+        fast, *slow = (seconds[step] for seconds in times)
+        print(f"| {step} | {fast:.1f} |", *(f"{s:.1f} | {s / fast:.2f} |" for s in slow))
 
 
 def traces(folder):
+    """On the same number of nodes."""
     print("\n| Traces | Nodes | Evaluations | Seconds | Driver, MB |\n|---|---|---|---|---|")
-    fixed = "model={inline_spacing: %s, crossline_spacing: %s}"
-    for shape, spacing in (((25, 50), (2.5, 5)), ((100, 125), (10, 12.5))):
-        count = write_flat_survey(folder / "b.sgy", *shape)
-        seconds, driver, _, summary, passes = run(
-            folder / "b.sgy", "cluster.workers=2", fixed % spacing
-        )
-        print(
-            f"| {count:,} | {summary['derived']['nodes']} | {passes} | {seconds:.1f} | {driver:.0f} |"
-        )
+    for shape in ((40, 60), (120, 200)):
+        count, (across, along) = write_flat_survey(folder / "b.sgy", *shape), np.divide(shape, 10)
+        model = f"model={{inline_spacing: {across}, crossline_spacing: {along}}}"
+        seconds, driver, _, summary, passes = run(folder / "b.sgy", "cluster.workers=2", model)
+        nodes = np.prod(summary["derived"]["nodes"])
+        print(f"| {count:,} | {nodes} | {passes} | {seconds:.1f} | {driver:.0f} |")
 
 
 def memory(folder):
     """A few iterations of two stages: every pass reads and filters the survey again."""
     count = write_flat_survey(folder / "c.sgy", 150, 160)
-    short = "dsva={stages: [{low_pass: 25}, {}], max_iterations: 3}"
-    seconds, driver, peaks, summary, passes = run(
-        folder / "c.sgy", "cluster={workers: 2, memory: 500MB}", short
-    )
-    print(
-        f"\n{count * 876 * 4 / 1e9:.2f} GB of traces on two workers of 500 MB, {passes} evaluations: "
-        f"{seconds:.0f} s, of which analysis {summary['seconds']['analysis']:.0f} s. Worker "
-        f"processes started: {len(peaks)}; largest {max(peaks):.0f} MB; driver {driver:.0f} MB."
-    )
+    short = "dsva={stages: [{low_pass: 25}, {}], max_iterations: 2}"
+    small = "cluster={workers: 2, memory: 500MB}"
+    seconds, driver, peaks, summary, passes = run(folder / "c.sgy", small, short)
+    print(f"\n{count * 876 * 4 / 1e9:.2f} GB of traces on two workers of 500 MB")
+    print(f"{seconds:.0f} s; analysis {summary['seconds']['analysis']:.0f} s, {passes} evaluations")
+    print(f"Workers started: {len(peaks)}; largest {max(peaks):.0f} MB; driver {driver:.0f} MB")
 
 
 if __name__ == "__main__":

@@ -12,6 +12,7 @@ from typing import Any
 import dask
 from distributed import Client, KilledWorker
 from distributed.utils import silence_logging_cmgr
+from threadpoolctl import threadpool_limits
 
 from dsva.cluster import batch, dashboard, deployments
 from dsva.cluster.settings import ClusterSettings, seconds
@@ -22,8 +23,7 @@ from dsva.progress import Progress
 _CONFIG = {
     # A task is blamed for each worker that goes while it is there, and batch workers often go.
     "distributed.scheduler.allowed-failures": 6,
-    # Dask would copy the caller's source into every task, which costs a third of submitting it.
-    "distributed.diagnostics.computations.nframes": 0,
+    "distributed.admin.tick.interval": "500ms",
     "distributed.admin.large-graph-warning-threshold": "1TB",
 }
 _POLL = 1.0
@@ -35,6 +35,10 @@ def start(
 ) -> Iterator["Session"]:
     with ExitStack() as stack:
         stack.enter_context(dask.config.set(_CONFIG))
+        if not settings.performance_report:
+            stack.enter_context(dask.config.set({"distributed.worker.profile.enabled": False}))
+        # Idle BLAS threads spin, and take a core from a worker on the same machine.
+        stack.enter_context(threadpool_limits(1))
         stack.enter_context(silence_logging_cmgr(logging.CRITICAL + 1))
         if size.kind == "local":
             deployment = deployments.local(stack, settings, size)
