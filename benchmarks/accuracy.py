@@ -1,6 +1,6 @@
 """Accuracy with default settings, on synthetics and on the public field gathers.
 
-python benchmarks/accuracy.py [synthetic] [field]
+python benchmarks/accuracy.py [synthetic] [field] [multiples] [residual]
 
 Field gathers are read from `DSVA_TEST_DATA`, and scored by the `tools/coherence.py` beside it.
 """
@@ -22,7 +22,9 @@ SURVEYS = {
     "line, S/N 0.5": {"signal_to_noise": 0.5},
     "irregular 3-D with a lens, S/N 1": DEMO.model_dump(),
     "line, ray-traced, S/N 4": {"arrivals": "ray"},
-    "line, multiples as strong as primaries": {"multiples": 1},
+    "irregular 3-D with a lens, S/N 0.5": DEMO.model_dump() | {"signal_to_noise": 0.5},
+    "line, multiples 14% slower": {"multiples": 1, "multiple_slowdown": 0.14},
+    "line, surface multiples": {"multiples": 1},
 }
 WINDOWS = {
     "land-cdp700.su": (0.7, 1.8),
@@ -30,11 +32,12 @@ WINDOWS = {
     "louisiana-offshore.sgy": (0.5, 3.4),
 }
 SEEDS = range(3)
+SURFACE = {"methods": "surface"}
 
 
 def synthetic(folder):
     print(f"Mean error in %, RMS / interval, 0.5 to 3.1 s; the worst of {len(SEEDS)} earths\n")
-    print("| Survey | Default start | 25% slow | 25% fast |\n|---|---|---|---|")
+    print("| Survey | Default start | 25% slow | 25% fast | surface |\n|---|---|---|---|---|")
     for name, survey in SURVEYS.items():
         errors = []
         for seed in SEEDS:
@@ -43,6 +46,7 @@ def synthetic(folder):
             mean = truth.v_interval.mean(["inline", "crossline"])[::50]
             starts = [None] + [np.c_[mean.time, f * mean].tolist() for f in (0.75, 1.25)]
             results = [dsva.estimate_velocity(gathers, {"start.v_interval": s}) for s in starts]
+            results.append(dsva.estimate_velocity(gathers, SURFACE))
             errors.append([list(mean_errors(r, truth, 0.5, 3.1).values()) for r in results])
         cells = (f"{rms:.3f} / {interval:.2f}" for rms, interval in np.max(errors, axis=0))
         print(f"| {name} | {' | '.join(cells)} |", flush=True)
@@ -53,28 +57,63 @@ def field(folder):
         print("The field gathers are absent: set DSVA_TEST_DATA.")
         return
     coherence = runpy.run_path(str(DATA.parent / "tools" / "coherence.py"))["coherence"]
-    print(
-        "\n| Gather | dsva | Madagascar | Ratio | Interval velocity, m/s |\n|---|---|---|---|---|"
-    )
-    ratios = []
+    print("\n| Gather | Madagascar | dsva | Ratio | surface | Ratio | dsva's interval velocity |")
+    print("|---" * 7 + "|")
     for name, window in WINDOWS.items():
         gathers = dsva.ingest(DATA / "field" / name, folder / "gathers.zarr")
-        result, gather = dsva.estimate_velocity(gathers).squeeze(), gathers.squeeze()
-        picks = (DATA / "field" / name).with_suffix(".madagascar.csv")
+        results = [dsva.estimate_velocity(gathers, given).squeeze() for given in ({}, SURFACE)]
+        picks, gather = (DATA / "field" / name).with_suffix(".madagascar.csv"), gathers.squeeze()
         time = gather.time.values
         peer = np.interp(time, *np.loadtxt(picks, delimiter=",", skiprows=1).T)
-        ours, theirs = (
+        theirs, *ours = (
             coherence(gather.amplitude.values, gather.offset.values, time, v_rms, window)
-            for v_rms in (result.v_rms.values, peer)
+            for v_rms in (peer, *(result.v_rms.values for result in results))
         )
-        ratios.append(ours / theirs)
-        span = f"{result.v_interval.min():.0f} to {result.v_interval.max():.0f}"
-        print(f"| {name} | {ours:.3f} | {theirs:.3f} | {ratios[-1]:.3f} | {span} |")
-    print(f"| mean | | | {np.mean(ratios):.3f} | |")
+        cells = " | ".join(f"{score:.3f} | {score / theirs:.3f}" for score in ours)
+        span = f"{results[0].v_interval.min():.0f} to {results[0].v_interval.max():.0f}"
+        print(f"| {name} | {theirs:.3f} | {cells} | {span} |")
+
+
+def multiples(folder):
+    """What the quick surface is worth as a start. A corridor of no width pins it to the one
+    function of the first look."""
+    runs = {
+        "surface": SURFACE,
+        "dsva": {},
+        "dsva from one function": {"surface.corridor": [1e-3] * 2},
+    }
+    print("\n| Multiples | Method | RMS error in %, ten earths of 40 CMPs |\n|---|---|---|")
+    for name in ("line, multiples 14% slower", "line, surface multiples"):
+        errors = []
+        for seed in range(10, 20):
+            survey = SURVEYS[name] | {"seed": seed, "crosslines": 40}
+            truth = dsva.synthesize(folder / "survey.sgy", survey)
+            gathers = dsva.ingest(folder / "survey.sgy", folder / "gathers.zarr")
+            results = (dsva.estimate_velocity(gathers, given) for given in runs.values())
+            errors.append([mean_errors(result, truth, 0.5, 3.1)["v_rms"] for result in results])
+        for method, row in zip(runs, np.sort(errors, axis=0).T, strict=True):
+            print(f"| {name} | {method} | {' '.join(f'{error:.2f}' for error in row)} |")
+
+
+def residual(folder):
+    """Moveout put into a depth-migrated gather, against the change in what is picked."""
+    if not (DATA / "field").is_dir():
+        return
+    gathers = dsva.ingest(DATA / "field" / "ogs-depth-gather.su", folder / "gathers.zarr").load()
+    settings, depth = SURFACE | {"surface.residual": "depth"}, 1000 * gathers.time.values
+    own = dsva.estimate_velocity(gathers, settings).residual_moveout.squeeze()
+    print("\n| Put in | Recovered, 2,550 to 3,900 m | Mean absolute error |\n|---|---|---|")
+    for added in (-0.08, -0.02, 0.02, 0.08):
+        bent = gathers.copy(deep=True)
+        for trace, x in zip(bent.amplitude.values[0, 0], bent.offset.values[0, 0], strict=True):
+            trace[:] = np.interp(depth, np.sqrt(depth[300:] ** 2 + added * x**2), trace[300:], 0, 0)
+        found = dsva.estimate_velocity(bent, settings).residual_moveout.squeeze()
+        change = (found - own).sel(depth=slice(2550, 3900))
+        print(f"| {added} | {change.mean():.4f} | {abs(change - added).mean():.4f} |")
 
 
 if __name__ == "__main__":
-    for part in (synthetic, field):
+    for part in (synthetic, field, multiples, residual):
         if part.__name__ in sys.argv[1:] or not sys.argv[1:]:
             with tempfile.TemporaryDirectory() as scratch:
                 part(Path(scratch))

@@ -47,7 +47,8 @@ def run(
     """
     resolved, folder = request(_paths(inputs), out, _pairs(settings))
     running.run(resolved, folder, Progress())
-    return store.open_store(folder / running.VELOCITY, "velocity")
+    found = folder / running.fields_name(resolved)
+    return store.open_store(found, found.stem)
 
 
 def ingest(inputs: _Path | Sequence[_Path], path: _Path, settings: _Given = None) -> xr.Dataset:
@@ -65,22 +66,23 @@ def estimate_velocity(gathers: xr.Dataset, settings: _Given = None) -> xr.Datase
     resolved, cube, progress = build(Settings, None, _pairs(settings)), Cube(gathers), Progress()
     survey = cube.survey
     with Executor(resolved.cluster, survey.nbytes, progress) as executor:
-        model = analyse(executor, Checkpoints(None, (), progress), cube, resolved, progress).model
-    fields = velocity_store.sample(model, survey.inline, survey.crossline, survey.time)
-    return store.dataset(**velocity_store.maps(cube), **fields).assign_attrs(
-        warnings=progress.warnings
-    )
+        found = analyse(executor, Checkpoints(None, (), progress), cube, resolved, progress).fields
+    fields = found.sample(survey.inline, survey.crossline, survey.time)
+    return store.dataset(
+        resolved.surface.residual == "depth", **velocity_store.maps(cube), **fields
+    ).assign_attrs(warnings=progress.warnings)
 
 
 def nmo(gathers: xr.Dataset, velocity: xr.Dataset, *, stretch: float = 1.5) -> xr.Dataset:
-    """`gathers` corrected with `velocity.v_rms`, in memory and with their amplitudes unscaled.
+    """`gathers` corrected with `velocity.v_rms` or `velocity.residual_moveout`, in memory and
+    with their amplitudes unscaled.
 
     Samples are zero where recorded time exceeds `stretch` times zero-offset time.
     """
     stretch = build(ConditioningSettings, None, [("stretch", stretch)]).stretch
     cube = Cube(gathers)
     loaded = cube.reader((slice(0, None), slice(0, None)))()
-    flat = flatten(loaded, exporting.v_rms_at(velocity, cube, loaded.location), stretch)
+    flat = flatten(loaded, exporting.sloth_at(velocity, cube, loaded.location), stretch)
     amplitude = np.zeros(cube.dataset.amplitude.shape, np.float32)
     rows = np.repeat(np.searchsorted(cube.survey.inline, loaded.location[:, 0]), loaded.fold)
     columns = np.repeat(np.searchsorted(cube.survey.crossline, loaded.location[:, 1]), loaded.fold)

@@ -70,6 +70,7 @@ class Progress:
             usual, latest = fmean(self._descents or [_USUAL_ITERATIONS]), times[-_LATEST - 1 :]
             pace = median(after - before for before, after in pairwise(latest))
             left = pace * (max(usual - done, 2) + self._later * usual)
+        objective = None if objective is None else float(objective)
         self._move(replace(self.position, done=done, objective=objective, seconds_left=left))
 
     def note(self, message: str) -> None:

@@ -14,7 +14,7 @@ from pydantic import (
     WrapValidator,
 )
 
-from dsva import places
+from dsva import limits, places
 
 
 def _not_boolean(value: Any) -> Any:
@@ -27,6 +27,17 @@ def _ascending(rows: list[tuple[float, float]]) -> list[tuple[float, float]]:
     if any(a[0] >= b[0] for a, b in pairwise(rows)):
         raise ValueError("the first number of each pair must increase")
     return rows
+
+
+def _seismic(rows: list[tuple[float, float]]) -> list[tuple[float, float]]:
+    for _, speed in rows:
+        if not limits.SLOWEST <= speed <= limits.FASTEST:
+            raise ValueError(f"{speed:g} is not a seismic velocity in m/s")
+    return rows
+
+
+def _constant_as_table(value: Any) -> Any:
+    return [(0, value)] if isinstance(value, int | float) else value
 
 
 def expand_home(path: Path) -> Path:
@@ -53,6 +64,8 @@ Count = Annotated[Whole, Field(ge=1)]
 Table = Annotated[
     list[tuple[NonNegative, NonNegative]], Field(min_length=1), AfterValidator(_ascending)
 ]
+Speeds = Annotated[Table, BeforeValidator(_constant_as_table), AfterValidator(_seismic)]
+"""A velocity in m/s, or a table of them by time."""
 File = Annotated[
     Path,
     AfterValidator(_usable),

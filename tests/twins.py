@@ -24,20 +24,24 @@ def smooth_gathers(fold=(7, 1, 12, 2, 3), size=203, delay=0.1, seed=0):
     )
 
 
+def interpolated(traces, wanted):
+    """Catmull-Rom values and slopes at these fractional samples."""
+    position = np.clip(wanted, 1, traces.shape[1] - 3)
+    at, f = position.astype(int), position % 1
+    a, b, c, d = (np.take_along_axis(traces.astype(float), at + k, 1) for k in range(-1, 3))
+    p, q, r = (c - a) / 2, a - 2.5 * b + 2 * c - d / 2, (d - a) / 2 + 1.5 * (b - c)
+    return b + p * f + q * f**2 + r * f**3, (p + 2 * q * f + 3 * r * f**2) * (position == wanted)
+
+
 def corrected(moveout, sloth):
     """Traces, mute weights and d(trace)/d(sloth), in float64."""
     gathers, t0 = moveout.gathers, moveout.output.values
     step, squared = gathers.time.step, gathers.offset[:, None].astype(float) ** 2
     arrival = np.sqrt(t0**2 + squared * np.repeat(sloth, gathers.fold, axis=0))
-    wanted = (arrival - gathers.time.start) / step
-    position = np.clip(wanted, 1, gathers.time.size - 3)
-    at, f = position.astype(int), position % 1
-    a, b, c, d = (np.take_along_axis(gathers.traces.astype(float), at + k, 1) for k in range(-1, 3))
-    p, q, r = (c - a) / 2, a - 2.5 * b + 2 * c - d / 2, (d - a) / 2 + 1.5 * (b - c)
-    slope = (p + 2 * q * f + 3 * r * f**2) * (position == wanted) / step
+    value, slope = interpolated(gathers.traces, (arrival - gathers.time.start) / step)
     first, last = moveout.window.T[..., None] * step
     weight = np.clip(np.minimum(t0 - first, last - t0) / moveout.taper, 0, 1)
-    return b + p * f + q * f**2 + r * f**3, weight, slope * squared / (2 * arrival)
+    return value, weight, slope / step * squared / (2 * arrival)
 
 
 def misfit(moveout, sloth, pairs):
@@ -52,6 +56,55 @@ def misfit(moveout, sloth, pairs):
                 total += (m[i] * m[j] * (r[i] - r[j]) ** 2 / divisor).sum()
                 gradient[gather] += 2 * m[i] * m[j] * (r[i] - r[j]) * (d[i] - d[j]) / divisor
     return total, gradient
+
+
+def coherence(scan, gathers, sloth):
+    """The measure on (gather, gate, trial), by least squares and by pairs of traces."""
+    t0, gates, result = scan.output.values, scan.gates.size, []
+
+    def gated(values):
+        blocks = values[: gates * scan.hop].reshape(gates, scan.hop).mean(axis=1)
+        return np.convolve(blocks, [0.25, 0.5, 0.25], "same")
+
+    for first, end in pairwise(gathers.starts):
+        x, (begins, ends) = gathers.offset[first:end], gathers.recorded[first:end].T[..., None]
+        for trial in sloth:
+            t = np.sqrt(np.maximum(t0**2 + x[:, None].astype(float) ** 2 * trial, 0))
+            inside = [
+                t - np.maximum(begins, 4e-5),
+                ends - t,
+                scan.stretch * t0 - t,
+                t - t0 / scan.stretch + scan.taper,
+            ]
+            w = np.clip(np.min(inside, axis=0) / scan.taper, 0, 1)
+            r = interpolated(
+                gathers.traces[first:end], (t - gathers.time.start) / gathers.time.step
+            )[0]
+            fold, shared = w.sum(axis=0), (w * r).sum(axis=0) ** 2
+            power = gated(fold * (w * r**2).sum(axis=0)) + 0.02 * gated(fold) ** 2 + 1e-6
+            if scan.measure == "ab":
+                for k in np.flatnonzero(fold):
+                    root = np.sqrt(w[:, k])
+                    design = np.r_[np.c_[root, root * x / x[-1]], [[0, 0.01]]]  # a damped slope
+                    wanted = np.append(root * r[:, k], 0)
+                    shared[k] = fold[k] * wanted @ design @ np.linalg.lstsq(design, wanted)[0]
+            own = gated(((w * r) ** 2).sum(axis=0)) * (scan.measure == "crosscorrelation")
+            result.append((gated(shared) - own) / (power - own))
+    return np.reshape(result, (len(gathers), len(sloth), gates)).swapaxes(1, 2)
+
+
+def shaded(cube, smooth, faint):
+    guide = np.maximum(smooth, 0)
+    drop = np.maximum.accumulate(guide, axis=-1) - guide
+    rise = np.maximum.accumulate(drop, axis=-1)
+    growth = np.diff(rise, prepend=0, axis=-1)
+    deeper = (growth > 0) & (rise - growth < 2 * faint[..., None])
+    latest = np.maximum.accumulate(deeper * np.arange(cube.shape[-1]), axis=-1)
+    valley = np.take_along_axis(guide, latest, -1)
+    whole = rise >= 2 * faint[..., None]
+    valley = np.where(whole, np.minimum.accumulate(np.where(whole, guide, np.inf), -1), valley)
+    cut = np.clip(rise / faint[..., None] - 1, 0, 1) * np.maximum(guide - valley, 0)
+    return cube * (1 - cut / np.maximum(guide, 1e-30))
 
 
 def assert_adjoint(forward, adjoint, shape):

@@ -14,7 +14,7 @@ from dsva.cluster.executor import Executor
 from dsva.cluster.share import Step, Sum, add_sums, hold_share, sum_share
 from dsva.survey.axes import Box, Survey
 from dsva.survey.gathers import Source
-from dsva.velocity.nodes import NodeModel
+from dsva.velocity.nodes import OnNodes
 from dsva.velocity.rms_kernel import Doubles
 
 # Sums that one task adds. A task costs more than adding them does, so the tree is flat.
@@ -90,11 +90,11 @@ class Chunks:
     def survey(self) -> Survey:
         return self._placement.source.survey
 
-    def map(self, function: Callable[..., Any], model: NodeModel, *arguments: Any) -> "Chunks":
+    def map(self, function: Callable[..., Any], model: OnNodes, *arguments: Any) -> "Chunks":
         return replace(self, _steps=(*self._steps, self._step(function, model, arguments)))
 
     def reduce(
-        self, function: Callable[..., Any], model: NodeModel, *arguments: Any
+        self, function: Callable[..., Any], model: OnNodes, *arguments: Any
     ) -> tuple[Doubles, Doubles]:
         """Sum the (totals, gradient by the touched nodes) of all chunks.
 
@@ -105,18 +105,19 @@ class Chunks:
         saved = self.checkpoints.remember(last.token, lambda: self._sum(last, model))
         return saved["totals"], saved["gradient"]
 
-    def _step(self, function: Callable[..., Any], model: NodeModel, arguments: tuple) -> Step:
+    def _step(self, function: Callable[..., Any], model: OnNodes, arguments: tuple) -> Step:
         token = fingerprint(self._steps[-1].token, function, model, arguments)
         return Step(token, function, model, arguments)
 
-    def _sum(self, last: Step, model: NodeModel) -> Saved:
+    def _sum(self, last: Step, model: OnNodes) -> Saved:
         while not (sums := self._tree(last, model)):
             pass
-        whole, gradient = add_sums(*sums), np.zeros(model.grid.shape)
+        whole = add_sums(*sums)
+        gradient = np.zeros(model.grid.shape[:2] + whole.gradient.shape[2:])
         gradient[whole.nodes] = whole.gradient
         return {"totals": np.asarray(whole.totals), "gradient": gradient}
 
-    def _tree(self, last: Step, model: NodeModel) -> list[Sum]:
+    def _tree(self, last: Step, model: OnNodes) -> list[Sum]:
         """Its top branches, in float64. Its shape does not depend on where or when tasks run."""
         executor, survey, shares = self._placement.executor, self.survey, self._placement.shares()
 
@@ -143,7 +144,7 @@ class Chunks:
         return executor.gather(sums, (worker for worker, _ in shares))
 
 
-def touched(model: NodeModel, survey: Survey, box: Box) -> Box:
+def touched(model: OnNodes, survey: Survey, box: Box) -> Box:
     return model.grid.touched_by(*_ends(survey, box))
 
 

@@ -75,7 +75,10 @@ class Executor:
 
     @property
     def room(self) -> float:
-        return sizing.room(self._size.memory, self.chunk_bytes * self._size.threads)
+        loading = min(
+            self.chunk_bytes * self._size.threads, self._bytes / max(self._size.workers, 1)
+        )
+        return sizing.room(self._size.memory, loading)
 
     @property
     def shares(self) -> int:

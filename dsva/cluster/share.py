@@ -12,7 +12,7 @@ from scipy import sparse
 
 from dsva.survey.axes import Box
 from dsva.survey.gathers import Reader
-from dsva.velocity.nodes import NodeModel
+from dsva.velocity.nodes import OnNodes
 from dsva.velocity.rms_kernel import Doubles
 
 _SHARES: "WeakSet[Share]" = WeakSet()
@@ -25,7 +25,7 @@ class Step:
 
     token: str
     function: Callable[..., Any]
-    model: NodeModel | None
+    model: OnNodes | None
     arguments: tuple[Any, ...]
 
     def __call__(self, value: Any, lines: tuple[Doubles, Doubles]) -> Any:
@@ -102,10 +102,12 @@ def hold_share(*contents: Any) -> Share:
 def sum_share(share: Share, steps: list[Step], last: Step, nodes: Box, room: float) -> Sum:
     """`last` gives (totals, gradient by the touched nodes). Its model holds these `nodes`."""
     assert last.model
-    totals, gradient = np.float64(0), np.zeros(last.model.grid.shape)
+    totals, gradient = np.float64(0), np.zeros(0)
     for value, lines in zip(share.values(steps, room), share.lines, strict=True):
         own, part = last(value, lines)
         totals = totals + np.asarray(own, float)
+        if not gradient.size:
+            gradient = np.zeros(last.model.grid.shape[:2] + part.shape[2:])
         gradient[last.model.grid.touched_by(*lines)] += part
     return Sum(np.asarray(totals), nodes, gradient)
 

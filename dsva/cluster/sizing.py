@@ -2,7 +2,7 @@
 
 import shutil
 from dataclasses import dataclass
-from math import ceil
+from math import ceil, inf
 
 from dask.system import CPU_COUNT
 
@@ -64,7 +64,7 @@ def size_up(settings: ClusterSettings, kind: Kind, survey_bytes: float) -> Sizin
         given, memory = given and min(given, CPU_COUNT), None
     loads = ceil(survey_bytes / (1e6 * (settings.chunk_megabytes or 0) or _LEAST_LOAD))
     if not (given or loads > 1 or kind == "existing" or settings.performance_report):
-        return Sizing(kind, 0, 1, _JOB_MEMORY)
+        return Sizing(kind, 0, 1, inf)
     from distributed.system import MEMORY_LIMIT  # of this container or job; slow to import
 
     machine = 0.9 * MEMORY_LIMIT  # the rest is the driver's

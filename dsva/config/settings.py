@@ -3,36 +3,34 @@
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import BeforeValidator, Field, model_validator
+from pydantic import Field, model_validator
 
 from dsva import limits
 from dsva.cluster.settings import ClusterSettings
 from dsva.formats.settings import InputSettings, VelocityFile
 from dsva.methods.dsva.settings import DsvaSettings
-from dsva.schema import File, Listed, Number, Positive, Section, Table
+from dsva.methods.surface.settings import SurfaceSettings
+from dsva.schema import File, Listed, Number, Positive, Section, Speeds
 from dsva.signal.settings import ConditioningSettings
 
 Speed = Annotated[Number, Field(ge=limits.SLOWEST, le=limits.FASTEST)]
 Factor = Annotated[Number, Field(ge=1e-4, le=1e6)]
 
 
-def _constant_as_table(value: Any) -> Any:
-    return [(0, value)] if isinstance(value, int | float) else value
-
-
 class StartSettings(VelocityFile):
-    v_rms: Annotated[Table, BeforeValidator(_constant_as_table)] | None = None
+    v_rms: Speeds | None = None
     """A number, or [[time in s, m/s], ...], in place of a file. Default: from a scan."""
-    v_interval: Annotated[Table, BeforeValidator(_constant_as_table)] | None = None
+    v_interval: Speeds | None = None
     """The same, for interval velocity."""
+
+    @property
+    def given(self) -> bool:
+        return bool(self.file or self.v_rms or self.v_interval)
 
     @model_validator(mode="after")
     def _one_source(self) -> Self:
         if sum(source is not None for source in (self.file, self.v_rms, self.v_interval)) > 1:
             raise ValueError("give only one of file, v_rms and v_interval")
-        for _, speed in self.v_rms or self.v_interval or []:
-            if not limits.SLOWEST <= speed <= limits.FASTEST:
-                raise ValueError(f"{speed:g} is not a seismic velocity in m/s")
         return self
 
 
@@ -98,12 +96,23 @@ class Settings(Section):
     current folder."""
     resume: bool = True
     """Keep what an earlier run in that folder finished with the same input and settings."""
-    methods: Annotated[list[Literal["dsva"]], Listed, Field(min_length=1)] = ["dsva"]
-    """Run in order, each from the result of the one before."""
+    methods: Annotated[list[Literal["dsva", "surface"]], Listed, Field(min_length=1)] = ["dsva"]
+    """`dsva` or `surface`, run in order, each from the result of the one before."""
     conditioning: ConditioningSettings = ConditioningSettings()
     start: StartSettings = StartSettings()
     bounds: BoundsSettings = BoundsSettings()
     model: ModelSettings = ModelSettings()
     dsva: DsvaSettings = DsvaSettings()
+    surface: SurfaceSettings = SurfaceSettings()
     stack: StackSettings = StackSettings()
     cluster: ClusterSettings = ClusterSettings()
+
+    @model_validator(mode="after")
+    def _residual_stands_alone(self) -> Self:
+        others = self.methods != ["surface"] or self.start.given or self.bounds != BoundsSettings()
+        if self.surface.residual and others:
+            raise ValueError(
+                "surface.residual finds no velocities; set methods to [surface], with no start "
+                "or bounds"
+            )
+        return self

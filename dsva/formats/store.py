@@ -5,7 +5,7 @@ import warnings
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -34,18 +34,45 @@ VARIABLES: dict[str, tuple[tuple[str, ...], str, str, str]] = {
     "cdp_y": (_BIN, "float64", "m", "northing of the bin"),
     "v_rms": ((*_BIN, "time"), "float32", "m/s", "RMS velocity"),
     "v_interval": ((*_BIN, "time"), "float32", "m/s", "interval velocity"),
+    "residual_moveout": ((*_BIN, "time"), "float32", "s^2/m^2", "residual squared slowness"),
+    "moveout": (("moveout",), "float64", "s^2/m^2", "squared slowness"),
+    "semblance": ((*_BIN, "time", "moveout"), "float32", "1", "coherence along the moveout"),
     "stack": ((*_BIN, "time"), "float32", "1", "stack"),
 }
 """Dimensions, type, units and meaning of everything that dsva stores or returns."""
 
 
-def variable(name: str, values: Any) -> xr.Variable:
+class Description(NamedTuple):
+    name: str
+    dimensions: tuple[str, ...]
+    kind: str
+    attributes: dict[str, str]
+    factor: float
+    """From the value that dsva computes with to the one that it gives out."""
+
+
+def describe(name: str, depth: bool = False) -> Description:
+    """With `depth`, the gathers were images in depth, which SEG-Y holds at 1 ms to the metre."""
     dimensions, kind, units, meaning = VARIABLES[name]
-    return xr.Variable(dimensions, values.astype(kind), {"units": units, "long_name": meaning})
+    factor = 1.0
+    if depth:
+        dimensions = tuple("depth" if axis == "time" else axis for axis in dimensions)
+        if name == "time":
+            name, units, meaning, factor = "depth", "m", "depth", 1e3
+        elif units == "s^2/m^2":
+            units, meaning, factor = "1", "(z^2 - z0^2) / offset^2", 1e6
+    return Description(name, dimensions, kind, {"units": units, "long_name": meaning}, factor)
 
 
-def dataset(**arrays: Any) -> xr.Dataset:
-    return xr.Dataset({name: variable(name, values) for name, values in arrays.items()})
+def variable(name: str, values: Any, depth: bool = False) -> xr.Variable:
+    _, dimensions, kind, attributes, factor = describe(name, depth)
+    return xr.Variable(
+        dimensions, (values if factor == 1 else values * factor).astype(kind), attributes
+    )
+
+
+def dataset(depth: bool = False, **arrays: Any) -> xr.Dataset:
+    return xr.Dataset({describe(n, depth).name: variable(n, v, depth) for n, v in arrays.items()})
 
 
 def _target(path: Path) -> Any:
@@ -61,9 +88,14 @@ def open_array(store: Path, name: str) -> Any:
 
 
 def create_array(
-    store: Path, name: str, shape: tuple[int, ...], chunks: tuple[int, ...], fill: float = 0
+    store: Path,
+    name: str,
+    shape: tuple[int, ...],
+    chunks: tuple[int, ...],
+    fill: float = 0,
+    depth: bool = False,
 ) -> Any:
-    dimensions, kind, units, meaning = VARIABLES[name]
+    name, dimensions, kind, attributes, _ = describe(name, depth)
     return zarr.open_group(_target(store), mode="r+", zarr_format=3).create_array(
         name,
         shape=shape,
@@ -72,17 +104,18 @@ def create_array(
         fill_value=fill,
         compressors=[BloscCodec(cname="lz4", clevel=1, shuffle="shuffle"), Crc32cCodec()],
         dimension_names=dimensions,
-        attributes={"units": units, "long_name": meaning},
+        attributes=dict(attributes),
         # One folder per array, not one per row of chunks.
         chunk_key_encoding={"name": "default", "separator": "."},
     )
 
 
-def write_small(store: Path, **arrays: NDArray[Any]) -> None:
+def write_small(store: Path, depth: bool = False, **arrays: NDArray[Any]) -> None:
     """Axes and maps, which the driver holds whole."""
     for name, values in arrays.items():
         chunks = np.minimum(values.shape, 4_000_000 ** (1 / values.ndim))
-        create_array(store, name, values.shape, tuple(chunks))[...] = values
+        array = create_array(store, name, values.shape, tuple(chunks), depth=depth)
+        array[...] = variable(name, values, depth).values
 
 
 @contextmanager

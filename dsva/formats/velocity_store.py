@@ -1,26 +1,51 @@
-"""Velocity at every bin, as a Dataset and as `velocity.zarr`."""
+"""Fields at every bin, as Datasets and as `velocity.zarr` or `moveout.zarr`."""
 
+from dataclasses import dataclass
 from pathlib import Path
+from typing import Self
 
 import numpy as np
 from numpy.typing import NDArray
 
 from dsva.formats import store
 from dsva.formats.cube import Cube
-from dsva.survey.axes import Box, TimeAxis, box_size, boxes
-from dsva.velocity.nodes import NodeModel, lattice
+from dsva.survey.axes import Box, Survey, TimeAxis, box_size, boxes
+from dsva.velocity.nodes import NodeModel, Stacking, lattice
 
 _CHUNK_BYTES = 16e6
-_NAMES = ("v_rms", "v_interval")
 
 
-def sample(
-    model: NodeModel, inline: NDArray[np.int64], crossline: NDArray[np.int64], time: TimeAxis
-) -> dict[str, NDArray[np.float32]]:
-    columns, nodes = model.columns(lattice(inline, crossline)), model.grid.time
-    fields = nodes.v_rms(columns, time.values), nodes.v_interval(columns, time.values)
-    shape = len(inline), len(crossline), time.size
-    return {n: f.reshape(shape).astype(np.float32) for n, f in zip(_NAMES, fields, strict=True)}
+@dataclass(frozen=True)
+class Fields:
+    """What a run has found."""
+
+    stacking: Stacking
+    model: NodeModel | None
+    """None where `stacking` is residual moveout."""
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return ("v_rms", "v_interval") if self.model else ("residual_moveout",)
+
+    def part(self, survey: Survey, box: Box) -> Self:
+        """All that bears on these bins."""
+        lines = survey.inline[box[0]], survey.crossline[box[1]]
+        stacking = self.stacking.part(self.stacking.grid.touched_by(*lines))
+        model = self.model and self.model.part(self.model.grid.touched_by(*lines))
+        return type(self)(stacking, model)
+
+    def sample(
+        self, inline: NDArray[np.int64], crossline: NDArray[np.int64], time: TimeAxis
+    ) -> dict[str, NDArray[np.float32]]:
+        where = lattice(inline, crossline)
+        fields = [self.stacking.sloth(where, time.values)]
+        if model := self.model:
+            fields = [
+                fields[0] ** -0.5,
+                model.grid.time.v_interval(model.columns(where), time.values),
+            ]
+        shape = len(inline), len(crossline), time.size
+        return {n: f.reshape(shape).astype("f4") for n, f in zip(self.names, fields, strict=True)}
 
 
 def maps(cube: Cube) -> dict[str, NDArray]:
@@ -37,24 +62,24 @@ def maps(cube: Cube) -> dict[str, NDArray]:
     }
 
 
-def create_arrays(path: Path, cube: Cube) -> list[Box]:
+def create_arrays(path: Path, cube: Cube, names: tuple[str, ...], depth: bool) -> list[Box]:
     """Lay the store out, and return the rectangles that one task each must fill."""
     survey = cube.survey
     size = box_size(survey.fold.shape, _CHUNK_BYTES / (4 * survey.time.size), (1, 1))
-    for name in _NAMES:
+    for name in names:
         shape = (*survey.fold.shape, survey.time.size)
-        store.create_array(path, name, shape, (*size, survey.time.size), np.nan)
-    store.write_small(path, **maps(cube))
+        store.create_array(path, name, shape, (*size, survey.time.size), np.nan, depth)
+    store.write_small(path, depth, **maps(cube))
     return boxes(survey.fold.shape, size)
 
 
 def write_velocity(
     path: Path,
     box: Box,
-    model: NodeModel,
-    inline: NDArray[np.int64],
-    crossline: NDArray[np.int64],
+    fields: Fields,
+    lines: tuple[NDArray[np.int64], NDArray[np.int64]],
     time: TimeAxis,
+    depth: bool,
 ) -> None:
-    for name, values in sample(model, inline, crossline, time).items():
-        store.open_array(path, name)[box] = values
+    for name, values in fields.sample(*lines, time).items():
+        store.open_array(path, name)[box] = values * store.describe(name, depth).factor

@@ -7,6 +7,7 @@ from dsva.cluster.chunks import Chunks
 from dsva.signal.conditioning import Conditioning
 from dsva.velocity.nodes import NodeModel
 from dsva.velocity.rms_kernel import Doubles
+from dsva.velocity.surface import Surface
 
 
 @dataclass(frozen=True)
@@ -26,3 +27,5 @@ class Solution:
     model: NodeModel
     diagnostics: dict[str, Any]
     """Plain values for the summary."""
+    surface: Surface | None = None
+    """Stacking velocity, where the method finds that and `model` is only a fit to it."""

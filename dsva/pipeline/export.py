@@ -15,7 +15,7 @@ from dsva.formats import store, words
 from dsva.formats.cube import Cube, time_axis
 from dsva.formats.picks.write import Field, write_field
 from dsva.formats.segy_writer import new_segy
-from dsva.pipeline.run import GATHERS, VELOCITY
+from dsva.pipeline.run import GATHERS, MOVEOUT, VELOCITY
 from dsva.progress import Progress
 from dsva.schema import Count, Listed, Number, Positive, Section
 from dsva.signal.stack import flatten
@@ -54,7 +54,11 @@ def export(results: Path, path: Path, settings: ExportSettings, progress: Progre
     if path.exists() and not settings.overwrite:  # even an earlier export: picks get edited
         raise InputError(f"{path} exists. Choose another name, or give --overwrite.")
     source = results if store.is_store(results) else results / VELOCITY
-    velocity = store.open_store(source, "velocity")
+    if not source.exists() and (results / MOVEOUT).exists():
+        source = results / MOVEOUT
+    velocity = store.open_store(source, "moveout" if source.name == MOVEOUT else "velocity")
+    if source.name == MOVEOUT and settings.what != "gathers":
+        raise InputError(f"{source} holds residual moveout and no velocities. Use --what gathers.")
     if settings.what != "gathers":
         return write_field(path, form, _field(velocity, source, form, settings), settings.overwrite)
     if form != "segy" or settings.model_dump(exclude_defaults=True).keys() & {
@@ -129,7 +133,7 @@ def _write_gathers(
     with new_segy(path, survey.time, text, recorded["input_units"], settings.overwrite) as writer:
         for box in progress.track("export gathers", parts, len(parts)):
             gathers = cube.reader(box)()
-            traces = flatten(gathers, v_rms_at(velocity, cube, gathers.location), settings.stretch)
+            traces = flatten(gathers, sloth_at(velocity, cube, gathers.location), settings.stretch)
             with store.reading(cube.name):
                 headers = cube.dataset.header[box].values[
                     np.isfinite(cube.dataset.offset[box].values)
@@ -141,21 +145,29 @@ def _write_gathers(
                 writer.write(int(first), headers[begin:end], traces[begin:end])
 
 
-def v_rms_at(velocity: xr.Dataset, cube: Cube, location: Doubles) -> Doubles:
-    """RMS velocity at the bins `location`, on the cube's times."""
+def sloth_at(field: xr.Dataset, cube: Cube, location: Doubles) -> Doubles:
+    """Squared slowness at the bins `location`, on the cube's times."""
     lines = {name: np.unique(location[:, k]) for k, name in enumerate(("inline", "crossline"))}
-    missing = any(not np.isin(wanted, velocity[name]).all() for name, wanted in lines.items())
+    missing = any(not np.isin(wanted, field[name]).all() for name, wanted in lines.items())
     if missing:
         raise InputError(
             f"The velocity field lacks bins of {cube.name}. Analyse these gathers first."
         )
-    with store.reading(velocity.encoding.get("source", "The velocity field")):
-        part = velocity.v_rms.sel(lines).transpose("inline", "crossline", "time").values
+    residual, depth = "residual_moveout" in field, "depth" in field.dims
+    quantity, axis = (
+        store.describe(n, depth) for n in ("residual_moveout" if residual else "v_rms", "time")
+    )
+    with store.reading(field.encoding.get("source", "The velocity field")):
+        part = field[quantity.name].sel(lines).transpose(*quantity.dimensions).values
     rows, columns = (np.searchsorted(axis, location[:, k]) for k, axis in enumerate(lines.values()))
-    if not (part[rows, columns] > 0).all():
-        raise InputError("v_rms must be positive wherever there are traces. Fill its gaps.")
-    time, known = cube.survey.time.values, velocity.time.values
-    return np.array([np.interp(time, known, values) for values in part[rows, columns]])
+    part = part[rows, columns].astype(float) / quantity.factor
+    if not (np.isfinite(part) if residual else part > 0).all():
+        wanted = "finite" if residual else "positive"
+        raise InputError(
+            f"{quantity.name} must be {wanted} wherever there are traces. Fill its gaps."
+        )
+    time, known = cube.survey.time.values, field[axis.name].values / axis.factor
+    return np.array([np.interp(time, known, values) for values in part]) ** (1 if residual else -2)
 
 
 def _mark_statics_applied(headers: words.Bytes) -> None:

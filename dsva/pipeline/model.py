@@ -8,7 +8,7 @@ from dsva.errors import InputError
 from dsva.formats.picks.read import read_functions
 from dsva.progress import Progress
 from dsva.signal.conditioning import Conditioning
-from dsva.signal.scan import WATER, Pick
+from dsva.signal.trend import WATER, Pick
 from dsva.survey.axes import Survey
 from dsva.velocity.dix import constrained_dix
 from dsva.velocity.functions import Function, Functions

@@ -19,36 +19,38 @@ from dsva.pipeline.analyse import Analysis
 from dsva.progress import Progress
 from dsva.signal.conditioning import condition
 from dsva.signal.stack import stack_gathers
-from dsva.velocity.nodes import NodeModel
 
 SUMMARY_VERSION = 1
 _PACKAGES = ("dsva", "dask", "distributed", "numba", "numpy", "scipy", "segyio", "xarray", "zarr")
 _DEAD = 2
 
 
-def write_velocity(
-    executor: Executor, path: Path, cube: Cube, gathers: str, model: NodeModel, progress: Progress
+def write_fields(
+    executor: Executor,
+    path: Path,
+    cube: Cube,
+    gathers: str,
+    fields: velocity_store.Fields,
+    depth: bool,
+    progress: Progress,
 ) -> None:
     survey = cube.survey
-    with store.new_store(path, "velocity") as (scratch, attributes):
+    with store.new_store(path, path.stem) as (scratch, attributes):
         attributes["gathers"] = gathers
-        parts = velocity_store.create_arrays(scratch, cube)
+        parts = velocity_store.create_arrays(scratch, cube, fields.names, depth)
         calls = (
             (
                 scratch,
                 box,
-                model.part(touched(model, survey, box)),
-                survey.inline[box[0]],
-                survey.crossline[box[1]],
+                fields.part(survey, box),
+                (survey.inline[box[0]], survey.crossline[box[1]]),
                 survey.time,
+                depth,
             )
             for box in parts
         )
-        list(
-            progress.track(
-                "write velocity", executor.stream(velocity_store.write_velocity, calls), len(parts)
-            )
-        )
+        written = executor.stream(velocity_store.write_velocity, calls)
+        list(progress.track(f"write {path.stem}", written, len(parts)))
 
 
 def write_stack(
@@ -60,7 +62,7 @@ def write_stack(
     progress: Progress,
 ) -> None:
     """One trace for every bin. Empty bins are zero and marked dead."""
-    survey, model = cube.survey, analysis.model
+    survey, model = cube.survey, analysis.fields.stacking
     parts = partition.chunks(survey, executor.chunk_bytes)
     calls = (
         (
@@ -91,7 +93,7 @@ def write_stack(
             writer.fill(rows * count + np.searchsorted(survey.crossline, location[:, 1]), traces)
 
 
-def write_picture(path: Path, cube: Cube, analysis: Analysis) -> None:
+def write_picture(path: Path, cube: Cube, analysis: Analysis, depth: bool) -> None:
     """Of the well-filled gather nearest to the middle of the survey."""
     from dsva.report.picture import draw_gather  # matplotlib takes long to import
 
@@ -100,9 +102,8 @@ def write_picture(path: Path, cube: Cube, analysis: Analysis) -> None:
     corner = full[np.abs(full - np.divide(fold.shape, 2)).sum(axis=1).argmin()] // size * size
     box = slice(corner[0], corner[0] + size[0]), slice(corner[1], corner[1] + size[1])
     gather = condition(cube.reader(box, size)(), analysis.conditioning, decimate=False)
-    draw_gather(
-        path, gather, analysis.start, analysis.model, analysis.conditioning.settings.stretch
-    )
+    stretch = analysis.conditioning.settings.stretch
+    draw_gather(path, gather, analysis.start, analysis.fields, stretch, depth)
 
 
 def write_page(path: Path, html: str) -> None:

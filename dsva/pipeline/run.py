@@ -1,9 +1,10 @@
 """The main job: its steps in order, each skipped where an earlier run has done it."""
 
 import os
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 from dsva import places
 from dsva.checkpoints import code, fingerprint
@@ -16,14 +17,15 @@ from dsva.formats.cube import Cube
 from dsva.formats.outputs import check_replaceable
 from dsva.formats.settings import InputSettings
 from dsva.pipeline import results, status
-from dsva.pipeline.analyse import analyse
+from dsva.pipeline.analyse import Analysis, analyse
 from dsva.pipeline.ingest import ingest
 from dsva.pipeline.ledger import Ledger, input_stamp, stamp
+from dsva.pipeline.semblance import write_semblance
 from dsva.progress import Progress
 
 GATHERS, VELOCITY = "gathers.zarr", "velocity.zarr"
 STACK, PICTURE, SUMMARY = "stack.sgy", "gather.png", "summary.json"
-PERFORMANCE = "performance.html"
+MOVEOUT, SEMBLANCE, PERFORMANCE = "moveout.zarr", "semblance.zarr", "performance.html"
 
 
 def run(settings: Settings, out: Path, progress: Progress) -> None:
@@ -43,29 +45,15 @@ def run(settings: Settings, out: Path, progress: Progress) -> None:
         checkpoints = ledger.checkpoints(traces)
         with progress.timed("analysis"):
             analysis = analyse(executor, checkpoints, cube, settings, progress)
-        basis, reference = (code(), traces, analysis.model), _reference(gathers, out)
-        ledger.make(
-            "velocity",
-            out / VELOCITY,
-            (basis, reference),
-            lambda: results.write_velocity(
-                executor, out / VELOCITY, cube, reference, analysis.model, progress
-            ),
-        )
-        conditioned = settings.stack.conditioned
-        ledger.make(
-            "stack",
-            out / STACK,
-            (basis, analysis.conditioning, conditioned),
-            lambda: results.write_stack(
-                executor, out / STACK, cube, analysis, conditioned, progress
-            ),
-        )
-        ledger.make(
-            "picture",
-            out / PICTURE,
-            (basis, analysis.conditioning, analysis.start),
-            lambda: results.write_picture(out / PICTURE, cube, analysis),
+        _write_outputs(
+            executor,
+            ledger,
+            cube,
+            (traces, _reference(gathers, out)),
+            analysis,
+            settings,
+            out,
+            progress,
         )
         counts = {key: recorded[key] for key in ("traces_read", "traces_rejected", "rejected")}
         used = {"chunks": sum(executor.chunks.values()), "workers": executor.workers_used}
@@ -81,6 +69,53 @@ def run(settings: Settings, out: Path, progress: Progress) -> None:
         }
         results.write_summary(out / SUMMARY, summary)
         checkpoints.tidy()
+
+
+def fields_name(settings: Settings) -> str:
+    return MOVEOUT if settings.surface.residual else VELOCITY
+
+
+def _write_outputs(
+    executor: Executor,
+    ledger: Ledger,
+    cube: Cube,
+    gathers: tuple[str, str],
+    analysis: Analysis,
+    settings: Settings,
+    out: Path,
+    progress: Progress,
+) -> None:
+    """`gathers` is their stamp, and their place as seen from `out`."""
+
+    def make(step: str, name: str, inputs: Any, write: Callable[[Path], None]) -> None:
+        everything = code(), gathers, analysis.conditioning, depth, inputs
+        ledger.make(step, out / name, everything, lambda: write(out / name))
+
+    fields, scan, conditioned = analysis.fields, analysis.scan, settings.stack.conditioned
+    depth = settings.surface.residual == "depth"
+    make(
+        "velocity",
+        fields_name(settings),
+        fields,
+        lambda path: results.write_fields(
+            executor, path, cube, gathers[1], fields, depth, progress
+        ),
+    )
+    make(
+        "stack",
+        STACK,
+        (fields, conditioned),
+        lambda path: results.write_stack(executor, path, cube, analysis, conditioned, progress),
+    )
+    if scan:
+        given = cube, analysis.conditioning, scan, depth, progress
+        make("semblance", SEMBLANCE, scan, lambda path: write_semblance(executor, path, *given))
+    make(
+        "picture",
+        PICTURE,
+        (fields, analysis.start),
+        lambda path: results.write_picture(path, cube, analysis, depth),
+    )
 
 
 def run_ingest(settings: Settings, path: Path, progress: Progress) -> None:
@@ -100,8 +135,10 @@ def open_input(settings: Settings, out: Path, progress: Progress) -> Catalogue |
     """Also fails now for what would fail after the heavy work."""
     places.reach(out)
     stored = _stored_gathers(settings.input)
-    names = [VELOCITY, STACK, PICTURE, SUMMARY] + [GATHERS] * (stored is None)
-    names += [PERFORMANCE] * settings.cluster.performance_report
+    names = [fields_name(settings), STACK, PICTURE, SUMMARY] + [GATHERS] * (stored is None)
+    names += [PERFORMANCE] * settings.cluster.performance_report + [
+        SEMBLANCE
+    ] * settings.surface.store
     _check_files(settings, [out / name for name in names])
     if stored is None:
         return Catalogue(settings.input, progress)

@@ -1,4 +1,4 @@
-"""One gather before and after moveout, beside its velocity."""
+"""One gather before and after moveout, beside what was found there."""
 
 from pathlib import Path
 
@@ -6,35 +6,44 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from dsva.formats.outputs import SIGNATURE, replacing
+from dsva.formats.store import describe
+from dsva.formats.velocity_store import Fields
 from dsva.signal.stack import flatten
 from dsva.survey.gathers import Gathers
 from dsva.velocity.nodes import NodeModel
 
 
 def draw_gather(
-    path: Path, gather: Gathers, start: NodeModel, model: NodeModel, stretch: float
+    path: Path, gather: Gathers, start: NodeModel | None, found: Fields, stretch: float, depth: bool
 ) -> None:
-    time, where = gather.time.values, gather.location
-    v_rms = model.v_rms(where, time)
+    where, time = gather.location, gather.time.values
+    sloth, down = found.stacking.sloth(where, time), time * describe("time", depth).factor
     figure = Figure(figsize=(11, 7), layout="constrained")
     before, after, curves = figure.subplots(1, 3, sharey=True)
-    clip, count = np.quantile(np.abs(gather.traces), 0.99) or 1.0, len(gather.offset)
+    clip, count = np.quantile(np.abs(gather.traces), 0.99) or 1, len(gather.traces)
     ticks = np.unique(np.linspace(0, count - 1, 5).round().astype(int))
-    panels = {"As recorded": gather.traces, "Corrected": flatten(gather, v_rms, stretch)}
-    for axes, (title, traces) in zip((before, after), panels.items(), strict=True):
-        extent = (-0.5, count - 0.5, time[-1], time[0])
+    panels = (
+        (before, "As recorded", gather.traces),
+        (after, "Corrected", flatten(gather, sloth, stretch)),
+    )
+    for axes, title, traces in panels:
+        extent = (-0.5, count - 0.5, down[-1], down[0])
         axes.imshow(traces.T, "gray_r", aspect="auto", vmin=-clip, vmax=clip, extent=extent)
         axes.set_xticks(ticks, [f"{offset:.0f}" for offset in gather.offset[ticks]])
         axes.set(title=title, xlabel="Offset (m)")
-    before.set_ylabel("Two-way time (s)")
-    curves.plot(start.v_rms(where, time)[0], time, ":", color="0.4", label="RMS, start")
-    curves.plot(v_rms[0], time, color="C0", label="RMS")
-    curves.plot(
-        model.grid.time.v_interval(model.columns(where), time)[0], time, "C1", label="Interval"
-    )
-    curves.set(title="Velocity", xlabel="m/s")
+    before.set_ylabel("Depth (m)" if depth else "Two-way time (s)")
+    if start and (model := found.model):
+        v_interval = model.grid.time.v_interval(model.columns(where), time)[0]
+        curves.plot(start.v_rms(where, time)[0], down, ":", color="0.4", label="RMS, start")
+        curves.plot(sloth[0] ** -0.5, down, color="C0", label="RMS")
+        curves.plot(v_interval, down, "C1", label="Interval")
+        curves.set(title="Velocity", xlabel="m/s")
+        curves.legend(loc="upper right")
+    else:
+        curves.axvline(0, color="0.4", linestyle=":")
+        curves.plot(1e6 * sloth[0], down, color="C0")
+        curves.set(title="Residual moveout", xlabel="(m/m)²" if depth else "(s/km)²")
     curves.grid(alpha=0.3)
-    curves.legend(loc="upper right")
     figure.suptitle(f"Inline {where[0, 0]:.0f}, crossline {where[0, 1]:.0f}, filtered and gained")
     with replacing(path) as scratch:
         figure.savefig(scratch, format="png", dpi=100, metadata={"Software": SIGNATURE})

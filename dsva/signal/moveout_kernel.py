@@ -118,12 +118,17 @@ def live_windows(
     zero_offset: Floats,
     sloth: Floats,
 ) -> Floats:
-    """Output windows in which t <= stretch * t0, and t is inside each trace's `recorded` times."""
+    """Output windows in which t is within a factor `stretch` of t0, and inside each trace's
+    `recorded` times."""
     window = np.empty((len(offset), 2), np.float32)
     for gather in range(len(starts) - 1):
+        least = sloth[gather].min()
         for row in range(starts[gather], starts[gather + 1]):
             column, x = sloth[gather], offset[row]
             stretched = _crossing(zero_offset, column, x, 1 - stretch**2, 0.0, -1.0, 0.0)
+            if least < 0:
+                squeezed = _crossing(zero_offset, column, x, 1 - stretch**-2, 0.0, 1.0, 0.0)
+                stretched = max(stretched, squeezed)
             for side in range(2):
                 time = max(recorded[row, side], 0.0)
                 window[row, side] = _crossing(zero_offset, column, x, 1.0, time, 1.0, stretched)

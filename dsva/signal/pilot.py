@@ -10,9 +10,9 @@ from dsva.errors import InputError
 from dsva.progress import Progress
 from dsva.signal.conditioning import Conditioning, condition
 from dsva.signal.moveout import Moveout
-from dsva.signal.scan import Pick, scan_and_pick
 from dsva.signal.settings import ConditioningSettings
 from dsva.signal.spectrum import Band, coherent_band, recorded_band
+from dsva.signal.trend import Pick, scan_and_pick
 from dsva.survey.axes import Box, Survey
 from dsva.survey.gathers import Gathers, Reader, Source, concatenate
 
@@ -35,10 +35,13 @@ def look(
     checkpoints: Checkpoints,
     source: Source,
     settings: ConditioningSettings,
-    limits: tuple[float, float],
+    limits: tuple[float, float] | None,
     progress: Progress,
 ) -> Pilot:
-    """Find the signal's band and one RMS function within `limits` for the whole survey."""
+    """Find the signal's band and one RMS function within `limits` for the whole survey.
+
+    Without `limits`, the gathers are taken as flat.
+    """
 
     def compute() -> Saved:
         progress.begin("first look")
@@ -59,7 +62,10 @@ def load_gathers(reader: Reader) -> Gathers:
 
 
 def _look(
-    executor: Executor, source: Source, settings: ConditioningSettings, limits: tuple[float, float]
+    executor: Executor,
+    source: Source,
+    settings: ConditioningSettings,
+    limits: tuple[float, float] | None,
 ) -> Pilot:
     survey = source.survey
     nyquist = 0.5 / survey.time.step

@@ -6,12 +6,12 @@ from dsva.signal.conditioning import Conditioning, condition, mute_by_offset
 from dsva.signal.moveout import Moveout
 from dsva.signal.moveout_kernel import Floats
 from dsva.survey.gathers import Gathers, Reader
-from dsva.velocity.nodes import NodeModel
+from dsva.velocity.nodes import Stacking
 from dsva.velocity.rms_kernel import Doubles
 
 
 def stack_gathers(
-    reader: Reader, model: NodeModel, conditioning: Conditioning, conditioned: bool
+    reader: Reader, model: Stacking, conditioning: Conditioning, conditioned: bool
 ) -> tuple[Doubles, Floats]:
     """The location and the fold-normalised stack of each gather."""
     gathers = reader()
@@ -26,9 +26,8 @@ def stack_gathers(
     )
 
 
-def flatten(gathers: Gathers, v_rms: Doubles, stretch: float) -> Floats:
+def flatten(gathers: Gathers, sloth: Doubles, stretch: float) -> Floats:
     """Corrected traces with their amplitudes as recorded, and zero where they are muted."""
-    sloth = v_rms.astype(float) ** -2
     flat, weight = Moveout.muted(gathers, gathers.time, sloth, stretch, gathers.time.step).correct(
         sloth
     )

@@ -29,6 +29,11 @@ class Gathers:
     def fold(self) -> NDArray[np.int64]:
         return np.diff(self.starts)
 
+    def chosen(self, wanted: NDArray[np.bool_]) -> "Gathers":
+        rows, starts = np.repeat(wanted, self.fold), starts_of(self.fold[wanted])
+        traces, offset, recorded = self.traces[rows], self.offset[rows], self.recorded[rows]
+        return Gathers(traces, self.time, offset, recorded, starts, self.location[wanted])
+
     def regrouped(self, group: NDArray[np.int64]) -> "Gathers":
         """Merge gathers of equal `group` at their mean location, in the order of the groups."""
         member = np.unique(group, return_inverse=True)[1]

@@ -22,6 +22,8 @@ class Earth:
         self.intercept = random.choice([-1, 1], count) * random.uniform(0.3, 1, count)
         self.gradient = random.normal(-0.3, 0.4, count)
         self.phase = random.uniform(0, 2 * np.pi)
+        self.echoes = random.uniform(0.15 * end, 0.97 * end, count)
+        self.echo_strength = random.choice([-1, 1], count) * random.uniform(0.3, 1, count)
         self.fine = np.arange(0, 1.1 * end, _LAYER)
 
     def v_interval(self, u: float, w: float, time: Doubles) -> Doubles:
@@ -46,7 +48,14 @@ class Earth:
         return time, self.intercept * (1 + 2 * self.gradient * np.minimum(sine_squared, 0.5))
 
     def multiples(self, u: float, w: float, offset: Doubles) -> tuple[Doubles, Doubles]:
-        """Each reflection of the upper half, bounced once more at the surface."""
+        """Each reflection of the upper half, bounced once more at the surface; or as many
+        events as there are primaries, all slower than those by one share."""
+        if slower := self.settings.multiple_slowdown:
+            zero_offset = self.echoes * (1 + 0.01 * w)
+            time = np.hypot(
+                zero_offset, offset[:, None] / (1 - slower) / self.v_rms(u, w, zero_offset)
+            )
+            return time, np.broadcast_to(self.echo_strength, time.shape)
         upper = self.reflectors < self.settings.duration / 2
         time = 2 * self._arrivals(u, w, self.reflectors[upper] * (1 + 0.01 * w), offset / 2)
         return time, np.broadcast_to(-(self.intercept[upper] ** 2), time.shape)

@@ -34,5 +34,8 @@ class SyntheticSettings(Section):
     """RMS of the primaries over RMS of noise in the same band; `null` for no noise."""
     multiples: NonNegative = 0.0
     """RMS of surface multiples over RMS of the primaries."""
+    multiple_slowdown: Annotated[Number, Field(gt=0, le=0.5)] | None = None
+    """Put the multiples at random times, this share slower than the primaries. Default: each
+    primary's own surface multiple."""
     seed: Annotated[Whole, Field(ge=0)] = 0
     """Chooses the reflectors, the velocity's undulation and the noise."""

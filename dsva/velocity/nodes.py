@@ -1,12 +1,13 @@
 """Interval velocity that is multilinear between coarse nodes and constant outside them."""
 
 from dataclasses import dataclass, replace
+from typing import Protocol, Self
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from dsva.survey.axes import Box
+from dsva.survey.axes import Box, Survey
 from dsva.velocity.rms_kernel import Doubles, add_sloth_adjoint, fill_sloth
 
 # RMS velocity at and before time zero is its limit from above.
@@ -22,7 +23,7 @@ def _neighbours(nodes: Doubles, points: Doubles) -> tuple[NDArray[np.int64], Dou
 
 
 def _matrix(index: NDArray[np.int64], weight: Doubles, nodes: int) -> sparse.csr_array:
-    rows = np.arange(0, index.size + 1, index[0].size)
+    rows = np.arange(0, index.size + 1, int(np.prod(index.shape[1:])))
     return sparse.csr_array((weight.ravel(), index.ravel(), rows), shape=(len(index), nodes))
 
 
@@ -68,11 +69,14 @@ class TimeNodes:
         add_sloth_adjoint(columns, self.spacing, time, sloth, by_sloth, by_node)
         return by_node
 
-    def sensitivity(self, column: Doubles, time: Doubles) -> Doubles:
-        """d log(v_rms) / d log(v_interval) of one column, as (time, node)."""
-        columns = np.tile(column, (len(time), 1))
-        sloth = self.sloth(columns, time)
-        return self.sloth_adjoint(columns, time, sloth, np.diag(-0.5 / sloth[0])) * column
+    def sensitivity(self, columns: Doubles, time: Doubles) -> Doubles:
+        """d log(v_rms) / d log(v_interval) of one column or of each, as (..., time, node)."""
+        rows = np.atleast_2d(columns)
+        sloth = np.repeat(self.sloth(rows, time), len(time), axis=0)
+        each = np.repeat(rows, len(time), axis=0)
+        by_sloth = np.tile(np.eye(len(time)), (len(rows), 1)) * (-0.5 / sloth)
+        by_log = self.sloth_adjoint(each, time, sloth, by_sloth) * each
+        return by_log.reshape(*columns.shape[:-1], len(time), self.size)
 
     def roughness(self, wander: float, memory: float, straight: float = 0) -> Doubles:
         """Inverse covariance of log velocity that wanders by `wander` per √s, forgets its level
@@ -99,6 +103,19 @@ class NodeGrid:
     def locations(self) -> Doubles:
         return lattice(self.inline, self.crossline)
 
+    def part(self, box: Box) -> "NodeGrid":
+        return replace(self, inline=self.inline[box[0]], crossline=self.crossline[box[1]])
+
+    def spacing(self, survey: Survey) -> tuple[float, float]:
+        """Between the lateral nodes, in m."""
+        across, along = (
+            size * max(bins - 1, 1) / max(count - 1, 1)
+            for size, bins, count in zip(
+                survey.bin_size, survey.fold.shape, self.shape, strict=False
+            )
+        )
+        return across, along
+
     def touched_by(self, inline: NDArray[np.number], crossline: NDArray[np.number]) -> Box:
         """The nodes that bear on a rectangle with these line numbers."""
 
@@ -118,6 +135,21 @@ class NodeGrid:
         return _matrix(index, across[:, :, None] * along[:, None], self.shape[0] * self.shape[1])
 
 
+class OnNodes(Protocol):
+    """A field of which a task can be sent the part that it touches."""
+
+    @property
+    def grid(self) -> NodeGrid: ...
+
+    def part(self, box: Box) -> Self: ...
+
+
+class Stacking(OnNodes, Protocol):
+    """A field that gathers can be corrected with."""
+
+    def sloth(self, locations: Doubles, time: Doubles) -> Doubles: ...
+
+
 @dataclass(frozen=True)
 class NodeModel:
     grid: NodeGrid
@@ -125,9 +157,7 @@ class NodeModel:
     """In m/s, on (inline, crossline, time) nodes."""
 
     def part(self, box: Box) -> "NodeModel":
-        grid = self.grid
-        kept = replace(grid, inline=grid.inline[box[0]], crossline=grid.crossline[box[1]])
-        return NodeModel(kept, self.v_interval[box])
+        return NodeModel(self.grid.part(box), self.v_interval[box])
 
     def columns(self, locations: Doubles) -> Doubles:
         return self.grid.weights(locations) @ self.v_interval.reshape(-1, self.grid.time.size)

@@ -117,6 +117,14 @@ def test_only_what_does_not_fit_is_loaded_again(room, streamed, monkeypatch):
     assert (source.loads.total() - before) / count == pytest.approx(room < 4e6, abs=0.1)
 
 
+@pytest.mark.parametrize("workers", [None, 2])
+def test_generous_chunk_size_does_not_make_a_small_survey_stream(workers):
+    settings = ClusterSettings(chunk_megabytes=5000, workers=workers, memory="1GB")
+    executor = Executor(settings, 1e7, Progress())
+    executor._size = executor._planned
+    assert executor.room > 2e7
+
+
 def test_shares_stay_where_they_are_when_workers_come_and_go(monkeypatch):
     *_, chunks = setting(monkeypatch, 12, 0)
 

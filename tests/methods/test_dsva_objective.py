@@ -7,13 +7,14 @@ import numpy as np
 import pytest
 
 from dsva.methods.dsva import kernel, objective
-from dsva.methods.dsva.prior import Modes, Prior, inversion_penalty
+from dsva.methods.dsva.inversion import inversion_penalty
 from dsva.methods.dsva.settings import Stage
 from dsva.signal.conditioning import Conditioning
 from dsva.signal.moveout import Moveout
 from dsva.signal.settings import ConditioningSettings
 from dsva.survey.axes import TimeAxis
 from dsva.velocity.nodes import NodeGrid, NodeModel, TimeNodes
+from dsva.velocity.prior import Modes, Prior
 from tests import twins
 from tests.surveys import record
 

@@ -14,7 +14,7 @@ from dsva.checkpoints import Saved
 from dsva.cluster.chunks import Chunks
 from dsva.errors import InputError
 from dsva.methods.dsva import objective
-from dsva.methods.dsva.prior import Modes, Prior, inversion_penalty
+from dsva.methods.dsva.inversion import inversion_penalty
 from dsva.methods.dsva.settings import DsvaSettings, Stage
 from dsva.methods.dsva.splice import splice
 from dsva.methods.problem import Problem, Solution
@@ -24,6 +24,7 @@ from dsva.signal.moveout import analysis_axis
 from dsva.survey.axes import TimeAxis
 from dsva.velocity.dix import WANDER
 from dsva.velocity.nodes import NodeModel
+from dsva.velocity.prior import Modes, Prior
 from dsva.velocity.rms_kernel import Doubles
 
 # Where there are no data, velocity returns to the start over this many seconds.
@@ -36,8 +37,8 @@ _LEAST_NOISE = 0.05
 # Much of what is not signal repeats from gather to gather, and does not average out. So the
 # survey's mean function is stiffened by the root of their number, up to this many.
 _MOST_GATHERS = 400
-# For the same reason many gathers agree on the kinks that undo wavelet stretch. Against those,
-# the model keeps its slope over up to this many nodes.
+# Many gathers agree on the kinks that undo wavelet stretch. Against those, the model keeps its
+# slope over up to this many nodes.
 _STRAIGHT = 3.5
 
 
@@ -63,8 +64,7 @@ def solve(problem: Problem, settings: DsvaSettings, progress: Progress) -> Solut
         # Near neighbours are drawn to multiples and ground roll, however good the start was.
         direct = run(problem.start, stages[-1:], _ROUGH)
         between = NodeModel(model.grid, (model.v_interval + direct.v_interval) / 2)
-        best = splice(_prepare(problem, between, Stage())[0], direct, model)
-        model = NodeModel(model.grid, best.v_interval.clip(*problem.bounds))
+        model = splice(_prepare(problem, between, Stage())[0], direct, model, problem.bounds)
     # Once more, with the mute and the stiffness that belong to the answer.
     model = run(model, stages[-1:], _FINE)
 
@@ -125,7 +125,7 @@ def _descend(
         start - reference, weight * gradient * model.v_interval
     )
     stiffness = 1 + (stiffness - 1) * problem.smoothing[1]
-    stiffness[0, 0] = caution = _caution(problem)
+    stiffness[0, 0] = wary = _caution(problem)
     prior = Prior(modes, stiffness, noise)
     weight /= noise
 
@@ -134,8 +134,8 @@ def _descend(
         value, by_node = chunks.reduce(objective.misfit_and_gradient, trial)
         penalty, force = prior.penalty(logs - reference)
         inversion, by_inversion = inversion_penalty(trial)
-        total = weight * float(value) + penalty + caution * inversion
-        return total, (weight * by_node + caution * by_inversion) * trial.v_interval + force
+        total = weight * float(value) + penalty + wary * inversion
+        return total, (weight * by_node + wary * by_inversion) * trial.v_interval + force
 
     outcome = minimise(
         posterior,
@@ -159,9 +159,8 @@ def _descend(
 
 def _caution(problem: Problem) -> float:
     bins = np.count_nonzero(problem.chunks.survey.fold)
-    return float(
-        np.sqrt(np.clip(bins / np.prod(problem.conditioning.supergather), 1, _MOST_GATHERS))
-    )
+    gathers = bins / np.prod(problem.conditioning.supergather)
+    return float(np.sqrt(np.clip(gathers, 1, _MOST_GATHERS)))
 
 
 def _straight(problem: Problem) -> float:
@@ -184,17 +183,11 @@ def _modes(
     # Far from a minimum the curvature can be negative; its size still gives the scale.
     curvature = np.abs(gaussian_filter1d(curvature, 2 * period / output.step, mode="constant"))
     sensitivity = nodes.sensitivity(model.v_interval.mean(axis=(0, 1)), output.values)
-    across, along = (
-        size * max(bins - 1, 1) / max(count - 1, 1)
-        for size, bins, count in zip(
-            survey.bin_size, survey.fold.shape, model.grid.shape, strict=False
-        )
-    )
     # Caution stiffens the shape, and must not pull the level towards a wrong start.
     memory = _MEMORY * np.sqrt(_caution(problem))
     return Modes(
         model.grid.shape,
-        (across, along),
+        model.grid.spacing(survey),
         problem.smoothing[0] * nodes.roughness(WANDER, memory, _straight(problem)),
         sensitivity.T @ (curvature[:, None] * sensitivity),
     )

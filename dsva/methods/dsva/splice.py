@@ -4,7 +4,7 @@ import numpy as np
 
 from dsva.cluster.chunks import Chunks
 from dsva.methods.dsva.objective import StageChunk
-from dsva.velocity.dix import WANDER
+from dsva.velocity.dix import constrained_dix
 from dsva.velocity.nodes import NodeModel, hats
 from dsva.velocity.rms_kernel import Doubles
 
@@ -13,7 +13,6 @@ from dsva.velocity.rms_kernel import Doubles
 _MULTIPLE, _DECISIVE = 0.97, 4.0
 # The spliced RMS velocity is followed to this share, which is within the last stage's basin.
 _TOLERANCE = 0.003
-_STEPS = 4
 
 
 def stacked_power(chunk: StageChunk, model: NodeModel) -> tuple[float, Doubles]:
@@ -26,7 +25,9 @@ def stacked_power(chunk: StageChunk, model: NodeModel) -> tuple[float, Doubles]:
     return float(around.sum()), around.reshape(model.grid.shape)
 
 
-def splice(chunks: Chunks, trusted: NodeModel, other: NodeModel) -> NodeModel:
+def splice(
+    chunks: Chunks, trusted: NodeModel, other: NodeModel, bounds: tuple[Doubles, Doubles]
+) -> NodeModel:
     """`chunks` are prepared for a stage. Interval velocity follows the spliced RMS velocity."""
     nodes = trusted.grid.time
     kept, gained = (
@@ -35,16 +36,7 @@ def splice(chunks: Chunks, trusted: NodeModel, other: NodeModel) -> NodeModel:
     first, second = (m.v_interval.reshape(-1, nodes.size) for m in (trusted, other))
     old, new = nodes.v_rms(first, nodes.values), nodes.v_rms(second, nodes.values)
     better = gained > np.maximum(kept, 0) * np.where(new < _MULTIPLE * old, _DECISIVE, 1)
-    target = np.log(np.where(better, new, old))
-
-    # Gauss-Newton, with one matrix for all columns: the least rough change that meets the target.
-    start = np.log(np.where(better, second, first))
-    sensitivity = nodes.sensitivity(np.exp(start.mean(axis=0)), nodes.values) / _TOLERANCE
-    roughness = nodes.roughness(WANDER, nodes.values[-1])
-    inverse = np.linalg.inv(sensitivity.T @ sensitivity + roughness)
-    logs = start
-    for _ in range(_STEPS):
-        residual = (target - np.log(nodes.v_rms(np.exp(logs), nodes.values))) / _TOLERANCE
-        step = (residual @ sensitivity - (logs - start) @ roughness) @ inverse
-        logs = logs + step.clip(-0.2, 0.2)
-    return NodeModel(trusted.grid, np.exp(logs).reshape(trusted.grid.shape))
+    target, guide = np.where(better, new, old), np.where(better, second, first)
+    limits = bounds[0].reshape(guide.shape), bounds[1].reshape(guide.shape)
+    columns = constrained_dix(nodes.values, target, _TOLERANCE, nodes, limits, guide)
+    return NodeModel(trusted.grid, columns.reshape(trusted.grid.shape))

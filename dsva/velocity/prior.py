@@ -1,6 +1,6 @@
 """Smoothing in time and space, and the preconditioner that shares its modes.
 
-The departure of log interval velocity from the start is expanded in modes: products of a standing
+The departure of log velocity from a reference is expanded in modes: products of a standing
 wave along each lateral axis and a shape in time. The time shapes diagonalise both the roughness
 penalty and the data's curvature. So each mode has one stiffness and, as far as fold is even, one
 curvature; their sum scales it for L-BFGS, and their ratio says whether the data resolve it.
@@ -12,7 +12,6 @@ from itertools import product
 import numpy as np
 from scipy import linalg
 
-from dsva.velocity.nodes import NodeModel
 from dsva.velocity.rms_kernel import Doubles
 
 # The lateral stiffness of wavenumber k is 1 + strength * (k / k1)^(2 order), where k1 is the
@@ -22,22 +21,6 @@ _ORDERS = (1.0, 1.5, 2.0, 3.0)
 _NOISE_FACTORS = 2.0 ** np.arange(0, 8.1, 0.5)
 # Modes that vote on them, taken evenly from larger grids.
 _MOST_VOTERS = 20_000
-# Rock is seldom slower than this share of the RMS velocity above it, while a step from primaries
-# to multiples needs just that. The second is the standard deviation allowed beyond it.
-_INVERSION = (0.85, 0.04)
-
-
-def inversion_penalty(model: NodeModel) -> tuple[float, Doubles]:
-    """The mean cost of a column's deep velocity inversions, and its gradient by the nodes."""
-    nodes, (share, spread) = model.grid.time, _INVERSION
-    columns = model.v_interval.reshape(-1, nodes.size)
-    sloth = nodes.sloth(columns, nodes.values)
-    excess = np.minimum(np.log(columns * np.sqrt(sloth) / share), 0) / spread
-    by_log = excess / (spread * len(columns))
-    gradient = by_log / columns + nodes.sloth_adjoint(
-        columns, nodes.values, sloth, by_log / (2 * sloth)
-    )
-    return 0.5 * float((excess**2).sum()) / len(columns), gradient.reshape(model.grid.shape)
 
 
 def _standing_waves(size: int, spacing: float) -> tuple[Doubles, Doubles]:
@@ -50,9 +33,8 @@ def _standing_waves(size: int, spacing: float) -> tuple[Doubles, Doubles]:
 
 
 def _apply(matrices: list[Doubles], field: Doubles) -> Doubles:
-    for matrix in matrices:
-        field = np.tensordot(field, matrix, axes=(0, 1))
-    return field
+    first, second, third = matrices
+    return second @ (first @ field.reshape(len(field), -1)).reshape(field.shape) @ third.T
 
 
 class Modes:
@@ -69,8 +51,11 @@ class Modes:
         self.curvature = np.maximum(resolved, 1e-12)
         squared = (across[:, None] + along)[..., None]
         self.wavenumber_squared = squared / (squared[squared > 0].min() if squared.any() else 1)
-        self.shapes = [rows, columns, shapes]
+        self.shape, self.shapes = shape, [rows, columns, shapes]
         self.inverses = [linalg.inv(matrix) for matrix in self.shapes]
+
+    def field(self, amplitudes: Doubles) -> Doubles:
+        return _apply(self.shapes, amplitudes)
 
     def amplitudes(self, field: Doubles) -> Doubles:
         return _apply(self.inverses, field)
@@ -126,7 +111,7 @@ class Prior:
         return self.stiffness + self.modes.curvature / self.noise
 
     def forward(self, variables: Doubles) -> Doubles:
-        return _apply(self.modes.shapes, variables / np.sqrt(self._total))
+        return self.modes.field(variables / np.sqrt(self._total))
 
     def adjoint(self, gradient: Doubles) -> Doubles:
         return self.modes.project(gradient) / np.sqrt(self._total)

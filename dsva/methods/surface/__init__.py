@@ -1,0 +1,1 @@
+"""A stiff surface through semblance (Harlan)."""

@@ -1,0 +1,56 @@
+"""Coherence on a surface through the cube, smoothed along moveout as it is read."""
+
+import numpy as np
+
+from dsva.jit.options import kernel
+from dsva.signal.moveout_kernel import Floats
+from dsva.velocity.rms_kernel import Doubles
+
+
+@kernel
+def sample(cube: Floats, position: Doubles, width: float) -> Doubles:
+    """Value, slope and second derivative at each fractional trial `position` (gather, gate).
+
+    Each trial spreads as a cubic B-spline whose knots are `width` trials apart. At a width of one
+    that is the spline through the cube's samples. Beyond the trials, the cube is zero.
+    """
+    result = np.empty((3, *position.shape))
+    for gather in range(position.shape[0]):
+        for gate in range(position.shape[1]):
+            at, row = position[gather, gate], cube[gather, gate]
+            value = slope = bend = 0.0
+            first = int(min(max(at - 2 * width + 1, 0.0), len(row)))
+            for trial in range(first, int(min(max(at + 2 * width + 1, 0.0), len(row)))):
+                z = (at - trial) * (1 / width)
+                outer, inner = max(2 - abs(z), 0.0), max(1 - abs(z), 0.0)
+                value += row[trial] * (outer**3 - 4 * inner**3)
+                slope -= row[trial] * np.copysign(outer**2 - 4 * inner**2, z)
+                bend += row[trial] * (outer - 4 * inner)
+            result[0, gather, gate] = value / (6 * width)
+            result[1, gather, gate] = slope / (2 * width**2)
+            result[2, gather, gate] = bend / width**3
+    return result
+
+
+@kernel
+def shade(cube: Floats, smooth: Floats, faint: Floats) -> None:
+    """Cut down the peaks that are slower than another peak, to the valley between the two.
+
+    Peaks are sought in `smooth`. The cut sets in where the faster one stands `faint` (gather,
+    gate) above the valley, and is whole at twice that.
+    """
+    for gather in range(cube.shape[0]):
+        for gate in range(cube.shape[1]):
+            row, guide = cube[gather, gate], smooth[gather, gate]
+            least = faint[gather, gate]
+            rise = top = valley = np.float32(0)
+            for trial in range(len(row)):
+                here = max(guide[trial], np.float32(0))
+                top = max(top, here)
+                if rise >= 2 * least:
+                    valley = min(valley, here)
+                elif top - here > rise:
+                    rise, valley = top - here, here
+                if here > valley and rise > least:
+                    share = min(rise / least - 1, 1.0)
+                    row[trial] *= 1 - share * (1 - valley / here)

@@ -1,0 +1,212 @@
+"""The stiff surface that maximises the integral of coherence, by Gauss-Newton steps.
+
+Toldi's schedule leads to it from anywhere. At first the cube is smoothed over half the range of
+moveout and the surface has a few basis functions, so that it always lies on a flank of the peak.
+Each stage then smooths less and frees more functions, until only the stiffness is left.
+"""
+
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+from scipy.ndimage import gaussian_filter1d
+from scipy.sparse.linalg import LinearOperator, cg
+
+from dsva.checkpoints import Saved
+from dsva.cluster.chunks import Chunks
+from dsva.errors import InputError
+from dsva.methods.surface.objective import integrate
+from dsva.progress import Progress
+from dsva.signal.semblance import Scan, Trials
+from dsva.velocity.dix import WANDER
+from dsva.velocity.nodes import TimeNodes, hats
+from dsva.velocity.prior import Modes, Prior
+from dsva.velocity.rms_kernel import Doubles
+from dsva.velocity.surface import Corridor, Surface
+
+# From stage to stage the smoothing shrinks, and the basis functions multiply: in time slowly,
+# so that the surface bridges multiples, and laterally fast, so that it follows a swing from the outset.
+_SHRINK, _GROW, _GROW_LATERALLY, _FIRST_FUNCTIONS = 2.0, 1.4, 3.0, 2.0
+# A stage ends when a step moves the surface by less than this share of the smoothing, in RMS.
+_ROUGH, _FINE = 0.05, 0.005
+_SHORTENINGS = 4
+# Even noise-free gathers are not exact hyperbolae: trust them to this share of their power.
+_LEAST_NOISE = 0.05
+# Stacking velocity also answers to dip and to lateral change, so it bends this many times as
+# freely as layers would have it.
+_FREER = 6
+# Interfering events and wavelet stretch shift the peaks alike on every gather. So the mean function
+# is stiffened in step with the signal that further gathers bring, by this factor.
+_SHARED = 50
+# Where nothing is coherent, residual moveout returns to zero: the velocity behind it is expected
+# to be right to this share, over a second.
+_RESIDUAL = 0.05
+
+
+@dataclass(frozen=True)
+class Picking:
+    panels: Chunks
+    scan: Scan
+    trials: Trials
+    corridor: Corridor
+    frequency: float
+    gathers: float
+    """How many were scanned."""
+    smoothing: tuple[float, float]
+    max_iterations: int
+
+
+@dataclass(frozen=True)
+class _Stage:
+    width: float
+    """Of the smoothing, in trials."""
+    functions: int | None
+    """In time; None for all."""
+    tolerance: float
+    lateral: int | None = None
+    """Along each lateral axis."""
+
+
+def pick(
+    picking: Picking, start: Surface, name: str, progress: Progress
+) -> tuple[Surface, list[dict[str, Any]]]:
+    stages: list[_Stage] = []
+    width, functions = picking.trials.size / 2, _FIRST_FUNCTIONS
+    while width > 1.2:
+        lateral = round(_FIRST_FUNCTIONS * _GROW_LATERALLY ** len(stages))
+        stages.append(_Stage(width, round(functions), _ROUGH if stages else _FINE, lateral))
+        width, functions = width / _SHRINK, functions * _GROW
+    stages += [_Stage(1, None, _ROUGH), _Stage(1, None, _FINE)]
+
+    surface, records = start, list[dict[str, Any]]()
+    for stage in stages:
+        step = f"{name}: " + (f"{stage.functions} functions" if stage.functions else "unsmoothed")
+        progress.begin(step, later=len(stages) - len(records) - 1)
+        climb = partial(_climb, picking, surface, stage, progress)
+        saved = picking.panels.checkpoints.remember((surface, stage), climb, "stage")
+        surface = replace(surface, values=saved["values"])
+        records.append(saved["record"])
+    return surface, records
+
+
+def _climb(picking: Picking, surface: Surface, stage: _Stage, progress: Progress) -> Saved:
+    """The objective is a negative log posterior. It does not depend on the start."""
+    slow, fast = picking.corridor.slow.values, picking.corridor.fast.values
+    middle = np.clip(0, slow, fast) if surface.residual else (slow.mean() + fast.mean()) / 2
+
+    def evaluate(values: Doubles) -> tuple[Doubles, Doubles]:
+        return picking.panels.reduce(integrate, replace(surface, values=values), float(stage.width))
+
+    values = np.clip(surface.values, slow, fast)
+    totals, on_nodes = evaluate(values)
+    if not on_nodes.any():
+        raise InputError(
+            "No two traces of a gather agree within the bounds. Widen them, loosen "
+            "conditioning.stretch or the mutes, or raise conditioning.supergather."
+        )
+    coherence = max(totals[0] / totals[1], 0)
+    noise = max(1 - coherence, _LEAST_NOISE)
+    # Two samples in each period are independent. Smoothing flattens a peak, which must not
+    # leave the stiffness to decide alone.
+    weight = picking.frequency * picking.scan.gates.step / noise * stage.width**2
+    measured = weight * totals[2:], weight * on_nodes
+    prior = _prior(picking, stage, coherence / noise, values - middle, *measured)
+    weight, free = weight / prior.noise, np.ones(values.shape)
+    if count := stage.functions:
+        free[stage.lateral :], free[:, stage.lateral :], free[..., :-count] = 0, 0, 0
+        allowed = prior.modes.field(free * prior.modes.amplitudes(values - middle))
+        values = np.clip(middle + allowed, slow, fast)
+        totals, on_nodes = evaluate(values)
+
+    def objective(values: Doubles, totals: Doubles) -> float:
+        return prior.penalty(values - middle)[0] - weight * float(totals[0])
+
+    history, converged, stride = [objective(values, totals)], False, 1.0
+    while not converged and len(history) <= picking.max_iterations:
+        ascent, curvature = np.moveaxis(weight * on_nodes, -1, 0)
+        force = ascent - prior.penalty(values - middle)[1]
+        if not stage.functions:  # before that, holding one node would hold whole functions
+            held = ((values <= slow) & (force < 0)) | ((values >= fast) & (force > 0))
+            force, curvature = force * ~held, curvature + 100 * held * prior.diagonal()
+        step = _gauss_newton(prior, free, curvature, force)
+        for _ in range(_SHORTENINGS):
+            trial = np.clip(values + stride * step, slow, fast)
+            found = evaluate(trial)
+            gain = history[-1] - objective(trial, found[0])
+            if gain > 0:
+                break
+            stride /= 3
+        else:
+            converged = True
+            break
+        before, after = (picking.trials.position(surface.law(v)[0])[0] for v in (values, trial))
+        moved = np.sqrt(np.mean((after - before) ** 2)) / min(stride, 1)
+        converged = bool(moved < stage.tolerance * stage.width)
+        # The curvature is an upper bound, so steps lengthen while they gain what a slope promises.
+        if gain > 0.7 * np.vdot(force, trial - values):
+            stride = min(2 * stride, 4)
+        values, (totals, on_nodes) = trial, found
+        history.append(history[-1] - gain)
+        progress.advance(history[-1])
+    record = {
+        "smoothing_trials": round(stage.width, 2),
+        "functions": stage.functions,
+        "objective": history,
+        "converged": converged,
+        "coherence": round(float(totals[0] / totals[1]), 4),
+    }
+    return {"values": values, "record": record}
+
+
+def _gauss_newton(prior: Prior, free: Doubles, curvature: Doubles, force: Doubles) -> Doubles:
+    """Solve (curvature + stiffness) step = force among the `free` modes, by conjugate gradients."""
+
+    def normal(variables: Doubles) -> Doubles:
+        step = prior.forward(free * variables.reshape(free.shape))
+        return (free * prior.adjoint(curvature * step + prior.penalty(step)[1])).ravel()
+
+    operator = LinearOperator((free.size, free.size), normal, dtype=float)
+    right = (free * prior.adjoint(force)).ravel()
+    return prior.forward(cg(operator, right, rtol=1e-2, maxiter=30)[0].reshape(free.shape))
+
+
+def _prior(
+    picking: Picking,
+    stage: _Stage,
+    signal_to_noise: float,
+    departure: Doubles,
+    sharpness: Doubles,
+    on_nodes: Doubles,
+) -> Prior:
+    """Its modes are the basis functions: the smoothest come first laterally, and last in time."""
+    grid, gates = picking.corridor.grid, picking.scan.gates
+    basis = hats(grid.time.values, gates.values).toarray()
+    if stage.functions:  # even, so that the basis functions do not depend on the start
+        sharpness = np.full(gates.size, on_nodes[..., 1].sum() / gates.size)
+    sharpness = np.abs(gaussian_filter1d(sharpness, 2, mode="constant"))
+    caution = 1 + _SHARED * max(picking.gathers - 1, 0) * signal_to_noise
+    modes = Modes(
+        grid.shape,
+        grid.spacing(picking.panels.survey),
+        picking.smoothing[0] * _roughness(grid.time, caution, picking.corridor.slow.residual),
+        basis.T @ (sharpness[:, None] * basis),
+    )
+    stiffness, noise = 1 + modes.wavenumber_squared**2, 1.0
+    if not stage.functions:
+        stiffness, noise = modes.choose_stiffness(departure, -on_nodes[..., 0])
+    stiffness = 1 + (stiffness - 1) * picking.smoothing[1]
+    stiffness[0, 0] = caution
+    return Prior(modes, stiffness, noise)
+
+
+def _roughness(nodes: TimeNodes, caution: float, residual: bool) -> Doubles:
+    """A small change u of log RMS velocity is one of d(t u)/dt in log interval velocity, which
+    wanders at random. So the surface may bend early on, and is stiff at depth."""
+    end, identity = nodes.values[-1], np.eye(nodes.size)
+    bends = np.diff(np.diag(nodes.values + 0.1 * end), 2, axis=0) / nodes.spacing**2
+    slopes = np.diff(identity, axis=0) / nodes.spacing
+    # These only settle what the data leave open, and caution must not make them pull.
+    level = _RESIDUAL**-2 if residual else 0.1 / end
+    weak = (slopes.T @ slopes + level * identity) / np.sqrt(caution)
+    return nodes.spacing * (bends.T @ bends / (_FREER * WANDER) ** 2 + weak)

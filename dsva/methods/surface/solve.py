@@ -1,0 +1,170 @@
+"""The method `surface` in its three forms: velocities, a quick start, and residual moveout."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from dsva.cluster.chunks import Chunks
+from dsva.errors import InputError
+from dsva.methods.problem import Problem, Solution
+from dsva.methods.surface.objective import scan_panels
+from dsva.methods.surface.picker import Picking, pick
+from dsva.methods.surface.settings import SurfaceSettings
+from dsva.progress import Progress
+from dsva.signal.conditioning import Conditioning
+from dsva.signal.semblance import Scan, Trials
+from dsva.survey.axes import Survey
+from dsva.velocity.dix import constrained_dix
+from dsva.velocity.nodes import NodeGrid, NodeModel, TimeNodes
+from dsva.velocity.rms_kernel import Doubles
+from dsva.velocity.surface import Corridor, Surface
+
+# Dominant periods between gates, and the surface's time nodes to each of the interval model's.
+_GATE, _FINER = 0.75, 2
+# Interval velocity follows the surface to this share.
+_PICK_ERROR = 0.002
+# The quick form scans this many traces, or this share of them if that is more, and leaves at
+# least the last number of them to each lateral node.
+_QUICK_TRACES, _QUICK_SHARE, _TRACES_PER_NODE = 6000, 0.02, 300
+# Share of the nodes on a bound from which the result is the bound's and not the data's.
+_PILED = 0.25
+
+
+def solve(problem: Problem, settings: SurfaceSettings, progress: Progress) -> Solution:
+    grid = problem.start.grid
+    solution = _solve(problem, settings, finer(grid), 1, "surface", progress)
+    _warn(solution.diagnostics, "them", progress)
+    return solution
+
+
+def quick(problem: Problem, settings: SurfaceSettings, progress: Progress) -> Solution:
+    """From some of the gathers, on fewer nodes."""
+    grid, traces = problem.start.grid, float(problem.chunks.survey.fold.sum())
+    share = min(max(_QUICK_TRACES / traces, _QUICK_SHARE), 1)
+    dimensions = max(1, sum(size > 1 for size in grid.shape[:2]))
+    kept = (share * traces / _TRACES_PER_NODE / np.prod(grid.shape[:2])) ** (1 / dimensions)
+    inline, crossline = (
+        np.linspace(axis[0], axis[-1], int(np.ceil(kept * len(axis)))) if kept < 1 else axis
+        for axis in (grid.inline, grid.crossline)
+    )
+    coarse = NodeGrid(inline, crossline, finer(grid).time)
+    return replace(_solve(problem, settings, coarse, share, "start", progress), surface=None)
+
+
+def residual(
+    chunks: Chunks,
+    conditioning: Conditioning,
+    corridor: Corridor,
+    smoothing: tuple[float, float],
+    settings: SurfaceSettings,
+    progress: Progress,
+) -> tuple[Surface, dict[str, Any]]:
+    picking = _picking(chunks, conditioning, corridor, 1, smoothing, settings)
+    flat = Surface.through(corridor.grid, 0.0, residual=True)
+    surface, records = pick(picking, flat, "surface", progress)
+    diagnostics = _diagnostics(picking, surface, records)
+    _warn(diagnostics, "surface.moveout", progress)
+    return surface, diagnostics
+
+
+def residual_corridor(grid: NodeGrid, settings: SurfaceSettings) -> Corridor:
+    fast, slow = (Surface.through(finer(grid), 1e-6 * end, True) for end in settings.moveout)
+    return Corridor(slow, fast)
+
+
+def corridor_of(problem: Problem, settings: SurfaceSettings, grid: NodeGrid) -> Corridor:
+    """The narrowest of what the interval bounds imply and what the settings give."""
+    time, start = grid.time.values, problem.start
+    slow, fast, reference = (
+        NodeModel(start.grid, values).v_rms(grid.locations, time).reshape(grid.shape)
+        for values in (*problem.bounds, start.v_interval)
+    )
+    if settings.corridor:
+        slow = np.maximum(slow, reference * (1 - settings.corridor[0]))
+        fast = np.minimum(fast, reference * (1 + settings.corridor[1]))
+    if settings.v_rms_min:
+        slow = np.maximum(slow, np.interp(time, *np.transpose(settings.v_rms_min)))
+    if settings.v_rms_max:
+        fast = np.minimum(fast, np.interp(time, *np.transpose(settings.v_rms_max)))
+    if (slow > fast * (1 + 1e-9)).any():
+        at = np.unravel_index(np.argmax(slow - fast), grid.shape)
+        raise InputError(
+            f"Near {time[at[2]]:.2f} s, RMS velocity is to be above {slow[at]:.0f} and below "
+            f"{fast[at]:.0f} m/s. Widen surface.v_rms_min, v_rms_max or corridor, or the bounds."
+        )
+    return Corridor(*(Surface.through(grid, side**-2) for side in (slow, fast)))
+
+
+def plan_scan(
+    survey: Survey, conditioning: Conditioning, corridor: Corridor, settings: SurfaceSettings
+) -> tuple[Scan, Trials]:
+    scan = Scan.of(survey.time, conditioning, settings.measure, _GATE)
+    return scan, Trials.covering(*corridor.extent, survey, conditioning, corridor.slow.residual)
+
+
+def finer(grid: NodeGrid) -> NodeGrid:
+    time = TimeNodes(grid.time.spacing / _FINER, _FINER * (grid.time.size - 1) + 1)
+    return replace(grid, time=time)
+
+
+def _picking(
+    chunks: Chunks,
+    conditioning: Conditioning,
+    corridor: Corridor,
+    share: float,
+    smoothing: tuple[float, float],
+    settings: SurfaceSettings,
+) -> Picking:
+    scan, trials = plan_scan(chunks.survey, conditioning, corridor, settings)
+    gathers = share * np.count_nonzero(chunks.survey.fold) / np.prod(conditioning.supergather)
+    panels = chunks.map(scan_panels, corridor, scan, trials, share, settings.favour_fast)
+    limit = settings.max_iterations
+    return Picking(
+        panels, scan, trials, corridor, conditioning.frequency, gathers, smoothing, limit
+    )
+
+
+def _solve(
+    problem: Problem,
+    settings: SurfaceSettings,
+    grid: NodeGrid,
+    share: float,
+    name: str,
+    progress: Progress,
+) -> Solution:
+    corridor, start = corridor_of(problem, settings, grid), problem.start
+    picking = _picking(
+        problem.chunks, problem.conditioning, corridor, share, problem.smoothing, settings
+    )
+    sloth = start.sloth(grid.locations, grid.time.values).reshape(grid.shape)
+    surface, records = pick(picking, Surface.through(grid, sloth), name, progress)
+    diagnostics = _diagnostics(picking, surface, records)
+
+    time, nodes = grid.time.values[1:], start.grid.time
+    v_rms = surface.sloth(start.grid.locations, time) ** -0.5
+    bounds: list[Doubles] = [side.reshape(-1, nodes.size) for side in problem.bounds]
+    columns = constrained_dix(time, v_rms, _PICK_ERROR, nodes, (bounds[0], bounds[1]))
+    return Solution(NodeModel(start.grid, columns.reshape(start.grid.shape)), diagnostics, surface)
+
+
+def _warn(diagnostics: dict[str, Any], bounds: str, progress: Progress) -> None:
+    if diagnostics["on_bounds"] > _PILED:
+        share = diagnostics["on_bounds"]
+        progress.warn(f"{share:.0%} of the surface lies on its bounds. Check {bounds}.")
+    if not diagnostics["stages"][-1]["converged"]:
+        progress.warn("The surface was still moving. Raise surface.max_iterations.")
+
+
+def _diagnostics(
+    picking: Picking, surface: Surface, records: list[dict[str, Any]]
+) -> dict[str, Any]:
+    corridor = picking.corridor
+    held = (surface.values <= corridor.slow.values) | (surface.values >= corridor.fast.values)
+    return {
+        "trials": picking.trials.size,
+        "gates": picking.scan.gates.size,
+        "nodes": list(surface.grid.shape),
+        "on_bounds": round(float(held.mean()), 3),
+        "stages": records,
+    }
