@@ -31,6 +31,19 @@ def _sample(
     return ramp(moved, first, last, rate), cubic(traces, row, moved - delay)[0]
 
 
+@inline
+def _clear(
+    trial: float, early: float, late: float, usable: tuple[Any, Any], stretch: float, taper: float
+) -> float:
+    """The squared offset under which the weight is one from output time `early` to `late`."""
+    down = min(early**2 - (usable[0] + taper) ** 2, early**2 * (1 - 1 / stretch**2))
+    up = min(
+        max(usable[1] - taper, 0.0) ** 2 - late**2,
+        max(stretch * early - taper, 0.0) ** 2 - early**2,
+    )
+    return (up if trial > 0 else down) / max(abs(trial), 1e-30) if min(up, down) > 0 else -1.0
+
+
 @kernel
 def scan(
     traces: Floats,
@@ -57,9 +70,10 @@ def scan(
     for gather in range(len(starts) - 1):
         first, end = starts[gather], starts[gather + 1]
         across = np.float32(1 / max(offset[end - 1], 1.0))
+        usable = max(recorded[first:end, 0].max(), _EARLIEST), recorded[first:end, 1].min()
         for index, trial in enumerate(trials):
             limit = (stretch**2 - 1 if trial > 0 else 1.0) / max(abs(trial), 1e-30)
-            stop = first
+            stop = whole = first
             for at in range(0, size, lanes.WIDTH):
                 time, latest = lanes.load(zero_offset, at), zero_offset[at + lanes.WIDTH - 1]
                 while stop < end and offset[stop] ** 2 < limit * latest**2:
@@ -81,7 +95,18 @@ def scan(
                     fitted = total * total + slope * slope * scale
                     own += (own_spread - (own_along * 2.0 - own * mean) * mean) * scale
                 else:
-                    for row in range(first, stop):
+                    # Most traces are clear of every mute here, and need no weights.
+                    clear = _clear(trial, zero_offset[at], latest, usable, stretch, taper)
+                    while whole < stop and offset[whole] ** 2 < clear:
+                        whole += 1
+                    while whole > first and offset[whole - 1] ** 2 >= clear:
+                        whole -= 1
+                    for row in range(first, whole):
+                        moved = arrival(time, offset[row] ** 2 * trial, 1.0)[0]
+                        r = cubic(traces, row, moved - delay)[0]
+                        total, power = total + r, power + r * r
+                    fold, own = fold + (whole - first), power
+                    for row in range(whole, stop):
                         reach = offset[row] ** 2 * trial
                         w, r = _sample(traces, row, delay, recorded, time, reach, mute)
                         wr = w * r

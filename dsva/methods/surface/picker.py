@@ -26,7 +26,7 @@ from dsva.velocity.rms_kernel import Doubles
 from dsva.velocity.surface import Corridor, Surface
 
 # From stage to stage the smoothing shrinks, and the basis functions multiply: in time slowly,
-# so that the surface bridges multiples, and laterally fast, so that it follows a swing from the outset.
+# so that the surface bridges multiples, and laterally fast, so that it follows a swing.
 _SHRINK, _GROW, _GROW_LATERALLY, _FIRST_FUNCTIONS = 2.0, 1.4, 3.0, 2.0
 # A stage ends when a step moves the surface by less than this share of the smoothing, in RMS.
 _ROUGH, _FINE = 0.05, 0.005
