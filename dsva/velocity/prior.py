@@ -10,15 +10,14 @@ from dataclasses import dataclass
 from itertools import product
 
 import numpy as np
-from scipy import linalg
+from scipy import linalg, optimize
 
 from dsva.velocity.rms_kernel import Doubles
 
 # The lateral stiffness of wavenumber k is 1 + strength * (k / k1)^(2 order), where k1 is the
-# survey's lowest. The data choose among these, and among the factors on the noise.
-_STRENGTHS = 10.0 ** np.arange(-1, 6.1, 0.5)
-_ORDERS = (1.0, 1.5, 2.0, 3.0)
-_NOISE_FACTORS = 2.0 ** np.arange(0, 8.1, 0.5)
+# survey's lowest. The data choose the strength, the order and a factor on the noise, within these
+# ranges of their logarithms.
+_CHOICES = np.log([(0.1, 1e6), (1, 3), (1, 256)])
 # Modes that vote on them, taken evenly from larger grids.
 _MOST_VOTERS = 20_000
 
@@ -78,12 +77,16 @@ class Modes:
         voters = voters[:: -(-len(voters) // _MOST_VOTERS)]
         k, h, b = (values.ravel()[voters] for values in (wavenumber, curvature, pull))
 
-        def surprise(choice: tuple[float, float, float]) -> float:
-            strength, order, noise = choice
+        def surprise(choice: Doubles) -> float:
+            strength, order, noise = np.exp(choice)
             variance = noise * h + h**2 / (1 + strength * k**order)
             return float((b**2 / variance + np.log(variance)).sum())
 
-        strength, order, noise = min(product(_STRENGTHS, _ORDERS, _NOISE_FACTORS), key=surprise)
+        # A choice from the grid alone would jump with the least change in the data.
+        grid = product(*map(np.linspace, *_CHOICES.T, (8, 3, 5)))
+        nearest = min(map(np.array, grid), key=surprise)
+        best = optimize.minimize(surprise, nearest, jac="3-point", bounds=_CHOICES, tol=1e-12)
+        strength, order, noise = np.exp(best.x)
         return 1 + strength * self.wavenumber_squared**order, float(noise)
 
 

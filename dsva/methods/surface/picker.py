@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 from scipy.ndimage import gaussian_filter1d
-from scipy.sparse.linalg import LinearOperator, cg
+from scipy.sparse.linalg import LinearOperator, gmres
 
 from dsva.checkpoints import Saved
 from dsva.cluster.chunks import Chunks
@@ -160,7 +160,11 @@ def _climb(picking: Picking, surface: Surface, stage: _Stage, progress: Progress
 
 
 def _gauss_newton(prior: Prior, free: Doubles, curvature: Doubles, force: Doubles) -> Doubles:
-    """Solve (curvature + stiffness) step = force among the `free` modes, by conjugate gradients."""
+    """Solve (curvature + stiffness) step = force among the `free` modes.
+
+    Conjugate gradients, cut short, would magnify rounding errors until the surface depended on the
+    order of the sums. GMRES keeps its directions orthogonal.
+    """
 
     def normal(variables: Doubles) -> Doubles:
         step = prior.forward(free * variables.reshape(free.shape))
@@ -168,7 +172,8 @@ def _gauss_newton(prior: Prior, free: Doubles, curvature: Doubles, force: Double
 
     operator = LinearOperator((free.size, free.size), normal, dtype=float)
     right = (free * prior.adjoint(force)).ravel()
-    return prior.forward(cg(operator, right, rtol=1e-2, maxiter=30)[0].reshape(free.shape))
+    solution, _ = gmres(operator, right, rtol=1e-3, restart=30, maxiter=1)
+    return prior.forward(solution.reshape(free.shape))
 
 
 def _prior(
