@@ -12,12 +12,11 @@ from pathlib import Path
 from typing import Any
 from uuid import uuid4
 
-from dask_jobqueue.core import JobQueueCluster
 from distributed import Client, Scheduler, Security, SpecCluster
 from distributed.deploy.spec import ProcessInterface
 from distributed.utils import get_ip_interface
 
-from dsva.cluster import queues, scripts
+from dsva.cluster import jobqueue, queues, scripts
 from dsva.cluster.deployments import LOOPBACK, Deployment
 from dsva.cluster.settings import ClusterSettings
 from dsva.cluster.sizing import Sizing
@@ -28,7 +27,8 @@ from dsva.scratch import scratch_folder
 # A job whose workers have all been gone this many seconds is lost with its node. A worker that
 # its nanny restarts is back sooner.
 _LOST = 60
-# Seconds between questions to the queue, about jobs that ended without a trace.
+# Seconds between questions to the queue about jobs that ended without a trace, and between
+# attempts to submit those that it refused.
 _ASK = 30
 # Jobs in a row that may end before any of their workers has arrived.
 _FAILURES = 3
@@ -54,11 +54,11 @@ def start(
         "dashboard": True,
         "dashboard_address": f"{LOOPBACK}:{settings.dashboard_port}",
     }
-    kind = _Allocation if size.kind == "allocation" else _Jobs
-    return kind(stack, settings, size, jobs.absolute(), private, scheduler)
+    arguments = stack, settings, size, jobs.absolute(), private, scheduler
+    return _Allocation(*arguments) if size.kind == "allocation" else _Jobs(*arguments, progress)
 
 
-class _Queue(JobQueueCluster):
+class _Queue(jobqueue.Queue):
     def _new_worker_name(self, _: int) -> str:
         """Dask would give a replacement the name of the job that has ended."""
         return f"dsva-{uuid4().hex[:8]}"
@@ -75,10 +75,11 @@ class _Jobs(Deployment):
         folder: Path,
         private: Path,
         scheduler: dict[str, Any],
+        progress: Progress,
     ) -> None:
         script = folder / f"{scripts.WORKER}.sh"
-        base: Any = scripts.JOBS[size.kind]
-        refusals = self._refusals = list[InputError]()
+        base: Any = jobqueue.JOBS[size.kind]
+        refusals = self._refusals = dict[str, InputError]()
 
         class Job(base):
             def job_script(self) -> str:
@@ -86,15 +87,14 @@ class _Jobs(Deployment):
                 return scripts.worker_script(settings, size, contact, str(self.name))
 
             async def start(self) -> None:
-                """A refused job counts as one that has ended."""
+                """A refused job keeps its place, until `tend` tries again."""
                 async with submitting:
                     try:
                         with writing(script):
                             scripts.save(script, self.job_script())
                         self.job_id = await asyncio.to_thread(queues.submit, size.kind, script)
                     except InputError as refusal:
-                        refusals.append(refusal)
-                        (private / self.name).touch()
+                        refusals[self.name] = refusal
                 await ProcessInterface.start(self)
 
             async def close(self) -> None:
@@ -114,7 +114,8 @@ class _Jobs(Deployment):
         stack.enter_context(self._cluster)
         super().__init__(stack.enter_context(Client(self._cluster, set_as_default=False)), size)
         self.advice = f"Check the job script {script} and its logs, {scripts.WORKER}* beside it."
-        self._private, self._failures, self._asked = private, 0, time.monotonic()
+        self._private, self._progress, self._asked = private, progress, time.monotonic()
+        self._failed, self._told = set[str](), False
         self._seen: dict[str, float] = {}
         fewest = size.jobs
         if settings.min_workers:
@@ -123,32 +124,42 @@ class _Jobs(Deployment):
         self._cluster.scale(jobs=fewest)
 
     def tend(self, present: set[str]) -> None:
-        if self._refusals and not present and len(self._refusals) >= len(self._cluster.worker_spec):
-            raise self._refusals[-1]
-        now, lost, ended = time.monotonic(), [], set[str]()
+        names, now, ended = list(self._cluster.worker_spec), time.monotonic(), set[str]()
+        refused = [name for name in names if name in self._refusals]
+        if refused and refused == names and not self._seen:
+            raise self._refusals[refused[-1]]
+        if refused and not self._told and self._seen:
+            self._told, reason = True, self._refusals[refused[-1]]
+            self._progress.caution(f"{reason} Until then, the run goes on with fewer workers.")
+        again = []
         if now - self._asked > _ASK:
             jobs = {name: job.job_id for name, job in dict(self._cluster.workers).items()}
-            self._asked, there = now, queues.unfinished(self.size.kind)
+            self._asked, there, again = now, queues.unfinished(self.size.kind), refused
             ended = {name for name in jobs if there is not None and jobs[name] not in there}
-        for name in list(self._cluster.worker_spec):
+        for name in set(names) - set(refused):
             if {name, *(f"{name}-{index}" for index in range(self.size.cores))} & present:
                 if name not in self._seen:
-                    self._failures = 0
-                    self._refusals.clear()
+                    self._failed.clear()
                 self._seen[name] = now
             elif (
                 name in ended
                 or (self._private / name).exists()
                 or now - self._seen.get(name, now) > _LOST
             ):
-                self._failures += name not in self._seen
-                lost.append(name)
-        if self._failures >= _FAILURES and not present:
+                if name not in self._seen:
+                    self._failed.add(name)
+                # Jobs that keep failing beside live ones are not worth the queue's time.
+                if name in self._seen or len(self._failed) < _FAILURES:
+                    again.append(name)
+        if (
+            len(self._failed) >= _FAILURES
+            and not present
+            and set(names) <= self._failed | {*refused}
+        ):
             raise InputError(f"The worker jobs end before any worker arrives. {self.advice}")
-        if lost and (self._failures < _FAILURES or not present):
-            count = len(self._cluster.worker_spec)
-            self._cluster.sync(self._cluster.scale_down, lost)
-            self._cluster.scale(jobs=count)
+        if again:
+            self._cluster.sync(self._cluster.scale_down, again)
+            self._cluster.scale(jobs=len(names))
 
 
 class _Allocation(Deployment):

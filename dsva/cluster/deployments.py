@@ -3,6 +3,7 @@
 import json
 import logging
 import os
+import re
 import sys
 from contextlib import ExitStack
 from dataclasses import replace
@@ -20,7 +21,10 @@ from dsva.errors import InputError
 LOOPBACK = "127.0.0.1"
 # Workers retire within this share of their lifetime of each other, and not all at once.
 STAGGER = 0.1
+VARIABLE = re.compile(r"\$(?:\{(\w+)\}|(\w+))", re.ASCII)
 _CONNECT_SECONDS = 20
+# Ctrl-C reaches the workers too, but it is for the driver to stop them.
+_DEAF = "import signal; signal.signal(signal.SIGINT, signal.SIG_IGN)"
 
 
 class Deployment:
@@ -52,9 +56,9 @@ def local(stack: ExitStack, settings: ClusterSettings, size: Sizing) -> Deployme
     # A spawned worker would run the caller's script again. No task needs it, so it is hidden.
     stack.callback(sys.modules.__setitem__, "__main__", sys.modules["__main__"])
     sys.modules["__main__"] = ModuleType("__main__")
-    options: dict[str, Any] = {}
+    options: dict[str, Any] = {"preload": [_DEAF]}
     if settings.chosen_kind == "local" and settings.scratch:
-        options["local_directory"] = str(Path(os.path.expandvars(settings.scratch)).expanduser())
+        options["local_directory"] = _expanded(settings.scratch)
     if settings.chosen_kind == "local" and settings.lifetime:
         life = seconds(settings.lifetime)
         options |= {"lifetime": life, "lifetime_stagger": STAGGER * life, "lifetime_restart": True}
@@ -72,6 +76,13 @@ def local(stack: ExitStack, settings: ClusterSettings, size: Sizing) -> Deployme
     )
     stack.enter_context(cluster)
     return Deployment(stack.enter_context(Client(cluster, set_as_default=False)), size)
+
+
+def _expanded(scratch: str) -> str:
+    for names in VARIABLE.findall(scratch):
+        if not os.environ.get(name := "".join(names)):
+            raise InputError(f"cluster.scratch is {scratch}, but {name} is not set. Set it.")
+    return str(Path(os.path.expandvars(scratch)).expanduser())
 
 
 class _Existing(Deployment):

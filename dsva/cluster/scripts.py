@@ -13,22 +13,17 @@ from math import ceil
 from pathlib import Path
 from typing import Any
 
-from dask_jobqueue.lsf import LSFJob
-from dask_jobqueue.pbs import PBSJob
-from dask_jobqueue.sge import SGEJob
-from dask_jobqueue.slurm import SLURMJob
-
-from dsva.cluster.deployments import LOOPBACK, STAGGER
+from dsva.cluster.deployments import LOOPBACK, STAGGER, VARIABLE
+from dsva.cluster.jobqueue import JOBS
 from dsva.cluster.settings import ClusterSettings, seconds, size
 from dsva.cluster.sizing import Sizing
 from dsva.errors import InputError
 from dsva.places import write_whole
 
-JOBS = {"slurm": SLURMJob, "allocation": SLURMJob, "pbs": PBSJob, "lsf": LSFJob, "sge": SGEJob}
 WORKER, DRIVER = "dsva-worker", "dsva-driver"
 
 _FIRST = "#!/bin/bash\n# written by dsva\n"
-_VARIABLE = re.compile(r"\$(?:\{(\w+)\}|(\w+))", re.ASCII)
+_NO_PAUSE = "DASK_DISTRIBUTED__WORKER__MEMORY__PAUSE=False"  # see session.py
 
 
 @dataclass(frozen=True)
@@ -64,7 +59,7 @@ def worker_script(settings: ClusterSettings, sizing: Sizing, contact: Contact, n
     words += [shlex.quote(f"--{key}={value}") for key, value in options.items() if value]
     words += [f"--local-directory={_expanding(settings.scratch)}"] if settings.scratch else []
     words += ["--lifetime-restart"] * bool(settings.lifetime and not alone) + ["--no-dashboard"]
-    command = " \\\n    ".join(words)
+    command = " \\\n    ".join([_NO_PAUSE, *words])
     if not alone:
         return _script("", [], command)
     job, memory = settings.job, sizing.cores * sizing.memory
@@ -101,9 +96,9 @@ def _setup(settings: ClusterSettings) -> list[str]:
 
 
 def _expanding(path: str) -> str:
-    """Quoted for the shell, except that $NAME and ${NAME} stay variables."""
-    parts = _VARIABLE.split(re.sub(r"^~(?=/|$)", "$HOME", path))
-    variables = [f'"${{{a or b}}}"' for a, b in zip(parts[1::3], parts[2::3], strict=True)]
+    """Quoted for the shell, except that $NAME and ${NAME} stay variables, which must be set."""
+    parts = VARIABLE.split(re.sub(r"^~(?=/|$)", "$HOME", path))
+    variables = [f'"${{{a or b}:?}}"' for a, b in zip(parts[1::3], parts[2::3], strict=True)]
     texts = [shlex.quote(text) if text else "" for text in parts[::3]]
     return "".join(text + variable for text, variable in zip(texts, [*variables, ""], strict=True))
 

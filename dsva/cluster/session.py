@@ -23,6 +23,8 @@ from dsva.progress import Progress
 _CONFIG = {
     # A task is blamed for each worker that goes while it is there, and batch workers often go.
     "distributed.scheduler.allowed-failures": 6,
+    # A paused worker would wait for ever, as nothing that it holds is freed without a task.
+    "distributed.worker.memory.pause": False,
     "distributed.admin.tick.interval": "500ms",
     "distributed.admin.large-graph-warning-threshold": "1TB",
 }

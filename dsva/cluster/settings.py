@@ -43,9 +43,11 @@ def _memory(given: object) -> str:
 
 def _name(given: object) -> str:
     """Batch systems each split their directives in their own way, so a name must need no quotes."""
-    if isinstance(given, bool) or not re.fullmatch(r"\w[\w.,:@/+-]*", str(given), re.ASCII):
+    if not isinstance(given, str):  # YAML would read the account 0123 as 123
+        raise ValueError("put it in quotes")
+    if not re.fullmatch(r"\w[\w.,:@/+-]*", given, re.ASCII):
         raise ValueError("it may hold only letters, digits and . , : @ / + - _")
-    return str(given)
+    return given
 
 
 def _one_line(text: str) -> str:

@@ -9,6 +9,9 @@ from dsva.velocity.nodes import NodeModel
 from dsva.velocity.rms_kernel import Doubles
 from dsva.velocity.surface import Surface
 
+# Share of the nodes on a bound from which the result is the bound's and not the data's.
+PILED = 0.25
+
 
 @dataclass(frozen=True)
 class Problem:

@@ -14,7 +14,7 @@ from dsva.errors import InputError
 from dsva.formats.cube import Cube
 from dsva.formats.velocity_store import Fields
 from dsva.methods.dsva import solve as dsva_method
-from dsva.methods.problem import Problem, Solution
+from dsva.methods.problem import PILED, Problem, Solution
 from dsva.methods.surface import solve as surface_method
 from dsva.pipeline.model import node_grid, scan_range, start_and_bounds
 from dsva.progress import Progress
@@ -38,8 +38,6 @@ _FLAT = 1.15
 _CHANCE = 0.35
 # Sediments this fast from the top down, in m/s, are rarer than offsets in feet.
 _SUSPECT = 4400.0
-# Share of the nodes on one bound from which the result is the bound's and not the data's.
-_PILED = 0.25
 
 
 @dataclass(frozen=True)
@@ -114,7 +112,7 @@ def _check_bounds(model: NodeModel, bounds: tuple[Doubles, Doubles], progress: P
     }
     for (key, cause), bound in zip(causes.items(), bounds, strict=True):
         share = np.mean(np.isclose(model.v_interval, bound, rtol=1e-3))
-        if share > _PILED:
+        if share > PILED:
             progress.warn(f"{share:.0%} of the model sits on {key}. Check the bound; {cause}.")
 
 

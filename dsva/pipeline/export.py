@@ -53,9 +53,7 @@ def export(results: Path, path: Path, settings: ExportSettings, progress: Progre
     places.reach(path)
     if path.exists() and not settings.overwrite:  # even an earlier export: picks get edited
         raise InputError(f"{path} exists. Choose another name, or give --overwrite.")
-    source = results if store.is_store(results) else results / VELOCITY
-    if not source.exists() and (results / MOVEOUT).exists():
-        source = results / MOVEOUT
+    source = results if store.is_store(results) else _fields_in(results)
     velocity = store.open_store(source, "moveout" if source.name == MOVEOUT else "velocity")
     if source.name == MOVEOUT and settings.what != "gathers":
         raise InputError(f"{source} holds residual moveout and no velocities. Use --what gathers.")
@@ -75,6 +73,13 @@ def export(results: Path, path: Path, settings: ExportSettings, progress: Progre
     gathers = places.place(named)
     cube = Cube.open(gathers if gathers.is_absolute() else source.parent / named)
     return _write_gathers(path, cube, velocity, settings, progress)
+
+
+def _fields_in(folder: Path) -> Path:
+    found = [folder / name for name in (VELOCITY, MOVEOUT) if (folder / name).exists()]
+    if len(found) > 1:
+        raise InputError(f"{folder} holds the results of two runs. Give {found[0]} or {found[1]}.")
+    return found[0] if found else folder / VELOCITY
 
 
 def _field(velocity: xr.Dataset, source: Path, form: str, settings: ExportSettings) -> Field:

@@ -55,6 +55,9 @@ def run(settings: Settings, out: Path, progress: Progress) -> None:
             out,
             progress,
         )
+        for name in {VELOCITY, MOVEOUT, SEMBLANCE} - set(_output_names(settings)):
+            if store.is_store(out / name) and (out / name).exists():
+                progress.warn(f"{out / name} is from an earlier run, with other settings.")
         counts = {key: recorded[key] for key in ("traces_read", "traces_rejected", "rejected")}
         used = {"chunks": sum(executor.chunks.values()), "workers": executor.workers_used}
         summary = counts | {
@@ -73,6 +76,11 @@ def run(settings: Settings, out: Path, progress: Progress) -> None:
 
 def fields_name(settings: Settings) -> str:
     return MOVEOUT if settings.surface.residual else VELOCITY
+
+
+def _output_names(settings: Settings) -> list[str]:
+    optional = {PERFORMANCE: settings.cluster.performance_report, SEMBLANCE: settings.surface.store}
+    return [fields_name(settings), STACK, PICTURE, SUMMARY, *filter(optional.get, optional)]
 
 
 def _write_outputs(
@@ -135,10 +143,7 @@ def open_input(settings: Settings, out: Path, progress: Progress) -> Catalogue |
     """Also fails now for what would fail after the heavy work."""
     places.reach(out)
     stored = _stored_gathers(settings.input)
-    names = [fields_name(settings), STACK, PICTURE, SUMMARY] + [GATHERS] * (stored is None)
-    names += [PERFORMANCE] * settings.cluster.performance_report + [
-        SEMBLANCE
-    ] * settings.surface.store
+    names = _output_names(settings) + [GATHERS] * (stored is None)
     _check_files(settings, [out / name for name in names])
     if stored is None:
         return Catalogue(settings.input, progress)
@@ -201,17 +206,18 @@ def _stored_gathers(settings: InputSettings) -> Path | None:
 
 
 def _check_files(settings: Settings, outputs: list[Path]) -> None:
-    for path in outputs:
-        check_replaceable(path)
-        if path.resolve() in [given.resolve() for given in settings.input.files]:
-            raise InputError(f"{path} is both input and output. Choose another --out.")
     named = {
         "start.file": settings.start,
         "bounds.min": settings.bounds.min,
         "bounds.max": settings.bounds.max,
     }
-    for key, given in named.items():
-        if given and given.file:
-            places.reach(given.file)
-            if not given.file.exists():
-                raise InputError(f"{given.file} ({key}): no such file. Check the name.")
+    files = {key: given.file for key, given in named.items() if given and given.file}
+    for key, file in files.items():
+        places.reach(file)
+        if not file.exists():
+            raise InputError(f"{file} ({key}): no such file. Check the name.")
+    inputs = [file.resolve() for file in settings.input.files]
+    for path in outputs:
+        check_replaceable(path)
+        if path.resolve() in inputs:
+            raise InputError(f"{path} is both input and output. Choose another --out.")

@@ -1,5 +1,6 @@
 from collections import Counter
 from dataclasses import dataclass
+from weakref import WeakSet
 
 import numpy as np
 import pytest
@@ -7,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from dsva.checkpoints import Checkpoints
-from dsva.cluster import partition, sizing
+from dsva.cluster import partition, share, sizing
 from dsva.cluster.chunks import Chunks
 from dsva.cluster.executor import Executor
 from dsva.cluster.settings import ClusterSettings
@@ -80,6 +81,7 @@ def total(value, model):
 
 
 def setting(monkeypatch, shares, room):
+    monkeypatch.setattr(share, "_SHARES", WeakSet())
     monkeypatch.setattr(Executor, "shares", shares)
     monkeypatch.setattr(Executor, "room", room)
     source, progress = Counting(survey_of(np.ones((40, 40), int)), Counter()), Progress()
@@ -114,7 +116,7 @@ def test_only_what_does_not_fit_is_loaded_again(room, streamed, monkeypatch):
 
     before = source.loads.total()
     chunks.map(doubled, NodeModel(model.grid, 2 * model.v_interval)).reduce(total, model)
-    assert (source.loads.total() - before) / count == pytest.approx(room < 4e6, abs=0.1)
+    assert (source.loads.total() - before) / count == pytest.approx(float(room < 4e6), abs=0.1)
 
 
 @pytest.mark.parametrize("workers", [None, 2])

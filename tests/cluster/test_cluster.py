@@ -89,6 +89,12 @@ def test_running_cluster_is_used_and_left_running(finished, tmp_path, dsva_comma
     assert_same_results(tmp_path / "results", finished)
 
 
+def test_scratch_folder_in_a_variable_that_is_not_set_is_refused():
+    executor = Executor(ClusterSettings(workers=1, scratch="$NO_SUCH/dask"), 0, Progress())
+    with executor, pytest.raises(dsva.InputError, match="NO_SUCH is not set"):
+        executor.live_workers()
+
+
 def test_absent_scheduler_is_named(finished, dsva_command):
     address = f"tcp://127.0.0.1:{free_port()}"
     for key, value in (("address", address), ("scheduler_file", "none.json")):

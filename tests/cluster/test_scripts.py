@@ -52,6 +52,8 @@ def test_dry_run_prints_scripts_in_which_names_stay_text(
 
     assert words(scripts[0]) == ["-u", "-m", "dsva", "run", *arguments]
     assert f"--local-directory=/n d/{AWKWARD}" in words(scripts[1])
+    unset = subprocess.run(["/bin/bash", "-c", scripts[1]], env={}, capture_output=True)
+    assert (unset.stdout, b"NODE" in unset.stderr) == (b"", True)
     assert f"--tls-key={folder}/{AWKWARD}/jobs/.dsva-keys/key.pem" in words(scripts[1])
     assert sorted(tmp_path.rglob("*")) == before
 
@@ -63,6 +65,7 @@ def test_dry_run_prints_scripts_in_which_names_stay_text(
         ("{kind: lsf}", "bsub is not on PATH"),
         ("{kind: slurm, job.queue: 'a;b'}", "cluster.job.queue"),
         ('{kind: slurm, job.directives: "a\\nb"}', "one line"),
+        ("{kind: slurm, job.account: 0123}", "in quotes"),
         ("{kind: slurm, job.walltime: 60}", "with its unit"),
         ("{kind: slurm, memory: 4}", "with its unit"),
         ("{memory: 100MB}", "450MB"),

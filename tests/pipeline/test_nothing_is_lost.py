@@ -45,6 +45,13 @@ def test_rerun_replaces_its_own_results_and_leaves_the_rest(copy):
     assert set(copy.iterdir()) == names
 
 
+def test_results_of_two_kinds_in_one_folder_are_not_confused(copy):
+    dsva.run(copy / "survey.sgy", copy, {"methods": "surface", "surface.residual": "time"})
+    assert "velocity.zarr is from an earlier run" in (copy / "summary.json").read_text()
+    with pytest.raises(dsva.InputError, match="two runs"):
+        dsva.export(copy, copy / "flat.sgy", what="gathers")
+
+
 def flip(path):
     content = bytearray(path.read_bytes())
     content[len(content) // 2] ^= 1

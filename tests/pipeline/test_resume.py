@@ -49,7 +49,8 @@ def test_driver_killed_in_every_step_ends_as_if_undisturbed(
     run = "run", finished / "survey.sgy", "--out", out
     for moment, step in [
         ("dsva.formats.gather_writer _write_tile 1", None),
-        ("dsva.cluster.chunks sum_share 20", "dsva: "),
+        ("dsva.cluster.chunks sum_share 20", "start: "),
+        ("dsva.methods.dsva.objective misfit_and_gradient 20", "dsva: "),
         ("dsva.formats.velocity_store write_velocity 1", None),
         ("dsva.formats.segy_writer:SegyWriter write 2", None),
     ]:
@@ -87,7 +88,7 @@ def test_descent_goes_on_from_its_last_evaluation(damage, finished, tmp_path, su
     dsva.run(finished / "survey.sgy", tmp_path)
     assert len(sums) - whole == 25 + whole - (0 if damage else 24)
     assert assert_same_results(tmp_path, tmp_path / "whole") == 0
-    assert len(list(tmp_path.glob(".dsva-state/checkpoints/**/*"))) == 2
+    assert len(list(tmp_path.glob(".dsva-state/checkpoints/**/*"))) == 3
 
 
 def test_only_what_changed_is_done_again(finished, tmp_path, sums):

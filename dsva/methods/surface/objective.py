@@ -10,12 +10,11 @@ from dsva.methods.surface import kernel
 from dsva.signal.moveout_kernel import Floats
 from dsva.signal.semblance import Scan, Trials
 from dsva.survey.gathers import Gathers
+from dsva.survey.subset import Subset
 from dsva.velocity.nodes import hats
 from dsva.velocity.rms_kernel import Doubles
 from dsva.velocity.surface import Corridor, Surface
 
-# Steps in inline and crossline that spread a subset of the gathers evenly: the R2 sequence.
-_SCATTER = np.array([0.7548776662, 0.5698402910])
 # Trials beyond a bound that are kept, so that the spline is whole up to it.
 _MARGIN = 2
 # A faster peak makes a slower one suspect once it reaches this share of the strongest, and this
@@ -39,12 +38,12 @@ def scan_panels(
     corridor: Corridor,
     scan: Scan,
     trials: Trials,
-    share: float,
+    subset: Subset | None,
     favour_fast: bool,
 ) -> Panels:
-    """Of this `share` of the gathers, muted outside the `corridor`."""
-    if share < 1:
-        gathers = gathers.chosen(np.floor(gathers.location) @ _SCATTER % 1 < share)
+    """Of the `subset` of the gathers or of all, muted outside the `corridor`."""
+    if subset:
+        gathers = subset.of(gathers)
     cube, time = scan(gathers, trials.values, significant=True), scan.gates.values
     fast, slow = (
         trials.position(side.sloth(gathers.location, time))[0][..., None]

@@ -7,7 +7,7 @@ import numpy as np
 
 from dsva.cluster.chunks import Chunks
 from dsva.errors import InputError
-from dsva.methods.problem import Problem, Solution
+from dsva.methods.problem import PILED, Problem, Solution
 from dsva.methods.surface.objective import scan_panels
 from dsva.methods.surface.picker import Picking, pick
 from dsva.methods.surface.settings import SurfaceSettings
@@ -15,6 +15,7 @@ from dsva.progress import Progress
 from dsva.signal.conditioning import Conditioning
 from dsva.signal.semblance import Scan, Trials
 from dsva.survey.axes import Survey
+from dsva.survey.subset import Subset
 from dsva.velocity.dix import constrained_dix
 from dsva.velocity.nodes import NodeGrid, NodeModel, TimeNodes
 from dsva.velocity.rms_kernel import Doubles
@@ -27,8 +28,6 @@ _PICK_ERROR = 0.002
 # The quick form scans this many traces, or this share of them if that is more, and leaves at
 # least the last number of them to each lateral node.
 _QUICK_TRACES, _QUICK_SHARE, _TRACES_PER_NODE = 6000, 0.02, 300
-# Share of the nodes on a bound from which the result is the bound's and not the data's.
-_PILED = 0.25
 
 
 def solve(problem: Problem, settings: SurfaceSettings, progress: Progress) -> Solution:
@@ -118,7 +117,8 @@ def _picking(
 ) -> Picking:
     scan, trials = plan_scan(chunks.survey, conditioning, corridor, settings)
     gathers = share * np.count_nonzero(chunks.survey.fold) / np.prod(conditioning.supergather)
-    panels = chunks.map(scan_panels, corridor, scan, trials, share, settings.favour_fast)
+    subset = Subset.drawn(chunks.survey, conditioning.supergather, share) if share < 1 else None
+    panels = chunks.map(scan_panels, corridor, scan, trials, subset, settings.favour_fast)
     limit = settings.max_iterations
     return Picking(
         panels, scan, trials, corridor, conditioning.frequency, gathers, smoothing, limit
@@ -149,7 +149,7 @@ def _solve(
 
 
 def _warn(diagnostics: dict[str, Any], bounds: str, progress: Progress) -> None:
-    if diagnostics["on_bounds"] > _PILED:
+    if diagnostics["on_bounds"] > PILED:
         share = diagnostics["on_bounds"]
         progress.warn(f"{share:.0%} of the surface lies on its bounds. Check {bounds}.")
     if not diagnostics["stages"][-1]["converged"]:
