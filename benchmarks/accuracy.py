@@ -1,6 +1,6 @@
 """Accuracy with default settings, on synthetics and on the public field gathers.
 
-python benchmarks/accuracy.py [synthetic] [field] [multiples] [residual]
+python benchmarks/accuracy.py [synthetic] [field] [multiples] [marine] [flattening] [residual]
 
 Field gathers are read from `DSVA_TEST_DATA`, and scored by the `tools/coherence.py` beside it.
 """
@@ -12,6 +12,7 @@ import tempfile
 from pathlib import Path
 
 import numpy as np
+import segyio
 
 import dsva
 from dsva.pipeline.synthesize import DEMO, mean_errors
@@ -24,7 +25,12 @@ SURVEYS = {
     "line, ray-traced, S/N 4": {"arrivals": "ray"},
     "irregular 3-D with a lens, S/N 0.5": DEMO.model_dump() | {"signal_to_noise": 0.5},
     "line, multiples 14% slower": {"multiples": 1, "multiple_slowdown": 0.14},
-    "line, surface multiples": {"multiples": 1},
+}
+MULTIPLES = {
+    "14% slower": {"multiples": 1, "multiple_slowdown": 0.14},
+    "14% slower, four times the energy": {"multiples": 2, "multiple_slowdown": 0.14},
+    "surface": {"multiples": 1},
+    "surface, four times the energy": {"multiples": 2},
 }
 WINDOWS = {
     "land-cdp700.su": (0.7, 1.8),
@@ -33,6 +39,8 @@ WINDOWS = {
 }
 SEEDS = range(3)
 SURFACE = {"methods": "surface"}
+UNFILTERED = {"multiples.remove": False}
+LAYERS = runpy.run_path(str(Path(__file__).parents[1] / "tests" / "layers.py"))
 
 
 def synthetic(folder):
@@ -75,24 +83,62 @@ def field(folder):
 
 
 def multiples(folder):
-    """What the quick surface is worth as a start. A corridor of no width pins it to the one
-    function of the first look."""
-    runs = {
-        "surface": SURFACE,
-        "dsva": {},
-        "dsva from one function": {"surface.corridor": [1e-3] * 2},
-    }
-    print("\n| Multiples | Method | RMS error in %, ten earths of 40 CMPs |\n|---|---|---|")
-    for name in ("line, multiples 14% slower", "line, surface multiples"):
+    print("\n| Multiples | RMS error in %, ten earths of 24 CMPs | Without the filter |")
+    print("|---|---|---|")
+    for name, survey in MULTIPLES.items():
         errors = []
-        for seed in range(10, 20):
-            survey = SURVEYS[name] | {"seed": seed, "crosslines": 40}
-            truth = dsva.synthesize(folder / "survey.sgy", survey)
-            gathers = dsva.ingest(folder / "survey.sgy", folder / "gathers.zarr")
-            results = (dsva.estimate_velocity(gathers, given) for given in runs.values())
-            errors.append([mean_errors(result, truth, 0.5, 3.1)["v_rms"] for result in results])
-        for method, row in zip(runs, np.sort(errors, axis=0).T, strict=True):
-            print(f"| {name} | {method} | {' '.join(f'{error:.2f}' for error in row)} |")
+        for seed in range(30, 40):
+            truth = dsva.synthesize(folder / "a.sgy", survey | {"seed": seed, "crosslines": 24})
+            gathers = dsva.ingest(folder / "a.sgy", folder / "gathers.zarr")
+            runs = (dsva.estimate_velocity(gathers, given) for given in ({}, UNFILTERED))
+            errors.append([mean_errors(result, truth, 0.5, 3.1)["v_rms"] for result in runs])
+        cells = (f"median {np.median(e):.2f}, worst {e.max():.2f}" for e in np.transpose(errors))
+        print(f"| {name} | {' | '.join(cells)} |", flush=True)
+
+
+def marine(folder):
+    if not (DATA / "field").is_dir():
+        print("The marine data are absent: set DSVA_TEST_DATA.")
+        return
+    print("\n| Gathers | Error in % | Without the filter |\n|---|---|---|")
+
+    def row(name, gathers, truth, first, last):
+        runs = (dsva.estimate_velocity(gathers, given).v_rms for given in ({}, UNFILTERED))
+        errors = (100 * abs(v / truth - 1).sel(time=slice(first, last)).mean() for v in runs)
+        print(f"| {name} |", *(f"{error:.2f} |" for error in errors), flush=True)
+
+    for name, physics in {
+        "hyperbolae": {"hyperbolic": True},
+        "hyperbolae, sea floor 0.5": {"hyperbolic": True, "floor": 0.5},
+        "rays": {},
+        "rays, no multiples": {"bounces": 0},
+    }.items():
+        gathers, truth = LAYERS["well_gathers"](DATA / "models" / "viking-well4.txt", **physics)
+        row(f"well 4, {name}", gathers, truth, 1.2, 2.6)
+    path = DATA / "field" / "viking-gather.sgy"
+    gathers = dsva.ingest(path, folder / "gathers.zarr")
+    picks = np.loadtxt(path.with_suffix(".published.csv"), delimiter=",", skiprows=1).T
+    row("Viking Graben", gathers, np.interp(gathers.time, *picks), 0.8, 2.1)
+
+
+def flattening(folder):
+    print("\n| Reversing | Mean error in % | Largest | Gradient | Intercept |\n" + "|---" * 5 + "|")
+    for reversing in (0, 0.2, 0.5):
+        errors = []
+        for seed, factor in enumerate((0.96, 1.04) * 2, 10):
+            gathers, truth = LAYERS["avo_gathers"](factor, reversing, seed)
+            start = np.c_[truth.time, factor * truth.v_rms][::10].tolist()
+            settings = {"input.moveout_applied": True, "start.v_rms": start}
+            LAYERS["write_gathers"](folder / "flat.sgy", gathers)
+            wanted = ["gradient", "intercept"]
+            found = dsva.run(folder / "flat.sgy", folder, settings | {"products": wanted}).v_rms
+            error = abs(found / truth.v_rms - 1).sel(time=slice(0.5, 2.6)).values
+            errors.append([error.mean(), error.max()])
+            for name in wanted:
+                section = segyio.tools.cube(folder / f"{name}.sgy")[0].mean(axis=0)[truth.at]
+                true = getattr(truth, name)
+                errors[-1].append(np.linalg.norm((section - true)[3:]) / np.linalg.norm(true[3:]))
+        print(f"| {reversing:.0%} |", *(f"{100 * e:.2f} |" for e in np.max(errors, axis=0)))
 
 
 def residual(folder):
@@ -113,7 +159,7 @@ def residual(folder):
 
 
 if __name__ == "__main__":
-    for part in (synthetic, field, multiples, residual):
+    for part in (synthetic, field, multiples, marine, flattening, residual):
         if part.__name__ in sys.argv[1:] or not sys.argv[1:]:
             with tempfile.TemporaryDirectory() as scratch:
                 part(Path(scratch))

@@ -18,11 +18,12 @@ from dsva.pipeline import export as exporting
 from dsva.pipeline import run as running
 from dsva.pipeline import synthesize as synthesizing
 from dsva.pipeline.analyse import analyse
+from dsva.pipeline.model import applied_velocity
+from dsva.pipeline.products import Correction, Recipe, check_bins
 from dsva.pipeline.request import request
 from dsva.places import place
 from dsva.progress import Progress
 from dsva.signal.settings import ConditioningSettings
-from dsva.signal.stack import flatten
 from dsva.synthetic.settings import SyntheticSettings
 
 _Path = str | PathLike[str]
@@ -64,10 +65,12 @@ def estimate_velocity(gathers: xr.Dataset, settings: _Given = None) -> xr.Datase
     slot)` in m, which is NaN in empty slots.
     """
     resolved, cube, progress = build(Settings, None, _pairs(settings)), Cube(gathers), Progress()
-    survey = cube.survey
+    survey, applied = cube.survey, applied_velocity(cube.survey, resolved, progress)
     with Executor(resolved.cluster, survey.nbytes, progress) as executor:
-        found = analyse(executor, Checkpoints(None, (), progress), cube, resolved, progress).fields
-    fields = found.sample(survey.inline, survey.crossline, survey.time)
+        analysis = analyse(
+            executor, Checkpoints(None, (), progress), cube, applied, resolved, progress
+        )
+    fields = analysis.fields.sample(survey.inline, survey.crossline, survey.time)
     return store.dataset(
         resolved.surface.residual == "depth", **velocity_store.maps(cube), **fields
     ).assign_attrs(warnings=progress.warnings)
@@ -77,12 +80,14 @@ def nmo(gathers: xr.Dataset, velocity: xr.Dataset, *, stretch: float = 1.5) -> x
     """`gathers` corrected with `velocity.v_rms` or `velocity.residual_moveout`, in memory and
     with their amplitudes unscaled.
 
-    Samples are zero where recorded time exceeds `stretch` times zero-offset time.
+    Samples are zero where recorded time exceeds `stretch` times zero-offset time. If `velocity`
+    holds `v_applied`, the gathers are taken as already corrected with that, and keep their mute.
     """
     stretch = build(ConditioningSettings, None, [("stretch", stretch)]).stretch
     cube = Cube(gathers)
     loaded = cube.reader((slice(0, None), slice(0, None)))()
-    flat = flatten(loaded, exporting.sloth_at(velocity, cube, loaded.location), stretch)
+    check_bins(velocity, cube)
+    flat = Correction(loaded, velocity, Recipe(stretch, False)).flat
     amplitude = np.zeros(cube.dataset.amplitude.shape, np.float32)
     rows = np.repeat(np.searchsorted(cube.survey.inline, loaded.location[:, 0]), loaded.fold)
     columns = np.repeat(np.searchsorted(cube.survey.crossline, loaded.location[:, 1]), loaded.fold)

@@ -44,7 +44,7 @@ def corrected(moveout, sloth):
     return value, weight, slope / step * squared / (2 * arrival)
 
 
-def misfit(moveout, sloth, pairs):
+def misfit(moveout, sloth, pairs, avo):
     """The objective and its gradient by sloth, pair by pair."""
     r, m, d = corrected(moveout, sloth)
     total, gradient, starts = 0.0, np.zeros(sloth.shape), moveout.gathers.starts
@@ -55,6 +55,12 @@ def misfit(moveout, sloth, pairs):
             for j in range(i + 1, min(i + pairs + 1, end)):
                 total += (m[i] * m[j] * (r[i] - r[j]) ** 2 / divisor).sum()
                 gradient[gather] += 2 * m[i] * m[j] * (r[i] - r[j]) * (d[i] - d[j]) / divisor
+        w, u = m[first:end], moveout.gathers.offset[first:end, None].astype(float) ** 2
+        centred = u - (w * u).sum(axis=0) / np.maximum(w.sum(axis=0), 1e-6)
+        norm = (w * (centred**2 + 0.01 * u**2)).sum(axis=0) + 1e-12 * u.max() ** 2
+        trend, change = ((w * centred * values[first:end]).sum(axis=0) for values in (r, d))
+        total -= (avo[gather] * trend**2 / norm).sum()
+        gradient[gather] -= 2 * avo[gather] * trend * change / norm
     return total, gradient
 
 
@@ -91,6 +97,41 @@ def coherence(scan, gathers, sloth):
             own = gated(((w * r) ** 2).sum(axis=0)) * (scan.measure == "crosscorrelation")
             result.append((gated(shared) - own) / (power - own))
     return np.reshape(result, (len(gathers), len(sloth), gates)).swapaxes(1, 2)
+
+
+def radon_stack(traces, geometry):
+    """The sums of weighted traces, and of their squares, on (trial, time)."""
+    time, offset, recorded, weight, trials, stretch = geometry
+    reach = trials[:, None, None] * offset[:, None].astype(float) ** 2
+    first = np.sqrt(np.maximum(recorded[:, :1] ** 2 - reach, reach / (stretch**2 - 1)))
+    last = np.sqrt(np.maximum(recorded[:, 1:] ** 2 - reach, 0))
+    values = np.array([interpolated(traces, t - time[0])[0] for t in np.sqrt(time**2 + reach)])
+    values *= np.clip(np.minimum(time - first, last - time) / 4, 0, 1) * weight[:, None]
+    return np.stack([values.sum(axis=1), (values**2).sum(axis=1)])
+
+
+def radon_spread(panel, geometry):
+    time, offset, _, _, trials, stretch = geometry
+    traces = np.zeros((len(offset), len(time)))
+    for row, trial in zip(panel, trials, strict=True):
+        reach = trial * offset[:, None].astype(float) ** 2
+        t0 = np.sqrt(np.maximum(time**2 - reach, 0))
+        live = np.clip(np.minimum(t0 - np.sqrt(reach / (stretch**2 - 1)), time[-1] - t0), 0, 1)
+        traces += live * interpolated(np.tile(row, (len(offset), 1)), t0 - time[0])[0]
+    return traces
+
+
+def remapped(gathers, old, new):
+    """By the whole sinc series, where the `old` correction does not fold back."""
+    time, result = gathers.time.values, []
+    rows = (np.repeat(sloth, gathers.fold, axis=0) for sloth in (old, new))
+    for trace, x, (first, last), a, b in zip(
+        gathers.traces, gathers.offset, gathers.recorded, *rows, strict=True
+    ):
+        t = np.interp(np.sqrt(time**2 + x**2 * b), np.sqrt(time**2 + x**2 * a), time, -1, -1)
+        live = (t > first - gathers.time.step / 2) & (t < last + gathers.time.step / 2)
+        result.append(live * (np.sinc((t[:, None] - time) / gathers.time.step) @ trace))
+    return np.array(result)
 
 
 def shaded(cube, smooth, faint):

@@ -164,7 +164,13 @@ def ingest(inputs: Inputs, out: Folder = None, overrides: Overrides = None) -> N
 def export(
     results: Annotated[str, Argument(help="The folder of a run, or its velocity.zarr.")],
     out: Annotated[str, Option(help="The file to write.")],
-    what: Annotated[str, Option(help="rms, interval, or NMO-corrected gathers.")] = "rms",
+    what: Annotated[
+        str,
+        Option(
+            help="rms or interval velocity; flat gathers, primaries or multiples; intercept, "
+            "gradient or angle-stack."
+        ),
+    ] = "rms",
     format: Annotated[
         str | None,
         Option(help="segy, su, velf, handvel, vfunc, csv or rsf.  [default: by the file's ending]"),
@@ -174,11 +180,13 @@ def export(
     every: Annotated[str, Option(help="Keep every Nth bin: N, or INLINES,CROSSLINES.")] = "1",
     step: Annotated[float | None, Option(help="Between samples, in s or units of depth.")] = None,
     stretch: Annotated[float, Option(help="Mute gathers where t / t0 exceeds this.")] = 1.5,
+    angles: Annotated[str, Option(help="FROM,TO in degrees, for AVO.")] = "0,35",
+    rays: Annotated[str, Option(help="curved or straight, for the angles.")] = "curved",
     overwrite: Annotated[
         bool, Option("--overwrite", help="Replace the file if it exists.")
     ] = False,
 ) -> None:
-    """Write velocities or corrected gathers for other software."""
+    """Write velocities, flat gathers or AVO sections for other software."""
     from dsva.config.load import build
     from dsva.pipeline import export as exporting
 
@@ -190,6 +198,7 @@ def export(
         "step": step,
     }
     options |= {"every": every.split(","), "stretch": stretch, "overwrite": overwrite}
+    options |= {"angles": angles.split(","), "rays": rays}
     settings = build(exporting.ExportSettings, None, list(options.items()))
     with Terminal() as terminal:
         exporting.export(place(results), place(out), settings, terminal)

@@ -90,8 +90,17 @@ class Chunks:
     def survey(self) -> Survey:
         return self._placement.source.survey
 
-    def map(self, function: Callable[..., Any], model: OnNodes, *arguments: Any) -> "Chunks":
-        return replace(self, _steps=(*self._steps, self._step(function, model, arguments)))
+    @property
+    def token(self) -> str:
+        """A fingerprint of the recipe."""
+        return self._steps[-1].token
+
+    def map(
+        self, function: Callable[..., Any], model: OnNodes, *arguments: Any, costly: bool = False
+    ) -> "Chunks":
+        """`costly` values that do not fit in memory wait on the worker's disk."""
+        step = replace(self._step(function, model, arguments), costly=costly)
+        return replace(self, _steps=(*self._steps, step))
 
     def reduce(
         self, function: Callable[..., Any], model: OnNodes, *arguments: Any
@@ -106,7 +115,7 @@ class Chunks:
         return saved["totals"], saved["gradient"]
 
     def _step(self, function: Callable[..., Any], model: OnNodes, arguments: tuple) -> Step:
-        token = fingerprint(self._steps[-1].token, function, model, arguments)
+        token = fingerprint(self.token, function, model, arguments)
         return Step(token, function, model, arguments)
 
     def _sum(self, last: Step, model: OnNodes) -> Saved:

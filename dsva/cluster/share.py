@@ -10,6 +10,7 @@ from weakref import WeakSet
 import numpy as np
 from scipy import sparse
 
+from dsva.cluster.shelf import Shelf
 from dsva.survey.axes import Box
 from dsva.survey.gathers import Reader
 from dsva.velocity.nodes import OnNodes
@@ -27,6 +28,7 @@ class Step:
     function: Callable[..., Any]
     model: OnNodes | None
     arguments: tuple[Any, ...]
+    costly: bool = False
 
     def __call__(self, value: Any, lines: tuple[Doubles, Doubles]) -> Any:
         nodes = [self.model.part(self.model.grid.touched_by(*lines))] if self.model else []
@@ -53,6 +55,7 @@ class Share:
         self.family, self.readers, self.lines = family, readers, lines
         self._kept: dict[int, dict[str, Any]] = {}
         self._sizes: dict[int, int] = {}
+        self._shelf = Shelf()
         with _LOCK:
             _SHARES.add(self)
 
@@ -70,8 +73,15 @@ class Share:
             levels = dict(self._kept.get(index, {}))
             reached = max((1 + tokens.index(token) for token in levels), default=0)
             value = levels[tokens[reached - 1]] if reached else value
-            for step in steps[reached:]:
+            first = reached
+            for count, token in enumerate(tokens, 1):
+                if count > first and (index, token) in self._shelf:
+                    first, value = count, self._shelf.get((index, token))
+                    levels[token] = value
+            for step in steps[first:]:
                 value = levels[step.token] = step(value, lines)
+                if step.costly:
+                    self._shelf.put((index, step.token), value)
             if reached < len(steps):
                 self._admit(index, levels, room)
             del levels

@@ -115,7 +115,7 @@ def _anchor(tree: dict[Any, Any], folder: Path) -> None:
     for key, value in tree.items():
         if isinstance(value, dict):
             _anchor(value, folder)
-        elif key in ("file", "files", "out", "min", "max", "scheduler_file"):
+        elif key in ("file", "files", "out", "min", "max", "scheduler_file", "moveout_applied"):
             tree[key] = beside(value)
 
 

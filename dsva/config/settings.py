@@ -11,10 +11,11 @@ from dsva.formats.settings import InputSettings, VelocityFile
 from dsva.methods.dsva.settings import DsvaSettings
 from dsva.methods.surface.settings import SurfaceSettings
 from dsva.schema import File, Listed, Number, Positive, Section, Speeds
-from dsva.signal.settings import ConditioningSettings
+from dsva.signal.settings import AvoSettings, ConditioningSettings, MultiplesSettings
 
 Speed = Annotated[Number, Field(ge=limits.SLOWEST, le=limits.FASTEST)]
 Factor = Annotated[Number, Field(ge=1e-4, le=1e6)]
+Made = Literal["gathers", "primaries", "multiples", "intercept", "gradient"]
 
 
 class StartSettings(VelocityFile):
@@ -104,7 +105,12 @@ class Settings(Section):
     model: ModelSettings = ModelSettings()
     dsva: DsvaSettings = DsvaSettings()
     surface: SurfaceSettings = SurfaceSettings()
+    multiples: MultiplesSettings = MultiplesSettings()
     stack: StackSettings = StackSettings()
+    products: Annotated[list[Made], Listed] | None = None
+    """More to write as SEG-Y: flat `gathers`, `primaries` and `multiples`; AVO `intercept` and
+    `gradient`. Default: `gathers` with `input.moveout_applied`, else nothing."""
+    avo: AvoSettings = AvoSettings()
     cluster: ClusterSettings = ClusterSettings()
 
     @model_validator(mode="after")
@@ -115,4 +121,14 @@ class Settings(Section):
                 "surface.residual finds no velocities; set methods to [surface], with no start "
                 "or bounds"
             )
+        applied, velocities = self.input.moveout_applied, {*(self.products or [])} - {"gathers"}
+        if self.surface.residual and (
+            applied or velocities or self.avo.stacks or self.multiples.remove is True
+        ):
+            raise ValueError(
+                "surface.residual finds no velocities, which input.moveout_applied, the multiple "
+                "filter and AVO need; remove one or the other"
+            )
+        if applied and not (applied.file or self.start.given):
+            raise ValueError("input.moveout_applied names no file, so give that velocity as start")
         return self

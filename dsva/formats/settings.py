@@ -1,8 +1,9 @@
 """The `input` section of the settings."""
 
-from typing import Annotated, Literal, Self
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field, model_validator
+from pydantic import BeforeValidator, Field, model_validator
 
 from dsva import limits
 from dsva.schema import Count, File, Listed, Number, Positive, Section, Whole
@@ -85,11 +86,20 @@ class VelocityFile(Section):
     first: [...], byte_order: little}`. Lines count from 1 in steps of 1 by default."""
 
 
+def _file_or_switch(given: Any) -> Any:
+    if isinstance(given, bool):
+        return {} if given else None
+    return {"file": given} if isinstance(given, str | Path) else given
+
+
 class InputSettings(Section):
     files: Annotated[list[File], Listed] = []
     """SEG-Y or SU files, patterns such as `shots/*.sgy`, or one `gathers.zarr`."""
     units: Length | None = None
     """`metres` or `feet`. Default: as the binary header says, or metres."""
+    moveout_applied: Annotated[VelocityFile | None, BeforeValidator(_file_or_switch)] = None
+    """The velocity file with which the gathers were already flattened, or a section with `file`
+    and the keys that `start` has for files. `true` takes `start` for it."""
     format: Literal["segy", "su"] | None = None
     """`segy` or `su`. Default: from the content."""
     byte_order: Literal["big", "little"] | None = None

@@ -34,6 +34,8 @@ VARIABLES: dict[str, tuple[tuple[str, ...], str, str, str]] = {
     "cdp_y": (_BIN, "float64", "m", "northing of the bin"),
     "v_rms": ((*_BIN, "time"), "float32", "m/s", "RMS velocity"),
     "v_interval": ((*_BIN, "time"), "float32", "m/s", "interval velocity"),
+    "v_applied": ((*_BIN, "time"), "float32", "m/s", "velocity that the input was flattened with"),
+    "unconstrained": ((*_BIN, "time"), "uint8", "1", "1 where the mutes leave too few offsets"),
     "residual_moveout": ((*_BIN, "time"), "float32", "s^2/m^2", "residual squared slowness"),
     "moveout": (("moveout",), "float64", "s^2/m^2", "squared slowness"),
     "semblance": ((*_BIN, "time", "moveout"), "float32", "1", "coherence along the moveout"),

@@ -11,6 +11,8 @@ from dsva.formats import store
 from dsva.formats.cube import Cube
 from dsva.survey.axes import Box, Survey, TimeAxis, box_size, boxes
 from dsva.velocity.nodes import NodeModel, Stacking, lattice
+from dsva.velocity.surface import Surface
+from dsva.velocity.zone import Zone
 
 _CHUNK_BYTES = 16e6
 
@@ -22,28 +24,33 @@ class Fields:
     stacking: Stacking
     model: NodeModel | None
     """None where `stacking` is residual moveout."""
+    zone: Zone | None = None
+    applied: Surface | None = None
 
     @property
     def names(self) -> tuple[str, ...]:
-        return ("v_rms", "v_interval") if self.model else ("residual_moveout",)
+        found = ("v_rms", "v_interval") if self.model else ("residual_moveout",)
+        return found + ("unconstrained",) * bool(self.zone) + ("v_applied",) * bool(self.applied)
 
     def part(self, survey: Survey, box: Box) -> Self:
         """All that bears on these bins."""
         lines = survey.inline[box[0]], survey.crossline[box[1]]
-        stacking = self.stacking.part(self.stacking.grid.touched_by(*lines))
-        model = self.model and self.model.part(self.model.grid.touched_by(*lines))
-        return type(self)(stacking, model)
+        return type(self)(*(f and f.part(f.grid.touched_by(*lines)) for f in vars(self).values()))
 
     def sample(
         self, inline: NDArray[np.int64], crossline: NDArray[np.int64], time: TimeAxis
     ) -> dict[str, NDArray[np.float32]]:
         where = lattice(inline, crossline)
-        fields = [self.stacking.sloth(where, time.values)]
+        fields: list[NDArray] = [self.stacking.sloth(where, time.values)]
         if model := self.model:
             fields = [
                 fields[0] ** -0.5,
                 model.grid.time.v_interval(model.columns(where), time.values),
             ]
+        if self.zone:
+            fields.append(self.zone.holds(where, time.values))
+        if self.applied:
+            fields.append(self.applied.sloth(where, time.values) ** -0.5)
         shape = len(inline), len(crossline), time.size
         return {n: f.reshape(shape).astype("f4") for n, f in zip(self.names, fields, strict=True)}
 
@@ -68,7 +75,8 @@ def create_arrays(path: Path, cube: Cube, names: tuple[str, ...], depth: bool) -
     size = box_size(survey.fold.shape, _CHUNK_BYTES / (4 * survey.time.size), (1, 1))
     for name in names:
         shape = (*survey.fold.shape, survey.time.size)
-        store.create_array(path, name, shape, (*size, survey.time.size), np.nan, depth)
+        fill = np.nan if store.describe(name).kind == "float32" else 0
+        store.create_array(path, name, shape, (*size, survey.time.size), fill, depth)
     store.write_small(path, depth, **maps(cube))
     return boxes(survey.fold.shape, size)
 

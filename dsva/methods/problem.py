@@ -3,14 +3,19 @@
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 from dsva.cluster.chunks import Chunks
 from dsva.signal.conditioning import Conditioning
-from dsva.velocity.nodes import NodeModel
+from dsva.velocity.nodes import NodeGrid, NodeModel
 from dsva.velocity.rms_kernel import Doubles
 from dsva.velocity.surface import Surface
 
 # Share of the nodes on a bound from which the result is the bound's and not the data's.
 PILED = 0.25
+# A sample is this many traces, or this share of them if that is more, and leaves at least the last
+# number of them to each lateral node.
+_SAMPLE_TRACES, _SAMPLE_SHARE, _TRACES_PER_NODE = 6000, 0.02, 300
 
 
 @dataclass(frozen=True)
@@ -23,6 +28,18 @@ class Problem:
     """Least and greatest interval velocity at each node, in m/s."""
     smoothing: tuple[float, float]
     """Factors on the stiffness in time and in space."""
+
+    def sample(self) -> tuple[float, NodeGrid]:
+        """The share of the gathers that is enough for a start, and the nodes that it supports."""
+        grid, traces = self.start.grid, float(self.chunks.survey.fold.sum())
+        share = min(max(_SAMPLE_TRACES / traces, _SAMPLE_SHARE), 1)
+        dimensions = max(1, sum(size > 1 for size in grid.shape[:2]))
+        kept = (share * traces / _TRACES_PER_NODE / np.prod(grid.shape[:2])) ** (1 / dimensions)
+        inline, crossline = (
+            np.linspace(axis[0], axis[-1], int(np.ceil(kept * len(axis)))) if kept < 1 else axis
+            for axis in (grid.inline, grid.crossline)
+        )
+        return share, NodeGrid(inline, crossline, grid.time)
 
 
 @dataclass(frozen=True)

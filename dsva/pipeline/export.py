@@ -1,4 +1,4 @@
-"""A run's velocity field or corrected gathers, for other software."""
+"""A run's velocity field or traces corrected with it, for other software."""
 
 from collections.abc import Iterator
 from pathlib import Path
@@ -9,16 +9,17 @@ import xarray as xr
 from pydantic import Field as Constraint
 
 from dsva import limits, places
-from dsva.cluster import partition
+from dsva.cluster.executor import Executor
+from dsva.cluster.settings import ClusterSettings
 from dsva.errors import InputError
-from dsva.formats import store, words
+from dsva.formats import store
 from dsva.formats.cube import Cube, time_axis
 from dsva.formats.picks.write import Field, write_field
-from dsva.formats.segy_writer import new_segy
+from dsva.pipeline.products import Product, Recipe, write_products
 from dsva.pipeline.run import GATHERS, MOVEOUT, VELOCITY
 from dsva.progress import Progress
 from dsva.schema import Count, Listed, Number, Positive, Section
-from dsva.signal.stack import flatten
+from dsva.signal.settings import Angles, AvoSettings
 from dsva.survey.axes import TimeAxis
 from dsva.survey.units import METRES, Length
 from dsva.velocity.depth import depth_of
@@ -30,17 +31,27 @@ _PICK_LISTS = ("su", "velf", "handvel", "vfunc")
 # Steps in s, m and ft. Straight lines between picks this close are within 0.02% of RMS velocity.
 _PICK_STEP = {"time": 0.04, "metres": 50.0, "feet": 150.0}
 _DEPTH_STEP = {"metres": 5.0, "feet": 15.0}
-_CHUNK_BYTES = 64e6
 
 
 class ExportSettings(Section):
-    what: Literal["rms", "interval", "gathers"] = "rms"
+    what: Literal[
+        "rms",
+        "interval",
+        "gathers",
+        "primaries",
+        "multiples",
+        "intercept",
+        "gradient",
+        "angle-stack",
+    ] = "rms"
     format: Literal["segy", "su", "velf", "handvel", "vfunc", "csv", "rsf"] | None = None
     domain: Literal["time", "depth"] = "time"
     units: Length = "metres"
     every: Annotated[list[Count], Listed, Constraint(min_length=1, max_length=2)] = [1]
     step: Positive | None = None
     stretch: Annotated[Number, Constraint(gt=1, le=100)] = 1.5
+    angles: Angles = AvoSettings().angles
+    rays: Literal["curved", "straight"] = "curved"
     overwrite: bool = False
 
 
@@ -57,22 +68,22 @@ def export(results: Path, path: Path, settings: ExportSettings, progress: Progre
     velocity = store.open_store(source, "moveout" if source.name == MOVEOUT else "velocity")
     if source.name == MOVEOUT and settings.what != "gathers":
         raise InputError(f"{source} holds residual moveout and no velocities. Use --what gathers.")
-    if settings.what != "gathers":
+    if settings.what in ("rms", "interval"):
         return write_field(path, form, _field(velocity, source, form, settings), settings.overwrite)
-    if form != "segy" or settings.model_dump(exclude_defaults=True).keys() & {
-        "domain",
-        "units",
-        "every",
-        "step",
-    }:
+    given = settings.model_dump(exclude_defaults=True).keys()
+    if form != "segy" or given & {"domain", "units", "every", "step"}:
         raise InputError(
-            f"{path}: gathers are written as SEG-Y, whole, in time and in their own units. Leave "
+            f"{path}: traces are written as SEG-Y, whole, in time and in their own units. Leave "
             "out --format, --domain, --units, --every and --step."
         )
     named = velocity.attrs.get("gathers", GATHERS)
     gathers = places.place(named)
     cube = Cube.open(gathers if gathers.is_absolute() else source.parent / named)
-    return _write_gathers(path, cube, velocity, settings, progress)
+    product = {path: Product(settings.what, settings.angles)}
+    recipe = Recipe(settings.stretch, settings.rays == "straight")
+    with Executor(ClusterSettings(), cube.survey.nbytes, progress) as executor:
+        write_products(executor, cube, velocity, product, recipe, progress, settings.overwrite)
+    return None
 
 
 def _fields_in(folder: Path) -> Path:
@@ -125,60 +136,3 @@ def _field(velocity: xr.Dataset, source: Path, form: str, settings: ExportSettin
         cdp, centre = kept.cdp.values, kept.cdp_x.values + 1j * kept.cdp_y.values
     lines = kept.inline.values, kept.crossline.values
     return Field(quantity, settings.domain, settings.units, axis, *lines, cdp, centre, resampled)
-
-
-def _write_gathers(
-    path: Path, cube: Cube, velocity: xr.Dataset, settings: ExportSettings, progress: Progress
-) -> None:
-    """In the order of the bins, then of offset."""
-    survey, recorded = cube.survey, cube.dataset.attrs
-    firsts = (np.cumsum(survey.fold) - survey.fold.ravel()).reshape(survey.fold.shape)
-    text = ["NMO-corrected gathers with their original trace headers and amplitudes"]
-    parts = partition.chunks(survey, _CHUNK_BYTES)
-    with new_segy(path, survey.time, text, recorded["input_units"], settings.overwrite) as writer:
-        for box in progress.track("export gathers", parts, len(parts)):
-            gathers = cube.reader(box)()
-            traces = flatten(gathers, sloth_at(velocity, cube, gathers.location), settings.stretch)
-            with store.reading(cube.name):
-                headers = cube.dataset.header[box].values[
-                    np.isfinite(cube.dataset.offset[box].values)
-                ]
-            if recorded["statics"] != "ignore":
-                _mark_statics_applied(headers)
-            ends = np.cumsum(survey.fold[box].sum(axis=1))
-            for first, begin, end in zip(firsts[box][:, 0], [0, *ends], ends, strict=False):
-                writer.write(int(first), headers[begin:end], traces[begin:end])
-
-
-def sloth_at(field: xr.Dataset, cube: Cube, location: Doubles) -> Doubles:
-    """Squared slowness at the bins `location`, on the cube's times."""
-    lines = {name: np.unique(location[:, k]) for k, name in enumerate(("inline", "crossline"))}
-    missing = any(not np.isin(wanted, field[name]).all() for name, wanted in lines.items())
-    if missing:
-        raise InputError(
-            f"The velocity field lacks bins of {cube.name}. Analyse these gathers first."
-        )
-    residual, depth = "residual_moveout" in field, "depth" in field.dims
-    quantity, axis = (
-        store.describe(n, depth) for n in ("residual_moveout" if residual else "v_rms", "time")
-    )
-    with store.reading(field.encoding.get("source", "The velocity field")):
-        part = field[quantity.name].sel(lines).transpose(*quantity.dimensions).values
-    rows, columns = (np.searchsorted(axis, location[:, k]) for k, axis in enumerate(lines.values()))
-    part = part[rows, columns].astype(float) / quantity.factor
-    if not (np.isfinite(part) if residual else part > 0).all():
-        wanted = "finite" if residual else "positive"
-        raise InputError(
-            f"{quantity.name} must be {wanted} wherever there are traces. Fill its gaps."
-        )
-    time, known = cube.survey.time.values, field[axis.name].values / axis.factor
-    return np.array([np.interp(time, known, values) for values in part]) ** (1 if residual else -2)
-
-
-def _mark_statics_applied(headers: words.Bytes) -> None:
-    source, receiver, total = (
-        words.get(headers, words.STANDARD[name])
-        for name in ("source_static", "receiver_static", "total_static")
-    )
-    applied = np.where(total == 0, source + receiver, total).clip(-32768, 32767)
-    words.put(headers, words.STANDARD["total_static"], applied)

@@ -36,21 +36,25 @@ class Ledger:
             self._made |= json.loads(self._file.read_bytes())
         self.kept: list[str] = []
 
-    def make(self, step: str, path: Path, inputs: Any, write: Callable[[], None]) -> None:
-        """Call `write`, unless `path` is as it was left by an earlier call with these `inputs`."""
+    def make(self, step: str, paths: list[Path], inputs: Any, write: Callable[[], None]) -> None:
+        """Call `write`, unless `paths` are as an earlier call with these `inputs` left them."""
         with self._progress.timed(step):
             key = fingerprint(inputs)
-            if self._resume and self._made.get(path.name) == [key, stamp(path)]:
+
+            def found() -> dict[str, list[str]]:
+                return {path.name: [key, stamp(path)] for path in paths}
+
+            if self._resume and found().items() <= self._made.items():
                 self._progress.note(f"{step}: kept from the last run")
-                self.kept.append(path.name)
+                self.kept += [path.name for path in paths]
                 return
             write()
-            self._made[path.name] = [key, stamp(path)]
+            self._made |= found()
             with writing(self._file):
                 places.write_whole(self._file, json.dumps(self._made).encode())
 
-    def checkpoints(self, gathers: str) -> Checkpoints:
-        """For the analysis of the gathers that have this stamp."""
+    def checkpoints(self, gathers: Any) -> Checkpoints:
+        """For the analysis of the gathers that this stands for."""
         checkpoints = Checkpoints(self._saved, (code(), gathers), self._progress)
         if not self._resume:
             checkpoints.tidy()

@@ -3,7 +3,7 @@
 import numpy as np
 
 from dsva import limits
-from dsva.config.settings import Bound, ModelSettings, Settings, StartSettings
+from dsva.config.settings import Bound, ModelSettings, Settings
 from dsva.errors import InputError
 from dsva.formats.picks.read import read_functions
 from dsva.progress import Progress
@@ -14,6 +14,7 @@ from dsva.velocity.dix import constrained_dix
 from dsva.velocity.functions import Function, Functions
 from dsva.velocity.nodes import NodeGrid, NodeModel, TimeNodes
 from dsva.velocity.rms_kernel import Doubles
+from dsva.velocity.surface import Surface
 
 # From dry soil to basement, in m/s.
 _SCANNED = (500.0, 7000.0)
@@ -27,6 +28,9 @@ _TRACES_PER_CELL = 150
 # Moveout averages the earth over a spread, so little changes within a twelfth of one. Small
 # surveys still get this many cells.
 _CELLS_PER_SPREAD, _LEAST_CELLS, _MOST_CELLS = 12, 10, 500
+# A velocity that was applied is kept at every bin and this many seconds apart, or at fewer bins if
+# that is more than this many values.
+_APPLIED_STEP, _APPLIED_VALUES = 0.01, 20e6
 
 
 def scan_range(settings: Settings) -> tuple[float, float]:
@@ -76,7 +80,7 @@ def start_and_bounds(
     firm = pick.v_rms[pick.coherence >= 0.5 * np.quantile(pick.coherence, 0.75)]
     slowest = WATER if firm.min() >= WATER else 0.5 * firm.min()
     fastest = max(min(2 * firm.max(), _SCANNED[1]), 1.1 * firm.max())
-    given = _given_start(settings.start, survey, grid, progress)
+    given = _given(settings, settings.start.given, survey, grid, progress)
     if given:
         speeds = np.concatenate([member.values for member in given.members])
         slowest, fastest = min(slowest, speeds.min()), max(fastest, speeds.max())
@@ -105,9 +109,40 @@ def start_and_bounds(
     return NodeModel(grid, np.clip(start, lower, upper)), (lower, upper)
 
 
-def _given_start(
-    start: StartSettings, survey: Survey, grid: NodeGrid, progress: Progress
+def raised_bounds(
+    bounds: tuple[Doubles, Doubles], guide: NodeModel, settings: Settings
+) -> tuple[Doubles, Doubles]:
+    """The default upper bound is too low if the first look followed multiples."""
+    if settings.bounds.max:
+        return bounds
+    fastest = guide.v_rms(guide.grid.locations, guide.grid.time.values).max()
+    return bounds[0], np.maximum(bounds[1], min(2 * fastest, _SCANNED[1]))
+
+
+def applied_velocity(survey: Survey, settings: Settings, progress: Progress) -> Surface | None:
+    if not settings.input.moveout_applied:
+        return None
+    time, lines = (
+        TimeNodes.covering(survey.time.end, _APPLIED_STEP),
+        (survey.inline, survey.crossline),
+    )
+    dimensions = max(1, sum(len(axis) > 1 for axis in lines))
+    every = int(np.ceil((survey.fold.size * time.size / _APPLIED_VALUES) ** (1 / dimensions)))
+    inline, crossline = (np.union1d(axis[::every], axis[-1:]).astype(float) for axis in lines)
+    grid = NodeGrid(inline, crossline, time)
+    functions = _given(settings, False, survey, grid, progress)
+    assert functions
+    return Surface.through(grid, functions.v_rms(grid) ** -2)
+
+
+def _given(
+    settings: Settings, prefer_start: bool, survey: Survey, grid: NodeGrid, progress: Progress
 ) -> Functions | None:
+    """The start and the velocity that was applied each stand in for the other."""
+    start, applied = settings.start, settings.input.moveout_applied
+    if applied and applied.file and not prefer_start:
+        key = "input.moveout_applied"
+        return read_functions(applied, key, "v_rms", survey, grid.locations, progress)
     if start.file:
         return read_functions(start, "start", "v_rms", survey, grid.locations, progress)
     if table := start.v_rms or start.v_interval:

@@ -14,29 +14,28 @@ from dsva.cluster.executor import Executor
 from dsva.formats import store, velocity_store
 from dsva.formats.cube import Cube
 from dsva.formats.outputs import SIGNATURE, replacing
-from dsva.formats.segy_writer import new_headers, new_segy
 from dsva.pipeline.analyse import Analysis
+from dsva.pipeline.products import new_section
 from dsva.progress import Progress
 from dsva.signal.conditioning import condition
 from dsva.signal.stack import stack_gathers
 
 SUMMARY_VERSION = 1
 _PACKAGES = ("dsva", "dask", "distributed", "numba", "numpy", "scipy", "segyio", "xarray", "zarr")
-_DEAD = 2
 
 
 def write_fields(
     executor: Executor,
     path: Path,
     cube: Cube,
-    gathers: str,
+    recorded: dict[str, Any],
     fields: velocity_store.Fields,
     depth: bool,
     progress: Progress,
 ) -> None:
     survey = cube.survey
     with store.new_store(path, path.stem) as (scratch, attributes):
-        attributes["gathers"] = gathers
+        attributes |= recorded
         parts = velocity_store.create_arrays(scratch, cube, fields.names, depth)
         calls = (
             (
@@ -63,34 +62,23 @@ def write_stack(
 ) -> None:
     """One trace for every bin. Empty bins are zero and marked dead."""
     survey, model = cube.survey, analysis.fields.stacking
-    parts = partition.chunks(survey, executor.chunk_bytes)
+    removal, size = analysis.removal, analysis.conditioning.supergather
+    parts = partition.chunks(survey, executor.chunk_bytes, size if removal else (1, 1))
     calls = (
         (
-            cube.reader(box),
+            analysis.source.reader(box),
             model.part(touched(model, survey, box)),
             analysis.conditioning,
             conditioned,
+            removal,
         )
         for box in parts
     )
-    count = len(survey.crossline)
     amplitudes = "filtered and gained" if conditioned else "with recorded amplitudes"
-    with new_segy(path, survey.time, [f"Stack, {amplitudes}; time in s, lengths in m"]) as writer:
-        for row, inline in enumerate(survey.inline):
-            headers = new_headers(
-                count,
-                {"cdp": cube.centre[row]},
-                inline=inline,
-                crossline=survey.crossline,
-                cdp=survey.cdp[row],
-                trace_code=np.where(survey.fold[row], 1, _DEAD),
-            )
-            writer.write(row * count, headers, np.zeros((count, survey.time.size)))
-        for location, traces in progress.track(
-            "stack", executor.stream(stack_gathers, calls), len(parts)
-        ):
-            rows = np.searchsorted(survey.inline, location[:, 0])
-            writer.fill(rows * count + np.searchsorted(survey.crossline, location[:, 1]), traces)
+    text = f"Stack, {amplitudes}" + ", less multiples" * bool(removal)
+    with new_section(path, cube, text) as fill:
+        for part in progress.track("stack", executor.stream(stack_gathers, calls), len(parts)):
+            fill(*part)
 
 
 def write_picture(path: Path, cube: Cube, analysis: Analysis, depth: bool) -> None:
@@ -101,9 +89,9 @@ def write_picture(path: Path, cube: Cube, analysis: Analysis, depth: bool) -> No
     full = np.argwhere(fold >= np.quantile(fold[fold > 0], 0.75))
     corner = full[np.abs(full - np.divide(fold.shape, 2)).sum(axis=1).argmin()] // size * size
     box = slice(corner[0], corner[0] + size[0]), slice(corner[1], corner[1] + size[1])
-    gather = condition(cube.reader(box, size)(), analysis.conditioning, decimate=False)
+    gather = condition(analysis.source.reader(box, size)(), analysis.conditioning, decimate=False)
     stretch = analysis.conditioning.settings.stretch
-    draw_gather(path, gather, analysis.start, analysis.fields, stretch, depth)
+    draw_gather(path, gather, analysis.start, analysis.fields, analysis.removal, stretch, depth)
 
 
 def write_page(path: Path, html: str) -> None:

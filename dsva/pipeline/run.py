@@ -20,12 +20,15 @@ from dsva.pipeline import results, status
 from dsva.pipeline.analyse import Analysis, analyse
 from dsva.pipeline.ingest import ingest
 from dsva.pipeline.ledger import Ledger, input_stamp, stamp
+from dsva.pipeline.model import applied_velocity
+from dsva.pipeline.products import PRESTACK, Product, Recipe, write_products
 from dsva.pipeline.semblance import write_semblance
 from dsva.progress import Progress
 
 GATHERS, VELOCITY = "gathers.zarr", "velocity.zarr"
 STACK, PICTURE, SUMMARY = "stack.sgy", "gather.png", "summary.json"
 MOVEOUT, SEMBLANCE, PERFORMANCE = "moveout.zarr", "semblance.zarr", "performance.html"
+_NOT_INGESTED = {"files", "moveout_applied"}
 
 
 def run(settings: Settings, out: Path, progress: Progress) -> None:
@@ -42,9 +45,10 @@ def run(settings: Settings, out: Path, progress: Progress) -> None:
         for warning in recorded["warnings"]:
             progress.warn(warning)
 
-        checkpoints = ledger.checkpoints(traces)
+        applied = applied_velocity(cube.survey, settings, progress)
+        checkpoints = ledger.checkpoints((traces, applied))
         with progress.timed("analysis"):
-            analysis = analyse(executor, checkpoints, cube, settings, progress)
+            analysis = analyse(executor, checkpoints, cube, applied, settings, progress)
         _write_outputs(
             executor,
             ledger,
@@ -67,7 +71,7 @@ def run(settings: Settings, out: Path, progress: Progress) -> None:
             "seconds": progress.seconds,
             "kept": ledger.kept,
             "derived": analysis.derived | used,
-            "methods": analysis.diagnostics,
+            **analysis.findings,
             "settings": settings.model_dump(mode="json"),
         }
         results.write_summary(out / SUMMARY, summary)
@@ -80,7 +84,20 @@ def fields_name(settings: Settings) -> str:
 
 def _output_names(settings: Settings) -> list[str]:
     optional = {PERFORMANCE: settings.cluster.performance_report, SEMBLANCE: settings.surface.store}
-    return [fields_name(settings), STACK, PICTURE, SUMMARY, *filter(optional.get, optional)]
+    extra = *filter(optional.get, optional), *_products(settings)
+    return [fields_name(settings), STACK, PICTURE, SUMMARY, *extra]
+
+
+def _products(settings: Settings) -> dict[str, Product]:
+    """By the name of the file."""
+    usual = ["gathers"] * bool(settings.input.moveout_applied)
+    return {
+        "flat-" * (what in PRESTACK) + f"{what}.sgy": Product(what, settings.avo.angles)
+        for what in (usual if settings.products is None else settings.products)
+    } | {
+        "angles-{:g}-{:g}.sgy".format(*angles): Product("angle-stack", angles)
+        for angles in settings.avo.stacks
+    }
 
 
 def _write_outputs(
@@ -96,18 +113,18 @@ def _write_outputs(
     """`gathers` is their stamp, and their place as seen from `out`."""
 
     def make(step: str, name: str, inputs: Any, write: Callable[[Path], None]) -> None:
-        everything = code(), gathers, analysis.conditioning, depth, inputs
-        ledger.make(step, out / name, everything, lambda: write(out / name))
+        everything = code(), gathers, common, inputs
+        ledger.make(step, [out / name], everything, lambda: write(out / name))
 
     fields, scan, conditioned = analysis.fields, analysis.scan, settings.stack.conditioned
     depth = settings.surface.residual == "depth"
+    recorded = {"gathers": gathers[1]} | analysis.attributes
+    common = analysis.conditioning, depth, recorded, fields.applied
     make(
         "velocity",
         fields_name(settings),
         fields,
-        lambda path: results.write_fields(
-            executor, path, cube, gathers[1], fields, depth, progress
-        ),
+        lambda path: results.write_fields(executor, path, cube, recorded, fields, depth, progress),
     )
     make(
         "stack",
@@ -116,8 +133,19 @@ def _write_outputs(
         lambda path: results.write_stack(executor, path, cube, analysis, conditioned, progress),
     )
     if scan:
-        given = cube, analysis.conditioning, scan, depth, progress
+        given = analysis.source, analysis.conditioning, scan, depth, progress
         make("semblance", SEMBLANCE, scan, lambda path: write_semblance(executor, path, *given))
+    if wanted := {out / name: product for name, product in _products(settings).items()}:
+        recipe = Recipe(settings.conditioning.stretch, settings.avo.rays == "straight")
+        found = out / fields_name(settings)
+        ledger.make(
+            "products",
+            list(wanted),
+            (code(), gathers, common, fields, list(wanted.values()), recipe),
+            lambda: write_products(
+                executor, cube, store.open_store(found, found.stem), wanted, recipe, progress
+            ),
+        )
     make(
         "picture",
         PICTURE,
@@ -148,7 +176,7 @@ def open_input(settings: Settings, out: Path, progress: Progress) -> Catalogue |
     if stored is None:
         return Catalogue(settings.input, progress)
     cube = Cube.open(stored)
-    if ignored := settings.input.model_dump(exclude_defaults=True).keys() - {"files"}:
+    if ignored := settings.input.model_dump(exclude_defaults=True).keys() - _NOT_INGESTED:
         keys = ", ".join(f"input.{name}" for name in sorted(ignored))
         progress.warn(f"{stored} is already ingested, so {keys} can have no effect on it.")
     return cube
@@ -182,9 +210,10 @@ def _ingest(
     progress: Progress,
 ) -> None:
     files = [input_stamp(layout.path) for layout in catalogue.layouts]
-    inputs = code("formats", "survey"), files, settings.model_copy(update={"files": []})
+    bearing = settings.model_dump(mode="json", exclude=_NOT_INGESTED)
+    inputs = code("formats", "survey"), files, bearing
     ledger.make(
-        "ingest", path, inputs, lambda: ingest(executor, catalogue, settings, path, progress)
+        "ingest", [path], inputs, lambda: ingest(executor, catalogue, settings, path, progress)
     )
 
 
@@ -207,6 +236,7 @@ def _stored_gathers(settings: InputSettings) -> Path | None:
 
 def _check_files(settings: Settings, outputs: list[Path]) -> None:
     named = {
+        "input.moveout_applied": settings.input.moveout_applied,
         "start.file": settings.start,
         "bounds.min": settings.bounds.min,
         "bounds.max": settings.bounds.max,
@@ -217,6 +247,8 @@ def _check_files(settings: Settings, outputs: list[Path]) -> None:
         if not file.exists():
             raise InputError(f"{file} ({key}): no such file. Check the name.")
     inputs = [file.resolve() for file in settings.input.files]
+    if applied := files.get("input.moveout_applied"):  # unlike a start, it would be wrong next time
+        inputs += [applied.resolve(), (applied / VELOCITY).resolve()]
     for path in outputs:
         check_replaceable(path)
         if path.resolve() in inputs:

@@ -6,12 +6,11 @@ import numpy as np
 
 from dsva.cluster.executor import Executor
 from dsva.formats import store
-from dsva.formats.cube import Cube
 from dsva.progress import Progress
 from dsva.signal.conditioning import Conditioning, condition
 from dsva.signal.semblance import Scan, Trials
 from dsva.survey.axes import Box, box_size, boxes
-from dsva.survey.gathers import Reader
+from dsva.survey.gathers import Reader, Source
 from dsva.velocity.rms_kernel import Doubles
 
 _CHUNK_BYTES = 16e6
@@ -20,13 +19,13 @@ _CHUNK_BYTES = 16e6
 def write_semblance(
     executor: Executor,
     path: Path,
-    cube: Cube,
+    source: Source,
     conditioning: Conditioning,
     plan: tuple[Scan, Trials],
     depth: bool,
     progress: Progress,
 ) -> None:
-    survey, size, (scan, trials) = cube.survey, conditioning.supergather, plan
+    survey, size, (scan, trials) = source.survey, conditioning.supergather, plan
     lines = survey.inline, survey.crossline
     firsts = [np.arange(0, len(axis), step) for axis, step in zip(lines, size, strict=True)]
     fold = np.add.reduceat(np.add.reduceat(survey.fold, firsts[0], 0), firsts[1], 1)
@@ -38,7 +37,7 @@ def write_semblance(
     def call(scratch: Path, box: Box) -> tuple:
         rows, columns = (slice(s.start * n, s.stop * n) for s, n in zip(box, size, strict=True))
         edges = [axis[first[part]] for axis, first, part in zip(lines, firsts, box, strict=True)]
-        return scratch, box, cube.reader((rows, columns), size), edges, conditioning, plan
+        return scratch, box, source.reader((rows, columns), size), edges, conditioning, plan
 
     with store.new_store(path, "semblance") as (scratch, attributes):
         attributes |= {"measure": scan.measure, "supergather": list(size)}

@@ -8,35 +8,48 @@ from matplotlib.figure import Figure
 from dsva.formats.outputs import SIGNATURE, replacing
 from dsva.formats.store import describe
 from dsva.formats.velocity_store import Fields
+from dsva.signal.demultiple import Demultiple
 from dsva.signal.stack import flatten
 from dsva.survey.gathers import Gathers
 from dsva.velocity.nodes import NodeModel
 
 
 def draw_gather(
-    path: Path, gather: Gathers, start: NodeModel | None, found: Fields, stretch: float, depth: bool
+    path: Path,
+    gather: Gathers,
+    start: NodeModel | None,
+    found: Fields,
+    removal: Demultiple | None,
+    stretch: float,
+    depth: bool,
 ) -> None:
     where, time = gather.location, gather.time.values
     sloth, down = found.stacking.sloth(where, time), time * describe("time", depth).factor
-    figure = Figure(figsize=(11, 7), layout="constrained")
-    before, after, curves = figure.subplots(1, 3, sharey=True)
+    panels = {"As recorded": gather.traces, "Corrected": flatten(gather, sloth, stretch)}
+    if applied := found.applied:
+        del panels["As recorded"]
+        panels = {"As given": flatten(gather, applied.sloth(where, time), stretch)} | panels
+    if removal:
+        panels["Less multiples"] = flatten(removal.primaries(gather, sloth), sloth, stretch)
+    figure = Figure(figsize=(3.7 * (len(panels) + 1), 7), layout="constrained")
+    *images, curves = figure.subplots(1, len(panels) + 1, sharey=True)
     clip, count = np.quantile(np.abs(gather.traces), 0.99) or 1, len(gather.traces)
     ticks = np.unique(np.linspace(0, count - 1, 5).round().astype(int))
-    panels = (
-        (before, "As recorded", gather.traces),
-        (after, "Corrected", flatten(gather, sloth, stretch)),
-    )
-    for axes, title, traces in panels:
+    for axes, (title, traces) in zip(images, panels.items(), strict=True):
         extent = (-0.5, count - 0.5, down[-1], down[0])
         axes.imshow(traces.T, "gray_r", aspect="auto", vmin=-clip, vmax=clip, extent=extent)
         axes.set_xticks(ticks, [f"{offset:.0f}" for offset in gather.offset[ticks]])
         axes.set(title=title, xlabel="Offset (m)")
-    before.set_ylabel("Depth (m)" if depth else "Two-way time (s)")
+    images[0].set_ylabel("Depth (m)" if depth else "Two-way time (s)")
     if start and (model := found.model):
         v_interval = model.grid.time.v_interval(model.columns(where), time)[0]
         curves.plot(start.v_rms(where, time)[0], down, ":", color="0.4", label="RMS, start")
         curves.plot(sloth[0] ** -0.5, down, color="C0", label="RMS")
         curves.plot(v_interval, down, "C1", label="Interval")
+        if found.zone:
+            blind = found.zone.holds(where, time)[0]
+            shade = {"color": "0.88", "transform": curves.get_yaxis_transform()}
+            curves.fill_betweenx(down, 0, 1, blind, label="Too few offsets", **shade)
         curves.set(title="Velocity", xlabel="m/s")
         curves.legend(loc="upper right")
     else:

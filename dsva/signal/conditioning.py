@@ -61,10 +61,16 @@ def condition(gathers: Gathers, conditioning: Conditioning, decimate: bool = Tru
         block /= np.maximum(np.abs(block).max(axis=1, keepdims=True), np.finfo(np.float32).tiny)
         spectrum = fft.rfft(block, size * factor)[:, : len(response)] * response
         block = fft.irfft(spectrum, size)[:, : kept.size]
-        traces[rows] = _gain(
-            block, _live(gathers.recorded[rows], kept), conditioning.agc / kept.step
-        )
+        live = _live(gathers.recorded[rows], kept)
+        traces[rows] = block * _gain(block, live, conditioning.agc / kept.step)
     return replace(gathers, traces=traces, time=kept)
+
+
+def gain_of(gathers: Gathers, window: float) -> Floats:
+    """What brings the traces to unit power over `window` s. It is zero where they are muted."""
+    peak = np.abs(gathers.traces).max(axis=1, keepdims=True, initial=1e-30)
+    live = _live(gathers.recorded, gathers.time) & (peak > 1e-30)
+    return (_gain(gathers.traces / peak, live, window / gathers.time.step) / peak).astype("f4")
 
 
 def decimation(time: TimeAxis, highest: float) -> int:
@@ -94,7 +100,7 @@ def _live(recorded: Floats, time: TimeAxis) -> NDArray[np.bool_]:
 
 
 def _gain(traces: Floats, live: NDArray[np.bool_], window: float) -> Floats:
-    """Divide by the RMS of the live samples within `window` samples, or of the whole trace."""
+    """One over the RMS of the live samples within `window` samples, or of the whole trace."""
     power = traces**2 * live
     mean = power.sum(axis=1, keepdims=True) / np.maximum(live.sum(axis=1, keepdims=True), 1)
     if window:
@@ -102,4 +108,4 @@ def _gain(traces: Floats, live: NDArray[np.bool_], window: float) -> Floats:
         share = uniform_filter1d(live.astype(np.float32), size, mode="constant")
         local = np.abs(uniform_filter1d(power, size, mode="constant")) / np.maximum(share, 1 / size)
         mean = local + _QUIETEST * mean
-    return traces * live / np.sqrt(mean + 1e-30)
+    return live / np.sqrt(mean + 1e-30)

@@ -1,8 +1,8 @@
-"""The `conditioning` section of the settings."""
+"""The `conditioning`, `multiples` and `avo` sections of the settings."""
 
-from typing import Annotated, Self
+from typing import Annotated, Literal, Self
 
-from pydantic import Field, model_validator
+from pydantic import AfterValidator, Field, model_validator
 
 from dsva.schema import Count, NonNegative, Number, Positive, Section, Table
 
@@ -29,3 +29,32 @@ class ConditioningSettings(Section):
         if self.band and self.band[0] >= self.band[1]:
             raise ValueError(f"band {list(self.band)} must be [low, high], with low below high")
         return self
+
+
+class MultiplesSettings(Section):
+    remove: Literal["auto"] | bool = "auto"
+    """`auto` looks for conflicting moveout, and filters only if there is some. `true` filters
+    anyway, and `false` does not look."""
+    separation: Annotated[Number, Field(ge=0.25, le=20)] = 1.0
+    """Events count as multiples from this many dominant periods behind the primaries, at the
+    farthest live offset."""
+    rounds: Count = 5
+    """Limit for the cycle of filtering and analysing."""
+
+
+def _ascending(angles: tuple[float, float]) -> tuple[float, float]:
+    if not 0 <= angles[0] < angles[1] <= 90:
+        raise ValueError("give [from, to] within 0 to 90 degrees")
+    return angles
+
+
+Angles = Annotated[tuple[Number, Number], AfterValidator(_ascending)]
+
+
+class AvoSettings(Section):
+    angles: Angles = (0.0, 35.0)
+    """[from, to] in degrees, over which intercept and gradient are fitted."""
+    stacks: Annotated[list[Angles], Field(max_length=30)] = []
+    """[[from, to], ...] in degrees: write each as `angles-FROM-TO.sgy`."""
+    rays: Literal["curved", "straight"] = "curved"
+    """Angles of incidence from the interval velocity (`curved`), or from RMS alone."""

@@ -3,6 +3,7 @@
 import numpy as np
 
 from dsva.signal.conditioning import Conditioning, condition, mute_by_offset
+from dsva.signal.demultiple import Demultiple
 from dsva.signal.moveout import Moveout
 from dsva.signal.moveout_kernel import Floats
 from dsva.survey.gathers import Gathers, Reader
@@ -11,7 +12,11 @@ from dsva.velocity.rms_kernel import Doubles
 
 
 def stack_gathers(
-    reader: Reader, model: Stacking, conditioning: Conditioning, conditioned: bool
+    reader: Reader,
+    model: Stacking,
+    conditioning: Conditioning,
+    conditioned: bool,
+    removal: Demultiple | None,
 ) -> tuple[Doubles, Floats]:
     """The location and the fold-normalised stack of each gather."""
     gathers = reader()
@@ -21,6 +26,8 @@ def stack_gathers(
         gathers = mute_by_offset(gathers, conditioning.settings)
     time, stretch = gathers.time, conditioning.settings.stretch
     sloth = model.sloth(gathers.location, time.values)
+    if removal:
+        gathers = removal.primaries(gathers, sloth)
     return gathers.location, Moveout.muted(gathers, time, sloth, stretch, conditioning.taper).stack(
         sloth
     )

@@ -49,14 +49,14 @@ def scan_and_pick(
             time, np.full(len(time), np.inf), np.maximum(flat, 0), flat, len(gathers.traces)
         )
     score = panel * np.minimum(trials / WATER, 1) ** 4
-    path = _best_path(score / max(score.max(axis=1).mean(), 1e-9), np.log(trials))
+    path = best_path(score / max(score.max(axis=1).mean(), 1e-9), np.log(trials))
     return Pick(time, trials[path], panel[np.arange(len(path)), path], flat, len(gathers.traces))
 
 
-def _best_path(score: Doubles, logs: Doubles) -> list[int]:
+def best_path(score: Doubles, logs: Doubles, fall: float = _FALL) -> list[int]:
     """Dynamic programming over (gate, trial velocity)."""
     change = (logs[:, None] - logs) / 0.1
-    cost = np.where(change > 0, _RISE, _FALL) * (change**2 + 0.1 * np.abs(change))
+    cost = np.where(change > 0, _RISE, fall) * (change**2 + 0.1 * np.abs(change))
     total, origins = score[0], []
     for row in score[1:]:
         reach = total - cost

@@ -52,6 +52,17 @@ class Functions:
         columns = [self._column(self.members[k], grid.time, limits, side) for k in used]
         return _interpolate(known[used], np.array(columns), wanted).reshape(grid.shape)
 
+    def v_rms(self, grid: NodeGrid) -> Doubles:
+        """On `grid`, as given and unsmoothed."""
+        known, wanted, time = self.locations, grid.locations, grid.time.values
+        used = nearest(known, wanted)
+        columns = np.array(
+            [np.interp(time, self.members[k].time, self.members[k].values) for k in used]
+        )
+        if self.kind == "v_interval":
+            columns = grid.time.v_rms(columns, time)
+        return _interpolate(known[used], columns, wanted).reshape(grid.shape)
+
     def _column(
         self, member: Function, nodes: TimeNodes, limits: tuple[float, float], side: int
     ) -> Doubles:

@@ -24,7 +24,7 @@ RANDOM = np.random.default_rng(3)
 POINT = 1600 + 800 * GRID.time.values + 100 * RANDOM.random(GRID.shape)
 
 
-@pytest.mark.parametrize("pairs", [1, 2, 5, 6, 10, 11, 1000])
+@pytest.mark.parametrize("pairs", [1, 2, 5, 6, 10, 11, 1000, "avo"])
 @pytest.mark.parametrize(
     ("seed", "step", "size"), [(0, 0.005, 160), (1, 0.008, 112), (2, 0.013, 64), (3, 0.0007, 1200)]
 )
@@ -33,8 +33,14 @@ def test_kernel_matches_its_twin(pairs, seed, step, size):
     sloth = GRID.time.sloth(NodeModel(GRID, POINT).columns(gathers.location), output.values)
     moveout = Moveout.muted(gathers, output, sloth, 1.5, 0.03)
     gradient = moveout.buffer(len(gathers))
-    value = kernel.misfit(*moveout.arguments(sloth), pairs, gradient)
-    expected, by_sloth = twins.misfit(moveout, sloth, pairs)
+    avo, by_time = moveout.buffer(2, len(gathers))
+    avo[:] = np.random.default_rng(0).random(avo.shape) * (pairs == "avo")
+    count = 1000 if pairs == "avo" else pairs
+    value = kernel.misfit(
+        *moveout.arguments(sloth), count, avo if avo.any() else avo[:0], gradient, by_time
+    )
+    expected, by_sloth = twins.misfit(moveout, sloth, count, avo)
+    assert by_time.sum() == pytest.approx(value, rel=1e-5)
     assert value == pytest.approx(expected, rel=2e-5)
     np.testing.assert_allclose(gradient / 0.004**2, by_sloth, atol=2e-4 * np.abs(by_sloth).max())
 
@@ -47,14 +53,16 @@ def test_kernels_match_their_twins_without_wide_vectors(tmp_path):
     assert done.returncode == 0, done.stdout
 
 
-@pytest.mark.parametrize("pairs", [1, 3, "all"])
+@pytest.mark.parametrize("pairs", [1, 3, "all", "avo"])
 def test_gradient_is_exact_from_nodes_to_traces(pairs):
     conditioning = Conditioning(ConditioningSettings(), (5, 40), 22, 0.3, (1, 1))
-    stage, output = Stage(low_pass=25, pairs=pairs), TimeAxis(0.1, 0.005, 160)
+    stage = Stage(low_pass=25, **{"avo": True} if pairs == "avo" else {"pairs": pairs})
+    output = TimeAxis(0.1, 0.005, 160)
     gathers = twins.smooth_gathers()
     gathers.traces[:] = record(gathers.offset, gathers.time.values)
     point = 0.99 * np.broadcast_to(1600 + 700 * GRID.time.values, GRID.shape)
     chunk = objective.prepare_stage(gathers, NodeModel(GRID, point), conditioning, stage, output)
+    assert chunk.avo.any() == (pairs == "avo")
 
     def function(nodes):
         return objective.misfit_and_gradient(chunk, NodeModel(GRID, nodes))

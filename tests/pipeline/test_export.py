@@ -77,6 +77,16 @@ def test_gathers_are_flat_with_their_headers_and_amplitudes(order, line, tmp_pat
     assert np.abs(deep).max() == pytest.approx(1e4, rel=0.25)
 
 
+def test_headers_stay_with_their_traces_however_a_3d_survey_is_cut(finished, tmp_path, monkeypatch):
+    dsva.export(finished, tmp_path / "whole.sgy", what="gathers")
+    monkeypatch.setattr("dsva.cluster.executor.Executor.chunk_bytes", 5e5)
+    dsva.export(finished, tmp_path / "cut.sgy", what="gathers")
+    assert (tmp_path / "cut.sgy").read_bytes() == (tmp_path / "whole.sgy").read_bytes()
+    offset = xr.open_zarr(finished / "gathers.zarr").offset.values
+    with segyio.open(tmp_path / "cut.sgy", ignore_geometry=True) as file:
+        np.testing.assert_allclose(file.attributes(37)[:], offset[np.isfinite(offset)], atol=1)
+
+
 @pytest.mark.skipif(not shutil.which("sunmo"), reason="Seismic Unix is not on PATH")
 def test_sunmo_flattens_gathers_with_the_exported_par_file(line, tmp_path):
     path = write(tmp_path / "a.su", line, su=True, order="=")

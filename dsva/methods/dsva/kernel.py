@@ -8,6 +8,9 @@ D is 2 L, which at L = 1 gives the objective of Verm and Symes. Where L spans th
 live fold and J the variance about the stack. Either way, noise of unit variance gives about one
 per live sample. Running sums make the cost independent of L. Units are as in
 `dsva.signal.moveout_kernel`; dt/d(sloth) = x² / 2t, whose half cancels the square's two.
+
+Where L spans the gather, a share `avo` of the variance that a straight line in x² explains is
+taken off J. A reflection that reverses polarity then has its minimum where it is flat.
 """
 
 from typing import Any
@@ -22,12 +25,16 @@ from dsva.signal.moveout_kernel import Floats, arrival, cubic, live_range, ramp
 
 # Rows of the work space. With d = 2 dr/d(sloth), the first five are sums over traces of
 # m, m r, m d, m r² and m r d; adjacent pairs use the first three for the previous trace's m, r, d.
-_FOLD, _R, _D, _RR, _RD, _MISFIT, _GRADIENT, _T0, _TIME, _RATE, _RING = range(11)
+# With u = x², the next four are those of m u, m u², m u r and m u d.
+_FOLD, _R, _D, _RR, _RD, _U, _UU, _UR, _UD = range(9)
+_MISFIT, _GRADIENT, _T0, _TIME, _RATE, _RING = range(9, 15)
 # Output times done at once, so that the work space stays in the first-level cache. From `_RING`
 # on it holds m, r and d of the last L traces.
 _BLOCK = 528
 # Traces between the one being read and the one being fetched from memory.
 _AHEAD = 3
+# Keeps the line level where the live offsets are all but equal.
+_DAMPED = 1.01
 
 
 @kernel
@@ -41,9 +48,12 @@ def misfit(
     zero_offset: Floats,
     sloth: Floats,
     pairs: int,
+    avo: Floats,
     gradient: Floats,
+    by_time: Floats,
 ) -> float:
-    """J summed over gathers and times; fills `gradient` with dJ/d(sloth)."""
+    """J summed over gathers and times; fills `gradient` with dJ/d(sloth), and `by_time` with
+    J. These and `avo` are on (gather, time). `avo` and `by_time` may be empty."""
     size, widest = len(zero_offset), 0
     for gather in range(len(starts) - 1):
         widest = max(widest, starts[gather + 1] - starts[gather])
@@ -77,7 +87,13 @@ def misfit(
                     _put(work, _TIME, at, time - delay)
                     _put(work, _RATE, at, offset_squared * inverse)
 
-                if every_pair:
+                if every_pair and avo.size:
+                    u = offset_squared / max(offset[rows.stop - 1] ** 2, 1)
+                    for at in range(begin, end, WIDTH):
+                        m, r, d = _sample(traces, row, work, at, first, last, rate)
+                        _enter(work, at, m, r, d)
+                        _enter_trend(work, at, m * u, u, r, d)
+                elif every_pair:
                     for at in range(begin, end, WIDTH):
                         m, r, d = _sample(traces, row, work, at, first, last, rate)
                         _enter(work, at, m, r, d)
@@ -93,9 +109,14 @@ def misfit(
 
             scale = 1.0 if every_pair else 0.5 / pairs
             for at in range(0, length, WIDTH):
+                here = gather * size + origin + at
                 if every_pair:
                     _about_the_stack(work, at)
-                store(gradient, gather * size + origin + at, _get(work, _GRADIENT, at) * scale)
+                    if avo.size:
+                        _less_the_trend(work, at, load(avo, here))
+                store(gradient, here, _get(work, _GRADIENT, at) * scale)
+                if by_time.size:
+                    store(by_time, here, _get(work, _MISFIT, at) * scale)
             for at in range(length):
                 total += scale * work[_MISFIT * _BLOCK + at]
     return total
@@ -139,6 +160,14 @@ def _enter(work: Floats, at: int, m: Any, r: Any, d: Any) -> None:
 
 
 @inline
+def _enter_trend(work: Floats, at: int, weighted: Any, u: float, r: Any, d: Any) -> None:
+    _add(work, _U, at, weighted)
+    _add(work, _UU, at, weighted * u)
+    _add(work, _UR, at, weighted * r)
+    _add(work, _UD, at, weighted * d)
+
+
+@inline
 def _pair_with_previous(work: Floats, at: int, m: Any, r: Any, d: Any) -> None:
     difference = r - _get(work, _R, at)
     weighted = m * _get(work, _FOLD, at) * difference
@@ -168,3 +197,13 @@ def _about_the_stack(work: Floats, at: int) -> None:
     stack = _get(work, _R, at) / lanes.maximum(_get(work, _FOLD, at), 1e-6)
     _put(work, _MISFIT, at, _get(work, _RR, at) - stack * _get(work, _R, at))
     _put(work, _GRADIENT, at, _get(work, _RD, at) - stack * _get(work, _D, at))
+
+
+@inline
+def _less_the_trend(work: Floats, at: int, share: Any) -> None:
+    centre = _get(work, _U, at) / lanes.maximum(_get(work, _FOLD, at), 1e-6)
+    spread = _get(work, _UU, at) * _DAMPED - centre * _get(work, _U, at) + 1e-12
+    trend = _get(work, _UR, at) - centre * _get(work, _R, at)
+    slope = 0.0 - trend * share / spread
+    _add(work, _MISFIT, at, slope * trend)
+    _add(work, _GRADIENT, at, slope * (_get(work, _UD, at) - centre * _get(work, _D, at)))

@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import sparse
+from scipy.ndimage import gaussian_filter1d
 
 from dsva.methods.dsva import kernel
 from dsva.methods.dsva.settings import Stage
@@ -17,6 +18,10 @@ from dsva.velocity.rms_kernel import Doubles
 
 # Change in log(v_rms) over which curvature is measured: small beside the narrowest minimum.
 _PROBE = 0.002
+# A reversing reflection stays flat if more than 0.56 of its trend is forgiven. That sets in as the
+# trend's power goes between these multiples of the noise's, averaged over this many periods.
+_FORGIVEN, _SIGNIFICANT, _TREND_PERIODS = 0.8, (3, 6), 1.5
+_NONE = np.zeros((0, 0), np.float32)
 
 
 @dataclass(frozen=True)
@@ -25,6 +30,7 @@ class StageChunk:
     weights: sparse.csr_array
     """Interpolates the touched nodes to the gathers."""
     pairs: int
+    avo: Floats
 
 
 def stage_conditioning(conditioning: Conditioning, stage: Stage) -> Conditioning:
@@ -47,7 +53,22 @@ def prepare_stage(
     sloth = model.sloth(gathers.location, output.values)
     moveout = Moveout.muted(gathers, output, sloth, narrowed.settings.stretch, narrowed.taper)
     pairs = len(gathers.traces) + 1 if stage.pairs == "all" else stage.pairs
-    return StageChunk(moveout, model.grid.weights(gathers.location), pairs)
+    avo = _trends(moveout, sloth, narrowed.frequency) if stage.avo else _NONE
+    return StageChunk(moveout, model.grid.weights(gathers.location), pairs, avo)
+
+
+def _trends(moveout: Moveout, sloth: Doubles, frequency: float) -> Floats:
+    """The share of an amplitude trend to forgive. Forgiving one that noise could have made would
+    only let more noise in."""
+    count, arguments = len(sloth), (*moveout.arguments(sloth), len(moveout.gathers.traces) + 1)
+    level, sloping, unused, whole = moveout.buffer(4, count)
+    kernel.misfit(*arguments, _NONE, unused, level)
+    kernel.misfit(*arguments, whole + 1, unused, sloping)
+    whole[:, : sloth.shape[1]] = np.maximum(moveout.sums(sloth)[0] - 2, 0)
+    width = _TREND_PERIODS / (frequency * moveout.output.step)
+    trend, left, free = gaussian_filter1d([level - sloping, sloping, whole], width)
+    ratio = trend * free / np.maximum(left, 1e-6)
+    return (_FORGIVEN * np.interp(ratio, _SIGNIFICANT, [0, 1])).astype("f4")
 
 
 def misfit_and_gradient(chunk: StageChunk, model: NodeModel) -> tuple[float, Doubles]:
@@ -82,5 +103,5 @@ def _misfit(chunk: StageChunk, sloth: Doubles) -> tuple[float, Floats, float]:
     """The objective, and its gradient by sloth as padded rows and a factor on them."""
     moveout = chunk.moveout
     gradient = moveout.buffer(len(sloth))
-    value = kernel.misfit(*moveout.arguments(sloth), chunk.pairs, gradient)
+    value = kernel.misfit(*moveout.arguments(sloth), chunk.pairs, chunk.avo, gradient, _NONE)
     return value, gradient, moveout.gathers.time.step**-2

@@ -12,6 +12,8 @@ class Stage(Section):
     """Highest frequency in Hz. Default: the whole band."""
     pairs: Count | Literal["all"] = "all"
     """Compare each trace with this many neighbours in offset."""
+    avo: bool = False
+    """With all pairs: allow for amplitudes that change or reverse with offset."""
 
 
 class DsvaSettings(Section):

@@ -66,7 +66,7 @@ def solve(problem: Problem, settings: DsvaSettings, progress: Progress) -> Solut
         between = NodeModel(model.grid, (model.v_interval + direct.v_interval) / 2)
         model = splice(_prepare(problem, between, Stage())[0], direct, model, problem.bounds)
     # Once more, with the mute and the stiffness that belong to the answer.
-    model = run(model, stages[-1:], _FINE)
+    model = run(model, [Stage(avo=True)] if spliced else stages[-1:], _FINE)
 
     last = records[-1]
     progress.note(f"dsva: {last['stopped']}.")

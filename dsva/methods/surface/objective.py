@@ -10,7 +10,7 @@ from dsva.methods.surface import kernel
 from dsva.signal.moveout_kernel import Floats
 from dsva.signal.semblance import Scan, Trials
 from dsva.survey.gathers import Gathers
-from dsva.survey.subset import Subset
+from dsva.survey.supergathers import Subset
 from dsva.velocity.nodes import hats
 from dsva.velocity.rms_kernel import Doubles
 from dsva.velocity.surface import Corridor, Surface

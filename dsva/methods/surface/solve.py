@@ -15,7 +15,7 @@ from dsva.progress import Progress
 from dsva.signal.conditioning import Conditioning
 from dsva.signal.semblance import Scan, Trials
 from dsva.survey.axes import Survey
-from dsva.survey.subset import Subset
+from dsva.survey.supergathers import Subset
 from dsva.velocity.dix import constrained_dix
 from dsva.velocity.nodes import NodeGrid, NodeModel, TimeNodes
 from dsva.velocity.rms_kernel import Doubles
@@ -25,9 +25,6 @@ from dsva.velocity.surface import Corridor, Surface
 _GATE, _FINER = 0.75, 2
 # Interval velocity follows the surface to this share.
 _PICK_ERROR = 0.002
-# The quick form scans this many traces, or this share of them if that is more, and leaves at
-# least the last number of them to each lateral node.
-_QUICK_TRACES, _QUICK_SHARE, _TRACES_PER_NODE = 6000, 0.02, 300
 
 
 def solve(problem: Problem, settings: SurfaceSettings, progress: Progress) -> Solution:
@@ -39,16 +36,8 @@ def solve(problem: Problem, settings: SurfaceSettings, progress: Progress) -> So
 
 def quick(problem: Problem, settings: SurfaceSettings, progress: Progress) -> Solution:
     """From some of the gathers, on fewer nodes."""
-    grid, traces = problem.start.grid, float(problem.chunks.survey.fold.sum())
-    share = min(max(_QUICK_TRACES / traces, _QUICK_SHARE), 1)
-    dimensions = max(1, sum(size > 1 for size in grid.shape[:2]))
-    kept = (share * traces / _TRACES_PER_NODE / np.prod(grid.shape[:2])) ** (1 / dimensions)
-    inline, crossline = (
-        np.linspace(axis[0], axis[-1], int(np.ceil(kept * len(axis)))) if kept < 1 else axis
-        for axis in (grid.inline, grid.crossline)
-    )
-    coarse = NodeGrid(inline, crossline, finer(grid).time)
-    return replace(_solve(problem, settings, coarse, share, "start", progress), surface=None)
+    share, grid = problem.sample()
+    return replace(_solve(problem, settings, finer(grid), share, "start", progress), surface=None)
 
 
 def residual(

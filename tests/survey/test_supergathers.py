@@ -3,7 +3,7 @@ import pytest
 
 from dsva.survey.axes import Survey, TimeAxis
 from dsva.survey.gathers import Gathers
-from dsva.survey.subset import Subset
+from dsva.survey.supergathers import Subset
 
 
 @pytest.mark.parametrize("step", [1, 7, 100, 200])

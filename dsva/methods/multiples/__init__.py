@@ -1,0 +1,1 @@
+"""Finding the primaries among multiples."""

@@ -1,0 +1,97 @@
+"""Telling multiples from primaries by their moveout."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from dsva.signal import radon
+from dsva.signal.conditioning import Conditioning, gain_of
+from dsva.signal.moveout_kernel import Floats
+from dsva.signal.trend import WATER
+from dsva.survey.axes import Survey
+from dsva.survey.gathers import Gathers
+from dsva.survey.supergathers import Supergathers
+from dsva.velocity.rms_kernel import Doubles
+
+# Dominant periods from one trial to the next, at the farthest offset.
+_SHIFT, _TRIALS = 0.3, (24, 400)
+# The gain under which events are sought spans this many periods, and is undone afterwards.
+_GAIN_PERIODS = 12
+
+
+@dataclass(frozen=True)
+class Demultiple:
+    slowness: tuple[float, float, int]
+    """The first and the last trial in s/m, and their number."""
+    frequency: float
+    separation: float
+    supergathers: Supergathers
+
+    @classmethod
+    def of(
+        cls,
+        survey: Survey,
+        conditioning: Conditioning,
+        speeds: tuple[float, float],
+        separation: float,
+    ) -> "Demultiple":
+        """For primaries within these RMS `speeds`. Multiples may be as slow as water."""
+        first, last = 1 / speeds[1], 1 / min(speeds[0], WATER)
+        reach = survey.max_offset * np.sqrt(1 - radon.STRETCH**-2)
+        # Low frequencies stack whatever the moveout, and so can seem to dominate.
+        frequency = max(conditioning.frequency, conditioning.band[1] / 1.9)
+        count = int(np.clip((last - first) * reach * frequency / _SHIFT, *_TRIALS))
+        bins = Supergathers.of(survey, conditioning.supergather)
+        return cls((first, last, count), frequency, separation, bins)
+
+    def saved(self) -> dict[str, Any]:
+        plain = {name: getattr(self, name) for name in ("slowness", "frequency", "separation")}
+        return plain | {"bins": self.supergathers.size}
+
+    @classmethod
+    def loaded(cls, saved: dict[str, Any], survey: Survey) -> "Demultiple":
+        bins = Supergathers.of(survey, saved["bins"])
+        return cls(saved["slowness"], saved["frequency"], saved["separation"], bins)
+
+    @property
+    def trials(self) -> Doubles:
+        return np.linspace(*self.slowness) ** 2
+
+    @property
+    def logs(self) -> Doubles:
+        """Of the trials' velocities, which descend."""
+        return -np.log(np.linspace(*self.slowness))
+
+    def decompose(self, gathers: Gathers, rows: Any) -> radon.Events:
+        """These `rows` of gained `gathers`, as one gather."""
+        recording = gathers.traces[rows], gathers.time, gathers.offset[rows], gathers.recorded[rows]
+        return radon.decompose(*recording, self.trials, self.frequency)
+
+    def lag(self, time: Doubles, sloth: Doubles, farthest: float) -> Doubles:
+        """Periods by which each trial, on a new last axis, is behind `sloth` at the farthest
+        offset."""
+        time, sloth = time[..., None], sloth[..., None]
+        square = np.minimum(farthest**2, (radon.STRETCH**2 - 1) * time**2 / sloth)
+        behind = np.sqrt(time**2 + square * self.trials)
+        return self.frequency * (behind - np.sqrt(time**2 + square * sloth))
+
+    def beyond(self, lag: Doubles) -> Doubles:
+        """The share of an event with this `lag` that is rejected."""
+        return np.clip(2 * lag / self.separation - 1.5, 0, 1)
+
+    def multiples(self, gathers: Gathers, sloth: Doubles) -> Floats:
+        """What is slower than `sloth`, with the amplitudes that `gathers` have."""
+        gain = gain_of(gathers, _GAIN_PERIODS / self.frequency)
+        gained, found = replace(gathers, traces=gathers.traces * gain), np.zeros_like(gain)
+        group = self.supergathers.group(gathers.location)
+        owner = np.repeat(group, gathers.fold)
+        order = np.lexsort((gathers.offset, owner))
+        for rows in np.split(order, np.flatnonzero(np.diff(owner[order])) + 1):
+            mean = sloth[group == owner[rows[0]]].mean(axis=0)
+            lag = self.lag(gathers.time.values, mean, float(gathers.offset[rows[-1]])).T
+            found[rows] = self.decompose(gained, rows).traces(self.beyond(lag))
+        return np.divide(found, gain, out=np.zeros_like(found), where=gain > 0)
+
+    def primaries(self, gathers: Gathers, sloth: Doubles) -> Gathers:
+        return replace(gathers, traces=gathers.traces - self.multiples(gathers, sloth))

@@ -1,0 +1,78 @@
+"""The zone in which the data say nothing, and how a model is held to a guide there."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dsva.survey.axes import Box
+from dsva.velocity.nodes import NodeGrid, NodeModel, hats
+from dsva.velocity.rms_kernel import Doubles
+from dsva.velocity.surface import Surface
+
+# The base of a shallow zone makes up for the hold above it, by up to this share of its velocity.
+# Where that is not enough, the model goes only this much of the way to the guide.
+_MOST_REPAID, _PARTLY = 0.25, (1, 0.5, 0.25)
+
+
+@dataclass(frozen=True)
+class Zone:
+    grid: NodeGrid
+    cover: Doubles
+    """Live traces over the number that is enough, on the nodes."""
+
+    def part(self, box: Box) -> "Zone":
+        return replace(self, grid=self.grid.part(box), cover=self.cover[box])
+
+    def holds(self, locations: Doubles, time: Doubles) -> NDArray[np.bool_]:
+        columns = self.grid.weights(locations) @ self.cover.reshape(-1, self.grid.time.size)
+        return columns @ hats(self.grid.time.values, time).T < 1
+
+    def summary(self) -> dict[str, Any]:
+        """The share of the nodes in it, and the median times between which there are data."""
+        seen, time = self.cover.reshape(-1, self.grid.time.size) >= 1, self.grid.time.values
+        some = seen[seen.any(axis=1)]
+        ends = time[some.argmax(axis=1)], time[::-1][some[:, ::-1].argmax(axis=1)]
+        times = np.median(ends, axis=1).round(3).tolist() if len(some) else None
+        return {"share": round(1 - float(seen.mean()), 3), "data_between": times}
+
+
+def follow(surface: Surface, model: NodeModel, zone: Zone) -> Surface:
+    """The `model` in the `zone`, and the `surface` elsewhere."""
+    where, time = surface.grid.locations, surface.grid.time.values
+    held, logs = zone.holds(where, time), np.log(model.v_rms(where, time))
+    values = np.where(held, logs, surface.values.reshape(logs.shape))
+    return replace(surface, values=values.reshape(surface.grid.shape))
+
+
+def hold(
+    model: NodeModel, guide: NodeModel, zone: Zone, bounds: tuple[Doubles, Doubles]
+) -> NodeModel:
+    """The `guide` above and below the data, with RMS velocity unchanged wherever there are data."""
+    nodes = model.grid.time
+    found, wanted, lower, upper = (
+        values.reshape(-1, nodes.size) for values in (model.v_interval, guide.v_interval, *bounds)
+    )
+    seen, index = ~zone.holds(model.grid.locations, nodes.values), np.arange(nodes.size)
+    # Data between two nodes depend on both.
+    top = seen.argmax(axis=1)[:, None] - 1
+    base = nodes.size - seen[:, ::-1].argmax(axis=1)[:, None]
+    result = found = np.where(index > base, wanted, found)
+    above, time = index < top, nodes.values[-1:]
+    bump = above * np.maximum(2 * (index + 1) / np.maximum(top, 1) - 1, 0)
+
+    def power(columns: Doubles) -> Doubles:
+        return 1 / nodes.sloth(columns, time)
+
+    for share in reversed(_PARTLY):
+        held = found + share * above * (wanted - found)
+        # The integral of squared velocity is a parabola in the size of the bump.
+        less, same, more = (power(held * (1 + size * bump)) for size in (-0.5, 0, 0.5))
+        slope, bend, gap = more - less, 2 * (more + less - 2 * same), power(found) - same
+        root = np.sqrt(np.maximum(slope**2 + 4 * bend * gap, 0))
+        size = 2 * gap / np.maximum(slope + root, 1e-9)
+        held = held * (1 + size * bump)
+        inside = (held >= lower * (1 - 1e-9)) & (held <= upper * (1 + 1e-9))
+        result = np.where(inside.all(axis=1)[:, None] & (abs(size) < _MOST_REPAID), held, result)
+    return NodeModel(model.grid, result.reshape(model.grid.shape))
