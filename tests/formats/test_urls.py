@@ -31,6 +31,7 @@ def s3():
         }.items():
             patch.setenv(name, value)
         until(lambda: accepts(port), 60)
+        s3fs.S3FileSystem.clear_instance_cache()  # of a server that this process had before
         files = s3fs.S3FileSystem(use_listings_cache=False)
         files.mkdir("surveys")
         yield files

@@ -88,7 +88,11 @@ def test_twenty_constant_starts_end_on_one_surface(tmp_path):
 )
 def test_bound_keeps_the_surface_off_a_strong_multiple(bound):
     gathers = line_of([record(OFFSET, TIME) + 4 * record(OFFSET / 0.85, TIME - 0.043)] * 3)
-    settings = SURFACE | {"surface.favour_fast": False, "bounds.min": 1200}
+    settings = SURFACE | {
+        "surface.favour_fast": False,
+        "multiples.remove": False,
+        "bounds.min": 1200,
+    }
     assert error_of(dsva.estimate_velocity(gathers, settings), true_rms(TIME)) > 0.1
     assert error_of(dsva.estimate_velocity(gathers, settings | bound), true_rms(TIME)) < 0.01
 
