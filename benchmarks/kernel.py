@@ -10,7 +10,7 @@ from functools import partial
 import numpy as np
 
 from dsva.jit.lanes import padded
-from dsva.methods.dsva.objective import StageChunk, misfit_and_gradient
+from dsva.signal.differential import StageChunk, misfit_and_gradient
 from dsva.signal.moveout import Moveout
 from dsva.survey.axes import TimeAxis
 from dsva.survey.gathers import Gathers

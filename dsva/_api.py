@@ -78,7 +78,7 @@ def estimate_velocity(gathers: xr.Dataset, settings: _Given = None) -> xr.Datase
 
 def nmo(gathers: xr.Dataset, velocity: xr.Dataset, *, stretch: float = 1.5) -> xr.Dataset:
     """`gathers` corrected with `velocity.v_rms` or `velocity.residual_moveout`, in memory and
-    with their amplitudes unscaled.
+    with their amplitudes unscaled. If `velocity` holds `eta`, moveout is nonhyperbolic.
 
     Samples are zero where recorded time exceeds `stretch` times zero-offset time. If `velocity`
     holds `v_applied`, the gathers are taken as already corrected with that, and keep their mute.

@@ -66,6 +66,9 @@ Table = Annotated[
 ]
 Speeds = Annotated[Table, BeforeValidator(_constant_as_table), AfterValidator(_seismic)]
 """A velocity in m/s, or a table of them by time."""
+by_time = (Field(min_length=1), BeforeValidator(_constant_as_table), AfterValidator(_ascending))
+"""Makes a list of (time, value) pairs take a constant too."""
+Share = Annotated[Number, Field(ge=0.001, le=0.9)]
 File = Annotated[
     Path,
     AfterValidator(_usable),

@@ -167,8 +167,8 @@ def export(
     what: Annotated[
         str,
         Option(
-            help="rms or interval velocity; flat gathers, primaries or multiples; intercept, "
-            "gradient or angle-stack."
+            help="rms, interval or vertical velocity; eta or eta-interval; flat gathers, primaries "
+            "or multiples; intercept, gradient or angle-stack."
         ),
     ] = "rms",
     format: Annotated[

@@ -1,6 +1,6 @@
 """The driver's side of the one map-and-reduce over rectangles of midpoints."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -11,7 +11,7 @@ import numpy as np
 from dsva.checkpoints import Checkpoints, Saved, fingerprint
 from dsva.cluster import partition
 from dsva.cluster.executor import Executor
-from dsva.cluster.share import Step, Sum, add_sums, hold_share, sum_share
+from dsva.cluster.share import Step, Sum, add_sums, hold_share, list_share, sum_share
 from dsva.survey.axes import Box, Survey
 from dsva.survey.gathers import Source
 from dsva.velocity.nodes import OnNodes
@@ -114,6 +114,18 @@ class Chunks:
         saved = self.checkpoints.remember(last.token, lambda: self._sum(last, model))
         return saved["totals"], saved["gradient"]
 
+    def collect(self, function: Callable[..., Doubles], model: OnNodes, *arguments: Any) -> Doubles:
+        """The rows that all chunks give, sorted. They are a checkpoint too."""
+        last, executor = self._step(function, model, arguments), self._placement.executor
+
+        def compute() -> Saved:
+            while not (parts := executor.gather(*self._submit(list_share, last, lambda _: ()))):
+                pass
+            rows = np.concatenate(parts)
+            return {"rows": rows[np.lexsort(rows.T[::-1])]}
+
+        return self.checkpoints.remember(last.token, compute)["rows"]
+
     def _step(self, function: Callable[..., Any], model: OnNodes, arguments: tuple) -> Step:
         token = fingerprint(self.token, function, model, arguments)
         return Step(token, function, model, arguments)
@@ -128,29 +140,39 @@ class Chunks:
 
     def _tree(self, last: Step, model: OnNodes) -> list[Sum]:
         """Its top branches, in float64. Its shape does not depend on where or when tasks run."""
+        executor = self._placement.executor
+        sums, workers = self._submit(
+            sum_share, last, lambda box: [touched(model, self.survey, box)]
+        )
+        while len(sums) > _BRANCHES:
+            groups = (sums[first : first + _BRANCHES] for first in range(0, len(sums), _BRANCHES))
+            sums = [executor.submit(add_sums, *group) for group in groups]
+        return executor.gather(sums, workers)
+
+    def _submit(
+        self, task: Callable[..., Any], last: Step, more: Callable[[Box], Iterable[Any]]
+    ) -> tuple[list[Any], list[str]]:
+        """One `task` for each share, and the workers that they ask for."""
         executor, survey, shares = self._placement.executor, self.survey, self._placement.shares()
 
         def cut(step: Step, box: Box) -> Step:
             part = step.model and step.model.part(touched(step.model, survey, box))
             return replace(step, model=part)
 
-        sums = [
+        handles = [
             executor.submit(
-                sum_share,
+                task,
                 share,
                 [cut(step, box) for step in self._steps],
                 cut(last, box),
-                touched(model, survey, box),
+                *more(box),
                 executor.room,
                 name=last.function.__name__,
                 worker=worker,
             )
             for (worker, share), box in zip(shares, self._placement.boxes, strict=True)
         ]
-        while len(sums) > _BRANCHES:
-            groups = (sums[first : first + _BRANCHES] for first in range(0, len(sums), _BRANCHES))
-            sums = [executor.submit(add_sums, *group) for group in groups]
-        return executor.gather(sums, (worker for worker, _ in shares))
+        return handles, [worker for worker, _ in shares]
 
 
 def touched(model: OnNodes, survey: Survey, box: Box) -> Box:

@@ -122,6 +122,11 @@ def sum_share(share: Share, steps: list[Step], last: Step, nodes: Box, room: flo
     return Sum(np.asarray(totals), nodes, gradient)
 
 
+def list_share(share: Share, steps: list[Step], last: Step, room: float) -> Doubles:
+    pairs = zip(share.values(steps, room), share.lines, strict=True)
+    return np.concatenate([last(value, lines) for value, lines in pairs])
+
+
 def add_sums(*sums: Sum) -> Sum:
     top, left = (min(part.nodes[axis].start for part in sums) for axis in (0, 1))
     bottom, right = (max(part.nodes[axis].stop for part in sums) for axis in (0, 1))

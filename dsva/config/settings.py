@@ -10,11 +10,13 @@ from dsva.cluster.settings import ClusterSettings
 from dsva.formats.settings import InputSettings, VelocityFile
 from dsva.methods.dsva.settings import DsvaSettings
 from dsva.methods.surface.settings import SurfaceSettings
+from dsva.methods.vti.settings import VtiSettings
 from dsva.schema import File, Listed, Number, Positive, Section, Speeds
 from dsva.signal.settings import AvoSettings, ConditioningSettings, MultiplesSettings
 
 Speed = Annotated[Number, Field(ge=limits.SLOWEST, le=limits.FASTEST)]
 Factor = Annotated[Number, Field(ge=1e-4, le=1e6)]
+Method = Literal["dsva", "surface", "vti"]
 Made = Literal["gathers", "primaries", "multiples", "intercept", "gradient"]
 
 
@@ -97,14 +99,15 @@ class Settings(Section):
     current folder."""
     resume: bool = True
     """Keep what an earlier run in that folder finished with the same input and settings."""
-    methods: Annotated[list[Literal["dsva", "surface"]], Listed, Field(min_length=1)] = ["dsva"]
-    """`dsva` or `surface`, run in order, each from the result of the one before."""
+    methods: Annotated[list[Method], Listed, Field(min_length=1)] = ["dsva"]
+    """`dsva`, `surface` or `vti`, run in order, each from the result of the one before."""
     conditioning: ConditioningSettings = ConditioningSettings()
     start: StartSettings = StartSettings()
     bounds: BoundsSettings = BoundsSettings()
     model: ModelSettings = ModelSettings()
     dsva: DsvaSettings = DsvaSettings()
     surface: SurfaceSettings = SurfaceSettings()
+    vti: VtiSettings = VtiSettings()
     multiples: MultiplesSettings = MultiplesSettings()
     stack: StackSettings = StackSettings()
     products: Annotated[list[Made], Listed] | None = None

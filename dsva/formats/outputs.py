@@ -23,14 +23,14 @@ _STORE_FILE = re.compile(r"zarr\.json|\w+/(zarr\.json|c(\.\d+)+)")
 
 
 def check_replaceable(path: Path) -> None:
-    if path.is_symlink() or (path.exists() and not _is_ours(path)):
+    if path.is_symlink() or (path.exists() and not is_ours(path)):
         raise InputError(
             f"{path} exists, and is not purely dsva's own output. Move it, or choose another place "
             "for the output."
         )
 
 
-def _is_ours(path: Path) -> bool:
+def is_ours(path: Path) -> bool:
     if path.is_file():
         with path.open("rb") as file:
             head = file.read(4096)

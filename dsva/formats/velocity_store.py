@@ -1,6 +1,7 @@
 """Fields at every bin, as Datasets and as `velocity.zarr` or `moveout.zarr`."""
 
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Self
 
@@ -10,7 +11,10 @@ from numpy.typing import NDArray
 from dsva.formats import store
 from dsva.formats.cube import Cube
 from dsva.survey.axes import Box, Survey, TimeAxis, box_size, boxes
+from dsva.velocity.anisotropy import VtiModel, vertical_share
+from dsva.velocity.depth import depth_of
 from dsva.velocity.nodes import NodeModel, Stacking, lattice
+from dsva.velocity.rms_kernel import Doubles
 from dsva.velocity.surface import Surface
 from dsva.velocity.zone import Zone
 
@@ -26,33 +30,47 @@ class Fields:
     """None where `stacking` is residual moveout."""
     zone: Zone | None = None
     applied: Surface | None = None
+    delta: list[tuple[float, float]] | None = None
+    """Thomsen's, by time. It applies to a `VtiModel`."""
 
     @property
     def names(self) -> tuple[str, ...]:
-        found = ("v_rms", "v_interval") if self.model else ("residual_moveout",)
-        return found + ("unconstrained",) * bool(self.zone) + ("v_applied",) * bool(self.applied)
+        return tuple(self.sample(np.zeros(1, int), np.zeros(1, int), TimeAxis(0.0, 1.0, 2)))
 
     def part(self, survey: Survey, box: Box) -> Self:
         """All that bears on these bins."""
         lines = survey.inline[box[0]], survey.crossline[box[1]]
-        return type(self)(*(f and f.part(f.grid.touched_by(*lines)) for f in vars(self).values()))
+        gridded = {name: field for name, field in vars(self).items() if hasattr(field, "grid")}
+        return replace(self, **{n: f.part(f.grid.touched_by(*lines)) for n, f in gridded.items()})
 
     def sample(
         self, inline: NDArray[np.int64], crossline: NDArray[np.int64], time: TimeAxis
     ) -> dict[str, NDArray[np.float32]]:
-        where = lattice(inline, crossline)
-        fields: list[NDArray] = [self.stacking.sloth(where, time.values)]
-        if model := self.model:
-            fields = [
-                fields[0] ** -0.5,
-                model.grid.time.v_interval(model.columns(where), time.values),
-            ]
+        where, shape = (lattice(inline, crossline), time.values), (len(inline), len(crossline), -1)
+        return {name: f.reshape(shape).astype("f4") for name, f in self._sampled(*where)}
+
+    def _sampled(self, where: Doubles, time: Doubles) -> Iterator[tuple[str, NDArray]]:
+        if (model := self.model) is None:
+            yield "residual_moveout", self.stacking.sloth(where, time)
+            return
+        yield "v_rms", self.stacking.sloth(where, time) ** -0.5
+        yield "v_interval", (v_interval := model.grid.time.v_interval(model.columns(where), time))
+        if isinstance(model, VtiModel):
+            bend = model.bend(where, time)
+            yield from {"eta": bend.eta, "eta_denominator": bend.denominator}.items()
+            yield "eta_interval", model.sample(model.eta_interval, where, time)
+            yield "eta_held", model.sample(model.held, where, time) > 0.5
+            if self.delta:
+                yield "v_vertical", (vertical := v_interval * vertical_share(self.delta, time))
+                early = np.linspace(0, time[0], 50)  # within a recording delay
+                above = model.sample(model.v_interval, where, early) * vertical_share(
+                    self.delta, early
+                )
+                yield "depth_at_time", depth_of(time, vertical, above.mean(axis=1, keepdims=True))
         if self.zone:
-            fields.append(self.zone.holds(where, time.values))
+            yield "unconstrained", self.zone.holds(where, time)
         if self.applied:
-            fields.append(self.applied.sloth(where, time.values) ** -0.5)
-        shape = len(inline), len(crossline), time.size
-        return {n: f.reshape(shape).astype("f4") for n, f in zip(self.names, fields, strict=True)}
+            yield "v_applied", self.applied.sloth(where, time) ** -0.5
 
 
 def maps(cube: Cube) -> dict[str, NDArray]:

@@ -1,6 +1,7 @@
 """The one shape of a method: `solve(problem, settings, progress)` returns a `Solution`."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -19,6 +20,17 @@ _SAMPLE_TRACES, _SAMPLE_SHARE, _TRACES_PER_NODE = 6000, 0.02, 300
 
 
 @dataclass(frozen=True)
+class Filter:
+    """The multiple filter that made a problem's gathers, for a method that must set it anew."""
+
+    unfiltered: Chunks
+    less_slower: Callable[[NodeModel, float], Chunks]
+    """A share of the gathers, without the events that are slower than the model's hyperbolae."""
+    separation: float
+    """Seconds behind the primaries, at the farthest offset, from which events are multiples."""
+
+
+@dataclass(frozen=True)
 class Problem:
     chunks: Chunks
     """Conditioned gathers, resident on the workers."""
@@ -28,11 +40,19 @@ class Problem:
     """Least and greatest interval velocity at each node, in m/s."""
     smoothing: tuple[float, float]
     """Factors on the stiffness in time and in space."""
+    solved: bool = False
+    """Whether the start is the result of a method."""
+    filter: Filter | None = None
 
-    def sample(self) -> tuple[float, NodeGrid]:
+    def on(self, grid: NodeGrid) -> "Problem":
+        """With other time nodes."""
+        lower, upper = (self.start.grid.resampled(side, grid.time) for side in self.bounds)
+        return replace(self, start=self.start.on(grid), bounds=(lower, upper))
+
+    def sample(self, share: float | None = None) -> tuple[float, NodeGrid]:
         """The share of the gathers that is enough for a start, and the nodes that it supports."""
         grid, traces = self.start.grid, float(self.chunks.survey.fold.sum())
-        share = min(max(_SAMPLE_TRACES / traces, _SAMPLE_SHARE), 1)
+        share = share or min(max(_SAMPLE_TRACES / traces, _SAMPLE_SHARE), 1)
         dimensions = max(1, sum(size > 1 for size in grid.shape[:2]))
         kept = (share * traces / _TRACES_PER_NODE / np.prod(grid.shape[:2])) ** (1 / dimensions)
         inline, crossline = (
@@ -45,7 +65,10 @@ class Problem:
 @dataclass(frozen=True)
 class Solution:
     model: NodeModel
+    """It may have more time nodes than the start."""
     diagnostics: dict[str, Any]
     """Plain values for the summary."""
     surface: Surface | None = None
     """Stacking velocity, where the method finds that and `model` is only a fit to it."""
+    picks: dict[str, Doubles] | None = None
+    """The columns of a table of reflections."""

@@ -15,6 +15,7 @@ from dsva.formats.velocity_store import Fields
 from dsva.methods.dsva import solve as dsva_method
 from dsva.methods.problem import Problem, Solution
 from dsva.methods.surface import solve as surface_method
+from dsva.methods.vti import solve as vti_method
 from dsva.pipeline import checks
 from dsva.pipeline.model import node_grid, scan_range, start_and_bounds
 from dsva.pipeline.primaries import Primaries
@@ -26,13 +27,16 @@ from dsva.signal.coverage import blind_zone
 from dsva.signal.demultiple import Demultiple
 from dsva.signal.semblance import Scan, Trials
 from dsva.survey.gathers import Source
+from dsva.velocity.anisotropy import VtiModel
 from dsva.velocity.nodes import NodeModel
+from dsva.velocity.rms_kernel import Doubles
 from dsva.velocity.surface import Corridor, Surface
 from dsva.velocity.zone import follow, hold
 
 METHODS: dict[str, Callable[..., Solution]] = {
     "dsva": dsva_method.solve,
     "surface": surface_method.solve,
+    "vti": vti_method.solve,
 }
 """Each takes the section of the settings that has its name."""
 
@@ -52,6 +56,7 @@ class Analysis:
     """For the summary."""
     demultiple: Demultiple | None = None
     filtered: bool = False
+    picks: dict[str, Doubles] | None = None
 
     @property
     def removal(self) -> Demultiple | None:
@@ -119,31 +124,34 @@ def analyse(
     corridor = surface_method.corridor_of(problem, picking, grid)
     primaries = Primaries.find(problem, settings, progress)
     problem, guided = primaries.problem, bool(settings.start.given or applied)
-    if settings.methods[0] == "dsva" and not guided and not primaries.filtered:
+    if settings.methods[0] != "surface" and not guided and not primaries.filtered:
         quick = _solve("start", surface_method.quick, problem, picking, progress)
         problem, derived["start"] = replace(problem, start=quick.model), quick.diagnostics
-    start, diagnostics = problem.start, []
+    start = hyperbolic = problem.start
+    diagnostics, picks = [], None
     for name in settings.methods:
         solution = _solve(name, METHODS[name], problem, getattr(settings, name), progress)
-        problem = replace(problem, start=solution.model)
+        model, picks = solution.model, solution.picks or picks
+        problem = replace(problem, start=model.on(grid), solved=True)
+        hyperbolic = hyperbolic if isinstance(model, VtiModel) else model
         diagnostics.append({"method": name} | solution.diagnostics)
 
-    model, surface, bounds = solution.model, solution.surface, problem.bounds
+    surface, bounds = solution.surface, problem.on(model.grid).bounds
     derived["bounds"] = [round(float(bounds[0].min()), 1), round(float(bounds[1].max()), 1)]
     checks.check_bounds(model, bounds, progress)
     if applied:
         checks.check_applied(model, applied, progress)
-    zone = blind_zone(problem.chunks, model, conditioning)
+    zone = blind_zone(chunks, model, conditioning)
     if guided:
-        model = hold(model, given, zone, bounds)
+        model = hold(model, given.on(model.grid), zone, bounds)
         surface = surface and follow(surface, model, zone)
     findings = {
         "unconstrained": zone.summary(),
-        "multiples": primaries.summary(model, progress),
+        "multiples": primaries.summary(hyperbolic, progress),
         "methods": diagnostics,
     }
-    fields = Fields(surface or model, model, zone, applied)
-    rest = derived, findings, primaries.demultiple, primaries.filtered
+    fields = Fields(surface or model, model, zone, applied, settings.vti.delta)
+    rest = derived, findings, primaries.demultiple, primaries.filtered, picks
     return Analysis(fields, start, source, conditioning, scan(corridor), *rest)
 
 
@@ -152,12 +160,19 @@ def _solve(
 ) -> Solution:
     def compute() -> Saved:
         solution = method(problem, settings, progress)
-        saved = {"v_interval": solution.model.v_interval, "diagnostics": solution.diagnostics}
-        return saved | ({"surface": solution.surface.values} if solution.surface else {})
+        saved = {key: value for key, value in vars(solution.model).items() if key != "grid"}
+        saved |= {f"pick {key}": column for key, column in (solution.picks or {}).items()}
+        saved |= {"surface": solution.surface.values} if solution.surface else {}
+        return saved | {"diagnostics": solution.diagnostics}
 
     # Whether the cube is also stored has no bearing on the result.
     bearing = settings.model_dump(mode="json", exclude={"store"})
     inputs = name, bearing, problem.chunks.token, problem.start, problem.bounds, problem.smoothing
-    saved, grid = problem.chunks.checkpoints.remember(inputs, compute, name), problem.start.grid
-    surface = Surface(surface_method.finer(grid), saved["surface"]) if "surface" in saved else None
-    return Solution(NodeModel(grid, saved["v_interval"]), saved["diagnostics"], surface)
+    checkpoints, grid = problem.chunks.checkpoints, problem.start.grid
+    saved = dict(checkpoints.remember((*inputs, problem.solved), compute, name))
+    diagnostics, values = saved.pop("diagnostics"), saved.pop("surface", None)
+    surface = None if values is None else Surface(grid.finer(), values)
+    picks = {key.split()[1]: saved.pop(key) for key in list(saved) if key.startswith("pick ")}
+    grid = grid.finer((saved["v_interval"].shape[2] - 1) // (grid.time.size - 1))
+    model = (VtiModel if "eta_interval" in saved else NodeModel)(grid, **saved)
+    return Solution(model, diagnostics, surface, picks or None)

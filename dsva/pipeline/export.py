@@ -27,6 +27,8 @@ from dsva.velocity.rms_kernel import Doubles
 
 _SUFFIXES = {".sgy": "segy", ".segy": "segy", ".par": "su"}
 _SUFFIXES |= {f".{name}": name for name in ("velf", "handvel", "vfunc", "csv", "rsf")}
+_FIELDS = {"rms": "v_rms", "interval": "v_interval", "vertical": "v_vertical"}
+_FIELDS |= {"eta": "eta", "eta-interval": "eta_interval"}
 _PICK_LISTS = ("su", "velf", "handvel", "vfunc")
 # Steps in s, m and ft. Straight lines between picks this close are within 0.02% of RMS velocity.
 _PICK_STEP = {"time": 0.04, "metres": 50.0, "feet": 150.0}
@@ -37,6 +39,9 @@ class ExportSettings(Section):
     what: Literal[
         "rms",
         "interval",
+        "vertical",
+        "eta",
+        "eta-interval",
         "gathers",
         "primaries",
         "multiples",
@@ -68,7 +73,12 @@ def export(results: Path, path: Path, settings: ExportSettings, progress: Progre
     velocity = store.open_store(source, "moveout" if source.name == MOVEOUT else "velocity")
     if source.name == MOVEOUT and settings.what != "gathers":
         raise InputError(f"{source} holds residual moveout and no velocities. Use --what gathers.")
-    if settings.what in ("rms", "interval"):
+    if quantity := _FIELDS.get(settings.what):
+        if quantity not in velocity:
+            need = " and vti.delta" * (quantity == "v_vertical")
+            raise InputError(f"{source} holds no {quantity}. Run with methods: [vti]{need}.")
+        if quantity.startswith("eta") and form in _PICK_LISTS:
+            raise InputError(f"{path}: {form.upper()} holds velocities. Choose segy, csv or rsf.")
         return write_field(path, form, _field(velocity, source, form, settings), settings.overwrite)
     given = settings.model_dump(exclude_defaults=True).keys()
     if form != "segy" or given & {"domain", "units", "every", "step"}:
@@ -99,8 +109,9 @@ def _field(velocity: xr.Dataset, source: Path, form: str, settings: ExportSettin
     time, metres, quantity = (
         time_axis(kept.time.values),
         METRES[settings.units],
-        f"v_{settings.what}",
+        _FIELDS[settings.what],
     )
+    unit = metres if quantity.startswith("v_") else 1
 
     def load(name: str, row: int) -> Doubles:
         with store.reading(source):
@@ -109,6 +120,8 @@ def _field(velocity: xr.Dataset, source: Path, form: str, settings: ExportSettin
     def positions(row: int) -> Doubles:
         if settings.domain == "time":
             return np.broadcast_to(time.values, kept[quantity].shape[1:])
+        if "depth_at_time" in kept:
+            return load("depth_at_time", row) / metres
         return depth_of(time.values, load("v_interval", row), load("v_rms", row)) / metres
 
     rows, listed = range(kept.sizes["inline"]), form in _PICK_LISTS
@@ -129,7 +142,7 @@ def _field(velocity: xr.Dataset, source: Path, form: str, settings: ExportSettin
 
     def resampled() -> Iterator[Doubles]:
         for row in rows:
-            pairs = zip(positions(row), load(quantity, row) / metres, strict=True)
+            pairs = zip(positions(row), load(quantity, row) / unit, strict=True)
             yield np.array([np.interp(axis.values, *pair) for pair in pairs])
 
     with store.reading(source):

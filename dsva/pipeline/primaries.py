@@ -1,6 +1,7 @@
 """Before the methods: look for conflicting moveout and, if there is some, filter it away."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,7 @@ from dsva.checkpoints import Saved
 from dsva.cluster.chunks import Chunks
 from dsva.config.settings import Settings
 from dsva.methods.multiples import solve as multiples
-from dsva.methods.problem import Problem
+from dsva.methods.problem import Filter, Problem
 from dsva.methods.surface import solve as surface_method
 from dsva.pipeline.model import raised_bounds
 from dsva.progress import Progress
@@ -37,7 +38,7 @@ class Primaries:
     def find(cls, problem: Problem, settings: Settings, progress: Progress) -> "Primaries":
         wanted, picking, survey = settings.multiples, settings.surface, problem.chunks.survey
         share, grid = problem.sample()
-        corridor = surface_method.corridor_of(problem, picking, surface_method.finer(grid))
+        corridor = surface_method.corridor_of(problem, picking, grid.finer())
         speeds = float(problem.bounds[0].min()), float(problem.bounds[1].max())
         demultiple = Demultiple.of(survey, problem.conditioning, speeds, wanted.separation)
         if not wanted.remove:
@@ -77,7 +78,10 @@ class Primaries:
         # The picker needs no start but the one that its corridor lies around.
         start = problem.start if settings.methods[0] == "surface" else guide
         chunks = multiples.cleaned(problem, demultiple, guide)
-        return cls(replace(problem, chunks=chunks, start=start), demultiple, record, events)
+        anew = partial(multiples.less_slower, problem, demultiple)
+        used = Filter(problem.chunks, anew, demultiple.separation / demultiple.frequency)
+        filtered = replace(problem, chunks=chunks, start=start, filter=used)
+        return cls(filtered, demultiple, record, events)
 
     def summary(self, model: NodeModel, progress: Progress) -> dict[str, Any]:
         """What was done, and where conflict remains for the finished `model`."""

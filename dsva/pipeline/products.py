@@ -24,6 +24,7 @@ from dsva.signal.moveout_kernel import Floats
 from dsva.signal.stack import flatten
 from dsva.survey.axes import Box, TimeAxis
 from dsva.survey.gathers import Gathers, Reader
+from dsva.velocity.bend import Bend
 from dsva.velocity.rms_kernel import Doubles
 
 PRESTACK = {
@@ -139,15 +140,16 @@ class Correction:
     def flat(self) -> Floats:
         """Gathers that came flat keep their own mute."""
         if self._applied is None:
-            return flatten(self.gathers, self._sloth, self.recipe.stretch)
-        return recorrect(self.gathers, self._applied, self._sloth)
+            return flatten(self.gathers, self._sloth, self.recipe.stretch, self._bend)
+        return recorrect(self.gathers, self._applied, self._sloth, self._bend)
 
     @cached_property
     def multiples(self) -> Floats:
         assert self.demultiple
         gathers = self.gathers if self._applied is None else restore(self.gathers, self._applied)
         found = replace(gathers, traces=self.demultiple.multiples(gathers, self._sloth))
-        return recorrect(found, np.zeros_like(self._sloth), self._sloth) * (self.flat != 0)
+        flat = recorrect(found, np.zeros_like(self._sloth), self._sloth, self._bend)
+        return flat * (self.flat != 0)
 
     @cached_property
     def _sloth(self) -> Doubles:
@@ -156,13 +158,21 @@ class Correction:
         return self._read("v_rms") ** -2
 
     @cached_property
+    def _bend(self) -> Bend | None:
+        if "eta" not in self.field:
+            return None
+        if "eta_denominator" not in self.field:
+            return Bend.of(self._read("eta"))
+        return Bend(self._read("eta"), self._read("eta_denominator"))
+
+    @cached_property
     def _applied(self) -> Doubles | None:
         return self._read("v_applied") ** -2 if "v_applied" in self.field else None
 
     @cached_property
     def _sines(self) -> Floats:
         speed = self._sloth**-0.5 if self.recipe.straight_rays else self._read("v_interval")
-        return avo.squared_sines(self.gathers, self._sloth, speed)
+        return avo.squared_sines(self.gathers, self._sloth, self._bend, speed)
 
     def _read(self, name: str) -> Doubles:
         return _sample(self.field, name, self.gathers.location, self.gathers.time)
@@ -184,7 +194,7 @@ def _sample(field: xr.Dataset, name: str, location: Doubles, time: TimeAxis) -> 
         part = field[name].sel(lines).transpose(*quantity.dimensions).values
     rows, columns = (np.searchsorted(line, location[:, k]) for k, line in enumerate(lines.values()))
     part = part[rows, columns].astype(float) / quantity.factor
-    signed = name == "residual_moveout"
+    signed = not name.startswith("v_")
     if not (np.isfinite(part) if signed else part > 0).all():
         wanted = "finite" if signed else "positive"
         raise InputError(f"{name} must be {wanted} wherever there are traces. Fill its gaps.")

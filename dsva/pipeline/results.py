@@ -19,6 +19,7 @@ from dsva.pipeline.products import new_section
 from dsva.progress import Progress
 from dsva.signal.conditioning import condition
 from dsva.signal.stack import stack_gathers
+from dsva.velocity.rms_kernel import Doubles
 
 SUMMARY_VERSION = 1
 _PACKAGES = ("dsva", "dask", "distributed", "numba", "numpy", "scipy", "segyio", "xarray", "zarr")
@@ -92,6 +93,14 @@ def write_picture(path: Path, cube: Cube, analysis: Analysis, depth: bool) -> No
     gather = condition(analysis.source.reader(box, size)(), analysis.conditioning, decimate=False)
     stretch = analysis.conditioning.settings.stretch
     draw_gather(path, gather, analysis.start, analysis.fields, analysis.removal, stretch, depth)
+
+
+def write_table(path: Path, columns: dict[str, Doubles]) -> None:
+    header = f"# {SIGNATURE}; in s, m and m/s\n{','.join(columns)}"
+    with replacing(path) as scratch:
+        np.savetxt(
+            scratch, np.transpose([*columns.values()]), "%.7g", ",", header=header, comments=""
+        )
 
 
 def write_page(path: Path, html: str) -> None:

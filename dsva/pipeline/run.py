@@ -14,7 +14,7 @@ from dsva.errors import InputError
 from dsva.formats import store
 from dsva.formats.catalogue import Catalogue
 from dsva.formats.cube import Cube
-from dsva.formats.outputs import check_replaceable
+from dsva.formats.outputs import check_replaceable, is_ours
 from dsva.formats.settings import InputSettings
 from dsva.pipeline import results, status
 from dsva.pipeline.analyse import Analysis, analyse
@@ -28,6 +28,7 @@ from dsva.progress import Progress
 GATHERS, VELOCITY = "gathers.zarr", "velocity.zarr"
 STACK, PICTURE, SUMMARY = "stack.sgy", "gather.png", "summary.json"
 MOVEOUT, SEMBLANCE, PERFORMANCE = "moveout.zarr", "semblance.zarr", "performance.html"
+PICKS = "vti-picks.csv"
 _NOT_INGESTED = {"files", "moveout_applied"}
 
 
@@ -59,8 +60,8 @@ def run(settings: Settings, out: Path, progress: Progress) -> None:
             out,
             progress,
         )
-        for name in {VELOCITY, MOVEOUT, SEMBLANCE} - set(_output_names(settings)):
-            if store.is_store(out / name) and (out / name).exists():
+        for name in {VELOCITY, MOVEOUT, SEMBLANCE, PICKS} - set(_output_names(settings)):
+            if is_ours(out / name):
                 progress.warn(f"{out / name} is from an earlier run, with other settings.")
         counts = {key: recorded[key] for key in ("traces_read", "traces_rejected", "rejected")}
         used = {"chunks": sum(executor.chunks.values()), "workers": executor.workers_used}
@@ -84,6 +85,7 @@ def fields_name(settings: Settings) -> str:
 
 def _output_names(settings: Settings) -> list[str]:
     optional = {PERFORMANCE: settings.cluster.performance_report, SEMBLANCE: settings.surface.store}
+    optional[PICKS] = "vti" in settings.methods
     extra = *filter(optional.get, optional), *_products(settings)
     return [fields_name(settings), STACK, PICTURE, SUMMARY, *extra]
 
@@ -132,6 +134,8 @@ def _write_outputs(
         (fields, conditioned),
         lambda path: results.write_stack(executor, path, cube, analysis, conditioned, progress),
     )
+    if picks := analysis.picks:
+        make("picks", PICKS, list(picks.items()), lambda path: results.write_table(path, picks))
     if scan:
         given = analysis.source, analysis.conditioning, scan, depth, progress
         make("semblance", SEMBLANCE, scan, lambda path: write_semblance(executor, path, *given))

@@ -1,6 +1,8 @@
 """Write a synthetic survey beside its true velocity, and compare a result with that truth."""
 
+from collections import defaultdict
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -32,11 +34,14 @@ def synthesize(path: Path, settings: SyntheticSettings, progress: Progress) -> N
     require_space(path, 4 * samples * settings.fold)
     check_replaceable(truth_path(path))
     centre, cdp = recording.centres(settings), running_cdp(shape)
-    truth, fold, first = np.empty((2, *shape, axis.size), np.float32), np.zeros(shape, int), 0
+    truth: dict[str, Any] = defaultdict(lambda: np.empty((*shape, axis.size), np.float32))
+    fold, first = np.zeros(shape, int), 0
     with new_segy(path, axis, ["Synthetic prestack survey; lengths in m"]) as writer:
         for bin_ in progress.track("synthesize", recording.record(settings), fold.size):
             at, spread = (bin_.row, bin_.column), bin_.spread
-            truth[:, *at], fold[at] = (bin_.v_rms, bin_.v_interval), len(spread)
+            fold[at] = len(spread)
+            for name, values in bin_.truth.items():
+                truth[name][at] = values
             middle = np.full(len(spread), centre[at])
             points = {"cdp": middle, "source": middle - spread / 2, "receiver": middle + spread / 2}
             numbers = {"inline": at[0] + 1, "crossline": at[1] + 1, "cdp": cdp[at]}
@@ -53,8 +58,7 @@ def synthesize(path: Path, settings: SyntheticSettings, progress: Progress) -> N
             cdp=cdp,
             cdp_x=centre.real,
             cdp_y=centre.imag,
-            v_rms=truth[0],
-            v_interval=truth[1],
+            **truth,
         )
 
 

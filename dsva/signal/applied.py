@@ -8,11 +8,12 @@ from dsva.signal import remap_kernel
 from dsva.signal.moveout_kernel import Floats
 from dsva.survey.axes import Box, Survey
 from dsva.survey.gathers import Gathers, Reader, Source, recorded_times
+from dsva.velocity.bend import Bend
 from dsva.velocity.rms_kernel import Doubles
 from dsva.velocity.surface import Surface
 
 
-def recorrect(gathers: Gathers, old: Doubles, new: Doubles) -> Floats:
+def recorrect(gathers: Gathers, old: Doubles, new: Doubles, bend: Bend | None = None) -> Floats:
     """Traces that were corrected with the sloth `old`, as if with `new`. Nothing is scaled."""
     time = gathers.time
     return remap_kernel.remap(
@@ -23,6 +24,7 @@ def recorrect(gathers: Gathers, old: Doubles, new: Doubles) -> Floats:
         gathers.recorded / np.float32(time.step),
         np.ascontiguousarray(old / time.step**2),
         np.ascontiguousarray(new / time.step**2),
+        np.array([bend.eta, bend.denominator], order="C") if bend else np.zeros((0, 0, 0)),
         remap_kernel.sinc_table(),
     )
 

@@ -4,19 +4,30 @@ import numpy as np
 
 from dsva.signal.moveout_kernel import Floats
 from dsva.survey.gathers import Gathers
+from dsva.velocity.bend import Bend
 from dsva.velocity.rms_kernel import Doubles
 
 # A line is fitted to at least this many traces, whose squared sines spread by at least this much.
 _FEWEST, _LEAST_SPREAD = 3, 0.005
 
 
-def squared_sines(gathers: Gathers, sloth: Doubles, speed: Doubles) -> Floats:
-    """Snell's law: the hyperbola's slope, times the `speed` at the reflector (Walden)."""
-    sloth32, factor = (
-        np.repeat(values.astype("f4"), gathers.fold, axis=0) for values in (sloth, sloth * speed**2)
-    )
-    reach = gathers.offset[:, None] ** 2 * sloth32
-    return factor * reach / (reach + np.maximum(gathers.time.values, 1e-6).astype("f4") ** 2)
+def squared_sines(gathers: Gathers, sloth: Doubles, bend: Bend | None, speed: Doubles) -> Floats:
+    """Snell's law: the moveout's slope, times the `speed` at the reflector (Walden)."""
+
+    def by_trace(values: Doubles) -> Floats:
+        return np.repeat(values.astype("f4"), gathers.fold, axis=0)
+
+    h, slope = gathers.offset[:, None] ** 2 * by_trace(sloth), 1
+    square = np.maximum(gathers.time.values, 1e-6).astype("f4") ** 2
+    time = square + h
+    if bend:
+        eta, denominator = by_trace(bend.eta), by_trace(np.maximum(bend.denominator, 0))
+        q = np.minimum(h / (square + denominator * h), 1e3)
+        time, slope = (
+            np.maximum(time - 2 * eta * h * q, square),
+            1 - 2 * eta * q * (2 - denominator * q),
+        )
+    return by_trace(sloth * speed**2) * h * slope**2 / time
 
 
 def angle_stack(flat: Gathers, sines: Floats, angles: tuple[float, float]) -> Doubles:

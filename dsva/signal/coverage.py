@@ -1,7 +1,5 @@
 """Where the mutes leave too few offsets to measure a velocity."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from dsva.cluster.chunks import Chunks
@@ -19,11 +17,10 @@ _FINER = 4
 
 
 def blind_zone(chunks: Chunks, model: NodeModel, conditioning: Conditioning) -> Zone:
-    nodes = model.grid.time
-    fine = TimeNodes(nodes.spacing / _FINER, _FINER * (nodes.size - 1) + 1)
-    sums = chunks.reduce(count_live, model, fine, conditioning)[1]
+    fine = model.grid.finer(_FINER)
+    sums = chunks.reduce(count_live, model, fine.time, conditioning)[1]
     live, enough = sums[..., :-1], sums[..., -1:]
-    return Zone(replace(model.grid, time=fine), live / np.maximum(enough, 1e-9))
+    return Zone(fine, live / np.maximum(enough, 1e-9))
 
 
 def count_live(
@@ -32,11 +29,8 @@ def count_live(
     """Around each lateral node: the live traces at each of these times, and how many are enough."""
     time = TimeAxis(0.0, nodes.spacing, nodes.size)
     sloth, stretch = model.sloth(gathers.location, time.values), conditioning.settings.stretch
-    window = Moveout.muted(gathers, time, sloth, stretch, conditioning.taper).window
-    first, last = window.T[..., None] * gathers.time.step
-    live = np.add.reduceat(
-        (time.values > first) & (time.values < last), gathers.starts[:-1], 0, int
-    )
+    moveout = Moveout.muted(gathers, time, sloth, stretch, conditioning.taper)
+    live = np.add.reduceat(moveout.live(), gathers.starts[:-1], 0, int)
     enough = np.minimum(np.maximum(_FEWEST, _SHARE * gathers.fold), gathers.fold / 2 + 1)
     around = model.grid.weights(gathers.location).T @ np.c_[live, enough]
     return 0.0, around.reshape(*model.grid.shape[:2], -1)

@@ -11,16 +11,18 @@ from dsva.signal.conditioning import decimation
 from dsva.signal.moveout_kernel import Floats
 from dsva.survey.axes import TimeAxis
 from dsva.survey.gathers import Gathers
+from dsva.velocity.bend import Bend
 from dsva.velocity.rms_kernel import Doubles
 
-Arguments = tuple[Floats, float, Floats, NDArray[np.int64], Floats, float, Floats, Floats]
+Arguments = tuple[Floats, float, Floats, NDArray[np.int64], Floats, float, Floats, Floats, Floats]
 
 
 @dataclass(frozen=True)
 class Moveout:
     """Gathers, the zero-offset times to correct them to, and a mute that stays where it is.
 
-    `sloth` is always 1 / v_rms² in (s/m)², on (gather, output time).
+    `sloth` is always 1 / v_rms² in (s/m)², on (gather, output time). Without a `bend`, moveout
+    is hyperbolic.
     """
 
     gathers: Gathers
@@ -30,7 +32,13 @@ class Moveout:
 
     @classmethod
     def muted(
-        cls, gathers: Gathers, output: TimeAxis, sloth: Doubles, stretch: float, taper: float
+        cls,
+        gathers: Gathers,
+        output: TimeAxis,
+        sloth: Doubles,
+        stretch: float,
+        taper: float,
+        bend: Bend | None = None,
     ) -> "Moveout":
         """Mute what `sloth` stretches too far, or moves in from outside the usable times."""
         open_ended = cls(gathers, output, gathers.recorded, taper)
@@ -39,44 +47,69 @@ class Moveout:
             gathers.starts,
             gathers.recorded / np.float32(gathers.time.step),
             float(stretch),
-            *open_ended._in_samples(sloth),
+            *open_ended._in_samples(sloth, bend),
         )
         return replace(open_ended, window=window)
 
-    def arguments(self, sloth: Doubles) -> Arguments:
+    def within(self, reach: Doubles) -> "Moveout":
+        """Also mute offsets beyond `reach`, which grows with output time."""
+        gathers, window = self.gathers, self.window.copy()
+        times = self.output.values / gathers.time.step
+        for own, rows in zip(reach, map(slice, gathers.starts, gathers.starts[1:]), strict=False):
+            window[rows, 0] = np.maximum(
+                window[rows, 0], np.interp(gathers.offset[rows], own, times)
+            )
+        return replace(self, window=window)
+
+    def live(self) -> NDArray[np.bool_]:
+        """On (trace, output time)."""
+        first, last = self.window.T[..., None] * self.gathers.time.step
+        return (self.output.values > first) & (self.output.values < last)
+
+    def arguments(self, sloth: Doubles, bend: Bend | None = None) -> Arguments:
         """The leading arguments of every moveout kernel."""
         gathers, step = self.gathers, self.gathers.time.step
         recording = gathers.traces, gathers.time.start / step, gathers.offset, gathers.starts
-        return *recording, self.window, self.taper / step, *self._in_samples(sloth)
+        return *recording, self.window, self.taper / step, *self._in_samples(sloth, bend)
 
     def buffer(self, *leading: int) -> Floats:
         """Zeros for a kernel to fill. Only the first `output.size` of each row have meaning."""
         return np.zeros((*leading, lanes.padded(self.output.size)), np.float32)
 
-    def correct(self, sloth: Doubles) -> tuple[Floats, Floats]:
+    def correct(self, sloth: Doubles, bend: Bend | None = None) -> tuple[Floats, Floats]:
         """The corrected traces before the mute, and the mute's weights."""
         flat, weight = both = self.buffer(2, len(self.gathers.traces))
-        moveout_kernel.correct(*self.arguments(sloth), flat, weight)
+        moveout_kernel.correct(*self.arguments(sloth, bend), flat, weight)
         return both[0, :, : self.output.size], both[1, :, : self.output.size]
 
-    def sums(self, sloth: Doubles) -> Floats:
+    def sums(self, sloth: Doubles, bend: Bend | None = None) -> Floats:
         """Sums over each gather of m, m r, m² and (m r)², for mute m and corrected traces r."""
         sums = self.buffer(4, len(self.gathers))
-        moveout_kernel.add_sums(*self.arguments(sloth), sums)
+        moveout_kernel.add_sums(*self.arguments(sloth, bend), sums)
         return sums[..., : self.output.size]
 
-    def stack(self, sloth: Doubles) -> Floats:
+    def stack(self, sloth: Doubles, bend: Bend | None = None) -> Floats:
         """The mean of the live traces. Under one live trace, the mute's taper stays."""
-        fold, total = self.sums(sloth)[:2]
+        fold, total = self.sums(sloth, bend)[:2]
         return total / np.maximum(fold, 1)
 
-    def _in_samples(self, sloth: Doubles) -> tuple[Floats, Floats]:
+    def _in_samples(self, sloth: Doubles, bend: Bend | None) -> tuple[Floats, Floats, Floats]:
         step, size = self.gathers.time.step, self.output.size
-        scaled = self.buffer(len(self.gathers))
-        np.multiply(sloth, step**-2, out=scaled[:, :size], casting="same_kind")
-        scaled[:, size:] = scaled[:, size - 1 : size]
-        times = self.output.start + self.output.step * np.arange(scaled.shape[1])
-        return (times / step).astype(np.float32), scaled
+        terms = [(sloth, step**-2)]
+        if bend:
+            anchor = self.output.values if bend.anchor is None else bend.anchor
+            terms += [
+                (bend.eta, 1),
+                (bend.denominator, 1),
+                (bend.eta, bend.rate),
+                (anchor, 1 / step),
+            ]
+        scaled = self.buffer(len(terms), len(self.gathers))
+        for block, term in zip(scaled, terms, strict=True):
+            np.multiply(*term, out=block[:, :size], casting="same_kind")
+        scaled[..., size:] = scaled[..., size - 1 : size]
+        times = self.output.start + self.output.step * np.arange(scaled.shape[2])
+        return (times / step).astype(np.float32), scaled[0], scaled[1:].reshape(-1, len(times))
 
 
 def analysis_axis(time: TimeAxis, highest: float) -> TimeAxis:

@@ -3,6 +3,9 @@
 Times are in input samples counted from true time zero, and `sloth` is squared RMS slowness in
 (samples/m)². `zero_offset` holds the output times; its length is a multiple of `lanes.WIDTH`.
 A trace's `window` is the first and last live output time, and `taper` the length of its ramps.
+
+`bend` is empty for hyperbolae. Otherwise it has four blocks of rows like `sloth`: eta and D of
+`dsva.velocity.bend`, eta times dD/d(eta), and the t0 whose moveout each output time takes.
 """
 
 from typing import Any
@@ -12,6 +15,7 @@ from numpy.typing import NDArray
 
 from dsva.jit import lanes
 from dsva.jit.options import inline, kernel
+from dsva.velocity.bend import LEAST_DENOMINATOR
 
 Floats = NDArray[np.float32]
 
@@ -22,6 +26,37 @@ def arrival(zero_offset: Any, offset_squared: Any, sloth: Any) -> Any:
     return lanes.sqrt_and_inverse(
         lanes.maximum(zero_offset * zero_offset + offset_squared * sloth, 1e-6)
     )
+
+
+@inline
+def bent_arrival(
+    zero_offset: Any, offset_squared: Any, sloth: Any, bend: Floats, at: int
+) -> tuple[Any, Any, Any]:
+    """t, and twice its derivatives by sloth and by eta."""
+    block = bend.size // 4
+    anchor = lanes.load(bend, 3 * block + at)
+    square, h = anchor * anchor + 1e-6, offset_squared * sloth
+    eta, denominator = lanes.load(bend, at), lanes.load(bend, block + at)
+    q = h / lanes.maximum(square + denominator * h, square * LEAST_DENOMINATOR)
+    by_eta = h * q * -2.0
+    time, inverse = lanes.sqrt_and_inverse(lanes.maximum(square + h + eta * by_eta, 1e-6))
+    by_sloth = (1.0 - eta * q * (4.0 - denominator * q * 2.0)) * offset_squared
+    by_eta = by_eta * (1.0 - lanes.load(bend, 2 * block + at) * q)
+    return time + (zero_offset - anchor), by_sloth * inverse, by_eta * inverse
+
+
+@inline
+def squared_moveout(square: Any, h: Any, eta: Any, denominator: Any) -> Any:
+    """t² - t0² by the same law, for numbers. `square` is t0²."""
+    floor = square * np.float32(LEAST_DENOMINATOR) + np.float32(1e-6)
+    return h - (eta + eta) * h * h / max(square + denominator * h, floor)
+
+
+@inline
+def _recorded(zero_offset: Any, offset_squared: Any, sloth: Floats, bend: Floats, at: int) -> Any:
+    if bend.size:
+        return bent_arrival(zero_offset, offset_squared, lanes.load(sloth, at), bend, at)[0]
+    return arrival(zero_offset, offset_squared, lanes.load(sloth, at))[0]
 
 
 @inline
@@ -65,6 +100,7 @@ def correct(
     taper: float,
     zero_offset: Floats,
     sloth: Floats,
+    bend: Floats,
     flat: Floats,
     weight: Floats,
 ) -> None:
@@ -76,7 +112,7 @@ def correct(
             begin, end = live_range(zero_offset, first, last)
             for at in range(begin, end, lanes.WIDTH):
                 time = lanes.load(zero_offset, at)
-                recorded = arrival(time, offset_squared, lanes.load(sloth, gather * size + at))[0]
+                recorded = _recorded(time, offset_squared, sloth, bend, gather * size + at)
                 lanes.store(flat, row * size + at, cubic(traces, row, recorded - delay)[0])
                 lanes.store(weight, row * size + at, ramp(time, first, last, 1 / taper))
 
@@ -91,6 +127,7 @@ def add_sums(
     taper: float,
     zero_offset: Floats,
     sloth: Floats,
+    bend: Floats,
     sums: Floats,
 ) -> None:
     """Add each gather's m, m r, m² and (m r)² to the four planes of `sums`."""
@@ -101,7 +138,7 @@ def add_sums(
             begin, end = live_range(zero_offset, first, last)
             for at in range(begin, end, lanes.WIDTH):
                 time, here = lanes.load(zero_offset, at), gather * size + at
-                recorded = arrival(time, offset_squared, lanes.load(sloth, here))[0]
+                recorded = _recorded(time, offset_squared, sloth, bend, here)
                 weight = ramp(time, first, last, 1 / taper)
                 value = weight * cubic(traces, row, recorded - delay)[0]
                 for term in (weight, value, weight * weight, value * value):
@@ -117,14 +154,15 @@ def live_windows(
     stretch: float,
     zero_offset: Floats,
     sloth: Floats,
+    bend: Floats,
 ) -> Floats:
     """Output windows in which t is within a factor `stretch` of t0, and inside each trace's
     `recorded` times."""
     window = np.empty((len(offset), 2), np.float32)
     for gather in range(len(starts) - 1):
-        least = sloth[gather].min()
+        least, column = sloth[gather].min(), (sloth[gather], bend[gather :: len(sloth)])
         for row in range(starts[gather], starts[gather + 1]):
-            column, x = sloth[gather], offset[row]
+            x = offset[row]
             stretched = _crossing(zero_offset, column, x, 1 - stretch**2, 0.0, -1.0, 0.0)
             if least < 0:
                 squeezed = _crossing(zero_offset, column, x, 1 - stretch**-2, 0.0, 1.0, 0.0)
@@ -138,22 +176,25 @@ def live_windows(
 @inline
 def _crossing(
     zero_offset: Floats,
-    sloth: Floats,
+    column: tuple[Floats, Floats],
     offset: float,
     factor: float,
     time: float,
     sign: float,
     earliest: float,
 ) -> float:
-    """The t0 from `earliest` on at which sign * (factor t0² + x² sloth - time²) turns positive."""
+    """The t0 from `earliest` on at which sign * ((factor - 1) t0² + t² - time²) turns positive."""
+    sloth, bend = column
     origin, step, top = zero_offset[0], zero_offset[1] - zero_offset[0], len(zero_offset) - 1
     low, high = max(earliest, 0.0), max(earliest, zero_offset[top] + step)
     for _ in range(22):
         middle = 0.5 * (low + high)
         position = min(max((middle - origin) / step, 0.0), float(top))
         at = min(int(position), top - 1)
-        here = sloth[at] + (sloth[at + 1] - sloth[at]) * (position - at)
-        if sign * (factor * middle**2 + offset**2 * here - time**2) > 0:
+        h = offset**2 * (sloth[at] + (sloth[at + 1] - sloth[at]) * (position - at))
+        if len(bend):
+            h = squared_moveout(middle**2, h, bend[0, at], bend[1, at])
+        if sign * (factor * middle**2 + h - time**2) > 0:
             high = middle
         else:
             low = middle

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dsva.jit.options import kernel
-from dsva.signal.moveout_kernel import Floats
+from dsva.signal.moveout_kernel import Floats, squared_moveout
 from dsva.velocity.rms_kernel import Doubles
 
 _TAPS, _PHASES = 8, 512
@@ -29,10 +29,12 @@ def remap(
     recorded: Floats,
     old: Doubles,
     new: Doubles,
+    bend: Doubles,
     table: Floats,
 ) -> Floats:
-    """Traces corrected with `old`, as if with `new`. Where `old` folds back and shows one recorded
-    time twice, the later is taken, which is the less stretched."""
+    """Traces corrected with `old`, as if with `new` and any `bend` (eta or D, gather, time).
+    Where `old` folds back and shows one recorded time twice, the later is taken, which is the less
+    stretched."""
     size, result = traces.shape[1], np.zeros_like(traces)
     source = np.empty(size)
     for gather in range(len(starts) - 1):
@@ -42,7 +44,10 @@ def remap(
                 source[at] = np.sqrt(max(delay + at, 0.0) ** 2 + square * old[gather, at])
             below = size - 2
             for at in range(size - 1, -1, -1):
-                time = np.sqrt(max(delay + at, 0.0) ** 2 + square * new[gather, at])
+                vertical, h = max(delay + at, 0.0) ** 2, square * new[gather, at]
+                if bend.size:
+                    h = squared_moveout(vertical, h, bend[0, gather, at], bend[1, gather, at])
+                time = np.sqrt(max(vertical + h, 0.0))
                 while below < size - 2 and source[below + 1] <= time:
                     below += 1
                 while below > 0 and source[below] > time:

@@ -1,4 +1,4 @@
-"""The `conditioning`, `multiples` and `avo` sections of the settings."""
+"""The `conditioning`, `multiples` and `avo` sections of the settings, and a stage of a descent."""
 
 from typing import Annotated, Literal, Self
 
@@ -29,6 +29,15 @@ class ConditioningSettings(Section):
         if self.band and self.band[0] >= self.band[1]:
             raise ValueError(f"band {list(self.band)} must be [low, high], with low below high")
         return self
+
+
+class Stage(Section):
+    low_pass: Positive | None = None
+    """Highest frequency in Hz. Default: the whole band."""
+    pairs: Count | Literal["all"] = "all"
+    """Compare each trace with this many neighbours in offset."""
+    avo: bool = False
+    """With all pairs: allow for amplitudes that change or reverse with offset."""
 
 
 class MultiplesSettings(Section):

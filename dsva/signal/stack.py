@@ -7,6 +7,7 @@ from dsva.signal.demultiple import Demultiple
 from dsva.signal.moveout import Moveout
 from dsva.signal.moveout_kernel import Floats
 from dsva.survey.gathers import Gathers, Reader
+from dsva.velocity.bend import Bend
 from dsva.velocity.nodes import Stacking
 from dsva.velocity.rms_kernel import Doubles
 
@@ -25,17 +26,16 @@ def stack_gathers(
     else:
         gathers = mute_by_offset(gathers, conditioning.settings)
     time, stretch = gathers.time, conditioning.settings.stretch
-    sloth = model.sloth(gathers.location, time.values)
+    where = gathers.location, time.values
+    sloth, bend = model.sloth(*where), model.bend(*where)
     if removal:
         gathers = removal.primaries(gathers, sloth)
-    return gathers.location, Moveout.muted(gathers, time, sloth, stretch, conditioning.taper).stack(
-        sloth
-    )
+    moveout = Moveout.muted(gathers, time, sloth, stretch, conditioning.taper, bend)
+    return gathers.location, moveout.stack(sloth, bend)
 
 
-def flatten(gathers: Gathers, sloth: Doubles, stretch: float) -> Floats:
+def flatten(gathers: Gathers, sloth: Doubles, stretch: float, bend: Bend | None = None) -> Floats:
     """Corrected traces with their amplitudes as recorded, and zero where they are muted."""
-    flat, weight = Moveout.muted(gathers, gathers.time, sloth, stretch, gathers.time.step).correct(
-        sloth
-    )
+    moveout = Moveout.muted(gathers, gathers.time, sloth, stretch, gathers.time.step, bend)
+    flat, weight = moveout.correct(sloth, bend)
     return np.where(weight > 0, flat, np.float32(0))

@@ -3,12 +3,13 @@
 import numpy as np
 from scipy.integrate import cumulative_trapezoid
 
+from dsva.synthetic.rays import reflection_times
 from dsva.synthetic.settings import SyntheticSettings
 from dsva.velocity.rms_kernel import Doubles
 
 _REFLECTORS_PER_SECOND = 18
 _LAYER = 0.004
-_RAYS = 150
+_ETA_LAYER = 0.4
 
 
 class Earth:
@@ -25,6 +26,7 @@ class Earth:
         self.echoes = random.uniform(0.15 * end, 0.97 * end, count)
         self.echo_strength = random.choice([-1, 1], count) * random.uniform(0.3, 1, count)
         self.fine = np.arange(0, 1.1 * end, _LAYER)
+        self.etas = settings.eta * np.r_[0, random.uniform(0, 1, int(1.1 * end / _ETA_LAYER))]
 
     def v_interval(self, u: float, w: float, time: Doubles) -> Doubles:
         settings = self.settings
@@ -39,6 +41,17 @@ class Earth:
         squares = self.v_interval(u, w, self.fine) ** 2
         mean = cumulative_trapezoid(squares, self.fine) / self.fine[1:]
         return np.sqrt(np.interp(time, self.fine, np.concatenate([squares[:1], mean])))
+
+    def eta_interval(self, w: float, time: Doubles) -> Doubles:
+        return self.etas[(time / _ETA_LAYER).astype(int)] * (0.9 + 0.1 * w)
+
+    def eta(self, u: float, w: float, time: Doubles) -> Doubles:
+        middle = self.fine + _LAYER / 2
+        squares, count = self.v_interval(u, w, middle) ** 2, np.arange(1, len(middle) + 1)
+        fourth = np.cumsum(squares**2 * (1 + 8 * self.eta_interval(w, self.fine + 1e-9)))
+        return np.interp(
+            time, self.fine + _LAYER, (count * fourth / np.cumsum(squares) ** 2 - 1) / 8
+        )
 
     def primaries(self, u: float, w: float, offset: Doubles) -> tuple[Doubles, Doubles]:
         """Times and amplitudes, as (trace, reflector)."""
@@ -64,13 +77,9 @@ class Earth:
         if self.settings.arrivals == "hyperbolic":
             return np.hypot(zero_offset, offset[:, None] / self.v_rms(u, w, zero_offset))
         times = []
-        angles = np.sin(np.linspace(0, 0.499 * np.pi, _RAYS))[:, None]
         for end in zero_offset:
-            layers = int(end / (4 * _LAYER)) + 1
-            speed = self.v_interval(u, w, (np.arange(layers) + 0.5) * end / layers)
-            sine = angles * speed / speed.max()
-            path = end / layers / np.sqrt(1 - sine**2)
-            reach, time = (path * speed * sine).sum(axis=1), path.sum(axis=1)
-            # t² is nearly linear in x². Beyond the last ray there is no arrival.
-            times.append(np.sqrt(np.interp(offset**2, reach**2, time**2, right=1e6)))
+            edges = np.append(np.arange(0, end, 4 * _LAYER), end)
+            middle = (edges[1:] + edges[:-1]) / 2
+            layers = np.diff(edges), self.v_interval(u, w, middle), self.eta_interval(w, middle)
+            times.append(reflection_times(*layers, self.settings.delta, offset))
         return np.stack(times, axis=1)

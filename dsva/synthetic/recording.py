@@ -24,8 +24,7 @@ class Bin:
     spread: NDArray[np.complex128]
     """From source to receiver, x + iy in m."""
     traces: Doubles
-    v_rms: Doubles
-    v_interval: Doubles
+    truth: dict[str, Doubles]
 
 
 def time_axis(settings: SyntheticSettings) -> TimeAxis:
@@ -61,8 +60,11 @@ def record(settings: SyntheticSettings) -> Iterator[Bin]:
             if settings.signal_to_noise:
                 noise = _noise(random, traces.shape, axis.step, settings.frequency)
                 traces += noise * level / settings.signal_to_noise
-        truth = earth.v_rms(*where, axis.values), earth.v_interval(*where, axis.values)
-        yield Bin(row, column, spread, traces, *truth)
+        at = *where, axis.values
+        truth = {"v_rms": earth.v_rms(*at), "v_interval": earth.v_interval(*at)}
+        if settings.arrivals == "ray":
+            truth |= {"eta": earth.eta(*at), "eta_interval": earth.eta_interval(*at[1:])}
+        yield Bin(row, column, spread, traces, truth)
 
 
 def _spread(

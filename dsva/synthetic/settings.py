@@ -1,8 +1,8 @@
 """What a synthetic survey is like."""
 
-from typing import Annotated, Literal
+from typing import Annotated, Literal, Self
 
-from pydantic import Field
+from pydantic import Field, model_validator
 
 from dsva.schema import Count, NonNegative, Number, Positive, Section, Whole
 
@@ -28,6 +28,10 @@ class SyntheticSettings(Section):
     """Peak of the Ricker wavelet, in Hz."""
     arrivals: Literal["hyperbolic", "ray"] = "hyperbolic"
     """Exact hyperbolae, or rays through the layers under each bin."""
+    eta: Annotated[Number, Field(ge=0, le=0.5)] = 0.0
+    """The greatest interval eta, in layers 0.4 s thick. It needs `arrivals: ray`."""
+    delta: Annotated[Number, Field(ge=-0.2, le=0.3)] = 0.0
+    """Thomsen's delta, for rays. The true velocities are NMO velocities."""
     lens: Annotated[Number, Field(ge=-0.5, le=0.5)] = 0.0
     """Relative change of interval velocity at the centre of a buried lens."""
     signal_to_noise: Positive | None = 4.0
@@ -39,3 +43,9 @@ class SyntheticSettings(Section):
     primary's own surface multiple."""
     seed: Annotated[Whole, Field(ge=0)] = 0
     """Chooses the reflectors, the velocity's undulation and the noise."""
+
+    @model_validator(mode="after")
+    def _anisotropy_needs_rays(self) -> Self:
+        if (self.eta or self.delta) and self.arrivals != "ray":
+            raise ValueError("hyperbolae have no anisotropy; set arrivals to ray")
+        return self

@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from dsva.survey.axes import Box, Survey
+from dsva.velocity.bend import Bend
 from dsva.velocity.rms_kernel import Doubles, add_sloth_adjoint, fill_sloth
 
 # RMS velocity at and before time zero is its limit from above.
@@ -48,11 +49,19 @@ class TimeNodes:
     def values(self) -> Doubles:
         return self.spacing * np.arange(self.size, dtype=float)
 
+    def finer(self, factor: int) -> "TimeNodes":
+        return TimeNodes(self.spacing / factor, factor * (self.size - 1) + 1)
+
     def v_interval(self, columns: Doubles, time: Doubles) -> Doubles:
         return columns @ hats(self.values, time).T
 
     def v_rms(self, columns: Doubles, time: Doubles) -> Doubles:
         return self.sloth(columns, time) ** -0.5
+
+    def depth(self, columns: Doubles, time: Doubles) -> Doubles:
+        """Exact at the nodes, and linear between them."""
+        layers = (columns[:, 1:] + columns[:, :-1]) * (self.spacing / 4)
+        return np.cumsum(layers, axis=1) @ hats(self.values, time)[:, 1:].T
 
     def sloth(self, columns: Doubles, time: Doubles) -> Doubles:
         """Squared RMS slowness, (column, time), in (s/m)²."""
@@ -106,6 +115,15 @@ class NodeGrid:
     def part(self, box: Box) -> "NodeGrid":
         return replace(self, inline=self.inline[box[0]], crossline=self.crossline[box[1]])
 
+    def finer(self, factor: int = 2) -> "NodeGrid":
+        """In time."""
+        return replace(self, time=self.time.finer(factor))
+
+    def resampled(self, values: Doubles, time: TimeNodes) -> Doubles:
+        """`values` on these nodes, at other times."""
+        columns = self.time.v_interval(values.reshape(-1, self.time.size), time.values)
+        return columns.reshape(*self.shape[:2], -1)
+
     def spacing(self, survey: Survey) -> tuple[float, float]:
         """Between the lateral nodes, in m."""
         across, along = (
@@ -149,6 +167,9 @@ class Stacking(OnNodes, Protocol):
 
     def sloth(self, locations: Doubles, time: Doubles) -> Doubles: ...
 
+    def bend(self, locations: Doubles, time: Doubles) -> Bend | None:
+        """None for hyperbolae."""
+
 
 @dataclass(frozen=True)
 class NodeModel:
@@ -159,6 +180,10 @@ class NodeModel:
     def part(self, box: Box) -> "NodeModel":
         return NodeModel(self.grid.part(box), self.v_interval[box])
 
+    def on(self, grid: NodeGrid) -> "NodeModel":
+        """Its velocity on a grid with other times."""
+        return NodeModel(grid, self.grid.resampled(self.v_interval, grid.time))
+
     def columns(self, locations: Doubles) -> Doubles:
         return self.grid.weights(locations) @ self.v_interval.reshape(-1, self.grid.time.size)
 
@@ -167,6 +192,13 @@ class NodeModel:
 
     def sloth(self, locations: Doubles, time: Doubles) -> Doubles:
         return self.grid.time.sloth(self.columns(locations), time)
+
+    def bend(self, locations: Doubles, time: Doubles) -> Bend | None:
+        return None
+
+    def depth(self, locations: Doubles, time: Doubles) -> Doubles:
+        """As if the velocity were vertical."""
+        return self.grid.time.depth(self.columns(locations), time)
 
 
 def lattice(inline: NDArray[np.number], crossline: NDArray[np.number]) -> Doubles:

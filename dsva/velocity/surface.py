@@ -35,6 +35,9 @@ class Surface:
         columns = self.grid.weights(locations) @ self.values.reshape(-1, nodes.size)
         return self.law(columns @ hats(nodes.values, time).T)[0]
 
+    def bend(self, locations: Doubles, time: Doubles) -> None:
+        return None
+
     def law(self, values: Doubles) -> tuple[Doubles, Doubles]:
         """The sloth that values stand for, and its derivative by them."""
         if self.residual:

@@ -7,6 +7,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dsva.survey.axes import Box
+from dsva.velocity.anisotropy import VtiModel
+from dsva.velocity.dix import constrained_eta
 from dsva.velocity.nodes import NodeGrid, NodeModel, hats
 from dsva.velocity.rms_kernel import Doubles
 from dsva.velocity.surface import Surface
@@ -14,6 +16,7 @@ from dsva.velocity.surface import Surface
 # The base of a shallow zone makes up for the hold above it, by up to this share of its velocity.
 # Where that is not enough, the model goes only this much of the way to the guide.
 _MOST_REPAID, _PARTLY = 0.25, (1, 0.5, 0.25)
+_ETA_KEPT = 0.0005
 
 
 @dataclass(frozen=True)
@@ -75,4 +78,15 @@ def hold(
         held = held * (1 + size * bump)
         inside = (held >= lower * (1 - 1e-9)) & (held <= upper * (1 + 1e-9))
         result = np.where(inside.all(axis=1)[:, None] & (abs(size) < _MOST_REPAID), held, result)
-    return NodeModel(model.grid, result.reshape(model.grid.shape))
+    moved = replace(model, v_interval=result.reshape(model.grid.shape))
+    return _keeping_eta(model, moved, seen) if isinstance(model, VtiModel) else moved
+
+
+def _keeping_eta(model: VtiModel, moved: NodeModel, seen: NDArray[np.bool_]) -> VtiModel:
+    """With the `moved` velocities, and effective eta as it was wherever that is `seen`."""
+    nodes, where = model.grid.time, model.grid.locations
+    v, eta, held = model.columns_of(where, moved.v_interval, model.eta_interval, model.held)
+    wanted, error = model.bend(where, nodes.values).eta, np.where(seen, _ETA_KEPT, 1e3)
+    limits = np.where(held, eta, eta.min()), np.where(held, eta, eta.max())
+    eta = constrained_eta(nodes.values, wanted, error, nodes, v, limits, eta)
+    return replace(model, v_interval=moved.v_interval, eta_interval=eta.reshape(model.grid.shape))

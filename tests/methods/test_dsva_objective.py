@@ -6,13 +6,13 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from dsva.methods.dsva import kernel, objective
-from dsva.methods.dsva.inversion import inversion_penalty
-from dsva.methods.dsva.settings import Stage
+from dsva.signal import differential as objective
+from dsva.signal import differential_kernel as kernel
 from dsva.signal.conditioning import Conditioning
 from dsva.signal.moveout import Moveout
-from dsva.signal.settings import ConditioningSettings
+from dsva.signal.settings import ConditioningSettings, Stage
 from dsva.survey.axes import TimeAxis
+from dsva.velocity.inversion import inversion_penalty
 from dsva.velocity.nodes import NodeGrid, NodeModel, TimeNodes
 from dsva.velocity.prior import Modes, Prior
 from tests import twins

@@ -33,10 +33,14 @@ class Field:
 
     @property
     def units(self) -> str:
-        return "ft/s" if self.length == "feet" else "m/s"
+        return f"{self._length}/s" if self.quantity.startswith("v_") else "1"
+
+    @property
+    def _length(self) -> str:
+        return "ft" if self.length == "feet" else "m"
 
     def axis_units(self, time: str = "s") -> str:
-        return time if self.domain == "time" else self.units[:-2]
+        return time if self.domain == "time" else self._length
 
     def label(self, time: str = "s") -> str:
         return label(self.quantity, self.units, self.domain, self.axis_units(time))
@@ -110,10 +114,11 @@ def _cards(field: Field, tag: str) -> Iterator[str]:
 def _csv(field: Field) -> Iterator[str]:
     feet = field.length == "feet"
     axis_name = field.domain + " (ft)" * (feet and field.domain == "depth")
-    yield f"inline,crossline,{axis_name},{field.quantity}" + " (ft/s)" * feet
+    yield f"inline,crossline,{axis_name},{field.quantity}" + " (ft/s)" * (field.units == "ft/s")
+    digits = 5 if field.units == "1" else 2
     axis = [f"{value:.9g}" for value in field.axis.values]
     for i, j, values in field.functions():
         place = f"{field.inline[i]},{field.crossline[j]}"
         yield "\n".join(
-            f"{place},{at},{v:.2f}" for at, v in zip(axis, values.tolist(), strict=True)
+            f"{place},{at},{v:.{digits}f}" for at, v in zip(axis, values.tolist(), strict=True)
         )

@@ -4,16 +4,8 @@ from typing import Annotated, Literal
 
 from pydantic import Field
 
-from dsva.schema import Count, Positive, Section
-
-
-class Stage(Section):
-    low_pass: Positive | None = None
-    """Highest frequency in Hz. Default: the whole band."""
-    pairs: Count | Literal["all"] = "all"
-    """Compare each trace with this many neighbours in offset."""
-    avo: bool = False
-    """With all pairs: allow for amplitudes that change or reverse with offset."""
+from dsva.schema import Count, Section
+from dsva.signal.settings import Stage
 
 
 class DsvaSettings(Section):

@@ -3,7 +3,7 @@
 import numpy as np
 
 from dsva.cluster.chunks import Chunks
-from dsva.methods.dsva.objective import StageChunk
+from dsva.signal.differential import StageChunk
 from dsva.velocity.dix import constrained_dix
 from dsva.velocity.nodes import NodeModel, hats
 from dsva.velocity.rms_kernel import Doubles

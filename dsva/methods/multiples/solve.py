@@ -41,6 +41,15 @@ def cleaned(problem: Problem, demultiple: Demultiple, guide: NodeModel) -> Chunk
     return problem.chunks.map(tasks.decompose_and_clean, *arguments, costly=True)
 
 
+def less_slower(problem: Problem, demultiple: Demultiple, model: NodeModel, share: float) -> Chunks:
+    """This `share` of the gathers, with all that is faster than the `model` left in."""
+    agc = problem.conditioning.agc
+    if share < 1:
+        return events(problem, demultiple, share).map(tasks.clean, model, agc, False)
+    arguments = model, demultiple, agc, False
+    return problem.chunks.map(tasks.decompose_and_clean, *arguments, costly=True)
+
+
 def conflict(problem: Problem, demultiple: Demultiple, corridor: Corridor) -> float:
     """The share of the gates in which a distinct event lies behind the fast edge."""
     share = max(_LOOK_TRACES / problem.chunks.survey.fold.sum(), _LOOK_SHARE)

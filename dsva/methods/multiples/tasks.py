@@ -82,14 +82,14 @@ def weigh(chunk: Decomposed, model: NodeModel) -> tuple[Doubles, Doubles]:
     return np.array([score, len(chunk.spectra)]), on_nodes.reshape(*grid.shape, 4)
 
 
-def clean(chunk: Decomposed, model: NodeModel, agc: float) -> Gathers:
-    return _without(chunk.gathers, chunk.events, model, chunk.demultiple, agc)
+def clean(chunk: Decomposed, model: NodeModel, agc: float, fast: bool = True) -> Gathers:
+    return _without(chunk.gathers, chunk.events, model, chunk.demultiple, agc, fast)
 
 
 def decompose_and_clean(
-    gathers: Gathers, model: NodeModel, demultiple: Demultiple, agc: float
+    gathers: Gathers, model: NodeModel, demultiple: Demultiple, agc: float, fast: bool = True
 ) -> Gathers:
-    return _without(gathers, _events(gathers, demultiple), model, demultiple, agc)
+    return _without(gathers, _events(gathers, demultiple), model, demultiple, agc, fast)
 
 
 def _events(gathers: Gathers, demultiple: Demultiple) -> list[Events]:
@@ -98,14 +98,19 @@ def _events(gathers: Gathers, demultiple: Demultiple) -> list[Events]:
 
 
 def _without(
-    gathers: Gathers, events: list[Events], model: NodeModel, demultiple: Demultiple, agc: float
+    gathers: Gathers,
+    events: list[Events],
+    model: NodeModel,
+    demultiple: Demultiple,
+    agc: float,
+    fast: bool,
 ) -> Gathers:
-    """Without what is slower than the `model` or much faster, and gained again."""
+    """Without what is slower than the `model` or, with `fast`, much faster; and gained again."""
     time, traces = gathers.time.values, gathers.traces.copy()
     sloths = model.sloth(gathers.location, time)
     for first, found, sloth in zip(gathers.starts[:-1], events, sloths, strict=True):
         lag = demultiple.lag(time, sloth, float(found.offset[-1])).T
-        rejected = demultiple.beyond(lag) + demultiple.beyond(-lag / _TOO_FAST)
+        rejected = demultiple.beyond(lag) + fast * demultiple.beyond(-lag / _TOO_FAST)
         traces[first : first + len(found.offset)] -= found.traces(rejected)
     cleaned = replace(gathers, traces=traces)
     return replace(cleaned, traces=traces * gain_of(cleaned, agc))

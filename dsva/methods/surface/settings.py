@@ -4,9 +4,8 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
 
-from dsva.schema import Count, Number, Section, Speeds
+from dsva.schema import Count, Number, Section, Share, Speeds
 
-Share = Annotated[Number, Field(ge=0.001, le=0.9)]
 Moveout = Annotated[Number, Field(ge=-10, le=10)]
 
 

@@ -17,19 +17,19 @@ from dsva.signal.semblance import Scan, Trials
 from dsva.survey.axes import Survey
 from dsva.survey.supergathers import Subset
 from dsva.velocity.dix import constrained_dix
-from dsva.velocity.nodes import NodeGrid, NodeModel, TimeNodes
+from dsva.velocity.nodes import NodeGrid, NodeModel
 from dsva.velocity.rms_kernel import Doubles
 from dsva.velocity.surface import Corridor, Surface
 
-# Dominant periods between gates, and the surface's time nodes to each of the interval model's.
-_GATE, _FINER = 0.75, 2
+# Dominant periods between gates.
+_GATE = 0.75
 # Interval velocity follows the surface to this share.
 _PICK_ERROR = 0.002
 
 
 def solve(problem: Problem, settings: SurfaceSettings, progress: Progress) -> Solution:
     grid = problem.start.grid
-    solution = _solve(problem, settings, finer(grid), 1, "surface", progress)
+    solution = _solve(problem, settings, grid.finer(), 1, "surface", progress)
     _warn(solution.diagnostics, "them", progress)
     return solution
 
@@ -37,7 +37,7 @@ def solve(problem: Problem, settings: SurfaceSettings, progress: Progress) -> So
 def quick(problem: Problem, settings: SurfaceSettings, progress: Progress) -> Solution:
     """From some of the gathers, on fewer nodes."""
     share, grid = problem.sample()
-    return replace(_solve(problem, settings, finer(grid), share, "start", progress), surface=None)
+    return replace(_solve(problem, settings, grid.finer(), share, "start", progress), surface=None)
 
 
 def residual(
@@ -57,7 +57,7 @@ def residual(
 
 
 def residual_corridor(grid: NodeGrid, settings: SurfaceSettings) -> Corridor:
-    fast, slow = (Surface.through(finer(grid), 1e-6 * end, True) for end in settings.moveout)
+    fast, slow = (Surface.through(grid.finer(), 1e-6 * end, True) for end in settings.moveout)
     return Corridor(slow, fast)
 
 
@@ -89,11 +89,6 @@ def plan_scan(
 ) -> tuple[Scan, Trials]:
     scan = Scan.of(survey.time, conditioning, settings.measure, _GATE)
     return scan, Trials.covering(*corridor.extent, survey, conditioning, corridor.slow.residual)
-
-
-def finer(grid: NodeGrid) -> NodeGrid:
-    time = TimeNodes(grid.time.spacing / _FINER, _FINER * (grid.time.size - 1) + 1)
-    return replace(grid, time=time)
 
 
 def _picking(

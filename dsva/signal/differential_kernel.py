@@ -11,6 +11,8 @@ per live sample. Running sums make the cost independent of L. Units are as in
 
 Where L spans the gather, a share `avo` of the variance that a straight line in x² explains is
 taken off J. A reflection that reverses polarity then has its minimum where it is flat.
+
+Nonhyperbolic moveout needs L to span every gather.
 """
 
 from typing import Any
@@ -21,13 +23,15 @@ from numpy.typing import NDArray
 from dsva.jit import lanes
 from dsva.jit.lanes import WIDTH, load, store
 from dsva.jit.options import inline, kernel
-from dsva.signal.moveout_kernel import Floats, arrival, cubic, live_range, ramp
+from dsva.signal.moveout_kernel import Floats, arrival, bent_arrival, cubic, live_range, ramp
 
 # Rows of the work space. With d = 2 dr/d(sloth), the first five are sums over traces of
 # m, m r, m d, m r² and m r d; adjacent pairs use the first three for the previous trace's m, r, d.
 # With u = x², the next four are those of m u, m u², m u r and m u d.
 _FOLD, _R, _D, _RR, _RD, _U, _UU, _UR, _UD = range(9)
 _MISFIT, _GRADIENT, _T0, _TIME, _RATE, _RING = range(9, 15)
+# With e = 2 dr/d(eta), the sums of m e, m r e and m u e. They lie where all pairs need no ring.
+_E, _RE, _UE, _BY_ETA, _ETA_RATE, _BENT = range(_RING, _RING + 6)
 # Output times done at once, so that the work space stays in the first-level cache. From `_RING`
 # on it holds m, r and d of the last L traces.
 _BLOCK = 528
@@ -47,26 +51,29 @@ def misfit(
     taper: float,
     zero_offset: Floats,
     sloth: Floats,
+    bend: Floats,
     pairs: int,
     avo: Floats,
     gradient: Floats,
     by_time: Floats,
 ) -> float:
     """J summed over gathers and times; fills `gradient` with dJ/d(sloth), and `by_time` with
-    J. These and `avo` are on (gather, time). `avo` and `by_time` may be empty."""
+    J. These and `avo` are on (gather, time). `avo` and `by_time` may be empty. With `bend`,
+    `gradient` has a second block of rows for dJ/d(eta)."""
     size, widest = len(zero_offset), 0
     for gather in range(len(starts) - 1):
         widest = max(widest, starts[gather + 1] - starts[gather])
     held = pairs if 1 < pairs < widest - 1 else 0
-    work = np.empty((_RING + 3 * held + 1) * _BLOCK, np.float32)
+    fixed = _BENT if bend.size else _RING
+    work = np.empty((fixed + 3 * held + 1) * _BLOCK, np.float32)
     work = work[-(work.ctypes.data // 4) % WIDTH :]  # so that no vector straddles cache lines
     total = 0.0
     for gather in range(len(starts) - 1):
         rows = range(starts[gather], starts[gather + 1])
-        every_pair = pairs > 1 and pairs >= len(rows) - 1
+        every_pair = bend.size > 0 or (pairs > 1 and pairs >= len(rows) - 1)
         for origin in range(0, size, _BLOCK):
             length = min(_BLOCK, size - origin)
-            for at in range(0, (_RING if every_pair else _RING + 3 * held) * _BLOCK, WIDTH):
+            for at in range(0, (fixed if every_pair else _RING + 3 * held) * _BLOCK, WIDTH):
                 store(work, at, lanes.spread(0.0))
             for at in range(0, length, WIDTH):
                 _put(work, _T0, at, load(zero_offset, origin + at))
@@ -80,15 +87,33 @@ def misfit(
                     held_begin, held_end = (own_begin, own_end) if pairs == 1 else (begin, end)
 
                 # The square root has a loop of its own, to shorten the next one's dependency chain.
-                offset_squared = offset[row] ** 2
-                for at in range(begin, end, WIDTH):
-                    column = load(sloth, gather * size + origin + at)
-                    time, inverse = arrival(_get(work, _T0, at), offset_squared, column)
-                    _put(work, _TIME, at, time - delay)
-                    _put(work, _RATE, at, offset_squared * inverse)
+                offset_squared, top = offset[row] ** 2, gather * size + origin
+                if bend.size:
+                    for at in range(begin, end, WIDTH):
+                        t0, column = _get(work, _T0, at), load(sloth, top + at)
+                        time, d, e = bent_arrival(t0, offset_squared, column, bend, top + at)
+                        _put(work, _TIME, at, time - delay)
+                        _put(work, _RATE, at, d)
+                        _put(work, _ETA_RATE, at, e)
+                else:
+                    for at in range(begin, end, WIDTH):
+                        column = load(sloth, top + at)
+                        time, inverse = arrival(_get(work, _T0, at), offset_squared, column)
+                        _put(work, _TIME, at, time - delay)
+                        _put(work, _RATE, at, offset_squared * inverse)
 
-                if every_pair and avo.size:
-                    u = offset_squared / max(offset[rows.stop - 1] ** 2, 1)
+                u = offset_squared / max(offset[rows.stop - 1] ** 2, np.float32(1))
+                if bend.size:
+                    for at in range(begin, end, WIDTH):
+                        m, r, slope = _value(traces, row, work, at, first, last, rate)
+                        d, e = slope * _get(work, _RATE, at), slope * _get(work, _ETA_RATE, at)
+                        _enter(work, at, m, r, d)
+                        _add(work, _E, at, m * e)
+                        _add(work, _RE, at, m * r * e)
+                        if avo.size:
+                            _enter_trend(work, at, m * u, u, r, d)
+                            _add(work, _UE, at, m * u * e)
+                elif every_pair and avo.size:
                     for at in range(begin, end, WIDTH):
                         m, r, d = _sample(traces, row, work, at, first, last, rate)
                         _enter(work, at, m, r, d)
@@ -111,9 +136,11 @@ def misfit(
             for at in range(0, length, WIDTH):
                 here = gather * size + origin + at
                 if every_pair:
-                    _about_the_stack(work, at)
+                    _about_the_stack(work, at, bend.size > 0)
                     if avo.size:
-                        _less_the_trend(work, at, load(avo, here))
+                        _less_the_trend(work, at, load(avo, here), bend.size > 0)
+                if bend.size:
+                    store(gradient, sloth.size + here, _get(work, _BY_ETA, at))
                 store(gradient, here, _get(work, _GRADIENT, at) * scale)
                 if by_time.size:
                     store(by_time, here, _get(work, _MISFIT, at) * scale)
@@ -126,12 +153,20 @@ def misfit(
 def _sample(
     traces: Floats, row: int, work: Floats, at: int, first: float, last: float, rate: float
 ) -> tuple[Any, Any, Any]:
+    m, r, slope = _value(traces, row, work, at, first, last, rate)
+    return m, r, slope * _get(work, _RATE, at)
+
+
+@inline
+def _value(
+    traces: Floats, row: int, work: Floats, at: int, first: float, last: float, rate: float
+) -> tuple[Any, Any, Any]:
     # Blocks are too short for the processor to foresee where the coming traces will be read.
     lanes.prefetch(
         traces, (row + _AHEAD) * traces.shape[1] + int(work[np.uintp(_TIME * _BLOCK + at)])
     )
     value, slope = cubic(traces, row, _get(work, _TIME, at))
-    return ramp(_get(work, _T0, at), first, last, rate), value, slope * _get(work, _RATE, at)
+    return ramp(_get(work, _T0, at), first, last, rate), value, slope
 
 
 @inline
@@ -193,17 +228,21 @@ def _pair_with_window(work: Floats, slot: int, at: int, m: Any, r: Any, d: Any) 
 
 
 @inline
-def _about_the_stack(work: Floats, at: int) -> None:
+def _about_the_stack(work: Floats, at: int, bent: bool) -> None:
     stack = _get(work, _R, at) / lanes.maximum(_get(work, _FOLD, at), 1e-6)
     _put(work, _MISFIT, at, _get(work, _RR, at) - stack * _get(work, _R, at))
     _put(work, _GRADIENT, at, _get(work, _RD, at) - stack * _get(work, _D, at))
+    if bent:
+        _put(work, _BY_ETA, at, _get(work, _RE, at) - stack * _get(work, _E, at))
 
 
 @inline
-def _less_the_trend(work: Floats, at: int, share: Any) -> None:
+def _less_the_trend(work: Floats, at: int, share: Any, bent: bool) -> None:
     centre = _get(work, _U, at) / lanes.maximum(_get(work, _FOLD, at), 1e-6)
     spread = _get(work, _UU, at) * _DAMPED - centre * _get(work, _U, at) + 1e-12
     trend = _get(work, _UR, at) - centre * _get(work, _R, at)
     slope = 0.0 - trend * share / spread
     _add(work, _MISFIT, at, slope * trend)
     _add(work, _GRADIENT, at, slope * (_get(work, _UD, at) - centre * _get(work, _D, at)))
+    if bent:
+        _add(work, _BY_ETA, at, slope * (_get(work, _UE, at) - centre * _get(work, _E, at)))

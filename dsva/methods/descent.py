@@ -1,0 +1,180 @@
+"""One stage of differential semblance: a descent on a negative log posterior."""
+
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
+from typing import Any, Generic, TypeVar
+
+import numpy as np
+from scipy.ndimage import gaussian_filter, gaussian_filter1d
+
+from dsva.checkpoints import Saved
+from dsva.cluster.chunks import Chunks
+from dsva.errors import InputError
+from dsva.methods.problem import Problem
+from dsva.optimize import minimise
+from dsva.progress import Progress
+from dsva.signal import differential
+from dsva.signal.moveout import analysis_axis
+from dsva.signal.settings import Stage
+from dsva.survey.axes import TimeAxis
+from dsva.velocity.dix import WANDER
+from dsva.velocity.inversion import inversion_penalty
+from dsva.velocity.nodes import NodeModel
+from dsva.velocity.prior import Modes, Prior
+from dsva.velocity.rms_kernel import Doubles
+
+# Where there are no data, velocity returns to the start over this many seconds.
+_MEMORY = 3.0
+# Iterations end when they gain this much per resolved mode. A mode that is one standard
+# deviation off costs a half.
+ROUGH, FINE = 0.02, 0.001
+# Even noise-free gathers are not exact hyperbolae: trust them to this share of their power.
+_LEAST_NOISE = 0.05
+# Much of what is not signal repeats from gather to gather, and does not average out. So the
+# survey's mean function is stiffened by the root of their number, up to this many.
+_MOST_GATHERS = 400
+# Many gathers agree on the kinks that undo wavelet stretch. Against those, the model keeps its
+# slope over up to this many nodes.
+_STRAIGHT = 3.5
+
+Model = TypeVar("Model", bound=NodeModel)
+
+
+@dataclass
+class Descent(Generic[Model]):
+    """Its variables are log interval velocity. A subclass may put more after those, along the
+    last axis."""
+
+    problem: Problem
+    name: str
+    max_iterations: int
+    progress: Progress
+    offset_depth: float = np.inf
+    """Mute offsets beyond this many times the depth."""
+    records: list[dict[str, Any]] = field(default_factory=list)
+
+    def run(self, model: Model, stage: Stage, tolerance: float, later: int) -> Model:
+        """`later` stages are to follow."""
+        band = f"to {stage.low_pass:.3g} Hz" if stage.low_pass else "whole band"
+        self.progress.begin(f"{self.name}: {band}, pairs {stage.pairs}", later=later)
+        inputs = model, stage, tolerance
+        saved = self.problem.chunks.checkpoints.remember(
+            (*inputs, self.max_iterations), partial(self._descend, *inputs), "stage"
+        )
+        self.records.append(saved["record"])
+        return self.model_at(saved["variables"], model)
+
+    def report(self) -> None:
+        last = self.records[-1]
+        self.progress.note(f"{self.name}: {last['stopped']}.")
+        if not last["converged"]:
+            self.progress.warn(
+                f"The last stage {last['stopped']}. Raise {self.name}.max_iterations."
+            )
+
+    def prepare(self, model: NodeModel, stage: Stage) -> tuple[Chunks, TimeAxis]:
+        problem = self.problem
+        highest = differential.stage_conditioning(problem.conditioning, stage).band[1]
+        output = analysis_axis(problem.chunks.survey.time, highest)
+        arguments = problem.conditioning, stage, output, self.offset_depth
+        return problem.chunks.map(differential.prepare_stage, model, *arguments), output
+
+    def variables(self, model: Model) -> Doubles:
+        return np.log(model.v_interval)
+
+    def model_at(self, variables: Doubles, like: Model) -> Model:
+        return replace(like, v_interval=np.exp(variables[..., : like.grid.time.size]))
+
+    def pull(self, model: Model, by_node: Doubles) -> Doubles:
+        """A gradient by the model's nodes, as one by the variables."""
+        return by_node * model.v_interval
+
+    def limits(self) -> tuple[Doubles, Doubles]:
+        return np.log(self.problem.bounds[0]), np.log(self.problem.bounds[1])
+
+    def reference(self) -> Doubles:
+        """What roughness is measured from: the log of the start, without the kinks that the
+        penalty would otherwise preserve."""
+        logs = np.log(self.problem.start.v_interval)
+        powers = np.vander(np.linspace(-1, 1, logs.shape[2]), 3)
+        trend = logs @ powers @ np.linalg.pinv(powers)
+        return trend + gaussian_filter(logs - trend, (0, 0, self.straight), mode="nearest")
+
+    def roughness(self) -> Doubles:
+        # Caution stiffens the shape, and must not pull the level towards a wrong start.
+        memory = _MEMORY * np.sqrt(self.caution)
+        return self.problem.start.grid.time.roughness(WANDER, memory, self.straight)
+
+    def curvature(self, model: Model, time: Doubles, by_rms: Doubles) -> Doubles:
+        """Over a column's variables, from that by log RMS velocity at each `time`."""
+        sensitivity = model.grid.time.sensitivity(model.v_interval.mean(axis=(0, 1)), time)
+        return sensitivity.T @ (by_rms[:, None] * sensitivity)
+
+    @cached_property
+    def caution(self) -> float:
+        bins = np.count_nonzero(self.problem.chunks.survey.fold)
+        gathers = bins / np.prod(self.problem.conditioning.supergather)
+        return float(np.sqrt(np.clip(gathers, 1, _MOST_GATHERS)))
+
+    @property
+    def straight(self) -> float:
+        return _STRAIGHT * (1 - 1 / self.caution)
+
+    def _descend(self, model: Model, stage: Stage, tolerance: float) -> Saved:
+        problem, reference, start = self.problem, self.reference(), self.variables(model)
+        frequency = differential.stage_conditioning(problem.conditioning, stage).frequency
+        chunks, output = self.prepare(model, stage)
+
+        totals, gradient = chunks.reduce(differential.measure_curvature, model)
+        misfit, samples, by_rms = totals[0], totals[1], totals[2:]
+        if samples < 1:
+            raise InputError(
+                "No two traces of a gather are live at the same time. Loosen conditioning.stretch "
+                "or the mutes, or raise conditioning.supergather."
+            )
+        # About two samples in each dominant period are independent.
+        weight = frequency * output.step / max(misfit / samples, _LEAST_NOISE)
+        # Far from a minimum the curvature can be negative; its size still gives the scale.
+        by_rms = gaussian_filter1d(weight * by_rms, 2 / frequency / output.step, mode="constant")
+        modes = Modes(
+            start.shape,
+            model.grid.spacing(problem.chunks.survey),
+            problem.smoothing[0] * self.roughness(),
+            self.curvature(model, output.values, np.abs(by_rms)),
+        )
+        stiffness, noise = modes.choose_stiffness(
+            start - reference, weight * self.pull(model, gradient)
+        )
+        stiffness = 1 + (stiffness - 1) * problem.smoothing[1]
+        stiffness[0, 0] = self.caution
+        prior = Prior(modes, stiffness, noise)
+        weight /= noise
+
+        def posterior(variables: Doubles) -> tuple[float, Doubles]:
+            trial = self.model_at(variables, model)
+            value, by_node = chunks.reduce(differential.misfit_and_gradient, trial)
+            penalty, force = prior.penalty(variables - reference)
+            inversion, by_inversion = inversion_penalty(trial)
+            by_node = weight * by_node
+            by_node[..., : model.grid.time.size] += self.caution * by_inversion
+            total = weight * float(value) + penalty + self.caution * inversion
+            return total, self.pull(trial, by_node) + force
+
+        outcome = minimise(
+            posterior,
+            start,
+            self.limits(),
+            prior,
+            tolerance * max(prior.resolved, 1),
+            self.max_iterations,
+            self.progress.advance,
+        )
+        record = stage.model_dump() | {
+            "objective": outcome.history,
+            "evaluations": outcome.evaluations,
+            "converged": outcome.converged,
+            "stopped": outcome.reason,
+            "resolved_modes": round(prior.resolved, 1),
+            "noise_factor": round(noise, 1),
+        }
+        return {"variables": outcome.model, "record": record}

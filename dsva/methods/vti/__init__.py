@@ -1,0 +1,1 @@
+"""Nonhyperbolic velocity analysis: NMO velocity and eta."""

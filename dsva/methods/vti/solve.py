@@ -1,0 +1,116 @@
+"""Nonhyperbolic analysis: picks after Abbad, Ursin and Rappin, then one smooth model."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from dsva import limits
+from dsva.methods.descent import FINE, ROUGH
+from dsva.methods.problem import PILED, Problem, Solution
+from dsva.methods.vti import aperture, picks, scan
+from dsva.methods.vti.refine import JointDescent
+from dsva.methods.vti.settings import VtiSettings
+from dsva.progress import Progress
+from dsva.signal.settings import Stage
+from dsva.survey.supergathers import Subset
+from dsva.velocity.anisotropy import VtiModel
+from dsva.velocity.bend import LAWS
+
+# [below, above] the start. With offsets to twice the depth, the best hyperbola is a sixth faster
+# than the NMO velocity at an eta of 0.5, and 4% slower at -0.1.
+_NARROW, _WIDE = (0.18, 0.04), (0.3, 0.2)
+
+
+def solve(problem: Problem, settings: VtiSettings, progress: Progress) -> Solution:
+    # Eta would make up for any detail of the velocity that the nodes cannot hold.
+    problem = problem.on(grid := problem.start.grid.finer())
+    progress.begin("vti: scan")
+    reach, held = aperture.measure(problem, settings.offset_depth, settings.least_offset_depth)
+    prior = np.interp(grid.time.values, *np.transpose(settings.prior)) + np.zeros(grid.shape)
+    model = VtiModel(grid, problem.start.v_interval, prior, held, LAWS[settings.law])
+
+    corridor = settings.corridor or (_NARROW if problem.solved else _WIDE)
+    found = _pick(problem, model, corridor, settings)
+    if count := len(found["time"]):
+        coarse = problem.sample(settings.share)[1]
+        model = picks.fitted(found, model, coarse, problem.bounds, reach, settings)
+    else:
+        progress.warn(
+            "The vti scan found no reflection that stands out from noise. Raise "
+            "conditioning.supergather or vti.gate."
+        )
+
+    diagnostics: dict[str, Any] = {"picks": count, "corridor": list(corridor), "stages": []}
+    if settings.refine:
+        chunks = problem.filter.less_slower(model, 1) if problem.filter else problem.chunks
+        joint = JointDescent(
+            replace(problem, start=model, chunks=chunks),
+            *("vti", settings.max_iterations, progress, settings.offset_depth),
+            records=diagnostics["stages"],
+            prior=prior,
+            eta_limits=settings.eta,
+            reach=reach,
+        )
+        model = _refine(joint, model, settings.rays)
+    diagnostics["eta"] = _assess(model, problem, settings, progress)
+    return Solution(model, diagnostics, picks=found | picks.plain_intervals(found, settings))
+
+
+def _pick(
+    problem: Problem, start: VtiModel, corridor: tuple[float, float], settings: VtiSettings
+) -> picks.Picks:
+    """At near offsets a primary is slower than its best hyperbola, and the multiple filter would
+    take it. So only what lies outside the corridor is filtered, and multiples inside are known by
+    arriving late at the farthest offset."""
+    survey, conditioning, chunks = problem.chunks.survey, problem.conditioning, problem.chunks
+    share, lag = problem.sample(settings.share)[0], np.inf
+    gathers = share * np.count_nonzero(survey.fold) / np.prod(conditioning.supergather)
+    limits.check("Gathers to scan", gathers, limits.PICKED, "Lower vti.share.")
+    if problem.filter:
+        slowest = replace(problem.start, v_interval=(1 - corridor[0]) * start.v_interval)
+        chunks, lag = problem.filter.less_slower(slowest, share), problem.filter.separation
+    speeds = float(problem.bounds[0].min()), float(problem.bounds[1].max())
+    subset = Subset.drawn(survey, conditioning.supergather, share)
+    bounds = scan.Bounds(corridor, speeds, lag)
+    rows = chunks.collect(scan.pick_gathers, start, conditioning, settings, bounds, subset)
+    return dict(zip(scan.COLUMNS, rows.T, strict=True))
+
+
+def _refine(joint: JointDescent, model: VtiModel, rays: bool) -> VtiModel:
+    """Like the mute, the denominator is frozen within a stage."""
+    conditioning = joint.problem.conditioning
+    low = Stage(low_pass=round(max(conditioning.frequency, 2 * conditioning.band[0]), 1))
+    route = [(low, ROUGH), (Stage(), ROUGH), (Stage(avo=True), ROUGH), (Stage(avo=True), FINE)]
+    for done, (stage, tolerance) in enumerate(route, 1):
+        model = model.following_rays(joint.reach) if rays else model
+        model = joint.run(model, stage, tolerance, len(route) - done)
+    joint.report()
+    return model
+
+
+def _assess(
+    model: VtiModel, problem: Problem, settings: VtiSettings, progress: Progress
+) -> dict[str, Any]:
+    """Tell the user where eta is not the data's."""
+    nodes, share = model.grid.time, float(model.held.mean())
+    below = nodes.spacing * max(float(np.median((~model.held).sum(axis=2))) - 1, 0)
+    short = f"live offsets are under {settings.least_offset_depth:g} times the depth"
+    if model.held.all():
+        progress.warn(f"Eta cannot be resolved, as {short} everywhere. It is held at vti.prior.")
+    elif share:
+        say = progress.warn if share > 0.5 else progress.note
+        say(f"Eta is held at vti.prior below about {below:.2f} s, where {short}.")
+    free = model.eta_interval[~model.held]
+    if np.isclose(free[:, None], settings.eta, atol=1e-4).sum() > PILED * len(free):
+        progress.warn(
+            "Much of the model sits on a limit of vti.eta. Check the limits; multiples and lateral "
+            "changes of velocity also bend the moveout."
+        )
+    allowed = 2 * np.sqrt(problem.conditioning.settings.stretch**2 - 1)
+    if settings.offset_depth > 1.1 * allowed:
+        progress.warn(
+            f"conditioning.stretch mutes from about {allowed:.1f} times the depth, before "
+            "vti.offset_depth does. Raise it to use longer offsets."
+        )
+    return {"held": round(share, 3), "resolved_to": round(below, 3)}

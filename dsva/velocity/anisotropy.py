@@ -1,0 +1,113 @@
+"""Interval NMO velocity and interval eta on one grid of nodes, and the moveout that they imply.
+
+Effective eta is (mean of v⁴ (1 + 8 eta) / (mean of v²)² - 1) / 8, with the means over time from
+zero. They are taken over thin uniform layers, and the result is linear between their bases.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dsva.survey.axes import Box
+from dsva.velocity import ray_kernel
+from dsva.velocity.bend import Bend, Law
+from dsva.velocity.nodes import NodeModel, TimeNodes, hats
+from dsva.velocity.rms_kernel import Doubles
+
+_LAYERS_PER_NODE = 2
+# Effective eta this near zero says little about the denominator, which then hardly matters.
+_NEGLIGIBLE, _DENOMINATORS = 0.002, (0.0, 5.0)
+# The law meets the ray at this multiple of the farthest offset. Its misfit on the way there then
+# leaves the best velocity and eta nearly unbiased.
+_MATCHED = 1.2
+
+
+def vertical_share(delta: list[tuple[float, float]], time: Doubles) -> Doubles:
+    """Vertical velocity over NMO velocity, for a table of Thomsen's delta by time."""
+    return (1 + 2 * np.interp(time, *np.transpose(delta))) ** -0.5
+
+
+class Layers:
+    """The thin layers of some columns of nodes."""
+
+    def __init__(self, nodes: TimeNodes, v_interval: Doubles, eta_interval: Doubles) -> None:
+        self.count = np.arange(1.0, _LAYERS_PER_NODE * (nodes.size - 1) + 1)
+        thickness = nodes.spacing / _LAYERS_PER_NODE
+        self.bases = thickness * self.count
+        self._from_nodes = hats(nodes.values, self.bases - thickness / 2)
+        self.v, self.eta = v_interval @ self._from_nodes.T, eta_interval @ self._from_nodes.T
+        self._square = self.v**2
+        self.second = np.cumsum(self._square, axis=1) / self.count
+        self.fourth = np.cumsum(self._square**2 * (1 + 8 * self.eta), axis=1) / self.count
+        self._effective = (self.fourth / self.second**2 - 1) / 8
+
+    def effective(self, time: Doubles) -> Doubles:
+        return self._effective @ hats(self.bases, time).T
+
+    def adjoint(self, time: Doubles, by_effective: NDArray[np.floating]) -> tuple[Doubles, Doubles]:
+        """The gradients by the nodes' velocity and eta. One column may have many rows of
+        `by_effective`."""
+        by_fourth = by_effective @ hats(self.bases, time) / (8 * self.second**2 * self.count)
+        by_second = -2 * by_fourth * self.fourth / self.second
+        fourth, second = (np.cumsum(g[:, ::-1], axis=1)[:, ::-1] for g in (by_fourth, by_second))
+        by_v = self.v * (4 * self._square * (1 + 8 * self.eta) * fourth + 2 * second)
+        return by_v @ self._from_nodes, (8 * self._square**2 * fourth) @ self._from_nodes
+
+    def by_eta(self, time: Doubles) -> Doubles:
+        """Effective eta is linear in the nodes' eta. The matrix, as (column, time, node)."""
+        sums = np.cumsum(self._square[..., None] ** 2 * self._from_nodes.toarray(), axis=1)
+        return hats(self.bases, time).toarray() @ (sums / (self.second**2 * self.count)[..., None])
+
+    def denominators(self, offset: Doubles) -> Doubles:
+        """With which the law follows the rays out to each node's farthest `offset`."""
+        at = slice(_LAYERS_PER_NODE - 1, None, _LAYERS_PER_NODE)
+        shortest = np.sqrt(self.second[:, at]) * self.bases[at] / 4
+        matched = np.maximum(_MATCHED * offset[:, 1:], shortest)
+        layers = map(np.ascontiguousarray, (self.v, self.eta, matched))
+        reach, time = ray_kernel.shoot(self.bases[0], _LAYERS_PER_NODE, *layers)
+        square, eta, h = self.bases[at] ** 2, self._effective[:, at], reach**2 / self.second[:, at]
+        usual = _NEGLIGIBLE**2 / (square + h)
+        inverse = (eta * (square + h - time**2) / (2 * h**2) + usual) / (eta**2 + _NEGLIGIBLE**2)
+        found = np.clip((1 / np.maximum(inverse, 1e-9) - square) / h, *_DENOMINATORS)
+        return np.c_[found[:, :1], found]
+
+
+@dataclass(frozen=True)
+class VtiModel(NodeModel):
+    """`v_interval` is NMO velocity. All arrays are on the same nodes."""
+
+    eta_interval: Doubles
+    held: NDArray[np.bool_]
+    """Where offsets are too short to resolve eta."""
+    law: Law
+    denominator: Doubles | None = None
+    """In place of the law's."""
+
+    def part(self, box: Box) -> "VtiModel":
+        arrays = {name: a[box] for name, a in vars(self).items() if isinstance(a, np.ndarray)}
+        return replace(self, grid=self.grid.part(box), **arrays)  # type: ignore[arg-type]
+
+    def layers(self, locations: Doubles) -> Layers:
+        return Layers(
+            self.grid.time, *self.columns_of(locations, self.v_interval, self.eta_interval)
+        )
+
+    def sample(self, values: NDArray, locations: Doubles, time: Doubles) -> Doubles:
+        """Any array on the nodes."""
+        return self.grid.time.v_interval(self.columns_of(locations, values)[0], time)
+
+    def bend(self, locations: Doubles, time: Doubles) -> Bend:
+        eta = self.layers(locations).effective(time)
+        if self.denominator is None:
+            return Bend.of(eta, self.law)
+        return Bend(eta, self.sample(self.denominator, locations, time))
+
+    def following_rays(self, offset: Doubles) -> "VtiModel":
+        """With the denominator that its own layers give, for each node's farthest `offset`."""
+        found = self.layers(self.grid.locations).denominators(offset.reshape(-1, offset.shape[2]))
+        return replace(self, denominator=found.reshape(self.grid.shape))
+
+    def columns_of(self, locations: Doubles, *arrays: NDArray) -> list[Doubles]:
+        weights = self.grid.weights(locations)
+        return [weights @ array.reshape(-1, self.grid.time.size) for array in arrays]

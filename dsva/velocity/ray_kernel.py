@@ -1,0 +1,33 @@
+"""Reflected rays through flat VTI layers, in Alkhalifah's acoustic approximation."""
+
+import numpy as np
+
+from dsva.jit.options import kernel
+from dsva.velocity.rms_kernel import Doubles
+
+_HALVINGS = 16
+
+
+@kernel
+def shoot(
+    thickness: float, every: int, v: Doubles, eta: Doubles, offset: Doubles
+) -> tuple[Doubles, Doubles]:
+    """The offset and time of a ray that lands very near `offset` (column, reflector). Layers are
+    `thickness` s of two-way time, and the base of `every` Nth reflects."""
+    reach, time = np.empty_like(offset), np.empty_like(offset)
+    for column, reflector in np.ndindex(*offset.shape):
+        count = every * (reflector + 1)
+        low, high = 0.0, np.inf
+        for layer in range(count):
+            high = min(high, 1 / (v[column, layer] * np.sqrt(1 + 2 * eta[column, layer])))
+        for _ in range(_HALVINGS):
+            p, x, intercept = 0.5 * (low + high), 0.0, 0.0
+            for layer in range(count):
+                square = v[column, layer] ** 2
+                below = 1 - 2 * eta[column, layer] * p * p * square
+                root = np.sqrt(1 - p * p * square / below)
+                x += thickness * p * square / (below * below * root)
+                intercept += thickness * root
+            low, high = (p, high) if x < offset[column, reflector] else (low, p)
+        reach[column, reflector], time[column, reflector] = x, intercept + p * x
+    return reach, time

@@ -1,0 +1,83 @@
+"""Gathers over flat VTI layers, by exact elastic rays, and how far a result is from their truth."""
+
+import numpy as np
+import xarray as xr
+
+from dsva.synthetic.rays import reflection_times
+from tests.layers import as_dataset, ricker
+
+STEP, LAYER = 0.004, 0.4
+TIME = STEP * np.arange(901)
+
+
+def blocks(seed, most=0.25):
+    """Interval NMO velocity and eta at each time, in layers of 400 ms."""
+    random, layer = np.random.default_rng([seed, 0]), (TIME / LAYER + 1e-9).astype(int)
+    speeds = random.uniform(1500, 2000) * np.cumprod(
+        np.r_[1, random.uniform(0.97, 1.25, 5), [1] * 5]
+    )
+    return speeds[layer], random.uniform(0, most, len(speeds))[layer]
+
+
+def marmousi(folder, column):
+    """The same from a column of the anisotropic model, and its last time. Delta is zero."""
+    v, eta = (
+        np.fromfile(folder / f"marmousi-{n}.f32", "<f4").reshape(737, 240)[column]
+        for n in ("vz", "eta")
+    )
+    bases = np.cumsum(2 * 12.5 / v)
+    layer = np.minimum(np.searchsorted(bases, TIME + STEP / 2), len(v) - 1)
+    return v[layer].astype(float), eta[layer].astype(float), bases[-1]
+
+
+def record(
+    v, eta, last=2.4, seed=0, count=12, dense=True, noise=0.5, spread=2, frequency=25, delta=0.05
+):
+    """60 offsets to `spread` times the depth at the `last` reflector. There are about 15 reflectors
+    to the second, or only those between the layers. `noise` is relative to the signal's RMS."""
+    random = np.random.default_rng([seed, 1])
+    at = np.arange(100, round(last / STEP) + 1, 100)
+    if dense:
+        at = np.union1d(random.integers(50, last / STEP, int(15 * last)), [round(last / STEP)])
+    offset = np.linspace(1 / 60, 1, 60) * spread * (v[: at[-1]].sum() * STEP / 2)
+    offset, traces = offset.round(), np.zeros((60, len(TIME)))
+    for k in at:
+        arrival = reflection_times(np.full(k, STEP), v[:k], eta[:k], delta, offset)
+        strength = (
+            random.choice([-1, 1])
+            * random.uniform(0.4, 1)
+            * (1 + random.normal(-0.3, 0.3) * (1 - (TIME[k] / arrival) ** 2))
+        )
+        traces += strength[:, None] * ricker(TIME, arrival, frequency)
+    ratio = (np.fft.rfftfreq(len(TIME), STEP) / frequency) ** 2
+    white = np.fft.rfft(random.standard_normal((count, *traces.shape)))
+    band = np.fft.irfft(white * ratio * np.exp(-ratio), len(TIME))
+    gathers = as_dataset(
+        (traces + band * noise * traces.std() / band.std()).astype("f4"), offset, TIME
+    )
+    second, fourth = (
+        np.cumsum(term) / np.arange(1, len(TIME) + 1) for term in (v**2, v**4 * (1 + 8 * eta))
+    )
+    effective = {"v_rms": np.sqrt(second), "eta": (fourth / second**2 - 1) / 8}
+    truth = {name: np.r_[values[0], values[:-1]] for name, values in effective.items()}
+    truth |= {"v_interval": v, "eta_interval": eta}
+    return gathers, xr.Dataset({name: ("time", a) for name, a in truth.items()}, {"time": TIME})
+
+
+def errors(found, truth, last=2.4):
+    """Mean absolute errors from 0.4 s on: of NMO velocity in %, of effective eta, of interval eta
+    at each sample, and of its mean over each 400 ms; then the worst of those layers."""
+    window = {"time": slice(LAYER - STEP / 2, last - STEP / 2)}
+    found, truth = found.sel(window), truth.sel(window)
+    truth = truth.assign_coords(time=found.time)
+    interval = found.eta_interval - truth.eta_interval
+    layers = abs(interval.coarsen(time=round(LAYER / STEP), boundary="trim").mean())
+    each = (
+        100 * abs(found.v_rms / truth.v_rms - 1),
+        abs(found.eta - truth.eta),
+        abs(interval),
+        layers,
+    )
+    return np.array(
+        [*(float(e.mean()) for e in each), float(layers.mean(["inline", "crossline"]).max())]
+    )
