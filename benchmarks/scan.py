@@ -53,13 +53,18 @@ def suvelan(gathers, folder):
     return (whole - reading) * COUNT / (COUNT - 2), panels.swapaxes(1, 2)
 
 
-def main(folder):
+def load():
     bins, axis = list(recording.record(SETTINGS)), recording.time_axis(SETTINGS)
     traces = np.concatenate([each.traces for each in bins]).astype("f4")
     traces /= traces.std()
     offset = np.abs(np.concatenate([each.spread for each in bins])).round().astype("f4")
     starts, where = SETTINGS.fold * np.arange(len(bins) + 1), np.zeros((len(bins), 2))
-    gathers = Gathers(traces, axis, offset, recorded_times(traces, axis), starts, where)
+    return Gathers(traces, axis, offset, recorded_times(traces, axis), starts, where)
+
+
+def main(folder):
+    gathers = load()
+    traces, axis = gathers.traces, gathers.time
     sloth = (FIRST + STEP * np.arange(COUNT)) ** -2.0
     rows = {
         f"dsva, {measure}": best_of(lambda m=measure: Scan(m, 1.5, 0.04, axis, 5)(gathers, sloth))

@@ -3,6 +3,9 @@
 import numpy as np
 import xarray as xr
 
+from dsva.methods.vti.scan import Search
+from dsva.methods.vti.settings import VtiSettings
+from dsva.survey.axes import TimeAxis
 from dsva.synthetic.rays import reflection_times
 from tests.layers import as_dataset, ricker
 
@@ -81,3 +84,17 @@ def errors(found, truth, last=2.4):
     return np.array(
         [*(float(e.mean()) for e in each), float(layers.mean(["inline", "crossline"]).max())]
     )
+
+
+def peak(measure, seed=0):
+    """The paper's example: the full width in m/s at half the peak's height, and the coherence at
+    2,315 over that at the true 2,300 m/s. The event is at 2 s, on 80 traces out to 4 km."""
+    offset, speeds = np.linspace(50, 4000, 80).astype("f4"), np.arange(1500, 4000, 0.25)
+    traces = ricker(TIME, np.hypot(2, offset / 2300))
+    axis, settings = TimeAxis(0.0, STEP, len(TIME)), VtiSettings(measure=measure, seed=seed)
+    search = Search.of((traces / traces.std()).astype("f4"), axis, offset, 0.02, settings)
+    curves = np.c_[2 + 0 * speeds, speeds**-2, speeds**-2, 0 * speeds, 0 * speeds]
+    coherence = search(np.tile([0, 80], (len(speeds), 1)), curves, STEP)[:, 0]
+    true, wrong = np.interp([2300, 2315], speeds, coherence)
+    low = speeds[coherence < true / 2]
+    return low[low > 2300].min(initial=np.inf) - low[low < 2300].max(initial=-np.inf), wrong / true

@@ -48,7 +48,10 @@ class Primaries:
         record: dict[str, Any] = {"conflict": round(conflict, 3)}
         if wanted.remove == "auto" and conflict < multiples.CONFLICT:
             return cls(problem, demultiple, record)
-        events = multiples.events(problem, demultiple, share)
+        bent = "vti" in settings.methods
+        events = multiples.events(
+            problem, multiples.near(demultiple) if bent else demultiple, share
+        )
 
         def analyse(filtered: Problem) -> NodeModel:
             return surface_method.quick(filtered, picking, progress).model
@@ -88,7 +91,8 @@ class Primaries:
         record = {"filtered": self.filtered} | self.record
         if self.events is None:
             return record
-        share, places = multiples.remaining(self.events, model, self.problem.sample()[1])
+        grid, fastest = self.problem.sample()[1], float(self.problem.bounds[1].max())
+        share, places = multiples.remaining(self.events, model, grid, fastest)
         progress.note(f"multiples: found in {record['conflict']:.0%} of the data, and filtered.")
         if share > _DOUBTFUL:
             first, last = places[0]["time"]

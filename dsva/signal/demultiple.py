@@ -27,6 +27,7 @@ class Demultiple:
     frequency: float
     separation: float
     supergathers: Supergathers
+    stretch: float = radon.STRETCH
 
     @classmethod
     def of(
@@ -66,13 +67,13 @@ class Demultiple:
     def decompose(self, gathers: Gathers, rows: Any) -> radon.Events:
         """These `rows` of gained `gathers`, as one gather."""
         recording = gathers.traces[rows], gathers.time, gathers.offset[rows], gathers.recorded[rows]
-        return radon.decompose(*recording, self.trials, self.frequency)
+        return radon.decompose(*recording, self.trials, self.frequency, self.stretch)
 
     def lag(self, time: Doubles, sloth: Doubles, farthest: float) -> Doubles:
         """Periods by which each trial, on a new last axis, is behind `sloth` at the farthest
         offset."""
         time, sloth = time[..., None], sloth[..., None]
-        square = np.minimum(farthest**2, (radon.STRETCH**2 - 1) * time**2 / sloth)
+        square = np.minimum(farthest**2, (self.stretch**2 - 1) * time**2 / sloth)
         behind = np.sqrt(time**2 + square * self.trials)
         return self.frequency * (behind - np.sqrt(time**2 + square * sloth))
 

@@ -56,6 +56,7 @@ def decompose(
     recorded: Floats,
     sloth: Doubles,
     frequency: float,
+    stretch: float = STRETCH,
 ) -> Events:
     """`traces` are one gather, ascending in offset and of about even power."""
     size, period = lanes.padded(time.size), int(1 / (frequency * time.step)) | 1
@@ -69,7 +70,7 @@ def decompose(
         weight / weight.mean(),
         (sloth / time.step**2).astype("f4"),
     )
-    near, geometry = ((samples, offset, *scaled, limit) for limit in (STRETCH, _FOLLOWED))
+    near, geometry = ((samples, offset, *scaled, limit) for limit in (stretch, _FOLLOWED))
 
     def stacked(values: Floats, geometry: radon_kernel.Geometry = near) -> Floats:
         sums = np.zeros((2, len(sloth), size), np.float32)

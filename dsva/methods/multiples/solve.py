@@ -18,6 +18,8 @@ from dsva.velocity.surface import Corridor
 
 # Conflict is looked for in this many traces, or this share of them if that is more.
 _LOOK_TRACES, _LOOK_SHARE = 500, 0.002
+# And up to this stretch: beyond it, layering and anisotropy split a primary into rival hyperbolae.
+_HYPERBOLIC = 1.25
 # The filter is used from this share of the gates in conflict.
 CONFLICT = 0.1
 # A round must raise the score by this much.
@@ -26,6 +28,8 @@ _GAIN = 0.01
 _EDGE_ERROR = 0.01
 # Interval velocity under this share of RMS velocity marks a step from primaries to multiples.
 _INVERSION = 0.85
+# And over this share of the bound, a step to noise that is faster than they are.
+_NEAR_BOUND = 0.9
 _LISTED = 20
 
 
@@ -33,6 +37,10 @@ def events(problem: Problem, demultiple: Demultiple, share: float) -> Chunks:
     """Of this `share` of the gathers."""
     subset = Subset.drawn(problem.chunks.survey, problem.conditioning.supergather, share)
     return problem.chunks.map(tasks.decompose, problem.start, demultiple, subset, costly=True)
+
+
+def near(demultiple: Demultiple) -> Demultiple:
+    return replace(demultiple, stretch=_HYPERBOLIC)
 
 
 def cleaned(problem: Problem, demultiple: Demultiple, guide: NodeModel) -> Chunks:
@@ -53,7 +61,8 @@ def less_slower(problem: Problem, demultiple: Demultiple, model: NodeModel, shar
 def conflict(problem: Problem, demultiple: Demultiple, corridor: Corridor) -> float:
     """The share of the gates in which a distinct event lies behind the fast edge."""
     share = max(_LOOK_TRACES / problem.chunks.survey.fold.sum(), _LOOK_SHARE)
-    (rivals, gates), _ = events(problem, demultiple, share).reduce(tasks.fast_edge, corridor)
+    found = events(problem, near(demultiple), share)
+    (rivals, gates), _ = found.reduce(tasks.fast_edge, corridor)
     return float(rivals / gates)
 
 
@@ -74,7 +83,7 @@ def fast_edge(found: Chunks, problem: Problem, corridor: Corridor) -> NodeModel:
 
 
 def remaining(
-    found: Chunks, model: NodeModel, grid: NodeGrid
+    found: Chunks, model: NodeModel, grid: NodeGrid, fastest: float
 ) -> tuple[float, list[dict[str, Any]]]:
     """The share of the `grid` on which the events do not bear the `model` out, and the largest
     such places."""
@@ -86,6 +95,7 @@ def remaining(
         "faster events": tasks.rivalled(on, faster),
         "multiples and no primaries": (on < 1) & tasks.rivalled(on, slower),
         "a velocity inversion": columns < _INVERSION * v_rms.reshape(grid.shape),
+        "velocity near its upper bound": columns > _NEAR_BOUND * fastest,
     }
     places, time, half = [], grid.time.values, grid.time.spacing / 2
     for what, doubtful in kinds.items():
