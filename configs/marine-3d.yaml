@@ -8,7 +8,7 @@ out: marine-results
 conditioning:
   inner_mute: [[0, 2.0], [400, 6.0]]  # multiples hardly differ from primaries at near offsets
 start:
-  file: regional-picks.txt  # a guide keeps the result on the primaries
+  file: regional-picks.txt  # its trend holds where the data say nothing
 bounds:
   min: 1470                 # interval velocity in m/s, or a velocity file
   max: 5500

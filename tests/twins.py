@@ -6,6 +6,7 @@ import numpy as np
 
 from dsva.survey.axes import TimeAxis
 from dsva.survey.gathers import Gathers, starts_of
+from dsva.velocity.bend import Bend
 
 
 def smooth_gathers(fold=(7, 1, 12, 2, 3), size=203, delay=0.1, seed=0):
@@ -33,20 +34,36 @@ def interpolated(traces, wanted):
     return b + p * f + q * f**2 + r * f**3, (p + 2 * q * f + 3 * r * f**2) * (position == wanted)
 
 
-def corrected(moveout, sloth):
-    """Traces, mute weights and d(trace)/d(sloth), in float64."""
+def traveltime(t0, h, eta=0, denominator=1):
+    return np.sqrt(t0**2 + h - 2 * eta * h**2 / (t0**2 + denominator * h))
+
+
+def corrected(moveout, sloth, bend=None, by_eta=False):
+    """Traces, mute weights and d(trace)/d(sloth) or d(trace)/d(eta), in float64."""
     gathers, t0 = moveout.gathers, moveout.output.values
     step, squared = gathers.time.step, gathers.offset[:, None].astype(float) ** 2
-    arrival = np.sqrt(t0**2 + squared * np.repeat(sloth, gathers.fold, axis=0))
+    bend = bend or Bend(0 * sloth, 0 * sloth)
+    planes = (
+        sloth,
+        bend.eta,
+        bend.denominator,
+        t0 + 0 * sloth if bend.anchor is None else bend.anchor,
+    )
+    s, eta, denominator, anchor = (np.repeat(plane, gathers.fold, axis=0) for plane in planes)
+    ds, de = (0, 1e-30j) if by_eta else (1e-30j, 0)  # the derivative by a complex step
+    moved = (
+        t0 - anchor + traveltime(anchor, squared * (s + ds), eta + de, denominator + bend.rate * de)
+    )
+    arrival = moved.real
     value, slope = interpolated(gathers.traces, (arrival - gathers.time.start) / step)
     first, last = moveout.window.T[..., None] * step
     weight = np.clip(np.minimum(t0 - first, last - t0) / moveout.taper, 0, 1)
-    return value, weight, slope / step * squared / (2 * arrival)
+    return value, weight, slope / step * moved.imag * 1e30
 
 
-def misfit(moveout, sloth, pairs, avo):
+def misfit(moveout, sloth, pairs, avo, *bent):
     """The objective and its gradient by sloth, pair by pair."""
-    r, m, d = corrected(moveout, sloth)
+    r, m, d = corrected(moveout, sloth, *bent)
     total, gradient, starts = 0.0, np.zeros(sloth.shape), moveout.gathers.starts
     for gather, (first, end) in enumerate(pairwise(starts)):
         every = pairs > 1 and pairs >= end - first - 1

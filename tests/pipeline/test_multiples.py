@@ -10,6 +10,7 @@ import dsva
 from dsva.cluster.executor import Executor
 from dsva.methods.multiples import tasks
 from dsva.pipeline.synthesize import mean_errors
+from tests import anisotropy
 from tests.layers import as_dataset, ricker, well_gathers
 
 SLOWER = {"multiple_slowdown": 0.14, "crosslines": 8}
@@ -41,6 +42,15 @@ def test_slower_multiples_do_not_capture_the_result(survey, settings, most, tmp_
     found = findings(tmp_path)
     assert found["filtered"]
     assert max(found["tried"], key=lambda model: model["score"])["kept"]
+
+
+@pytest.mark.parametrize(("seed", "eta"), [(19, 0.25), (20, 0)])
+def test_nonhyperbolic_primaries_are_not_taken_for_multiples(seed, eta):
+    earth = anisotropy.blocks(seed, eta)
+    gathers, truth = anisotropy.record(*earth, seed=seed, count=3, frequency=45, noise=0.1)
+    found = dsva.estimate_velocity(gathers)
+    assert found.v_rms.equals(dsva.estimate_velocity(gathers, {"multiples.remove": False}).v_rms)
+    assert abs(found.v_rms / truth.v_rms - 1).sel(time=slice(0.4, 2.4)).mean() < 0.1
 
 
 def test_exports_and_stack_are_without_the_multiples(tmp_path, dsva_command):

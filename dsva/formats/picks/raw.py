@@ -30,7 +30,9 @@ def label(quantity: str, units: str, domain: str, axis_units: str) -> str:
 
 
 def read_label(text: str) -> dict[str, str]:
-    found = _LABEL.search(text)
+    if re.search(r"\beta(_interval)? in 1 against ", text):
+        raise Malformed("it holds eta, which is no velocity")
+    found = _LABEL.search(text.replace("v_vertical in", "v_interval in"))
     keys = "quantity", "units", "domain", "axis_units"
     return dict(zip(keys, found.groups(), strict=True)) if found else {}
 

@@ -14,7 +14,7 @@ _ROLES = {
     "cdp": r"(cdp|cmp).*",
     "time": r"t|t0|t_.*|time.*|twt.*|tnmo|two_way.*",
     "depth": r"z|depth.*|tvd.*",
-    "v_interval": r"v(el(ocity)?)?_?int.*|int(erval)?_?v.*|vp",
+    "v_interval": r"v(el(ocity)?)?_?int.*|int(erval)?_?v.*|vp|v_vert.*",
     "v_rms": r"v(el(ocity)?)?_?(rms|nmo|stk|stack).*|(rms|nmo|stack(ing)?)_?v.*",
     "velocity": r"v|v_.*|vel.*",
 }
@@ -128,6 +128,8 @@ def _header(titles: list[list[str]], width: int) -> list[str]:
         below = cells
     # Words such as these say that the usual order, time and then velocity, would be wrong.
     last = [_role(cell) for cell in titles[-1]] if titles else []
+    if last and _plain(titles[-1][-1]).startswith("eta"):
+        raise Malformed("it holds eta, which is no velocity")
     if "depth" in last or (len(last) > width and "skip" not in last):
         raise Malformed(
             f"its header has {len(last)} names and its rows {width} values; name them in `columns`"
