@@ -32,7 +32,8 @@ def main():
 
     calls = {"np.sum": traces.sum}
     for name, pairs in {"adjacent pairs": 1, "8 neighbours": 8, "all pairs": count}.items():
-        chunk = StageChunk(Moveout(gathers, axis, window, 0.04), grid.weights(location), pairs)
+        moveout, no_avo = Moveout(gathers, axis, window, 0.04), np.zeros((0, 0), "f4")
+        chunk = StageChunk(moveout, grid.weights(location), pairs, no_avo)
         calls[name] = partial(misfit_and_gradient, chunk, model)
     best = dict.fromkeys(calls, np.inf)
     for _ in range(REPEATS):

@@ -17,7 +17,7 @@ from dsva.formats.cube import Cube
 from dsva.pipeline import export as exporting
 from dsva.pipeline import run as running
 from dsva.pipeline import synthesize as synthesizing
-from dsva.pipeline.analyse import analyse
+from dsva.pipeline.analyse import analyse, set_up
 from dsva.pipeline.model import applied_velocity
 from dsva.pipeline.products import Correction, Recipe, check_bins
 from dsva.pipeline.request import request
@@ -66,10 +66,9 @@ def estimate_velocity(gathers: xr.Dataset, settings: _Given = None) -> xr.Datase
     """
     resolved, cube, progress = build(Settings, None, _pairs(settings)), Cube(gathers), Progress()
     survey, applied = cube.survey, applied_velocity(cube.survey, resolved, progress)
-    with Executor(resolved.cluster, survey.nbytes, progress) as executor:
-        analysis = analyse(
-            executor, Checkpoints(None, (), progress), cube, applied, resolved, progress
-        )
+    with Executor(resolved.cluster, running.workload(cube, resolved), progress) as executor:
+        setup = set_up(executor, Checkpoints(None, (), progress), cube, applied, resolved, progress)
+        analysis = analyse(setup, resolved, progress)
     fields = analysis.fields.sample(survey.inline, survey.crossline, survey.time)
     return store.dataset(
         resolved.surface.residual == "depth", **velocity_store.maps(cube), **fields

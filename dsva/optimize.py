@@ -1,4 +1,4 @@
-"""The one bounded L-BFGS driver.
+"""The one bounded L-BFGS driver, and steepest descent to compare it with.
 
 Bounds are a box in the model's own variables, while a good preconditioner mixes those variables.
 So the driver first works in the mixed ones, with a stiff spring for each bound. If the result
@@ -20,6 +20,8 @@ Objective = Callable[[Array], tuple[float, Array]]
 _SPRING = 0.005
 # Iterations in a row that must gain too little; a single short step proves nothing.
 _PATIENCE = 2
+# Steepest descent gives up on steps shorter than this share of its first.
+_SHORTEST = 0.003
 
 
 class Preconditioner(Protocol):
@@ -31,6 +33,23 @@ class Preconditioner(Protocol):
 
     def diagonal(self) -> Array:
         """The objective's curvature along each of the model's own variables."""
+
+
+@dataclass(frozen=True)
+class Scaled:
+    """The `Preconditioner` that only sets the length of the first step."""
+
+    factor: float
+    shape: tuple[int, ...]
+
+    def forward(self, variables: Array) -> Array:
+        return self.factor * variables
+
+    def adjoint(self, gradient: Array) -> Array:
+        return self.factor * gradient
+
+    def diagonal(self) -> Array:
+        return np.full(self.shape, self.factor**-2)
 
 
 @dataclass
@@ -112,6 +131,35 @@ def minimise(
 
         box = optimize.Bounds(*(((limit - inside) / scale).ravel() for limit in bounds))
         outcome.model = np.clip(inside + scale * descend(boxed, box), lower, upper)
+    return outcome
+
+
+def steepest_descent(
+    objective: Objective,
+    start: Array,
+    bounds: tuple[Array, Array],
+    preconditioner: Preconditioner,
+    tolerance: float,
+    max_iterations: int,
+    on_iteration: Callable[[float], None] = lambda value: None,
+) -> Outcome:
+    """As `minimise`. The step doubles after a success, and is quartered after a failure."""
+    outcome, length, idle = Outcome(np.clip(start, *bounds), evaluations=1), 1.0, 0
+    value, gradient = objective(outcome.model)
+    outcome.history.append(value)
+    while len(outcome.history) <= max_iterations and idle < _PATIENCE and length > _SHORTEST:
+        slope = preconditioner.adjoint(gradient)
+        step = preconditioner.forward(slope * length / max(np.linalg.norm(slope), 1e-300))
+        trial = np.clip(outcome.model - step, *bounds)
+        found, outcome.evaluations = objective(trial), outcome.evaluations + 1
+        length *= 2 if found[0] < value else 0.25
+        if found[0] < value:
+            idle = idle + 1 if value - found[0] < tolerance else 0
+            outcome.model, (value, gradient) = trial, found
+            outcome.history.append(value)
+            on_iteration(value)
+    done = optimize.OptimizeResult(status=1, nit=len(outcome.history) - 1)
+    outcome.converged, outcome.reason = _verdict(done, idle, tolerance, max_iterations)
     return outcome
 
 

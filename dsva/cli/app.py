@@ -56,14 +56,30 @@ def _request(inputs: list[str], out: str | None, overrides: list[str] | None) ->
 
 
 @app.command()
-def run(inputs: Inputs, out: Folder = None, overrides: Overrides = None) -> None:
+def run(
+    inputs: Inputs,
+    out: Folder = None,
+    overrides: Overrides = None,
+    dry_run: Annotated[
+        bool, Option("--dry-run", help="Ingest, print wemva's memory and core-hours, and stop.")
+    ] = False,
+) -> None:
     """Find the velocities and stack. The input may also be a gathers.zarr."""
     settings, folder = _request(inputs, out, overrides)
     from dsva.pipeline import run as running
 
+    if dry_run:
+        with Terminal() as terminal:
+            rows = running.dry_run(settings, folder, terminal)
+        for cells in (rows[0], *(row.values() for row in rows)):
+            print(*(f"{c:>12.3g}" if isinstance(c, float) else f"{c:>12}" for c in cells), sep="  ")
+        hours = sum(row["Core-hours"] for row in rows)
+        print(f"About {hours:.3g} core-hours on processors like this one, if no stage ends early.")
+        return
     with Terminal() as terminal:
         running.run(settings, folder, terminal)
-    terminal.note(f"Results are in {folder}. Look at {running.PICTURE} first.")
+    picture = running.DEPTH_PICTURE if settings.in_depth else running.PICTURE
+    terminal.note(f"Results are in {folder}. Look at {picture} first.")
 
 
 @app.command()
@@ -168,7 +184,8 @@ def export(
         str,
         Option(
             help="rms, interval or vertical velocity; eta or eta-interval; flat gathers, primaries "
-            "or multiples; intercept, gradient or angle-stack."
+            "or multiples; intercept, gradient or angle-stack; the depth image, "
+            "offset-gathers or angle-gathers."
         ),
     ] = "rms",
     format: Annotated[
@@ -180,7 +197,7 @@ def export(
     every: Annotated[str, Option(help="Keep every Nth bin: N, or INLINES,CROSSLINES.")] = "1",
     step: Annotated[float | None, Option(help="Between samples, in s or units of depth.")] = None,
     stretch: Annotated[float, Option(help="Mute gathers where t / t0 exceeds this.")] = 1.5,
-    angles: Annotated[str, Option(help="FROM,TO in degrees, for AVO.")] = "0,35",
+    angles: Annotated[str, Option(help="FROM,TO in degrees, for AVO and angle gathers.")] = "0,35",
     rays: Annotated[str, Option(help="curved or straight, for the angles.")] = "curved",
     overwrite: Annotated[
         bool, Option("--overwrite", help="Replace the file if it exists.")

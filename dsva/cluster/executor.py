@@ -61,7 +61,7 @@ class Executor:
         return self._started
 
     @cached_property
-    def _size(self) -> sizing.Sizing:
+    def size(self) -> sizing.Sizing:
         return self._session.size if self._session else self._planned
 
     @property
@@ -70,34 +70,44 @@ class Executor:
 
     @property
     def chunk_bytes(self) -> float:
-        given, load = self._settings.chunk_megabytes, self._bytes / max(self._size.workers, 1)
-        return 1e6 * given if given else sizing.chunk_bytes(self._size.memory, load)
+        given, load = self._settings.chunk_megabytes, self._bytes / max(self.size.workers, 1)
+        return 1e6 * given if given else sizing.chunk_bytes(self.size.memory, load)
 
     @property
     def room(self) -> float:
-        loading = min(
-            self.chunk_bytes * self._size.threads, self._bytes / max(self._size.workers, 1)
-        )
-        return sizing.room(self._size.memory, loading)
+        loading = min(self.chunk_bytes * self.size.threads, self._bytes / max(self.size.workers, 1))
+        return sizing.room(self.size.memory, loading)
 
     @property
     def shares(self) -> int:
         """Parts of the survey, each one task in a pass."""
-        return sizing.shares(self._size.kind, max(self._size.workers, 1) * self._size.threads)
+        return sizing.shares(self.size.kind, max(self.size.workers, 1) * self.size.threads)
 
-    def live_workers(self) -> list[str]:
-        """Waits until there is one."""
-        return self._session.live_workers() if self._session else [""]
+    @property
+    def planned(self) -> sizing.Sizing:
+        """The size, as far as it is known without starting a cluster."""
+        return self.size if self._planned.kind == "existing" else self._planned
+
+    def live_workers(self, resource: str | None = None) -> list[str]:
+        """Waits until there is one. With a Dask `resource`, only those that have it."""
+        return self._session.live_workers(resource) if self._session else [""]
 
     def submit(
-        self, function: Callable[..., Any], *arguments: Any, name: str = "", worker: str = ""
+        self,
+        function: Callable[..., Any],
+        *arguments: Any,
+        name: str = "",
+        worker: str = "",
+        resource: str | None = None,
     ) -> Any:
         """`name` stands on the dashboard. The task runs on `worker` while that is there."""
         if self._session is None:
             return function(*arguments)
         key = f"{(name or function.__name__).strip('_')}-{uuid4().hex}"
-        where = {"workers": [worker], "allow_other_workers": True} if worker else {}
-        call = _call, self._size.memory, function
+        where: dict[str, Any] = {"workers": [worker], "allow_other_workers": True} if worker else {}
+        if resource:  # Dask would loosen this together with the worker
+            where = {"resources": {resource: 1}}
+        call = _call, self.size.memory, function
         return self._session.client.submit(*call, *arguments, key=key, **where)
 
     def gather(self, handles: list[Any], pinned: Iterable[str] = ()) -> list[Any]:
@@ -107,7 +117,7 @@ class Executor:
     def stream(self, function: Callable[..., Any], calls: Iterable[tuple]) -> Iterator[Any]:
         """Results in order, with few enough tasks ahead that results do not pile up."""
         handles = (self.submit(function, *arguments) for arguments in calls)
-        ahead = list(islice(handles, 2 * self._size.workers * self._size.threads + 1))
+        ahead = list(islice(handles, 2 * self.size.workers * self.size.threads + 1))
         # After a failure the caller removes its scratch files, so no task may still write them.
         try:
             while ahead:

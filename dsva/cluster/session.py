@@ -72,10 +72,18 @@ class Session:
         if settings.performance_report:
             self.client.get_task_stream(start=0, stop=0)  # starts the record
 
-    def live_workers(self) -> list[str]:
+    def live_workers(self, resource: str | None = None) -> list[str]:
         while not self._look():
             time.sleep(_POLL / 5)
-        return self._workers
+        if resource is None:
+            return self._workers
+        known = self.client.scheduler_info(n_workers=-1)["workers"]
+        if able := sorted(name for name in known if known[name]["resources"].get(resource, 0) >= 1):
+            return able
+        raise InputError(
+            f"No worker has the Dask resource {resource!r}. Start some with --resources, or leave "
+            "out wemva.resource."
+        )
 
     def gather(self, futures: list[Any], pinned: set[str]) -> list[Any]:
         """Empty if tasks for the `pinned` workers are stranded, and must be submitted anew."""

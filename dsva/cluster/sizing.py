@@ -83,6 +83,11 @@ def chunk_bytes(memory: float, load: float) -> float:
     return min(max(min(spare / (4 * _COPIES), load), _CHUNK_BYTES[0]), _CHUNK_BYTES[1])
 
 
+def limit(needed: float) -> float:
+    """The memory of a worker that has this much room."""
+    return (needed + _INTERPRETER) / _USABLE
+
+
 def room(memory: float, chunk: float) -> float:
     """Bytes of traces that a worker keeps between passes."""
     return max(_USABLE * memory - _INTERPRETER - _COPIES * chunk, 0)

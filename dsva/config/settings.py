@@ -11,12 +11,14 @@ from dsva.formats.settings import InputSettings, VelocityFile
 from dsva.methods.dsva.settings import DsvaSettings
 from dsva.methods.surface.settings import SurfaceSettings
 from dsva.methods.vti.settings import VtiSettings
-from dsva.schema import File, Listed, Number, Positive, Section, Speeds
+from dsva.methods.wemva.settings import WemvaSettings
+from dsva.schema import File, Listed, NonNegative, Number, Positive, Section, Speeds
 from dsva.signal.settings import AvoSettings, ConditioningSettings, MultiplesSettings
 
 Speed = Annotated[Number, Field(ge=limits.SLOWEST, le=limits.FASTEST)]
 Factor = Annotated[Number, Field(ge=1e-4, le=1e6)]
-Method = Literal["dsva", "surface", "vti"]
+Method = Literal["dsva", "surface", "vti", "wemva"]
+IN_DEPTH = {"wemva"}
 Made = Literal["gathers", "primaries", "multiples", "intercept", "gradient"]
 
 
@@ -25,15 +27,17 @@ class StartSettings(VelocityFile):
     """A number, or [[time in s, m/s], ...], in place of a file. Default: from a scan."""
     v_interval: Speeds | None = None
     """The same, for interval velocity."""
+    v_depth: Speeds | None = None
+    """Interval velocity as [[depth in m, m/s], ...]. Two pairs give a gradient."""
 
     @property
     def given(self) -> bool:
-        return bool(self.file or self.v_rms or self.v_interval)
+        return bool(self.file or self.v_rms or self.v_interval or self.v_depth)
 
     @model_validator(mode="after")
     def _one_source(self) -> Self:
-        if sum(source is not None for source in (self.file, self.v_rms, self.v_interval)) > 1:
-            raise ValueError("give only one of file, v_rms and v_interval")
+        if sum(map(bool, (self.file, self.v_rms, self.v_interval, self.v_depth))) > 1:
+            raise ValueError("give only one of file, v_rms, v_interval and v_depth")
         return self
 
 
@@ -87,6 +91,20 @@ class ModelSettings(Section):
     """Multiplies the lateral stiffness, which is chosen from the data."""
 
 
+class DepthSettings(Section):
+    max: Positive | None = None
+    """The deepest level, in m. Default: that at the end of the record, by the start."""
+    step: Positive | None = None
+    """Between levels, in m. Default: a round number under a fifth of the shortest wavelength."""
+    water_depth: NonNegative | Literal["start"] = 0.0
+    """Hold the water's velocity down to this many m. `start` holds the start's own down to where it
+    is first 2% faster than water, which follows any sea floor."""
+    water_velocity: Speed = 1500.0
+    """In m/s."""
+    bin_size: tuple[Positive, Positive] | None = None
+    """[between inlines, between crosslines] in m. Default: from the coordinates."""
+
+
 class StackSettings(Section):
     conditioned: bool = True
     """Stack the filtered and gained traces; `false` stacks recorded amplitudes."""
@@ -100,7 +118,7 @@ class Settings(Section):
     resume: bool = True
     """Keep what an earlier run in that folder finished with the same input and settings."""
     methods: Annotated[list[Method], Listed, Field(min_length=1)] = ["dsva"]
-    """`dsva`, `surface` or `vti`, run in order, each from the result of the one before."""
+    """`dsva`, `surface`, `vti` or `wemva`, run in order, each from the result of the one before."""
     conditioning: ConditioningSettings = ConditioningSettings()
     start: StartSettings = StartSettings()
     bounds: BoundsSettings = BoundsSettings()
@@ -108,6 +126,8 @@ class Settings(Section):
     dsva: DsvaSettings = DsvaSettings()
     surface: SurfaceSettings = SurfaceSettings()
     vti: VtiSettings = VtiSettings()
+    wemva: WemvaSettings = WemvaSettings()
+    depth: DepthSettings = DepthSettings()
     multiples: MultiplesSettings = MultiplesSettings()
     stack: StackSettings = StackSettings()
     products: Annotated[list[Made], Listed] | None = None
@@ -115,6 +135,11 @@ class Settings(Section):
     `gradient`. Default: `gathers` with `input.moveout_applied`, else nothing."""
     avo: AvoSettings = AvoSettings()
     cluster: ClusterSettings = ClusterSettings()
+
+    @property
+    def in_depth(self) -> bool:
+        """Whether any method works in depth."""
+        return bool(IN_DEPTH & {*self.methods})
 
     @model_validator(mode="after")
     def _residual_stands_alone(self) -> Self:

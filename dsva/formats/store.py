@@ -3,7 +3,7 @@
 import json
 import warnings
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import AbstractContextManager, contextmanager, suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -45,6 +45,9 @@ VARIABLES: dict[str, tuple[tuple[str, ...], str, str, str]] = {
     "residual_moveout": ((*_BIN, "time"), "float32", "s^2/m^2", "residual squared slowness"),
     "moveout": (("moveout",), "float64", "s^2/m^2", "squared slowness"),
     "semblance": ((*_BIN, "time", "moveout"), "float32", "1", "coherence along the moveout"),
+    "half_offset": (("half_offset",), "float64", "m", "subsurface half-offset"),
+    "image": ((*_BIN, "time"), "float32", "1", "migrated image"),
+    "offset_image": ((*_BIN, "half_offset", "time"), "float32", "1", "subsurface-offset gathers"),
     "stack": ((*_BIN, "time"), "float32", "1", "stack"),
 }
 """Dimensions, type, units and meaning of everything that dsva stores or returns."""
@@ -60,7 +63,7 @@ class Description(NamedTuple):
 
 
 def describe(name: str, depth: bool = False) -> Description:
-    """With `depth`, the gathers were images in depth, which SEG-Y holds at 1 ms to the metre."""
+    """With `depth`, the time axis is one of depth, at 1 ms to the metre as SEG-Y holds it."""
     dimensions, kind, units, meaning = VARIABLES[name]
     factor = 1.0
     if depth:
@@ -159,6 +162,12 @@ def _in_place(url: Path) -> Iterator[Path]:
 def is_store(path: Path) -> bool:
     places.reach(path)
     return path.is_dir() and (path.suffix == ".zarr" or (path / "zarr.json").exists())
+
+
+def kind_of(path: Path) -> str | None:
+    with suppress(OSError, ValueError, KeyError, TypeError):
+        return json.loads((path / "zarr.json").read_text())["attributes"]["dsva_store"]
+    return None
 
 
 def open_store(path: Path, kind: str) -> xr.Dataset:

@@ -139,6 +139,24 @@ def where_equal(_: Any, a: Any, b: Any, value: Any) -> Any:
     return _LANES(a, b, value), _elementwise(emit)
 
 
+@intrinsic
+def complex_product(_: Any, a: Any, b: Any) -> Any:
+    """Of vectors that hold real and imaginary parts in turn."""
+
+    def emit(builder: Any, a: Any, b: Any) -> Any:
+        real, imaginary = (
+            _shuffle(builder, b, b, [k & ~1 | part for k in range(WIDTH)]) for part in (0, 1)
+        )
+        swapped = _shuffle(builder, a, a, [k ^ 1 for k in range(WIDTH)])
+        terms = [
+            builder.fmul(*pair, flags=["contract"]) for pair in ((a, real), (swapped, imaginary))
+        ]
+        less, more = (join(*terms, flags=["contract"]) for join in (builder.fsub, builder.fadd))
+        return _shuffle(builder, less, more, [k + WIDTH * (k & 1) for k in range(WIDTH)])
+
+    return _LANES(a, b), _elementwise(emit)
+
+
 def _is_flat(array: Any) -> bool:
     return isinstance(array, types.Array) and array.dtype == types.float32 and array.layout == "C"
 

@@ -7,10 +7,14 @@ from typing import Any
 import numpy as np
 
 from dsva.cluster.chunks import Chunks
+from dsva.cluster.executor import Executor
 from dsva.signal.conditioning import Conditioning
+from dsva.signal.demultiple import Demultiple
+from dsva.survey.gathers import Source
 from dsva.velocity.nodes import NodeGrid, NodeModel
 from dsva.velocity.rms_kernel import Doubles
 from dsva.velocity.surface import Surface
+from dsva.velocity.volume import Frame, Volume
 
 # Share of the nodes on a bound from which the result is the bound's and not the data's.
 PILED = 0.25
@@ -31,6 +35,29 @@ class Filter:
 
 
 @dataclass(frozen=True)
+class Depth:
+    """For a method that works in depth, and reads the survey in its own way."""
+
+    executor: Executor
+    source: Source
+    frame: Frame
+    along: int
+    """The axis of the bins in which sources and receivers line up."""
+    start: Volume
+    bounds: tuple[Doubles, Doubles]
+    free: Doubles
+    """Zero in the water, and one below. These and the bounds are on the start's axes."""
+    guide: NodeModel
+    """One column that roughly flattens the gathers, whatever the start."""
+    removal: tuple[Demultiple, NodeModel] | None = None
+
+    @property
+    def inputs(self) -> Any:
+        """All that a result depends on, beside the gathers."""
+        return self.frame, self.along, self.start, self.bounds, self.guide, self.removal
+
+
+@dataclass(frozen=True)
 class Problem:
     chunks: Chunks
     """Conditioned gathers, resident on the workers."""
@@ -43,6 +70,7 @@ class Problem:
     solved: bool = False
     """Whether the start is the result of a method."""
     filter: Filter | None = None
+    depth: Depth | None = None
 
     def on(self, grid: NodeGrid) -> "Problem":
         """With other time nodes."""
@@ -72,3 +100,5 @@ class Solution:
     """Stacking velocity, where the method finds that and `model` is only a fit to it."""
     picks: dict[str, Doubles] | None = None
     """The columns of a table of reflections."""
+    depth: Volume | None = None
+    """Where the method works in depth, and `model` is only this converted to time."""

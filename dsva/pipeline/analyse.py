@@ -1,22 +1,23 @@
 """From gathers to a velocity model: a first look, the defaults, then each method in turn."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from dsva.checkpoints import Checkpoints, Saved
+from dsva.checkpoints import Checkpoints
 from dsva.cluster.chunks import Chunks
 from dsva.cluster.executor import Executor
 from dsva.config.settings import Settings
 from dsva.formats.cube import Cube
 from dsva.formats.velocity_store import Fields
-from dsva.methods.dsva import solve as dsva_method
-from dsva.methods.problem import Problem, Solution
+from dsva.methods.problem import Depth, Problem
 from dsva.methods.surface import solve as surface_method
-from dsva.methods.vti import solve as vti_method
-from dsva.pipeline import checks
+from dsva.methods.wemva import plan
+from dsva.methods.wemva.solve import imager_of
+from dsva.pipeline import chain, checks
+from dsva.pipeline import depth as in_depth
+from dsva.pipeline.images import Imaged
 from dsva.pipeline.model import node_grid, scan_range, start_and_bounds
 from dsva.pipeline.primaries import Primaries
 from dsva.progress import Progress
@@ -26,19 +27,13 @@ from dsva.signal.conditioning import Conditioning, load_conditioned
 from dsva.signal.coverage import blind_zone
 from dsva.signal.demultiple import Demultiple
 from dsva.signal.semblance import Scan, Trials
+from dsva.signal.trend import Pick
 from dsva.survey.gathers import Source
 from dsva.velocity.anisotropy import VtiModel
-from dsva.velocity.nodes import NodeModel
+from dsva.velocity.nodes import NodeGrid, NodeModel
 from dsva.velocity.rms_kernel import Doubles
 from dsva.velocity.surface import Corridor, Surface
 from dsva.velocity.zone import follow, hold
-
-METHODS: dict[str, Callable[..., Solution]] = {
-    "dsva": dsva_method.solve,
-    "surface": surface_method.solve,
-    "vti": vti_method.solve,
-}
-"""Each takes the section of the settings that has its name."""
 
 
 @dataclass(frozen=True)
@@ -57,6 +52,7 @@ class Analysis:
     demultiple: Demultiple | None = None
     filtered: bool = False
     picks: dict[str, Doubles] | None = None
+    imaged: Imaged | None = None
 
     @property
     def removal(self) -> Demultiple | None:
@@ -70,20 +66,45 @@ class Analysis:
         return {"multiples": self.demultiple.saved() | {"removed": self.filtered}}
 
 
-def analyse(
+@dataclass(frozen=True)
+class Setup:
+    """What is known after the first look."""
+
+    executor: Executor
+    cube: Cube
+    source: Source
+    applied: Surface | None
+    conditioning: Conditioning
+    pick: Pick
+    grid: NodeGrid
+    chunks: Chunks
+
+    def problem(self, settings: Settings, progress: Progress) -> tuple[Problem, Depth | None]:
+        given = start_and_bounds(self.cube.survey, self.grid, self.pick, settings, progress)
+        smoothing = settings.model.time_smoothing, settings.model.lateral_smoothing
+        problem = Problem(self.chunks, self.conditioning, *given, smoothing)
+        if not settings.in_depth:
+            return problem, None
+        survey = self.executor, self.cube, self.source
+        depth = in_depth.prepare(*survey, problem, self.pick, settings, progress)
+        plan.needs(depth, self.conditioning, settings.wemva)
+        return problem, depth
+
+
+def set_up(
     executor: Executor,
     checkpoints: Checkpoints,
     cube: Cube,
     applied: Surface | None,
     settings: Settings,
     progress: Progress,
-) -> Analysis:
-    survey, picking = cube.survey, settings.surface
+) -> Setup:
+    survey, residual = cube.survey, settings.surface.residual
     source: Source = Restored(cube, applied) if applied else cube
-    speeds = None if picking.residual else scan_range(settings)
+    speeds = None if residual else scan_range(settings)
     first = pilot.look(executor, checkpoints, source, settings.conditioning, speeds, progress)
     conditioning = first.conditioning
-    if not picking.residual:
+    if not residual:
         checks.check_pick(first.pick, cube, settings, progress)
     if conditioning.supergather != (1, 1) and not settings.conditioning.supergather:
         progress.warn(
@@ -95,7 +116,16 @@ def analyse(
     chunks = Chunks.load(
         executor, checkpoints, source, conditioning.supergather, load_conditioned, conditioning
     )
-    smoothing = settings.model.time_smoothing, settings.model.lateral_smoothing
+    return Setup(executor, cube, source, applied, conditioning, first.pick, grid, chunks)
+
+
+def analyse(setup: Setup, settings: Settings, progress: Progress) -> Analysis:
+    conditioning, grid, picking, applied = (
+        setup.conditioning,
+        setup.grid,
+        settings.surface,
+        setup.applied,
+    )
     derived = {
         "band": np.round(conditioning.band, 2).tolist(),
         "dominant_frequency": round(conditioning.frequency, 2),
@@ -108,71 +138,57 @@ def analyse(
     def scan(corridor: Corridor) -> tuple[Scan, Trials] | None:
         if not picking.store:
             return None
-        return surface_method.plan_scan(survey, conditioning, corridor, picking)
+        return surface_method.plan_scan(setup.cube.survey, conditioning, corridor, picking)
 
     if picking.residual:
         corridor = surface_method.residual_corridor(grid, picking)
+        smoothing = settings.model.time_smoothing, settings.model.lateral_smoothing
         found, record = surface_method.residual(
-            chunks, conditioning, corridor, smoothing, picking, progress
+            setup.chunks, conditioning, corridor, smoothing, picking, progress
         )
         findings: dict[str, Any] = {"methods": [{"method": "surface"} | record]}
         fields = Fields(found, None)
-        return Analysis(fields, None, source, conditioning, scan(corridor), derived, findings)
+        return Analysis(fields, None, setup.source, conditioning, scan(corridor), derived, findings)
 
-    given, bounds = start_and_bounds(survey, grid, first.pick, settings, progress)
-    problem = Problem(chunks, conditioning, given, bounds, smoothing)
-    corridor = surface_method.corridor_of(problem, picking, grid)
+    problem, depth = setup.problem(settings, progress)
+    given, corridor = problem.start, surface_method.corridor_of(problem, picking, grid)
     primaries = Primaries.find(problem, settings, progress)
     problem, guided = primaries.problem, bool(settings.start.given or applied)
-    if settings.methods[0] != "surface" and not guided and not primaries.filtered:
-        quick = _solve("start", surface_method.quick, problem, picking, progress)
+    if depth and primaries.filtered:
+        depth = replace(depth, removal=(primaries.demultiple, problem.start))
+        depth = depth if guided else in_depth.restarted(depth, problem.start)
+    if settings.methods[0] in ("dsva", "vti") and not guided and not primaries.filtered:
+        quick = chain.solve("start", surface_method.quick, problem, picking, progress)
         problem, derived["start"] = replace(problem, start=quick.model), quick.diagnostics
-    start = hyperbolic = problem.start
-    diagnostics, picks = [], None
-    for name in settings.methods:
-        solution = _solve(name, METHODS[name], problem, getattr(settings, name), progress)
-        model, picks = solution.model, solution.picks or picks
-        problem = replace(problem, start=model.on(grid), solved=True)
-        hyperbolic = hyperbolic if isinstance(model, VtiModel) else model
-        diagnostics.append({"method": name} | solution.diagnostics)
 
-    surface, bounds = solution.surface, problem.on(model.grid).bounds
+    steps = chain.solve_in_turn(problem, depth, settings, progress)
+    hyperbolic, picks, imaged = problem.start, None, None
+    for posed, solution in steps:
+        hyperbolic = hyperbolic if isinstance(solution.model, VtiModel) else solution.model
+        picks = solution.picks or picks
+        if posed.depth and solution.depth:
+            imager = imager_of(posed.depth, conditioning, settings.wemva)
+            imaged = Imaged(posed.depth, imager, solution.depth)
+
+    model, surface, bounds = (
+        solution.model,
+        solution.surface,
+        problem.on(solution.model.grid).bounds,
+    )
     derived["bounds"] = [round(float(bounds[0].min()), 1), round(float(bounds[1].max()), 1)]
     checks.check_bounds(model, bounds, progress)
     if applied:
         checks.check_applied(model, applied, progress)
-    zone = blind_zone(chunks, model, conditioning)
-    if guided:
+    zone = blind_zone(setup.chunks, model, conditioning)
+    if guided and not solution.depth:
         model = hold(model, given.on(model.grid), zone, bounds)
         surface = surface and follow(surface, model, zone)
+    pairs = zip(settings.methods, steps, strict=True)
     findings = {
         "unconstrained": zone.summary(),
         "multiples": primaries.summary(hyperbolic, progress),
-        "methods": diagnostics,
+        "methods": [{"method": name} | step[1].diagnostics for name, step in pairs],
     }
     fields = Fields(surface or model, model, zone, applied, settings.vti.delta)
-    rest = derived, findings, primaries.demultiple, primaries.filtered, picks
-    return Analysis(fields, start, source, conditioning, scan(corridor), *rest)
-
-
-def _solve(
-    name: str, method: Callable[..., Solution], problem: Problem, settings: Any, progress: Progress
-) -> Solution:
-    def compute() -> Saved:
-        solution = method(problem, settings, progress)
-        saved = {key: value for key, value in vars(solution.model).items() if key != "grid"}
-        saved |= {f"pick {key}": column for key, column in (solution.picks or {}).items()}
-        saved |= {"surface": solution.surface.values} if solution.surface else {}
-        return saved | {"diagnostics": solution.diagnostics}
-
-    # Whether the cube is also stored has no bearing on the result.
-    bearing = settings.model_dump(mode="json", exclude={"store"})
-    inputs = name, bearing, problem.chunks.token, problem.start, problem.bounds, problem.smoothing
-    checkpoints, grid = problem.chunks.checkpoints, problem.start.grid
-    saved = dict(checkpoints.remember((*inputs, problem.solved), compute, name))
-    diagnostics, values = saved.pop("diagnostics"), saved.pop("surface", None)
-    surface = None if values is None else Surface(grid.finer(), values)
-    picks = {key.split()[1]: saved.pop(key) for key in list(saved) if key.startswith("pick ")}
-    grid = grid.finer((saved["v_interval"].shape[2] - 1) // (grid.time.size - 1))
-    model = (VtiModel if "eta_interval" in saved else NodeModel)(grid, **saved)
-    return Solution(model, diagnostics, surface, picks or None)
+    rest = derived, findings, primaries.demultiple, primaries.filtered, picks, imaged
+    return Analysis(fields, problem.start, setup.source, conditioning, scan(corridor), *rest)

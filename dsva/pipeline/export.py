@@ -15,8 +15,9 @@ from dsva.errors import InputError
 from dsva.formats import store
 from dsva.formats.cube import Cube, time_axis
 from dsva.formats.picks.write import Field, write_field
+from dsva.pipeline.export_image import IMAGES, write_image
 from dsva.pipeline.products import Product, Recipe, write_products
-from dsva.pipeline.run import GATHERS, MOVEOUT, VELOCITY
+from dsva.pipeline.run import DEPTH, GATHERS, MOVEOUT, VELOCITY
 from dsva.progress import Progress
 from dsva.schema import Count, Listed, Number, Positive, Section
 from dsva.signal.settings import Angles, AvoSettings
@@ -48,6 +49,9 @@ class ExportSettings(Section):
         "intercept",
         "gradient",
         "angle-stack",
+        "image",
+        "offset-gathers",
+        "angle-gathers",
     ] = "rms"
     format: Literal["segy", "su", "velf", "handvel", "vfunc", "csv", "rsf"] | None = None
     domain: Literal["time", "depth"] = "time"
@@ -70,9 +74,27 @@ def export(results: Path, path: Path, settings: ExportSettings, progress: Progre
     if path.exists() and not settings.overwrite:  # even an earlier export: picks get edited
         raise InputError(f"{path} exists. Choose another name, or give --overwrite.")
     source = results if store.is_store(results) else _fields_in(results)
+    given = settings.model_dump(exclude_defaults=True).keys()
+    if settings.what not in _FIELDS and (
+        form != "segy" or given & {"domain", "units", "every", "step"}
+    ):
+        raise InputError(
+            f"{path}: traces are written as SEG-Y, whole, and on their own axis. Leave out --format, "
+            "--domain, --units, --every and --step."
+        )
+    if store.kind_of(source) == "depth":
+        return _export_depth(source, path, form, settings)
     velocity = store.open_store(source, "moveout" if source.name == MOVEOUT else "velocity")
     if source.name == MOVEOUT and settings.what != "gathers":
         raise InputError(f"{source} holds residual moveout and no velocities. Use --what gathers.")
+    in_depth = (settings.what, settings.domain) == (
+        "interval",
+        "depth",
+    ) and "depth" in velocity.attrs
+    if in_depth or settings.what in IMAGES:
+        if not (source.parent / DEPTH).exists():
+            raise InputError(f"There is no {DEPTH} beside {source}. Run with methods: [wemva].")
+        return _export_depth(source.parent / DEPTH, path, form, settings)
     if quantity := _FIELDS.get(settings.what):
         if quantity not in velocity:
             need = " and vti.delta" * (quantity == "v_vertical")
@@ -80,12 +102,6 @@ def export(results: Path, path: Path, settings: ExportSettings, progress: Progre
         if quantity.startswith("eta") and form in _PICK_LISTS:
             raise InputError(f"{path}: {form.upper()} holds velocities. Choose segy, csv or rsf.")
         return write_field(path, form, _field(velocity, source, form, settings), settings.overwrite)
-    given = settings.model_dump(exclude_defaults=True).keys()
-    if form != "segy" or given & {"domain", "units", "every", "step"}:
-        raise InputError(
-            f"{path}: traces are written as SEG-Y, whole, in time and in their own units. Leave "
-            "out --format, --domain, --units, --every and --step."
-        )
     named = velocity.attrs.get("gathers", GATHERS)
     gathers = places.place(named)
     cube = Cube.open(gathers if gathers.is_absolute() else source.parent / named)
@@ -94,6 +110,18 @@ def export(results: Path, path: Path, settings: ExportSettings, progress: Progre
     with Executor(ClusterSettings(), cube.survey.nbytes, progress) as executor:
         write_products(executor, cube, velocity, product, recipe, progress, settings.overwrite)
     return None
+
+
+def _export_depth(source: Path, path: Path, form: str, settings: ExportSettings) -> None:
+    found = store.open_store(source, "depth")
+    if settings.what in IMAGES:
+        return write_image(path, found, settings.what, settings.angles, settings.overwrite)
+    if (settings.what, settings.domain) != ("interval", "depth"):
+        raise InputError(
+            f"{source} holds an image and interval velocity in depth. Give --what interval --domain "
+            "depth, or the folder of the run."
+        )
+    return write_field(path, form, _field(found, source, form, settings), settings.overwrite)
 
 
 def _fields_in(folder: Path) -> Path:
@@ -106,11 +134,8 @@ def _fields_in(folder: Path) -> Path:
 def _field(velocity: xr.Dataset, source: Path, form: str, settings: ExportSettings) -> Field:
     every = [*settings.every, *settings.every]
     kept = velocity.isel(inline=slice(None, None, every[0]), crossline=slice(None, None, every[1]))
-    time, metres, quantity = (
-        time_axis(kept.time.values),
-        METRES[settings.units],
-        _FIELDS[settings.what],
-    )
+    metres, quantity = METRES[settings.units], _FIELDS[settings.what]
+    time = time_axis(kept.time.values) if "time" in kept else TimeAxis(0.0, 0.0, 0)
     unit = metres if quantity.startswith("v_") else 1
 
     def load(name: str, row: int) -> Doubles:
@@ -120,6 +145,8 @@ def _field(velocity: xr.Dataset, source: Path, form: str, settings: ExportSettin
     def positions(row: int) -> Doubles:
         if settings.domain == "time":
             return np.broadcast_to(time.values, kept[quantity].shape[1:])
+        if "depth" in kept.dims:
+            return np.broadcast_to(kept.depth.values / metres, kept[quantity].shape[1:])
         if "depth_at_time" in kept:
             return load("depth_at_time", row) / metres
         return depth_of(time.values, load("v_interval", row), load("v_rms", row)) / metres

@@ -10,6 +10,7 @@ from dsva.progress import Progress
 from dsva.signal.conditioning import Conditioning
 from dsva.signal.trend import WATER, Pick
 from dsva.survey.axes import Survey
+from dsva.velocity.depth import time_from_interval
 from dsva.velocity.dix import constrained_dix
 from dsva.velocity.functions import Function, Functions
 from dsva.velocity.nodes import NodeGrid, NodeModel, TimeNodes
@@ -80,7 +81,7 @@ def start_and_bounds(
     firm = pick.v_rms[pick.coherence >= 0.5 * np.quantile(pick.coherence, 0.75)]
     slowest = WATER if firm.min() >= WATER else 0.5 * firm.min()
     fastest = max(min(2 * firm.max(), _SCANNED[1]), 1.1 * firm.max())
-    given = _given(settings, settings.start.given, survey, grid, progress)
+    given = given_functions(settings, settings.start.given, survey, grid.locations, progress)
     if given:
         speeds = np.concatenate([member.values for member in given.members])
         slowest, fastest = min(slowest, speeds.min()), max(fastest, speeds.max())
@@ -99,14 +100,16 @@ def start_and_bounds(
         )
 
     widest = float(lower.min()), float(upper.max()) + 1e-3
-    if given:
-        start = given.on_nodes(grid, widest)
-    else:
-        # A typical pick is good to 1%, and a weak one hardly counts.
-        strength = pick.coherence / max(np.quantile(pick.coherence, 0.75), 1e-9)
-        error = 0.01 / np.clip(strength, 0.01, 1.5)
-        start = constrained_dix(pick.time, pick.v_rms, error, grid.time, widest)
+    start = given.on_nodes(grid, widest) if given else picked_column(pick, grid.time, widest)
     return NodeModel(grid, np.clip(start, lower, upper)), (lower, upper)
+
+
+def picked_column(pick: Pick, nodes: TimeNodes, widest: tuple[float, float]) -> Doubles:
+    # A typical pick is good to 1%, and a weak one hardly counts.
+    strength = pick.coherence / max(np.quantile(pick.coherence, 0.75), 1e-9)
+    return constrained_dix(
+        pick.time, pick.v_rms, 0.01 / np.clip(strength, 0.01, 1.5), nodes, widest
+    )
 
 
 def raised_bounds(
@@ -130,24 +133,30 @@ def applied_velocity(survey: Survey, settings: Settings, progress: Progress) -> 
     every = int(np.ceil((survey.fold.size * time.size / _APPLIED_VALUES) ** (1 / dimensions)))
     inline, crossline = (np.union1d(axis[::every], axis[-1:]).astype(float) for axis in lines)
     grid = NodeGrid(inline, crossline, time)
-    functions = _given(settings, False, survey, grid, progress)
+    functions = given_functions(settings, False, survey, grid.locations, progress)
     assert functions
     return Surface.through(grid, functions.v_rms(grid) ** -2)
 
 
-def _given(
-    settings: Settings, prefer_start: bool, survey: Survey, grid: NodeGrid, progress: Progress
+def given_functions(
+    settings: Settings, prefer_start: bool, survey: Survey, where: Doubles, progress: Progress
 ) -> Functions | None:
     """The start and the velocity that was applied each stand in for the other."""
     start, applied = settings.start, settings.input.moveout_applied
     if applied and applied.file and not prefer_start:
-        key = "input.moveout_applied"
-        return read_functions(applied, key, "v_rms", survey, grid.locations, progress)
+        return read_functions(applied, "input.moveout_applied", "v_rms", survey, where, progress)
     if start.file:
-        return read_functions(start, "start", "v_rms", survey, grid.locations, progress)
+        return read_functions(start, "start", "v_rms", survey, where, progress)
     if table := start.v_rms or start.v_interval:
         time, values = np.transpose(table)
         return Functions("v_rms" if start.v_rms else "v_interval", [Function(time, values)])
+    if start.v_depth:
+        known, values = np.transpose(start.v_depth)
+        depth = np.union1d(known, np.linspace(0, known[-1], 200))  # as it is not linear in time
+        values = np.interp(depth, known, values)
+        return Functions(
+            "v_interval", [Function(time_from_interval(depth, values), values, depth=depth)]
+        )
     return None
 
 

@@ -41,7 +41,8 @@ class Primaries:
         corridor = surface_method.corridor_of(problem, picking, grid.finer())
         speeds = float(problem.bounds[0].min()), float(problem.bounds[1].max())
         demultiple = Demultiple.of(survey, problem.conditioning, speeds, wanted.separation)
-        if not wanted.remove:
+        # Dip makes primaries fast, and the filter would then take the flat ones for multiples.
+        if not wanted.remove or (wanted.remove == "auto" and settings.in_depth):
             return cls(problem, demultiple, {})
         progress.begin("look for multiples")
         conflict = multiples.conflict(problem, demultiple, corridor)

@@ -3,21 +3,23 @@
 import os
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 from dsva import places
 from dsva.checkpoints import code, fingerprint
 from dsva.cluster.executor import Executor
-from dsva.config.settings import Settings
+from dsva.config.settings import IN_DEPTH, Settings
 from dsva.errors import InputError
 from dsva.formats import store
 from dsva.formats.catalogue import Catalogue
 from dsva.formats.cube import Cube
 from dsva.formats.outputs import check_replaceable, is_ours
 from dsva.formats.settings import InputSettings
-from dsva.pipeline import results, status
-from dsva.pipeline.analyse import Analysis, analyse
+from dsva.methods.wemva import plan
+from dsva.pipeline import export_image, images, results, status
+from dsva.pipeline.analyse import Analysis, Setup, analyse, set_up
 from dsva.pipeline.ingest import ingest
 from dsva.pipeline.ledger import Ledger, input_stamp, stamp
 from dsva.pipeline.model import applied_velocity
@@ -28,28 +30,17 @@ from dsva.progress import Progress
 GATHERS, VELOCITY = "gathers.zarr", "velocity.zarr"
 STACK, PICTURE, SUMMARY = "stack.sgy", "gather.png", "summary.json"
 MOVEOUT, SEMBLANCE, PERFORMANCE = "moveout.zarr", "semblance.zarr", "performance.html"
-PICKS = "vti-picks.csv"
+PICKS, DEPTH, IMAGE, DEPTH_PICTURE = "vti-picks.csv", "depth.zarr", "image.sgy", "depth.png"
+# The wave equation keeps as many workers busy as this many bytes of traces would.
+_WAVE_LOAD = 2e9
 _NOT_INGESTED = {"files", "moveout_applied"}
 
 
 def run(settings: Settings, out: Path, progress: Progress) -> None:
-    source = open_input(settings, out, progress)
-    with status.running(out, progress), _executor(settings, source, out, progress) as executor:
-        ledger = Ledger(out, settings.resume, progress)
-        if isinstance(source, Catalogue):
-            gathers = out / GATHERS
-            _ingest(executor, ledger, source, settings.input, gathers, progress)
-            cube = Cube.open(gathers, source.name)
-        else:
-            gathers, cube = settings.input.files[0], source
-        recorded, traces = cube.dataset.attrs, stamp(gathers)
-        for warning in recorded["warnings"]:
-            progress.warn(warning)
-
-        applied = applied_velocity(cube.survey, settings, progress)
-        checkpoints = ledger.checkpoints((traces, applied))
+    with _begun(settings, out, progress) as (ledger, setup, gathers, traces):
+        executor, cube, recorded = setup.executor, setup.cube, setup.cube.dataset.attrs
         with progress.timed("analysis"):
-            analysis = analyse(executor, checkpoints, cube, applied, settings, progress)
+            analysis = analyse(setup, settings, progress)
         _write_outputs(
             executor,
             ledger,
@@ -60,7 +51,7 @@ def run(settings: Settings, out: Path, progress: Progress) -> None:
             out,
             progress,
         )
-        for name in {VELOCITY, MOVEOUT, SEMBLANCE, PICKS} - set(_output_names(settings)):
+        for name in {VELOCITY, MOVEOUT, SEMBLANCE, PICKS, DEPTH} - set(_output_names(settings)):
             if is_ours(out / name):
                 progress.warn(f"{out / name} is from an earlier run, with other settings.")
         counts = {key: recorded[key] for key in ("traces_read", "traces_rejected", "rejected")}
@@ -76,7 +67,43 @@ def run(settings: Settings, out: Path, progress: Progress) -> None:
             "settings": settings.model_dump(mode="json"),
         }
         results.write_summary(out / SUMMARY, summary)
-        checkpoints.tidy()
+        setup.chunks.checkpoints.tidy()
+
+
+def dry_run(settings: Settings, out: Path, progress: Progress) -> list[dict[str, Any]]:
+    """What the wave equation will cost. The ingest and the first look are kept for the run."""
+    if not settings.in_depth:
+        raise InputError(
+            "--dry-run gives the cost of wemva. Add that to methods, or use dsva inspect."
+        )
+    with _begun(settings, out, progress) as (_, setup, *_):
+        depth = setup.problem(settings, progress)[1]
+        assert depth
+        return plan.table(depth, setup.conditioning, settings.wemva)
+
+
+@contextmanager
+def _begun(
+    settings: Settings, out: Path, progress: Progress
+) -> Iterator[tuple[Ledger, Setup, Path, str]]:
+    """Up to the first look. The last two are the gathers' place and stamp."""
+    source = open_input(settings, out, progress)
+    with status.running(out, progress), _executor(settings, source, out, progress) as executor:
+        ledger = Ledger(out, settings.resume, progress)
+        if isinstance(source, Catalogue):
+            gathers = out / GATHERS
+            _ingest(executor, ledger, source, settings.input, gathers, progress)
+            cube = Cube.open(gathers, source.name)
+        else:
+            gathers, cube = settings.input.files[0], source
+        for warning in cube.dataset.attrs["warnings"]:
+            progress.warn(warning)
+        applied, traces = applied_velocity(cube.survey, settings, progress), stamp(gathers)
+        with progress.timed("first look"):
+            setup = set_up(
+                executor, ledger.checkpoints((traces, applied)), cube, applied, settings, progress
+            )
+        yield ledger, setup, gathers, traces
 
 
 def fields_name(settings: Settings) -> str:
@@ -86,6 +113,7 @@ def fields_name(settings: Settings) -> str:
 def _output_names(settings: Settings) -> list[str]:
     optional = {PERFORMANCE: settings.cluster.performance_report, SEMBLANCE: settings.surface.store}
     optional[PICKS] = "vti" in settings.methods
+    optional |= dict.fromkeys((DEPTH, IMAGE, DEPTH_PICTURE), settings.in_depth)
     extra = *filter(optional.get, optional), *_products(settings)
     return [fields_name(settings), STACK, PICTURE, SUMMARY, *extra]
 
@@ -121,6 +149,8 @@ def _write_outputs(
     fields, scan, conditioned = analysis.fields, analysis.scan, settings.stack.conditioned
     depth = settings.surface.residual == "depth"
     recorded = {"gathers": gathers[1]} | analysis.attributes
+    if settings.methods[-1] in IN_DEPTH:
+        recorded["depth"] = DEPTH
     common = analysis.conditioning, depth, recorded, fields.applied
     make(
         "velocity",
@@ -136,6 +166,27 @@ def _write_outputs(
     )
     if picks := analysis.picks:
         make("picks", PICKS, list(picks.items()), lambda path: results.write_table(path, picks))
+    if imaged := analysis.imaged:
+        make(
+            "image",
+            DEPTH,
+            imaged.inputs,
+            lambda path: images.write_depth(path, cube, imaged, progress),
+        )
+        stored = partial(store.open_store, out / DEPTH, "depth")
+        make(
+            "image export",
+            IMAGE,
+            imaged.inputs,
+            lambda path: export_image.write_image(path, stored()),
+        )
+        before = imaged.inputs, imaged.depth.start
+        make(
+            "depth picture",
+            DEPTH_PICTURE,
+            before,
+            lambda path: images.write_picture(path, imaged, stored()),
+        )
     if scan:
         given = analysis.source, analysis.conditioning, scan, depth, progress
         make("semblance", SEMBLANCE, scan, lambda path: write_semblance(executor, path, *given))
@@ -186,8 +237,10 @@ def open_input(settings: Settings, out: Path, progress: Progress) -> Catalogue |
     return cube
 
 
-def trace_bytes(source: Catalogue | Cube) -> int:
-    return source.nbytes if isinstance(source, Catalogue) else source.survey.nbytes
+def workload(source: Catalogue | Cube, settings: Settings) -> float:
+    """In bytes of traces, for the cluster's size."""
+    traces = source.nbytes if isinstance(source, Catalogue) else source.survey.nbytes
+    return max(traces, _WAVE_LOAD * settings.in_depth)
 
 
 def jobs_folder(out: Path) -> Path:
@@ -199,7 +252,9 @@ def jobs_folder(out: Path) -> Path:
 def _executor(
     settings: Settings, source: Catalogue | Cube, out: Path, progress: Progress
 ) -> Iterator[Executor]:
-    with Executor(settings.cluster, trace_bytes(source), progress, jobs_folder(out)) as executor:
+    with Executor(
+        settings.cluster, workload(source, settings), progress, jobs_folder(out)
+    ) as executor:
         yield executor
         if settings.cluster.performance_report and (page := executor.performance_report()):
             results.write_page(out / PERFORMANCE, page)

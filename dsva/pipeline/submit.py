@@ -8,7 +8,7 @@ from dsva.cluster import queues, scripts, sizing
 from dsva.config.settings import Settings
 from dsva.errors import InputError, writing
 from dsva.pipeline import status
-from dsva.pipeline.run import jobs_folder, open_input, trace_bytes
+from dsva.pipeline.run import jobs_folder, open_input, workload
 from dsva.progress import Progress
 
 
@@ -30,7 +30,7 @@ def prepare(settings: Settings, out: Path, arguments: list[str], progress: Progr
             f"cluster.kind is {kind}, which has no queue. Set it to slurm, pbs, lsf, sge or "
             "allocation, or use dsva run."
         )
-    size = sizing.size_up(cluster, kind, trace_bytes(open_input(settings, out, progress)))
+    size = sizing.size_up(cluster, kind, workload(open_input(settings, out, progress), settings))
     contact = scripts.Contact("tls://SCHEDULER:PORT", jobs_folder(out).absolute() / ".dsva-keys")
     driver = scripts.driver_script(cluster, size, ["run", *arguments])
     return Submission(

@@ -58,7 +58,7 @@ def record(settings: SyntheticSettings) -> Iterator[Bin]:
                 echoes = _wavelets(*earth.multiples(*where, offset), axis, settings.frequency)
                 traces += echoes * settings.multiples * level / (echoes.std() or 1)
             if settings.signal_to_noise:
-                noise = _noise(random, traces.shape, axis.step, settings.frequency)
+                noise = band_noise(random, traces.shape, axis.step, settings.frequency)
                 traces += noise * level / settings.signal_to_noise
         at = *where, axis.values
         truth = {"v_rms": earth.v_rms(*at), "v_interval": earth.v_interval(*at)}
@@ -93,7 +93,7 @@ def _wavelets(time: Doubles, amplitude: Doubles, axis: TimeAxis, frequency: floa
     return summed.reshape(len(time), -1).astype(float)
 
 
-def _noise(
+def band_noise(
     random: np.random.Generator, shape: tuple[int, ...], step: float, peak: float
 ) -> Doubles:
     """Of unit variance, with the wavelet's spectrum."""

@@ -4,7 +4,16 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
 
-from dsva.schema import Count, NonNegative, Number, Positive, Section, Whole
+from dsva.schema import Count, File, NonNegative, Number, Positive, Section, Whole
+
+
+class ModelFile(Section):
+    file: File
+    """Little-endian 32-bit floats in m/s, depth fastest."""
+    shape: tuple[Annotated[Count, Field(ge=2)], Annotated[Count, Field(ge=2)]]
+    """[depths, distances]."""
+    step: Positive
+    """Between them, in m."""
 
 
 class SyntheticSettings(Section):
@@ -41,11 +50,18 @@ class SyntheticSettings(Section):
     multiple_slowdown: Annotated[Number, Field(gt=0, le=0.5)] | None = None
     """Put the multiples at random times, this share slower than the primaries. Default: each
     primary's own surface multiple."""
+    model: ModelFile | None = None
+    """Shoot a line over this 2-D model by finite differences, in place of the layers: `{file: ...,
+    shape: [depths, distances], step: m}`, of little-endian floats with depth fastest. Shots and
+    receivers are two bins apart. The model sets the bins and `max_offset` the fold."""
     seed: Annotated[Whole, Field(ge=0)] = 0
     """Chooses the reflectors, the velocity's undulation and the noise."""
 
     @model_validator(mode="after")
-    def _anisotropy_needs_rays(self) -> Self:
+    def _consistent(self) -> Self:
         if (self.eta or self.delta) and self.arrivals != "ray":
             raise ValueError("hyperbolae have no anisotropy; set arrivals to ray")
+        layered = {"inlines", "crosslines", "fold", "irregular", "arrivals", "lens", "multiples"}
+        if self.model and (given := layered & self.model_dump(exclude_defaults=True).keys()):
+            raise ValueError(f"a model has no use for {', '.join(sorted(given))}; leave that out")
         return self

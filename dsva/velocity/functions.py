@@ -10,7 +10,7 @@ from scipy.ndimage import maximum_filter1d
 from scipy.spatial import KDTree
 
 from dsva.velocity.dix import constrained_dix
-from dsva.velocity.nodes import NodeGrid, TimeNodes, hats
+from dsva.velocity.nodes import NodeGrid, TimeNodes, hats, lattice
 from dsva.velocity.rms_kernel import Doubles
 
 Kind = Literal["v_rms", "v_interval"]
@@ -29,6 +29,8 @@ class Function:
     values: Doubles
     inline: float = 0.0
     crossline: float = 0.0
+    depth: Doubles | None = None
+    """Of each value, if it was given as interval velocity in depth."""
 
 
 @dataclass(frozen=True)
@@ -62,6 +64,16 @@ class Functions:
         if self.kind == "v_interval":
             columns = grid.time.v_rms(columns, time)
         return _interpolate(known[used], columns, wanted).reshape(grid.shape)
+
+    def in_depth(self, inline: Doubles, crossline: Doubles, depth: Doubles) -> Doubles:
+        """On these axes, where all were given in depth."""
+        known, wanted = self.locations, lattice(inline, crossline)
+        used = nearest(known, wanted)
+        members = (self.members[k] for k in used)
+        columns = np.array(
+            [np.interp(depth, m.depth, m.values) for m in members if m.depth is not None]
+        )
+        return _interpolate(known[used], columns, wanted).reshape(len(inline), len(crossline), -1)
 
     def _column(
         self, member: Function, nodes: TimeNodes, limits: tuple[float, float], side: int

@@ -33,14 +33,17 @@ def _functions(places: Doubles, axis: Doubles, values: NDArray[np.floating]) -> 
 
 
 def read_store(path: Path, quantity: str | None, choose: Choose) -> RawFile:
-    field = store.open_store(path, "velocity")[quantity or "v_interval"]
+    axis, unit = ("depth", "m") if store.kind_of(path) == "depth" else ("time", "s")
+    if axis == "depth" and quantity == "v_rms":
+        raise Malformed("it holds only interval velocity")
+    field = store.open_store(path, "velocity" if axis == "time" else axis)[quantity or "v_interval"]
     places = lattice(field.inline.values, field.crossline.values)
     chosen = choose(places)
     rows, columns = np.divmod(chosen, field.shape[1])
     with store.reading(path):
         values = [field[row].values[columns[rows == row]] for row in np.unique(rows)]
-    stated = {"quantity": str(field.name), "units": "m/s", "domain": "time", "axis_units": "s"}
-    return RawFile(_functions(places[chosen], field.time.values, np.concatenate(values)), stated)
+    stated = {"quantity": str(field.name), "units": "m/s", "domain": axis, "axis_units": unit}
+    return RawFile(_functions(places[chosen], field[axis].values, np.concatenate(values)), stated)
 
 
 def read_segy(path: Path, given: VelocityFile, choose: Choose, progress: Progress) -> RawFile:

@@ -142,9 +142,10 @@ def _convert(
         axis, values = axis[order] * _SI[axis_units], values[order] * _SI[units]
         if kind == "v_rms" and ((np.diff(axis) == 0) & (np.diff(values) != 0)).any():
             raise Malformed("it gives two RMS velocities for one time and place; check its columns")
+        depth = axis if in_depth and kind == "v_interval" else None
         if in_depth:
             axis = (time_from_rms if kind == "v_rms" else time_from_interval)(axis, values)
-        members[inline, crossline] = Function(axis, values, inline, crossline)
+        members[inline, crossline] = Function(axis, values, inline, crossline, depth)
     return Functions(kind, list(members.values()))
 
 

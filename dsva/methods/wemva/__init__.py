@@ -1,0 +1,1 @@
+"""Common-azimuth wave-equation migration, and velocity analysis with it."""

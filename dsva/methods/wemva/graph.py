@@ -1,0 +1,160 @@
+"""The task graph: tiles of traces become groups of frequencies, whose images and gradients are
+summed as trees on the workers."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dsva.cluster.executor import Executor
+from dsva.methods.wemva import focus
+from dsva.methods.wemva.cost import BRANCHES, Plan
+from dsva.methods.wemva.grid import Grid
+from dsva.methods.wemva.propagator import Medium, Propagator, Waves
+from dsva.methods.wemva.regularise import HALO, Recording, regularise
+from dsva.signal.moveout_kernel import Floats
+from dsva.survey.axes import Box, box_size, boxes
+from dsva.survey.gathers import Reader, Source
+from dsva.velocity.rms_kernel import Doubles
+
+Batch = tuple[Doubles, Waves]
+"""Angular frequencies that go down together, and their data."""
+Tiles = list[tuple[Box, Waves]]
+# Tasks that read the survey. Each hands a piece to every group of frequencies.
+_MOST_READERS = 32
+
+
+@dataclass(frozen=True)
+class Imager:
+    """Nothing runs until an image is asked for. The data then stay on the workers."""
+
+    executor: Executor
+    source: Source
+    recording: Recording
+    grid: Grid
+    resource: str | None = None
+
+    def image(self, medium: Medium) -> Any:
+        """A handle on the complex image."""
+        return self._image(self.executor.submit(hold, medium))
+
+    def evaluate(self, medium: Medium, objective: focus.Objective | None) -> list[NDArray]:
+        """The image's power at each offset and, for an `objective`, its gradient by velocity."""
+        submit, found = self.executor.submit, []
+        while not found:
+            workers, held = self.executor.live_workers(self.resource), submit(hold, medium)
+            image = self._image(held)
+            wanted = [submit(focus.measure_powers, image, resource=self.resource)]
+            if objective:
+                pull = submit(focus.pull_on, image, objective, resource=self.resource)
+                wanted.append(self._sum(migrate_gradient, held, pull, self._plan.kept))
+            found = self.executor.gather(wanted, workers)
+        return found
+
+    def _image(self, medium: Any) -> Any:
+        return self._sum(migrate, medium)
+
+    def _sum(self, task: Callable[..., NDArray], *arguments: Any) -> Any:
+        parts = [
+            self._on(k, task, group, self.grid, *arguments) for k, group in enumerate(self._groups)
+        ]
+        stride = 1
+        while len(parts) > 1:
+            firsts = range(0, len(parts), BRANCHES)
+            parts = [self._on(k * stride, add_arrays, *parts[k : k + BRANCHES]) for k in firsts]
+            stride *= BRANCHES
+        return parts[0]
+
+    def _on(self, index: int, task: Callable[..., Any], *arguments: Any) -> Any:
+        workers = self.executor.live_workers(self.resource)
+        worker = workers[index % len(workers)]
+        return self.executor.submit(task, *arguments, worker=worker, resource=self.resource)
+
+    @cached_property
+    def _plan(self) -> Plan:
+        return Plan.of(self.grid, self.executor.size)
+
+    @cached_property
+    def _groups(self) -> list[Any]:
+        tiles = self._tiles()
+        count = min(len(tiles), _MOST_READERS, self.executor.shares)
+        strips = [
+            self._on(k, regularise_tiles, tiles[k::count], self.recording, self.grid)
+            for k in range(count)
+        ]
+        groups = []
+        for index, batches in enumerate(self._plan.groups):
+            chosen = np.concatenate(batches)
+            pieces = [self._on(k, select, strip, chosen) for k, strip in enumerate(strips)]
+            groups.append(self._on(index, assemble, self.grid, batches, *pieces))
+        return groups
+
+    def _tiles(self) -> list[tuple[Reader, Box]]:
+        grid, survey, recording = self.grid, self.source.survey, self.recording
+        shape, spacing = (grid.lines, grid.midpoints), (grid.line_spacing, grid.spacing)
+        load = max(survey.nbytes, 4 * self._plan.data) / np.prod(shape)
+        cells = min(self.executor.chunk_bytes / load, np.prod(shape) / self.executor.shares + 1)
+        tiles = []
+        for tile in boxes(shape, box_size(shape, cells, (1, 1))):
+            spans = [
+                (step * (part.start - HALO - 1), step * (part.stop + HALO + 1))
+                for part, step in zip(tile, spacing, strict=True)
+            ]
+            rows, columns = (
+                slice(*np.searchsorted(recording.frame.positions(axis), span).tolist())
+                for axis, span in enumerate(recording.ordered(*spans))
+            )
+            if survey.fold[rows, columns].any():
+                tiles.append((self.source.reader((rows, columns)), tile))
+        return tiles
+
+
+def hold(value: Any) -> Any:
+    """Sent once, and copied from worker to worker."""
+    return value
+
+
+def regularise_tiles(tiles: list[tuple[Reader, Box]], recording: Recording, grid: Grid) -> Tiles:
+    return [(tile, regularise(reader, recording, grid, tile)) for reader, tile in tiles]
+
+
+def select(tiles: Tiles, chosen: NDArray[np.intp]) -> Tiles:
+    return [(tile, data[chosen]) for tile, data in tiles]
+
+
+def assemble(grid: Grid, batches: list[NDArray[np.intp]], *pieces: Tiles) -> list[Batch]:
+    counts = [len(batch) for batch in batches]
+    data = np.zeros((sum(counts), grid.lines, grid.offsets, grid.midpoints), np.complex64)
+    for (lines, midpoints), values in (tile for piece in pieces for tile in piece):
+        data[:, lines, :, midpoints] = values
+    omega, parts = (
+        2 * np.pi / grid.period * np.array(grid.harmonics),
+        np.split(data, np.cumsum(counts)[:-1]),
+    )
+    return [(omega[batch], part) for batch, part in zip(batches, parts, strict=True)]
+
+
+def migrate(group: list[Batch], grid: Grid, medium: Medium) -> Waves:
+    propagator, image = Propagator(grid, medium), np.zeros(grid.image_shape, np.complex64)
+    for omega, data in group:
+        propagator.migrate(data, omega, image)
+    return image
+
+
+def migrate_gradient(
+    group: list[Batch], grid: Grid, medium: Medium, pull: Waves, kept: int
+) -> Floats:
+    propagator, gradient = Propagator(grid, medium), np.zeros_like(medium.velocity)
+    for omega, data in group:
+        propagator.gradient(data, omega, pull, kept, gradient)
+    return gradient
+
+
+def add_arrays(first: NDArray, *others: NDArray) -> NDArray:
+    total = first.copy()
+    for other in others:
+        total += other
+    return total

@@ -1,0 +1,93 @@
+"""The stages and their grids, from the data and the start."""
+
+from math import ceil
+
+import numpy as np
+
+from dsva import limits
+from dsva.errors import InputError
+from dsva.methods.problem import Depth
+from dsva.methods.wemva.grid import Grid
+from dsva.methods.wemva.regularise import Recording
+from dsva.methods.wemva.settings import WaveStage, WemvaSettings
+from dsva.signal.conditioning import Conditioning
+
+# Samples in the shortest wavelength. The image is complex, and so needs no more in depth.
+_PER_WAVELENGTH = 2.5
+# The highest frequency over the dominant, and the largest offset over the image's half-offset.
+_HIGHEST, _WINDOW = 1.3, 6
+_FEWEST_LAGS = 6
+# For each stage: its share of the highest frequency, and the nodes' spacing as a share of the
+# largest offset and of the depth.
+_STAGES = ((0.6, 2.0, 1.0), (0.6, 1.0, 1 / 2), (0.8, 1 / 2, 1 / 4), (1.0, 1 / 4, 1 / 8))
+# Data are kept up to this many times the start's time to the deepest level at the largest offset.
+_LATE = 1.1
+
+
+def recording_of(depth: Depth, conditioning: Conditioning) -> Recording:
+    return Recording(depth.frame, depth.along, conditioning, depth.guide, depth.removal)
+
+
+def highest(conditioning: Conditioning, settings: WemvaSettings) -> float:
+    return settings.max_frequency or round(
+        max(_HIGHEST * conditioning.frequency, 3 * conditioning.band[0]), 1
+    )
+
+
+def stages_of(depth: Depth, conditioning: Conditioning, settings: WemvaSettings) -> list[WaveStage]:
+    if not settings.update:
+        return []
+    top, deepest = highest(conditioning, settings), depth.start.axes[2][-1]
+    reach, least = (
+        min(depth.source.survey.max_offset, 2 * deepest),
+        min(2.5 * conditioning.band[0], top),
+    )
+    return settings.stages or [
+        WaveStage(
+            max_frequency=round(max(share * top, least), 1),
+            spacing=(round(lateral * reach, 1), round(vertical * deepest, 1)),
+        )
+        for share, lateral, vertical in _STAGES
+    ]
+
+
+def grid_of(
+    depth: Depth,
+    conditioning: Conditioning,
+    settings: WemvaSettings,
+    frequency: float | None = None,
+) -> Grid:
+    """For a stage up to this `frequency`, or else for the final image, on the model's depths."""
+    survey, frame, (*_, levels) = depth.source.survey, depth.frame, depth.start.axes
+    top, low = frequency or highest(conditioning, settings), conditioning.band[0] / 2
+    if not 2.6 * low < top <= 0.5 / survey.time.step:
+        raise InputError(
+            f"wemva cannot end its band at {top:g} Hz: these data allow {2.6 * low:.3g} to "
+            f"{0.5 / survey.time.step:g} Hz. Change wemva.max_frequency or conditioning.band."
+        )
+    mean = depth.start.values.mean(axis=(0, 1))
+    cell = float(np.quantile(mean, 0.1)) / top / _PER_WAVELENGTH
+
+    def sampled(axis: int, least: float) -> tuple[float, int]:
+        cells = ceil(frame.length(axis) / max(least, frame.bin_size[axis]) - 1e-6)
+        return (frame.length(axis) / cells if cells else cell), cells + 1
+
+    spacing, midpoints = sampled(depth.along, cell)
+    depths = max(ceil(levels[-1] / cell), 8) if frequency else len(levels) - 1
+    vertical = float(np.trapezoid(2 / mean, levels))
+    latest = _LATE * np.hypot(vertical, survey.max_offset * vertical / (2 * levels[-1]))
+    window = settings.half_offset or survey.max_offset / _WINDOW
+    grid = Grid(
+        spacing,
+        midpoints,
+        int(survey.max_offset / spacing) + 2,
+        max(round(2 * window / spacing), _FEWEST_LAGS),
+        *sampled(1 - depth.along, cell),
+        float(levels[-1] / depths),
+        depths,
+        float(max(min(latest, survey.time.end), _LATE * vertical)),
+        (low, top),
+    )
+    remedy = "Lower wemva.max_frequency or wemva.half_offset, or check the bin size."
+    limits.check("Offsets in a wavefield", grid.offsets + grid.lags, limits.FOLD, remedy)
+    return grid

@@ -1,0 +1,82 @@
+"""What a run will need, known before it starts."""
+
+import time
+from dataclasses import replace
+from math import ceil, prod
+from typing import Any
+
+import numpy as np
+
+from dsva.cluster import sizing
+from dsva.methods.problem import Depth
+from dsva.methods.wemva import layout
+from dsva.methods.wemva.cost import Plan
+from dsva.methods.wemva.grid import Grid
+from dsva.methods.wemva.propagator import Medium, Propagator
+from dsva.methods.wemva.settings import WemvaSettings
+from dsva.signal.conditioning import Conditioning
+
+# In migrations: a gradient with all its wavefields held, and one that makes them again.
+_GRADIENT = (3.5, 4.5)
+# The wavefield that is timed is cut down to about this many values.
+_TIMED = 2_000_000
+
+
+def needs(
+    depth: Depth, conditioning: Conditioning, settings: WemvaSettings
+) -> list[tuple[Grid, Plan]]:
+    """Of each stage, then of the final image. It refuses what a worker cannot hold."""
+    tops = [stage.max_frequency for stage in layout.stages_of(depth, conditioning, settings)]
+    grids = [layout.grid_of(depth, conditioning, settings, top) for top in (*tops, None)]
+    size = depth.executor.planned
+    plans = [Plan.of(grid, size, grid is not grids[-1]) for grid in grids]
+    max(plans, key=lambda plan: plan.memory).check(size)
+    return list(zip(grids, plans, strict=True))
+
+
+def table(
+    depth: Depth, conditioning: Conditioning, settings: WemvaSettings
+) -> list[dict[str, Any]]:
+    """For a dry run. Each stage is taken to use all its iterations."""
+    rows, found = [], needs(depth, conditioning, settings)
+    for grid, plan in found:
+        last = len(rows) == len(found) - 1
+        # The start is migrated too, for the picture.
+        passes = (
+            1 + settings.update
+            if last
+            else (settings.max_iterations + 2) * _GRADIENT[plan.kept < grid.depths]
+        )
+        steps = len(grid.harmonics) * grid.depths * prod(grid.shape)
+        rows.append(
+            {
+                "Step": "image" if last else f"stage {len(rows) + 1}",
+                "Hz": f"{grid.band[1]:g}",
+                "Frequencies": len(grid.harmonics),
+                "Wavefield": " x ".join(map(str, grid.shape)),
+                "Depths": grid.depths,
+                "Data, GB": plan.data / 1e9,
+                "Task, GB": plan.memory / 1e9,
+                "Worker, GB": sizing.limit(plan.memory) / 1e9,
+                "Core-hours": passes * steps * step_seconds(grid) / 3600,
+            }
+        )
+    return rows
+
+
+def step_seconds(grid: Grid) -> float:
+    """For one value of the wavefield, on this processor."""
+    lines = max(ceil(grid.lines * min(_TIMED / prod(grid.shape), 1)), min(grid.lines, 2))
+    grid = replace(grid, lines=lines, depths=1)
+    y, x, _ = grid.model_axes
+    omega = np.array([2 * np.pi * np.mean(grid.band)])
+    speed = grid.spacing * grid.band[1] * 2.5
+    propagator = Propagator(
+        grid, Medium(np.full((1, len(y), len(x)), 1.1 * speed, "f4"), np.array([speed]))
+    )
+    times = []
+    for _ in range(4):
+        fields, began = np.ones((1, *grid.shape), np.complex64), time.perf_counter()
+        propagator.step(fields, omega, 0)
+        times.append(time.perf_counter() - began)
+    return min(times) / prod(grid.shape)

@@ -1,0 +1,37 @@
+"""The `wemva` section of the settings."""
+
+from typing import Annotated, Literal
+
+from pydantic import Field
+
+from dsva.schema import Count, Number, Positive, Section
+
+
+class WaveStage(Section):
+    max_frequency: Positive
+    """In Hz."""
+    spacing: tuple[Positive, Positive]
+    """Between the nodes in m: [lateral, in depth]."""
+
+
+class WemvaSettings(Section):
+    update: bool = True
+    """`false` only migrates, with the start."""
+    max_frequency: Positive | None = None
+    """Where the band has tapered to zero, in Hz. Cost grows with its fourth power on a line, and up
+    to its fifth in 3-D. Default: 1.3 times the dominant frequency."""
+    half_offset: Positive | None = None
+    """The largest subsurface half-offset, in m. Default: a sixth of the largest offset."""
+    objective: Literal["normalised", "plain"] = "normalised"
+    """`normalised` divides by the image's power. `plain` does not, as in Fei, Williamson and Houry."""
+    alpha: Annotated[Number, Field(ge=0, le=1000)] = 0.2
+    """Weight of the image's power at zero offset, with offset as a share of `half_offset`."""
+    optimiser: Literal["l-bfgs", "steepest"] = "l-bfgs"
+    """`l-bfgs`, or `steepest` descent."""
+    stages: Annotated[list[WaveStage], Field(min_length=1)] | None = None
+    """[{max_frequency: Hz, spacing: [lateral, in depth]}, ...] with nodes that many m apart, run in
+    order. Default: four, from the band, the offsets and the depth."""
+    max_iterations: Count = 12
+    """Limit for each stage."""
+    resource: Annotated[str, Field(min_length=1)] | None = None
+    """Run the wave equation only on workers that have this Dask resource."""

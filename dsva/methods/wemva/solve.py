@@ -1,0 +1,142 @@
+"""Wave-equation migration velocity analysis (Fei, Williamson and Houry), coarse to fine."""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from dsva.checkpoints import Checkpoints, Saved
+from dsva.errors import InputError
+from dsva.methods.problem import Depth, Problem, Solution
+from dsva.methods.wemva import layout
+from dsva.methods.wemva.focus import Objective
+from dsva.methods.wemva.graph import Imager
+from dsva.methods.wemva.settings import WaveStage, WemvaSettings
+from dsva.methods.wemva.update import Update, as_volume, medium_of, survey_axes
+from dsva.optimize import Scaled, minimise, steepest_descent
+from dsva.progress import Progress
+from dsva.signal.conditioning import Conditioning
+from dsva.velocity.rms_kernel import Doubles
+from dsva.velocity.volume import Volume
+
+# The reference is frozen within a stage, at this share of the slowest velocity at each depth.
+_REFERENCE = 0.9
+# In log velocity: the first step's largest change, and the most that a node changes in a stage.
+_FIRST_STEP, _MOST = 0.03, 0.5
+# Iterations end when they gain this share of the image's mean squared offset.
+_TOLERANCE = 0.002
+_STIFFNESS = 0.0
+
+
+def solve(problem: Problem, settings: WemvaSettings, progress: Progress) -> Solution:
+    depth, conditioning = problem.depth, problem.conditioning
+    assert depth
+    model, records, checkpoints = depth.start, [], problem.chunks.checkpoints
+    stages = layout.stages_of(depth, conditioning, settings)
+    for done, stage in enumerate(stages, 1):
+        name = f"wemva: to {stage.max_frequency:g} Hz, nodes {stage.spacing[0]:.0f} m apart"
+        progress.begin(name, later=len(stages) - done)
+        imager = imager_of(depth, conditioning, settings, stage.max_frequency)
+        descent = _Descent(depth, imager, model, stage, settings, checkpoints)
+        saved = checkpoints.remember((model, stage), partial(descent.run, progress), "stage")
+        update = Update(depth, model, model.axes, stage.spacing)
+        model = model.with_values(update.velocity(saved["nodes"]))
+        records.append(saved["record"])
+    return Solution(model.in_time(problem.start.grid), {"stages": records}, depth=model)
+
+
+def imager_of(
+    depth: Depth,
+    conditioning: Conditioning,
+    settings: WemvaSettings,
+    frequency: float | None = None,
+) -> Imager:
+    grid, recording = (
+        layout.grid_of(depth, conditioning, settings, frequency),
+        layout.recording_of(depth, conditioning),
+    )
+    return Imager(depth.executor, depth.source, recording, grid, settings.resource)
+
+
+def migrate(depth: Depth, imager: Imager, model: Volume) -> Any:
+    """A handle on the image."""
+    velocity = model.on(survey_axes(depth, imager.grid)).values
+    return imager.image(medium_of(depth, velocity, velocity.min(axis=(0, 1))))
+
+
+@dataclass(frozen=True)
+class _Descent:
+    depth: Depth
+    imager: Imager
+    model: Volume
+    stage: WaveStage
+    settings: WemvaSettings
+    checkpoints: Checkpoints
+
+    def run(self, progress: Progress) -> Saved:
+        depth, settings, seen = self.depth, self.settings, {}
+        update = Update(depth, self.model, survey_axes(depth, self.imager.grid), self.stage.spacing)
+        start = np.zeros(update.shape)
+        reference = _REFERENCE * update.velocity(start).min(axis=(0, 1))
+
+        def evaluate(nodes: Doubles, objective: Objective | None) -> Saved:
+            def compute() -> Saved:
+                velocity = update.velocity(nodes)
+                powers, *rest = self.imager.evaluate(
+                    medium_of(depth, velocity, reference), objective
+                )
+                pulls = (update.adjoint(velocity, as_volume(depth, g)) for g in rest)
+                return dict(zip(("powers", "gradient"), (powers, *pulls), strict=False))
+
+            if (key := (nodes.tobytes(), objective)) not in seen:
+                seen[key] = self.checkpoints.remember((nodes, objective), compute)
+            return seen[key]
+
+        plain = settings.objective == "plain"
+        objective = Objective(
+            settings.alpha, evaluate(start, None)["powers"].sum() if plain else None
+        )
+        first = evaluate(start, objective)
+        if not first["powers"].any():
+            raise InputError(
+                "wemva's image is empty. Check depth.max, the mutes and wemva.max_frequency."
+            )
+        unit = _TOLERANCE * Objective(0)(first["powers"])[0]
+
+        def function(nodes: Doubles) -> tuple[float, Doubles]:
+            found = evaluate(nodes, objective)
+            penalty, force = _roughness(nodes)
+            return objective(found["powers"])[0] / unit + penalty, found["gradient"] / unit + force
+
+        slope = np.abs(first["gradient"]) + 1e-30
+        scale = Scaled(_FIRST_STEP * float(np.linalg.norm(slope) / slope.max()), start.shape)
+        descend = steepest_descent if settings.optimiser == "steepest" else minimise
+        bounds = start - _MOST, start + _MOST
+        outcome = descend(
+            function,
+            start,
+            bounds,
+            scale,
+            1,
+            settings.max_iterations,
+            lambda value: progress.advance(value * unit),
+        )
+        last = evaluate(outcome.model, objective)
+        record = self.stage.model_dump() | {
+            "nodes": list(update.shape),
+            "objective": [value * unit for value in outcome.history],
+            "evaluations": outcome.evaluations,
+            "stopped": outcome.reason,
+            "focus": [_focus(found["powers"]) for found in (first, last)],
+        }
+        return {"nodes": outcome.model, "record": record}
+
+
+def _roughness(nodes: Doubles) -> tuple[float, Doubles]:
+    return 0.5 * _STIFFNESS * float((nodes**2).mean()), _STIFFNESS * nodes / nodes.size
+
+
+def _focus(powers: Doubles) -> float:
+    """The share of the image's power at zero offset."""
+    return round(float(powers[len(powers) // 2] / powers.sum()), 4)

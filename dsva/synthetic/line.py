@@ -1,0 +1,35 @@
+"""A 2-D line that is shot over the user's model."""
+
+from pathlib import Path
+
+import numpy as np
+
+from dsva import limits
+from dsva.errors import InputError
+from dsva.synthetic.settings import ModelFile
+from dsva.velocity.depth import time_from_interval
+from dsva.velocity.rms_kernel import Doubles
+
+
+def read_model(given: ModelFile) -> Doubles:
+    """On (distance, depth)."""
+    path, size = Path(given.file), 4 * given.shape[0] * given.shape[1]
+    if not path.is_file() or path.stat().st_size != size:
+        raise InputError(f"{path} is not a file of {size} bytes. Check model.file and model.shape.")
+    model = np.fromfile(path, "<f4").reshape(given.shape[::-1]).astype(float)
+    if not ((model >= limits.SLOWEST) & (model <= limits.FASTEST)).all():
+        raise InputError(
+            f"{path} holds values that are not velocities in m/s. Check the byte order."
+        )
+    return model
+
+
+def vertical_truth(model: Doubles, step: float, x: Doubles, time: Doubles) -> dict[str, Doubles]:
+    """Interval and RMS velocity against vertical time, under these distances."""
+    depth = step * np.arange(model.shape[1])
+    columns = model[np.round(x / step).astype(int)]
+    v = np.array([np.interp(time, time_from_interval(depth, column), column) for column in columns])
+    return {
+        "v_interval": v[None],
+        "v_rms": np.sqrt(np.cumsum(v**2, 1) / (1 + np.arange(len(time))))[None],
+    }
