@@ -37,10 +37,9 @@ class Preconditioner(Protocol):
 
 @dataclass(frozen=True)
 class Scaled:
-    """The `Preconditioner` that only sets the length of the first step."""
+    """The `Preconditioner` that only scales each variable."""
 
-    factor: float
-    shape: tuple[int, ...]
+    factor: Array
 
     def forward(self, variables: Array) -> Array:
         return self.factor * variables
@@ -49,7 +48,7 @@ class Scaled:
         return self.factor * gradient
 
     def diagonal(self) -> Array:
-        return np.full(self.shape, self.factor**-2)
+        return self.factor**-2
 
 
 @dataclass
@@ -149,7 +148,7 @@ def steepest_descent(
     outcome.history.append(value)
     while len(outcome.history) <= max_iterations and idle < _PATIENCE and length > _SHORTEST:
         slope = preconditioner.adjoint(gradient)
-        step = preconditioner.forward(slope * length / max(np.linalg.norm(slope), 1e-300))
+        step = preconditioner.forward(slope * length / max(float(np.linalg.norm(slope)), 1e-300))
         trial = np.clip(outcome.model - step, *bounds)
         found, outcome.evaluations = objective(trial), outcome.evaluations + 1
         length *= 2 if found[0] < value else 0.25

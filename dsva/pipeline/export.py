@@ -79,19 +79,16 @@ def export(results: Path, path: Path, settings: ExportSettings, progress: Progre
         form != "segy" or given & {"domain", "units", "every", "step"}
     ):
         raise InputError(
-            f"{path}: traces are written as SEG-Y, whole, and on their own axis. Leave out --format, "
-            "--domain, --units, --every and --step."
+            f"{path}: traces are written as SEG-Y, whole, and on their own axis. Leave out "
+            "--format, --domain, --units, --every and --step."
         )
     if store.kind_of(source) == "depth":
         return _export_depth(source, path, form, settings)
     velocity = store.open_store(source, "moveout" if source.name == MOVEOUT else "velocity")
     if source.name == MOVEOUT and settings.what != "gathers":
         raise InputError(f"{source} holds residual moveout and no velocities. Use --what gathers.")
-    in_depth = (settings.what, settings.domain) == (
-        "interval",
-        "depth",
-    ) and "depth" in velocity.attrs
-    if in_depth or settings.what in IMAGES:
+    model = settings.what == "interval" and settings.domain == "depth"
+    if (model and "depth" in velocity.attrs) or settings.what in IMAGES:
         if not (source.parent / DEPTH).exists():
             raise InputError(f"There is no {DEPTH} beside {source}. Run with methods: [wemva].")
         return _export_depth(source.parent / DEPTH, path, form, settings)
@@ -118,8 +115,8 @@ def _export_depth(source: Path, path: Path, form: str, settings: ExportSettings)
         return write_image(path, found, settings.what, settings.angles, settings.overwrite)
     if (settings.what, settings.domain) != ("interval", "depth"):
         raise InputError(
-            f"{source} holds an image and interval velocity in depth. Give --what interval --domain "
-            "depth, or the folder of the run."
+            f"{source} holds an image and interval velocity in depth. Give --what interval "
+            "--domain depth, or the folder of the run."
         )
     return write_field(path, form, _field(found, source, form, settings), settings.overwrite)
 

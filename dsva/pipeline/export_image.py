@@ -1,6 +1,7 @@
 """A depth image or its gathers as SEG-Y."""
 
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -48,7 +49,11 @@ def write_image(
                 if what == "angle-gathers":
                     traces = angle_gathers(traces, half_offset, step, degrees)
                 centre, crossline, cdp = (np.repeat(values, len(labels)) for values in maps)
-                words = {"inline": int(part.inline), "crossline": crossline, "cdp": cdp}
+                words: dict[str, Any] = {
+                    "inline": int(part.inline),
+                    "crossline": crossline,
+                    "cdp": cdp,
+                }
                 headers = new_headers(
                     len(cdp), {"cdp": centre}, offset=np.resize(labels, len(cdp)), **words
                 )

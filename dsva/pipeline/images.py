@@ -60,8 +60,8 @@ def write_depth(path: Path, cube: Cube, imaged: Imaged, progress: Progress) -> N
             "image": (),
             "offset_image": half_offset.shape,
         }.items():
-            shapes = ((*bins, *inner, len(levels)) for bins in (survey.fold.shape, size))
-            store.create_array(scratch, name, *shapes, fill=np.nan, depth=True)  # type: ignore[misc]
+            shape, chunk = ((*bins, *inner, len(levels)) for bins in (survey.fold.shape, size))
+            store.create_array(scratch, name, shape, chunk, np.nan, depth=True)
 
         def calls() -> Iterator[tuple]:
             image = migrate(imaged.depth, imaged.imager, imaged.model)

@@ -26,7 +26,7 @@ def read_model(given: ModelFile) -> Doubles:
 
 def vertical_truth(model: Doubles, step: float, x: Doubles, time: Doubles) -> dict[str, Doubles]:
     """Interval and RMS velocity against vertical time, under these distances."""
-    depth = step * np.arange(model.shape[1])
+    depth = step * np.arange(model.shape[1], dtype=float)
     columns = model[np.round(x / step).astype(int)]
     v = np.array([np.interp(time, time_from_interval(depth, column), column) for column in columns])
     return {

@@ -19,12 +19,21 @@ class Objective:
     alpha: float
     power: float | None = None
 
-    def __call__(self, powers: Doubles) -> tuple[float, Doubles]:
-        """From the power at each offset: the value, and its derivative by each."""
-        h = np.linspace(-1, 1, len(powers))
-        weights, total = h**2 - self.alpha * (abs(h) < 1e-9), self.power or powers.sum() or 1.0
-        value = float(weights @ powers / total)
-        return value, (weights - (0 if self.power else value)) / total
+    def __call__(self, powers: Doubles) -> float:
+        """From the power at each offset."""
+        return float(self._weights(len(powers)) @ powers / self._divisor(powers))
+
+    def slopes(self, powers: Doubles) -> Doubles:
+        return (self._weights(len(powers)) - (0 if self.power else self(powers))) / self._divisor(
+            powers
+        )
+
+    def _weights(self, count: int) -> Doubles:
+        h = np.linspace(-1, 1, count)
+        return h**2 - self.alpha * (abs(h) < 1e-9)
+
+    def _divisor(self, powers: Doubles) -> float:
+        return self.power or float(powers.sum()) or 1.0
 
 
 def whole(level: Waves) -> Waves:
@@ -37,14 +46,15 @@ def _gains(depths: int) -> Doubles:
 
 
 def measure_powers(image: Waves) -> Doubles:
+    """At each offset."""
     powers = np.zeros(image.shape[2])
     for gain, level in zip(_gains(len(image)), image, strict=True):
         powers += gain * (whole(level).view("f4") ** 2).sum(axis=(0, 2), dtype=float)
     return powers
 
 
-def pull_on(image: Waves, objective: Objective) -> Waves:
-    by_power, pull = objective(measure_powers(image))[1][:, None], np.empty_like(image)
+def pull_on(image: Waves, powers: Doubles, objective: Objective) -> Waves:
+    by_power, pull = objective.slopes(powers)[:, None], np.empty_like(image)
     for depth, gain in enumerate(_gains(len(image))):
         pull[depth] = whole(image[depth]).conj() * (4 * gain * by_power).astype("f4")
     return pull

@@ -3,7 +3,7 @@ summed as trees on the workers."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -39,23 +39,21 @@ class Imager:
 
     def image(self, medium: Medium) -> Any:
         """A handle on the complex image."""
-        return self._image(self.executor.submit(hold, medium))
+        return self._sum(migrate, self.executor.submit(hold, medium))
 
     def evaluate(self, medium: Medium, objective: focus.Objective | None) -> list[NDArray]:
         """The image's power at each offset and, for an `objective`, its gradient by velocity."""
-        submit, found = self.executor.submit, []
+        submit = partial(self.executor.submit, resource=self.resource)
+        found: list[NDArray] = []
         while not found:
             workers, held = self.executor.live_workers(self.resource), submit(hold, medium)
-            image = self._image(held)
-            wanted = [submit(focus.measure_powers, image, resource=self.resource)]
+            image = self._sum(migrate, held)
+            wanted = [submit(focus.measure_powers, image)]
             if objective:
-                pull = submit(focus.pull_on, image, objective, resource=self.resource)
+                pull = submit(focus.pull_on, image, wanted[0], objective)
                 wanted.append(self._sum(migrate_gradient, held, pull, self._plan.kept))
             found = self.executor.gather(wanted, workers)
         return found
-
-    def _image(self, medium: Any) -> Any:
-        return self._sum(migrate, medium)
 
     def _sum(self, task: Callable[..., NDArray], *arguments: Any) -> Any:
         parts = [

@@ -10,8 +10,8 @@ from scipy.fft import next_fast_len
 from dsva.signal.moveout_kernel import Floats
 from dsva.velocity.rms_kernel import Doubles
 
-# Cells in which waves are absorbed, and the most that one step takes off them.
-_PAD, _PAD_ACROSS, _ABSORBED = 8, 3, 0.6
+# Cells in which waves are absorbed, and the most nepers that they lose in going down one cell.
+_PAD, _PAD_ACROSS, _ABSORBED = 8, 3, 1.6
 # Vectors hold up to this many complex values.
 _ROUND = 8
 
@@ -71,16 +71,18 @@ class Grid:
     def model_axes(self) -> tuple[Doubles, Doubles, Doubles]:
         """Where the propagator takes velocity: y, x, and the middle of each step."""
         lines, rows, sources = self.shape
-        x = np.arange(rows + sources) + self.first_offset - self.column(0)
-        y, z = np.arange(lines) - self.first_line, np.arange(self.depths) + 0.5
+        x = np.arange(rows + sources, dtype=float) + self.first_offset - self.column(0)
+        y, z = np.arange(lines, dtype=float) - self.first_line, np.arange(self.depths) + 0.5
         return self.line_spacing * y, self.spacing * x, self.depth_step * z
 
     def absorber(self) -> Floats:
         """A factor for each real and imaginary part of a wavefield."""
 
+        rate = _ABSORBED * self.depth_step / self.spacing
+
         def edges(size: int, width: int) -> Doubles:
             inside = np.minimum(np.arange(size), np.arange(size)[::-1])
-            return np.exp(-_ABSORBED * np.maximum(1 - inside / max(width, 1), 0) ** 2 * (size > 1))
+            return np.exp(-rate * np.maximum(1 - inside / max(width, 1), 0) ** 2 * (size > 1))
 
         y, offset, x = map(edges, self.shape, (self.first_line, _PAD, _PAD))
         return (y[:, None, None] * offset[:, None] * np.repeat(x, 2)).astype("f4")

@@ -1,5 +1,6 @@
 """The stages and their grids, from the data and the start."""
 
+from dataclasses import replace
 from math import ceil
 
 import numpy as np
@@ -12,19 +13,23 @@ from dsva.methods.wemva.regularise import Recording
 from dsva.methods.wemva.settings import WaveStage, WemvaSettings
 from dsva.signal.conditioning import Conditioning
 
-# Samples in the shortest wavelength. The image is complex, and so needs no more in depth.
-_PER_WAVELENGTH = 2.5
+# Samples in the shortest wavelength. A stage's image is complex, and needs no more in depth.
+# The final one has more, which keep steep dips at the highest frequency too.
+_IN_STAGES, _IN_IMAGE = 2.5, 4.0
 # The highest frequency over the dominant, and the largest offset over the image's half-offset.
-_HIGHEST, _WINDOW = 1.3, 6
+_HIGHEST, _WINDOW = 1.5, 6
 _FEWEST_LAGS = 6
-# For each stage: its share of the highest frequency, and the nodes' spacing as a share of the
-# largest offset and of the depth.
-_STAGES = ((0.6, 2.0, 1.0), (0.6, 1.0, 1 / 2), (0.8, 1 / 2, 1 / 4), (1.0, 1 / 4, 1 / 8))
+# For each stage: its share of the highest frequency; the nodes' spacing as a share of the largest
+# offset and of the depth; and its damping. Undamped, fine nodes lower the objective below its value
+# in the true earth.
+_STAGES = ((0.7, 2, 1, 0.3), (0.7, 1, 1 / 2, 2), (0.85, 0.4, 1 / 4, 4), (1, 1 / 4, 1 / 8, 4))
 # Data are kept up to this many times the start's time to the deepest level at the largest offset.
 _LATE = 1.1
 
 
-def recording_of(depth: Depth, conditioning: Conditioning) -> Recording:
+def recording_of(depth: Depth, conditioning: Conditioning, settings: WemvaSettings) -> Recording:
+    mutes = conditioning.settings.model_copy(update={"stretch": settings.stretch})
+    conditioning = replace(conditioning, settings=mutes)
     return Recording(depth.frame, depth.along, conditioning, depth.guide, depth.removal)
 
 
@@ -46,8 +51,9 @@ def stages_of(depth: Depth, conditioning: Conditioning, settings: WemvaSettings)
         WaveStage(
             max_frequency=round(max(share * top, least), 1),
             spacing=(round(lateral * reach, 1), round(vertical * deepest, 1)),
+            damping=damping,
         )
-        for share, lateral, vertical in _STAGES
+        for share, lateral, vertical, damping in _STAGES
     ]
 
 
@@ -66,7 +72,7 @@ def grid_of(
             f"{0.5 / survey.time.step:g} Hz. Change wemva.max_frequency or conditioning.band."
         )
     mean = depth.start.values.mean(axis=(0, 1))
-    cell = float(np.quantile(mean, 0.1)) / top / _PER_WAVELENGTH
+    cell = float(np.quantile(mean, 0.1)) / top / (_IN_STAGES if frequency else _IN_IMAGE)
 
     def sampled(axis: int, least: float) -> tuple[float, int]:
         cells = ceil(frame.length(axis) / max(least, frame.bin_size[axis]) - 1e-6)

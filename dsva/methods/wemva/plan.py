@@ -17,7 +17,7 @@ from dsva.methods.wemva.settings import WemvaSettings
 from dsva.signal.conditioning import Conditioning
 
 # In migrations: a gradient with all its wavefields held, and one that makes them again.
-_GRADIENT = (3.5, 4.5)
+GRADIENT = (3.5, 4.5)
 # The wavefield that is timed is cut down to about this many values.
 _TIMED = 2_000_000
 
@@ -38,14 +38,15 @@ def table(
     depth: Depth, conditioning: Conditioning, settings: WemvaSettings
 ) -> list[dict[str, Any]]:
     """For a dry run. Each stage is taken to use all its iterations."""
-    rows, found = [], needs(depth, conditioning, settings)
+    rows: list[dict[str, Any]] = []
+    found = needs(depth, conditioning, settings)
     for grid, plan in found:
         last = len(rows) == len(found) - 1
         # The start is migrated too, for the picture.
         passes = (
             1 + settings.update
             if last
-            else (settings.max_iterations + 2) * _GRADIENT[plan.kept < grid.depths]
+            else (settings.max_iterations + 2) * GRADIENT[plan.kept < grid.depths]
         )
         steps = len(grid.harmonics) * grid.depths * prod(grid.shape)
         rows.append(

@@ -1,7 +1,7 @@
 """Common-azimuth migration of some frequencies, and its adjoint state.
 
 The image is the sum of the wavefields at positive frequencies, so it is complex and its real part
-is the usual one. Transposes are not conjugated: for a real J, `pull` is such that dJ = Re Σ pull dI.
+is the usual one. Transposes are not conjugated: `pull` is such that dJ = Re Σ pull dI.
 """
 
 from dataclasses import dataclass

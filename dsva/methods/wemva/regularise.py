@@ -30,8 +30,8 @@ HALO = 7
 _EMPTY = 2e-5
 # The data fade over this share of the offsets, and this many midpoints at each end.
 _FAR, _ENDS = 0.25, 4
-# Hardly a mute: the real one follows the averaging.
-_OPEN = 3.0
+# Periods that the direct wave lasts.
+_DIRECT = 1.5
 
 
 @dataclass(frozen=True)
@@ -55,10 +55,12 @@ def regularise(reader: Reader, recording: Recording, grid: Grid, tile: Box) -> W
     """These lines and midpoints. The `reader` gives their traces and those of the halo."""
     low, high = grid.band
     conditioning = replace(recording.conditioning, band=(2 * low, high / 1.3))
-    gathers = condition(_read(reader, recording), conditioning)
+    gathers = condition(_reflections(_read(reader, recording), recording), conditioning)
     time = gathers.time
     sloth = recording.guide.sloth(np.zeros((1, 2)), time.values)
-    flat, live = Moveout.muted(gathers, time, sloth, _OPEN, conditioning.taper).correct(sloth)
+    flat, live = Moveout.muted(
+        gathers, time, sloth, 2 * conditioning.settings.stretch, conditioning.taper
+    ).correct(sloth)
 
     wide = [
         slice(max(t.start - HALO, 0), min(t.stop + HALO, n))
@@ -89,6 +91,20 @@ def _read(reader: Reader, recording: Recording) -> Gathers:
     return demultiple.primaries(gathers, model.sloth(gathers.location, gathers.time.values))
 
 
+def _reflections(gathers: Gathers, recording: Recording) -> Gathers:
+    """Mute direct and turning waves before the gain, which they would otherwise set."""
+    conditioning, time = recording.conditioning, np.maximum(gathers.time.values, 0)
+    speed, stretch = recording.guide.v_rms(np.zeros((1, 2)), time)[0], conditioning.settings.stretch
+    reach = np.maximum.accumulate(time * speed * np.sqrt(stretch**2 - 1))
+    direct = gathers.offset / speed[0] + _DIRECT * conditioning.taper
+    stretched = stretch * np.interp(gathers.offset, reach, time)
+    first = np.maximum(
+        gathers.recorded[:, 0],
+        np.maximum(stretched, np.minimum(direct, stretched + _DIRECT * conditioning.taper)),
+    )
+    return replace(gathers, recorded=np.c_[first, gathers.recorded[:, 1]].astype("f4"))
+
+
 def _spread(
     gathers: Gathers, recording: Recording, grid: Grid, part: list[slice]
 ) -> tuple[sparse.csr_array, tuple[int, ...]]:
@@ -102,7 +118,7 @@ def _spread(
         midpoint = x / grid.spacing - part[1].start - (np.floor(offset) + j) % 2 / 2
         position = np.array([y, offset, midpoint])
         node = np.floor(position).astype(int) + np.array([[i], [j], [k]])
-        inside = np.flatnonzero(((node.T >= 0) & (node.T < shape)).all(axis=1))
+        inside = np.flatnonzero(((node >= 0) & (node < np.c_[[*shape]])).all(axis=0))
         rows.append(np.ravel_multi_index(tuple(node[:, inside]), shape))
         columns.append(inside)
         weights.append((1 - np.abs(position - node)).prod(axis=0)[inside].astype("f4"))
@@ -118,7 +134,7 @@ def _unflatten(
     room = np.minimum(
         conditioning.settings.stretch * time - recorded, min(period, time[-1]) - recorded
     )
-    weight = np.sin(np.pi / 2 * np.clip(room / (3 * conditioning.taper), 0, 1)) ** 2
+    weight = np.sin(np.pi / 2 * np.clip(room / conditioning.taper, 0, 1)) ** 2
     weight *= np.maximum(np.gradient(recorded), 0) * 2 / period
     return (weight[:, None] * np.exp(-1j * recorded[:, None] * omega)).astype(np.complex64)
 

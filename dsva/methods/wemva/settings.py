@@ -4,7 +4,7 @@ from typing import Annotated, Literal
 
 from pydantic import Field
 
-from dsva.schema import Count, Number, Positive, Section
+from dsva.schema import Count, NonNegative, Number, Positive, Section
 
 
 class WaveStage(Section):
@@ -12,6 +12,8 @@ class WaveStage(Section):
     """In Hz."""
     spacing: tuple[Positive, Positive]
     """Between the nodes in m: [lateral, in depth]."""
+    damping: NonNegative = 4.0
+    """Weight of half the mean squared change of log velocity."""
 
 
 class WemvaSettings(Section):
@@ -19,18 +21,21 @@ class WemvaSettings(Section):
     """`false` only migrates, with the start."""
     max_frequency: Positive | None = None
     """Where the band has tapered to zero, in Hz. Cost grows with its fourth power on a line, and up
-    to its fifth in 3-D. Default: 1.3 times the dominant frequency."""
+    to its fifth in 3-D. Default: 1.5 times the dominant frequency."""
     half_offset: Positive | None = None
     """The largest subsurface half-offset, in m. Default: a sixth of the largest offset."""
+    stretch: Annotated[Number, Field(gt=1, le=100)] = 1.75
+    """In place of `conditioning.stretch`. Migration stretches nothing, so this need only mute
+    direct and turning waves."""
     objective: Literal["normalised", "plain"] = "normalised"
-    """`normalised` divides by the image's power. `plain` does not, as in Fei, Williamson and Houry."""
-    alpha: Annotated[Number, Field(ge=0, le=1000)] = 0.2
+    """`normalised` divides by the image's power. `plain` does not, as in the paper."""
+    alpha: Annotated[Number, Field(ge=0, le=1000)] = 0.05
     """Weight of the image's power at zero offset, with offset as a share of `half_offset`."""
     optimiser: Literal["l-bfgs", "steepest"] = "l-bfgs"
     """`l-bfgs`, or `steepest` descent."""
     stages: Annotated[list[WaveStage], Field(min_length=1)] | None = None
-    """[{max_frequency: Hz, spacing: [lateral, in depth]}, ...] with nodes that many m apart, run in
-    order. Default: four, from the band, the offsets and the depth."""
+    """[{max_frequency: Hz, spacing: [lateral, in depth], damping: 4}, ...] with nodes that many m
+    apart, run in order. Default: four, from the band, the offsets and the depth."""
     max_iterations: Count = 12
     """Limit for each stage."""
     resource: Annotated[str, Field(min_length=1)] | None = None

@@ -12,6 +12,7 @@ from dsva.methods.problem import Depth, Problem, Solution
 from dsva.methods.wemva import layout
 from dsva.methods.wemva.focus import Objective
 from dsva.methods.wemva.graph import Imager
+from dsva.methods.wemva.propagator import Medium
 from dsva.methods.wemva.settings import WaveStage, WemvaSettings
 from dsva.methods.wemva.update import Update, as_volume, medium_of, survey_axes
 from dsva.optimize import Scaled, minimise, steepest_descent
@@ -22,28 +23,40 @@ from dsva.velocity.volume import Volume
 
 # The reference is frozen within a stage, at this share of the slowest velocity at each depth.
 _REFERENCE = 0.9
-# In log velocity: the first step's largest change, and the most that a node changes in a stage.
-_FIRST_STEP, _MOST = 0.03, 0.5
+# In log velocity: the first step's largest change, and the most that a node may hold.
+_FIRST_STEP, _MOST = 0.03, 1.0
+# The objective's usual curvature, in the unit of a stage's damping. It evens out the scales.
+_CURVATURE = 4.0
 # Iterations end when they gain this share of the image's mean squared offset.
 _TOLERANCE = 0.002
-_STIFFNESS = 0.0
 
 
 def solve(problem: Problem, settings: WemvaSettings, progress: Progress) -> Solution:
     depth, conditioning = problem.depth, problem.conditioning
     assert depth
-    model, records, checkpoints = depth.start, [], problem.chunks.checkpoints
+    nodes, model, records, checkpoints = np.zeros(0), depth.start, [], problem.chunks.checkpoints
     stages = layout.stages_of(depth, conditioning, settings)
     for done, stage in enumerate(stages, 1):
         name = f"wemva: to {stage.max_frequency:g} Hz, nodes {stage.spacing[0]:.0f} m apart"
         progress.begin(name, later=len(stages) - done)
         imager = imager_of(depth, conditioning, settings, stage.max_frequency)
-        descent = _Descent(depth, imager, model, stage, settings, checkpoints)
-        saved = checkpoints.remember((model, stage), partial(descent.run, progress), "stage")
-        update = Update(depth, model, model.axes, stage.spacing)
-        model = model.with_values(update.velocity(saved["nodes"]))
+        descent = _Descent(depth, imager, stages[:done], settings, checkpoints)
+        saved = checkpoints.remember((nodes, stage), partial(descent.run, nodes, progress), "stage")
+        nodes = saved["nodes"]
         records.append(saved["record"])
-    return Solution(model.in_time(problem.start.grid), {"stages": records}, depth=model)
+    diagnostics: dict[str, Any] = {"stages": records}
+    if stages:
+        update = Update(depth, model.axes, [stage.spacing for stage in stages])
+        model = model.with_values(update.velocity(nodes))
+        before = _focus(imager.evaluate(_medium(depth, imager, depth.start), None)[0])
+        diagnostics["focus"] = before, (after := records[-1]["focus"][1])
+        progress.note(f"wemva: the power at zero offset went from {before:.1%} to {after:.1%}.")
+        if after < before:
+            progress.warn(
+                "wemva's image is less focused than the start's. Check the mutes, multiples and "
+                "wemva.max_frequency."
+            )
+    return Solution(model.in_time(problem.start.grid), diagnostics, depth=model)
 
 
 def imager_of(
@@ -54,30 +67,39 @@ def imager_of(
 ) -> Imager:
     grid, recording = (
         layout.grid_of(depth, conditioning, settings, frequency),
-        layout.recording_of(depth, conditioning),
+        layout.recording_of(depth, conditioning, settings),
     )
     return Imager(depth.executor, depth.source, recording, grid, settings.resource)
 
 
 def migrate(depth: Depth, imager: Imager, model: Volume) -> Any:
     """A handle on the image."""
+    return imager.image(_medium(depth, imager, model))
+
+
+def _medium(depth: Depth, imager: Imager, model: Volume) -> Medium:
     velocity = model.on(survey_axes(depth, imager.grid)).values
-    return imager.image(medium_of(depth, velocity, velocity.min(axis=(0, 1))))
+    return medium_of(depth, velocity, velocity.min(axis=(0, 1)))
 
 
 @dataclass(frozen=True)
 class _Descent:
     depth: Depth
     imager: Imager
-    model: Volume
-    stage: WaveStage
+    stages: list[WaveStage]
+    """The last is this one. The nodes of the others stay free."""
     settings: WemvaSettings
     checkpoints: Checkpoints
 
-    def run(self, progress: Progress) -> Saved:
+    def run(self, coarser: Doubles, progress: Progress) -> Saved:
         depth, settings, seen = self.depth, self.settings, {}
-        update = Update(depth, self.model, survey_axes(depth, self.imager.grid), self.stage.spacing)
-        start = np.zeros(update.shape)
+        spacings = [stage.spacing for stage in self.stages]
+        update = Update(depth, survey_axes(depth, self.imager.grid), spacings)
+        start, counts = (
+            np.append(coarser, np.zeros(update.sizes[-1])),
+            np.repeat(update.sizes, update.sizes),
+        )
+        damping = np.repeat([stage.damping for stage in self.stages], update.sizes)
         reference = _REFERENCE * update.velocity(start).min(axis=(0, 1))
 
         def evaluate(nodes: Doubles, objective: Objective | None) -> Saved:
@@ -102,17 +124,19 @@ class _Descent:
             raise InputError(
                 "wemva's image is empty. Check depth.max, the mutes and wemva.max_frequency."
             )
-        unit = _TOLERANCE * Objective(0)(first["powers"])[0]
+        unit = _TOLERANCE * Objective(0)(first["powers"])
 
         def function(nodes: Doubles) -> tuple[float, Doubles]:
             found = evaluate(nodes, objective)
-            penalty, force = _roughness(nodes)
-            return objective(found["powers"])[0] / unit + penalty, found["gradient"] / unit + force
+            force = damping * nodes / counts
+            value = objective(found["powers"]) + 0.5 * float((force * nodes).sum())
+            return value / unit, (found["gradient"] + force) / unit
 
-        slope = np.abs(first["gradient"]) + 1e-30
-        scale = Scaled(_FIRST_STEP * float(np.linalg.norm(slope) / slope.max()), start.shape)
+        even = np.sqrt(counts / (damping + _CURVATURE))
+        slope = even * np.abs(function(start)[1]) + 1e-30
+        scale = Scaled(even * _FIRST_STEP * np.linalg.norm(slope) / (even * slope).max())
         descend = steepest_descent if settings.optimiser == "steepest" else minimise
-        bounds = start - _MOST, start + _MOST
+        bounds = 0 * start - _MOST, 0 * start + _MOST
         outcome = descend(
             function,
             start,
@@ -123,18 +147,14 @@ class _Descent:
             lambda value: progress.advance(value * unit),
         )
         last = evaluate(outcome.model, objective)
-        record = self.stage.model_dump() | {
-            "nodes": list(update.shape),
+        record = self.stages[-1].model_dump() | {
+            "nodes": list(update.shapes[-1]),
             "objective": [value * unit for value in outcome.history],
             "evaluations": outcome.evaluations,
             "stopped": outcome.reason,
             "focus": [_focus(found["powers"]) for found in (first, last)],
         }
         return {"nodes": outcome.model, "record": record}
-
-
-def _roughness(nodes: Doubles) -> tuple[float, Doubles]:
-    return 0.5 * _STIFFNESS * float((nodes**2).mean()), _STIFFNESS * nodes / nodes.size
 
 
 def _focus(powers: Doubles) -> float:

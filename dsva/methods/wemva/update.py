@@ -1,7 +1,9 @@
-"""A smooth change to a depth model: its logarithm is a cubic B-spline."""
+"""A smooth change to a depth model. Its logarithm is a sum of cubic B-splines at several scales,
+so that fine nodes can take over what coarse ones had to stand in for."""
 
 from dataclasses import dataclass
 from functools import cached_property
+from math import prod
 
 import numpy as np
 from scipy import sparse
@@ -13,7 +15,7 @@ from dsva.methods.wemva.grid import Grid
 from dsva.methods.wemva.propagator import Medium
 from dsva.signal.moveout_kernel import Floats
 from dsva.velocity.rms_kernel import Doubles
-from dsva.velocity.volume import Axes, Volume, along_axes
+from dsva.velocity.volume import Axes, along_axes
 
 
 def _basis(points: Doubles, length: float, spacing: float) -> sparse.csr_array:
@@ -21,51 +23,59 @@ def _basis(points: Doubles, length: float, spacing: float) -> sparse.csr_array:
     cells = round(length / spacing)
     if not cells:
         return sparse.csr_array(np.ones((len(points), 1)))
-    limits.check(
-        "Nodes along an axis", cells, limits.NODES_PER_AXIS, "Raise wemva.stages' spacing."
-    )
-    return BSpline.design_matrix(
-        np.clip(points / length, 0, 1) * cells, np.arange(-3.0, cells + 4), 3
-    )
+    limits.check("Nodes along an axis", cells, limits.NODES_PER_AXIS, "Raise the stage's spacing.")
+    knots = np.arange(-3.0, cells + 4)
+    return BSpline.design_matrix(np.clip(points / length, 0, 1) * cells, knots, 3)
 
 
 @dataclass(frozen=True)
 class Update:
-    """The `model` on these `axes`, changed within its bounds and outside the water."""
+    """The start on these `axes`, changed within its bounds and outside the water. The nodes of all
+    scales lie end to end in one vector."""
 
     depth: Depth
-    model: Volume
     axes: Axes
-    spacing: tuple[float, float]
+    spacings: list[tuple[float, float]]
 
     @property
-    def shape(self) -> tuple[int, ...]:
-        return tuple(basis.shape[1] for basis in self._bases)
+    def shapes(self) -> list[tuple[int, ...]]:
+        return [tuple(basis.shape[1] for basis in scale) for scale in self._bases]
+
+    @property
+    def sizes(self) -> list[int]:
+        return list(map(prod, self.shapes))
 
     def velocity(self, nodes: Doubles) -> Doubles:
         base, lower, upper, free = self._fields
-        return np.clip(base * np.exp(free * along_axes(self._bases, nodes)), lower, upper)
+        scales = zip(
+            self._bases, np.split(nodes, np.cumsum(self.sizes)[:-1]), self.shapes, strict=True
+        )
+        logs = sum(along_axes(bases, own.reshape(shape)) for bases, own, shape in scales)
+        return np.clip(base * np.exp(free * logs), lower, upper)
 
-    def adjoint(self, velocity: Doubles, gradient: Doubles) -> Doubles:
+    def adjoint(self, velocity: Doubles, gradient: Floats) -> Doubles:
         _, lower, upper, free = self._fields
-        inside = (velocity > lower) & (velocity < upper)
-        return along_axes([basis.T for basis in self._bases], gradient * velocity * free * inside)
+        by_log = gradient * velocity * free * ((velocity > lower) & (velocity < upper))
+        return np.concatenate(
+            [along_axes([b.T for b in bases], by_log).ravel() for bases in self._bases]
+        )
 
     @cached_property
     def _fields(self) -> list[Doubles]:
-        fields = self.model.values, *self.depth.bounds, self.depth.free
-        base, lower, upper, free = (self.model.with_values(f).on(self.axes).values for f in fields)
+        start = self.depth.start
+        fields = start.values, *self.depth.bounds, self.depth.free
+        base, lower, upper, free = (start.with_values(f).on(self.axes).values for f in fields)
         # A start that lies on a bound must be able to leave it.
         return [base, lower * (1 - 1e-9), upper * (1 + 1e-9), free]
 
     @cached_property
-    def _bases(self) -> list[sparse.csr_array]:
-        frame, (lateral, vertical) = self.depth.frame, self.spacing
-        bases = [
-            _basis(frame.metres(axis, self.axes[axis]), frame.length(axis), lateral)
-            for axis in (0, 1)
+    def _bases(self) -> list[list[sparse.csr_array]]:
+        frame, deepest = self.depth.frame, self.depth.start.axes[2][-1]
+        return [
+            [_basis(frame.metres(k, self.axes[k]), frame.length(k), lateral) for k in (0, 1)]
+            + [_basis(self.axes[2], deepest, vertical)]
+            for lateral, vertical in self.spacings
         ]
-        return [*bases, _basis(self.axes[2], self.model.axes[2][-1], vertical)]
 
 
 def survey_axes(depth: Depth, grid: Grid) -> Axes:

@@ -1,0 +1,192 @@
+"""The method `wemva`: accuracy on bent rays, and the cost of its propagator.
+
+python benchmarks/wemva.py [tilted] [lens] [impulses] [steps] [workers] [paper]
+
+`workflows/overthrust.py` is the experiment on finite-difference data.
+"""
+
+import json
+import shutil
+import subprocess
+import sys
+import tempfile
+import time
+from math import prod
+from pathlib import Path
+
+import numpy as np
+import xarray as xr
+from scan import best_of
+from scipy import fft
+
+import dsva
+from dsva.cluster.sizing import Sizing
+from dsva.methods.wemva import focus, plan
+from dsva.methods.wemva.cost import Plan
+from dsva.methods.wemva.grid import Grid
+from dsva.methods.wemva.propagator import Medium, Propagator
+
+sys.path.append(str(Path(__file__).parents[1]))
+from tests import bending, impulses
+
+LENS = (13, 61), (100, 40), np.arange(80, 1601, 80), [200, 360, 560, 740, 930, 1100], 1.5, 14
+LENS_START = [[0, 2000], [2000, 2800]]
+
+
+def report(name, folder, velocity, start, settings, *window):
+    began = time.perf_counter()
+    dsva.run(folder / "a.sgy", folder, {"methods": "wemva", "start.v_depth": start} | settings)
+    before, after = bending.remaining(xr.open_zarr(folder / "depth.zarr"), velocity, start, *window)
+    found = json.loads((folder / "summary.json").read_text())["methods"][0]["focus"]
+    print(
+        f"{name}: error from {before:.2f} to {after:.2f}%, so {after / before:.0%} remains; "
+        f"power at zero offset from {found[0]:.2f} to {found[1]:.2f}; {time.perf_counter() - began:.0f} s",
+        flush=True,
+    )
+
+
+def tilted(folder):
+    depths = [250, 460, 600, 830, 1050, 1180, 1390, 1605]
+    survey = (1, 201), (25, 25), np.arange(50, 2001, 50), depths, 2.2, 20
+    bending.write_survey(folder / "a.sgy", bending.tilted, *survey)
+    start = [[0, 0.86 * 2000], [3000, 0.86 * 3800]]
+    report("Tilted gradient", folder, bending.tilted, start, {}, (500, 4500), (0, 1600))
+
+
+def lens(folder):
+    bending.write_survey(folder / "a.sgy", bending.lens, *LENS)
+    window = (600, 1800), (150, 750), (200, 1000)
+    report("3-D lens", folder, bending.lens, LENS_START, {"depth.max": 1300}, *window)
+
+
+def impulses_(_):
+    print("\n| Largest error to 60 degrees, % of time | FFD | Split-step |\n|---|---|---|")
+    for name, case in impulses.CASES.items():
+        print(f"| {name} |", *(f"{impulses.error(*case, wide):.2f} |" for wide in (True, False)))
+
+
+def sfcamig3(folder, shape, depths):
+    """With one reference velocity. Its start and its reading are taken off."""
+
+    def write(name, values, steps):
+        values.tofile(folder / f"{name}.bin")
+        axes = (
+            f"n{k}={n} d{k}={d} o{k}={d}"
+            for k, (n, d) in enumerate(zip(values.shape[::-1], steps, strict=True), 1)
+        )
+        form = (
+            f"esize={values.itemsize} data_format=native_{'complex' if name == 'data' else 'float'}"
+        )
+        (folder / f"{name}.rsf").write_text(f'{" ".join(axes)} {form} in="{folder / name}.bin"\n')
+
+    def run(count):
+        lines, rows, size = shape
+        write(
+            "data",
+            np.random.default_rng(0).standard_normal((1, rows, lines, size)).astype("c8"),
+            (40, 50, 20, 15),
+        )
+        write("slow", np.full((count, lines, size), 1 / 2000, "f4"), (40, 50, 20))
+        with (folder / "data.rsf").open() as source:
+            command = ["sfcamig3", "slo=slow.rsf", "nrmax=1", "ompnth=1", "--out=stdout"]
+            subprocess.run(command, stdin=source, stdout=subprocess.DEVNULL, cwd=folder, check=True)
+
+    short, long = (best_of(lambda count=count: run(count))[0] for count in (2, 2 + depths))
+    return (long - short) / depths
+
+
+def steps(folder):
+    print("\n| Wavefield | Step, ns a value | In FFT pairs | sfcamig3 over it | Gradient |")
+    print("|---" * 5 + "|")
+    for lines, midpoints, offsets in ((1, 300, 60), (24, 80, 40)):
+        step_row(folder, Grid(40.0, midpoints, offsets, 10, 50.0, lines, 20.0, 36, 2.0, (5, 20)))
+
+
+def step_row(folder, grid):
+    """At the highest frequency, where the fewest wavenumbers are evanescent."""
+    y, x, z = grid.model_axes
+    v = (2000 + 300 * np.sin(x / 300 + y[:, None] / 200) + 0 * z[:, None, None]).astype("f4")
+    propagator, omega = (
+        Propagator(grid, Medium(v, 0.9 * v.min(axis=(1, 2)).astype(float))),
+        np.array([40 * np.pi]),
+    )
+    data = (
+        np.random.default_rng(0)
+        .standard_normal((1, grid.lines, grid.offsets, grid.midpoints))
+        .astype("c8")
+    )
+    field, axes = propagator.embed(data), (1, 2, 3)[grid.lines == 1 :]
+
+    def migrate():
+        propagator.migrate(data, omega, image := np.zeros(grid.image_shape, "c8"))
+        return image
+
+    def gradient(kept):
+        image = migrate()
+        pull = focus.pull_on(image, focus.measure_powers(image), focus.Objective(0.05))
+        propagator.gradient(data, omega, pull, kept, np.zeros_like(v))
+
+    pair = best_of(
+        lambda: fft.ifftn(
+            fft.fftn(field, axes=axes, overwrite_x=True), axes=axes, overwrite_x=True
+        ),
+        20,
+    )[0]
+    whole, held, remade = (
+        best_of(call, 5)[0] for call in (migrate, lambda: gradient(36), lambda: gradient(6))
+    )
+    step = whole / grid.depths
+    peer = (
+        f"{sfcamig3(folder, grid.shape, 10) / step:.1f}"
+        if shutil.which("sfcamig3")
+        else "not on PATH"
+    )
+    print(
+        f"| {grid.shape} | {1e9 * step / field.size:.0f} | {step / pair:.1f} | {peer} | "
+        f"{held / whole:.1f}; {remade / whole:.1f} with checkpoints |"
+    )
+
+
+def workers(folder):
+    bending.write_survey(folder / "a.sgy", bending.lens, *LENS)
+    stage = {"max_iterations": 3, "stages": [{"max_frequency": 18, "spacing": [800, 400]}]}
+    settings = {"methods": "wemva", "start.v_depth": LENS_START, "depth.max": 1300, "wemva": stage}
+    times = []
+    for count in (1, 2):
+        dsva.run(folder / "a.sgy", folder, settings | {"cluster.workers": count, "resume": False})
+        times.append(json.loads((folder / "summary.json").read_text())["seconds"]["analysis"])
+    print(f"\nAnalysis: {times} s on one worker and two; ratio {times[0] / times[1]:.2f}")
+
+
+def paper(_):
+    """14 x 4 x 3 km with offsets to 3.2 km, 2,700 m/s near the top and 2.6 s of data."""
+    print(
+        "\n| To Hz | Wavefield | Frequencies | Task, GB | Core-hours a gradient |\n"
+        + "|---" * 5
+        + "|"
+    )
+    for top in (15, 25):
+        cell = 2700 / top / 2.5
+        along, offsets, lags, lines, depths = (
+            int(m / cell) + 1 for m in (14e3, 3200, 3200 / 3, 4e3, 3e3)
+        )
+        grid = Grid(cell, along, offsets, lags, cell, lines, cell, depths, 2.6, (3, top))
+        need = Plan.of(grid, Sizing("slurm", 64, 8, 16e9))
+        hours = (
+            plan.GRADIENT[need.kept < depths]
+            * len(grid.harmonics)
+            * depths
+            * prod(grid.shape)
+            * plan.step_seconds(grid)
+            / 3600
+        )
+        print(
+            f"| {top} | {grid.shape} | {len(grid.harmonics)} | {need.memory / 1e9:.1f} | {hours:.2f} |"
+        )
+
+
+if __name__ == "__main__":
+    for part in (tilted, lens, impulses_, steps, workers, paper):
+        if (name := part.__name__.strip("_")) in (sys.argv[1:] or [name]):
+            with tempfile.TemporaryDirectory() as scratch:
+                part(Path(scratch))

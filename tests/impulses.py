@@ -1,0 +1,105 @@
+"""Impulse responses of the one-way propagator, against traveltimes in closed form."""
+
+from unittest import mock
+
+import numpy as np
+from scipy.ndimage import map_coordinates
+
+from dsva.methods.wemva import focus
+from dsva.methods.wemva.grid import Grid
+from dsva.methods.wemva.propagator import Medium, Propagator
+from tests import wave_twins
+
+# Velocity at the surface midpoint, its gradient along (y, x, z), lines, and the offset in cells.
+CASES = {
+    "Uniform": (2000, (0, 0, 0), 1, 0),
+    "Uniform, 600 m offset": (2000, (0, 0, 0), 1, 20),
+    "Vertical gradient": (1800, (0, 0, 0.5), 1, 10),
+    "1,500 to 3,500 m/s sideways": (2500, (0, 0.67, 0), 1, 0),
+    "3-D, 1,600 to 2,400 m/s across lines": (2000, (0.4, 0, 0), 81, 2),
+}
+
+
+def traveltime(speed, gradient, a, b):
+    """Between points (y, x, z) in a linear gradient."""
+    distance, size = np.linalg.norm(a - b, axis=-1), np.linalg.norm(gradient) + 1e-4
+    return (
+        np.arccosh(
+            1 + (size * distance) ** 2 / (2 * (speed + a @ gradient) * (speed + b @ gradient))
+        )
+        / size
+    )
+
+
+def error(speed, gradient, lines, offset, wide=True):
+    """The largest error in %, over directions in which no ray is steeper than 60 degrees. The
+    envelope gives the cycle, and the phase against that of the vertical ray the rest."""
+    gradient, (cell, count, top) = (
+        np.array(gradient, float),
+        (30.0, 101, 20) if lines == 1 else (50.0, 33, 14),
+    )
+    grid = Grid(
+        cell, count, offset + 12, 10, 25.0, lines, 25.0, 46 if lines == 1 else 30, 2.0, (2, top)
+    )
+    time, centre = (
+        0.8 if lines == 1 else 0.65,
+        np.array([25.0 * (lines // 2), cell * (count // 2), 0]),
+    )
+    y, x, z = (axis - at for axis, at in zip(grid.model_axes, centre, strict=True))
+    y, x = y.clip(-centre[0], centre[0]), x.clip(-centre[1], centre[1])
+    v = (
+        speed + gradient[0] * y[:, None] + gradient[1] * x + gradient[2] * z[:, None, None]
+    ).astype("f4")
+    propagator = Propagator(grid, Medium(v, v.min(axis=(1, 2)).astype(float)))
+
+    hertz = np.array(grid.harmonics) / grid.period
+    data = np.zeros((len(hertz), lines, offset + 12, count), "c8")
+    data[:, lines // 2, offset, count // 2] = np.sin(np.pi * (hertz - 2) / (top - 2)) ** 2 * np.exp(
+        -2j * np.pi * hertz * time
+    )
+    image = np.zeros(grid.image_shape, "c8")
+    with (
+        mock.patch("dsva.methods.wemva.kernel.advance", wave_twins.thin_lens)
+        if not wide
+        else mock.MagicMock()
+    ):
+        propagator.migrate(data, 2 * np.pi * hertz, image)
+    image, carrier = np.array([focus.whole(level)[:, 10] for level in image]), np.pi * (top + 2)
+
+    ends = np.array([[0, -1, 0], [0, 1, 0]]) * offset * cell / 2
+    nodes = (
+        np.moveaxis(np.indices(image.shape)[[1, 2, 0]], 0, -1) * [25, cell, 25]
+        + [0, 0, 25]
+        - centre
+    )
+    slow = image * np.exp(
+        -1j * carrier * (sum(traveltime(speed, gradient, end, nodes) for end in ends) - time)
+    )
+    radius, found = np.arange(300, 1200.0)[:, None], []
+    for dip in np.radians(sorted(range(-60, 61, 5), key=abs)):
+        for azimuth in np.radians([0] if lines == 1 else [0, 45, 90]):
+            points = radius * [
+                np.sin(dip) * np.sin(azimuth),
+                np.sin(dip) * np.cos(azimuth),
+                np.cos(dip),
+            ]
+            times = sum(traveltime(speed, gradient, end, points) for end in ends)
+            exact = points[abs(times - time).argmin()]
+            rises = (
+                (
+                    traveltime(speed, gradient, a, b + np.array([0, 0, 0.5]))
+                    - traveltime(speed, gradient, a, b - np.array([0, 0, 0.5]))
+                )
+                * (speed + b @ gradient)
+                for end in ends
+                for a, b in ((end, exact), (exact, end))
+            )
+            if min(map(abs, rises)) < 0.499:
+                continue
+            cells = (points + centre) / [25, cell, 25] - [0, 0, 1]
+            along = map_coordinates(slow, cells.T[[2, 0, 1]], mode="nearest")
+            crest = (abs(along) * (abs(times - time) < 0.25)).argmax()
+            found.append((time - times[crest], along[crest]))
+    rough, values = np.transpose(found)
+    late = rough.real + np.angle(values / values[0] * np.exp(-1j * carrier * rough.real)) / carrier
+    return 100 * max(abs(late).max(), abs(rough[0])) / time

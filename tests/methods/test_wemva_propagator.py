@@ -1,0 +1,148 @@
+from math import inf
+
+import numpy as np
+import pytest
+
+from dsva import InputError
+from dsva.cluster.sizing import Sizing
+from dsva.methods.wemva import focus, kernel
+from dsva.methods.wemva.cost import Plan
+from dsva.methods.wemva.grid import Grid
+from dsva.methods.wemva.propagator import Medium, Propagator
+from dsva.signal.angles import angle_gathers
+from dsva.survey.axes import TimeAxis
+from dsva.synthetic import waves
+from tests import impulses, twins, wave_twins
+from tests.layers import ricker
+
+OMEGA = 2 * np.pi * np.array([7.0, 16])
+
+
+def noise(shape, seed=0):
+    return np.random.default_rng(seed).standard_normal((*shape, 2)).astype("f4").view("c8")[..., 0]
+
+
+def propagator(lines, depths=7):
+    grid = Grid(40.0, 14, 6, 3, 50.0, lines, 35.0, depths, 2.0, (5, 20))
+    y, x, z = grid.model_axes
+    v = 2300 + 0.3 * z[:, None, None] + 500 * np.sin(x / 200 + y[:, None] / 150)
+    return Propagator(grid, Medium(v.astype("f4"), 0.9 * v.min(axis=(1, 2))))
+
+
+@pytest.mark.parametrize("lines", [1, 3])
+def test_reference_step_matches_its_twin(lines):
+    own = propagator(lines)
+    fields = noise((2, *own.grid.shape))
+    wanted = wave_twins.shifted(fields, own.grid, OMEGA, own.medium.reference[0])
+    np.testing.assert_allclose(own._shift(fields, OMEGA, 0), wanted, atol=2e-3)
+
+
+@pytest.mark.parametrize("lines", [1, 4])
+def test_line_terms_match_their_twin(lines):
+    fields, steps = noise((2, lines, 5, 16)), (30.0, 40.0, 50.0)
+    v = np.random.default_rng(1).uniform(1500, 3500, (lines, 21)).astype("f4")
+    wanted = wave_twins.advanced(fields, OMEGA, v, 1490.0, steps, -2)
+    kernel.advance(fields.view("f4"), OMEGA, v, 1490.0, steps, -2)
+    np.testing.assert_allclose(fields, wanted, atol=2e-4)
+
+
+@pytest.mark.parametrize("lines", [1, 3])
+def test_a_step_and_the_imaging_have_their_transposes(lines):
+    own, shape = propagator(lines), (2, *propagator(lines).grid.shape)
+    x, y, kept = noise(shape), noise(shape, 1), np.empty(shape, "c8")
+    forward = own.step(x.copy(), OMEGA, 2, kept)
+    back = own.step_back(y.copy(), kept, OMEGA, 2, np.zeros_like(own.medium.velocity[2]))
+    assert (forward * y).sum(dtype=complex) == pytest.approx((x * back).sum(dtype=complex), 1e-4)
+
+    level, spread = noise(own.grid.image_shape[1:], 2), 0 * x
+    kernel.exchange(x, image := 0 * level, own._window, True)
+    kernel.exchange(spread, level, own._window, False)
+    assert (image * level).sum() == pytest.approx((x * spread).sum(), 1e-4)
+
+
+@pytest.mark.parametrize("lines", [1, 3])
+@pytest.mark.parametrize(("power", "kept"), [(None, 7), (100.0, 3)])
+def test_gradient_is_exact(lines, power, kept):
+    own, objective = propagator(lines), focus.Objective(0.3, power)
+    data = noise((2, lines, own.grid.offsets, own.grid.midpoints))
+
+    def function(v):
+        trial = Propagator(own.grid, Medium(v.astype("f4"), own.medium.reference))
+        trial.migrate(data, OMEGA, image := np.zeros(own.grid.image_shape, "c8"))
+        powers, gradient = focus.measure_powers(image), np.zeros(v.shape, "f4")
+        trial.gradient(data, OMEGA, focus.pull_on(image, powers, objective), kept, gradient)
+        return objective(powers), gradient
+
+    v = own.medium.velocity.astype(float)
+    slope = function(v)[1]
+    twins.assert_second_order(function, v, np.sign(slope) + 0.5, [3, 1.5, 0.75])
+
+
+def test_sharp_contrasts_do_not_make_a_wavefield_grow():
+    grid = Grid(25.0, 60, 20, 10, 25.0, 1, 25.0, 1, 2.0, (5, 40))
+    v = np.where(np.random.default_rng(0).random((1, 1, len(grid.model_axes[1]))) < 0.5, 1500, 4500)
+    own, fields = (
+        Propagator(grid, Medium(v.astype("f4"), np.array([1500.0]))),
+        noise((2, *grid.shape)),
+    )
+    norms = [np.linalg.norm(fields := own.step(fields, 2 * OMEGA, 0)) for _ in range(100)]
+    assert (np.diff(norms) < 0).all()
+
+
+@pytest.mark.parametrize("name", impulses.CASES)
+def test_impulse_responses_follow_the_traveltimes(name):
+    case = impulses.CASES[name]
+    error = impulses.error(*case)
+    assert error < (3.5 if "3-D" in name else 1)
+    if any(case[1][:2]):
+        assert error < impulses.error(*case, wide=False) / 3
+
+
+def test_an_event_that_slopes_with_offset_comes_out_at_its_angle():
+    half_offset, depth = np.arange(-400.0, 401, 10), np.arange(0.0, 1500, 10)
+    gather = ricker(depth, 700 + half_offset * np.tan(np.radians(24)), 0.01)
+    found = angle_gathers(gather[None].astype("f4"), half_offset, 10.0, np.arange(0.0, 50, 2))[0]
+    assert np.unravel_index(found.argmax(), found.shape) == (12, 70)
+
+
+@pytest.mark.parametrize("workers", [0, 1, 3, 500])
+def test_every_frequency_has_one_task(workers):
+    grid = propagator(1).grid
+    groups = Plan.of(grid, Sizing("local", workers, 1, inf)).groups
+    assert len(groups) == min(max(workers, 1), len(grid.harmonics))
+    assert sorted(k for group in groups for batch in group for k in batch) == list(
+        range(len(grid.harmonics))
+    )
+
+
+def test_less_memory_brings_checkpoints_and_then_a_refusal():
+    grid = Grid(40.0, 300, 80, 6, 40.0, 10, 40.0, 100, 3.0, (3, 25))
+    sizes = [Sizing("local", 16, 1, memory) for memory in (8e9, 1.2e9, 5e8)]
+    ample, tight, short = (Plan.of(grid, size) for size in sizes)
+    assert (ample.kept, tight.kept) == (100, 10)
+    assert tight.memory < ample.memory / 2
+    tight.check(sizes[1])
+    with pytest.raises(InputError, match=r"Raise cluster\.memory to 0\.8GB"):
+        short.check(sizes[2])
+
+
+def test_finite_differences_match_their_twin_and_the_traveltime():
+    courant = np.random.default_rng(0).uniform(0.05, 0.2, (70, 96)).astype("f4")
+    keep, wavelet = 1 - courant / 9, np.random.default_rng(1).standard_normal(20).astype("f4")
+    now, before, record = np.zeros((3, 70, 96))[0], np.zeros((70, 96)), []
+    for tick, kick in enumerate(wavelet):
+        record += [now[32::2, 40][:3].copy()] * (tick % 2 == 0)
+        curve = sum(
+            waves.STENCIL[abs(k)] * np.roll(now, k, axis) for k in range(-4, 5) for axis in (0, 1)
+        )
+        now, before = before + keep * (2 * (now - before) + courant * curve), now
+        now[30, 40] += kick
+    np.testing.assert_allclose(
+        waves._shoot(courant, keep, wavelet, 30, 2, 3, 2), np.transpose(record), atol=1e-5
+    )
+
+    model, axis = np.full((41, 31), 2000.0), TimeAxis(0.0, 0.004, 220)
+    model[:, 20:] = 3000
+    traces = next(waves.shots(model, 25.0, 50.0, 10, 15.0, axis))
+    arrival = axis.values[100:][traces[:, 100:].argmax(axis=1)]
+    np.testing.assert_allclose(arrival, np.hypot(975, 50 * np.arange(1, 11)) / 2000, atol=0.012)
