@@ -11,7 +11,6 @@ import subprocess
 import sys
 import tempfile
 import time
-from math import prod
 from pathlib import Path
 
 import numpy as np
@@ -40,7 +39,8 @@ def report(name, folder, velocity, start, settings, *window):
     found = json.loads((folder / "summary.json").read_text())["methods"][0]["focus"]
     print(
         f"{name}: error from {before:.2f} to {after:.2f}%, so {after / before:.0%} remains; "
-        f"power at zero offset from {found[0]:.2f} to {found[1]:.2f}; {time.perf_counter() - began:.0f} s",
+        f"power at zero offset from {found[0]:.2f} to {found[1]:.2f}; "
+        f"{time.perf_counter() - began:.0f} s",
         flush=True,
     )
 
@@ -172,17 +172,8 @@ def paper(_):
         )
         grid = Grid(cell, along, offsets, lags, cell, lines, cell, depths, 2.6, (3, top))
         need = Plan.of(grid, Sizing("slurm", 64, 8, 16e9))
-        hours = (
-            plan.GRADIENT[need.kept < depths]
-            * len(grid.harmonics)
-            * depths
-            * prod(grid.shape)
-            * plan.step_seconds(grid)
-            / 3600
-        )
-        print(
-            f"| {top} | {grid.shape} | {len(grid.harmonics)} | {need.memory / 1e9:.1f} | {hours:.2f} |"
-        )
+        cells = grid.shape, len(grid.harmonics), round(need.memory / 1e9, 1)
+        print(f"| {top} |", *(f"{c} |" for c in cells), f"{plan.gradient_hours(grid, need):.2f} |")
 
 
 if __name__ == "__main__":

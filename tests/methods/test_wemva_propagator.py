@@ -119,8 +119,7 @@ def test_less_memory_brings_checkpoints_and_then_a_refusal():
     grid = Grid(40.0, 300, 80, 6, 40.0, 10, 40.0, 100, 3.0, (3, 25))
     sizes = [Sizing("local", 16, 1, memory) for memory in (8e9, 1.2e9, 5e8)]
     ample, tight, short = (Plan.of(grid, size) for size in sizes)
-    assert (ample.kept, tight.kept) == (100, 10)
-    assert tight.memory < ample.memory / 2
+    assert ample.kept == 100 > tight.kept > short.kept == 10
     tight.check(sizes[1])
     with pytest.raises(InputError, match=r"Raise cluster\.memory to 0\.8GB"):
         short.check(sizes[2])

@@ -49,12 +49,14 @@ class Plan:
         model = 4 * prod(map(len, grid.model_axes))
         fixed = 2 * data / tasks + 2 * model + _WORKING * field
         room = sizing.room(size.memory, 0) / size.threads
-        kept = grid.depths
-        if kept * field > min(room - fixed - 2 * image, _MOST_SAVED):
-            kept = ceil(sqrt(kept))
-        saved = (kept + ceil(grid.depths / kept)) * field * gradients
+        spare, fewest = min(room - fixed - 2 * image, _MOST_SAVED), ceil(sqrt(grid.depths))
+
+        def saved(kept: int) -> int:
+            return (kept + ceil(grid.depths / kept)) * field * gradients
+
+        kept = next((k for k in range(grid.depths, fewest, -1) if saved(k) <= spare), fewest)
         images = (min(tasks, BRANCHES) + 1) * image
-        return cls(groups, kept, data, fixed + max(saved + 2 * image, images))
+        return cls(groups, kept, data, fixed + max(saved(kept) + 2 * image, images))
 
     def check(self, size: sizing.Sizing) -> None:
         if self.memory > (room := sizing.room(size.memory, 0) / size.threads):

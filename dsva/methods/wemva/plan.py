@@ -16,8 +16,8 @@ from dsva.methods.wemva.propagator import Medium, Propagator
 from dsva.methods.wemva.settings import WemvaSettings
 from dsva.signal.conditioning import Conditioning
 
-# In migrations: a gradient with all its wavefields held, and one that makes them again.
-GRADIENT = (3.5, 4.5)
+# A gradient with all its wavefields held, in migrations.
+_GRADIENT = 3.5
 # The wavefield that is timed is cut down to about this many values.
 _TIMED = 2_000_000
 
@@ -42,13 +42,10 @@ def table(
     found = needs(depth, conditioning, settings)
     for grid, plan in found:
         last = len(rows) == len(found) - 1
-        # The start is migrated too, for the picture.
-        passes = (
-            1 + settings.update
-            if last
-            else (settings.max_iterations + 2) * GRADIENT[plan.kept < grid.depths]
-        )
-        steps = len(grid.harmonics) * grid.depths * prod(grid.shape)
+        if last:  # the start is migrated too, for the picture
+            hours = (1 + settings.update) * migration_hours(grid)
+        else:
+            hours = (settings.max_iterations + 2) * gradient_hours(grid, plan)
         rows.append(
             {
                 "Step": "image" if last else f"stage {len(rows) + 1}",
@@ -59,13 +56,21 @@ def table(
                 "Data, GB": plan.data / 1e9,
                 "Task, GB": plan.memory / 1e9,
                 "Worker, GB": sizing.limit(plan.memory) / 1e9,
-                "Core-hours": passes * steps * step_seconds(grid) / 3600,
+                "Core-hours": hours,
             }
         )
     return rows
 
 
-def step_seconds(grid: Grid) -> float:
+def gradient_hours(grid: Grid, plan: Plan) -> float:
+    return (_GRADIENT + 1 - plan.kept / grid.depths) * migration_hours(grid)
+
+
+def migration_hours(grid: Grid) -> float:
+    return len(grid.harmonics) * grid.depths * prod(grid.shape) * _step_seconds(grid) / 3600
+
+
+def _step_seconds(grid: Grid) -> float:
     """For one value of the wavefield, on this processor."""
     lines = max(ceil(grid.lines * min(_TIMED / prod(grid.shape), 1)), min(grid.lines, 2))
     grid = replace(grid, lines=lines, depths=1)

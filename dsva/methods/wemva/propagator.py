@@ -45,15 +45,16 @@ class Propagator:
         """Add the derivative by the velocity. Wavefields are saved `kept` steps apart, and those
         between are made again on the way up."""
         grid, fields = self.grid, self.embed(data)
-        tops, saved = range(0, grid.depths, kept), []
-        for top in tops[:-1]:
+        bases = range(grid.depths, 0, -kept)
+        spans, saved = [range(max(base - kept, 0), base) for base in bases], []
+        for levels in spans[:0:-1]:
             saved.append(fields.copy())
-            for level in range(top, top + kept):
+            for level in levels:
                 fields = self.step(fields, omega, level)
         saved.append(fields)
         adjoints, shifted = np.zeros_like(fields), np.empty((kept, *fields.shape), fields.dtype)
-        for top in reversed(tops):
-            fields, levels = saved.pop(), range(top, min(top + kept, grid.depths))
+        for levels in spans:
+            fields, top = saved.pop(), levels.start
             for level in levels:
                 fields = self.step(fields, omega, level, shifted[level - top])
             for level in reversed(levels):
