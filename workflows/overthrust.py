@@ -16,18 +16,18 @@ from scipy.ndimage import gaussian_filter
 
 import dsva
 
-STEP = 25.0
+STEP, EDGE = 25.0, 1500
 
 
 def main(folder, file=None):
     if file:
         model = np.fromfile(file, "<f4").reshape(800, 186)[:560, :140]
-        survey, edge = {"max_offset": 3600, "duration": 2.4}, 1500
+        survey = {"max_offset": 3600, "duration": 2.4}
     else:
-        x, z = STEP * np.mgrid[:150, :50]
-        layer = (z + 300 * np.exp(-(((x - 1900) / 700) ** 2))) // 150
-        model = 2600 + 130 * layer + 150 * (layer % 2)
-        survey, edge = {"max_offset": 1500, "duration": 1.1}, 800
+        x, z = STEP * np.mgrid[:200, :64]
+        layer = (z + 500 * np.exp(-(((x - 2500) / 900) ** 2))) // 180
+        model = 2300 + 120 * layer + 250 * (layer % 2)
+        survey = {"max_offset": 1800, "duration": 1.4}
     folder.mkdir(parents=True, exist_ok=True)
     raw = folder / f"model-{'x'.join(map(str, model.shape))}.f32"
     if not raw.exists():
@@ -39,7 +39,7 @@ def main(folder, file=None):
     x, z = (STEP * np.arange(size) for size in model.shape)
     smooth = 1 / gaussian_filter(1 / model, 250 / STEP, mode="nearest")
     truth = xr.DataArray(smooth, {"x": x, "z": z}).sel(
-        x=slice(edge, x[-1] - edge), z=slice(0.8 * z[-1])
+        x=slice(EDGE, x[-1] - EDGE), z=slice(0.8 * z[-1])
     )
     slope, top = np.polyfit(truth.z, truth.mean("x"), 1)
     settings = {

@@ -21,11 +21,11 @@ def _sample(
     delay: float,
     recorded: Floats,
     time: Any,
-    reach: float,
+    moved: Any,
     mute: tuple[Any, Any],
 ) -> tuple[Any, Any]:
-    """The mute's weight and the corrected value. `reach` is x² times the trial's sloth."""
-    (stretch, rate), moved = mute, arrival(time, reach, 1.0)[0]
+    """The mute's weight and the value that is `moved` from a recorded time to this `time`."""
+    stretch, rate = mute
     first = lanes.maximum(time * (1 / stretch) - 1 / rate, max(recorded[row, 0], _EARLIEST))
     last = lanes.minimum(time * stretch, recorded[row, 1])
     return ramp(moved, first, last, rate), cubic(traces, row, moved - delay)[0]
@@ -69,6 +69,7 @@ def scan(
     terms = np.empty((PLANES, size), np.float32)
     for gather in range(len(starts) - 1):
         first, end = starts[gather], starts[gather + 1]
+        arrivals = np.empty((end - first) * lanes.WIDTH, np.float32)
         across = np.float32(1 / max(offset[end - 1], 1.0))
         usable = max(recorded[first:end, 0].max(), _EARLIEST), recorded[first:end, 1].min()
         for index, trial in enumerate(trials):
@@ -78,12 +79,19 @@ def scan(
                 time, latest = lanes.load(zero_offset, at), zero_offset[at + lanes.WIDTH - 1]
                 while stop < end and offset[stop] ** 2 < limit * latest**2:
                     stop += 1
+                # The square root has a loop of its own, to shorten the next one's dependency chain.
+                for row in range(first, stop):
+                    moved = arrival(time, offset[row] ** 2 * trial, 1.0)[0]
+                    lanes.store(arrivals, (row - first) * lanes.WIDTH, moved)
                 fold = total = power = own = lanes.spread(0.0)
                 if trend:
                     along = spread = moment = own_along = own_spread = lanes.spread(0.0)
                     for row in range(first, stop):
-                        reach, x = offset[row] ** 2 * trial, offset[row] * across
-                        w, r = _sample(traces, row, delay, recorded, time, reach, mute)
+                        moved, x = (
+                            lanes.load(arrivals, (row - first) * lanes.WIDTH),
+                            offset[row] * across,
+                        )
+                        w, r = _sample(traces, row, delay, recorded, time, moved, mute)
                         wr, wx = w * r, w * x
                         fold, total, power = fold + w, total + wr, power + wr * r
                         along, spread, moment = along + wx, spread + wx * x, moment + wr * x
@@ -102,13 +110,13 @@ def scan(
                     while whole > first and offset[whole - 1] ** 2 >= clear:
                         whole -= 1
                     for row in range(first, whole):
-                        moved = arrival(time, offset[row] ** 2 * trial, 1.0)[0]
+                        moved = lanes.load(arrivals, (row - first) * lanes.WIDTH)
                         r = cubic(traces, row, moved - delay)[0]
                         total, power = total + r, power + r * r
                     fold, own = fold + (whole - first), power
                     for row in range(whole, stop):
-                        reach = offset[row] ** 2 * trial
-                        w, r = _sample(traces, row, delay, recorded, time, reach, mute)
+                        moved = lanes.load(arrivals, (row - first) * lanes.WIDTH)
+                        w, r = _sample(traces, row, delay, recorded, time, moved, mute)
                         wr = w * r
                         fold, total, power, own = (
                             fold + w,

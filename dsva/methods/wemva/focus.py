@@ -8,7 +8,7 @@ from dsva.methods.wemva.propagator import Waves
 from dsva.velocity.rms_kernel import Doubles
 
 # The image fades over this share of its depth, so that events leave it gently.
-_BASE = 0.15
+_BASE = 0.25
 
 
 @dataclass(frozen=True)

@@ -19,6 +19,8 @@ _IN_STAGES, _IN_IMAGE = 2.5, 4.0
 # The highest frequency over the dominant, and the largest offset over the image's half-offset.
 _HIGHEST, _WINDOW = 1.5, 6
 _FEWEST_LAGS = 6
+# The band begins at no less than this share of its end.
+_LOWEST = 0.1
 # For each stage: its share of the highest frequency; the nodes' spacing as a share of the largest
 # offset and of the depth; and its damping. Undamped, fine nodes lower the objective below its value
 # in the true earth.
@@ -29,14 +31,20 @@ _LATE = 1.1
 
 def recording_of(depth: Depth, conditioning: Conditioning, settings: WemvaSettings) -> Recording:
     mutes = conditioning.settings.model_copy(update={"stretch": settings.stretch})
-    conditioning = replace(conditioning, settings=mutes)
+    frequency = _dominant(conditioning)
+    agc = conditioning.agc * (conditioning.frequency / frequency if mutes.agc is None else 1)
+    conditioning = replace(conditioning, settings=mutes, frequency=frequency, agc=agc)
     return Recording(depth.frame, depth.along, conditioning, depth.guide, depth.removal)
 
 
+def _dominant(conditioning: Conditioning) -> float:
+    """Low frequencies stack whatever the moveout, and so can seem to dominate."""
+    return max(conditioning.frequency, conditioning.band[1] / 2)
+
+
 def highest(conditioning: Conditioning, settings: WemvaSettings) -> float:
-    return settings.max_frequency or round(
-        max(_HIGHEST * conditioning.frequency, 3 * conditioning.band[0]), 1
-    )
+    usual = max(_HIGHEST * _dominant(conditioning), 3 * conditioning.band[0])
+    return settings.max_frequency or round(usual, 1)
 
 
 def stages_of(depth: Depth, conditioning: Conditioning, settings: WemvaSettings) -> list[WaveStage]:
@@ -66,6 +74,8 @@ def grid_of(
     """For a stage up to this `frequency`, or else for the final image, on the model's depths."""
     survey, frame, (*_, levels) = depth.source.survey, depth.frame, depth.start.axes
     top, low = frequency or highest(conditioning, settings), conditioning.band[0] / 2
+    if not conditioning.settings.band:  # the lowest frequencies cannot focus, whatever the model
+        low = max(low, _LOWEST * top)
     if not 2.6 * low < top <= 0.5 / survey.time.step:
         raise InputError(
             f"wemva cannot end its band at {top:g} Hz: these data allow {2.6 * low:.3g} to "

@@ -21,7 +21,8 @@ class WemvaSettings(Section):
     """`false` only migrates, with the start."""
     max_frequency: Positive | None = None
     """Where the band has tapered to zero, in Hz. Cost grows with its fourth power on a line, and up
-    to its fifth in 3-D. Default: 1.5 times the dominant frequency."""
+    to its fifth in 3-D. Default: 1.5 times the dominant frequency, and at least three
+    quarters of the band's end."""
     half_offset: Positive | None = None
     """The largest subsurface half-offset, in m. Default: a sixth of the largest offset."""
     stretch: Annotated[Number, Field(gt=1, le=100)] = 1.75
@@ -29,7 +30,7 @@ class WemvaSettings(Section):
     direct and turning waves."""
     objective: Literal["normalised", "plain"] = "normalised"
     """`normalised` divides by the image's power. `plain` does not, as in the paper."""
-    alpha: Annotated[Number, Field(ge=0, le=1000)] = 0.05
+    alpha: Annotated[Number, Field(ge=0, le=1000)] = 0.03
     """Weight of the image's power at zero offset, with offset as a share of `half_offset`."""
     optimiser: Literal["l-bfgs", "steepest"] = "l-bfgs"
     """`l-bfgs`, or `steepest` descent."""

@@ -29,6 +29,11 @@ _FIRST_STEP, _MOST = 0.03, 1.0
 _CURVATURE = 4.0
 # Iterations end when they gain this share of the image's mean squared offset.
 _TOLERANCE = 0.002
+# Damping doubles at this share of the largest offset in depth: at narrow angles, a false lens can
+# focus an image better than the earth does.
+_REACH = 0.4
+# With fewer, the width of a focused event says more about the aperture than about velocity.
+_FEWEST_WAVELENGTHS = 8
 
 
 def solve(problem: Problem, settings: WemvaSettings, progress: Progress) -> Solution:
@@ -36,6 +41,8 @@ def solve(problem: Problem, settings: WemvaSettings, progress: Progress) -> Solu
     assert depth
     nodes, model, records, checkpoints = np.zeros(0), depth.start, [], problem.chunks.checkpoints
     stages = layout.stages_of(depth, conditioning, settings)
+    if stages:
+        _check_wavelength(depth, stages[-1].max_frequency, progress)
     for done, stage in enumerate(stages, 1):
         name = f"wemva: to {stage.max_frequency:g} Hz, nodes {stage.spacing[0]:.0f} m apart"
         progress.begin(name, later=len(stages) - done)
@@ -57,6 +64,15 @@ def solve(problem: Problem, settings: WemvaSettings, progress: Progress) -> Solu
                 "wemva.max_frequency."
             )
     return Solution(model.in_time(problem.start.grid), diagnostics, depth=model)
+
+
+def _check_wavelength(depth: Depth, frequency: float, progress: Progress) -> None:
+    reach = min(depth.source.survey.max_offset, depth.start.axes[2][-1])
+    if (count := reach * frequency / depth.start.values.mean()) < _FEWEST_WAVELENGTHS:
+        progress.warn(
+            f"The offsets or the depth span only {count:.1f} wavelengths at {frequency:g} Hz, so "
+            "wemva's result may be worse than its start. Raise wemva.max_frequency if the data allow."
+        )
 
 
 def imager_of(
@@ -100,6 +116,7 @@ class _Descent:
             np.repeat(update.sizes, update.sizes),
         )
         damping = np.repeat([stage.damping for stage in self.stages], update.sizes)
+        damping = damping * (1 + (update.depths() / (_REACH * depth.source.survey.max_offset)) ** 2)
         reference = _REFERENCE * update.velocity(start).min(axis=(0, 1))
 
         def evaluate(nodes: Doubles, objective: Objective | None) -> Saved:

@@ -45,6 +45,14 @@ class Update:
     def sizes(self) -> list[int]:
         return list(map(prod, self.shapes))
 
+    def depths(self) -> Doubles:
+        """Of each node."""
+        deepest = self.depth.start.axes[2][-1]
+        levels = [
+            deepest * (np.arange(n) - 1).clip(0, n - 3) / max(n - 3, 1) for *_, n in self.shapes
+        ]
+        return np.concatenate(list(map(np.resize, levels, self.sizes)))
+
     def velocity(self, nodes: Doubles) -> Doubles:
         base, lower, upper, free = self._fields
         scales = zip(
