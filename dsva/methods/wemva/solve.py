@@ -71,7 +71,7 @@ def _check_wavelength(depth: Depth, frequency: float, progress: Progress) -> Non
     if (count := reach * frequency / depth.start.values.mean()) < _FEWEST_WAVELENGTHS:
         progress.warn(
             f"The offsets or the depth span only {count:.1f} wavelengths at {frequency:g} Hz, so "
-            "wemva's result may be worse than its start. Raise wemva.max_frequency if the data allow."
+            "wemva's result may be worse than its start. Raise wemva.max_frequency if you can."
         )
 
 
