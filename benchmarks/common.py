@@ -9,9 +9,33 @@ from contextlib import suppress
 import numpy as np
 import psutil
 
+from dsva.formats import words
 from dsva.formats.segy_writer import new_headers, new_segy
 from dsva.synthetic import recording
 from dsva.synthetic.settings import SyntheticSettings
+
+
+def best_of(call, repeats=3):
+    times = []
+    for _ in range(repeats):
+        began = time.perf_counter()
+        result = call()
+        times.append(time.perf_counter() - began)
+    return min(times), result
+
+
+def write_su(path, gathers, **more):
+    """In this machine's byte order."""
+    cdp, axis = np.repeat(1 + np.arange(len(gathers)), gathers.fold), gathers.time
+    named = {"cdp": cdp, "offset": gathers.offset} | more
+    native = np.zeros((len(cdp), words.HEADER), np.uint8)
+    for word, value in [
+        *((words.STANDARD[name], value) for name, value in named.items()),
+        (words.SAMPLE_COUNT, axis.size),
+        (words.SAMPLE_INTERVAL, round(1e6 * axis.step)),
+    ]:
+        native[:, word.byte - 1 :][:, : word.size].view(word.type)[:, 0] = value
+    np.hstack([native, gathers.traces.view(np.uint8)]).tofile(path)
 
 
 def measure(command):

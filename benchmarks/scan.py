@@ -7,12 +7,11 @@ is timed as a process, less the time that it takes for two velocities, which is 
 import shutil
 import subprocess
 import tempfile
-import time
 from pathlib import Path
 
 import numpy as np
+from common import best_of, write_su
 
-from dsva.formats import words
 from dsva.signal.semblance import Scan
 from dsva.survey.gathers import Gathers, recorded_times
 from dsva.synthetic import recording
@@ -22,26 +21,8 @@ SETTINGS = SyntheticSettings(crosslines=100)
 FIRST, STEP, COUNT = 1400, 25, 130
 
 
-def best_of(call, repeats=3):
-    times = []
-    for _ in range(repeats):
-        began = time.perf_counter()
-        result = call()
-        times.append(time.perf_counter() - began)
-    return min(times), result
-
-
 def suvelan(gathers, folder):
-    cdp, axis = np.repeat(1 + np.arange(len(gathers)), gathers.fold), gathers.time
-    native = np.zeros((len(cdp), words.HEADER), np.uint8)
-    for word, value in [
-        (words.STANDARD["cdp"], cdp),
-        (words.STANDARD["offset"], gathers.offset),
-        (words.SAMPLE_COUNT, axis.size),
-        (words.SAMPLE_INTERVAL, round(1e6 * axis.step)),
-    ]:
-        native[:, word.byte - 1 :][:, : word.size].view(word.type)[:, 0] = value
-    (folder / "in.su").write_bytes(np.hstack([native, gathers.traces.view(np.uint8)]).tobytes())
+    write_su(folder / "in.su", gathers)
 
     def run(count):
         command = ["suvelan", f"nv={count}", f"fv={FIRST}", f"dv={STEP}", "smute=1.5", "dtratio=5"]

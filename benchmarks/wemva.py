@@ -15,7 +15,7 @@ from pathlib import Path
 
 import numpy as np
 import xarray as xr
-from scan import best_of
+from common import best_of
 from scipy import fft
 
 import dsva
@@ -28,6 +28,9 @@ from dsva.methods.wemva.propagator import Medium, Propagator
 sys.path.append(str(Path(__file__).parents[1]))
 from tests import bending, impulses
 
+DEPTHS = [250, 460, 600, 830, 1050, 1180, 1390, 1605]
+TILTED = (1, 201), (25, 25), np.arange(50, 2001, 50), DEPTHS, 2.2, 20
+TILTED_START = [[0, 0.86 * 2000], [3000, 0.86 * 3800]]
 LENS = (13, 61), (100, 40), np.arange(80, 1601, 80), [200, 360, 560, 740, 930, 1100], 1.5, 14
 LENS_START = [[0, 2000], [2000, 2800]]
 
@@ -46,11 +49,8 @@ def report(name, folder, velocity, start, settings, *window):
 
 
 def tilted(folder):
-    depths = [250, 460, 600, 830, 1050, 1180, 1390, 1605]
-    survey = (1, 201), (25, 25), np.arange(50, 2001, 50), depths, 2.2, 20
-    bending.write_survey(folder / "a.sgy", bending.tilted, *survey)
-    start = [[0, 0.86 * 2000], [3000, 0.86 * 3800]]
-    report("Tilted gradient", folder, bending.tilted, start, {}, (500, 4500), (0, 1600))
+    bending.write_survey(folder / "a.sgy", bending.tilted, *TILTED)
+    report("Tilted gradient", folder, bending.tilted, TILTED_START, {}, (500, 4500), (0, 1600))
 
 
 def lens(folder):

@@ -20,6 +20,25 @@ def lens(y, x, z):
     return (2000 + 0.4 * z) * (1 - 0.15 * np.exp(-radius))
 
 
+def cloud(y, x, z):
+    """12% slow, and smaller, off the middle of a survey of 3 by 1 km."""
+    radius = ((x - 1350) / 330) ** 2 + ((y - 520) / 340) ** 2 + ((z - 520) / 170) ** 2
+    return (1850 + 0.55 * z) * (1 - 0.12 * np.exp(-radius))
+
+
+def dipping_times(middle, offset, depth, degrees, top=1800, gradient=0.5):
+    """Off a plane through `depth` at x = 0, under a vertical gradient: the least over its points."""
+    x = np.arange(-1500, 4000, 2.0)
+    z = depth + np.tan(np.radians(degrees)) * x
+    x, z = x[z > 0], z[z > 0]
+
+    def leg(end):
+        squared = (x - end[:, None]) ** 2 + z**2
+        return np.arccosh(1 + gradient**2 * squared / (2 * top * (top + gradient * z))) / gradient
+
+    return (leg(middle - offset / 2) + leg(middle + offset / 2)).min(axis=1)
+
+
 def least_times(velocity, sources, receivers, depth):
     """Off a flat reflector. A ray is straight between fixed depths, and Newton's method moves its
     corners, with the curvature that it would have in a uniform medium."""

@@ -1,10 +1,10 @@
 """The experiment of Fei, Williamson and Houry on a line: depth velocity from a 1-D gradient.
 
-python workflows/overthrust.py FOLDER [overthrust.f32]
+python workflows/overthrust.py FOLDER [overthrust.f32 [METHODS]]
 
 The file is a slice of the SEG/EAGE overthrust model, of 186 x 800 floats 25 m apart. Without it, a
 small fold stands in. Shots come from two-way finite differences, and the start is the gradient that
-fits the truth best. See FOLDER/depth.png.
+fits the truth best. METHODS is wemva, crp or wemva,crp. See FOLDER/depth.png.
 """
 
 import sys
@@ -19,7 +19,7 @@ import dsva
 STEP, EDGE = 25.0, 1500
 
 
-def main(folder, file=None):
+def main(folder, file=None, methods="wemva"):
     if file:
         model = np.fromfile(file, "<f4").reshape(800, 186)[:560, :140]
         survey = {"max_offset": 3600, "duration": 2.4}
@@ -46,7 +46,7 @@ def main(folder, file=None):
         "start.v_depth": [[0, top], [z[-1], top + slope * z[-1]]],
         "depth.max": 0.95 * z[-1],
     }
-    dsva.run(folder / "line.sgy", folder, settings | {"methods": "wemva"})
+    dsva.run(folder / "line.sgy", folder, settings | {"methods": methods.split(",")})
 
     found = xr.open_zarr(folder / "depth.zarr").squeeze().load()
     found = found.swap_dims(crossline="cdp_x").v_interval.interp(cdp_x=truth.x, depth=truth.z)

@@ -185,7 +185,7 @@ def export(
         Option(
             help="rms, interval or vertical velocity; eta or eta-interval; flat gathers, primaries "
             "or multiples; intercept, gradient or angle-stack; the depth image, "
-            "offset-gathers or angle-gathers."
+            "offset-gathers, angle-gathers, scan-images or skeleton."
         ),
     ] = "rms",
     format: Annotated[

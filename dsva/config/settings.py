@@ -8,6 +8,7 @@ from pydantic import Field, model_validator
 from dsva import limits
 from dsva.cluster.settings import ClusterSettings
 from dsva.formats.settings import InputSettings, VelocityFile
+from dsva.methods.crp.settings import CrpSettings
 from dsva.methods.dsva.settings import DsvaSettings
 from dsva.methods.surface.settings import SurfaceSettings
 from dsva.methods.vti.settings import VtiSettings
@@ -17,8 +18,8 @@ from dsva.signal.settings import AvoSettings, ConditioningSettings, MultiplesSet
 
 Speed = Annotated[Number, Field(ge=limits.SLOWEST, le=limits.FASTEST)]
 Factor = Annotated[Number, Field(ge=1e-4, le=1e6)]
-Method = Literal["dsva", "surface", "vti", "wemva"]
-IN_DEPTH = {"wemva"}
+Method = Literal["dsva", "surface", "vti", "wemva", "crp"]
+IN_DEPTH = {"wemva", "crp"}
 Made = Literal["gathers", "primaries", "multiples", "intercept", "gradient"]
 
 
@@ -118,7 +119,8 @@ class Settings(Section):
     resume: bool = True
     """Keep what an earlier run in that folder finished with the same input and settings."""
     methods: Annotated[list[Method], Listed, Field(min_length=1)] = ["dsva"]
-    """`dsva`, `surface`, `vti` or `wemva`, run in order, each from the result of the one before."""
+    """`dsva`, `surface`, `vti`, `wemva` or `crp`, run in order, each from the result of the one
+    before."""
     conditioning: ConditioningSettings = ConditioningSettings()
     start: StartSettings = StartSettings()
     bounds: BoundsSettings = BoundsSettings()
@@ -127,6 +129,7 @@ class Settings(Section):
     surface: SurfaceSettings = SurfaceSettings()
     vti: VtiSettings = VtiSettings()
     wemva: WemvaSettings = WemvaSettings()
+    crp: CrpSettings = CrpSettings()
     depth: DepthSettings = DepthSettings()
     multiples: MultiplesSettings = MultiplesSettings()
     stack: StackSettings = StackSettings()

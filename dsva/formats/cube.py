@@ -53,8 +53,18 @@ class Cube:
             inline, crossline, time, fold, cdp, self._bin_size(), float(farthest), tile
         )
 
-    def reader(self, box: Box, supergather: tuple[int, int] = (1, 1)) -> "CubeReader":
-        return CubeReader(self.dataset[["amplitude", "offset"]], self, box, supergather)
+    def reader(
+        self, box: Box, supergather: tuple[int, int] = (1, 1), azimuth: bool = False
+    ) -> "CubeReader":
+        names = ["amplitude", "offset"] + ["azimuth"] * (azimuth and "azimuth" in self.dataset)
+        return CubeReader(self.dataset[names], self, box, supergather)
+
+    @property
+    def headings(self) -> tuple[float, float] | None:
+        """The azimuths in which inline and crossline numbers grow, if both are known."""
+        steps = [np.nansum(np.diff(self.centre, axis=axis)) for axis in (0, 1)]
+        first, second = (90 - float(np.angle(step, deg=True)) for step in steps)
+        return (first, second) if all(steps) else None
 
     def _count(self, tile: tuple[int, int]) -> tuple[NDArray[np.int32], float]:
         fold, farthest = np.zeros(self.dataset.offset.shape[:2], np.int32), 0.0
@@ -128,6 +138,9 @@ class CubeReader:
             recorded_times(traces, self.time),
             starts_of(fold),
             location.astype(float),
+            part.azimuth.compute(scheduler="synchronous").values[row, column, slot]
+            if "azimuth" in part
+            else None,
         )
 
 

@@ -19,7 +19,7 @@ from dsva.formats.outputs import UNFINISHED, check_replaceable, inventory, repla
 
 FORMAT_VERSION = 1
 
-_BIN = ("inline", "crossline")
+_BIN, _LINE = ("inline", "crossline"), ("line", "crossline")
 VARIABLES: dict[str, tuple[tuple[str, ...], str, str, str]] = {
     "inline": (("inline",), "int64", "1", "inline number"),
     "crossline": (("crossline",), "int64", "1", "crossline number, or CDP on a 2-D line"),
@@ -48,6 +48,12 @@ VARIABLES: dict[str, tuple[tuple[str, ...], str, str, str]] = {
     "half_offset": (("half_offset",), "float64", "m", "subsurface half-offset"),
     "image": ((*_BIN, "time"), "float32", "1", "migrated image"),
     "offset_image": ((*_BIN, "half_offset", "time"), "float32", "1", "subsurface-offset gathers"),
+    "line": (("line",), "int64", "1", "inline number of a velocity line"),
+    "scale": (("scale",), "float64", "%", "velocity of a scan's member over the model's"),
+    "offset_class": (("offset_class",), "float64", "m", "mean source-receiver distance"),
+    "crp_gathers": ((*_LINE, "offset_class", "time"), "float32", "1", "migrated offset gathers"),
+    "scan_image": ((*_LINE, "scale", "time"), "float32", "1", "image of each member of the scan"),
+    "skeleton": ((*_LINE, "time"), "float32", "%", "picked velocity over the model's"),
     "stack": ((*_BIN, "time"), "float32", "1", "stack"),
 }
 """Dimensions, type, units and meaning of everything that dsva stores or returns."""

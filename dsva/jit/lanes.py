@@ -13,7 +13,7 @@ from llvmlite import ir
 from numba import types
 from numba.core import cgutils, config
 from numba.core.codegen import get_host_cpu_features
-from numba.extending import intrinsic, models, overload, register_model
+from numba.extending import intrinsic, models, overload, register_jitable, register_model
 
 _FEATURES = get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES
 _AVX512 = "+avx512f" in _FEATURES.split(",")
@@ -41,6 +41,7 @@ class _LanesModel(models.PrimitiveModel):
 _LANES = _LanesType()
 
 
+@register_jitable
 def padded(size: int) -> int:
     """The least whole number of vectors' worth of values that holds `size`."""
     return -(-size // _WIDEST) * _WIDEST
@@ -102,6 +103,14 @@ minimum = _binary(lambda builder, a, b: builder.select(builder.fcmp_ordered("<",
 def spread(_: Any, scalar: Any) -> Any:
     """The scalar in every lane."""
     return _LANES(scalar), _elementwise(lambda builder, vector: vector)
+
+
+def _unary(name: str) -> Any:
+    emit = _elementwise(lambda builder, a: _call(builder, f"llvm.{name}.v{WIDTH}f32", _VECTOR, a))
+    return intrinsic(lambda _, a: (_LANES(a), emit))
+
+
+absolute, floor = _unary("fabs"), _unary("floor")
 
 
 @intrinsic
@@ -221,21 +230,41 @@ def taps(_: Any, array: Any, origin: Any, position: Any) -> Any:
     return (result(array, types.intp, _LANES), generate) if _is_flat(array) else None
 
 
+@intrinsic
+def pick(_: Any, array: Any, position: Any, origin: Any) -> Any:
+    """The sample at floor(position) after each lane's own `origin`."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        base = context.make_array(signature.args[0])(context, builder, arguments[0]).data
+        whole = builder.add(*(builder.fptosi(vector, _INDICES) for vector in arguments[1:]))
+        samples = _VECTOR(ir.Undefined)
+        for lane, sample in enumerate(_by_lane(builder, base, whole, ir.FloatType())):
+            samples = builder.insert_element(samples, sample, _INT(lane))
+        return samples
+
+    return (_LANES(array, _LANES, _LANES), generate) if _is_flat(array) else None
+
+
 def _load_at(builder: Any, base: Any, index: Any, kind: Any) -> Any:
     address = builder.gep(base, [builder.zext(index, cgutils.intp_t)])
     return builder.load(builder.bitcast(address, kind.as_pointer()), align=4)
 
 
-def _taps_by_lane(builder: Any, base: Any, whole: Any) -> list[Any]:
-    """One four-sample load per lane, and a transpose."""
-    # Through memory, as reading lanes out of a register competes with the transpose.
+def _by_lane(builder: Any, base: Any, whole: Any, kind: Any) -> list[Any]:
+    # Through memory, as reading lanes out of a register competes with the shuffles that follow.
     spill = cgutils.alloca_once(builder, whole.type)
     builder.store(whole, spill)
-    indices = builder.bitcast(spill, _INT.as_pointer())
-    quads = []
-    for lane in range(WIDTH):
-        index = builder.load_atomic(builder.gep(indices, [_INT(lane)]), "monotonic", 4)
-        quads.append(_load_at(builder, base, index, _QUAD))
+    first = builder.bitcast(spill, _INT.as_pointer())
+    indices = (
+        builder.load_atomic(builder.gep(first, [_INT(lane)]), "monotonic", 4)
+        for lane in range(WIDTH)
+    )
+    return [_load_at(builder, base, index, kind) for index in indices]
+
+
+def _taps_by_lane(builder: Any, base: Any, whole: Any) -> list[Any]:
+    """One four-sample load per lane, and a transpose."""
+    quads = _by_lane(builder, base, whole, _QUAD)
     eights = []
     for first in range(0, WIDTH, 8):
         a, b, c, d = (

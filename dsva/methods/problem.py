@@ -1,7 +1,8 @@
 """The one shape of a method: `solve(problem, settings, progress)` returns a `Solution`."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -10,11 +11,12 @@ from dsva.cluster.chunks import Chunks
 from dsva.cluster.executor import Executor
 from dsva.signal.conditioning import Conditioning
 from dsva.signal.demultiple import Demultiple
+from dsva.signal.reflections import Reflections, dominant
 from dsva.survey.gathers import Source
 from dsva.velocity.nodes import NodeGrid, NodeModel
 from dsva.velocity.rms_kernel import Doubles
 from dsva.velocity.surface import Surface
-from dsva.velocity.volume import Frame, Volume
+from dsva.velocity.volume import Frame, Volume, share_below
 
 # Share of the nodes on a bound from which the result is the bound's and not the data's.
 PILED = 0.25
@@ -49,12 +51,34 @@ class Depth:
     """Zero in the water, and one below. These and the bounds are on the start's axes."""
     guide: NodeModel
     """One column that roughly flattens the gathers, whatever the start."""
+    water_velocity: float
+    horizons: list[Doubles]
+    """Maps of depth, on the start's lateral axes."""
+    below: Doubles | None = None
+    """Another. A scan leaves all above it as it is."""
     removal: tuple[Demultiple, NodeModel] | None = None
+
+    @cached_property
+    def changeable(self) -> Doubles:
+        levels = self.start.axes[2]
+        return self.free * (1 if self.below is None else share_below(levels, self.below))
+
+    @property
+    def sea_floor(self) -> Doubles:
+        levels = self.start.axes[2]
+        return np.maximum((self.free == 0).sum(axis=2) - 0.5, 0) * levels[1]
+
+    def reflections(self, conditioning: Conditioning, stretch: float) -> Reflections:
+        mutes = conditioning.settings.model_copy(update={"stretch": stretch})
+        frequency = dominant(conditioning)
+        agc = conditioning.agc * (conditioning.frequency / frequency if mutes.agc is None else 1)
+        conditioning = replace(conditioning, settings=mutes, frequency=frequency, agc=agc)
+        return Reflections(conditioning, self.guide, self.removal)
 
     @property
     def inputs(self) -> Any:
         """All that a result depends on, beside the gathers."""
-        return self.frame, self.along, self.start, self.bounds, self.guide, self.removal
+        return [getattr(self, field.name) for field in fields(self)[2:]]
 
 
 @dataclass(frozen=True)

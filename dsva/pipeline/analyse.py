@@ -1,6 +1,6 @@
 """From gathers to a velocity model: a first look, the defaults, then each method in turn."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -14,12 +14,13 @@ from dsva.formats.velocity_store import Fields
 from dsva.methods.problem import Depth, Problem
 from dsva.methods.surface import solve as surface_method
 from dsva.methods.wemva import plan
-from dsva.methods.wemva.solve import imager_of
 from dsva.pipeline import chain, checks
 from dsva.pipeline import depth as in_depth
 from dsva.pipeline.images import Imaged
 from dsva.pipeline.model import node_grid, scan_range, start_and_bounds
 from dsva.pipeline.primaries import Primaries
+from dsva.pipeline.scan_image import ScanImage
+from dsva.pipeline.wave_image import WaveImage
 from dsva.progress import Progress
 from dsva.signal import pilot
 from dsva.signal.applied import Restored
@@ -51,7 +52,8 @@ class Analysis:
     """For the summary."""
     demultiple: Demultiple | None = None
     filtered: bool = False
-    picks: dict[str, Doubles] | None = None
+    picks: dict[str, dict[str, Doubles]] = field(default_factory=dict)
+    """Tables, by the method that made them."""
     imaged: Imaged | None = None
 
     @property
@@ -87,7 +89,8 @@ class Setup:
             return problem, None
         survey = self.executor, self.cube, self.source
         depth = in_depth.prepare(*survey, problem, self.pick, settings, progress)
-        plan.needs(depth, self.conditioning, settings.wemva)
+        if "wemva" in settings.methods:
+            plan.needs(depth, self.conditioning, settings.wemva)
         return problem, depth
 
 
@@ -162,14 +165,13 @@ def analyse(setup: Setup, settings: Settings, progress: Progress) -> Analysis:
         problem, derived["start"] = replace(problem, start=quick.model), quick.diagnostics
 
     steps = chain.solve_in_turn(problem, depth, settings, progress)
-    hyperbolic, picks, imaged = problem.start, None, None
-    for posed, solution in steps:
+    hyperbolic, picks = problem.start, dict[str, dict[str, Doubles]]()
+    imaged: Imaged | None = None
+    for name, (posed, solution) in zip(settings.methods, steps, strict=True):
         hyperbolic = hyperbolic if isinstance(solution.model, VtiModel) else solution.model
-        picks = solution.picks or picks
-        if posed.depth and solution.depth:
-            imager = imager_of(posed.depth, conditioning, settings.wemva)
-            imaged = Imaged(posed.depth, imager, solution.depth)
-
+        picks |= {name: solution.picks} if solution.picks else {}
+        if solution.depth:
+            imaged = (WaveImage if name == "wemva" else ScanImage).of(posed, solution, settings)
     model, surface, bounds = (
         solution.model,
         solution.surface,

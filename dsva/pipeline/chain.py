@@ -6,6 +6,7 @@ from typing import Any
 
 from dsva.checkpoints import Saved
 from dsva.config.settings import IN_DEPTH, Settings
+from dsva.methods.crp import solve as crp_method
 from dsva.methods.dsva import solve as dsva_method
 from dsva.methods.problem import Depth, Problem, Solution
 from dsva.methods.surface import solve as surface_method
@@ -22,6 +23,7 @@ METHODS: dict[str, Callable[..., Solution]] = {
     "surface": surface_method.solve,
     "vti": vti_method.solve,
     "wemva": wemva_method.solve,
+    "crp": crp_method.solve,
 }
 """Each takes the section of the settings that has its name."""
 

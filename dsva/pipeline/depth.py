@@ -12,8 +12,10 @@ from dsva.config.settings import DepthSettings, Settings
 from dsva.errors import InputError
 from dsva.formats import store
 from dsva.formats.cube import Cube
+from dsva.methods.crp import layout as crp_layout
 from dsva.methods.problem import Depth, Problem
-from dsva.methods.wemva import layout
+from dsva.methods.wemva import layout as wemva_layout
+from dsva.pipeline.horizons import horizon_map
 from dsva.pipeline.model import given_functions, picked_column
 from dsva.progress import Progress
 from dsva.signal.pilot import spread_out
@@ -51,12 +53,13 @@ def prepare(
             f"There are no coordinates, so bins are taken as {survey.bin_size[1]:g} m apart. Depth "
             "imaging depends on that: set depth.bin_size."
         )
-    frame = Frame.of(survey, wanted.bin_size or survey.bin_size)
-    along = _heading(cube, progress)
-    if survey.fold.shape[along] < _FEWEST_BINS:
+    frame = Frame.of(survey, wanted.bin_size or survey.bin_size, cube.headings)
+    along = _heading(cube, progress) if "wemva" in settings.methods else 1
+    axes_used = {along, 1} if "crp" in settings.methods else {along}
+    if (bins := min(survey.fold.shape[k] for k in axes_used)) < _FEWEST_BINS:
         raise InputError(
             f"Depth imaging needs at least {_FEWEST_BINS} bins along the line, and {cube.name} has "
-            f"{survey.fold.shape[along]}. Use a method that works in time."
+            f"{bins}. Use a method that works in time."
         )
     axes = _axes(frame, problem, settings)
     given = given_functions(settings, settings.start.given, survey, lattice(*axes[:2]), progress)
@@ -77,7 +80,16 @@ def prepare(
     nodes = problem.start.grid.time
     column = picked_column(pick, nodes, (problem.bounds[0].min(), problem.bounds[1].max() + 1e-3))
     guide = NodeModel(NodeGrid(np.zeros(1), np.zeros(1), nodes), column[None, None])
-    return Depth(executor, source, frame, along, start, (lower, upper), free, guide)
+    crp, maps = settings.crp, []
+    if "crp" in settings.methods:
+        maps = [horizon_map(file, crp.horizon_units, cube, frame, axes) for file in crp.files]
+        if isinstance(crp.below, float):
+            if crp.below >= axes[2][-1]:
+                raise InputError(f"crp.below ({crp.below:g} m) is under depth.max. Raise that.")
+            maps.append(np.full(free.shape[:2], crp.below))
+    below = maps.pop() if len(maps) > len(crp.horizons) else None
+    model = start, (lower, upper), free, guide, wanted.water_velocity
+    return Depth(executor, source, frame, along, *model, maps, below)
 
 
 def restarted(depth: Depth, model: NodeModel | Volume) -> Depth:
@@ -108,7 +120,11 @@ def _rock(start: Volume, wanted: DepthSettings) -> Doubles:
 
 def _axes(frame: Frame, problem: Problem, settings: Settings) -> Axes:
     nodes, mean = problem.start.grid.time, problem.start.v_interval.mean(axis=(0, 1))
-    wavelength = np.quantile(mean, 0.1) / layout.highest(problem.conditioning, settings.wemva)
+    tops = {
+        "wemva": wemva_layout.highest(problem.conditioning, settings.wemva),
+        "crp": crp_layout.highest(problem.conditioning, settings.crp),
+    }
+    wavelength = np.quantile(mean, 0.1) / max(tops.get(name, 0) for name in settings.methods)
     step = settings.depth.step or _ROUND_STEPS[wavelength / _IN_DEPTH >= _ROUND_STEPS].max(
         initial=0.01
     )

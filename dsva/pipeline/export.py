@@ -52,6 +52,8 @@ class ExportSettings(Section):
         "image",
         "offset-gathers",
         "angle-gathers",
+        "scan-images",
+        "skeleton",
     ] = "rms"
     format: Literal["segy", "su", "velf", "handvel", "vfunc", "csv", "rsf"] | None = None
     domain: Literal["time", "depth"] = "time"
@@ -90,7 +92,7 @@ def export(results: Path, path: Path, settings: ExportSettings, progress: Progre
     model = settings.what == "interval" and settings.domain == "depth"
     if (model and "depth" in velocity.attrs) or settings.what in IMAGES:
         if not (source.parent / DEPTH).exists():
-            raise InputError(f"There is no {DEPTH} beside {source}. Run with methods: [wemva].")
+            raise InputError(f"There is no {DEPTH} beside {source}. Run wemva or crp first.")
         return _export_depth(source.parent / DEPTH, path, form, settings)
     if quantity := _FIELDS.get(settings.what):
         if quantity not in velocity:

@@ -6,16 +6,23 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from dsva.errors import InputError
 from dsva.formats import store
 from dsva.formats.segy_writer import new_headers, new_segy
 from dsva.signal.angles import angle_gathers
 from dsva.survey.axes import TimeAxis
 
 IMAGES = {
-    "image": "Depth image",
-    "offset-gathers": "Subsurface-offset gathers; half-offset in m at byte 37",
-    "angle-gathers": "Angle gathers; angle of incidence in degrees at byte 37",
+    "image": [("image", "Depth image")],
+    "offset-gathers": [
+        ("offset_image", "Subsurface-offset gathers; half-offset in m at byte 37"),
+        ("crp_gathers", "Migrated offset gathers; offset in m at byte 37"),
+    ],
+    "angle-gathers": [("offset_image", "Angle gathers; angle of incidence in degrees at byte 37")],
+    "scan-images": [("scan_image", "Images of a scan; per mille of the velocity at byte 37")],
+    "skeleton": [("skeleton", "Picked velocity in per cent of the model's; zero without a pick")],
 }
+"""What can be exported: the variables that may hold it, each with its description."""
 _ANGLE_STEP = 2
 _BINS_AT_ONCE = 256
 
@@ -29,18 +36,24 @@ def write_image(
 ) -> None:
     """In the order of the bins, then of offset or angle."""
     step, source = float(found.depth[1]), found.encoding.get("source", "The image")
-    half_offset, degrees = (
-        found.half_offset.values,
-        np.arange(np.ceil(angles[0]), min(angles[1], 80) + 1e-9, _ANGLE_STEP),
-    )
-    labels = {"image": np.zeros(1), "offset-gathers": half_offset}.get(what, degrees)
-    text, first = [IMAGES[what], "Depth in m, at 1 ms to the metre"], 0
+    name, title = next((pair for pair in IMAGES[what] if pair[0] in found), (None, ""))
+    if name is None:
+        method = "wemva" if what == "angle-gathers" else "crp"
+        raise InputError(f"{source} holds no {what}. End the run with the method {method}.")
+    lines, _, *inner, _ = found[name].dims
+    degrees = np.arange(np.ceil(angles[0]), min(angles[1], 80) + 1e-9, _ANGLE_STEP)
+    labels = found[inner[0]].values * (10 if inner == ["scale"] else 1) if inner else np.zeros(1)
+    if what == "angle-gathers":
+        half_offset, labels = labels, degrees
+    if lines == "line":
+        found = found.sel(inline=found.line).drop_vars("line")
+    text, first = [title, "Depth in m, at 1 ms to the metre"], 0
     with new_segy(path, TimeAxis(0.0, step / 1000, len(found.depth)), text, force=force) as writer:
-        for row in range(len(found.inline)):
+        for row in range(found.sizes[lines]):
             for column in range(0, len(found.crossline), _BINS_AT_ONCE):
-                part = found.isel(inline=row, crossline=slice(column, column + _BINS_AT_ONCE))
+                part = found.isel({lines: row, "crossline": slice(column, column + _BINS_AT_ONCE)})
                 with store.reading(source):
-                    traces = part["image" if what == "image" else "offset_image"].values
+                    traces = np.nan_to_num(part[name].values)
                     maps = (
                         part.cdp_x.values + 1j * part.cdp_y.values,
                         part.crossline.values,

@@ -30,8 +30,9 @@ from dsva.progress import Progress
 GATHERS, VELOCITY = "gathers.zarr", "velocity.zarr"
 STACK, PICTURE, SUMMARY = "stack.sgy", "gather.png", "summary.json"
 MOVEOUT, SEMBLANCE, PERFORMANCE = "moveout.zarr", "semblance.zarr", "performance.html"
-PICKS, DEPTH, IMAGE, DEPTH_PICTURE = "vti-picks.csv", "depth.zarr", "image.sgy", "depth.png"
-# The wave equation keeps as many workers busy as this many bytes of traces would.
+PICKS = {"vti": "vti-picks.csv", "crp": "skeleton.csv"}
+DEPTH, IMAGE, DEPTH_PICTURE = "depth.zarr", "image.sgy", "depth.png"
+# Migration keeps as many workers busy as this many bytes of traces would.
 _WAVE_LOAD = 2e9
 _NOT_INGESTED = {"files", "moveout_applied"}
 
@@ -51,7 +52,9 @@ def run(settings: Settings, out: Path, progress: Progress) -> None:
             out,
             progress,
         )
-        for name in {VELOCITY, MOVEOUT, SEMBLANCE, PICKS, DEPTH} - set(_output_names(settings)):
+        for name in {VELOCITY, MOVEOUT, SEMBLANCE, DEPTH, *PICKS.values()} - set(
+            _output_names(settings)
+        ):
             if is_ours(out / name):
                 progress.warn(f"{out / name} is from an earlier run, with other settings.")
         counts = {key: recorded[key] for key in ("traces_read", "traces_rejected", "rejected")}
@@ -72,7 +75,7 @@ def run(settings: Settings, out: Path, progress: Progress) -> None:
 
 def dry_run(settings: Settings, out: Path, progress: Progress) -> list[dict[str, Any]]:
     """What the wave equation will cost. The ingest and the first look are kept for the run."""
-    if not settings.in_depth:
+    if "wemva" not in settings.methods:
         raise InputError(
             "--dry-run gives the cost of wemva. Add that to methods, or use dsva inspect."
         )
@@ -112,7 +115,8 @@ def fields_name(settings: Settings) -> str:
 
 def _output_names(settings: Settings) -> list[str]:
     optional = {PERFORMANCE: settings.cluster.performance_report, SEMBLANCE: settings.surface.store}
-    optional[PICKS] = "vti" in settings.methods
+    optional |= {name: method in settings.methods for method, name in PICKS.items()}
+    optional[PICKS["crp"]] &= settings.crp.range > 0
     optional |= dict.fromkeys((DEPTH, IMAGE, DEPTH_PICTURE), settings.in_depth)
     extra = *filter(optional.get, optional), *_products(settings)
     return [fields_name(settings), STACK, PICTURE, SUMMARY, *extra]
@@ -164,8 +168,9 @@ def _write_outputs(
         (fields, conditioned),
         lambda path: results.write_stack(executor, path, cube, analysis, conditioned, progress),
     )
-    if picks := analysis.picks:
-        make("picks", PICKS, list(picks.items()), lambda path: results.write_table(path, picks))
+    for method, picks in analysis.picks.items():
+        write = partial(results.write_table, columns=picks)
+        make(f"{method} picks", PICKS[method], list(picks.items()), write)
     if imaged := analysis.imaged:
         make(
             "image",
@@ -185,7 +190,7 @@ def _write_outputs(
             "depth picture",
             DEPTH_PICTURE,
             before,
-            lambda path: images.write_picture(path, imaged, stored()),
+            lambda path: imaged.draw(path, stored()),
         )
     if scan:
         given = analysis.source, analysis.conditioning, scan, depth, progress
@@ -301,7 +306,8 @@ def _check_files(settings: Settings, outputs: list[Path]) -> None:
         "bounds.max": settings.bounds.max,
     }
     files = {key: given.file for key, given in named.items() if given and given.file}
-    for key, file in files.items():
+    horizons = settings.crp.files if "crp" in settings.methods else []
+    for key, file in (*files.items(), *(("a horizon of crp", file) for file in horizons)):
         places.reach(file)
         if not file.exists():
             raise InputError(f"{file} ({key}): no such file. Check the name.")

@@ -1,69 +1,60 @@
 """Model, image and gathers along one line, before and after a method that works in depth."""
 
 from pathlib import Path
+from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.figure import Figure
 
 from dsva.formats.outputs import SIGNATURE, replacing
-from dsva.signal.angles import angle_gathers
 from dsva.signal.moveout_kernel import Floats
 from dsva.velocity.rms_kernel import Doubles
 
-_GATHERS, _ANGLES = 5, np.arange(0, 46, 2.0)
+_GATHERS = 5
+
+
+class Row(NamedTuple):
+    """On (distance, depth), with the gathers' traces between the two."""
+
+    velocity: Doubles
+    image: Floats
+    gathers: dict[str, Floats]
+    skeleton: Floats | None = None
 
 
 def draw_depth(
-    path: Path,
-    title: str,
-    axes: tuple[Doubles, Doubles, Doubles],
-    rows: dict[str, tuple[Doubles, Floats]],
+    path: Path, title: str, distance: Doubles, depth: Doubles, rows: dict[str, Row]
 ) -> None:
-    """Each row is a velocity on (distance, depth), and an image on these `axes`: distance,
-    half-offset and depth."""
-    distance, half_offset, depth = axes
     figure = Figure(figsize=(17, 4.2 * len(rows) + 0.4), layout="constrained")
-    panels = figure.subplots(len(rows), 4, sharey=True, squeeze=False, width_ratios=[3, 3, 2, 2])
-    speeds = np.array([velocity for velocity, _ in rows.values()])
-    clip = (
-        max(
-            np.quantile(np.abs(image[:, len(half_offset) // 2]), 0.995)
-            for _, image in rows.values()
-        )
-        or 1
-    )
+    widths = [3, 3] + [2] * len(rows["Result"].gathers)
+    grid = figure.subplots(len(rows), len(widths), sharey=True, squeeze=False, width_ratios=widths)
+    speeds = np.array([row.velocity for row in rows.values()])
     chosen = np.linspace(0, len(distance) - 1, _GATHERS + 2)[1:-1].round().astype(int)
-    extent, grey = (distance[0], distance[-1], depth[-1], 0), {"cmap": "gray_r", "aspect": "auto"}
-    for (name, (velocity, image)), (model, section, offsets, angles) in zip(
-        rows.items(), panels, strict=True
-    ):
+    extent = distance[0], distance[-1], depth[-1], 0
+
+    def grey(*traces: Floats) -> dict[str, Any]:
+        most = max(np.quantile(np.abs(own), 0.995) for own in traces) or 1
+        return {"cmap": "gray_r", "aspect": "auto", "vmin": -most, "vmax": most}
+
+    for (name, row), (model, section, *panels) in zip(rows.items(), grid, strict=True):
         shown = model.imshow(
-            velocity.T, aspect="auto", extent=extent, vmin=speeds.min(), vmax=speeds.max()
+            row.velocity.T, aspect="auto", extent=extent, vmin=speeds.min(), vmax=speeds.max()
         )
         figure.colorbar(shown, label="m/s")
         model.set(title=f"{name}: velocity", xlabel="Distance (m)", ylabel="Depth (m)")
-        section.imshow(
-            image[:, len(half_offset) // 2].T, extent=extent, vmin=-clip, vmax=clip, **grey
-        )
+        section.imshow(row.image.T, extent=extent, **grey(*(own.image for own in rows.values())))
         section.set(title="Image", xlabel="Distance (m)")
-        slanted = angle_gathers(image[chosen], half_offset, depth[1], _ANGLES)
-        kinds = {
-            f"Half-offsets to ±{half_offset[-1]:.0f} m": (offsets, image[chosen], clip),
-            f"Angles, 0 to {_ANGLES[-1]:.0f}°": (
-                angles,
-                slanted,
-                np.quantile(np.abs(slanted), 0.995) or 1,
-            ),
-        }
-        for label, (panel, gathers, most) in kinds.items():
-            side_by_side = np.pad(gathers, ((0, 0), (1, 1), (0, 0))).reshape(-1, len(depth))
-            panel.imshow(
-                side_by_side.T,
-                extent=(-0.5, _GATHERS - 0.5, depth[-1], 0),
-                vmin=-most,
-                vmax=most,
-                **grey,
-            )
+        if row.skeleton is not None:
+            at = np.nonzero(np.isfinite(row.skeleton))
+            most = np.quantile(np.r_[np.abs(row.skeleton[at] - 100), 0], 0.99) + 1
+            colours = {"cmap": "coolwarm", "vmin": 100 - most, "vmax": 100 + most}
+            dots = section.scatter(distance[at[0]], depth[at[1]], 4, row.skeleton[at], **colours)
+            figure.colorbar(dots, label="Pick, % of the model")
+            section.set(title="Image and skeleton")
+        for panel, (label, gathers) in zip(panels, row.gathers.items(), strict=True):
+            side_by_side = np.pad(gathers[chosen], ((0, 0), (1, 1), (0, 0))).reshape(-1, len(depth))
+            scale = grey(*(own.gathers[label][chosen] for own in rows.values()))
+            panel.imshow(side_by_side.T, extent=(-0.5, _GATHERS - 0.5, depth[-1], 0), **scale)
             panel.set_xticks(range(_GATHERS), [f"{x:.0f}" for x in distance[chosen]])
             panel.set(title=label, xlabel="Gather at (m)")
     figure.suptitle(title)

@@ -45,10 +45,12 @@ class Restored:
     def survey(self) -> Survey:
         return self.flat.survey
 
-    def reader(self, box: Box, supergather: tuple[int, int] = (1, 1)) -> Reader:
+    def reader(
+        self, box: Box, supergather: tuple[int, int] = (1, 1), azimuth: bool = False
+    ) -> Reader:
         lines = self.survey.inline[box[0]], self.survey.crossline[box[1]]
         part = self.applied.part(self.applied.grid.touched_by(*lines))
-        return _Reader(self.flat.reader(box, supergather), part)
+        return _Reader(self.flat.reader(box, supergather, azimuth), part)
 
 
 @dataclass(frozen=True)

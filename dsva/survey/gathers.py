@@ -21,6 +21,8 @@ class Gathers:
     starts: NDArray[np.int64]
     location: NDArray[np.float64]
     """Inline and crossline number of each gather."""
+    azimuth: NDArray[np.float32] | None = None
+    """Of each trace, where it was asked for and is known. Regrouping drops it."""
 
     def __len__(self) -> int:
         return len(self.location)
@@ -48,6 +50,7 @@ class Gathers:
             recorded=self.recorded[order],
             starts=starts_of(fold),
             location=np.stack(centre, axis=1),
+            azimuth=None,
         )
 
 
@@ -56,6 +59,7 @@ def starts_of(fold: NDArray[np.integer]) -> NDArray[np.int64]:
 
 
 def concatenate(parts: list[Gathers]) -> Gathers:
+    known = [part.azimuth for part in parts if part.azimuth is not None]
     return Gathers(
         np.concatenate([part.traces for part in parts]),
         parts[0].time,
@@ -63,6 +67,7 @@ def concatenate(parts: list[Gathers]) -> Gathers:
         np.concatenate([part.recorded for part in parts]),
         starts_of(np.concatenate([part.fold for part in parts])),
         np.concatenate([part.location for part in parts]),
+        np.concatenate(known) if known else None,
     )
 
 
@@ -85,4 +90,6 @@ class Source(Protocol):
     @property
     def survey(self) -> Survey: ...
 
-    def reader(self, box: Box, supergather: tuple[int, int] = (1, 1)) -> Reader: ...
+    def reader(
+        self, box: Box, supergather: tuple[int, int] = (1, 1), azimuth: bool = False
+    ) -> Reader: ...

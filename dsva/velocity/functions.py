@@ -52,7 +52,7 @@ class Functions:
         known, wanted = self.locations, grid.locations
         used = nearest(known, wanted)
         columns = [self._column(self.members[k], grid.time, limits, side) for k in used]
-        return _interpolate(known[used], np.array(columns), wanted).reshape(grid.shape)
+        return interpolate(known[used], np.array(columns), wanted).reshape(grid.shape)
 
     def v_rms(self, grid: NodeGrid) -> Doubles:
         """On `grid`, as given and unsmoothed."""
@@ -63,7 +63,7 @@ class Functions:
         )
         if self.kind == "v_interval":
             columns = grid.time.v_rms(columns, time)
-        return _interpolate(known[used], columns, wanted).reshape(grid.shape)
+        return interpolate(known[used], columns, wanted).reshape(grid.shape)
 
     def in_depth(self, inline: Doubles, crossline: Doubles, depth: Doubles) -> Doubles:
         """On these axes, where all were given in depth."""
@@ -73,7 +73,7 @@ class Functions:
         columns = np.array(
             [np.interp(depth, m.depth, m.values) for m in members if m.depth is not None]
         )
-        return _interpolate(known[used], columns, wanted).reshape(len(inline), len(crossline), -1)
+        return interpolate(known[used], columns, wanted).reshape(len(inline), len(crossline), -1)
 
     def _column(
         self, member: Function, nodes: TimeNodes, limits: tuple[float, float], side: int
@@ -100,10 +100,13 @@ def nearest(known: Doubles, wanted: Doubles) -> NDArray[np.int64]:
     return np.unique(KDTree(known).query(wanted)[1])
 
 
-def _interpolate(known: Doubles, columns: Doubles, wanted: Doubles) -> Doubles:
-    """Linear between the known locations, and the nearest one's value outside them."""
+def interpolate(
+    known: Doubles, columns: Doubles, wanted: Doubles, narrow: float = 1e-12
+) -> Doubles:
+    """Linear between the known locations, and the nearest one's value outside them. They lie on a
+    line if their width is under the `narrow` share of their length."""
     centre = known.mean(axis=0)
-    if np.linalg.matrix_rank(known - centre) < 2:
+    if np.linalg.matrix_rank(known - centre, rtol=narrow) < 2:
         direction = np.linalg.svd(known - centre, full_matrices=False)[2][0]
         along = (known - centre) @ direction
         order = np.argsort(along)

@@ -6,7 +6,9 @@ from typing import Protocol, Self
 import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
+from scipy.interpolate import BSpline
 
+from dsva import limits
 from dsva.survey.axes import Box, Survey
 from dsva.velocity.bend import Bend
 from dsva.velocity.rms_kernel import Doubles, add_sloth_adjoint, fill_sloth
@@ -15,7 +17,7 @@ from dsva.velocity.rms_kernel import Doubles, add_sloth_adjoint, fill_sloth
 _EARLIEST = 1e-9
 
 
-def _neighbours(nodes: Doubles, points: Doubles) -> tuple[NDArray[np.int64], Doubles]:
+def neighbours(nodes: Doubles, points: Doubles) -> tuple[NDArray[np.int64], Doubles]:
     """The two nodes around each point and their weights. Outside the nodes, the nearest holds."""
     position = np.interp(points, nodes, np.arange(len(nodes)))
     before = position.astype(np.int64)
@@ -30,7 +32,17 @@ def _matrix(index: NDArray[np.int64], weight: Doubles, nodes: int) -> sparse.csr
 
 def hats(nodes: Doubles, points: Doubles) -> sparse.csr_array:
     """The (point, node) matrix of linear interpolation."""
-    return _matrix(*_neighbours(nodes, points), len(nodes))
+    return _matrix(*neighbours(nodes, points), len(nodes))
+
+
+def splines(points: Doubles, length: float, spacing: float) -> sparse.csr_array:
+    """Cubic B-splines on (point, node). More than twice the `length` apart leaves one node."""
+    cells = round(length / spacing)
+    if not cells:
+        return sparse.csr_array(np.ones((len(points), 1)))
+    limits.check("Nodes along an axis", cells, limits.NODES_PER_AXIS, "Raise their spacing.")
+    knots = np.arange(-3.0, cells + 4)
+    return BSpline.design_matrix(np.clip(points / length, 0, 1) * cells, knots, 3)
 
 
 @dataclass(frozen=True)
@@ -147,8 +159,8 @@ class NodeGrid:
 
     def weights(self, locations: Doubles) -> sparse.csr_array:
         """The matrix that interpolates node columns to (inline, crossline) `locations`."""
-        row, across = _neighbours(self.inline, locations[:, 0])
-        column, along = _neighbours(self.crossline, locations[:, 1])
+        row, across = neighbours(self.inline, locations[:, 0])
+        column, along = neighbours(self.crossline, locations[:, 1])
         index = row[:, :, None] * self.shape[1] + column[:, None]
         return _matrix(index, across[:, :, None] * along[:, None], self.shape[0] * self.shape[1])
 

@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.integrate import cumulative_trapezoid
 
 from dsva.survey.axes import Survey
 from dsva.velocity.depth import time_from_interval
@@ -20,6 +21,11 @@ def along_axes(matrices: list, values: NDArray) -> NDArray:
         values = (matrix @ values.reshape(len(values), -1)).reshape(-1, *values.shape[1:])
         values = np.moveaxis(values, 0, 2)
     return values
+
+
+def share_below(levels: Doubles, top: Doubles) -> Doubles:
+    """Of the cell around each level, under a map of depths."""
+    return np.clip((levels - top[..., None]) / levels[1] + 0.5, 0, 1)
 
 
 @dataclass(frozen=True)
@@ -56,6 +62,15 @@ class Volume:
         ]
         return NodeModel(grid, Functions("v_interval", members).on_nodes(grid, (0, np.inf)))
 
+    def times(self) -> Doubles:
+        """Vertical two-way time to each sample."""
+        return cumulative_trapezoid(2 / self.values, self.axes[2], initial=0)
+
+    def times_at(self, depths: Doubles) -> Doubles:
+        """For a map of them."""
+        pairs = zip(depths.ravel(), self.times().reshape(depths.size, -1), strict=True)
+        return np.reshape([np.interp(z, self.axes[2], own) for z, own in pairs], depths.shape)
+
     def with_values(self, values: Doubles) -> "Volume":
         return replace(self, values=values)
 
@@ -66,10 +81,23 @@ class Frame:
 
     lines: tuple[Doubles, Doubles]
     bin_size: tuple[float, float]
+    headings: tuple[float, float] | None = None
+    """Of the two axes on the map, in degrees clockwise from north."""
 
     @classmethod
-    def of(cls, survey: Survey, bin_size: tuple[float, float]) -> "Frame":
-        return cls((survey.inline.astype(float), survey.crossline.astype(float)), bin_size)
+    def of(
+        cls, survey: Survey, bin_size: tuple[float, float], headings: tuple[float, float] | None
+    ) -> "Frame":
+        return cls(
+            (survey.inline.astype(float), survey.crossline.astype(float)), bin_size, headings
+        )
+
+    def directions(self, azimuth: NDArray[np.float32] | None, count: int) -> Doubles:
+        """Unit vectors on (trace, axis). Along the inlines, on a 2-D line or where not known."""
+        if azimuth is None or not self.headings:
+            return np.tile([0.0, 1.0], (count, 1))
+        found = np.cos(np.radians(azimuth[:, None] - np.array(self.headings)))
+        return np.where(np.isfinite(found), found, [0.0, 1.0])
 
     def positions(self, axis: int) -> Doubles:
         return self.bin_size[axis] * np.arange(len(self.lines[axis]), dtype=float)

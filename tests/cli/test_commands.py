@@ -1,4 +1,5 @@
 import json
+import re
 import runpy
 from pathlib import Path
 
@@ -96,4 +97,4 @@ def test_bad_input_gets_one_line_and_status_2(arguments, named, dsva_command, li
 def test_workflow_runs(path, tmp_path, monkeypatch, capsys):
     monkeypatch.setattr("sys.argv", [path.name, str(tmp_path)])
     runpy.run_path(str(path), run_name="__main__")
-    assert "%" in capsys.readouterr().out
+    assert re.search(r"\d(%| m/s)", capsys.readouterr().out)

@@ -75,7 +75,7 @@ def test_gradient_is_exact(lines, power, kept):
 
     v = own.medium.velocity.astype(float)
     slope = function(v)[1]
-    twins.assert_second_order(function, v, np.sign(slope) + 0.5, [3, 1.5, 0.75])
+    twins.assert_second_order(function, v, np.sign(slope), [8, 4, 2])
 
 
 def test_sharp_contrasts_do_not_make_a_wavefield_grow():

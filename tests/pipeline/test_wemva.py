@@ -189,7 +189,8 @@ def small_3d():
 
 
 def test_a_3d_result_depends_on_neither_the_numbering_nor_the_workers(small_3d, tmp_path):
-    stage = {"max_iterations": 3, "stages": [{"max_frequency": 13, "spacing": [1500, 1500]}]}
+    stages = [{"max_frequency": 13, "spacing": [1500, 1500], "damping": 0.3}]
+    stage = {"max_iterations": 3, "stages": stages}
     settings = small_3d(tmp_path / "a.sgy", 1) | {"wemva": stage | {"max_frequency": 13}}
     small_3d(tmp_path / "b.sgy", 1j, (16, 5), (60, 90))
     dsva.run(tmp_path / "a.sgy", tmp_path / "a", settings)

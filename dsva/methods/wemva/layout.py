@@ -1,6 +1,5 @@
 """The stages and their grids, from the data and the start."""
 
-from dataclasses import replace
 from math import ceil
 
 import numpy as np
@@ -12,6 +11,7 @@ from dsva.methods.wemva.grid import Grid
 from dsva.methods.wemva.regularise import Recording
 from dsva.methods.wemva.settings import WaveStage, WemvaSettings
 from dsva.signal.conditioning import Conditioning
+from dsva.signal.reflections import dominant
 
 # Samples in the shortest wavelength. A stage's image is complex, and needs no more in depth.
 # The final one has more, which keep steep dips at the highest frequency too.
@@ -30,20 +30,11 @@ _LATE = 1.1
 
 
 def recording_of(depth: Depth, conditioning: Conditioning, settings: WemvaSettings) -> Recording:
-    mutes = conditioning.settings.model_copy(update={"stretch": settings.stretch})
-    frequency = _dominant(conditioning)
-    agc = conditioning.agc * (conditioning.frequency / frequency if mutes.agc is None else 1)
-    conditioning = replace(conditioning, settings=mutes, frequency=frequency, agc=agc)
-    return Recording(depth.frame, depth.along, conditioning, depth.guide, depth.removal)
-
-
-def _dominant(conditioning: Conditioning) -> float:
-    """Low frequencies stack whatever the moveout, and so can seem to dominate."""
-    return max(conditioning.frequency, conditioning.band[1] / 2)
+    return Recording(depth.frame, depth.along, depth.reflections(conditioning, settings.stretch))
 
 
 def highest(conditioning: Conditioning, settings: WemvaSettings) -> float:
-    usual = max(_HIGHEST * _dominant(conditioning), 3 * conditioning.band[0])
+    usual = max(_HIGHEST * dominant(conditioning), 3 * conditioning.band[0])
     return settings.max_frequency or round(usual, 1)
 
 

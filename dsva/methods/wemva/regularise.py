@@ -4,7 +4,7 @@ Traces are moved to the grid's offsets along the moveout of one rough velocity f
 averaging them loses little. Holes take a wider average, and stay empty if that finds nothing.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from itertools import product
 
 import numpy as np
@@ -13,12 +13,11 @@ from scipy.ndimage import gaussian_filter
 
 from dsva.methods.wemva.grid import Grid
 from dsva.methods.wemva.propagator import Waves
-from dsva.signal.conditioning import Conditioning, condition
-from dsva.signal.demultiple import Demultiple
+from dsva.signal.conditioning import Conditioning
 from dsva.signal.moveout import Moveout
+from dsva.signal.reflections import Reflections
 from dsva.survey.axes import Box
 from dsva.survey.gathers import Gathers, Reader
-from dsva.velocity.nodes import NodeModel
 from dsva.velocity.rms_kernel import Doubles
 from dsva.velocity.volume import Frame
 
@@ -30,8 +29,6 @@ HALO = 7
 _EMPTY = 2e-5
 # The data fade over this share of the offsets, and this many midpoints at each end.
 _FAR, _ENDS = 0.25, 4
-# Periods that the direct wave lasts.
-_DIRECT = 1.5
 
 
 @dataclass(frozen=True)
@@ -41,10 +38,7 @@ class Recording:
     frame: Frame
     along: int
     """The survey's axis in which its sources and receivers line up."""
-    conditioning: Conditioning
-    guide: NodeModel
-    """One column, for the moveout."""
-    removal: tuple[Demultiple, NodeModel] | None = None
+    reflections: Reflections
 
     def ordered(self, across: object, along: object) -> tuple:
         """Between the grid's order of the axes and the survey's, either way."""
@@ -54,10 +48,10 @@ class Recording:
 def regularise(reader: Reader, recording: Recording, grid: Grid, tile: Box) -> Waves:
     """These lines and midpoints. The `reader` gives their traces and those of the halo."""
     low, high = grid.band
-    conditioning = replace(recording.conditioning, band=(2 * low, high / 1.3))
-    gathers = condition(_reflections(_read(reader, recording), recording), conditioning)
+    conditioning = recording.reflections.conditioning
+    gathers = recording.reflections.load(reader, (2 * low, high / 1.3))
     time = gathers.time
-    sloth = recording.guide.sloth(np.zeros((1, 2)), time.values)
+    sloth = recording.reflections.guide.sloth(np.zeros((1, 2)), time.values)
     flat, live = Moveout.muted(
         gathers, time, sloth, 2 * conditioning.settings.stretch, conditioning.taper
     ).correct(sloth)
@@ -81,28 +75,6 @@ def regularise(reader: Reader, recording: Recording, grid: Grid, tile: Box) -> W
         )
         data[:, :, offset] = np.moveaxis((mean @ basis.view("f4")).view(np.complex64), 2, 0)
     return data * _fading(grid)[:, tile[1]]
-
-
-def _read(reader: Reader, recording: Recording) -> Gathers:
-    gathers = reader()
-    if not recording.removal:
-        return gathers
-    demultiple, model = recording.removal
-    return demultiple.primaries(gathers, model.sloth(gathers.location, gathers.time.values))
-
-
-def _reflections(gathers: Gathers, recording: Recording) -> Gathers:
-    """Mute direct and turning waves before the gain, which they would otherwise set."""
-    conditioning, time = recording.conditioning, np.maximum(gathers.time.values, 0)
-    speed, stretch = recording.guide.v_rms(np.zeros((1, 2)), time)[0], conditioning.settings.stretch
-    reach = np.maximum.accumulate(time * speed * np.sqrt(stretch**2 - 1))
-    direct = gathers.offset / speed[0] + _DIRECT * conditioning.taper
-    stretched = stretch * np.interp(gathers.offset, reach, time)
-    first = np.maximum(
-        gathers.recorded[:, 0],
-        np.maximum(stretched, np.minimum(direct, stretched + _DIRECT * conditioning.taper)),
-    )
-    return replace(gathers, recorded=np.c_[first, gathers.recorded[:, 1]].astype("f4"))
 
 
 def _spread(

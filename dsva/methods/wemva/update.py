@@ -7,25 +7,14 @@ from math import prod
 
 import numpy as np
 from scipy import sparse
-from scipy.interpolate import BSpline
 
-from dsva import limits
 from dsva.methods.problem import Depth
 from dsva.methods.wemva.grid import Grid
 from dsva.methods.wemva.propagator import Medium
 from dsva.signal.moveout_kernel import Floats
+from dsva.velocity.nodes import splines
 from dsva.velocity.rms_kernel import Doubles
 from dsva.velocity.volume import Axes, along_axes
-
-
-def _basis(points: Doubles, length: float, spacing: float) -> sparse.csr_array:
-    """On (point, node). More than twice the `length` leaves one node."""
-    cells = round(length / spacing)
-    if not cells:
-        return sparse.csr_array(np.ones((len(points), 1)))
-    limits.check("Nodes along an axis", cells, limits.NODES_PER_AXIS, "Raise the stage's spacing.")
-    knots = np.arange(-3.0, cells + 4)
-    return BSpline.design_matrix(np.clip(points / length, 0, 1) * cells, knots, 3)
 
 
 @dataclass(frozen=True)
@@ -80,8 +69,8 @@ class Update:
     def _bases(self) -> list[list[sparse.csr_array]]:
         frame, deepest = self.depth.frame, self.depth.start.axes[2][-1]
         return [
-            [_basis(frame.metres(k, self.axes[k]), frame.length(k), lateral) for k in (0, 1)]
-            + [_basis(self.axes[2], deepest, vertical)]
+            [splines(frame.metres(k, self.axes[k]), frame.length(k), lateral) for k in (0, 1)]
+            + [splines(self.axes[2], deepest, vertical)]
             for lateral, vertical in self.spacings
         ]
 

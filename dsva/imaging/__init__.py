@@ -1,0 +1,1 @@
+"""Kirchhoff prestack depth migration, and the traveltimes for it."""

@@ -1,0 +1,136 @@
+"""Migration of a rectangle of bins to offset gathers, with one model or with a family of them."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from math import ceil
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import fft
+
+from dsva.imaging import kirchhoff_kernel as kernel
+from dsva.imaging.traveltimes import Slowness, Tables
+from dsva.jit import lanes
+from dsva.signal.moveout_kernel import Floats
+from dsva.survey.axes import TimeAxis
+from dsva.survey.gathers import Gathers
+from dsva.velocity.nodes import neighbours
+from dsva.velocity.rms_kernel import Doubles
+from dsva.velocity.volume import Frame
+
+# Samples in the shortest period, with which the nearest is within 11 degrees of phase.
+_PER_PERIOD = 16
+# Traces that share one set of tables on the image's depths.
+_BLOCK = 4000
+
+Family = list[tuple[Slowness, Doubles]]
+"""Models, each with the factors by which it is scaled. The members are in this order."""
+
+
+@dataclass(frozen=True)
+class Migration:
+    frame: Frame
+    depths: TimeAxis
+    """In m."""
+    edges: Doubles
+    """Between the offset classes, in m."""
+    shallowest: Doubles
+    """For each class, the depth above which its image is not needed."""
+    aperture: float
+    max_dip: float
+    highest: float
+    """The highest frequency."""
+    anti_alias: bool = True
+
+    @property
+    def dimensions(self) -> int:
+        """Of the surface that is summed over."""
+        return 1 + bool(self.frame.length(0))
+
+    def classes(self, offset: Floats) -> NDArray[np.int64]:
+        return np.searchsorted(self.edges, offset)
+
+    def images(
+        self, family: Family, lines: Doubles, x: Doubles, parts: Iterable[Gathers]
+    ) -> Floats:
+        """On (member, class, line, x, depth), at these positions in the frame. The depths are
+        padded with zeros."""
+        size = lanes.padded(self.depths.size + 3)
+        depth = self.depths.step * np.arange(size, dtype=float)
+        counts = np.cumsum([0, *(len(scales) for _, scales in family)])
+        image = np.zeros((counts[-1], len(self.shallowest), len(lines), len(x), size), np.float32)
+        tables = [Tables(slowness, lines, x, depth) for slowness, _ in family]
+        slowest = max(float(slowness.values.max()) for slowness, _ in family)
+        for gathers in parts:
+            ends, classes = self.ends(gathers), self.classes(gathers.offset)
+            operator = self.operator(gathers.time, depth, slowest)
+            for first in range(0, len(ends), _BLOCK):
+                rows = slice(first, first + _BLOCK)
+                traces = self.shaped(gathers, classes, rows)
+                order = np.argsort(classes[rows], kind="stable")
+                for index, (own, (_, scales)) in enumerate(zip(tables, family, strict=True)):
+                    kernel.migrate(
+                        traces,
+                        order,
+                        ends[rows].astype("f4"),
+                        classes[rows],
+                        self.shallowest.astype("f4"),
+                        *own.around(ends[rows]),
+                        own.columns.astype("f4"),
+                        lines.astype("f4"),
+                        x.astype("f4"),
+                        scales.astype("f4"),
+                        operator,
+                        image[counts[index] : counts[index + 1]],
+                    )
+        for (slowness, scales), first in zip(family, counts, strict=False):
+            gain = self._spreading(slowness, lines, x, depth)
+            for member, scale in enumerate(scales, first):
+                image[member] *= (gain / scale ** (self.dimensions / 2)).astype("f4")
+        return image
+
+    def ends(self, gathers: Gathers) -> Doubles:
+        """Sources and receivers around their bins' middles, on (trace, 2, across or along)."""
+        middle = np.stack([self.frame.metres(k, gathers.location[:, k]) for k in (0, 1)], axis=1)
+        half = self.frame.directions(gathers.azimuth, len(gathers.offset)) * gathers.offset[:, None]
+        return np.repeat(middle, gathers.fold, axis=0)[:, None] + np.c_[[-0.5, 0.5]] * half[:, None]
+
+    def shaped(self, gathers: Gathers, classes: NDArray[np.int64], rows: slice) -> Floats:
+        """With the derivative that the sum undoes. The traces of one bin and class count as one."""
+        time, size = gathers.time, fft.next_fast_len(gathers.time.size + 16, real=True)
+        response = (-2j * np.pi * fft.rfftfreq(size, time.step)) ** (self.dimensions / 2)
+        spectrum = fft.rfft(gathers.traces[rows], size) * response.astype(np.complex64)
+        cell = np.repeat(np.arange(len(gathers)), gathers.fold) * len(self.shallowest) + classes
+        return fft.irfft(spectrum, size)[:, : time.size] / np.bincount(cell)[
+            cell[rows], None
+        ].astype("f4")
+
+    def operator(self, time: TimeAxis, depth: Doubles, slowest: float) -> kernel.Operator:
+        oversampling = ceil(_PER_PERIOD * self.highest * time.step)
+        rate, dip = oversampling / time.step, np.radians(self.max_dip)
+        spacing = np.array(self.frame.bin_size) * [self.dimensions - 1, 1]
+        # A level has the variance of the triangle that spans the shift from one trace to the next.
+        shift = max(2 * slowest * np.sin(dip) * spacing.max() * rate / (kernel.LEVELS - 1), 2)
+        strides = np.round(shift * np.sqrt(np.arange(1, 2 * kernel.LEVELS - 1, 2) / 3)).astype(int)
+        across, along = spacing * rate / shift * self.anti_alias
+        return kernel.Operator(
+            depth.astype("f4"),
+            float(self.aperture),
+            float(np.tan(dip)),
+            oversampling,
+            float(time.start),
+            rate,
+            strides,
+            (float(across), float(along)),
+        )
+
+    def _spreading(self, slowness: Slowness, lines: Doubles, x: Doubles, depth: Doubles) -> Doubles:
+        """What gives a flat reflector the amplitude that it was recorded with."""
+        (row, _), (column, _) = (
+            neighbours(slowness.axis(k), at) for k, at in enumerate((lines, x))
+        )
+        below = slowness.values[:, row[:, 0]][:, :, column[:, 0]].transpose(1, 2, 0)
+        index, weight = neighbours(slowness.axis(2), depth)
+        spread = np.cumsum((weight / below[..., index]).sum(axis=3), axis=2) * self.depths.step
+        cell = np.prod(self.frame.bin_size[2 - self.dimensions :])
+        return cell * (np.pi * spread) ** (-self.dimensions / 2) * (depth <= self.depths.end + 1e-6)

@@ -1,0 +1,224 @@
+"""The Kirchhoff sum: each trace is spread over the image columns within its aperture.
+
+A trace is first oversampled, so that its nearest sample will do, and smoothed to `LEVELS` degrees.
+Each image point reads the level that its operator's slope leaves unaliased. Times, weights and
+levels are found once for a column, and serve every scaled copy of the model.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dsva.jit import lanes
+from dsva.jit.lanes import WIDTH, load, store
+from dsva.jit.options import inline, kernel
+from dsva.signal.moveout_kernel import Floats, cubic
+
+LEVELS = 8
+# The weight fades over this share of the aperture, and of the squared tangent of the steepest dip.
+APERTURE_TAPER, DIP_TAPER = 0.25, 0.6
+
+
+class Operator(NamedTuple):
+    """In m, s, and oversampled samples. Depths are a whole number of vectors, from zero."""
+
+    depth: Floats
+    aperture: float
+    tangent: float
+    """Of the steepest dip."""
+    oversampling: int
+    delay: float
+    """The time of the first sample."""
+    rate: float
+    """Samples in a second."""
+    strides: NDArray[np.int64]
+    """Each level is the one before, smoothed by a three-point filter this wide."""
+    alias: tuple[float, float]
+    """Levels for each s/m of the operator's slope, across and along."""
+
+
+@kernel
+def migrate(
+    traces: Floats,
+    order: NDArray[np.int64],
+    ends: Floats,
+    classes: NDArray[np.int64],
+    shallowest: Floats,
+    tables: Floats,
+    nodes: NDArray[np.int64],
+    shares: Floats,
+    columns: Floats,
+    lines: Floats,
+    x: Floats,
+    scales: Floats,
+    operator: Operator,
+    image: Floats,
+) -> None:
+    """Add these rows of `traces` to `image`, on (scale, class, line, x, depth).
+
+    `ends` is on (trace, source or receiver, across or along). Their mean slownesses are the
+    `shares` of the `nodes` of the `tables`, which are on (node, line, `columns`, depth).
+    """
+    size, spacing = len(operator.depth), columns[1] - columns[0]
+    live = operator.oversampling * (traces.shape[1] - 1)
+    margin = lanes.padded(operator.strides.max() + 1)
+    length = lanes.padded(live + 1) + 2 * margin
+    bank, counting = np.zeros((LEVELS, length), np.float32), np.arange(WIDTH).astype(np.float32)
+    mean, work = np.empty((2, len(columns), size), np.float32), np.empty((3, size), np.float32)
+    first, last = np.float32(margin - 1), np.float32(length - 1)
+    shift = np.float32(margin + 0.5 - operator.delay * operator.rate)
+    latest = scales.max() * (operator.delay + live / operator.rate)
+    for row in order:
+        middle_y, middle_x = (
+            (ends[row, 0, 0] + ends[row, 1, 0]) / 2,
+            (ends[row, 0, 1] + ends[row, 1, 1]) / 2,
+        )
+        half = np.hypot(ends[row, 0, 0] - middle_y, ends[row, 0, 1] - middle_x)
+        filled = False
+        for line in range(len(lines)):
+            room = operator.aperture**2 - (lines[line] - middle_y) ** 2
+            reach = np.sqrt(max(room, 0.0))
+            left, right = np.searchsorted(x, middle_x - reach), np.searchsorted(x, middle_x + reach)
+            if left >= right:
+                continue
+            if not filled:
+                _fill_bank(traces, row, operator, counting, margin, live, bank)
+                filled = True
+            top = _whole_vectors(shallowest[classes[row]] / operator.depth[1])
+            low, high = (
+                int((x[left] - columns[0]) / spacing),
+                int((x[right - 1] - columns[0]) / spacing),
+            )
+            for column in range(low, min(high + 2, len(columns))):
+                for end in range(2):
+                    _mix(tables, nodes[row, end], shares[row, end], line, column, top, mean, end)
+            for at in range(left, right):
+                away = np.hypot(lines[line] - middle_y, x[at] - middle_x)
+                fade = min((1 - away / operator.aperture) / APERTURE_TAPER, 1.0)
+                place = (x[at] - columns[0]) / spacing
+                column = min(int(place), len(columns) - 2)
+                least = min(
+                    mean[0, column, size - 1] + mean[1, column, size - 1],
+                    mean[0, column + 1, size - 1] + mean[1, column + 1, size - 1],
+                )
+                deepest = np.sqrt(max((1.1 * latest / least) ** 2 - away**2, 0.0))
+                begin = max(
+                    top, _whole_vectors((away - half) / operator.tangent / operator.depth[1])
+                )
+                stop = min(size, int(deepest / operator.depth[1]) + 1)
+                gaps = (
+                    lines[line] - ends[row, 0, 0],
+                    x[at] - ends[row, 0, 1],
+                    lines[line] - ends[row, 1, 0],
+                    x[at] - ends[row, 1, 1],
+                )
+                _operator(
+                    mean, column, place - column, gaps, fade, operator, length, begin, stop, work
+                )
+                for member in range(len(scales)):
+                    rate = np.float32(operator.rate / scales[member])
+                    plane = (member * image.shape[1] + classes[row]) * len(lines) + line
+                    origin = (plane * len(x) + at) * size
+                    for z in range(begin, stop, WIDTH):
+                        time = lanes.minimum(
+                            lanes.maximum(load(work, z) * rate + shift, first), last
+                        )
+                        value = lanes.pick(bank, time, load(work, 2 * size + z))
+                        store(
+                            image,
+                            origin + z,
+                            load(image, origin + z) + value * load(work, size + z),
+                        )
+
+
+@inline
+def _whole_vectors(samples: float) -> int:
+    """Alike on every processor."""
+    return int(max(samples, 0.0)) // 16 * 16
+
+
+@inline
+def _fill_bank(
+    traces: Floats,
+    row: int,
+    operator: Operator,
+    counting: Floats,
+    margin: int,
+    live: int,
+    bank: Floats,
+) -> None:
+    length = bank.shape[1]
+    for at in range(0, live + 1, WIDTH):
+        position = (load(counting, 0) + at) * (1 / operator.oversampling)
+        store(bank, margin + at, cubic(traces, row, position)[0])
+    bank[0, margin + live + 1 :] = 0
+    for level in range(1, LEVELS):
+        stride = operator.strides[level - 1]
+        for at in range((level - 1) * length + margin, level * length - margin, WIDTH):
+            sides = load(bank, at - stride) + load(bank, at + stride)
+            store(bank, at + length, load(bank, at) * 0.5 + sides * 0.25)
+
+
+@inline
+def _mix(
+    tables: Floats,
+    nodes: NDArray[np.int64],
+    shares: Floats,
+    line: int,
+    column: int,
+    top: int,
+    mean: Floats,
+    end: int,
+) -> None:
+    _, lines, columns, size = tables.shape
+    within, each = (line * columns + column) * size, lines * columns * size
+    a, b, c, d = nodes[0] * each, nodes[1] * each, nodes[2] * each, nodes[3] * each
+    for z in range(min(top, size - WIDTH), size, WIDTH):
+        at = within + z
+        total = load(tables, a + at) * shares[0] + load(tables, b + at) * shares[1]
+        total += load(tables, c + at) * shares[2] + load(tables, d + at) * shares[3]
+        store(mean, (end * columns + column) * size + z, total)
+
+
+@inline
+def _operator(
+    mean: Floats,
+    column: int,
+    fraction: float,
+    gaps: tuple[Any, Any, Any, Any],
+    fade: float,
+    operator: Operator,
+    length: int,
+    begin: int,
+    stop: int,
+    work: Floats,
+) -> None:
+    """The rows of `work`: time, weight, and where the level begins in the bank. Angles are those
+    of straight rays."""
+    _, columns, size = mean.shape
+    source_y, source_x, receiver_y, receiver_x = gaps
+    to_source = source_y**2 + source_x**2 + np.float32(1e-6)
+    to_receiver = receiver_y**2 + receiver_x**2 + np.float32(1e-6)
+    near, far, part = column * size, (columns + column) * size, np.float32(fraction)
+    whole = np.float32(fade / 4)
+    sloped = np.float32(fade / 4 / DIP_TAPER / operator.tangent**2)
+    level = np.float32(fade / 4 / DIP_TAPER)
+    across, along = np.float32(operator.alias[0] / 2), np.float32(operator.alias[1] / 2)
+    for z in range(begin, stop, WIDTH):
+        depth = load(operator.depth, z)
+        down, up = load(mean, near + z), load(mean, far + z)
+        down += (load(mean, near + size + z) - down) * part
+        up += (load(mean, far + size + z) - up) * part
+        first, per_first = lanes.sqrt_and_inverse(depth * depth + to_source)
+        second, per_second = lanes.sqrt_and_inverse(depth * depth + to_receiver)
+        store(work, z, down * first + up * second)
+        sine_y = per_first * source_y + per_second * receiver_y
+        sine_x = per_first * source_x + per_second * receiver_x
+        cosine = depth * (per_first + per_second)
+        cosine = cosine * cosine
+        steep = cosine * level - (sine_y * sine_y + sine_x * sine_x) * sloped
+        store(work, size + z, lanes.maximum(lanes.minimum(cosine * whole, steep), 0.0))
+        slope = lanes.maximum(lanes.absolute(sine_y) * across, lanes.absolute(sine_x) * along)
+        degree = lanes.floor(lanes.minimum(slope * (down + up) + 0.5, LEVELS - 1))
+        store(work, 2 * size + z, degree * length)

@@ -1,0 +1,100 @@
+"""Traveltime tables, as the mean slowness from nodes on the surface to columns of an image."""
+
+from dataclasses import dataclass
+from math import ceil, floor
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.ndimage import gaussian_filter1d
+
+from dsva.imaging.eikonal_kernel import mean_slowness
+from dsva.signal.moveout_kernel import Floats
+from dsva.velocity.nodes import hats, neighbours
+from dsva.velocity.rms_kernel import Doubles
+from dsva.velocity.volume import Frame, Volume
+
+STRIDE = 2
+"""Cells between the nodes on the surface, and between the columns of a table."""
+# Cells around a source and its columns, through which rays may bend.
+_DETOUR = 4
+
+
+@dataclass(frozen=True)
+class Slowness:
+    """A model on cubic cells, which reach beyond the survey as far as its sources do."""
+
+    origin: tuple[float, float]
+    """In the frame's m, across and along the inlines."""
+    step: float
+    values: Floats
+    """In s/m, on (depth, across, along). A 2-D line has one row."""
+
+    @classmethod
+    def of(cls, model: Volume, frame: Frame, step: float, margin: float) -> "Slowness":
+        beyond = STRIDE * ceil(margin / step / STRIDE)
+        y, x = (
+            step * np.arange(-beyond, STRIDE * ceil(length / step / STRIDE) + beyond + 1.0)
+            if length
+            else np.zeros(1)
+            for length in (frame.length(0), frame.length(1))
+        )
+        depth = model.axes[2]
+        levels = step * np.arange(ceil(depth[-1] / step) + 1.0)
+        # A sharp contrast between two levels still delays the rays by the right time.
+        fine = gaussian_filter1d(1 / model.values, 0.35 * step / depth[1], mode="nearest")
+        axes = frame.numbers(0, y), frame.numbers(1, x), levels
+        values = model.with_values(fine).on(axes).values.transpose(2, 0, 1)
+        return cls((y[0], x[0]), step, np.ascontiguousarray(values, "f4"))
+
+    def axis(self, index: int) -> Doubles:
+        """Across, along, or in depth."""
+        size = self.values.shape[(index + 1) % 3]
+        return (*self.origin, 0)[index] + self.step * np.arange(size, dtype=float)
+
+
+class Tables:
+    """To the image `lines`, from `x[0]` to `x[-1]`. A node's is computed when first needed."""
+
+    def __init__(self, slowness: Slowness, lines: Doubles, x: Doubles, depth: Doubles) -> None:
+        self._slowness, self._lines, self._held = slowness, lines, dict[int, Floats]()
+        self._nodes = [slowness.axis(k)[::STRIDE] for k in (0, 1)]
+        first, last = (x[[0, -1]] - slowness.origin[1]) / (STRIDE * slowness.step)
+        self.columns = self._nodes[1][0] + STRIDE * slowness.step * np.arange(
+            floor(first), floor(last) + 2.0
+        )
+        self._refine = hats(slowness.axis(2), depth).T.toarray().astype("f4")
+
+    def around(self, points: Doubles) -> tuple[Floats, NDArray[np.int64], Floats]:
+        """For `points` on (..., 2): tables on (node, line, column, depth), then each point's four
+        nodes and their weights."""
+        flat = points.reshape(-1, 2)
+        (row, across), (column, along) = (neighbours(self._nodes[k], flat[:, k]) for k in (0, 1))
+        index = (row[:, :, None] * len(self._nodes[1]) + column[:, None]).reshape(-1, 4)
+        weight = (across[:, :, None] * along[:, None]).reshape(-1, 4)
+        index = np.where(weight > 0, index, index[:, :1])
+        needed = np.flatnonzero(np.bincount(index.ravel()))
+        coarse = np.array([self._table(node) for node in needed.tolist()])
+        fine = (coarse.reshape(-1, coarse.shape[3]) @ self._refine).reshape(*coarse.shape[:3], -1)
+        shape = (*points.shape[:-1], 4)
+        return (
+            fine,
+            np.searchsorted(needed, index).reshape(shape),
+            weight.astype("f4").reshape(shape),
+        )
+
+    def _table(self, node: int) -> Floats:
+        if node not in self._held:
+            slowness, wanted = self._slowness, (self._lines, self.columns)
+            source = [STRIDE * index for index in divmod(node, len(self._nodes[1]))]
+            box = []
+            for at, points, origin in zip(source, wanted, slowness.origin, strict=True):
+                first, last = (points[[0, -1]] - origin) / slowness.step
+                low, high = min(at, floor(first)), max(at, ceil(last))
+                box.append(slice(max(low - _DETOUR, 0), high + _DETOUR + 1))
+            part = np.ascontiguousarray(slowness.values[:, box[0], box[1]])
+            mean = mean_slowness(part, source[0] - box[0].start, source[1] - box[1].start)
+            for k in (0, 1):
+                index, weight = neighbours(slowness.axis(k)[box[k]], wanted[k])
+                mean = (np.moveaxis(mean, 1, 2)[..., index] * weight.astype("f4")).sum(axis=3)
+            self._held[node] = np.moveaxis(mean, 0, 2)
+        return self._held[node]

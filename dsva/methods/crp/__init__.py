@@ -1,0 +1,1 @@
+"""Continuous velocity analysis from depth migration scans (Jones, Baud, Ibbotson and Audebert)."""

@@ -1,0 +1,149 @@
+"""The task graph: each task migrates a tile of the image, from the traces within its aperture."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from math import ceil
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dsva.cluster import partition
+from dsva.errors import InputError
+from dsva.imaging.kirchhoff import Family
+from dsva.imaging.traveltimes import Slowness
+from dsva.methods.crp.layout import Layout
+from dsva.methods.crp.picker import Columns, Picker, Picks
+from dsva.methods.problem import Depth
+from dsva.signal.moveout_kernel import Floats
+from dsva.survey.axes import Box, box_size, boxes
+from dsva.survey.gathers import Reader
+from dsva.velocity.rms_kernel import Doubles
+from dsva.velocity.volume import Volume, share_below
+
+# Bytes of a tile's gathers. Larger tiles read each trace fewer times.
+_TILE_BYTES = 300e6
+_READ_BYTES = 32e6
+WIDEST = 0.4
+
+
+@dataclass(frozen=True)
+class Tile:
+    layout: Layout
+    lines: Doubles
+    x: Doubles
+    readers: list[Reader]
+
+    def images(self, family: Family) -> Floats:
+        """On (member, class, line, x, depth), with padded depths."""
+        parts = (self.layout.reflections.load(reader) for reader in self.readers)
+        return self.layout.migration.images(family, self.lines, self.x, parts)
+
+
+@dataclass(frozen=True)
+class Scanner:
+    """Migrations with one model, scaled."""
+
+    depth: Depth
+    layout: Layout
+    model: Volume
+    scales: Doubles
+    lines: NDArray[np.intp]
+    """Indices of inlines."""
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self.lines), len(self.depth.frame.lines[1])
+
+    @property
+    def tile_size(self) -> tuple[int, int]:
+        executor, migration = self.depth.executor, self.layout.migration
+        column = 4 * len(self.scales) * (len(self.layout.offsets) + 16) * migration.depths.size
+        room = min(_TILE_BYTES, executor.room / executor.size.threads)
+        if column > room:
+            raise InputError(
+                f"One CMP of a crp scan needs {column / 1e6:.0f} MB, and a worker has room for "
+                f"{room / 1e6:.0f}. Raise cluster.memory or crp.step, or lower depth.max."
+            )
+        every = max(int(np.diff(self.lines).min(initial=10**9)), 1) if len(self.lines) > 1 else 1
+        tasks = max(executor.size.workers, 1) * executor.size.threads
+        bins = min(room / column, ceil(self.shape[0] * self.shape[1] / tasks) * 1.25 ** (tasks > 1))
+        rows, columns = box_size((self.shape[0] * every, self.shape[1]), bins * every, (every, 1))
+        return rows // every, columns
+
+    def map(self, task: Callable[..., Any], more: Callable[[Box], tuple]) -> Iterator[Any]:
+        """`task(tile, family, *more(box))` for each of the `boxes`."""
+        executor = self.depth.executor
+        family = executor.submit(family_of, self.model, self.layout, self.scales, self.depth.below)
+        return executor.stream(task, ((self.tile(b), family, *more(b)) for b in self.boxes))
+
+    @property
+    def boxes(self) -> list[Box]:
+        """In `lines` and crosslines."""
+        return boxes(self.shape, self.tile_size)
+
+    def tile(self, box: Box) -> Tile:
+        frame, source = self.depth.frame, self.depth.source
+        aperture = self.layout.migration.aperture
+        wanted = frame.positions(0)[self.lines[box[0]]], frame.positions(1)[box[1]]
+        rows, columns = (
+            slice(
+                *np.searchsorted(frame.positions(k), [at[0] - aperture, at[-1] + aperture]).tolist()
+            )
+            for k, at in enumerate(wanted)
+        )
+        size, parts = min(self.depth.executor.chunk_bytes, _READ_BYTES), []
+        if source.survey.fold[rows, columns].any():
+            parts = partition.chunks(source.survey, size, (1, 1), (rows, columns))
+        return Tile(self.layout, *wanted, [source.reader(part, azimuth=True) for part in parts])
+
+    def numbers(self, box: Box) -> tuple[Doubles, Doubles]:
+        lines = self.depth.frame.lines
+        return lines[0][self.lines[box[0]]], lines[1][box[1]]
+
+    def picks(self, picker: Picker, water_period: Doubles, horizons: Doubles) -> Picks:
+        """At every CMP of the lines. The maps are on the model's lateral axes."""
+        levels, below = self.layout.migration.depths.values, self.depth.below
+        maps = np.dstack([0 * water_period if below is None else below, water_period, *horizons])
+        layers = np.arange(maps.shape[2], dtype=float)
+
+        def columns(box: Box) -> tuple[Picker, Columns]:
+            speed = self.model.on((*self.numbers(box), levels)).values.reshape(-1, len(levels))
+            own = Volume((*self.model.axes[:2], layers), maps).on((*self.numbers(box), layers))
+            top, period, *times = own.values.reshape(-1, len(layers)).T.copy()
+            return picker, Columns(np.ascontiguousarray(speed), top, period, np.array(times))
+
+        parts = list(self.map(scan_and_pick, columns))
+        for box, part in zip(self.boxes, parts, strict=True):
+            row, column = np.divmod(part["column"], box[1].stop - box[1].start)
+            part |= {"line": self.lines[box[0]][row], "column": box[1].start + column}
+        return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+
+
+def family_of(model: Volume, layout: Layout, scales: Doubles, top: Doubles | None) -> Family:
+    """Scaling the whole model only scales its traveltimes, so its members share their tables."""
+
+    def slowness(values: Doubles) -> Slowness:
+        frame = layout.migration.frame
+        return Slowness.of(model.with_values(values), frame, layout.cell, layout.offsets[-1] * 0.55)
+
+    if top is None:
+        return [(slowness(model.values), scales)]
+    under = share_below(model.axes[2], top)
+    return [(slowness(model.values * (1 + (scale - 1) * under)), np.ones(1)) for scale in scales]
+
+
+def scan_and_pick(tile: Tile, family: Family, picker: Picker, columns: Columns) -> Picks:
+    gathers = tile.images(family)
+    step = tile.layout.migration.depths.step
+    return picker(gathers.reshape(*gathers.shape[:2], -1, gathers.shape[4]), step, columns)
+
+
+def scales_of(slower: float, faster: float, usual: float, step: float) -> Doubles:
+    """Out to these shares. Beyond the `usual` range, the step doubles."""
+
+    def side(end: float) -> Doubles:
+        inner = step * np.arange(1, int(usual / step + 1e-6) + 1)
+        return np.r_[inner, np.arange(inner.max(initial=0) + 2 * step, end + 1e-6, 2 * step)]
+
+    return (1 + np.r_[-side(slower)[::-1], 0, side(faster)]).round(6)

@@ -1,0 +1,118 @@
+"""What `crp` puts in `depth.zarr` and its picture."""
+
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from dsva.config.settings import Settings
+from dsva.formats import store
+from dsva.imaging.kirchhoff import Family
+from dsva.methods.crp.layout import layout_of
+from dsva.methods.crp.picker import FADE, Picks
+from dsva.methods.crp.scan import Scanner, Tile
+from dsva.methods.crp.settings import CrpSettings
+from dsva.methods.problem import Depth, Problem, Solution
+from dsva.pipeline.images import create
+from dsva.progress import Progress
+from dsva.signal.conditioning import Conditioning
+from dsva.signal.moveout_kernel import Floats
+from dsva.survey.axes import Box
+from dsva.velocity.rms_kernel import Doubles
+from dsva.velocity.volume import Volume
+
+
+@dataclass(frozen=True)
+class ScanImage:
+    depth: Depth
+    conditioning: Conditioning
+    settings: CrpSettings
+    model: Volume
+    scales: Doubles
+    picks: Picks
+
+    @classmethod
+    def of(cls, posed: Problem, found: Solution, settings: Settings) -> "ScanImage":
+        assert posed.depth and found.depth
+        scan = np.array(found.diagnostics["scales"], float), found.picks or {}
+        return cls(posed.depth, posed.conditioning, settings.crp, found.depth, *scan)
+
+    @property
+    def inputs(self) -> Any:
+        return self.depth.inputs, self.settings, self.model, self.scales
+
+    def fill(self, path: Path, progress: Progress) -> None:
+        scan, levels = self._scanner(), self.model.axes[2]
+        numbers = scan.numbers((slice(None), slice(None)))
+        offsets, size = scan.layout.offsets, scan.tile_size
+        store.write_small(path, line=numbers[0], scale=100 * self.scales, offset_class=offsets)
+        create(path, "crp_gathers", scan.shape, size, len(offsets), len(levels))
+        create(path, "scan_image", scan.shape, size, len(self.scales), len(levels))
+        whole = replace(scan, scales=np.ones(1), lines=np.arange(len(self.depth.frame.lines[0])))
+        same = whole.shape == scan.shape
+        create(path, "image", whole.shape, size if same else whole.tile_size, len(levels))
+        own = int(np.abs(self.scales - 1).argmin())
+        jobs = {"scan": (scan, own, ["crp_gathers", "scan_image"] + ["image"] * same)}
+        jobs |= {} if same else {"migrate": (whole, 0, ["image"])}
+        for step, (scanner, *rest) in jobs.items():
+            written = scanner.map(write_tile, lambda box, rest=rest: (path, box, *rest))  # type: ignore[misc]
+            list(progress.track(step, written, len(scanner.boxes)))
+        if self.picks:
+            skeleton = create(path, "skeleton", scan.shape, (1, scan.shape[1]), len(levels))
+            column = np.searchsorted(numbers[1], self.picks["crossline"])
+            level = (self.picks["depth"] / levels[1]).round().astype(int).clip(0, len(levels) - 1)
+            for row, number in enumerate(numbers[0]):
+                on, values = self.picks["inline"] == number, np.full(skeleton.shape[1:], np.nan)
+                values[column[on], level[on]] = self.picks["percent"][on]
+                skeleton[row] = values
+
+    def draw(self, path: Path, stored: xr.Dataset) -> None:
+        """The middle one of the scanned lines."""
+        from dsva.report.depth_picture import Row, draw_depth  # matplotlib takes long to import
+
+        scan, start = self._scanner(), self.depth.start
+        middle = len(scan.lines) // 2
+        line = replace(scan, model=start, scales=np.ones(1), lines=scan.lines[middle : middle + 1])
+        axes = *line.numbers((slice(None), slice(None))), start.axes[2]
+        label = f"Offsets to {scan.layout.offsets[-1]:.0f} m"
+        found = stored.isel(line=middle).sel(inline=axes[0][0])
+        rows = {
+            "Result": Row(
+                found.v_interval.values,
+                found.image.values,
+                {label: found.crp_gathers.values},
+                found.skeleton.values if self.picks else None,
+            )
+        }
+        if not np.array_equal(start.values, self.model.values):
+            parts = zip(*line.map(gathers_and_images, lambda _: (0,)), strict=True)
+            gathers, images = (np.concatenate(part, axis=1)[0] for part in parts)
+            rows = {"Start": Row(start.on(axes).values[0], images[:, 0], {label: gathers})} | rows
+        draw_depth(path, f"Inline {axes[0][0]:.0f}", self.depth.frame.positions(1), axes[2], rows)
+
+    def _scanner(self) -> Scanner:
+        layout = layout_of(self.depth, self.conditioning, self.settings).on(self.model.axes[2])
+        return Scanner(self.depth, layout, self.model, self.scales, layout.lines)
+
+
+def gathers_and_images(tile: Tile, family: Family, own: int) -> tuple[Floats, Floats]:
+    """The muted gathers of one member, and the stacks of all, on (line, x, those, depth)."""
+    layout = tile.layout
+    depth = layout.migration.depths.values
+    gathers = tile.images(family)[..., : len(depth)]
+    room = (layout.cone * depth - layout.offsets[:, None]) / (FADE * layout.offsets[-1] + 1)
+    mute = room.clip(0, 1).astype("f4")
+    gathers *= mute[:, None, None]
+    images = gathers.sum(axis=1) / np.maximum(mute.sum(axis=0), 1)
+    return np.moveaxis(gathers[own], 0, 2), np.moveaxis(images, 0, 2)
+
+
+def write_tile(
+    tile: Tile, family: Family, path: Path, box: Box, own: int, names: list[str]
+) -> None:
+    gathers, images = gathers_and_images(tile, family, own)
+    made = {"crp_gathers": gathers, "scan_image": images, "image": images[:, :, own]}
+    for name in names:
+        store.open_array(path, name)[box] = made[name]
