@@ -116,7 +116,7 @@ def speed(folder):
     def pick():
         picker = Picker(scales, offsets, 2.2, 25, axis.end, 1500)
         columns = Columns(np.tile(speeds, (count, 1)), *np.zeros((2, count)), np.zeros(0))
-        picks = picker(scan, depths.step, columns)
+        picks = picker(scan, depths.step, np.full(count, 2400), columns)
         return skeleton.gate(picks | {"line": 0 * picks["column"]}, 25, 25, CrpSettings())
 
     scales = np.linspace(0.96, 1.04, 9)

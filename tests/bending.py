@@ -27,7 +27,7 @@ def cloud(y, x, z):
 
 
 def dipping_times(middle, offset, depth, degrees, top=1800, gradient=0.5):
-    """Off a plane through `depth` at x = 0, under a vertical gradient: the least over its points."""
+    """Off a plane through `depth` at x = 0, in a vertical gradient, by Fermat."""
     x = np.arange(-1500, 4000, 2.0)
     z = depth + np.tan(np.radians(degrees)) * x
     x, z = x[z > 0], z[z > 0]

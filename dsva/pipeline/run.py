@@ -33,7 +33,7 @@ MOVEOUT, SEMBLANCE, PERFORMANCE = "moveout.zarr", "semblance.zarr", "performance
 PICKS = {"vti": "vti-picks.csv", "crp": "skeleton.csv"}
 DEPTH, IMAGE, DEPTH_PICTURE = "depth.zarr", "image.sgy", "depth.png"
 # Migration keeps as many workers busy as this many bytes of traces would.
-_WAVE_LOAD = 2e9
+_MIGRATION_LOAD = 2e9
 _NOT_INGESTED = {"files", "moveout_applied"}
 
 
@@ -245,7 +245,7 @@ def open_input(settings: Settings, out: Path, progress: Progress) -> Catalogue |
 def workload(source: Catalogue | Cube, settings: Settings) -> float:
     """In bytes of traces, for the cluster's size."""
     traces = source.nbytes if isinstance(source, Catalogue) else source.survey.nbytes
-    return max(traces, _WAVE_LOAD * settings.in_depth)
+    return max(traces, _MIGRATION_LOAD * settings.in_depth)
 
 
 def jobs_folder(out: Path) -> Path:

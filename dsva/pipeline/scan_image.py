@@ -101,7 +101,7 @@ def gathers_and_images(tile: Tile, family: Family, own: int) -> tuple[Floats, Fl
     """The muted gathers of one member, and the stacks of all, on (line, x, those, depth)."""
     layout = tile.layout
     depth = layout.migration.depths.values
-    gathers = tile.images(family)[..., : len(depth)]
+    gathers = tile.images(family)[0][..., : len(depth)]
     room = (layout.cone * depth - layout.offsets[:, None]) / (FADE * layout.offsets[-1] + 1)
     mute = room.clip(0, 1).astype("f4")
     gathers *= mute[:, None, None]

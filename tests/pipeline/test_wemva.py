@@ -27,7 +27,7 @@ BRIEF = {"wemva": {"stages": [{"max_frequency": 13, "spacing": [2400, 1200], "da
 
 @pytest.fixture(autouse=True)
 def in_this_process(monkeypatch):
-    monkeypatch.setattr(running, "_WAVE_LOAD", 0)
+    monkeypatch.setattr(running, "_MIGRATION_LOAD", 0)
 
 
 @pytest.fixture(scope="module")

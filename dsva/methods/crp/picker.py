@@ -55,9 +55,9 @@ class Picker:
     """None keeps the peg-legs."""
     along_horizons: bool = False
 
-    def __call__(self, gathers: Floats, step: float, columns: Columns) -> Picks:
-        """`gathers` is on (member, class, column, depth `step`). `edge` is -1 or 1 for picks at
-        the slowest or fastest member."""
+    def __call__(self, gathers: Floats, step: float, farthest: Doubles, columns: Columns) -> Picks:
+        """`gathers` is on (member, class, column, depth `step`), and holds offsets out to each
+        column's `farthest`. `edge` is -1 or 1 for picks at the slowest or fastest member."""
         own = int(np.abs(self.scales - 1).argmin())
         latest = min(2 * step * (1 / columns.speed).sum(axis=1).max(), self.end)
         tick = 1 / (_PER_PERIOD * self.frequency)
@@ -67,7 +67,7 @@ class Picker:
 
         fade = FADE * self.offsets[-1] + 1
         recorded = v_rms[own] * np.sqrt(np.maximum(self.end**2 - time**2, 0))
-        reach = np.minimum(self.cone * depth[own], recorded).astype("f4")
+        reach = np.minimum(self.cone * depth[own], recorded).clip(0, farthest[:, None] + fade / 2).astype("f4")
         sums = np.zeros((3, *depth.shape), "f4")
         position = (depth / step).astype("f4", copy=False)
         kernel.stack_members(gathers, position, self.offsets.astype("f4"), reach, fade, sums)
@@ -134,11 +134,9 @@ class Picker:
         linked = (np.abs(key[before] - key + lag) < 0.5 / self.frequency) & (key[before] < key)
         squares = v_rms[before] ** 2 * time[before] + self.water_velocity**2 * lag
         over = events.v_rms[seen] / np.sqrt(squares / (time[before] + lag))[:, None] - 1
-        # One that is slower than the scan shows at its edge.
-        like = np.abs(over) < _PEG_LEG
-        like[:, 0] |= over[:, 0] > 0
         allowed = events.allowed.copy()
-        allowed[seen] &= ~(like & linked[:, None])
+        # What is slower than a peg-leg is no primary either.
+        allowed[seen] &= (over > _PEG_LEG) | ~linked[:, None]
         return events.best(allowed)
 
 

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.spatial import KDTree
 
 from dsva.cluster import partition
 from dsva.errors import InputError
@@ -17,13 +18,15 @@ from dsva.methods.crp.picker import Columns, Picker, Picks
 from dsva.methods.problem import Depth
 from dsva.signal.moveout_kernel import Floats
 from dsva.survey.axes import Box, box_size, boxes
-from dsva.survey.gathers import Reader
+from dsva.survey.gathers import Gathers, Reader
+from dsva.velocity.nodes import lattice
 from dsva.velocity.rms_kernel import Doubles
 from dsva.velocity.volume import Volume, share_below
 
 # Bytes of a tile's gathers. Larger tiles read each trace fewer times.
 _TILE_BYTES = 300e6
 _READ_BYTES = 32e6
+_NEIGHBOURS = 9
 WIDEST = 0.4
 
 
@@ -34,10 +37,20 @@ class Tile:
     x: Doubles
     readers: list[Reader]
 
-    def images(self, family: Family) -> Floats:
-        """On (member, class, line, x, depth), with padded depths."""
-        parts = (self.layout.reflections.load(reader) for reader in self.readers)
-        return self.layout.migration.images(family, self.lines, self.x, parts)
+    def images(self, family: Family) -> tuple[Floats, Doubles]:
+        """On (member, class, line, x, padded depth); then the largest offset near each column."""
+        migration, bins = self.layout.migration, [np.zeros((0, 3))]
+
+        def load(reader: Reader) -> Gathers:
+            gathers = self.layout.reflections.load(reader)
+            where = (migration.frame.metres(k, gathers.location[:, k]) for k in (0, 1))
+            bins.append(np.c_[*where, gathers.offset[gathers.starts[1:] - 1]])
+            return gathers
+
+        images = migration.images(family, self.lines, self.x, map(load, self.readers))
+        known = np.concatenate(bins)
+        near = KDTree(known[:, :2]).query(lattice(self.lines, self.x), _NEIGHBOURS)[1]
+        return images, np.append(known[:, 2], 0)[near].max(axis=1)
 
 
 @dataclass(frozen=True)
@@ -134,9 +147,10 @@ def family_of(model: Volume, layout: Layout, scales: Doubles, top: Doubles | Non
 
 
 def scan_and_pick(tile: Tile, family: Family, picker: Picker, columns: Columns) -> Picks:
-    gathers = tile.images(family)
+    gathers, farthest = tile.images(family)
     step = tile.layout.migration.depths.step
-    return picker(gathers.reshape(*gathers.shape[:2], -1, gathers.shape[4]), step, columns)
+    gathers = gathers.reshape(*gathers.shape[:2], -1, gathers.shape[4])
+    return picker(gathers, step, farthest, columns)
 
 
 def scales_of(slower: float, faster: float, usual: float, step: float) -> Doubles:

@@ -96,7 +96,8 @@ def _scan(depth: Depth, layout: Layout, model: Volume, settings: CrpSettings) ->
         if not settings.widen or (wider == sides).all():
             break
         sides = wider
-    picks = skeleton.chosen(picks, edge == 0)
+    inside = np.bincount(picks["track"], edge == 0)[picks["track"]]
+    picks = skeleton.chosen(picks, (edge == 0) & (inside >= gate))
     every = max(round((settings.pick_spacing or 0) / spacing), 1)
     return skeleton.thinned(picks, every) | {"scales": scales}
 

@@ -1,0 +1,110 @@
+import numpy as np
+import pytest
+
+from dsva.imaging import kirchhoff_kernel as kernel
+from dsva.imaging.eikonal_kernel import mean_slowness
+from dsva.imaging.kirchhoff import Migration
+from dsva.imaging.traveltimes import Slowness
+from dsva.survey.axes import TimeAxis
+from dsva.survey.gathers import Gathers, recorded_times
+from dsva.velocity.volume import Frame, Volume
+from tests.layers import ricker
+
+TIME, DEPTHS = TimeAxis(0.04, 0.004, 250), TimeAxis(0.0, 8.0, 90)
+
+
+@pytest.mark.parametrize("rows", [1, 31])
+def test_traveltimes_in_a_tilted_gradient_are_the_analytic_ones(rows):
+    z, y, x = 50.0 * np.mgrid[:30, :rows, :41]
+    slope = np.array([0.6, 0.1 * (rows > 1), -0.15])
+    v = 2000 + slope[0] * z + slope[1] * y + slope[2] * x
+    row = rows // 2
+    distance, g = np.sqrt(z**2 + (y - 50 * row) ** 2 + (x - 1000) ** 2), np.linalg.norm(slope)
+    exact = np.arccosh(1 + (g * distance) ** 2 / (2 * v * v[0, row, 20])) / g
+    found = mean_slowness((1 / v).astype("f4"), row, 20) * distance
+    assert abs(found - exact)[z > 0.4 * distance].max() < 0.001
+
+
+def survey(shape, traces, offset, azimuth=None, bins=(30, 20)):
+    """One trace in each bin."""
+    frame = Frame(
+        tuple(np.arange(float(n)) for n in shape), bins, (0, 90) if shape[0] > 1 else None
+    )
+    where, traces = np.argwhere(np.ones(shape)).astype(float), traces.astype("f4")
+    usable, starts = recorded_times(traces, TIME), np.arange(len(where) + 1)
+    return frame, Gathers(traces, TIME, offset.astype("f4"), usable, starts, where, azimuth)
+
+
+def uniform(frame, speed):
+    model = Volume((np.zeros(1), np.zeros(1), DEPTHS.values), np.full((1, 1, DEPTHS.size), speed))
+    return Slowness.of(model, frame, 40, 400)
+
+
+def twin(migration, gathers, speed, scale, lines, x):
+    """In a uniform earth, one trace at a time."""
+    classes, depth = migration.classes(gathers.offset), DEPTHS.values
+    operator = migration.operator(TIME, depth, 1 / speed)
+    image = np.zeros((2, len(lines), len(x), len(depth)))
+    point = np.stack(np.meshgrid(lines, x, indexing="ij"), -1)[:, :, None]
+    traces = migration.shaped(gathers, classes, slice(None))
+    fine = np.arange(operator.oversampling * (TIME.size - 1) + 1) / operator.oversampling
+    for trace, ends, own in zip(traces, migration.ends(gathers), classes, strict=True):
+        at = fine.clip(1, TIME.size - 3)
+        a, b, c, d = (trace[at.astype(int) + k] for k in (-1, 0, 1, 2))
+        f = at % 1
+        value = b + f * (c - a + f * (2 * a - 5 * b + 4 * c - d + f * (3 * (b - c) + d - a))) / 2
+        bank = [np.pad(value, 600)]
+        for stride in operator.strides:
+            bank.append(bank[-1] / 2 + (np.roll(bank[-1], stride) + np.roll(bank[-1], -stride)) / 4)
+        gaps = [point - end for end in ends]
+        lengths = [np.sqrt((gap**2).sum(axis=3) + depth**2 + 1e-6) for gap in gaps]
+        sines = sum(gap / length[..., None] for gap, length in zip(gaps, lengths, strict=True))
+        cosine = sum(depth / length for length in lengths) ** 2
+        steep = (cosine - (sines**2).sum(axis=3) / operator.tangent**2) / kernel.DIP_TAPER
+        away = np.linalg.norm(point - ends.mean(axis=0), axis=3) / migration.aperture
+        weight = (
+            np.minimum(cosine, steep).clip(0) / 4 * ((1 - away) / kernel.APERTURE_TAPER).clip(0, 1)
+        )
+        level = ((abs(sines) * operator.alias).max(axis=3) / speed + 0.5).astype(int)
+        sample = ((sum(lengths) / speed / scale - TIME.start) * operator.rate + 600.5).astype(int)
+        image[own] += (
+            weight * np.array(bank)[level.clip(0, kernel.LEVELS - 1), sample.clip(0, 1500)]
+        )
+    return image
+
+
+@pytest.mark.parametrize("shape", [(1, 30), (5, 8)])
+def test_migration_matches_its_twin(shape):
+    random, count = np.random.default_rng(0), np.prod(shape)
+    traces = sum(ricker(TIME.values, random.uniform(0.2, 0.8, count)) for _ in range(4))
+    azimuth = random.uniform(0, 360, count).astype("f4")
+    frame, gathers = survey(shape, traces, random.uniform(0, 600, count), azimuth)
+    migration = Migration(frame, DEPTHS, np.array([300.0]), np.zeros(2), 250, 55, 60)
+    lines, x, scales = frame.positions(0)[::2], frame.positions(1), np.array([0.95, 1.02])
+    found = migration.images([(uniform(frame, 2000.0), scales)], lines, x, [gathers])
+    for image, scale in zip(found[..., 10 : DEPTHS.size], scales, strict=True):
+        wanted = twin(migration, gathers, 2000, scale, lines, x)[..., 10:]
+        spread = np.pi * 2000 * scale * (DEPTHS.values[10:] + DEPTHS.step)
+        wanted *= spread ** (-migration.dimensions / 2) * (20, 600)[migration.dimensions - 1]
+        assert np.linalg.norm(image - wanted) < 0.02 * np.linalg.norm(wanted)
+
+
+def flat_image(shape, bins, anti_alias=True):
+    count = np.prod(shape)
+    traces = ricker(TIME.values, np.full(count, np.hypot(400, 100) / 1000))
+    frame, gathers = survey(shape, traces, np.full(count, 200), bins=bins)
+    migration = Migration(frame, DEPTHS, np.zeros(0), np.zeros(1), 700, 65, 60, anti_alias)
+    middle = (np.array([frame.length(k) / 2]) for k in (0, 1))
+    family = [(uniform(frame, 2000.0), np.ones(1))]
+    return migration.images(family, *middle, [gathers])[0, 0, 0, 0, : DEPTHS.size]
+
+
+@pytest.mark.parametrize("shape", [(1, 81), (61, 61)])
+def test_a_flat_reflector_keeps_its_wavelet(shape):
+    wanted = ricker(np.hypot(DEPTHS.values, 100) / 1000, np.array([np.hypot(400, 100) / 1000]))[0]
+    np.testing.assert_allclose(flat_image(shape, (15, 15)), wanted, atol=0.15)
+
+
+def test_anti_aliasing_clears_the_noise_of_coarse_bins():
+    filtered, plain = (flat_image((1, 31), (50, 50), on)[15:40].std() for on in (True, False))
+    assert filtered < 0.3 * plain
