@@ -6,12 +6,24 @@ from typing import TYPE_CHECKING, Any
 from dsva.errors import InputError
 
 if TYPE_CHECKING:
-    from dsva._api import estimate_velocity, export, ingest, nmo, run, stack, synthesize
+    from dsva._api import (
+        compare,
+        estimate_velocity,
+        export,
+        figures,
+        ingest,
+        nmo,
+        run,
+        stack,
+        synthesize,
+    )
 
 __all__ = [
     "InputError",
+    "compare",
     "estimate_velocity",
     "export",
+    "figures",
     "ingest",
     "nmo",
     "run",

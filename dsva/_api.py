@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from os import PathLike
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import xarray as xr
@@ -14,17 +14,24 @@ from dsva.config.load import build
 from dsva.config.settings import Settings
 from dsva.formats import store, velocity_store
 from dsva.formats.cube import Cube
+from dsva.pipeline import compare as comparing
 from dsva.pipeline import export as exporting
 from dsva.pipeline import run as running
 from dsva.pipeline import synthesize as synthesizing
 from dsva.pipeline.analyse import analyse, set_up
+from dsva.pipeline.folder import read_results
 from dsva.pipeline.model import applied_velocity
 from dsva.pipeline.products import Correction, Recipe, check_bins
 from dsva.pipeline.request import request
 from dsva.places import place
 from dsva.progress import Progress
+from dsva.report.contents import report_page
+from dsva.report.page import Page
 from dsva.signal.settings import ConditioningSettings
 from dsva.synthetic.settings import SyntheticSettings
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 _Path = str | PathLike[str]
 _Given = Mapping[str, Any] | None
@@ -71,7 +78,7 @@ def estimate_velocity(gathers: xr.Dataset, settings: _Given = None) -> xr.Datase
         analysis = analyse(setup, resolved, progress)
     fields = analysis.fields.sample(survey.inline, survey.crossline, survey.time)
     return store.dataset(
-        resolved.surface.residual == "depth", **velocity_store.maps(cube), **fields
+        resolved.surface.residual == "depth", **velocity_store.maps(cube), **analysis.maps, **fields
     ).assign_attrs(warnings=progress.warnings)
 
 
@@ -108,6 +115,32 @@ def export(results: _Path, path: _Path, **options: Any) -> None:
     """Do what `dsva export` does. `options` are its flags, as in `what="interval", every=4`."""
     settings = build(exporting.ExportSettings, None, _pairs(options))
     exporting.export(place(results), place(path), settings, Progress())
+
+
+def compare(a: _Path, b: _Path, settings: _Given = None) -> xr.Dataset:
+    """What `dsva compare` measures: the `difference` of B's RMS velocity from A's in per cent and,
+    where there are gathers, `flatness_a` and `flatness_b`.
+
+    `settings` may hold `gathers`, and under `a` and `b` the keys that `start` has for files.
+    """
+    return _compared(a, b, settings)[0]
+
+
+def _compared(a: _Path, b: _Path, settings: _Given) -> tuple[xr.Dataset, Page]:
+    given = [("a.file", a), ("b.file", b), *_pairs(settings)]
+    return comparing.compare(build(comparing.CompareSettings, None, given), Progress())
+
+
+def figures(
+    results: _Path, other: _Path | None = None, settings: _Given = None
+) -> Mapping[str, "Figure"]:
+    """The figures of a run's report, by name; or with `other`, those of `compare`. Each is drawn
+    with Matplotlib when it is asked for."""
+    from dsva.report.drawing import Drawings
+
+    if other is None:
+        return Drawings(report_page(read_results(place(results))).figures)
+    return Drawings(_compared(results, other, settings)[1].figures)
 
 
 def synthesize(path: _Path, settings: _Given = None) -> xr.Dataset:

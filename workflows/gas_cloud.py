@@ -17,7 +17,7 @@ trend = 1900 + 0.6 * z
 cloud = 1 - 0.12 * np.exp(-(((x - 2000) / 400) ** 2) - ((z - 520) / 180) ** 2)
 folder.mkdir(parents=True, exist_ok=True)
 if not (raw := folder / "cloud.f32").exists():
-    (trend * cloud * (1 + 0.05 * (z % 180 < 30))).astype("<f4").tofile(raw)
+    (trend * cloud * (1 + 0.054 * ((z % 180 < 30) - 2 / 9))).astype("<f4").tofile(raw)
 survey = {"max_offset": 1600, "duration": 1.4, "frequency": 15, "sample_interval": 0.008}
 model = {"file": raw, "shape": x.shape[::-1], "step": step}
 dsva.synthesize(folder / "line.sgy", survey | {"model": model, "signal_to_noise": 5})

@@ -78,8 +78,7 @@ def run(
         return
     with Terminal() as terminal:
         running.run(settings, folder, terminal)
-    picture = running.DEPTH_PICTURE if settings.in_depth else running.PICTURE
-    terminal.note(f"Results are in {folder}. Look at {picture} first.")
+    terminal.note(f"Results are in {folder}. Open {folder / running.REPORT} first.")
 
 
 @app.command()
@@ -139,7 +138,7 @@ def demo(
         f"Mean error against the truth, 0.5 to 3.1 s: RMS velocity {errors['v_rms']:.3f}%, "
         f"interval velocity {errors['v_interval']:.2f}%."
     )
-    terminal.note(f"Results are in {out}. Look at {running.PICTURE} first.")
+    terminal.note(f"Results are in {out}. Open {out / running.REPORT} first.")
 
 
 @app.command()
@@ -220,6 +219,50 @@ def export(
     with Terminal() as terminal:
         exporting.export(place(results), place(out), settings, terminal)
     terminal.note(f"Wrote {out}.")
+
+
+@app.command()
+def report(
+    results: Annotated[str, Argument(help="The folder of a run.")],
+    out: Annotated[
+        str | None, Option(help="The file to write.  [default: report.html there]")
+    ] = None,
+) -> None:
+    """Write a run's quality-control report again, from what its folder holds."""
+    from dsva.pipeline.folder import REPORT, read_results
+    from dsva.report.contents import report_page
+
+    found, path = read_results(place(results)), place(out) if out else place(results) / REPORT
+    report_page(found).write(path)
+    print(printable(found.summary["verdict"]["text"]), printable(f"Wrote {path}."), sep="\n")
+
+
+@app.command()
+def compare(
+    a: Annotated[str, Argument(help="The folder of a run, or any velocity file.")],
+    b: Annotated[str, Argument(help="Another.")],
+    gathers: Annotated[
+        str | None, Option(help="A gathers.zarr to flatten.  [default: that of A or B]")
+    ] = None,
+    out: Annotated[str, Option(help="The page to write.")] = "comparison.html",
+    overrides: Overrides = None,
+) -> None:
+    """Say how two velocity fields differ, and which flattens the gathers better.
+
+    --set takes the keys that start has for files, as in b.units=ft/s.
+    """
+    from dsva.config.load import build, parse_overrides
+    from dsva.pipeline import compare as comparing
+    from dsva.report.comparison import conclusion, rows
+
+    named = [("a.file", a), ("b.file", b), ("gathers", gathers)]
+    settings = build(comparing.CompareSettings, None, [*named, *parse_overrides(overrides or [])])
+    with Terminal() as terminal:
+        found, page = comparing.compare(settings, terminal)
+        page.write(place(out))
+    for row in rows(found):
+        print(*(f"{cell:>14}" for cell in row))
+    terminal.note(f"{conclusion(found)} Wrote {out}.")
 
 
 @app.command()

@@ -42,6 +42,14 @@ class StartSettings(VelocityFile):
         return self
 
 
+class PicksSettings(VelocityFile):
+    weight: Annotated[Number, Field(gt=0, le=1e9)] = 100.0
+    """Of your picks, where the data's own answer has 1."""
+    radius: Positive | None = None
+    """A pick's effect fades to nothing over this many m. Default: a quarter of the largest
+    offset. It is at least 1.5 lateral nodes."""
+
+
 class Bound(VelocityFile):
     value: Speed | None = None
     """In m/s, in place of a file."""
@@ -124,6 +132,7 @@ class Settings(Section):
     conditioning: ConditioningSettings = ConditioningSettings()
     start: StartSettings = StartSettings()
     bounds: BoundsSettings = BoundsSettings()
+    picks: PicksSettings = PicksSettings()
     model: ModelSettings = ModelSettings()
     dsva: DsvaSettings = DsvaSettings()
     surface: SurfaceSettings = SurfaceSettings()
@@ -151,6 +160,11 @@ class Settings(Section):
             raise ValueError(
                 "surface.residual finds no velocities; set methods to [surface], with no start "
                 "or bounds"
+            )
+        if self.picks.file and (self.surface.residual or self.methods[-1] in IN_DEPTH):
+            raise ValueError(
+                "picks.file corrects velocities in time; end methods with dsva, surface or vti, "
+                "and start the rest from that result"
             )
         applied, velocities = self.input.moveout_applied, {*(self.products or [])} - {"gathers"}
         if self.surface.residual and (

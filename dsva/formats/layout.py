@@ -59,6 +59,17 @@ class Layout:
     def leftover(self) -> int:
         return self.data_bytes % self.trace_bytes
 
+    def text_header(self) -> str:
+        """In whichever of ASCII and EBCDIC reads better. SU has none."""
+        with (self.folder / self.path).open("rb") as file:
+            block = file.read(TEXT if self.format == "segy" else 0)
+        texts = (block.decode(code) for code in ("latin-1", "cp037"))
+        text = max(
+            texts, key=lambda own: sum(c == " " or (c.isascii() and c.isalnum()) for c in own)
+        )
+        text = "".join(c if c.isprintable() else " " for c in text)
+        return "\n".join(text[at : at + 80].rstrip() for at in range(0, len(text), 80)).strip()
+
     def words(self, settings: InputSettings) -> dict[WordName, Word]:
         end = words.SU_OWN_BYTES if self.format == "su" else HEADER
         known = {name: word for name, word in words.STANDARD.items() if word.byte < end}

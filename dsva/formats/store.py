@@ -20,6 +20,7 @@ from dsva.formats.outputs import UNFINISHED, check_replaceable, inventory, repla
 FORMAT_VERSION = 1
 
 _BIN, _LINE = ("inline", "crossline"), ("line", "crossline")
+_NODE = "node_inline", "node_crossline", "node_time"
 VARIABLES: dict[str, tuple[tuple[str, ...], str, str, str]] = {
     "inline": (("inline",), "int64", "1", "inline number"),
     "crossline": (("crossline",), "int64", "1", "crossline number, or CDP on a 2-D line"),
@@ -34,6 +35,25 @@ VARIABLES: dict[str, tuple[tuple[str, ...], str, str, str]] = {
     "cdp_y": (_BIN, "float64", "m", "northing of the bin"),
     "v_rms": ((*_BIN, "time"), "float32", "m/s", "RMS velocity"),
     "v_interval": ((*_BIN, "time"), "float32", "m/s", "interval velocity"),
+    "v_rms_std": ((*_BIN, "time"), "float32", "m/s", "standard deviation of RMS velocity"),
+    "on_bound": ((*_BIN, "time"), "uint8", "1", "1 where interval velocity sits on a bound"),
+    "conflict": ((*_BIN, "time"), "uint8", "1", "1 where events with other moveout compete"),
+    "max_offset": (_BIN, "float32", "m", "largest offset of the gather"),
+    "flatness": (_BIN, "float32", "1", "mean correlation between corrected traces"),
+    "flatness_before": (_BIN, "float32", "1", "flatness with the start"),
+    "stack_power": (_BIN, "float32", "1", "mean square of the stack of gained traces"),
+    "stack_power_before": (_BIN, "float32", "1", "stack power with the start"),
+    "doubt": (_BIN, "float32", "1", "0 for a typical gather, and about 1 for noise"),
+    "node_inline": (("node_inline",), "float64", "1", "inline number of a node"),
+    "node_crossline": (("node_crossline",), "float64", "1", "crossline number of a node"),
+    "node_time": (("node_time",), "float64", "s", "two-way time of a node"),
+    "start": (_NODE, "float32", "m/s", "interval velocity of the start"),
+    "lower": (_NODE, "float32", "m/s", "least interval velocity allowed"),
+    "upper": (_NODE, "float32", "m/s", "greatest interval velocity allowed"),
+    "result": (_NODE, "float32", "m/s", "RMS velocity of the result"),
+    "start_velocity": (("along", "time"), "float32", "m/s", "the start, on the line shown"),
+    "start_image": (("along", "time"), "float32", "1", "its image there"),
+    "start_gathers": (("along", "trace", "time"), "float32", "1", "its gathers there"),
     "eta": ((*_BIN, "time"), "float32", "1", "effective anellipticity"),
     "eta_interval": ((*_BIN, "time"), "float32", "1", "interval anellipticity"),
     "eta_denominator": ((*_BIN, "time"), "float32", "1", "D of the moveout law"),

@@ -6,19 +6,22 @@ from pathlib import Path
 from typing import Self
 
 import numpy as np
+import xarray as xr
 from numpy.typing import NDArray
 
+from dsva.errors import InputError
 from dsva.formats import store
 from dsva.formats.cube import Cube
 from dsva.survey.axes import Box, Survey, TimeAxis, box_size, boxes
 from dsva.velocity.anisotropy import VtiModel, vertical_share
+from dsva.velocity.bend import Bend
 from dsva.velocity.depth import depth_of
-from dsva.velocity.nodes import NodeModel, Stacking, lattice
+from dsva.velocity.nodes import NodeModel, OnGrid, Stacking, hats, lattice, nearest
 from dsva.velocity.rms_kernel import Doubles
 from dsva.velocity.surface import Surface
 from dsva.velocity.zone import Zone
 
-_CHUNK_BYTES = 16e6
+_CHUNK_BYTES = 2e6
 
 
 @dataclass(frozen=True)
@@ -32,6 +35,10 @@ class Fields:
     applied: Surface | None = None
     delta: list[tuple[float, float]] | None = None
     """Thomsen's, by time. It applies to a `VtiModel`."""
+    v_rms_std: OnGrid | None = None
+    """As a share."""
+    on_bound: OnGrid | None = None
+    conflict: OnGrid | None = None
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -53,8 +60,12 @@ class Fields:
         if (model := self.model) is None:
             yield "residual_moveout", self.stacking.sloth(where, time)
             return
-        yield "v_rms", self.stacking.sloth(where, time) ** -0.5
-        yield "v_interval", (v_interval := model.grid.time.v_interval(model.columns(where), time))
+        yield "v_rms", (v_rms := 1 / np.sqrt(self.stacking.sloth(where, time)))
+        yield "v_interval", (v_interval := model.grid.sample(model.v_interval, where, time))
+        if self.v_rms_std and self.on_bound and self.conflict:
+            yield "v_rms_std", v_rms * self.v_rms_std.sample(where, time)
+            yield "on_bound", self.on_bound.sample(where, time) > 0.5
+            yield "conflict", self.conflict.sample(where, time) > 0.5
         if isinstance(model, VtiModel):
             bend = model.bend(where, time)
             yield from {"eta": bend.eta, "eta_denominator": bend.denominator}.items()
@@ -71,6 +82,42 @@ class Fields:
             yield "unconstrained", self.zone.holds(where, time)
         if self.applied:
             yield "v_applied", self.applied.sloth(where, time) ** -0.5
+
+
+class Stored:
+    """Fields read back from a Dataset, at the nearest bins."""
+
+    def __init__(self, dataset: xr.Dataset) -> None:
+        self.dataset = dataset
+
+    def sloth(self, locations: Doubles, time: Doubles) -> Doubles:
+        if "residual_moveout" in self.dataset:
+            return self.sample("residual_moveout", locations, time)
+        return self.sample("v_rms", locations, time) ** -2
+
+    def bend(self, locations: Doubles, time: Doubles) -> Bend | None:
+        if "eta" not in self.dataset:
+            return None
+        eta = self.sample("eta", locations, time)
+        if "eta_denominator" not in self.dataset:
+            return Bend.of(eta)
+        return Bend(eta, self.sample("eta_denominator", locations, time))
+
+    def sample(self, name: str, locations: Doubles, time: Doubles) -> Doubles:
+        field, lines, own = self.dataset, {}, []
+        quantity, axis = (store.describe(n, "depth" in field.dims) for n in (name, "time"))
+        for line, wanted in zip(("inline", "crossline"), locations.T, strict=True):
+            order = np.argsort(field[line].values)
+            at = order[nearest(field[line].values[order], wanted)]
+            lines[line], index = np.unique(at, return_inverse=True)
+            own.append(index)
+        with store.reading(field.encoding.get("source", "The velocity field")):
+            part = field[name].isel(lines).transpose(*quantity.dimensions).values
+        part, signed = part[*own].astype(float) / quantity.factor, not name.startswith("v_")
+        if not (np.isfinite(part) if signed else part > 0).all():
+            wanted = "finite" if signed else "positive"
+            raise InputError(f"{name} must be {wanted} wherever there are traces. Fill its gaps.")
+        return np.ascontiguousarray(part @ hats(field[axis.name].values / axis.factor, time).T)
 
 
 def maps(cube: Cube) -> dict[str, NDArray]:

@@ -12,10 +12,12 @@ from dsva.config.settings import Settings
 from dsva.formats.cube import Cube
 from dsva.formats.velocity_store import Fields
 from dsva.methods.problem import Depth, Problem
+from dsva.methods.quality.solve import weigh
 from dsva.methods.surface import solve as surface_method
 from dsva.methods.wemva import plan
 from dsva.pipeline import chain, checks
 from dsva.pipeline import depth as in_depth
+from dsva.pipeline.corrections import check_corrections, read_corrections
 from dsva.pipeline.images import Imaged
 from dsva.pipeline.model import node_grid, scan_range, start_and_bounds
 from dsva.pipeline.primaries import Primaries
@@ -31,7 +33,7 @@ from dsva.signal.semblance import Scan, Trials
 from dsva.signal.trend import Pick
 from dsva.survey.gathers import Source
 from dsva.velocity.anisotropy import VtiModel
-from dsva.velocity.nodes import NodeGrid, NodeModel
+from dsva.velocity.nodes import NodeGrid
 from dsva.velocity.rms_kernel import Doubles
 from dsva.velocity.surface import Corridor, Surface
 from dsva.velocity.zone import follow, hold
@@ -40,7 +42,9 @@ from dsva.velocity.zone import follow, hold
 @dataclass(frozen=True)
 class Analysis:
     fields: Fields
-    start: NodeModel | None
+    maps: dict[str, Doubles]
+    nodes: dict[str, Doubles]
+    """The start, the bounds and the result on the model's nodes. Residual moveout has none."""
     source: Source
     """The gathers as they were analysed: with any moveout that was applied put back."""
     conditioning: Conditioning
@@ -62,10 +66,11 @@ class Analysis:
 
     @property
     def attributes(self) -> dict[str, Any]:
-        """What later exports need to know."""
-        if not self.demultiple:
-            return {}
-        return {"multiples": self.demultiple.saved() | {"removed": self.filtered}}
+        """What later exports and reports need to know."""
+        known = {"conditioning": self.conditioning.saved()}
+        if self.demultiple:
+            known["multiples"] = self.demultiple.saved() | {"removed": self.filtered}
+        return known
 
 
 @dataclass(frozen=True)
@@ -149,12 +154,18 @@ def analyse(setup: Setup, settings: Settings, progress: Progress) -> Analysis:
         found, record = surface_method.residual(
             setup.chunks, conditioning, corridor, smoothing, picking, progress
         )
-        findings: dict[str, Any] = {"methods": [{"method": "surface"} | record]}
-        fields = Fields(found, None)
-        return Analysis(fields, None, setup.source, conditioning, scan(corridor), derived, findings)
+        flat = Surface.through(found.grid, 0.0, residual=True)
+        evidence = weigh(setup.chunks, conditioning, (found, flat), None)
+        findings: dict[str, Any] = {
+            "methods": [{"method": "surface"} | record],
+            "quality": evidence.summary,
+        }
+        known = setup.source, conditioning, scan(corridor), derived, findings
+        return Analysis(Fields(found, None), evidence.maps, {}, *known)
 
     problem, depth = setup.problem(settings, progress)
     given, corridor = problem.start, surface_method.corridor_of(problem, picking, grid)
+    corrections = read_corrections(settings.picks, setup.cube.survey, grid, progress)
     primaries = Primaries.find(problem, settings, progress)
     problem, guided = primaries.problem, bool(settings.start.given or applied)
     if depth and primaries.filtered:
@@ -164,6 +175,8 @@ def analyse(setup: Setup, settings: Settings, progress: Progress) -> Analysis:
         quick = chain.solve("start", surface_method.quick, problem, picking, progress)
         problem, derived["start"] = replace(problem, start=quick.model), quick.diagnostics
 
+    if corrections:  # from there, the methods find the reflections that were picked
+        problem = replace(problem, start=corrections.on_model(problem.start, problem.bounds))
     steps = chain.solve_in_turn(problem, depth, settings, progress)
     hyperbolic, picks = problem.start, dict[str, dict[str, Doubles]]()
     imaged: Imaged | None = None
@@ -185,12 +198,31 @@ def analyse(setup: Setup, settings: Settings, progress: Progress) -> Analysis:
     if guided and not solution.depth:
         model = hold(model, given.on(model.grid), zone, bounds)
         surface = surface and follow(surface, model, zone)
+    if corrections:
+        model = corrections.on_model(model, bounds)
+        surface = surface and corrections.on_surface(surface)
+        check_corrections(corrections, surface or model, progress)
+    multiples, rivals = primaries.summary(hyperbolic, progress)
+    progress.begin("weigh the evidence")
+    compared = surface or model, applied or given
+    evidence = weigh(problem.chunks, conditioning, compared, (model, bounds), rivals)
     pairs = zip(settings.methods, steps, strict=True)
     findings = {
+        "quality": evidence.summary,
         "unconstrained": zone.summary(),
-        "multiples": primaries.summary(hyperbolic, progress),
+        "multiples": multiples,
         "methods": [{"method": name} | step[1].diagnostics for name, step in pairs],
     }
-    fields = Fields(surface or model, model, zone, applied, settings.vti.delta)
+    fields = Fields(surface or model, model, zone, applied, settings.vti.delta, **evidence.fields)
+    nodes = {
+        "node_inline": grid.inline,
+        "node_crossline": grid.crossline,
+        "node_time": grid.time.values,
+        "start": given.v_interval,
+        "lower": problem.bounds[0],
+        "upper": problem.bounds[1],
+        "result": fields.stacking.sloth(grid.locations, grid.time.values).reshape(grid.shape)
+        ** -0.5,
+    }
     rest = derived, findings, primaries.demultiple, primaries.filtered, picks, imaged
-    return Analysis(fields, problem.start, setup.source, conditioning, scan(corridor), *rest)
+    return Analysis(fields, evidence.maps, nodes, setup.source, conditioning, scan(corridor), *rest)

@@ -16,8 +16,8 @@ from dsva.formats import store
 from dsva.formats.cube import Cube, time_axis
 from dsva.formats.picks.write import Field, write_field
 from dsva.pipeline.export_image import IMAGES, write_image
+from dsva.pipeline.folder import DEPTH, MOVEOUT, VELOCITY, gathers_of
 from dsva.pipeline.products import Product, Recipe, write_products
-from dsva.pipeline.run import DEPTH, GATHERS, MOVEOUT, VELOCITY
 from dsva.progress import Progress
 from dsva.schema import Count, Listed, Number, Positive, Section
 from dsva.signal.settings import Angles, AvoSettings
@@ -101,9 +101,7 @@ def export(results: Path, path: Path, settings: ExportSettings, progress: Progre
         if quantity.startswith("eta") and form in _PICK_LISTS:
             raise InputError(f"{path}: {form.upper()} holds velocities. Choose segy, csv or rsf.")
         return write_field(path, form, _field(velocity, source, form, settings), settings.overwrite)
-    named = velocity.attrs.get("gathers", GATHERS)
-    gathers = places.place(named)
-    cube = Cube.open(gathers if gathers.is_absolute() else source.parent / named)
+    cube = Cube.open(gathers_of(velocity, source))
     product = {path: Product(settings.what, settings.angles)}
     recipe = Recipe(settings.stretch, settings.rays == "straight")
     with Executor(ClusterSettings(), cube.survey.nbytes, progress) as executor:

@@ -4,12 +4,12 @@ from pathlib import Path
 from typing import Any, Protocol
 
 import numpy as np
-import xarray as xr
 
 from dsva.formats import store, velocity_store
 from dsva.formats.cube import Cube
 from dsva.methods.problem import Depth
 from dsva.progress import Progress
+from dsva.signal.moveout_kernel import Floats
 from dsva.survey.axes import box_size, boxes
 from dsva.velocity.volume import Volume
 
@@ -32,18 +32,34 @@ class Imaged(Protocol):
     def fill(self, path: Path, progress: Progress) -> None:
         """Add `image` and the method's own arrays to the store."""
 
-    def draw(self, path: Path, stored: xr.Dataset) -> None: ...
+    @property
+    def shown(self) -> tuple[int, int]:
+        """The axis along which a report's line runs, and the index of that line."""
+
+    def at_start(self) -> tuple[Floats, Floats]:
+        """The image and the gathers that the start gives on that line."""
 
 
 def write_depth(path: Path, cube: Cube, imaged: Imaged, progress: Progress) -> None:
     shape, levels, lines = cube.survey.fold.shape, imaged.model.axes[2], imaged.depth.frame.lines
     size = box_size(shape, CHUNK_BYTES / (4 * len(levels)), (1, 1))
-    with store.new_store(path, "depth") as (scratch, _):
+    with store.new_store(path, "depth") as (scratch, attributes):
         store.write_small(scratch, True, **velocity_store.maps(cube) | {"time": levels / 1000})
         velocity = create(scratch, "v_interval", shape, size, len(levels))
         for box in boxes(shape, size):
             velocity[box] = imaged.model.on((lines[0][box[0]], lines[1][box[1]], levels)).values
         imaged.fill(scratch, progress)
+        (along, index), start = imaged.shown, imaged.depth.start
+        at = [size // 2 for size in shape]
+        at[1 - along] = index
+        attributes |= {"along": along, "shown": at}
+        if not np.array_equal(start.values, imaged.model.values):
+            inline, crossline = (own if k == along else own[[index]] for k, own in enumerate(lines))
+            image, gathers = imaged.at_start()
+            speeds = start.on((inline, crossline, levels)).values.squeeze(1 - along)
+            store.write_small(
+                scratch, True, start_velocity=speeds, start_image=image, start_gathers=gathers
+            )
 
 
 def create(

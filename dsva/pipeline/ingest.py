@@ -95,6 +95,8 @@ def ingest(
             copying = gather_writer.Copying(scratch, index, catalogue.layouts, moved, geometry.time)
             _write(executor, copying, catalogue, plan, progress)
             attributes |= {
+                "files": [layout.path.name for layout in catalogue.layouts],
+                "text_header": catalogue.layouts[0].text_header(),
                 "traces_read": catalogue.traces,
                 "traces_rejected": catalogue.rejected.total(),
                 "rejected": dict(catalogue.rejected),

@@ -15,7 +15,7 @@ from dsva.methods.surface import solve as surface_method
 from dsva.pipeline.model import raised_bounds
 from dsva.progress import Progress
 from dsva.signal.demultiple import Demultiple
-from dsva.velocity.nodes import NodeModel
+from dsva.velocity.nodes import NodeModel, OnGrid
 
 # Share of the model in conflict from which the user is warned.
 _DOUBTFUL = 0.15
@@ -87,19 +87,19 @@ class Primaries:
         filtered = replace(problem, chunks=chunks, start=start, filter=used)
         return cls(filtered, demultiple, record, events)
 
-    def summary(self, model: NodeModel, progress: Progress) -> dict[str, Any]:
+    def summary(self, model: NodeModel, progress: Progress) -> tuple[dict[str, Any], OnGrid | None]:
         """What was done, and where conflict remains for the finished `model`."""
         record = {"filtered": self.filtered} | self.record
         if self.events is None:
-            return record
+            return record, None
         grid, fastest = self.problem.sample()[1], float(self.problem.bounds[1].max())
-        share, places = multiples.remaining(self.events, model, grid, fastest)
+        rivals, places = multiples.remaining(self.events, model, grid, fastest)
         progress.note(f"multiples: found in {record['conflict']:.0%} of the data, and filtered.")
-        if share > _DOUBTFUL:
+        if (share := rivals.values.mean()) > _DOUBTFUL:
             first, last = places[0]["time"]
             progress.warn(
                 f"Conflicting moveout remains in {share:.0%} of the model, above all "
                 f"{places[0]['what']} from {first:g} to {last:g} s. See multiples.remaining in the "
                 "summary, and bound the velocity there."
             )
-        return record | {"remaining": places}
+        return record | {"remaining": places}, rivals

@@ -16,13 +16,14 @@ from dsva.errors import InputError
 from dsva.formats import store, words
 from dsva.formats.cube import Cube
 from dsva.formats.segy_writer import new_headers, new_segy
+from dsva.formats.velocity_store import Stored
 from dsva.progress import Progress
 from dsva.signal import avo
 from dsva.signal.applied import recorrect, restore
 from dsva.signal.demultiple import Demultiple
 from dsva.signal.moveout_kernel import Floats
 from dsva.signal.stack import flatten
-from dsva.survey.axes import Box, TimeAxis
+from dsva.survey.axes import Box
 from dsva.survey.gathers import Gathers, Reader
 from dsva.velocity.bend import Bend
 from dsva.velocity.rms_kernel import Doubles
@@ -153,17 +154,11 @@ class Correction:
 
     @cached_property
     def _sloth(self) -> Doubles:
-        if "residual_moveout" in self.field:
-            return self._read("residual_moveout")
-        return self._read("v_rms") ** -2
+        return Stored(self.field).sloth(self.gathers.location, self.gathers.time.values)
 
     @cached_property
     def _bend(self) -> Bend | None:
-        if "eta" not in self.field:
-            return None
-        if "eta_denominator" not in self.field:
-            return Bend.of(self._read("eta"))
-        return Bend(self._read("eta"), self._read("eta_denominator"))
+        return Stored(self.field).bend(self.gathers.location, self.gathers.time.values)
 
     @cached_property
     def _applied(self) -> Doubles | None:
@@ -175,7 +170,7 @@ class Correction:
         return avo.squared_sines(self.gathers, self._sloth, self._bend, speed)
 
     def _read(self, name: str) -> Doubles:
-        return _sample(self.field, name, self.gathers.location, self.gathers.time)
+        return Stored(self.field).sample(name, self.gathers.location, self.gathers.time.values)
 
 
 def check_bins(field: xr.Dataset, cube: Cube) -> None:
@@ -185,21 +180,6 @@ def check_bins(field: xr.Dataset, cube: Cube) -> None:
         raise InputError(
             f"The velocity field lacks bins of {cube.name}. Analyse these gathers first."
         )
-
-
-def _sample(field: xr.Dataset, name: str, location: Doubles, time: TimeAxis) -> Doubles:
-    lines = {axis: np.unique(location[:, k]) for k, axis in enumerate(("inline", "crossline"))}
-    quantity, axis = (store.describe(n, "depth" in field.dims) for n in (name, "time"))
-    with store.reading(field.encoding.get("source", "The velocity field")):
-        part = field[name].sel(lines).transpose(*quantity.dimensions).values
-    rows, columns = (np.searchsorted(line, location[:, k]) for k, line in enumerate(lines.values()))
-    part = part[rows, columns].astype(float) / quantity.factor
-    signed = not name.startswith("v_")
-    if not (np.isfinite(part) if signed else part > 0).all():
-        wanted = "finite" if signed else "positive"
-        raise InputError(f"{name} must be {wanted} wherever there are traces. Fill its gaps.")
-    known = field[axis.name].values / axis.factor
-    return np.array([np.interp(time.values, known, values) for values in part])
 
 
 @contextmanager

@@ -17,7 +17,6 @@ from dsva.formats.outputs import SIGNATURE, replacing
 from dsva.pipeline.analyse import Analysis
 from dsva.pipeline.products import new_section
 from dsva.progress import Progress
-from dsva.signal.conditioning import condition
 from dsva.signal.stack import stack_gathers
 from dsva.velocity.rms_kernel import Doubles
 
@@ -30,14 +29,15 @@ def write_fields(
     path: Path,
     cube: Cube,
     recorded: dict[str, Any],
-    fields: velocity_store.Fields,
+    analysis: Analysis,
     depth: bool,
     progress: Progress,
 ) -> None:
-    survey = cube.survey
+    survey, fields = cube.survey, analysis.fields
     with store.new_store(path, path.stem) as (scratch, attributes):
         attributes |= recorded
         parts = velocity_store.create_arrays(scratch, cube, fields.names, depth)
+        store.write_small(scratch, False, **analysis.maps)
         calls = (
             (
                 scratch,
@@ -82,17 +82,9 @@ def write_stack(
             fill(*part)
 
 
-def write_picture(path: Path, cube: Cube, analysis: Analysis, depth: bool) -> None:
-    """Of the well-filled gather nearest to the middle of the survey."""
-    from dsva.report.picture import draw_gather  # matplotlib takes long to import
-
-    fold, size = cube.survey.fold, analysis.conditioning.supergather
-    full = np.argwhere(fold >= np.quantile(fold[fold > 0], 0.75))
-    corner = full[np.abs(full - np.divide(fold.shape, 2)).sum(axis=1).argmin()] // size * size
-    box = slice(corner[0], corner[0] + size[0]), slice(corner[1], corner[1] + size[1])
-    gather = condition(analysis.source.reader(box, size)(), analysis.conditioning, decimate=False)
-    stretch = analysis.conditioning.settings.stretch
-    draw_gather(path, gather, analysis.start, analysis.fields, analysis.removal, stretch, depth)
+def write_nodes(path: Path, nodes: dict[str, Doubles]) -> None:
+    with store.new_store(path, "nodes") as (scratch, _):
+        store.write_small(scratch, False, **nodes)
 
 
 def write_table(path: Path, columns: dict[str, Doubles]) -> None:

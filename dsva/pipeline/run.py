@@ -20,18 +20,30 @@ from dsva.formats.settings import InputSettings
 from dsva.methods.wemva import plan
 from dsva.pipeline import export_image, images, results, status
 from dsva.pipeline.analyse import Analysis, Setup, analyse, set_up
+from dsva.pipeline.folder import (
+    DEPTH,
+    GATHERS,
+    IMAGE,
+    MOVEOUT,
+    NODES,
+    PERFORMANCE,
+    PICKS,
+    REPORT,
+    SEMBLANCE,
+    STACK,
+    SUMMARY,
+    VELOCITY,
+    read_results,
+)
 from dsva.pipeline.ingest import ingest
 from dsva.pipeline.ledger import Ledger, input_stamp, stamp
 from dsva.pipeline.model import applied_velocity
 from dsva.pipeline.products import PRESTACK, Product, Recipe, write_products
 from dsva.pipeline.semblance import write_semblance
 from dsva.progress import Progress
+from dsva.report.contents import report_page
+from dsva.report.verdict import verdict
 
-GATHERS, VELOCITY = "gathers.zarr", "velocity.zarr"
-STACK, PICTURE, SUMMARY = "stack.sgy", "gather.png", "summary.json"
-MOVEOUT, SEMBLANCE, PERFORMANCE = "moveout.zarr", "semblance.zarr", "performance.html"
-PICKS = {"vti": "vti-picks.csv", "crp": "skeleton.csv"}
-DEPTH, IMAGE, DEPTH_PICTURE = "depth.zarr", "image.sgy", "depth.png"
 # Migration keeps as many workers busy as this many bytes of traces would.
 _MIGRATION_LOAD = 2e9
 _NOT_INGESTED = {"files", "moveout_applied"}
@@ -59,7 +71,8 @@ def run(settings: Settings, out: Path, progress: Progress) -> None:
                 progress.warn(f"{out / name} is from an earlier run, with other settings.")
         counts = {key: recorded[key] for key in ("traces_read", "traces_rejected", "rejected")}
         used = {"chunks": sum(executor.chunks.values()), "workers": executor.workers_used}
-        summary = counts | {
+        summary: dict[str, Any] = counts | {
+            "verdict": verdict(analysis.findings["quality"], progress.warnings),
             "traces_stored": int(cube.survey.fold.sum()),
             "datum": recorded.get("datum"),
             "warnings": progress.warnings,
@@ -69,7 +82,11 @@ def run(settings: Settings, out: Path, progress: Progress) -> None:
             **analysis.findings,
             "settings": settings.model_dump(mode="json"),
         }
+        with progress.timed("report"):
+            progress.begin("report")
+            report_page(read_results(out, summary)).write(out / REPORT)
         results.write_summary(out / SUMMARY, summary)
+        progress.note(summary["verdict"]["text"])
         setup.chunks.checkpoints.tidy()
 
 
@@ -117,9 +134,10 @@ def _output_names(settings: Settings) -> list[str]:
     optional = {PERFORMANCE: settings.cluster.performance_report, SEMBLANCE: settings.surface.store}
     optional |= {name: method in settings.methods for method, name in PICKS.items()}
     optional[PICKS["crp"]] &= settings.crp.range > 0
-    optional |= dict.fromkeys((DEPTH, IMAGE, DEPTH_PICTURE), settings.in_depth)
+    optional |= dict.fromkeys((DEPTH, IMAGE), settings.in_depth)
+    optional[NODES] = not settings.surface.residual
     extra = *filter(optional.get, optional), *_products(settings)
-    return [fields_name(settings), STACK, PICTURE, SUMMARY, *extra]
+    return [fields_name(settings), STACK, REPORT, SUMMARY, *extra]
 
 
 def _products(settings: Settings) -> dict[str, Product]:
@@ -159,9 +177,13 @@ def _write_outputs(
     make(
         "velocity",
         fields_name(settings),
-        fields,
-        lambda path: results.write_fields(executor, path, cube, recorded, fields, depth, progress),
+        (fields, list(analysis.maps.items())),
+        lambda path: results.write_fields(
+            executor, path, cube, recorded, analysis, depth, progress
+        ),
     )
+    if nodes := analysis.nodes:
+        make("nodes", NODES, list(nodes.items()), partial(results.write_nodes, nodes=nodes))
     make(
         "stack",
         STACK,
@@ -175,7 +197,7 @@ def _write_outputs(
         make(
             "image",
             DEPTH,
-            imaged.inputs,
+            (imaged.inputs, imaged.depth.start),
             lambda path: images.write_depth(path, cube, imaged, progress),
         )
         stored = partial(store.open_store, out / DEPTH, "depth")
@@ -184,13 +206,6 @@ def _write_outputs(
             IMAGE,
             imaged.inputs,
             lambda path: export_image.write_image(path, stored()),
-        )
-        before = imaged.inputs, imaged.depth.start
-        make(
-            "depth picture",
-            DEPTH_PICTURE,
-            before,
-            lambda path: imaged.draw(path, stored()),
         )
     if scan:
         given = analysis.source, analysis.conditioning, scan, depth, progress
@@ -206,12 +221,6 @@ def _write_outputs(
                 executor, cube, store.open_store(found, found.stem), wanted, recipe, progress
             ),
         )
-    make(
-        "picture",
-        PICTURE,
-        (fields, analysis.start),
-        lambda path: results.write_picture(path, cube, analysis, depth),
-    )
 
 
 def run_ingest(settings: Settings, path: Path, progress: Progress) -> None:
@@ -302,6 +311,7 @@ def _check_files(settings: Settings, outputs: list[Path]) -> None:
     named = {
         "input.moveout_applied": settings.input.moveout_applied,
         "start.file": settings.start,
+        "picks.file": settings.picks,
         "bounds.min": settings.bounds.min,
         "bounds.max": settings.bounds.max,
     }

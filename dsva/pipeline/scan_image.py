@@ -1,11 +1,11 @@
-"""What `crp` puts in `depth.zarr` and its picture."""
+"""What `crp` puts in `depth.zarr`."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import xarray as xr
 
 from dsva.config.settings import Settings
 from dsva.formats import store
@@ -44,7 +44,7 @@ class ScanImage:
         return self.depth.inputs, self.settings, self.model, self.scales
 
     def fill(self, path: Path, progress: Progress) -> None:
-        scan, levels = self._scanner(), self.model.axes[2]
+        scan, levels = self._scanner, self.model.axes[2]
         numbers = scan.numbers((slice(None), slice(None)))
         offsets, size = scan.layout.offsets, scan.tile_size
         store.write_small(path, line=numbers[0], scale=100 * self.scales, offset_class=offsets)
@@ -68,30 +68,18 @@ class ScanImage:
                 values[column[on], level[on]] = self.picks["percent"][on]
                 skeleton[row] = values
 
-    def draw(self, path: Path, stored: xr.Dataset) -> None:
-        """The middle one of the scanned lines."""
-        from dsva.report.depth_picture import Row, draw_depth  # matplotlib takes long to import
+    @property
+    def shown(self) -> tuple[int, int]:
+        return 1, int(self._scanner.lines[len(self._scanner.lines) // 2])
 
-        scan, start = self._scanner(), self.depth.start
-        middle = len(scan.lines) // 2
-        line = replace(scan, model=start, scales=np.ones(1), lines=scan.lines[middle : middle + 1])
-        axes = *line.numbers((slice(None), slice(None))), start.axes[2]
-        label = f"Offsets to {scan.layout.offsets[-1]:.0f} m"
-        found = stored.isel(line=middle).sel(inline=axes[0][0])
-        rows = {
-            "Result": Row(
-                found.v_interval.values,
-                found.image.values,
-                {label: found.crp_gathers.values},
-                found.skeleton.values if self.picks else None,
-            )
-        }
-        if not np.array_equal(start.values, self.model.values):
-            parts = zip(*line.map(gathers_and_images, lambda _: (0,)), strict=True)
-            gathers, images = (np.concatenate(part, axis=1)[0] for part in parts)
-            rows = {"Start": Row(start.on(axes).values[0], images[:, 0], {label: gathers})} | rows
-        draw_depth(path, f"Inline {axes[0][0]:.0f}", self.depth.frame.positions(1), axes[2], rows)
+    def at_start(self) -> tuple[Floats, Floats]:
+        lines = np.array([self.shown[1]])
+        line = replace(self._scanner, model=self.depth.start, scales=np.ones(1), lines=lines)
+        parts = zip(*line.map(gathers_and_images, lambda _: (0,)), strict=True)
+        gathers, images = (np.concatenate(part, axis=1)[0] for part in parts)
+        return images[:, 0], gathers
 
+    @cached_property
     def _scanner(self) -> Scanner:
         layout = layout_of(self.depth, self.conditioning, self.settings).on(self.model.axes[2])
         return Scanner(self.depth, layout, self.model, self.scales, layout.lines)

@@ -1,11 +1,10 @@
-"""What `wemva` puts in `depth.zarr` and its picture."""
+"""What `wemva` puts in `depth.zarr`."""
 
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import xarray as xr
 
 from dsva.config.settings import Settings
 from dsva.formats import store
@@ -15,11 +14,9 @@ from dsva.methods.wemva.sample import at_positions
 from dsva.methods.wemva.solve import imager_of, migrate
 from dsva.pipeline.images import CHUNK_BYTES, create
 from dsva.progress import Progress
-from dsva.signal.angles import angle_gathers
+from dsva.signal.moveout_kernel import Floats
 from dsva.survey.axes import Box, box_size, boxes
 from dsva.velocity.volume import Volume
-
-_ANGLES = np.arange(0, 46, 2.0)
 
 
 @dataclass(frozen=True)
@@ -50,31 +47,17 @@ class WaveImage:
         calls = ((path, box, image, *self._sampling(box)) for box in parts)
         list(progress.track("migrate", self.depth.executor.stream(write_image, calls), len(parts)))
 
-    def draw(self, path: Path, stored: xr.Dataset) -> None:
-        """The middle line in the recording direction."""
-        from dsva.report.depth_picture import Row, draw_depth  # matplotlib takes long to import
+    @property
+    def shown(self) -> tuple[int, int]:
+        return self.depth.along, len(self.depth.frame.lines[1 - self.depth.along]) // 2
 
-        depth, lines, across = self.depth, self.depth.frame.lines, 1 - self.depth.along
-        middle, half_offset = len(lines[across]) // 2, stored.half_offset.values
-        box: Box = self.imager.recording.ordered(slice(middle, middle + 1), slice(None))
-        axes = lines[0][box[0]], lines[1][box[1]], self.model.axes[2]
-
-        def row(model: Volume, gathers: np.ndarray) -> Row:
-            gathers = gathers.squeeze(across)
-            kinds = {
-                f"Half-offsets to ±{half_offset[-1]:.0f} m": gathers,
-                "Angles, 0 to 44°": angle_gathers(gathers, half_offset, axes[2][1], _ANGLES),
-            }
-            image = gathers[:, len(half_offset) // 2]
-            return Row(model.on(axes).values.squeeze(across), image, kinds)
-
-        rows = {"Result": row(self.model, stored.offset_image[box].values)}
-        if not np.array_equal(depth.start.values, self.model.values):
-            image = migrate(depth, self.imager, depth.start)
-            part = depth.executor.submit(at_positions, image, *self._sampling(box))
-            rows = {"Start": row(depth.start, depth.executor.gather([part])[0])} | rows
-        title = f"{('Crossline', 'Inline')[depth.along]} {lines[across][middle]:.0f}"
-        draw_depth(path, title, depth.frame.positions(depth.along), axes[2], rows)
+    def at_start(self) -> tuple[Floats, Floats]:
+        depth, (along, index) = self.depth, self.shown
+        box = self.imager.recording.ordered(slice(index, index + 1), slice(None))
+        image = migrate(depth, self.imager, depth.start)
+        part = depth.executor.submit(at_positions, image, *self._sampling(box))
+        gathers = depth.executor.gather([part])[0].squeeze(1 - along)
+        return gathers[:, gathers.shape[1] // 2], gathers
 
     def _sampling(self, box: Box) -> tuple:
         positions = tuple(self.depth.frame.positions(k)[box[k]] for k in (0, 1))

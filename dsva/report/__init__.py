@@ -1,1 +1,1 @@
-"""Pictures of a result."""
+"""Figures, and the pages that hold them."""

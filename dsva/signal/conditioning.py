@@ -1,6 +1,7 @@
 """Mutes by offset, band-pass and gain: what makes traces comparable before they are analysed."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -32,6 +33,14 @@ class Conditioning:
     """Dominant frequency in Hz."""
     agc: float
     supergather: tuple[int, int]
+
+    def saved(self) -> dict[str, Any]:
+        return vars(self) | {"settings": self.settings.model_dump(mode="json")}
+
+    @classmethod
+    def loaded(cls, saved: dict[str, Any]) -> "Conditioning":
+        settings, band = ConditioningSettings(**saved["settings"]), tuple(saved["band"])
+        return cls(settings, band, saved["frequency"], saved["agc"], tuple(saved["supergather"]))
 
     @property
     def taper(self) -> float:

@@ -88,6 +88,13 @@ class Moveout:
         moveout_kernel.add_sums(*self.arguments(sloth, bend), sums)
         return sums[..., : self.output.size]
 
+    def shared(self, sloth: Doubles, bend: Bend | None = None) -> tuple[Floats, Floats, Floats]:
+        """Over the pairs of traces: their products, and what those would be if all were alike.
+        The ratio of the two is the flatness. Last come the `sums`."""
+        live, total, squares, power = sums = self.sums(sloth, bend)
+        pairs = np.maximum(live**2 - squares, 0)
+        return total**2 - power, power * pairs / np.maximum(squares, 1e-6), sums
+
     def stack(self, sloth: Doubles, bend: Bend | None = None) -> Floats:
         """The mean of the live traces. Under one live trace, the mute's taper stays."""
         fold, total = self.sums(sloth, bend)[:2]

@@ -46,15 +46,10 @@ def look(
     def compute() -> Saved:
         progress.begin("first look")
         pilot = _look(executor, source, settings, limits)
-        found = pilot.conditioning
-        return vars(pilot.pick) | {
-            "found": [found.band, found.frequency, found.agc, found.supergather]
-        }
+        return vars(pilot.pick) | {"found": pilot.conditioning.saved()}
 
     saved = checkpoints.remember((settings, limits), compute, "first look")
-    band, frequency, agc, supergather = saved.pop("found")
-    conditioning = Conditioning(settings, tuple(band), frequency, agc, tuple(supergather))
-    return Pilot(conditioning, Pick(**saved))
+    return Pilot(Conditioning.loaded(saved.pop("found")), Pick(**saved))
 
 
 def load_gathers(reader: Reader) -> Gathers:

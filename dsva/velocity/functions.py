@@ -39,6 +39,8 @@ class Functions:
 
     kind: Kind
     members: list[Function]
+    located: bool = True
+    """Whether they say where they are."""
 
     @property
     def locations(self) -> Doubles:
@@ -50,14 +52,14 @@ class Functions:
         Between time nodes the result stays above the functions for `side` 1, and below for -1.
         """
         known, wanted = self.locations, grid.locations
-        used = nearest(known, wanted)
+        used = mattering(known, wanted)
         columns = [self._column(self.members[k], grid.time, limits, side) for k in used]
         return interpolate(known[used], np.array(columns), wanted).reshape(grid.shape)
 
     def v_rms(self, grid: NodeGrid) -> Doubles:
         """On `grid`, as given and unsmoothed."""
         known, wanted, time = self.locations, grid.locations, grid.time.values
-        used = nearest(known, wanted)
+        used = mattering(known, wanted)
         columns = np.array(
             [np.interp(time, self.members[k].time, self.members[k].values) for k in used]
         )
@@ -68,7 +70,7 @@ class Functions:
     def in_depth(self, inline: Doubles, crossline: Doubles, depth: Doubles) -> Doubles:
         """On these axes, where all were given in depth."""
         known, wanted = self.locations, lattice(inline, crossline)
-        used = nearest(known, wanted)
+        used = mattering(known, wanted)
         members = (self.members[k] for k in used)
         columns = np.array(
             [np.interp(depth, m.depth, m.values) for m in members if m.depth is not None]
@@ -93,7 +95,7 @@ class Functions:
         return column + side * shortfall[::_FINER]
 
 
-def nearest(known: Doubles, wanted: Doubles) -> NDArray[np.int64]:
+def mattering(known: Doubles, wanted: Doubles) -> NDArray[np.int64]:
     """Which known locations matter: all of a sparse field, of a dense one the nearest."""
     if len(known) <= 4 * len(wanted):
         return np.arange(len(known))

@@ -25,6 +25,10 @@ def neighbours(nodes: Doubles, points: Doubles) -> tuple[NDArray[np.int64], Doub
     return index, np.stack([1 - (position - before), position - before], axis=1)
 
 
+def nearest(ascending: NDArray[np.number], wanted: Doubles) -> NDArray[np.intp]:
+    return np.searchsorted((ascending[1:] + ascending[:-1]) / 2, wanted)
+
+
 def _matrix(index: NDArray[np.int64], weight: Doubles, nodes: int) -> sparse.csr_array:
     rows = np.arange(0, index.size + 1, int(np.prod(index.shape[1:])))
     return sparse.csr_array((weight.ravel(), index.ravel(), rows), shape=(len(index), nodes))
@@ -136,6 +140,11 @@ class NodeGrid:
         columns = self.time.v_interval(values.reshape(-1, self.time.size), time.values)
         return columns.reshape(*self.shape[:2], -1)
 
+    def sample(self, values: Doubles, locations: Doubles, time: Doubles) -> Doubles:
+        """`values` on these nodes, on (location, time)."""
+        columns = self.weights(locations) @ values.reshape(-1, self.time.size)
+        return columns @ hats(self.time.values, time).T.toarray()
+
     def spacing(self, survey: Survey) -> tuple[float, float]:
         """Between the lateral nodes, in m."""
         across, along = (
@@ -181,6 +190,20 @@ class Stacking(OnNodes, Protocol):
 
     def bend(self, locations: Doubles, time: Doubles) -> Bend | None:
         """None for hyperbolae."""
+
+
+@dataclass(frozen=True)
+class OnGrid:
+    """Any value that is multilinear between nodes."""
+
+    grid: NodeGrid
+    values: Doubles
+
+    def part(self, box: Box) -> Self:
+        return replace(self, grid=self.grid.part(box), values=self.values[box])
+
+    def sample(self, locations: Doubles, time: Doubles) -> Doubles:
+        return self.grid.sample(self.values, locations, time)
 
 
 @dataclass(frozen=True)

@@ -1,11 +1,11 @@
 """Moveout itself as a smooth field, whether or not layers could explain it."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from dsva.survey.axes import Box
-from dsva.velocity.nodes import NodeGrid, hats
+from dsva.velocity.nodes import NodeGrid, OnGrid
 from dsva.velocity.rms_kernel import Doubles
 
 # Residual moveout is counted as the relative error of a velocity of 2,000 m/s. In a depth image
@@ -14,11 +14,9 @@ _PER_ERROR = -2 / 2000.0**2
 
 
 @dataclass(frozen=True)
-class Surface:
+class Surface(OnGrid):
     """Multilinear between nodes, in the log of stacking velocity or, if `residual`, in moveout."""
 
-    grid: NodeGrid
-    values: Doubles
     residual: bool = False
 
     @classmethod
@@ -26,14 +24,9 @@ class Surface:
         values = sloth / _PER_ERROR if residual else -0.5 * np.log(sloth)
         return cls(grid, np.broadcast_to(values, grid.shape).copy(), residual)
 
-    def part(self, box: Box) -> "Surface":
-        return replace(self, grid=self.grid.part(box), values=self.values[box])
-
     def sloth(self, locations: Doubles, time: Doubles) -> Doubles:
         """Squared slowness on (location, time), in (s/m)²."""
-        nodes = self.grid.time
-        columns = self.grid.weights(locations) @ self.values.reshape(-1, nodes.size)
-        return self.law(columns @ hats(nodes.values, time).T)[0]
+        return self.law(self.sample(locations, time))[0]
 
     def bend(self, locations: Doubles, time: Doubles) -> None:
         return None

@@ -6,10 +6,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from dsva.survey.axes import Box
 from dsva.velocity.anisotropy import VtiModel
 from dsva.velocity.dix import constrained_eta
-from dsva.velocity.nodes import NodeGrid, NodeModel, hats
+from dsva.velocity.nodes import NodeModel, OnGrid
 from dsva.velocity.rms_kernel import Doubles
 from dsva.velocity.surface import Surface
 
@@ -20,21 +19,15 @@ _ETA_KEPT = 0.0005
 
 
 @dataclass(frozen=True)
-class Zone:
-    grid: NodeGrid
-    cover: Doubles
-    """Live traces over the number that is enough, on the nodes."""
-
-    def part(self, box: Box) -> "Zone":
-        return replace(self, grid=self.grid.part(box), cover=self.cover[box])
+class Zone(OnGrid):
+    """Its values are the live traces over the number that is enough."""
 
     def holds(self, locations: Doubles, time: Doubles) -> NDArray[np.bool_]:
-        columns = self.grid.weights(locations) @ self.cover.reshape(-1, self.grid.time.size)
-        return columns @ hats(self.grid.time.values, time).T < 1
+        return self.sample(locations, time) < 1 - 1e-9
 
     def summary(self) -> dict[str, Any]:
         """The share of the nodes in it, and the median times between which there are data."""
-        seen, time = self.cover.reshape(-1, self.grid.time.size) >= 1, self.grid.time.values
+        seen, time = self.values.reshape(-1, self.grid.time.size) >= 1, self.grid.time.values
         some = seen[seen.any(axis=1)]
         ends = time[some.argmax(axis=1)], time[::-1][some[:, ::-1].argmax(axis=1)]
         times = np.median(ends, axis=1).round(3).tolist() if len(some) else None

@@ -116,7 +116,11 @@ def marine(tmp_path_factory):
 
 @pytest.mark.parametrize("filters", [{}, {"peg_legs": "keep", "gate": 1}], ids=["on", "off"])
 def test_peg_legs_and_a_false_pick_need_the_filters_off(filters, marine, tmp_path):
-    dsva.run(marine[0], tmp_path, marine[1] | {"crp": filters | {"update": "none", "range": 24, "step": 2}})
+    dsva.run(
+        marine[0],
+        tmp_path,
+        marine[1] | {"crp": filters | {"update": "none", "range": 24, "step": 2}},
+    )
     found = picks(tmp_path)
     count = {t: (abs(found["time"] - t) < 0.02).sum() for t in (0.4, 0.66, 1.26, 0.8, 1.06, 1.55)}
     assert min(count[0.4], count[0.66], count[1.26]) > 50

@@ -14,7 +14,7 @@ from dsva.progress import Progress
 from dsva.survey.axes import Survey
 from dsva.survey.units import METRES
 from dsva.velocity.depth import time_from_interval, time_from_rms
-from dsva.velocity.functions import Function, Functions, Kind, nearest
+from dsva.velocity.functions import Function, Functions, Kind, mattering
 from dsva.velocity.rms_kernel import Doubles
 
 _SI = {"m/s": 1, "km/s": 1e3, "ft/s": METRES["feet"], "s": 1, "ms": 1e-3}
@@ -36,7 +36,7 @@ def read_functions(
 
     def choose(places: Doubles) -> np.ndarray:
         return (
-            np.arange(len(places)) if wanted is None else nearest(_locate(places, survey), wanted)
+            np.arange(len(places)) if wanted is None else mattering(_locate(places, survey), wanted)
         )
 
     try:
@@ -146,7 +146,7 @@ def _convert(
         if in_depth:
             axis = (time_from_rms if kind == "v_rms" else time_from_interval)(axis, values)
         members[inline, crossline] = Function(axis, values, inline, crossline, depth)
-    return Functions(kind, list(members.values()))
+    return Functions(kind, list(members.values()), bool(raw.functions[0][0]))
 
 
 def _velocity_units(speeds: Doubles, usual: str | None, key: str) -> str:
@@ -175,7 +175,8 @@ def _locate(places: Doubles, survey: Survey) -> Doubles:
         if len(survey.inline) == 1 and not np.ptp(places[:, 0]):
             return np.stack([np.full(len(places), survey.inline[0]), places[:, 1]], axis=1)
         return places
-    if places.shape[1] == 0 or len(places) == 1:
+    unplaced = len(places) == 1 and not np.isin(places, survey.cdp).all()
+    if places.shape[1] == 0 or (unplaced and len(survey.inline) > 1):
         return np.array([[survey.inline[0], survey.crossline[0]]], float)
     if len(survey.inline) == 1:
         return np.stack([np.full(len(places), survey.inline[0]), places[:, 0]], axis=1)

@@ -5,8 +5,9 @@ from scipy.integrate import cumulative_trapezoid
 from scipy.ndimage import gaussian_filter
 
 from dsva.methods.crp.layout import Layout
-from dsva.methods.crp.picker import Picks, nearest
+from dsva.methods.crp.picker import Picks
 from dsva.methods.problem import Depth
+from dsva.velocity.nodes import nearest
 from dsva.velocity.rms_kernel import Doubles
 from dsva.velocity.volume import Volume
 

@@ -10,6 +10,7 @@ from scipy.ndimage import gaussian_filter1d, maximum_filter1d
 from dsva.jit import lanes
 from dsva.methods.crp import kernel
 from dsva.signal.moveout_kernel import Floats
+from dsva.velocity.nodes import nearest
 from dsva.velocity.rms_kernel import Doubles
 
 Picks = dict[str, NDArray]
@@ -67,7 +68,11 @@ class Picker:
 
         fade = FADE * self.offsets[-1] + 1
         recorded = v_rms[own] * np.sqrt(np.maximum(self.end**2 - time**2, 0))
-        reach = np.minimum(self.cone * depth[own], recorded).clip(0, farthest[:, None] + fade / 2).astype("f4")
+        reach = (
+            np.minimum(self.cone * depth[own], recorded)
+            .clip(0, farthest[:, None] + fade / 2)
+            .astype("f4")
+        )
         sums = np.zeros((3, *depth.shape), "f4")
         position = (depth / step).astype("f4", copy=False)
         kernel.stack_members(gathers, position, self.offsets.astype("f4"), reach, fade, sums)
@@ -161,10 +166,6 @@ class _Events:
         shift = 0.5 * (after - before) / np.maximum(2 * here - before - after, 1e-20)
         inner = (member > 0) & (member < self.score.shape[1] - 1)
         return np.where(crest.any(axis=1), member + shift * inner, np.nan)
-
-
-def nearest(ascending: Doubles, wanted: Doubles) -> NDArray[np.intp]:
-    return np.searchsorted((ascending[1:] + ascending[:-1]) / 2, wanted)
 
 
 def _between(values: Floats, position: Doubles) -> Doubles:

@@ -5,8 +5,9 @@ from numpy.typing import NDArray
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from dsva.methods.crp.picker import Picks, nearest
+from dsva.methods.crp.picker import Picks
 from dsva.methods.crp.settings import CrpSettings
+from dsva.velocity.nodes import nearest
 
 # A track goes on across this many CMPs without a pick.
 _GAPS = 2

@@ -13,7 +13,7 @@ from dsva.methods.problem import Problem
 from dsva.signal.demultiple import Demultiple
 from dsva.survey.supergathers import Subset
 from dsva.velocity.dix import constrained_dix
-from dsva.velocity.nodes import NodeGrid, NodeModel
+from dsva.velocity.nodes import NodeGrid, NodeModel, OnGrid
 from dsva.velocity.surface import Corridor
 
 # Conflict is looked for in this many traces, or this share of them if that is more.
@@ -84,9 +84,8 @@ def fast_edge(found: Chunks, problem: Problem, corridor: Corridor) -> NodeModel:
 
 def remaining(
     found: Chunks, model: NodeModel, grid: NodeGrid, fastest: float
-) -> tuple[float, list[dict[str, Any]]]:
-    """The share of the `grid` on which the events do not bear the `model` out, and the largest
-    such places."""
+) -> tuple[OnGrid, list[dict[str, Any]]]:
+    """Where on the `grid` the events do not bear the `model` out, and the largest such places."""
     columns = model.columns(grid.locations).reshape(grid.shape)
     sums = found.reduce(tasks.weigh, NodeModel(grid, columns))[1]
     on, faster, slower = np.moveaxis(sums[..., :3] / np.maximum(sums[..., 3:], 1e-9), -1, 0)
@@ -111,7 +110,8 @@ def remaining(
             }
             places.append((size, place))
     places.sort(key=lambda pair: -pair[0])
-    return float(np.any([*kinds.values()], axis=0).mean()), [p for _, p in places[:_LISTED]]
+    doubtful = OnGrid(grid, np.any([*kinds.values()], axis=0).astype(float))
+    return doubtful, [place for _, place in places[:_LISTED]]
 
 
 def _score(found: Chunks, model: NodeModel) -> float:

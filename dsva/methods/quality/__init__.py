@@ -1,0 +1,1 @@
+"""How far a result can be trusted, measured on the gathers whatever method found it."""

@@ -1,0 +1,108 @@
+"""All the evidence about a result, from one look at every gather."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dsva.cluster.chunks import Chunks
+from dsva.methods.quality import ranking, tasks
+from dsva.methods.quality.uncertainty import judge
+from dsva.signal.conditioning import Conditioning
+from dsva.survey.supergathers import Supergathers
+from dsva.velocity.nodes import NodeGrid, NodeModel, OnGrid, Stacking, lattice
+from dsva.velocity.rms_kernel import Doubles
+
+MAPS = "max_offset", "flatness_before", "stack_power_before", "flatness", "stack_power"
+_FINER = 2
+# A gather is doubtful from here on.
+DOUBTFUL = 0.2
+
+
+@dataclass(frozen=True)
+class Evidence:
+    fields: dict[str, OnGrid]
+    """`v_rms_std` as a share of the velocity, and the flags."""
+    maps: dict[str, Doubles]
+    """At every bin; NaN in empty ones."""
+    summary: dict[str, Any]
+
+
+def weigh(
+    chunks: Chunks,
+    conditioning: Conditioning,
+    fields: tuple[Stacking, Stacking],
+    layers: tuple[NodeModel, tuple[Doubles, Doubles]] | None,
+    rivals: OnGrid | None = None,
+) -> Evidence:
+    """`fields` are the result and what came before it. `layers` is its interval velocity with the
+    bounds on that, unless it is residual moveout. `rivals` are conflicts known already."""
+    survey, coarse = chunks.survey, (layers[0] if layers else fields[0]).grid
+    judged = tasks.Fields(*fields, grid := coarse.finer(_FINER))
+    measured = chunks.map(tasks.measure, judged, conditioning)
+    rows, found = measured.collect(tasks.list_gathers, judged), {}
+    summary: dict[str, Any] = {}
+    if layers:
+        sums = measured.reduce(tasks.sum_on_nodes, judged)[1]
+        deviation, conflict = judge(sums, grid, layers[0], conditioning.frequency)
+        if rivals:
+            conflict |= rivals.sample(grid.locations, grid.time.values).reshape(grid.shape) > 0.5
+        held = np.isclose(layers[0].v_interval, layers[1], rtol=1e-3).any(axis=0)
+        found = {
+            "v_rms_std": OnGrid(grid, deviation),
+            "conflict": OnGrid(grid, conflict.astype(float)),
+            "on_bound": OnGrid(coarse, held.astype(float)),
+        }
+        seen = sums[..., tasks.TERMS.index("free")] > sums[..., tasks.TERMS.index("gathers")]
+        seen |= not seen.any()
+        summary = {
+            "deviation": round(100 * float(np.median(deviation[seen])), 3),
+            "conflict": round(float(conflict[seen].mean()), 3),
+            "on_bound": round(float(held.mean()), 3),
+        }
+
+    groups = Supergathers.of(survey, conditioning.supergather)
+    table = np.full((rows.shape[1], *map(len, groups.firsts)), np.nan)
+    table[:, *groups.index(rows[:, :2]).T] = rows.T
+    windows = np.nan_to_num(table[2 + len(MAPS) :]).reshape(3, tasks.WINDOWS, *table.shape[1:])
+    span = max(survey.time.start, 0.0), survey.time.end
+    flags = [_shares(found.get(name), groups, span) for name in ("conflict", "on_bound")]
+    parts = ranking.doubts(np.moveaxis(windows, 1, 3), np.array(flags))
+    filled = np.isfinite(table[0])
+    maps = dict(zip(MAPS, table[2:], strict=False))
+    maps["doubt"] = np.where(filled, parts.sum(axis=(0, 3)), np.nan)
+
+    worst = ranking.worst(parts, filled, span)
+    for place in worst:
+        at = place.pop("at")
+        place |= _bin(survey.fold, at, groups, (survey.inline, survey.crossline))
+        place["flatness"] = round(float(maps["flatness"][at]), 3)
+    summary |= {name: round(float(np.nanmean(maps[name])), 4) for name in MAPS[1:]}
+    summary |= {"doubtful": round(float((maps["doubt"][filled] > DOUBTFUL).mean()), 4)}
+    index = np.ix_(
+        *(np.arange(n) // size for n, size in zip(survey.fold.shape, groups.size, strict=True))
+    )
+    maps = {name: np.where(survey.fold, own[index], np.nan) for name, own in maps.items()}
+    return Evidence(found, maps, summary | {"worst": worst})
+
+
+def _shares(flag: OnGrid | None, groups: Supergathers, span: tuple[float, float]) -> Doubles:
+    """Of each window, at each gather."""
+    shape = *map(len, groups.firsts), tasks.WINDOWS
+    if flag is None:
+        return np.zeros(shape)
+    grid: NodeGrid = flag.grid
+    time = np.linspace(*span, 8 * tasks.WINDOWS)
+    columns = flag.sample(grid.locations, time).reshape(-1, tasks.WINDOWS, 8).mean(axis=2)
+    return (grid.weights(lattice(*groups.firsts)) @ columns).reshape(shape)
+
+
+def _bin(
+    fold: NDArray[np.int32], at: tuple[int, int], groups: Supergathers, lines: tuple[Any, Any]
+) -> dict[str, int]:
+    """The fullest one of a supergather."""
+    corner = np.multiply(at, groups.size)
+    own = fold[corner[0] :, corner[1] :][: groups.size[0], : groups.size[1]]
+    row, column = corner + np.unravel_index(own.argmax(), own.shape)
+    return {"inline": int(lines[0][row]), "crossline": int(lines[1][column])}

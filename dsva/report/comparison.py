@@ -1,0 +1,93 @@
+"""The page that sets two velocity fields side by side."""
+
+import numpy as np
+import xarray as xr
+
+from dsva.report.maps import maps, on_map
+from dsva.report.page import Page
+from dsva.report.plots import BLUE, ORANGE, Axis, Curve, Figure, Image, Plot
+from dsva.report.sections import SIZE, lines_through, read_line
+
+_WINDOWS = 6
+
+
+def rows(found: xr.Dataset) -> list[list[str]]:
+    """A table by time, with its heading."""
+    table = [["Time (s)", "B over A (%)", "Mean size (%)", "Largest (%)"]]
+    table[0] += ["Flatness A", "Flatness B"] * ("flatness_a" in found)
+    parts = np.array_split(np.arange(len(found.time)), min(_WINDOWS, len(found.time)))
+    for part in (*(found.isel(time=at) for at in parts), found):
+        change = part.difference.values
+        cells = [f"{part.time[0]:.2f} to {part.time[-1]:.2f}", f"{change.mean():+.2f}"]
+        cells += [f"{size(np.abs(change)):.2f}" for size in (np.mean, np.max)]
+        if "flatness_a" in found:
+            weight = part.pairs / max(float(part.pairs.sum()), 1e-9)
+            cells += [f"{(part[f'flatness_{side}_by_time'] * weight).sum():.3f}" for side in "ab"]
+        table.append(cells)
+    return table
+
+
+def conclusion(found: xr.Dataset) -> str:
+    change = found.difference.values
+    size, mean = np.abs(change).mean(), change.mean()
+    text = f"B differs from A by {size:.2f}% on average, and by {mean:+.2f}% as a whole."
+    if "flatness_a" not in found:
+        return f"{text} Give the gathers to see which flattens them better."
+    a, b = (found[f"flatness_{side}"].values for side in "ab")
+    seen = np.isfinite(a)
+    return (
+        f"{text} Flatness is {a[seen].mean():.3f} with A and {b[seen].mean():.3f} with B. Of "
+        f"{seen.sum()} gathers, A is flatter on {(a > b).sum()} and B on {(b > a).sum()}."
+    )
+
+
+def comparison_page(found: xr.Dataset, gathers: Figure) -> Page:
+    page = Page(f"A: {found.attrs['a']}; B: {found.attrs['b']}")
+    page.verdict("good", conclusion(found))
+    page.section("Differences", "Of RMS velocity.")
+    head, *table = rows(found)
+    page.table(head, table)
+    lines, time = (found.inline.values, found.crossline.values), found.time.values
+    down, size = (
+        Axis("Two-way time (s)", time[0], time[-1]),
+        np.abs(found.difference.values).mean(axis=2),
+    )
+    for line in lines_through(found, np.array(np.unravel_index(size.argmax(), size.shape))):
+        a, b, change = (
+            read_line(found, name, line) for name in ("v_rms_a", "v_rms_b", "difference")
+        )
+        images = {
+            "A": Image.of(a, "m/s", b),
+            "B": Image.of(b, "m/s", a),
+            "B over A": Image.signed(change, "%"),
+        }
+        shape = 2 * SIZE[0] // 3, SIZE[1]
+        plots = [
+            Plot(f"{name}, {line.title}", line.axis(lines), down, image, size=shape)
+            for name, image in images.items()
+        ]
+        page.figure(line.title, plots)
+    if min(size.shape) > 1:
+        mean = found.difference.values.mean(axis=2)
+        page.figure("map", [on_map(lines, "B over A, mean over time", Image.signed(mean, "%"))])
+    if "flatness_a" in found:
+        page.section(
+            "Flatness", "The mean correlation between corrected traces, on a sample of the gathers."
+        )
+        sampled = found.gather_inline.values, found.gather_crossline.values
+        plots = maps(
+            sampled,
+            "Flatness",
+            {f"With {side.upper()}": found[f"flatness_{side}"].values for side in "ab"},
+        )
+        curves = [
+            Curve(found[f"flatness_{side}_by_time"].values, time, colour, side.upper())
+            for side, colour in zip("ab", (ORANGE, BLUE), strict=True)
+        ]
+        axis = Axis.around("Flatness", *(curve.x for curve in curves))
+        page.figure(
+            "flatness", [*plots, Plot("By time", axis, down, curves=curves, size=(220, 330))]
+        )
+        page.section("Gather", "Of those, the one where the two differ most.")
+        page.figure("gather", gathers)
+    return page

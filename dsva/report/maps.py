@@ -1,0 +1,45 @@
+"""Values at the bins: maps of a 3-D survey, and profiles along a line."""
+
+from dataclasses import replace
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dsva.report.plots import BLUE, GREY, Axis, Curve, Figure, Image, Plot
+
+Lines = tuple[NDArray, NDArray]
+_MOST_CELLS = 400
+
+
+def thinned(values: NDArray, keep: np.ufunc = np.fmax) -> NDArray:
+    """At most `_MOST_CELLS` each way. Each keeps the extreme of its bins, as flaws are small."""
+    for axis, size in enumerate(values.shape):
+        edges = np.unique(np.arange(_MOST_CELLS) * size // _MOST_CELLS)
+        values = keep.reduceat(values, edges, axis)
+    return values
+
+
+def maps(lines: Lines, label: str, named: dict[str, NDArray], keep: np.ufunc = np.fmax) -> Figure:
+    """On one scale. On a line they share a plot, in which the last stands out."""
+    values = {title: thinned(own.astype(float), keep) for title, own in named.items()}
+    if min(map(len, lines)) > 1:
+        return [
+            on_map(lines, title, Image.of(own, label, *values.values()))
+            for title, own in values.items()
+        ]
+    along = int(len(lines[0]) == 1)
+    x = Axis.cells(("Inline", "Crossline")[along], lines[along])
+    curves = []
+    for (title, own), colour in zip(values.items(), (GREY, BLUE)[-len(values) :], strict=True):
+        edges = np.linspace(x.first, x.last, own.size + 1).repeat(2)[1:-1]
+        steps = (edges, own.repeat(2)) if own.size < 100 else (edges[::2], own.ravel())
+        curves.append(Curve(*steps, colour, title if len(values) > 1 else None))
+    y = Axis.around(label, np.zeros(1), *values.values(), upwards=True)
+    return [Plot([*values][-1], x, y, curves=curves, size=(560, 170))]
+
+
+def on_map(lines: Lines, title: str, image: Image) -> Plot:
+    """The image is on (inline, crossline)."""
+    x, y = Axis.cells("Crossline", lines[1]), Axis.cells("Inline", lines[0][::-1])
+    height = int(np.clip(330 * len(lines[0]) / len(lines[1]), 170, 330))
+    return Plot(title, x, y, replace(image, values=image.values[::-1].T), size=(330, height))

@@ -1,0 +1,81 @@
+"""One HTML file that needs nothing else. All text is escaped here, and nowhere before."""
+
+import base64
+import hashlib
+from collections.abc import Iterable, Sequence
+from html import escape
+from pathlib import Path
+
+from dsva.formats.outputs import SIGNATURE, replacing
+from dsva.report.plots import Figure
+from dsva.report.svg import svg
+
+
+def _text(value: object) -> str:
+    return escape("".join(c if c.isprintable() or c == "\n" else "?" for c in str(value)))
+
+
+class Page:
+    def __init__(self, title: str) -> None:
+        self._title, self._parts, self._links = _text(title), list[str](), list[str]()
+        self.figures: dict[str, Figure] = {}
+
+    def verdict(self, level: str, text: str) -> None:
+        self._parts.append(f'<p id="verdict" class="verdict {_text(level)}">{_text(text)}</p>')
+
+    def section(self, title: str, about: str = "") -> None:
+        name = _text(title.lower().replace(" ", "-"))
+        self._links.append(f'<a href="#{name}">{_text(title)}</a>')
+        self._parts.append(f'<h2 id="{name}">{_text(title)}</h2>')
+        self.text(about)
+
+    def text(self, text: str) -> None:
+        self._parts += [f"<p>{_text(text)}</p>"] * bool(text)
+
+    def items(self, items: Iterable[str]) -> None:
+        self._parts.append(f"<ul>{''.join(f'<li>{_text(item)}</li>' for item in items)}</ul>")
+
+    def verbatim(self, title: str, text: str) -> None:
+        self._parts.append(
+            f"<details><summary>{_text(title)}</summary><pre>{_text(text)}</pre></details>"
+        )
+
+    def table(
+        self, head: Sequence[str], rows: Iterable[Sequence[object]], places: bool = False
+    ) -> None:
+        """With `places`, each row chooses the panel of its number."""
+        lines = [f"<tr>{''.join(f'<th>{_text(cell)}</th>' for cell in head)}</tr>"]
+        for index, row in enumerate(rows):
+            link = f' data-place="{index}" tabindex="0"' * places
+            lines.append(f"<tr{link}>{''.join(f'<td>{_text(cell)}</td>' for cell in row)}</tr>")
+        self._parts.append(f"<table>{''.join(lines)}</table>")
+
+    def figure(self, name: str, figure: Figure) -> None:
+        if figure:
+            self.figures[name] = figure
+            self._parts.append(f"<div>{''.join(map(svg, figure))}</div>")
+
+    def panels(self, figures: dict[str, Figure]) -> None:
+        """One shows at a time, as the places on a plot are chosen."""
+        for index, (name, figure) in enumerate(figures.items()):
+            self._parts.append(
+                f'<div data-panel="{index}"{" hidden" * (index > 0)}><h3>{_text(name)}</h3>'
+            )
+            self.figure(name, figure)
+            self._parts.append("</div>")
+
+    def write(self, path: Path) -> None:
+        style, script = (Path(__file__).with_suffix(end).read_text() for end in (".css", ".js"))
+        digest = base64.b64encode(hashlib.sha256(script.encode()).digest()).decode()
+        policy = "default-src 'none'; img-src data:; style-src 'unsafe-inline'; "
+        policy += f"script-src 'sha256-{digest}'"
+        html = (
+            f'<!doctype html>\n<!-- {SIGNATURE} -->\n<html lang="en"><meta charset="utf-8">'
+            f'<meta http-equiv="Content-Security-Policy" content="{policy}">'
+            '<meta name="viewport" content="width=device-width"><link rel="icon" href="data:,">'
+            f"<title>{self._title}</title><style>{style}</style><h1>{self._title}</h1>"
+            f"{self._parts[0]}<nav>{' '.join(self._links)}</nav>{''.join(self._parts[1:])}"
+            f"<script>{script}</script></html>\n"
+        )
+        with replacing(path) as scratch:
+            scratch.write_text(html, encoding="utf-8")

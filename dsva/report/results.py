@@ -1,0 +1,81 @@
+"""A finished run, as its report reads it."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
+
+from dsva.formats.cube import Cube
+from dsva.formats.velocity_store import Stored
+from dsva.report.plots import Axis
+from dsva.signal.applied import restore
+from dsva.signal.conditioning import Conditioning, condition
+from dsva.signal.demultiple import Demultiple
+from dsva.survey.axes import Box
+from dsva.survey.gathers import Gathers
+from dsva.velocity.nodes import NodeGrid, NodeModel, TimeNodes
+from dsva.velocity.rms_kernel import Doubles
+
+
+@dataclass(frozen=True)
+class Results:
+    summary: dict[str, Any]
+    cube: Cube
+    fields: xr.Dataset
+    nodes: xr.Dataset | None
+    """None for residual moveout."""
+    depth: xr.Dataset | None
+
+    @cached_property
+    def stored(self) -> Stored:
+        return Stored(self.fields)
+
+    @cached_property
+    def conditioning(self) -> Conditioning:
+        return Conditioning.loaded(self.fields.attrs["conditioning"])
+
+    @cached_property
+    def removal(self) -> Demultiple | None:
+        saved = self.fields.attrs.get("multiples")
+        return Demultiple.loaded(saved, self.cube.survey) if saved and saved["removed"] else None
+
+    @property
+    def factor(self) -> float:
+        """From time to the vertical axis."""
+        return 1000.0 if "depth" in self.fields.dims else 1.0
+
+    def down(self, time: Doubles) -> Axis:
+        label = "Depth (m)" if self.factor > 1 else "Two-way time (s)"
+        return Axis(label, self.factor * time[0], self.factor * time[-1])
+
+    @cached_property
+    def models(self) -> dict[str, NodeModel]:
+        """The `start`, and the `lower` and `upper` bounds."""
+        if self.nodes is None:
+            return {}
+        inline, crossline, time = (self.nodes[name].values for name in self.nodes.start.dims)
+        grid = NodeGrid(inline, crossline, TimeNodes(float(time[1]), len(time)))
+        names = "start", "lower", "upper"
+        return {name: NodeModel(grid, self.nodes[name].values.astype(float)) for name in names}
+
+    def before(self, location: Doubles, time: Doubles) -> Doubles:
+        """The sloth that the result is compared with."""
+        if "v_applied" in self.fields:
+            return self.stored.sample("v_applied", location, time) ** -2
+        if self.models:
+            return self.models["start"].sloth(location, time)
+        return np.zeros((len(location), len(time)))
+
+    def gathers(self, box: Box, supergather: tuple[int, int] = (1, 1)) -> Gathers:
+        """As they were analysed, with their multiples."""
+        gathers = self.cube.reader(box, supergather)()
+        if "v_applied" in self.fields and len(gathers):
+            gathers = restore(gathers, self.before(gathers.location, gathers.time.values))
+        return condition(gathers, self.conditioning)
+
+    def index(self, place: dict[str, Any]) -> NDArray[np.intp]:
+        lines = self.cube.survey.inline, self.cube.survey.crossline
+        return np.array([*map(np.searchsorted, lines, (place["inline"], place["crossline"]))])
