@@ -166,6 +166,8 @@ def analyse(setup: Setup, settings: Settings, progress: Progress) -> Analysis:
     problem, depth = setup.problem(settings, progress)
     given, corridor = problem.start, surface_method.corridor_of(problem, picking, grid)
     corrections = read_corrections(settings.picks, setup.cube.survey, grid, progress)
+    if corrections:  # as a guide for the multiple filter
+        problem = replace(problem, start=corrections.on_model(problem.start, problem.bounds))
     primaries = Primaries.find(problem, settings, progress)
     problem, guided = primaries.problem, bool(settings.start.given or applied)
     if depth and primaries.filtered:

@@ -61,9 +61,8 @@ def comparison_page(found: xr.Dataset, gathers: Figure) -> Page:
             "B": Image.of(b, "m/s", a),
             "B over A": Image.signed(change, "%"),
         }
-        shape = 2 * SIZE[0] // 3, SIZE[1]
         plots = [
-            Plot(f"{name}, {line.title}", line.axis(lines), down, image, size=shape)
+            Plot(f"{name}, {line.title}", line.axis(lines), down, image, size=SIZE)
             for name, image in images.items()
         ]
         page.figure(line.title, plots)

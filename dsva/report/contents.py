@@ -10,6 +10,7 @@ from dsva.report import history, panels, sections
 from dsva.report.depth import depth_figures
 from dsva.report.maps import maps
 from dsva.report.page import Page
+from dsva.report.plots import Axis
 from dsva.report.results import Results
 
 _FIELDS = {
@@ -52,9 +53,14 @@ def report_page(results: Results) -> Page:
         inline, crossline = lines[0][row], lines[1][column]
         along = crossline if len(lines[0]) == 1 else inline
         at = (crossline, inline) if doubt.image else (along, float(found.doubt[row, column]))
-        markers.append((at[0], at[1], str(rank) * (rank <= len(worst))))
+        markers.append((float(at[0]), float(at[1]), str(rank) * (rank <= len(worst))))
         shown[f"Inline {inline}, crossline {crossline}"] = panels.panel(results, chosen[rank - 1])
     size = (520, int(doubt.size[1] * 1.2)) if doubt.image else (900, 130)
+    most = max(quality["worst"][0]["doubt"], 0.5)
+    if doubt.image:
+        doubt = replace(doubt, image=replace(doubt.image, low=0, high=most))
+    else:
+        doubt = replace(doubt, y=Axis("Doubt", 1.15 * most, -0.1 * most))
     page.figure("locations", [replace(doubt, places=markers, size=size)])
     page.panels(shown)
 

@@ -35,7 +35,7 @@ def maps(lines: Lines, label: str, named: dict[str, NDArray], keep: np.ufunc = n
         steps = (edges, own.repeat(2)) if own.size < 100 else (edges[::2], own.ravel())
         curves.append(Curve(*steps, colour, title if len(values) > 1 else None))
     y = Axis.around(label, np.zeros(1), *values.values(), upwards=True)
-    return [Plot([*values][-1], x, y, curves=curves, size=(560, 170))]
+    return [Plot(label if len(values) > 1 else [*values][-1], x, y, curves=curves, size=(560, 170))]
 
 
 def on_map(lines: Lines, title: str, image: Image) -> Plot:

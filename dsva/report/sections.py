@@ -13,7 +13,7 @@ from dsva.report.results import Results
 from dsva.signal.moveout import Moveout
 from dsva.survey.axes import Box
 
-SIZE = (560, 340)
+SIZE = (330, 340)
 # A stack shows up to this many bins and traces, and this many traces where multiples are filtered.
 _BINS, _TRACES, _FILTERED = 600, 12_000, 2400
 _SAMPLES, _SLICES = 300, 3
@@ -78,7 +78,7 @@ def flags(results: Results, line: Line) -> Figure:
     titles = {"unconstrained": "Too few offsets", "on_bound": "On a bound", "conflict": "Conflict"}
     shown = {title: read_line(results.fields, name, line) for name, title in titles.items()}
     return [
-        Plot(title, *axes, Image(np.where(own, 0.9, 0.5), "diverging", 0, 1), size=(330, 200))
+        Plot(title, *axes, Image(np.where(own, 0.9, 0.5), "diverging", 0, 1), size=(390, 130))
         for title, own in shown.items()
     ]
 

@@ -22,21 +22,13 @@ def verdict(quality: dict[str, Any], warnings: list[str]) -> dict[str, str]:
         (int(after < _SLACK * before), "The gathers are less flat than they were at the start."),
         (sum(deviation > limit for limit in _DEVIATION), "The data hold the velocity loosely."),
     ]
-    for name, words in {
-        "conflict": "meets conflicting moveout",
-        "on_bound": "sits on a bound",
-    }.items():
-        share = quality.get(name, 0)
-        faults.append(
-            (sum(share > limit for limit in _FLAGGED), f"{share:.0%} of the field {words}.")
-        )
-    share = quality["doubtful"]
-    faults.append(
-        (int(share > 0), f"{100 * share:.2g}% of the gathers are doubtful.".replace("1e+02", "100"))
-    )
-    faults.append(
-        (int(bool(warnings)), f"Read the {len(warnings)} warning{'s' * (len(warnings) > 1)}.")
-    )
+    conflict, held, doubtful = (quality.get(k, 0) for k in ("conflict", "on_bound", "doubtful"))
+    faults += [
+        (int(conflict > _FLAGGED[0]), f"{conflict:.0%} of the field meets conflicting moveout."),
+        (sum(held > limit for limit in _FLAGGED), f"{held:.0%} of the field sits on a bound."),
+        (int(0 < doubtful < 1), f"{100 * doubtful:.3g}% of the gathers are doubtful."),
+        (int(bool(warnings)), f"Read the warning{'s' * (len(warnings) > 1)}."),
+    ]
     gravest = max(gravity for gravity, _ in faults)
     opening = ("Nothing stands out.", "Check before use.", "Do not use this result as it is.")[
         gravest

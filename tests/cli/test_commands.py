@@ -24,7 +24,7 @@ def test_init_then_run_then_export(dsva_command, line, tmp_path):
     assert {"ingest", "analysis", "stack"} <= summary["seconds"].keys()
     history = summary["methods"][0]["stages"][0]["objective"]
     assert history[-1] < history[0]
-    assert (results / "gather.png").read_bytes().startswith(b"\x89PNG")
+    assert "Worst locations" in (results / "report.html").read_text()
     velocity = xr.open_zarr(results / "velocity.zarr")
     assert (velocity.v_rms.dims, velocity.v_rms.units) == (("inline", "crossline", "time"), "m/s")
     assert velocity.format_version == 1

@@ -1,30 +1,19 @@
-import shutil
 from urllib.parse import urlsplit
 
-import pytest
-
+from tests.browser import needs_chromium, new_page
 from tests.runs import accepts, descending, dsva_process, free_port, until
 
-FLAGS = [
-    "--disable-gpu", "--disable-quic", "--no-first-run", "--disable-background-networking",
-    "--disable-component-update", "--disable-sync",
-    "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1",
-]  # fmt: skip
 POINTS = "window.Bokeh?.documents[0]?.get_model_by_name('convergence')?.data.objective ?? []"
 TASKS = """[...(window.Bokeh?.documents[0]?.all_models ?? [])]
     .flatMap(model => Array.from(model.data?.name ?? []))"""
 
 
-@pytest.mark.skipif(not shutil.which("chromium"), reason="Chromium is not on PATH")
+@needs_chromium
 def test_dashboard_shows_the_descent_as_it_goes(finished, tmp_path):
-    from playwright.sync_api import sync_playwright
-
     port, errors, hosts = free_port(), [], set()
     settings = f"cluster={{workers: 1, dashboard_port: {port}}}", f"dsva.stages={[{}] * 2000}"
     arguments = [finished / "survey.sgy", "--out", tmp_path, *(f"--set={s}" for s in settings)]
-    with dsva_process("run", *arguments), sync_playwright() as playwright:
-        browser = playwright.chromium.launch(executable_path=shutil.which("chromium"), args=FLAGS)
-        page = browser.new_page()
+    with dsva_process("run", *arguments), new_page() as page:
         page.on("pageerror", errors.append)
         page.on("request", lambda request: hosts.add(urlsplit(request.url).hostname))
         until(lambda: accepts(port) and descending(tmp_path))
@@ -37,4 +26,3 @@ def test_dashboard_shows_the_descent_as_it_goes(finished, tmp_path):
 
         page.goto(f"http://127.0.0.1:{port}/individual-task-stream")
         until(lambda: "misfit_and_gradient" in page.evaluate(TASKS), 60, 0.2)
-        browser.close()

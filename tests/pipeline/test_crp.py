@@ -62,6 +62,7 @@ def test_a_tilted_gradient_comes_back_and_is_exported(line, tmp_path, dsva_comma
     found = xr.open_zarr("depth.zarr")
     np.testing.assert_array_equal(found.scan_image.sel(scale=100), found.image)
     assert int(found.skeleton.count()) == len(picks(tmp_path)) == last["picks"]
+    assert {"depth start", "depth result", "scan"} <= {*dsva.figures(tmp_path)}
     exports = {"offset-gathers": "crp_gathers", "scan-images": "scan_image", "skeleton": "skeleton"}
     for what, name in exports.items():
         assert dsva_command("export", ".", "--what", what, "--out", f"{what}.sgy")[0] == 0

@@ -23,7 +23,7 @@ def copy(finished, tmp_path):
     [
         "stack.sgy",
         "summary.json",
-        "gather.png",
+        "report.html",
         "progress.json",
         "gathers.zarr/notes.txt",
         "velocity.zarr/v_rms/notes.txt",

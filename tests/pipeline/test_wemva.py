@@ -59,6 +59,7 @@ def test_a_tilted_gradient_comes_back_from_a_slow_start(result):
     assert left(result) < 0.25
     before, after = summary(result)["methods"][0]["focus"]
     assert after > 1.3 * before
+    assert {"depth start", "depth result"} <= {*dsva.figures(result)}
     time = xr.open_zarr(result / "velocity.zarr").sel(time=0.6, crossline=31)
     assert float(time.v_interval[0]) == pytest.approx(1844 * np.exp(0.18), rel=0.04)
 
@@ -106,7 +107,7 @@ def test_the_depth_model_is_exported_and_starts_another_run(result, line, dsva_c
 
 def test_a_second_run_keeps_the_image(result, line):
     dsva.run(line, result, WEMVA)
-    assert {"depth.zarr", "image.sgy", "depth.png"} <= {*summary(result)["kept"]}
+    assert {"depth.zarr", "image.sgy"} <= {*summary(result)["kept"]}
 
 
 def test_a_stopped_descent_resumes_where_it_was(line, tmp_path, monkeypatch):

@@ -12,7 +12,7 @@ from dsva.velocity.rms_kernel import Doubles
 _CHANCE = 2.0
 # A flag over the whole record weighs this much beside a gather of pure noise.
 _FLAGGED = 0.5
-_LISTED, _APART = 10, 12
+_LISTED, _APART, _USUAL = 10, 12, 0.03
 REASONS = ("less flat than the rest", "conflicting moveout", "velocity on a bound")
 
 
@@ -57,7 +57,7 @@ def worst(parts: Doubles, filled: Doubles, end: tuple[float, float]) -> list[dic
             {
                 "at": at,
                 "doubt": round(float(total[at]), 3),
-                "why": REASONS[reason] if own.any() else "nothing",
+                "why": REASONS[reason] if total[at] > _USUAL else "nothing unusual",
                 "time": edges[[first, last + 1]].round(2).tolist(),
             }
         )

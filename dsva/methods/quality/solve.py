@@ -16,6 +16,8 @@ from dsva.velocity.rms_kernel import Doubles
 
 MAPS = "max_offset", "flatness_before", "stack_power_before", "flatness", "stack_power"
 _FINER = 2
+# A conflicting event is alike over this share of the traces. Steep noise is not.
+_NEAR = 0.1
 # A gather is doubtful from here on.
 DOUBTFUL = 0.2
 
@@ -40,7 +42,8 @@ def weigh(
     bounds on that, unless it is residual moveout. `rivals` are conflicts known already."""
     survey, coarse = chunks.survey, (layers[0] if layers else fields[0]).grid
     judged = tasks.Fields(*fields, grid := coarse.finer(_FINER))
-    measured = chunks.map(tasks.measure, judged, conditioning)
+    near = max(int(_NEAR * survey.typical_fold * np.prod(conditioning.supergather)), 1)
+    measured = chunks.map(tasks.measure, judged, conditioning, near)
     rows, found = measured.collect(tasks.list_gathers, judged), {}
     summary: dict[str, Any] = {}
     if layers:
@@ -77,14 +80,18 @@ def weigh(
     for place in worst:
         at = place.pop("at")
         place |= _bin(survey.fold, at, groups, (survey.inline, survey.crossline))
-        place["flatness"] = round(float(maps["flatness"][at]), 3)
-    summary |= {name: round(float(np.nanmean(maps[name])), 4) for name in MAPS[1:]}
+        place["flatness"] = round(float(np.nan_to_num(maps["flatness"][at])), 3)
+    summary |= {name: _mean(maps[name]) for name in MAPS[1:]}
     summary |= {"doubtful": round(float((maps["doubt"][filled] > DOUBTFUL).mean()), 4)}
     index = np.ix_(
         *(np.arange(n) // size for n, size in zip(survey.fold.shape, groups.size, strict=True))
     )
     maps = {name: np.where(survey.fold, own[index], np.nan) for name, own in maps.items()}
     return Evidence(found, maps, summary | {"worst": worst})
+
+
+def _mean(values: Doubles) -> float:
+    return round(float(np.nansum(values) / max(np.isfinite(values).sum(), 1)), 4)
 
 
 def _shares(flag: OnGrid | None, groups: Supergathers, span: tuple[float, float]) -> Doubles:

@@ -55,7 +55,8 @@ class Measured:
     on_nodes: Doubles
 
 
-def measure(gathers: Gathers, fields: Fields, conditioning: Conditioning) -> Measured:
+def measure(gathers: Gathers, fields: Fields, conditioning: Conditioning, near: int) -> Measured:
+    """Each trace has this many `near` neighbours."""
     output, nodes = analysis_axis(gathers.time, conditioning.band[1]), fields.grid.time
     where, mute = (
         (gathers.location, output.values),
@@ -70,7 +71,10 @@ def measure(gathers: Gathers, fields: Fields, conditioning: Conditioning) -> Mea
         shared, whole, (live, total, squares, _) = moveout.shared(*given)
         pairs = np.maximum(live**2 - squares, 0)
         stack = (total / np.maximum(live, 1)) ** 2
-        columns += [shared.sum(axis=1) / (whole.sum(axis=1) + 1e-9), stack.mean(axis=1)]
+        columns += [
+            shared.sum(axis=1) / np.where(whole.any(axis=1), whole.sum(axis=1), np.nan),
+            stack.mean(axis=1),
+        ]
     columns += [part for term in (shared, whole, pairs) for part in window.astype("f4") @ term.T]
 
     arguments, (slope, left, unused, rough) = (
@@ -78,9 +82,11 @@ def measure(gathers: Gathers, fields: Fields, conditioning: Conditioning) -> Mea
         moveout.buffer(4, 2 * len(sloth)),
     )
     differential_kernel.misfit(*arguments, len(gathers.traces) + 1, _NONE, slope, left)
-    differential_kernel.misfit(*moveout.arguments(sloth), 1, _NONE, unused, rough)
+    differential_kernel.misfit(*moveout.arguments(sloth), near, _NONE, unused, rough)
     slope, left, rough = (term[: len(sloth), : output.size] for term in (slope, left, rough))
     free = np.maximum(live - 1, 0)
+    reached = np.minimum(free, near)
+    rough = rough * near * free / np.maximum(reached * (free - (reached - 1) / 2), 0.5)
     pull = slope * (-2 / gathers.time.step**2 * sloth).astype("f4")
     mean = hats(nodes.values, output.values).toarray()
     mean = (mean / np.maximum(mean.sum(axis=0), 1e-9)).astype("f4")

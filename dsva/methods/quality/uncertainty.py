@@ -16,13 +16,13 @@ from dsva.velocity.rms_kernel import Doubles
 
 # In periods of moveout: the bias in clean data, and that from events which are not flat and as
 # strong as the flat ones.
-_BIAS, _CONFLICTING = 0.0012, 0.02
-# The bias from stretch and from the model's nodes, times the periods of two-way time.
-_STRETCH = 0.025
+_BIAS, _CONFLICTING = 0.0008, 0.02
+# The bias from stretch and from the model's time nodes at the second of those. It falls with time.
+_STRETCH = 0.0035
 # Periods over which a bias stays the same, and over which the measurements are averaged.
 _SHARING, _AVERAGED = 6.0, 3.0
 # Measurements are averaged over this many lateral nodes. A result rests on this many such areas.
-_NODES, _AREAS = 0.6, 2.0
+_NODES, _AREAS = 0.6, 3.0
 # Without data, velocity is known to its wander over this many seconds.
 _MEMORY = 1.0
 # A measurement counts beyond this many standard deviations of what noise would give.
@@ -57,7 +57,9 @@ def judge(
     moveout = frequency * np.sqrt(terms["spread"] / (terms["live"] + 1e-6)) + 1e-3
     shift = np.hypot(_BIAS, _CONFLICTING * np.minimum(other / (signal + 1e-6), 5))
     shown = (terms["pull"] / (2 * curvature)) ** 2 - _CHANCE**2 * noise / (samples * curvature)
-    bias = (shift / moveout) ** 2 + (_STRETCH / (frequency * grid.time.values + 1)) ** 2
+    bias = (shift / moveout) ** 2 + (
+        _STRETCH / (grid.time.values / model.grid.time.spacing + 0.3)
+    ) ** 2
     bias += np.maximum(shown, 0)
     weight = information / (1 + information * bias * _SHARING / periods_apart)
     return _posterior(weight, grid, model), conflict
