@@ -7,7 +7,7 @@ tried against the file: the right one finds like trace headers all through it, a
 import struct
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
-from itertools import product
+from itertools import pairwise, product
 from pathlib import Path
 
 import numpy as np
@@ -24,6 +24,7 @@ from dsva.survey.units import Length
 TEXT, REEL = 3200, 3600
 _PROBED_TRACES = 24
 _MOST_TEXT_BLOCKS = 1000
+_READ_BYTES, _SKIPPED_BYTES = 2**20, 16_000
 # IBM floats are normalised, so their mantissa never starts with a zero hex digit. Some 8% of IEEE
 # words do. A far larger share means unnormalised IBM, as converted from integers.
 _IEEE_SHARE = (0.02, 0.25)
@@ -80,10 +81,25 @@ class Layout:
         positions = self.first_trace + self.trace_bytes * np.asarray(traces, np.int64)
         rows = np.empty((len(positions), size or self.trace_bytes), np.uint8)
         with (self.folder / self.path).open("rb", buffering=0) as file:
-            for position, row in zip(positions.tolist(), rows, strict=True):
-                file.seek(position)
-                if file.readinto(row.data) != len(row):
+            # A call costs as much as copying some kB, so traces that lie close are read together.
+            steps, block = np.diff(positions), max(_READ_BYTES // self.trace_bytes, 1)
+            apart = (steps <= 0) | (steps > rows.shape[1] + _SKIPPED_BYTES)
+            apart |= np.diff(np.asarray(traces, np.int64) // block) != 0
+            buffer = np.empty((block, self.trace_bytes), np.uint8)
+            for first, end in pairwise(
+                [0, *(np.flatnonzero(apart) + 1).tolist(), len(rows)] if len(rows) else []
+            ):
+                span = int(positions[end - 1] - positions[first]) + rows.shape[1]
+                direct = span == rows[first:end].size
+                file.seek(int(positions[first]))
+                if (
+                    file.readinto((rows[first:end] if direct else buffer).ravel()[:span].data)
+                    != span
+                ):
                     raise InputError(f"{self.path} shrank while it was read. Run again.")
+                if not direct:
+                    own = (positions[first:end] - positions[first]) // self.trace_bytes
+                    rows[first:end] = buffer[own, : rows.shape[1]]
         return rows
 
     def sample_bytes(self, rows: Bytes) -> Bytes:

@@ -20,6 +20,8 @@ _AVX512 = "+avx512f" in _FEATURES.split(",")
 WIDTH = 16 if _AVX512 else 8
 # Arrays are padded alike on every machine, so that results do not depend on the processor.
 _WIDEST = 16
+# Rows between the one being read and the one being fetched from memory.
+AHEAD = 3
 
 _INT = ir.IntType(32)
 _VECTOR = ir.VectorType(ir.FloatType(), WIDTH)
@@ -194,18 +196,10 @@ def store(_: Any, array: Any, index: Any, value: Any) -> Any:
     return (types.none(array, types.intp, _LANES), generate) if _is_flat(array) else None
 
 
-@intrinsic
-def prefetch(_: Any, array: Any, index: Any) -> Any:
-    """Start loading a cache line. The index may lie outside the array."""
-
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        address = builder.bitcast(
-            _address(context, builder, signature, arguments), cgutils.voidptr_t
-        )
-        _call(builder, "llvm.prefetch.p0", ir.VoidType(), address, _INT(0), _INT(3), _INT(1))
-        return context.get_dummy_value()
-
-    return (types.none(array, types.intp), generate) if _is_flat(array) else None
+def _prefetch(builder: Any, address: Any) -> None:
+    """Start loading a cache line. It may lie outside the array."""
+    address = builder.bitcast(address, cgutils.voidptr_t)
+    _call(builder, "llvm.prefetch.p0", ir.VoidType(), address, _INT(0), _INT(3), _INT(1))
 
 
 @intrinsic
@@ -228,6 +222,47 @@ def taps(_: Any, array: Any, origin: Any, position: Any) -> Any:
         return context.make_tuple(builder, result, [fraction, *samples])
 
     return (result(array, types.intp, _LANES), generate) if _is_flat(array) else None
+
+
+@intrinsic
+def store_whole(_: Any, array: Any, index: Any, position: Any) -> Any:
+    """Keep floor(position) there as integers, for `stored_taps`, and return the fraction."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        address = _address(context, builder, signature, arguments)
+        whole = builder.fptosi(arguments[2], _INDICES)
+        builder.store(whole, builder.bitcast(address, _INDICES.as_pointer()), align=4)
+        return builder.fsub(arguments[2], builder.sitofp(whole, _VECTOR))
+
+    return (_LANES(array, types.intp, _LANES), generate) if _is_flat(array) else None
+
+
+@intrinsic
+def stored_taps(_: Any, array: Any, origin: Any, wholes: Any, index: Any) -> Any:
+    """The four samples of `taps`, where an earlier loop has found their places. It also starts
+    loading the same place `AHEAD` rows on."""
+    result = types.UniTuple(_LANES, 4)
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        base = builder.gep(_address(context, builder, signature, arguments), [_INT(-1)])
+        own = context.make_array(signature.args[0])(context, builder, arguments[0])
+        data = context.make_array(signature.args[2])(context, builder, arguments[2]).data
+        first = builder.bitcast(builder.gep(data, [arguments[3]]), _INT.as_pointer())
+        rows = builder.mul(builder.extract_value(own.shape, 1), cgutils.intp_t(AHEAD))
+        _prefetch(
+            builder,
+            builder.gep(
+                base, [builder.add(rows, builder.zext(_lane(builder, first, 0), rows.type))]
+            ),
+        )
+        if _AVX512:
+            whole = builder.load(builder.bitcast(first, _INDICES.as_pointer()), align=4)
+            samples = _taps_by_window(builder, base, whole, builder.sub(own.nitems, arguments[1]))
+        else:
+            samples = _transposed(builder, _each_lane(builder, base, first, _QUAD))
+        return context.make_tuple(builder, result, samples)
+
+    return (result(array, types.intp, wholes, types.intp), generate) if _is_flat(array) else None
 
 
 @intrinsic
@@ -254,17 +289,23 @@ def _by_lane(builder: Any, base: Any, whole: Any, kind: Any) -> list[Any]:
     # Through memory, as reading lanes out of a register competes with the shuffles that follow.
     spill = cgutils.alloca_once(builder, whole.type)
     builder.store(whole, spill)
-    first = builder.bitcast(spill, _INT.as_pointer())
-    indices = (
-        builder.load_atomic(builder.gep(first, [_INT(lane)]), "monotonic", 4)
-        for lane in range(WIDTH)
-    )
-    return [_load_at(builder, base, index, kind) for index in indices]
+    return _each_lane(builder, base, builder.bitcast(spill, _INT.as_pointer()), kind)
+
+
+def _lane(builder: Any, first: Any, lane: int) -> Any:
+    return builder.load_atomic(builder.gep(first, [_INT(lane)]), "monotonic", 4)
+
+
+def _each_lane(builder: Any, base: Any, first: Any, kind: Any) -> list[Any]:
+    return [_load_at(builder, base, _lane(builder, first, lane), kind) for lane in range(WIDTH)]
 
 
 def _taps_by_lane(builder: Any, base: Any, whole: Any) -> list[Any]:
     """One four-sample load per lane, and a transpose."""
-    quads = _by_lane(builder, base, whole, _QUAD)
+    return _transposed(builder, _by_lane(builder, base, whole, _QUAD))
+
+
+def _transposed(builder: Any, quads: list[Any]) -> list[Any]:
     eights = []
     for first in range(0, WIDTH, 8):
         a, b, c, d = (

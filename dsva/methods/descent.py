@@ -17,6 +17,7 @@ from dsva.signal import differential
 from dsva.signal.moveout import analysis_axis
 from dsva.signal.settings import Stage
 from dsva.survey.axes import TimeAxis
+from dsva.survey.supergathers import Subset
 from dsva.velocity.dix import WANDER
 from dsva.velocity.inversion import inversion_penalty
 from dsva.velocity.nodes import NodeModel
@@ -53,11 +54,13 @@ class Descent(Generic[Model]):
     """Mute offsets beyond this many times the depth."""
     records: list[dict[str, Any]] = field(default_factory=list)
 
-    def run(self, model: Model, stage: Stage, tolerance: float, later: int) -> Model:
-        """`later` stages are to follow."""
+    def run(
+        self, model: Model, stage: Stage, tolerance: float, later: int, share: float = 1
+    ) -> Model:
+        """On this `share` of the gathers. `later` stages are to follow."""
         band = f"to {stage.low_pass:.3g} Hz" if stage.low_pass else "whole band"
         self.progress.begin(f"{self.name}: {band}, pairs {stage.pairs}", later=later)
-        inputs = model, stage, tolerance
+        inputs = model, stage, tolerance, share
         saved = self.problem.chunks.checkpoints.remember(
             (*inputs, self.max_iterations), partial(self._descend, *inputs), "stage"
         )
@@ -72,12 +75,14 @@ class Descent(Generic[Model]):
                 f"The last stage {last['stopped']}. Raise {self.name}.max_iterations."
             )
 
-    def prepare(self, model: NodeModel, stage: Stage) -> tuple[Chunks, TimeAxis]:
+    def prepare(self, model: NodeModel, stage: Stage, share: float = 1) -> tuple[Chunks, TimeAxis]:
         problem = self.problem
         highest = differential.stage_conditioning(problem.conditioning, stage).band[1]
         output = analysis_axis(problem.chunks.survey.time, highest)
         arguments = problem.conditioning, stage, output, self.offset_depth
-        return problem.chunks.map(differential.prepare_stage, model, *arguments), output
+        drawn = problem.chunks.survey, problem.conditioning.supergather, share
+        subset = Subset.drawn(*drawn) if share < 1 else None
+        return problem.chunks.map(differential.prepare_stage, model, *arguments, subset), output
 
     def variables(self, model: Model) -> Doubles:
         return np.log(model.v_interval)
@@ -120,10 +125,10 @@ class Descent(Generic[Model]):
     def straight(self) -> float:
         return _STRAIGHT * (1 - 1 / self.caution)
 
-    def _descend(self, model: Model, stage: Stage, tolerance: float) -> Saved:
+    def _descend(self, model: Model, stage: Stage, tolerance: float, share: float) -> Saved:
         problem, reference, start = self.problem, self.reference(), self.variables(model)
         frequency = differential.stage_conditioning(problem.conditioning, stage).frequency
-        chunks, output = self.prepare(model, stage)
+        chunks, output = self.prepare(model, stage, share)
 
         totals, gradient = chunks.reduce(differential.measure_curvature, model)
         misfit, samples, by_rms = totals[0], totals[1], totals[2:]
@@ -170,6 +175,7 @@ class Descent(Generic[Model]):
             self.progress.advance,
         )
         record = stage.model_dump() | {
+            "share": round(share, 3),
             "objective": outcome.history,
             "evaluations": outcome.evaluations,
             "converged": outcome.converged,

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 from scipy import fft
-from scipy.ndimage import uniform_filter1d
 
+from dsva.signal import gain_kernel
 from dsva.signal.moveout_kernel import Floats
 from dsva.signal.settings import ConditioningSettings
 from dsva.survey.axes import TimeAxis
@@ -17,10 +17,8 @@ from dsva.survey.gathers import Gathers, Reader
 _SKIRTS = (0.5, 1.3)
 # Cubic interpolation is accurate up to a quarter of the sampling frequency.
 _SAMPLES_PER_PERIOD = 4
-# Gain stops 60 dB below a trace's mean power, so that silence is not raised to signal.
-_QUIETEST = 1e-6
 # Samples filtered at a time: temporaries then stay in the processor's cache.
-_BLOCK = 200_000
+_BLOCK = 60_000
 
 
 @dataclass(frozen=True)
@@ -63,23 +61,26 @@ def condition(gathers: Gathers, conditioning: Conditioning, decimate: bool = Tru
 
     traces = np.empty((len(gathers.traces), kept.size), np.float32)
     count = max(1, _BLOCK // time.size)
+    before, after = _live(gathers.recorded, time), _live(gathers.recorded, kept)
+    padded = np.empty((min(count, len(traces)), size * factor), np.float32)
     for first in range(0, len(traces), count):
         rows = slice(first, first + count)
-        block = gathers.traces[rows] * _live(gathers.recorded[rows], time)
-        # Squares of raw amplitudes can leave the range of float32.
-        block /= np.maximum(np.abs(block).max(axis=1, keepdims=True), np.finfo(np.float32).tiny)
-        spectrum = fft.rfft(block, size * factor)[:, : len(response)] * response
-        block = fft.irfft(spectrum, size)[:, : kept.size]
-        live = _live(gathers.recorded[rows], kept)
-        traces[rows] = block * _gain(block, live, conditioning.agc / kept.step)
+        block = padded[: len(traces[rows])]
+        gain_kernel.normalise(np.ascontiguousarray(gathers.traces[rows]), before[rows], block)
+        block = fft.irfft(fft.rfft(block)[:, : len(response)] * response, size, overwrite_x=True)
+        gain_kernel.gain(block, after[rows], _half(conditioning.agc, kept), True, traces[rows])
     return replace(gathers, traces=traces, time=kept)
 
 
 def gain_of(gathers: Gathers, window: float) -> Floats:
     """What brings the traces to unit power over `window` s. It is zero where they are muted."""
     peak = np.abs(gathers.traces).max(axis=1, keepdims=True, initial=1e-30)
-    live = _live(gathers.recorded, gathers.time) & (peak > 1e-30)
-    return (_gain(gathers.traces / peak, live, window / gathers.time.step) / peak).astype("f4")
+    live, gain = (
+        _live(gathers.recorded, gathers.time) * (peak > 1e-30),
+        np.empty_like(gathers.traces),
+    )
+    gain_kernel.gain(gathers.traces / peak, live, _half(window, gathers.time), False, gain)
+    return gain / peak
 
 
 def decimation(time: TimeAxis, highest: float) -> int:
@@ -103,18 +104,12 @@ def band_response(frequency: NDArray[np.floating], low: float, high: float) -> F
     return (np.sin(np.interp(frequency, corners, [0, np.pi / 2, np.pi / 2, 0])) ** 2).astype("f4")
 
 
-def _live(recorded: Floats, time: TimeAxis) -> NDArray[np.bool_]:
-    values, slack = time.values.astype(np.float32), np.float32(time.step / 2)
-    return (values > recorded[:, :1] - slack) & (values < recorded[:, 1:] + slack)
+def _live(recorded: Floats, time: TimeAxis) -> NDArray[np.int64]:
+    """The first sample of each trace, and its end."""
+    ends = np.floor((recorded - time.start) / time.step + np.array([0.501, 1.499]))
+    return np.maximum.accumulate(ends.clip(0, time.size), axis=1).astype(np.int64)
 
 
-def _gain(traces: Floats, live: NDArray[np.bool_], window: float) -> Floats:
-    """One over the RMS of the live samples within `window` samples, or of the whole trace."""
-    power = traces**2 * live
-    mean = power.sum(axis=1, keepdims=True) / np.maximum(live.sum(axis=1, keepdims=True), 1)
-    if window:
-        size = 2 * round(min(window, 2 * traces.shape[1]) / 2) + 1
-        share = uniform_filter1d(live.astype(np.float32), size, mode="constant")
-        local = np.abs(uniform_filter1d(power, size, mode="constant")) / np.maximum(share, 1 / size)
-        mean = local + _QUIETEST * mean
-    return live / np.sqrt(mean + 1e-30)
+def _half(window: float, time: TimeAxis) -> int:
+    """In samples. No window means the whole trace."""
+    return round(min(window / time.step / 2, time.size)) if window else time.size

@@ -14,6 +14,7 @@ from dsva.signal.moveout_kernel import Floats
 from dsva.signal.settings import Stage
 from dsva.survey.axes import TimeAxis
 from dsva.survey.gathers import Gathers
+from dsva.survey.supergathers import Subset
 from dsva.velocity.anisotropy import VtiModel
 from dsva.velocity.bend import Bend
 from dsva.velocity.nodes import NodeModel
@@ -54,8 +55,10 @@ def prepare_stage(
     stage: Stage,
     output: TimeAxis,
     offset_depth: float = np.inf,
+    subset: Subset | None = None,
 ) -> StageChunk:
     """Filter, and freeze the mute: one that moved with the model would reward muting."""
+    gathers = subset.of(gathers) if subset else gathers
     narrowed = stage_conditioning(conditioning, stage)
     if narrowed is not conditioning:
         gathers = condition(gathers, narrowed)

@@ -23,20 +23,26 @@ from numpy.typing import NDArray
 from dsva.jit import lanes
 from dsva.jit.lanes import WIDTH, load, store
 from dsva.jit.options import inline, kernel
-from dsva.signal.moveout_kernel import Floats, arrival, bent_arrival, cubic, live_range, ramp
+from dsva.signal.moveout_kernel import (
+    Floats,
+    arrival,
+    bent_arrival,
+    live_range,
+    ramp,
+    spline,
+    unmuted_range,
+)
 
 # Rows of the work space. With d = 2 dr/d(sloth), the first five are sums over traces of
 # m, m r, m d, m r² and m r d; adjacent pairs use the first three for the previous trace's m, r, d.
 # With u = x², the next four are those of m u, m u², m u r and m u d.
 _FOLD, _R, _D, _RR, _RD, _U, _UU, _UR, _UD = range(9)
-_MISFIT, _GRADIENT, _T0, _TIME, _RATE, _RING = range(9, 15)
+_MISFIT, _GRADIENT, _T0, _WHOLE, _FRACTION, _RATE, _RING = range(9, 16)
 # With e = 2 dr/d(eta), the sums of m e, m r e and m u e. They lie where all pairs need no ring.
 _E, _RE, _UE, _BY_ETA, _ETA_RATE, _BENT = range(_RING, _RING + 6)
 # Output times done at once, so that the work space stays in the first-level cache. From `_RING`
 # on it holds m, r and d of the last L traces.
 _BLOCK = 528
-# Traces between the one being read and the one being fetched from memory.
-_AHEAD = 3
 # Keeps the line level where the live offsets are all but equal.
 _DAMPED = 1.01
 
@@ -77,7 +83,7 @@ def misfit(
                 store(work, at, lanes.spread(0.0))
             for at in range(0, length, WIDTH):
                 _put(work, _T0, at, load(zero_offset, origin + at))
-            held_begin, held_end = length, 0
+            held_begin, held_end, plain = length, 0, (0, 0)
             for row in rows:
                 first, last, rate = window[row, 0], window[row, 1], 1 / taper
                 begin, end = live_range(zero_offset, first, last)
@@ -92,15 +98,16 @@ def misfit(
                     for at in range(begin, end, WIDTH):
                         t0, column = _get(work, _T0, at), load(sloth, top + at)
                         time, d, e = bent_arrival(t0, offset_squared, column, bend, top + at)
-                        _put(work, _TIME, at, time - delay)
-                        _put(work, _RATE, at, d)
-                        _put(work, _ETA_RATE, at, e)
+                        inside = _place(work, at, time - delay, traces.shape[1])
+                        _put(work, _RATE, at, lanes.where_equal(time - delay, inside, d))
+                        _put(work, _ETA_RATE, at, lanes.where_equal(time - delay, inside, e))
                 else:
                     for at in range(begin, end, WIDTH):
                         column = load(sloth, top + at)
                         time, inverse = arrival(_get(work, _T0, at), offset_squared, column)
-                        _put(work, _TIME, at, time - delay)
-                        _put(work, _RATE, at, offset_squared * inverse)
+                        inside = _place(work, at, time - delay, traces.shape[1])
+                        d = lanes.where_equal(time - delay, inside, offset_squared * inverse)
+                        _put(work, _RATE, at, d)
 
                 u = offset_squared / max(offset[rows.stop - 1] ** 2, np.float32(1))
                 if bend.size:
@@ -123,9 +130,20 @@ def misfit(
                         m, r, d = _sample(traces, row, work, at, first, last, rate)
                         _enter(work, at, m, r, d)
                 elif pairs == 1:
-                    for at in range(begin, end, WIDTH):
-                        m, r, d = _sample(traces, row, work, at, first, last, rate)
-                        _pair_with_previous(work, at, m, r, d)
+                    # Most of a trace is unmuted, as the one before was, and needs no weights.
+                    low, high = unmuted_range(zero_offset, first + taper, last - taper)
+                    low, high = max(low - origin, 0), min(high - origin, length)
+                    top, bottom = max(low, plain[0], begin), min(high, plain[1], end)
+                    top, bottom, plain = (
+                        (top, bottom, (low, high)) if top < bottom else (end, end, (low, high))
+                    )
+                    for edge in ((begin, top), (bottom, end)):
+                        for at in range(edge[0], edge[1], WIDTH):
+                            m, r, d = _sample(traces, row, work, at, first, last, rate)
+                            _pair_with_previous(work, at, m, r, d)
+                    for at in range(top, bottom, WIDTH):
+                        _, r, d = _sample(traces, row, work, at, first, last, rate)
+                        _pair_unmuted(work, at, r, d)
                 else:
                     slot = _RING + (row - rows.start) % pairs * 3
                     for at in range(begin, end, WIDTH):
@@ -150,6 +168,14 @@ def misfit(
 
 
 @inline
+def _place(work: Floats, at: int, position: Any, size: int) -> Any:
+    """Keep where to read a trace. Beyond the samples that have four taps, the end value holds."""
+    inside = lanes.minimum(lanes.maximum(position, 1.0), size - 3)
+    _put(work, _FRACTION, at, lanes.store_whole(work, _WHOLE * _BLOCK + at, inside))
+    return inside
+
+
+@inline
 def _sample(
     traces: Floats, row: int, work: Floats, at: int, first: float, last: float, rate: float
 ) -> tuple[Any, Any, Any]:
@@ -161,11 +187,8 @@ def _sample(
 def _value(
     traces: Floats, row: int, work: Floats, at: int, first: float, last: float, rate: float
 ) -> tuple[Any, Any, Any]:
-    # Blocks are too short for the processor to foresee where the coming traces will be read.
-    lanes.prefetch(
-        traces, (row + _AHEAD) * traces.shape[1] + int(work[np.uintp(_TIME * _BLOCK + at)])
-    )
-    value, slope = cubic(traces, row, _get(work, _TIME, at))
+    taps = lanes.stored_taps(traces, row * traces.shape[1], work, _WHOLE * _BLOCK + at)
+    value, slope = spline(_get(work, _FRACTION, at), taps[0], taps[1], taps[2], taps[3])
     return ramp(_get(work, _T0, at), first, last, rate), value, slope
 
 
@@ -209,6 +232,15 @@ def _pair_with_previous(work: Floats, at: int, m: Any, r: Any, d: Any) -> None:
     _add(work, _MISFIT, at, weighted * difference)
     _add(work, _GRADIENT, at, weighted * (d - _get(work, _D, at)))
     _put(work, _FOLD, at, m)
+    _put(work, _R, at, r)
+    _put(work, _D, at, d)
+
+
+@inline
+def _pair_unmuted(work: Floats, at: int, r: Any, d: Any) -> None:
+    difference = r - _get(work, _R, at)
+    _add(work, _MISFIT, at, difference * difference)
+    _add(work, _GRADIENT, at, difference * (d - _get(work, _D, at)))
     _put(work, _R, at, r)
     _put(work, _D, at, d)
 

@@ -18,6 +18,8 @@ from dsva.jit.options import inline, kernel
 from dsva.velocity.bend import LEAST_DENOMINATOR
 
 Floats = NDArray[np.float32]
+# A mute is placed to about this part of an output sample.
+_EXACT = 512
 
 
 @inline
@@ -65,13 +67,17 @@ def cubic(traces: Floats, row: int, position: Any) -> tuple[Any, Any]:
     size = traces.shape[1]
     inside = lanes.minimum(lanes.maximum(position, 1.0), size - 3)
     fraction, before, here, after, beyond = lanes.taps(traces, row * size, inside)
-    linear = (after - before) * 0.5
-    cube = (beyond - before) * 0.5 + (here - after) * 1.5
-    square = (after - here) - linear - cube
-    inner = cube * fraction + square
+    value, slope = spline(fraction, before, here, after, beyond)
+    return value, lanes.where_equal(position, inside, slope)
+
+
+@inline
+def spline(fraction: Any, before: Any, here: Any, after: Any, beyond: Any) -> tuple[Any, Any]:
+    linear, rise = (after - before) * 0.5, after - here
+    cube = (beyond - before) * 0.5 - rise * 1.5
+    inner = cube * fraction + (rise - linear - cube)
     middle = inner * fraction + linear
-    slope = (cube * fraction + inner) * fraction + middle
-    return middle * fraction + here, lanes.where_equal(position, inside, slope)
+    return middle * fraction + here, (cube * fraction + inner) * fraction + middle
 
 
 @inline
@@ -88,6 +94,14 @@ def live_range(zero_offset: Floats, first: float, last: float) -> tuple[int, int
     begin = int(min(max(0.0, (first - zero_offset[0]) / step), size))
     end = int(min(max(0.0, (last - zero_offset[0]) / step + 1), size))
     return begin - begin % lanes.WIDTH, end
+
+
+@inline
+def unmuted_range(zero_offset: Floats, first: float, last: float) -> tuple[int, int]:
+    """The whole vectors of output indices that lie within these times."""
+    begin, end = live_range(zero_offset, first, last)
+    size, width = len(zero_offset), lanes.WIDTH
+    return begin + width * (first > zero_offset[0]), (end - (end < size)) // width * width
 
 
 @kernel
@@ -160,42 +174,56 @@ def live_windows(
     `recorded` times."""
     window = np.empty((len(offset), 2), np.float32)
     for gather in range(len(starts) - 1):
-        least, column = sloth[gather].min(), (sloth[gather], bend[gather :: len(sloth)])
-        for row in range(starts[gather], starts[gather + 1]):
-            x = offset[row]
-            stretched = _crossing(zero_offset, column, x, 1 - stretch**2, 0.0, -1.0, 0.0)
-            if least < 0:
-                squeezed = _crossing(zero_offset, column, x, 1 - stretch**-2, 0.0, 1.0, 0.0)
-                stretched = max(stretched, squeezed)
-            for side in range(2):
-                time = max(recorded[row, side], 0.0)
-                window[row, side] = _crossing(zero_offset, column, x, 1.0, time, 1.0, stretched)
+        rows, column = (
+            slice(starts[gather], starts[gather + 1]),
+            (sloth[gather], bend[gather :: len(sloth)]),
+        )
+        squares, none = offset[rows] ** 2, np.zeros(len(offset[rows]), np.float32)
+        stretched = _crossings(zero_offset, column, squares, 1 - stretch**2, none, -1.0, none)
+        if sloth[gather].min() < 0:
+            squeezed = _crossings(zero_offset, column, squares, 1 - stretch**-2, none, 1.0, none)
+            stretched = np.maximum(stretched, squeezed)
+        for side in range(2):
+            time = np.maximum(recorded[rows, side], np.float32(0)) ** 2
+            window[rows, side] = _crossings(zero_offset, column, squares, 1.0, time, 1.0, stretched)
     return window
 
 
-@inline
-def _crossing(
+@kernel
+def _crossings(
     zero_offset: Floats,
     column: tuple[Floats, Floats],
-    offset: float,
+    squares: Floats,
     factor: float,
-    time: float,
+    level: Floats,
     sign: float,
-    earliest: float,
-) -> float:
-    """The t0 from `earliest` on at which sign * ((factor - 1) t0² + t² - time²) turns positive."""
+    earliest: Floats,
+) -> Floats:
+    """The t0 from `earliest` on at which sign * ((factor - 1) t0² + t² - level) turns positive.
+    All the traces are bisected in step, so that the processor overlaps them."""
     sloth, bend = column
     origin, step, top = zero_offset[0], zero_offset[1] - zero_offset[0], len(zero_offset) - 1
-    low, high = max(earliest, 0.0), max(earliest, zero_offset[top] + step)
-    for _ in range(22):
-        middle = 0.5 * (low + high)
-        position = min(max((middle - origin) / step, 0.0), float(top))
-        at = min(int(position), top - 1)
-        h = offset**2 * (sloth[at] + (sloth[at + 1] - sloth[at]) * (position - at))
-        if len(bend):
-            h = squared_moveout(middle**2, h, bend[0, at], bend[1, at])
-        if sign * (factor * middle**2 + h - time**2) > 0:
-            high = middle
-        else:
-            low = middle
+    low, per_step = earliest.copy(), np.float32(1 / step)
+    width = np.maximum(zero_offset[top] + step - low, np.float32(0))
+    moveout = np.empty_like(low)
+    for _ in range(int(np.log2(_EXACT * (top + 1)))):
+        width *= np.float32(0.5)
+        for row in range(len(low)):
+            position = min(
+                max((low[row] + width[row] - origin) * per_step, np.float32(0)), np.float32(top)
+            )
+            at = np.uint32(min(position, np.float32(top - 1)))
+            here = sloth[at] + (sloth[at + np.uint32(1)] - sloth[at]) * (position - np.float32(at))
+            moveout[row] = squares[row] * here
+            if len(bend):
+                square = (low[row] + width[row]) ** 2
+                moveout[row] = squared_moveout(square, moveout[row], bend[0, at], bend[1, at])
+        for row in range(len(low)):
+            middle = low[row] + width[row]
+            beyond = (
+                np.float32(sign)
+                * (np.float32(factor) * middle * middle + moveout[row] - level[row])
+                > 0
+            )
+            low[row] = low[row] if beyond else middle
     return low

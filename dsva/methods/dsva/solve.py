@@ -14,16 +14,21 @@ from dsva.progress import Progress
 from dsva.signal.settings import Stage
 from dsva.velocity.nodes import NodeModel
 
+# The stages before the last take this many traces for each lateral node, and at least this many.
+_EACH_NODE, _FEWEST = 600, 100_000
+
 
 def solve(problem: Problem, settings: DsvaSettings, progress: Progress) -> Solution:
     stages = settings.stages or default_stages(problem, settings)
     spliced = settings.stages is None and settings.objective == "widening"
     descent: Descent[NodeModel] = Descent(problem, "dsva", settings.max_iterations, progress)
 
+    share = _share(problem) if spliced else 1
+
     def run(model: NodeModel, route: list[Stage], tolerance: float) -> NodeModel:
         for stage in route:
             later = len(stages) + spliced - len(descent.records)
-            model = descent.run(model, stage, tolerance, later)
+            model = descent.run(model, stage, tolerance, later, share if tolerance == ROUGH else 1)
         return model
 
     model = run(problem.start, stages, ROUGH)
@@ -31,11 +36,16 @@ def solve(problem: Problem, settings: DsvaSettings, progress: Progress) -> Solut
         # Near neighbours are drawn to multiples and ground roll, however good the start was.
         direct = run(problem.start, stages[-1:], ROUGH)
         between = NodeModel(model.grid, (model.v_interval + direct.v_interval) / 2)
-        model = splice(descent.prepare(between, Stage())[0], direct, model, problem.bounds)
+        model = splice(descent.prepare(between, Stage(), share)[0], direct, model, problem.bounds)
     # Once more, with the mute and the stiffness that belong to the answer.
     model = run(model, [Stage(avo=True)] if spliced else stages[-1:], FINE)
     descent.report()
     return Solution(model, {"stages": descent.records})
+
+
+def _share(problem: Problem) -> float:
+    wanted = max(_EACH_NODE * np.prod(problem.start.grid.shape[:2]), _FEWEST)
+    return min(float(wanted / problem.chunks.survey.fold.sum()), 1)
 
 
 def default_stages(problem: Problem, settings: DsvaSettings) -> list[Stage]:
