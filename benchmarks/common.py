@@ -1,6 +1,7 @@
 """Timing whole processes, and large surveys that are quick to make."""
 
 import os
+import select
 import subprocess
 import sys
 import time
@@ -25,32 +26,37 @@ def best_of(call, repeats=3):
 
 
 def write_su(path, gathers, **more):
+    cdp = np.repeat(1 + np.arange(len(gathers)), gathers.fold)
+    su_rows(gathers.traces, gathers.time.step, cdp=cdp, offset=gathers.offset, **more).tofile(path)
+
+
+def su_rows(traces, step, **named):
     """In this machine's byte order."""
-    cdp, axis = np.repeat(1 + np.arange(len(gathers)), gathers.fold), gathers.time
-    named = {"cdp": cdp, "offset": gathers.offset} | more
-    native = np.zeros((len(cdp), words.HEADER), np.uint8)
+    native = np.zeros((len(traces), words.HEADER), np.uint8)
     for word, value in [
         *((words.STANDARD[name], value) for name, value in named.items()),
-        (words.SAMPLE_COUNT, axis.size),
-        (words.SAMPLE_INTERVAL, round(1e6 * axis.step)),
+        (words.SAMPLE_COUNT, traces.shape[1]),
+        (words.SAMPLE_INTERVAL, round(1e6 * step)),
     ]:
         native[:, word.byte - 1 :][:, : word.size].view(word.type)[:, 0] = value
-    np.hstack([native, gathers.traces.view(np.uint8)]).tofile(path)
+    return np.hstack([native, traces.view(np.uint8)])
 
 
-def measure(command):
+def measure(command, **options):
     """Seconds, the driver's peak resident megabytes, and those of each process that it started."""
     os.sync()
     began, peaks = time.perf_counter(), {}
-    process = psutil.Popen(list(map(str, command)), stdout=subprocess.DEVNULL)
+    process = psutil.Popen(list(map(str, command)), stdout=subprocess.DEVNULL, **options)
+    exited = os.pidfd_open(process.pid)
     while process.poll() is None:
         with suppress(psutil.Error):
             for member in (process, *process.children(recursive=True)):
                 if member is process or "resource_tracker" not in " ".join(member.cmdline()):
                     megabytes = member.memory_info().rss / 1e6
                     peaks[member.pid] = max(peaks.get(member.pid, 0), megabytes)
-        time.sleep(0.2)
+        select.select([exited], [], [], min(0.2, time.perf_counter() - began))
     seconds = time.perf_counter() - began
+    os.close(exited)
     if process.returncode:
         sys.exit(f"{command[:4]} failed")
     return seconds, peaks.pop(process.pid), list(peaks.values())

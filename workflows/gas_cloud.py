@@ -1,6 +1,8 @@
 """A slow gas cloud in layered sediments, found by migration scans on finite-difference shots.
 
 python workflows/gas_cloud.py FOLDER
+
+Then see FOLDER/report.html.
 """
 
 import sys
@@ -30,4 +32,4 @@ truth = truth.sel(x=slice(1400, 2600), z=slice(200, 900))
 found = xr.open_zarr(folder / "depth.zarr").squeeze().load().swap_dims(crossline="cdp_x")
 found = found.v_interval.interp(cdp_x=truth.x, depth=truth.z)
 before, after = (float(abs(v / truth - 1).mean()) for v in (1900 + 0.6 * truth.z, found))
-print(f"Mean error around the cloud: from {before:.2%} to {after:.2%}. See {folder / 'depth.png'}.")
+print(f"Mean error around the cloud: from {before:.2%} to {after:.2%}.")

@@ -4,7 +4,7 @@ python workflows/overthrust.py FOLDER [overthrust.f32 [METHODS]]
 
 The file is a slice of the SEG/EAGE overthrust model, of 186 x 800 floats 25 m apart. Without it, a
 small fold stands in. Shots come from two-way finite differences, and the start is the gradient that
-fits the truth best. METHODS is wemva, crp or wemva,crp. See FOLDER/depth.png.
+fits the truth best. METHODS is wemva, crp or wemva,crp. See FOLDER/report.html.
 """
 
 import sys

@@ -1,0 +1,237 @@
+"""dsva beside each peer on PATH: accuracy, time and peak memory on the same data, on one core.
+
+python benchmarks/peers.py [gradient] [anisotropic] [survey] [migration]
+
+dsva runs with its defaults, from SEG-Y to the report. The peers get their own formats for free, and
+the truth chooses among their settings. For SeismicPro, set SEISMICPRO_PYTHON to an interpreter that
+can import it.
+"""
+
+import os
+import shutil
+import subprocess
+import sys
+import tempfile
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import psutil
+import xarray as xr
+from common import measure, su_rows
+from scipy.ndimage import gaussian_filter1d
+
+import dsva
+from dsva.formats.segy_writer import new_headers, new_segy
+from dsva.survey.axes import TimeAxis
+
+SURVEY = {"inlines": 60, "crosslines": 100, "lens": -0.08, "signal_to_noise": 1}
+FIRST, STEP, COUNT = 1400, 15, 130
+# For sfpick: radii in samples and in bins, and the weight of the velocity axis.
+PICKINGS = [(10, 5, 1), (25, 10, 1), (25, 10, 4), (10, 10, 4)]
+# For SeismicPro: the side of a supergather and the step between them, in bins.
+SUPERGATHERS = [(3, 5), (5, 10)]
+DSVA = [sys.executable, "-m", "dsva"]
+
+
+@dataclass
+class Case:
+    """`folder` holds the survey as a.sgy. Every bin has the same offsets."""
+
+    folder: Path
+    truth: xr.DataArray
+    window: slice
+
+    def row(self, name, v_rms, *steps):
+        """Each step is seconds and megabytes."""
+        cells = "", ""
+        if v_rms is not None:
+            found, time = self.truth.copy(data=v_rms), self.truth.time
+            layers = [
+                np.sqrt((v**2 * time)[..., ::50].diff("time").clip(0)) for v in (found, self.truth)
+            ]
+            cells = (
+                f"{100 * float(abs(a / b - 1).sel(time=self.window).mean()):.2f}"
+                for a, b in ((found, self.truth), layers)
+            )
+        seconds, megabytes = np.transpose(steps)
+        return [name, *cells, f"{seconds.sum():.1f}", f"{megabytes.max():,.0f}"]
+
+    def run(self, command, source=None, target=None):
+        line = f"exec {command} <{source} >{target}" if source else command
+        seconds, own, others = measure(
+            ["sh", "-c", line] if source else line,
+            cwd=self.folder,
+            env=os.environ | {"DATAPATH": "./"},
+            stderr=subprocess.DEVNULL,
+        )
+        return seconds, own + sum(others)
+
+    def rsf(self, name, shape, steps, origins):
+        axes = zip(shape[::-1], steps, origins, strict=True)
+        text = " ".join(f"n{k}={n} d{k}={d} o{k}={o}" for k, (n, d, o) in enumerate(axes, 1))
+        (self.folder / name).write_text(f'{text} esize=4 data_format=native_float in="{name}@"\n')
+
+    def read(self, name):
+        return np.fromfile(self.folder / name, "f4")
+
+
+def best(rows):
+    return min(rows, key=lambda row: float(row[1]))
+
+
+def with_dsva(case, methods):
+    cost = case.run([*DSVA, "run", "a.sgy", "--set", f"methods=[{methods}]", "--set", "resume=false"])
+    found = xr.open_zarr(case.folder / "results" / "velocity.zarr").v_rms.values
+    return case.row(f"dsva `[{methods}]`", found, cost)
+
+
+def convert(case):
+    """To RSF and SU."""
+    gathers = xr.open_zarr(case.folder / "results" / "gathers.zarr")
+    offset, time = gathers.offset[0, 0].values, gathers.time.values
+    with (case.folder / "a.rsf@").open("wb") as rsf, (case.folder / "a.su").open("wb") as su:
+        for row in range(gathers.sizes["inline"]):
+            traces = gathers.amplitude[row].values.reshape(-1, len(time))
+            traces.tofile(rsf)
+            cdp = 1 + (row * len(traces) + np.arange(len(traces))) // len(offset)
+            su_rows(traces, time[1], cdp=cdp, offset=np.resize(offset.round(), len(cdp))).tofile(su)
+    spacing = np.ptp(offset) / (len(offset) - 1)
+    case.rsf("a.rsf", gathers.amplitude.shape, (time[1], spacing, 1, 1), (0, offset[0], 0, 0))
+
+
+def picked(case, name, scan, cost, every=1):
+    """The best of sfpick's results on a `scan` with a value at `every` sample."""
+    rows, time = [], case.truth.time.values
+    for down, across, weight in PICKINGS:
+        radii = f"rect1={down // every} rect2={across} rect3={across}"
+        top = float(case.truth[..., 0].mean())
+        own = case.run(f"sfpick {radii} an={weight * every} vel0={top}", scan, "pick.rsf")
+        picks = case.read("pick.rsf@").reshape(case.truth[..., 0].size, -1)
+        fine = [np.interp(time, time[::every], column) for column in picks]
+        rows.append(case.row(name, np.reshape(fine, case.truth.shape), cost, own))
+    (case.folder / f"{scan}@").unlink()
+    return best(rows)
+
+
+def with_madagascar(case):
+    scan = f"sfvscan semblance=y half=n v0={FIRST} dv={STEP} nv={COUNT} nb=5"
+    yield picked(case, "`sfvscan`, `sfpick`", "scan.rsf", case.run(scan, "a.rsf", "scan.rsf"))
+
+
+def with_su(case):
+    """SU has no picker, so it borrows Madagascar's."""
+    cost = case.run(f"suvelan nv={COUNT} fv={FIRST} dv={STEP} dtratio=5", "a.su", "scan.su")
+    if not shutil.which("sfpick"):
+        yield case.row("`suvelan`", None, cost)
+        return
+    panels = case.read("scan.su").reshape(*case.truth.shape[:2], COUNT, -1)[..., 60:]
+    panels.tofile(case.folder / "su.rsf@")
+    case.rsf("su.rsf", panels.shape, (5 * float(case.truth.time[1]), STEP, 1, 1), (0, FIRST, 0, 0))
+    yield picked(case, "`suvelan`, `sfpick`", "su.rsf", cost, 5)
+
+
+def with_seismicpro(case):
+    """It needs a guide, and gets the true mean function."""
+    guide = case.truth.mean(["inline", "crossline"])
+    np.save(case.folder / "guide.npy", [1000 * guide.time, guide])
+    script, rows = Path(__file__).with_name("seismicpro_picks.py"), []
+    for size, step in SUPERGATHERS:
+        cost = case.run([os.environ["SEISMICPRO_PYTHON"], script, size, step])
+        found = np.load(case.folder / "picks.npy").reshape(case.truth.shape)
+        rows.append(case.row("SeismicPro, on sparse supergathers", found, cost))
+    yield best(rows)
+
+
+def flattening(case):
+    case.run([*DSVA, "export", "results", "--out", "v.par", "--every", "1000,10"])
+    yield case.row("Flat gathers: `sunmo`", None, case.run("sunmo par=v.par", "a.su", "flat.su"))
+    export = [*DSVA, "export", "results", "--what", "gathers", "--out", "flat.sgy"]
+    yield case.row("Flat gathers: `dsva export`", None, case.run(export))
+
+
+PEERS = {
+    with_madagascar: ("sfvscan", "sfpick"),
+    with_su: ("suvelan",),
+    with_seismicpro: (os.environ.get("SEISMICPRO_PYTHON", "SEISMICPRO_PYTHON"),),
+    flattening: ("sunmo",),
+}
+
+
+def present(*programs):
+    absent = [name for name in programs if not shutil.which(name)]
+    if absent:
+        print(f"Not found: {', '.join(absent)}")
+    return not absent
+
+
+def compare(title, case, *methods):
+    peers = [peer for peer, programs in PEERS.items() if present(*programs)]
+    print(f"\n| {title} | RMS, % | Interval, % | Seconds | Peak, MB |\n" + "|---" * 5 + "|")
+    for own in ("dsva", *methods):
+        print("|", " | ".join(with_dsva(case, own)), "|", flush=True)
+    convert(case)
+    for peer in peers:
+        for row in peer(case):
+            print("|", " | ".join(row), "|", flush=True)
+
+
+def from_su(folder, program, factor=1.0):
+    """100 CMPs of fold 48 in 1,700 + 0.6 z m/s, gained, with as much noise as signal."""
+    axis, random = TimeAxis(0.0, 0.004, 751), np.random.default_rng(0)
+    depths = 0.2 * np.arange(1, 18) + random.uniform(-0.05, 0.05, 17)
+    reflectors = [f"ref={random.choice([-1, 1])}:-3,{z:.3f};6,{z:.3f}" for z in depths]
+    shape = "nt=751 dt=0.004 nxo=48 dxo=0.06 fxo=0.06 nxm=1 fxm=1.5 v00=1.7 dvdz=0.6 fpeak=25"
+    command = [*f"{program} {shape} verbose=0".split(), *reflectors]
+    gather = np.frombuffer(subprocess.run(command, capture_output=True, check=True).stdout, "f4")
+    gather = gather.reshape(48, -1)[:, 60:] * axis.values
+    noise = random.standard_normal((100, *gather.shape))
+    noise = gaussian_filter1d(noise, 2.2, order=2)  # the wavelet's band
+    traces = (gather / gather.std() + noise / noise.std()).reshape(-1, axis.size)
+    cdp, offset = np.repeat(1 + np.arange(100), 48), np.tile(60 * np.arange(1, 49), 100)
+    with new_segy(folder / "a.sgy", axis, [program.split()[0]]) as writer:
+        lines = {"cdp": cdp, "inline": 1, "crossline": cdp, "offset": offset}
+        writer.write(0, new_headers(len(cdp), {"cdp": 25.0 * cdp + 0j}, **lines), traces)
+    growth = 0.6 * axis.values + 1e-9
+    v_rms = np.tile(1700 * factor * np.sqrt(np.expm1(growth) / growth), (1, 100, 1))
+    truth = xr.DataArray(v_rms, {"time": axis.values}, ("inline", "crossline", "time"))
+    return Case(folder, truth, slice(0.5, 2.5))
+
+
+def gradient(folder):
+    if present("susynlv"):
+        compare("`susynlv`, 4,800 traces", from_su(folder, "susynlv"), "surface")
+
+
+def anisotropic(folder):
+    """The truth is the NMO velocity."""
+    if present("susynlvfti"):
+        case = from_su(folder, "susynlvfti delta=0.05 epsilon=0.2", np.sqrt(1.1))
+        compare("`susynlvfti`, eta 0.136", case, "dsva, vti")
+        eta = xr.open_zarr(folder / "results" / "velocity.zarr").eta.sel(time=slice(0.5, 1.8))
+        print(f"Effective eta from 0.5 to 1.8 s: {float(eta.mean()):.3f}")
+
+
+def survey(folder):
+    truth = dsva.synthesize(folder / "a.sgy", SURVEY).v_rms.load()
+    compare("3-D, 288,000 traces", Case(folder, truth, slice(0.5, 3.1)))
+
+
+def migration(folder):
+    import crp
+    import wemva
+
+    crp.speed(folder)
+    wemva.steps(folder)
+
+
+if __name__ == "__main__":
+    psutil.Process().cpu_affinity(psutil.Process().cpu_affinity()[:1])
+    with tempfile.TemporaryDirectory() as scratch:  # compiles the kernels
+        dsva.synthesize(path := Path(scratch, "a.sgy"), {"crosslines": 4})
+        for methods in ("dsva", "surface", "vti"):
+            dsva.run(path, scratch, {"methods": methods})
+    for part in (gradient, anisotropic, survey, migration):
+        if part.__name__ in (sys.argv[1:] or [part.__name__]):
+            with tempfile.TemporaryDirectory() as scratch:
+                part(Path(scratch))

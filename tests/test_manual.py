@@ -1,0 +1,134 @@
+"""The manual's commands and the example configurations, on small surveys under their names."""
+
+import re
+import shlex
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+import xarray as xr
+from ruamel.yaml import YAML
+
+import dsva
+from dsva.pipeline import run as running
+from tests import layers, surveys
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+BRIEF = ["dsva.max_iterations=3", "vti.max_iterations=2"]
+BRIEF_IN_DEPTH = [
+    "depth.max=900",
+    "crp={max_iterations: 1, widen: false, max_frequency: 20, gate: 3}",
+    "wemva={max_iterations: 1, stages: [{max_frequency: 10, spacing: [2000, 900]}]}",
+]
+
+
+def blocks(page, language):
+    return re.findall(rf"```{language}\n(.*?)```", page.read_text(), re.DOTALL)
+
+
+def commands(page):
+    lines = "".join(blocks(page, "sh")).splitlines()
+    return [shlex.split(line, comments=True)[1:] for line in lines if line.startswith("dsva ")]
+
+
+@pytest.fixture(scope="module")
+def inputs(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("inputs")
+    small = {"crosslines": 10, "fold": 16, "duration": 1.4, "max_offset": 1400, "bin_size": 50}
+    truth = dsva.synthesize(folder / "line.sgy", small | {"frequency": 18}).v_rms[0, 0, ::50]
+    shutil.rmtree(folder / "line.truth.zarr")
+    for name in ("my-picks.csv", "regional-picks.txt", "picks.txt"):
+        rows = "".join(f"{t:g},{v:g}\n" for t, v in zip(truth.time.values, truth.values, strict=True))
+        (folder / name).write_text(f"time,v_rms\n{rows}")
+    (folder / "processor.par").write_text("tnmo=0,1.4\nvnmo=1600,2200\n")
+    (folder / "limit.csv").write_text("time,v_interval\n0,3000\n1,5000\n")
+    shutil.copy(ROOT / "configs" / "depth-model.yaml", folder)
+
+    flat, known = layers.avo_gathers(applied=1.01, count=2)
+    for name in ("pstm-gathers.sgy", "migrated.sgy", "image-gathers.sgy"):
+        layers.write_gathers(folder / name, flat)
+    applied = np.tile(1.01 * known.v_rms, (2, 1, 1))
+    layers.write_gathers(
+        folder / "migration-velocity.sgy", layers.as_dataset(applied, [0], known.time)
+    )
+
+    cube = surveys.make_survey(inlines=3, crosslines=3)
+    moved = {"inline": (9, "i"), "crossline": (13, "i")}
+    # The bins of configs/land-3d.yaml, from its inline 41 on, in feet.
+    row, column = cube.words["inline"] + 39, cube.words["crossline"] - 1
+    heading, feet = np.exp(1j * np.radians(18)), np.round(cube.words["offset"] / 0.3048)
+    land = surveys.Survey(cube.samples, {"offset": feet, "code": cube.words["code"]}).placed(
+        2104500 + 688200j + 110 * heading * (column + 1j * row), heading
+    )
+    for name, survey, layout in [("swaths", cube, {}), ("sail-lines", cube, moved), ("shots", land, {})]:
+        (folder / name).mkdir()
+        surveys.write(folder / name / "1.sgy", survey, layout=layout)
+    return folder
+
+
+@pytest.fixture
+def do(inputs, tmp_path, dsva_command, monkeypatch):
+    """As on a laptop, in one process, and briefly."""
+    shutil.copytree(inputs, tmp_path, dirs_exist_ok=True)
+    monkeypatch.setattr(running, "_MIGRATION_LOAD", 0)
+
+    def call(verb, *words):
+        words = [str(name) for word in words for name in sorted(Path().glob(word)) or [word]]
+        if verb == "submit":  # tests/cluster/test_slurm.py submits for real
+            words.append("--dry-run")
+        if verb == "run":
+            deep = re.search("wemva|crp|depth-", " ".join(words))
+            brief = ["cluster={}", *BRIEF, *BRIEF_IN_DEPTH * bool(deep)]
+            words += [f"--set={setting}" for setting in brief]
+        status, output, error = dsva_command(verb, *words)
+        assert status == 0, f"dsva {verb} {words}: {error}"
+        return output
+
+    return call
+
+
+@pytest.mark.parametrize("page", list(filter(commands, PAGES)), ids=lambda page: page.name)
+def test_the_commands_of_a_page_run_in_order(page, do):
+    for words in commands(page):
+        if words[0] == "synth":
+            Path(words[1]).unlink()
+        if words[0] == "submit":
+            Path(words[1]).write_text(blocks(page, "yaml")[0])
+        if words[0] != "run" and words[1] == "results" and not Path("results").exists():
+            do("run", "line.sgy")
+        do(*words)
+        if "--out" in words:
+            assert Path(words[words.index("--out") + 1]).exists()
+
+
+@pytest.mark.parametrize("path", sorted(ROOT.glob("configs/*.yaml")), ids=lambda path: path.name)
+def test_example_configurations_run(path, do):
+    shutil.copy(path, path.name)
+    do("run", path.name)
+    out = Path(YAML().load(path).get("out", "results"))
+    (store,) = [*out.glob("velocity.zarr"), *out.glob("moveout.zarr")]
+    assert xr.open_zarr(store).flatness.notnull().any()
+    assert "Worst locations" in (out / "report.html").read_text()
+
+
+def test_the_python_examples_run(do):
+    (example,) = blocks(ROOT / "docs" / "python.md", "python")
+    exec(example, names := {})
+    assert names["velocity"].v_rms.min() > 1450
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    for target, anchor in re.findall(r"\]\(([\w./-]*)#?([\w-]*)\)", page.read_text()):
+        path = page.parent / target if target else page
+        assert path.exists()
+        if anchor:
+            titles = re.findall(r"^#+ (.*)", path.read_text().lower(), re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w -]", "", title).replace(" ", "-") for title in titles]
+
+
+def test_the_public_api_is_what_the_manual_lists():
+    listed = re.findall(r"^\| `dsva\.(\w+)", (ROOT / "docs" / "python.md").read_text(), re.MULTILINE)
+    assert sorted(listed) == dsva.__all__
