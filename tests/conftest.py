@@ -1,3 +1,4 @@
+import gc
 import hashlib
 import os
 from pathlib import Path
@@ -12,6 +13,7 @@ _kernels = sorted([*ROOT.glob("dsva/**/*kernel.py"), *ROOT.glob("dsva/jit/*.py")
 _key = hashlib.sha1(b"".join(path.read_bytes() for path in _kernels)).hexdigest()[:12]
 os.environ["NUMBA_CACHE_DIR"] = str(ROOT / ".numba_cache" / _key)
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+gc.set_threshold(100_000)
 
 settings.register_profile(
     "seeded",

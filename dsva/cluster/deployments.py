@@ -25,6 +25,8 @@ VARIABLE = re.compile(r"\$(?:\{(\w+)\}|(\w+))", re.ASCII)
 _CONNECT_SECONDS = 20
 # Ctrl-C reaches the workers too, but it is for the driver to stop them.
 _DEAF = "import signal; signal.signal(signal.SIGINT, signal.SIG_IGN)"
+# Workers import side by side as they start, and later collections pass over what that made.
+_READY = "import gc; gc.disable(); import dsva.pipeline.analyse; gc.freeze(); gc.enable()"
 
 
 class Deployment:
@@ -56,7 +58,7 @@ def local(stack: ExitStack, settings: ClusterSettings, size: Sizing) -> Deployme
     # A spawned worker would run the caller's script again. No task needs it, so it is hidden.
     stack.callback(sys.modules.__setitem__, "__main__", sys.modules["__main__"])
     sys.modules["__main__"] = ModuleType("__main__")
-    options: dict[str, Any] = {"preload": [_DEAF]}
+    options: dict[str, Any] = {"preload": [_DEAF, _READY]}
     if settings.chosen_kind == "local" and settings.scratch:
         options["local_directory"] = _expanded(settings.scratch)
     if settings.chosen_kind == "local" and settings.lifetime:

@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, suppress
 from functools import cache, cached_property
 from itertools import islice
+from math import inf
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 from uuid import uuid4
@@ -102,6 +103,8 @@ class Executor:
     ) -> Any:
         """`name` stands on the dashboard. The task runs on `worker` while that is there."""
         if self._session is None:
+            if self.size.memory < inf:  # the driver stands in for a worker
+                _keep_freed_memory(self.size.memory)
             return function(*arguments)
         key = f"{(name or function.__name__).strip('_')}-{uuid4().hex}"
         where: dict[str, Any] = {"workers": [worker], "allow_other_workers": True} if worker else {}

@@ -69,6 +69,8 @@ class Session:
         self._began = self._seen = time.time()
         self._workers: list[str] = []
         self._looked = 0.0
+        # Dask holds messages back for 10 ms to batch them, and the workers would wait meanwhile.
+        self.client.scheduler_comm.interval = 0
         if settings.performance_report:
             self.client.get_task_stream(start=0, stop=0)  # starts the record
 

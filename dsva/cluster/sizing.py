@@ -69,6 +69,9 @@ def size_up(settings: ClusterSettings, kind: Kind, survey_bytes: float) -> Sizin
 
     machine = 0.9 * MEMORY_LIMIT  # the rest is the driver's
     workers = given or max(1, min(CPU_COUNT, loads, int(machine / (memory or 2 * LEAST_MEMORY))))
+    # A lone worker would only add its start and its round trips to what the driver can do itself.
+    if workers == 1 and not settings.model_dump(exclude_defaults=True) and kind == "local":
+        return Sizing(kind, 0, 1, machine)
     return Sizing(kind, workers, 1, memory or machine / workers)
 
 

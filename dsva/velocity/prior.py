@@ -7,6 +7,7 @@ curvature; their sum scales it for L-BFGS, and their ratio says whether the data
 """
 
 from dataclasses import dataclass
+from functools import partial
 from itertools import product
 
 import numpy as np
@@ -34,6 +35,19 @@ def _standing_waves(size: int, spacing: float) -> tuple[Doubles, Doubles]:
 def _apply(matrices: list[Doubles], field: Doubles) -> Doubles:
     first, second, third = matrices
     return second @ (first @ field.reshape(len(field), -1)).reshape(field.shape) @ third.T
+
+
+def _surprise(log_k: Doubles, h: Doubles, pulls: Doubles, choice: Doubles) -> tuple[float, Doubles]:
+    """Twice the negative log likelihood of the squared `pulls`, and its gradient."""
+    order, noise = np.exp(choice[1:])
+    lateral = np.exp(choice[0] + order * log_k)
+    signal = h * h / (1 + lateral)
+    variance = noise * h + signal
+    ratio = pulls / variance
+    by_variance = (1 - ratio) / variance
+    by_strength = -by_variance * signal * lateral / (1 + lateral)
+    gradient = by_strength.sum(), order * by_strength @ log_k, noise * by_variance @ h
+    return float((ratio + np.log(variance)).sum()), np.array(gradient)
 
 
 class Modes:
@@ -77,15 +91,11 @@ class Modes:
         voters = voters[:: -(-len(voters) // _MOST_VOTERS)]
         k, h, b = (values.ravel()[voters] for values in (wavenumber, curvature, pull))
 
-        def surprise(choice: Doubles) -> float:
-            strength, order, noise = np.exp(choice)
-            variance = noise * h + h**2 / (1 + strength * k**order)
-            return float((b**2 / variance + np.log(variance)).sum())
-
+        surprise = partial(_surprise, np.log(k), h, b**2)
         # A choice from the grid alone would jump with the least change in the data.
         grid = product(*map(np.linspace, *_CHOICES.T, (8, 3, 5)))
-        nearest = min(map(np.array, grid), key=surprise)
-        best = optimize.minimize(surprise, nearest, jac="3-point", bounds=_CHOICES, tol=1e-12)
+        nearest = min(map(np.array, grid), key=lambda choice: surprise(choice)[0])
+        best = optimize.minimize(surprise, nearest, jac=True, bounds=_CHOICES, tol=1e-12)
         strength, order, noise = np.exp(best.x)
         return 1 + strength * self.wavenumber_squared**order, float(noise)
 
