@@ -1,41 +1,50 @@
-"""The share of the inversion's wall time in which two workers compute.
+"""The share of the inversion's wall time in which two workers compute, on the survey of peers.py."""
 
-python benchmarks/busy.py SURVEY.sgy FOLDER
-"""
-
-import sys
+import tempfile
 import time
-from collections import Counter
+from contextlib import contextmanager
+from pathlib import Path
+from unittest.mock import patch
 
 from distributed import get_task_stream
+from peers import SURVEY
 
 import dsva
-from dsva.pipeline import chain
+from dsva.pipeline import chain, run
 
 
-def busy_share(survey, folder):
-    solve, found = chain.solve_in_turn, {}
+@contextmanager
+def watching(module, name, title, executor_of):
+    real = getattr(module, name)
 
-    def watched(problem, *rest):
-        client = problem.chunks._placement.executor._session.client
-        with get_task_stream(client) as stream:
-            began = time.perf_counter()
-            steps = solve(problem, *rest)
-            found["wall"] = time.perf_counter() - began
-        found["tasks"] = Counter()
-        for task in stream.data:
-            for part in task["startstops"]:
-                if part["action"] == "compute":
-                    found["tasks"][task["key"].rpartition("-")[0]] += part["stop"] - part["start"]
-        found["passes"] = len(stream.data) // 2
-        return steps
+    def watched(first, *rest):
+        with get_task_stream(executor_of(first)._session.client) as stream:
+            began = time.time()
+            result = real(first, *rest)
+            wall = time.time() - began
+        parts = [part for task in stream.data for part in task["startstops"]]
+        busy = sum(
+            part["stop"] - max(part["start"], began)
+            for part in parts
+            if part["action"] == "compute" and part["stop"] > began
+        )
+        print(f"{title}: {busy / 2 / wall:.0%} of {wall:.1f} s, in {len(stream.data)} tasks")
+        return result
 
-    chain.solve_in_turn = watched
-    dsva.run(survey, folder, {"cluster.workers": 2, "resume": False})
-    chain.solve_in_turn = solve
-    share = found["tasks"].total() / 2 / found["wall"]
-    return f"{share:.0%} of {found['wall']:.1f} s and {found['passes']} passes"
+    with patch.object(module, name, watched):
+        yield
 
 
 if __name__ == "__main__":
-    print(f"Two workers compute for {busy_share(*sys.argv[1:])}.")
+    with tempfile.TemporaryDirectory() as scratch:
+        dsva.synthesize(survey := Path(scratch, "a.sgy"), SURVEY)
+        for watch in (
+            watching(run, "analyse", "The whole analysis", lambda setup: setup.executor),
+            watching(
+                chain, "solve_in_turn", "Its descents", lambda p: p.chunks._placement.executor
+            ),
+        ):
+            with watch:
+                began = time.time()
+                dsva.run(survey, scratch, {"cluster.workers": 2, "resume": False})
+                print(f"From SEG-Y to the report: {time.time() - began:.0f} s")

@@ -62,9 +62,9 @@ def measure(command, **options):
     return seconds, peaks.pop(process.pid), list(peaks.values())
 
 
-def write_flat_survey(path, inlines, crosslines):
-    """Fold 48 and 876 samples. Each bin is one of 40 noisy gathers over the same layers."""
-    settings = SyntheticSettings(crosslines=1, signal_to_noise=None)
+def write_flat_survey(path, inlines, crosslines, fold=48):
+    """876 samples. Each bin is one of 40 noisy gathers over the same layers."""
+    settings = SyntheticSettings(crosslines=1, fold=fold, signal_to_noise=None)
     (gather,), random = recording.record(settings), np.random.default_rng(0)
     noise = gather.traces.std() * random.standard_normal((40, *gather.traces.shape))
     choices, offset = (gather.traces + noise).astype("f4"), np.tile(abs(gather.spread), crosslines)

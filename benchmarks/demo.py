@@ -1,16 +1,25 @@
-"""Wall time of `dsva demo`, first with nothing compiled and then again."""
+"""Short waits: the demo, cold and warm; help and one gather, against importing the libraries."""
 
 import os
 import subprocess
 import sys
 import tempfile
-import time
+
+from common import best_of
 
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as scratch:
         environment = os.environ | {"NUMBA_CACHE_DIR": f"{scratch}/cache"}
+
+        def seconds(arguments, repeats):
+            quiet = {"env": environment, "cwd": scratch, "stdout": subprocess.DEVNULL}
+            command = [sys.executable, *arguments]
+            return best_of(lambda: subprocess.run(command, check=True, **quiet), repeats)[0]
+
         for name in ("with compilation", "compiled"):
-            began = time.perf_counter()
-            command = [sys.executable, "-m", "dsva", "demo", "--out", f"{scratch}/demo"]
-            subprocess.run(command, env=environment, check=True, stdout=subprocess.DEVNULL)
-            print(f"{name}: {time.perf_counter() - began:.0f} s on {os.cpu_count()} cores")
+            print(f"demo, {name}: {seconds(['-m', 'dsva', 'demo'], 1):.0f} s")
+        seconds(["-m", "dsva", "synth", "one.sgy", "--set", "crosslines=1"], 1)
+        imports = seconds(["-c", "import xarray, distributed, numba"], 7)
+        for command in ("--help", "run one.sgy --set resume=false"):
+            own = seconds(["-m", "dsva", *command.split()], 7)
+            print(f"{command}: {own:.2f} s, or {own / imports:.2f} of the imports' {imports:.2f} s")

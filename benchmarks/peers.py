@@ -81,7 +81,9 @@ def best(rows):
 
 
 def with_dsva(case, methods):
-    cost = case.run([*DSVA, "run", "a.sgy", "--set", f"methods=[{methods}]", "--set", "resume=false"])
+    cost = case.run(
+        [*DSVA, "run", "a.sgy", "--set", f"methods=[{methods}]", "--set", "resume=false"]
+    )
     found = xr.open_zarr(case.folder / "results" / "velocity.zarr").v_rms.values
     return case.row(f"dsva `[{methods}]`", found, cost)
 
@@ -97,7 +99,9 @@ def convert(case):
             cdp = 1 + (row * len(traces) + np.arange(len(traces))) // len(offset)
             su_rows(traces, time[1], cdp=cdp, offset=np.resize(offset.round(), len(cdp))).tofile(su)
     spacing = np.ptp(offset) / (len(offset) - 1)
-    case.rsf("a.rsf", gathers.amplitude.shape, (time[1], spacing, 1, 1), (0, offset[0], 0, 0))
+    # With midpoints closer than the offsets, sfvscan would stagger those from bin to bin.
+    steps = time[1], spacing, spacing, spacing
+    case.rsf("a.rsf", gathers.amplitude.shape, steps, (0, offset[0], 0, 0))
 
 
 def picked(case, name, scan, cost, every=1):
@@ -115,7 +119,7 @@ def picked(case, name, scan, cost, every=1):
 
 
 def with_madagascar(case):
-    scan = f"sfvscan semblance=y half=n v0={FIRST} dv={STEP} nv={COUNT} nb=5"
+    scan = f"sfvscan semblance=y half=n v0={FIRST} dv={STEP} nv={COUNT} weight=n str=0.7"
     yield picked(case, "`sfvscan`, `sfpick`", "scan.rsf", case.run(scan, "a.rsf", "scan.rsf"))
 
 

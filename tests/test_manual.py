@@ -37,10 +37,12 @@ def commands(page):
 def inputs(tmp_path_factory):
     folder = tmp_path_factory.mktemp("inputs")
     small = {"crosslines": 10, "fold": 16, "duration": 1.4, "max_offset": 1400, "bin_size": 50}
-    truth = dsva.synthesize(folder / "line.sgy", small | {"frequency": 18}).v_rms[0, 0, ::50]
+    truth = dsva.synthesize(folder / "line.sgy", small | {"frequency": 18}).v_rms[0, 0, ::50].load()
     shutil.rmtree(folder / "line.truth.zarr")
     for name in ("my-picks.csv", "regional-picks.txt", "picks.txt"):
-        rows = "".join(f"{t:g},{v:g}\n" for t, v in zip(truth.time.values, truth.values, strict=True))
+        rows = "".join(
+            f"{t:g},{v:g}\n" for t, v in zip(truth.time.values, truth.values, strict=True)
+        )
         (folder / name).write_text(f"time,v_rms\n{rows}")
     (folder / "processor.par").write_text("tnmo=0,1.4\nvnmo=1600,2200\n")
     (folder / "limit.csv").write_text("time,v_interval\n0,3000\n1,5000\n")
@@ -62,7 +64,11 @@ def inputs(tmp_path_factory):
     land = surveys.Survey(cube.samples, {"offset": feet, "code": cube.words["code"]}).placed(
         2104500 + 688200j + 110 * heading * (column + 1j * row), heading
     )
-    for name, survey, layout in [("swaths", cube, {}), ("sail-lines", cube, moved), ("shots", land, {})]:
+    for name, survey, layout in [
+        ("swaths", cube, {}),
+        ("sail-lines", cube, moved),
+        ("shots", land, {}),
+    ]:
         (folder / name).mkdir()
         surveys.write(folder / name / "1.sgy", survey, layout=layout)
     return folder
@@ -78,6 +84,8 @@ def do(inputs, tmp_path, dsva_command, monkeypatch):
         words = [str(name) for word in words for name in sorted(Path().glob(word)) or [word]]
         if verb == "submit":  # tests/cluster/test_slurm.py submits for real
             words.append("--dry-run")
+        if verb == "synth":
+            words += ["--set=crosslines=3", "--set=duration=1.5"]
         if verb == "run":
             deep = re.search("wemva|crp|depth-", " ".join(words))
             brief = ["cluster={}", *BRIEF, *BRIEF_IN_DEPTH * bool(deep)]
@@ -130,5 +138,7 @@ def test_links_lead_somewhere(page):
 
 
 def test_the_public_api_is_what_the_manual_lists():
-    listed = re.findall(r"^\| `dsva\.(\w+)", (ROOT / "docs" / "python.md").read_text(), re.MULTILINE)
+    listed = re.findall(
+        r"^\| `dsva\.(\w+)", (ROOT / "docs" / "python.md").read_text(), re.MULTILINE
+    )
     assert sorted(listed) == dsva.__all__

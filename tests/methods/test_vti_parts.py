@@ -167,14 +167,14 @@ def test_joint_gradient_is_exact_from_nodes_to_traces(name, part):
     chunk = differential.prepare_stage(
         gathers, model, conditioning, Stage(low_pass=25), OUTPUT, 2.0
     )
-    size = 1 if part == "v_interval" else 0.002
+    size = 1 if part == "v_interval" else 0.001
 
     def function(nodes):
         value, gradient = differential.misfit_and_gradient(chunk, replace(model, **{part: nodes}))
         return value, np.dsplit(gradient, 2)[part == "eta_interval"]
 
     direction = size * np.random.default_rng(0).uniform(0.2, 1, GRID.shape)
-    twins.assert_second_order(function, getattr(model, part), direction, [4, 2, 1])
+    twins.assert_second_order(function, getattr(model, part), direction, [8, 4, 2])
 
 
 def test_correction_mute_and_angles_follow_the_bent_curve():

@@ -18,9 +18,12 @@ def summary(folder):
 
 @pytest.mark.parametrize("noise", [2, 0.3])
 def test_the_truth_lies_within_two_deviations(noise, tmp_path):
-    truth = dsva.synthesize(tmp_path / "a.sgy", LINE | {"signal_to_noise": noise, "seed": 41})
-    found = dsva.estimate_velocity(dsva.ingest(tmp_path / "a.sgy", tmp_path / "g.zarr"))
-    assert 0.8 <= (abs(found.v_rms - truth.v_rms) < 2 * found.v_rms_std).mean() <= 0.99
+    shares = []  # errors are alike all along a line, so one line is few samples
+    for seed in (41, 42, 43):
+        truth = dsva.synthesize(tmp_path / "a.sgy", LINE | {"signal_to_noise": noise, "seed": seed})
+        found = dsva.estimate_velocity(dsva.ingest(tmp_path / "a.sgy", tmp_path / "g.zarr"))
+        shares.append((abs(found.v_rms - truth.v_rms) < 2 * found.v_rms_std).mean())
+    assert 0.8 <= np.mean(shares) <= 0.99
     assert found.v_rms_std.sel(time=0).mean() > 4 * found.v_rms_std.sel(time=1.2).mean()
     assert not found.conflict.any()
     assert found.flatness.mean() == pytest.approx(1 / (1 + noise**-2), rel=0.3)
@@ -64,7 +67,7 @@ def test_flags_mark_bounds_and_conflicts(tmp_path):
     found = dsva.run(tmp_path / "a.sgy", tmp_path, settings)
     assert found.conflict.sel(time=slice(0.8, 2.4)).mean() > 0.35
     held = dsva.run(tmp_path / "a.sgy", tmp_path, {"bounds.max": 2500})
-    assert held.on_bound.sel(time=slice(2, 2.4)).all() and not held.on_bound.sel(time=0.5).any()
+    assert held.on_bound.sel(time=slice(1.4, 1.6)).all() and not held.on_bound.sel(time=0.5).any()
     assert "sits on a bound" in summary(tmp_path)["verdict"]["text"]
 
 

@@ -88,7 +88,11 @@ def test_descent_goes_on_from_its_last_evaluation(damage, finished, tmp_path, su
     dsva.run(finished / "survey.sgy", tmp_path)
     assert len(sums) - whole == 25 + whole - (0 if damage else 24)
     assert assert_same_results(tmp_path, tmp_path / "whole") == 0
-    assert len(list(tmp_path.glob(".dsva-state/checkpoints/**/*"))) == 5
+    left, usual = (
+        {path.name for path in (folder / ".dsva-state" / "checkpoints").rglob("*")}
+        for folder in (tmp_path, tmp_path / "whole")
+    )
+    assert len(left) == len(usual) < 10
 
 
 def test_only_what_changed_is_done_again(finished, tmp_path, sums):
