@@ -1,4 +1,4 @@
-"""The share of the inversion's wall time in which two workers compute, on the survey of peers.py."""
+"""The share of the wall time in which two workers compute, on the survey of peers.py."""
 
 import tempfile
 import time

@@ -45,7 +45,7 @@ def report(folder):
     own = json.loads((folder / "summary.json").read_text())["seconds"]["report"]
     size = (folder / "report.html").stat().st_size / 1e6
     print(
-        f"100,000 bins: {size:.1f} MB; {own:.1f} s of {whole:.0f}, or {own / (whole - own):.1%} more"
+        f"100,000 bins: {size:.1f} MB; {own:.1f} s of {whole:.0f}, adding {own / (whole - own):.1%}"
     )
 
 

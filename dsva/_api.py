@@ -19,6 +19,7 @@ from dsva.pipeline import export as exporting
 from dsva.pipeline import run as running
 from dsva.pipeline import synthesize as synthesizing
 from dsva.pipeline.analyse import analyse, set_up
+from dsva.pipeline.deliver import fields_name
 from dsva.pipeline.folder import read_results
 from dsva.pipeline.model import applied_velocity
 from dsva.pipeline.products import Correction, Recipe, check_bins
@@ -55,7 +56,7 @@ def run(
     """
     resolved, folder = request(_paths(inputs), out, _pairs(settings))
     running.run(resolved, folder, Progress())
-    found = folder / running.fields_name(resolved)
+    found = folder / fields_name(resolved)
     return store.open_store(found, found.stem)
 
 

@@ -7,35 +7,38 @@ import numpy as np
 
 from dsva import limits
 from dsva.errors import InputError
+from dsva.formats.columns import Malformed, numbers, plain_name, split
 from dsva.formats.text import read_text
 from dsva.velocity.rms_kernel import Doubles
 
 # Interpretation software marks holes with these, or with numbers larger than any depth.
 _NULLS, _DEEPEST = (-999.25, -999.0, -9999.0, -99999.0), 1e6
+_NAMES = r"(cdp_|cmp_)?x(_.*)?|east.*", r"(cdp_|cmp_)?y(_.*)?|north.*", r"z(_.*)?|depth.*|tvd.*"
 
 
 def read_horizon(path: Path) -> Doubles:
-    """Rows of the three. Depths may be given as negative heights. Headings come first."""
-    rows: list[list[float]] = []
-    for number, line in enumerate(read_text(path, limits.TEXT_BYTES).splitlines(), 1):
-        if not (line := re.split("[#!]", line)[0].strip()):
-            continue
-        try:
-            values = [float(word.strip("\"'")) for word in re.split(r"[\s,;]+", line.strip(",;"))]
-        except ValueError:
-            if not rows and not line.lstrip("\"'+-.")[:1].isdigit():
-                continue
-            values = []
-        if len(values) != 3:
-            raise InputError(
-                f"{path}, line {number}: {line[:40]!r} is not x, y and depth. Mend it."
-            )
-        rows.append(values)
-    table = np.reshape(rows, (-1, 3))
+    """Rows of the three. Depths may be given as negative heights."""
+    text = re.sub(r"(?i)\bnan\b", str(_NULLS[0]), read_text(path, limits.TEXT_BYTES))
+    try:
+        titles, body = split(re.sub(r"[ \t]+[#!].*", "", text))
+        used = _order(titles, len(body[0][1]))
+        table = np.stack([numbers([(at, row[k]) for at, row in body], False) for k in used], 1)
+    except Malformed as fault:
+        raise InputError(f"{path}: {fault}. Give x, y and depth on each line.") from None
     known = np.isfinite(table).all(axis=1) & (np.abs(table[:, 2]) < _DEEPEST)
-    table = table[known & ~np.isin(table[:, 2], _NULLS)]
+    table = table[known & ~np.isin(table, _NULLS[:1]).any(axis=1) & ~np.isin(table[:, 2], _NULLS)]
     if not len(table):
         raise InputError(f"{path} holds no point. Give x, y and depth on each line.")
     if table[:, 2].min() < 0 < table[:, 2].max():
         raise InputError(f"{path} holds depths of both signs. Count them all from time zero.")
     return np.c_[table[:, :2], np.abs(table[:, 2])]
+
+
+def _order(titles: list[list[str]], width: int) -> list[int]:
+    for cells in reversed([cells for cells in titles if len(cells) == width]):
+        found = [[re.fullmatch(form, plain_name(cell)) for cell in cells] for form in _NAMES]
+        if all(map(any, found)):
+            return [list(map(bool, matches)).index(True) for matches in found]
+    if width != len(_NAMES):
+        raise Malformed(f"it has {width} columns, and no header that names those three")
+    return [0, 1, 2]

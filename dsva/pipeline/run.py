@@ -1,16 +1,15 @@
 """The main job: its steps in order, each skipped where an earlier run has done it."""
 
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
-from functools import partial
 from pathlib import Path
 from typing import Any
 
 from dsva import places
 from dsva.checkpoints import code, fingerprint
 from dsva.cluster.executor import Executor
-from dsva.config.settings import IN_DEPTH, Settings
+from dsva.config.settings import Settings
 from dsva.errors import InputError
 from dsva.formats import store
 from dsva.formats.catalogue import Catalogue
@@ -18,19 +17,17 @@ from dsva.formats.cube import Cube
 from dsva.formats.outputs import check_replaceable, is_ours
 from dsva.formats.settings import InputSettings
 from dsva.methods.wemva import plan
-from dsva.pipeline import export_image, images, results, status
-from dsva.pipeline.analyse import Analysis, Setup, analyse, set_up
+from dsva.pipeline import results, status
+from dsva.pipeline.analyse import Setup, analyse, set_up
+from dsva.pipeline.deliver import output_names, write_outputs
 from dsva.pipeline.folder import (
     DEPTH,
     GATHERS,
-    IMAGE,
     MOVEOUT,
-    NODES,
     PERFORMANCE,
     PICKS,
     REPORT,
     SEMBLANCE,
-    STACK,
     SUMMARY,
     VELOCITY,
     read_results,
@@ -38,8 +35,6 @@ from dsva.pipeline.folder import (
 from dsva.pipeline.ingest import ingest
 from dsva.pipeline.ledger import Ledger, input_stamp, stamp
 from dsva.pipeline.model import applied_velocity
-from dsva.pipeline.products import PRESTACK, Product, Recipe, write_products
-from dsva.pipeline.semblance import write_semblance
 from dsva.progress import Progress
 from dsva.report.contents import report_page
 from dsva.report.verdict import verdict
@@ -54,7 +49,7 @@ def run(settings: Settings, out: Path, progress: Progress) -> None:
         executor, cube, recorded = setup.executor, setup.cube, setup.cube.dataset.attrs
         with progress.timed("analysis"):
             analysis = analyse(setup, settings, progress)
-        _write_outputs(
+        write_outputs(
             executor,
             ledger,
             cube,
@@ -65,7 +60,7 @@ def run(settings: Settings, out: Path, progress: Progress) -> None:
             progress,
         )
         for name in {VELOCITY, MOVEOUT, SEMBLANCE, DEPTH, *PICKS.values()} - set(
-            _output_names(settings)
+            output_names(settings)
         ):
             if is_ours(out / name):
                 progress.warn(f"{out / name} is from an earlier run, with other settings.")
@@ -126,103 +121,6 @@ def _begun(
         yield ledger, setup, gathers, traces
 
 
-def fields_name(settings: Settings) -> str:
-    return MOVEOUT if settings.surface.residual else VELOCITY
-
-
-def _output_names(settings: Settings) -> list[str]:
-    optional = {PERFORMANCE: settings.cluster.performance_report, SEMBLANCE: settings.surface.store}
-    optional |= {name: method in settings.methods for method, name in PICKS.items()}
-    optional[PICKS["crp"]] &= settings.crp.range > 0
-    optional |= dict.fromkeys((DEPTH, IMAGE), settings.in_depth)
-    optional[NODES] = not settings.surface.residual
-    extra = *filter(optional.get, optional), *_products(settings)
-    return [fields_name(settings), STACK, REPORT, SUMMARY, *extra]
-
-
-def _products(settings: Settings) -> dict[str, Product]:
-    """By the name of the file."""
-    usual = ["gathers"] * bool(settings.input.moveout_applied)
-    return {
-        "flat-" * (what in PRESTACK) + f"{what}.sgy": Product(what, settings.avo.angles)
-        for what in (usual if settings.products is None else settings.products)
-    } | {
-        "angles-{:g}-{:g}.sgy".format(*angles): Product("angle-stack", angles)
-        for angles in settings.avo.stacks
-    }
-
-
-def _write_outputs(
-    executor: Executor,
-    ledger: Ledger,
-    cube: Cube,
-    gathers: tuple[str, str],
-    analysis: Analysis,
-    settings: Settings,
-    out: Path,
-    progress: Progress,
-) -> None:
-    """`gathers` is their stamp, and their place as seen from `out`."""
-
-    def make(step: str, name: str, inputs: Any, write: Callable[[Path], None]) -> None:
-        everything = code(), gathers, common, inputs
-        ledger.make(step, [out / name], everything, lambda: write(out / name))
-
-    fields, scan, conditioned = analysis.fields, analysis.scan, settings.stack.conditioned
-    depth = settings.surface.residual == "depth"
-    recorded = {"gathers": gathers[1]} | analysis.attributes
-    if settings.methods[-1] in IN_DEPTH:
-        recorded["depth"] = DEPTH
-    common = analysis.conditioning, depth, recorded, fields.applied
-    make(
-        "velocity",
-        fields_name(settings),
-        (fields, list(analysis.maps.items())),
-        lambda path: results.write_fields(
-            executor, path, cube, recorded, analysis, depth, progress
-        ),
-    )
-    if nodes := analysis.nodes:
-        make("nodes", NODES, list(nodes.items()), partial(results.write_nodes, nodes=nodes))
-    make(
-        "stack",
-        STACK,
-        (fields, conditioned),
-        lambda path: results.write_stack(executor, path, cube, analysis, conditioned, progress),
-    )
-    for method, picks in analysis.picks.items():
-        write = partial(results.write_table, columns=picks)
-        make(f"{method} picks", PICKS[method], list(picks.items()), write)
-    if imaged := analysis.imaged:
-        make(
-            "image",
-            DEPTH,
-            (imaged.inputs, imaged.depth.start),
-            lambda path: images.write_depth(path, cube, imaged, progress),
-        )
-        stored = partial(store.open_store, out / DEPTH, "depth")
-        make(
-            "image export",
-            IMAGE,
-            imaged.inputs,
-            lambda path: export_image.write_image(path, stored()),
-        )
-    if scan:
-        given = analysis.source, analysis.conditioning, scan, depth, progress
-        make("semblance", SEMBLANCE, scan, lambda path: write_semblance(executor, path, *given))
-    if wanted := {out / name: product for name, product in _products(settings).items()}:
-        recipe = Recipe(settings.conditioning.stretch, settings.avo.rays == "straight")
-        found = out / fields_name(settings)
-        ledger.make(
-            "products",
-            list(wanted),
-            (code(), gathers, common, fields, list(wanted.values()), recipe),
-            lambda: write_products(
-                executor, cube, store.open_store(found, found.stem), wanted, recipe, progress
-            ),
-        )
-
-
 def run_ingest(settings: Settings, path: Path, progress: Progress) -> None:
     """As a folder's `gathers.zarr`, the store is the first step of a later run there."""
     places.reach(path)
@@ -240,7 +138,7 @@ def open_input(settings: Settings, out: Path, progress: Progress) -> Catalogue |
     """Also fails now for what would fail after the heavy work."""
     places.reach(out)
     stored = _stored_gathers(settings.input)
-    names = _output_names(settings) + [GATHERS] * (stored is None)
+    names = output_names(settings) + [GATHERS] * (stored is None)
     _check_files(settings, [out / name for name in names])
     if stored is None:
         return Catalogue(settings.input, progress)

@@ -104,7 +104,8 @@ def test_the_default_scan_and_a_widened_one():
     [
         "1 2 30\n4 5 60\n",
         "\ufeffX,Y,Z\r\n1,2,30\r\n\r\n4, 5, 60,\r\n",
-        '# top\n"1";"2";"-30"\n4\t5\t-6e1 ! edge\n7 8 -999.25\n7 9 1e30\n7 7 nan',
+        "# top\n1 2 -30\n4  5 -6e1 ! edge\n7 8 -999.25\n7 9 1e30\n7 7 nan",
+        'Depth (m);Note;Easting;Northing\n30,0;good;"1";2\n;;;\n60,0;poor;4;5\n',
     ],
 )
 def test_horizon_files(text, tmp_path):

@@ -135,3 +135,15 @@ def test_sloping_sea_floor_is_followed_from_one_start_for_the_whole_line():
     )
     error = np.abs(dsva.estimate_velocity(gathers).v_rms.values[0] / v_rms - 1)
     assert error[(time > floor + 0.1) & (time < 2.7)].mean() < 0.004
+
+
+def test_early_stages_on_a_subset_end_where_all_the_gathers_do(finished, tmp_path, monkeypatch):
+    """Chunks are so small, and the subset so thin, that some chunks hold none of it."""
+    monkeypatch.setattr("dsva.methods.dsva.solve._EACH_NODE", 1)
+    monkeypatch.setattr("dsva.methods.dsva.solve._FEWEST", 200)
+    monkeypatch.setattr("dsva.cluster.sizing.chunk_bytes", lambda *_: 1e5)
+    found = dsva.run(finished / "gathers.zarr", tmp_path).v_rms
+    stages = json.loads((tmp_path / "summary.json").read_text())["methods"][0]["stages"]
+    assert stages[0]["share"] < 0.5 < stages[-1]["share"] == 1
+    change = found / xr.open_zarr(finished / "velocity.zarr").v_rms - 1
+    assert abs(change.sel(time=slice(0.4, 1.8))).mean() < 0.001

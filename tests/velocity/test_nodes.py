@@ -1,3 +1,5 @@
+from functools import partial
+
 import numpy as np
 import pytest
 from scipy.integrate import cumulative_trapezoid
@@ -7,6 +9,7 @@ from dsva.velocity import depth
 from dsva.velocity.dix import constrained_dix
 from dsva.velocity.functions import Function, Functions
 from dsva.velocity.nodes import NodeGrid, NodeModel, TimeNodes
+from dsva.velocity.prior import _surprise
 from tests import twins
 from tests.surveys import true_rms
 
@@ -86,3 +89,9 @@ def test_depth_and_time_invert_each_other():
     )
     np.testing.assert_allclose(depth.time_from_interval(z, v_interval), time, atol=1e-5)
     np.testing.assert_allclose(depth.time_from_rms(z, true_rms(time)), time, atol=1e-4)
+
+
+def test_the_likelihood_of_a_stiffness_has_its_gradient():
+    log_k, curvature, pulls = np.random.default_rng(0).uniform(1, 5, (3, 50))
+    surprise = partial(_surprise, log_k, curvature**3, pulls**4)
+    twins.assert_second_order(surprise, np.array([-3, 0.2, 1]), np.ones(3), [0.02, 0.01, 0.005])

@@ -5,7 +5,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from dsva.formats.picks.raw import Malformed, RawFile, number, read_label
+from dsva.formats.columns import Malformed, number
+from dsva.formats.picks.raw import RawFile, read_label
 from dsva.velocity.rms_kernel import Doubles
 
 _COMMENT = ("#", "*", "!")

@@ -14,9 +14,10 @@ from numpy.typing import NDArray
 
 from dsva import limits
 from dsva.formats import store, words
+from dsva.formats.columns import Malformed, number
 from dsva.formats.headers import scan_headers
 from dsva.formats.layout import TEXT, probe
-from dsva.formats.picks.raw import Malformed, RawFile, number, read_label
+from dsva.formats.picks.raw import RawFile, read_label
 from dsva.formats.settings import InputSettings, RawGrid, VelocityFile
 from dsva.progress import Progress
 from dsva.velocity.nodes import lattice

@@ -3,15 +3,10 @@
 import re
 from dataclasses import dataclass, field
 
+from dsva.formats.columns import Malformed
 from dsva.velocity.rms_kernel import Doubles
 
-NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eEdD][-+]?\d+)?"
-
 _LABEL = re.compile(r"(v_rms|v_interval) in (m/s|ft/s) against (time|depth) in (s|ms|m|ft)\b")
-
-
-class Malformed(ValueError):
-    """What is wrong with a velocity file. The caller adds the file's name."""
 
 
 @dataclass
@@ -35,10 +30,3 @@ def read_label(text: str) -> dict[str, str]:
     found = _LABEL.search(text.replace("v_vertical in", "v_interval in"))
     keys = "quantity", "units", "domain", "axis_units"
     return dict(zip(keys, found.groups(), strict=True)) if found else {}
-
-
-def number(word: str, line: int) -> float:
-    plain = word.replace(",", ".")
-    if not re.fullmatch(NUMBER, plain):
-        raise Malformed(f"line {line}: {word[:20]!r} is not a number")
-    return float(plain.lower().replace("d", "e"))

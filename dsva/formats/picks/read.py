@@ -5,8 +5,9 @@ import numpy as np
 from dsva import limits
 from dsva.errors import InputError
 from dsva.formats import store
+from dsva.formats.columns import Malformed
 from dsva.formats.picks import cards, grids, table
-from dsva.formats.picks.raw import Malformed, RawFile
+from dsva.formats.picks.raw import RawFile
 from dsva.formats.settings import VelocityFile
 from dsva.formats.text import looks_binary, read_text
 from dsva.places import is_url

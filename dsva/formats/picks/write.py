@@ -8,9 +8,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dsva.errors import InputError
+from dsva.formats.columns import Malformed
 from dsva.formats.outputs import replacing
 from dsva.formats.picks import cards
-from dsva.formats.picks.raw import Malformed, label
+from dsva.formats.picks.raw import label
 from dsva.formats.segy_writer import new_headers, new_segy
 from dsva.survey.axes import TimeAxis
 from dsva.survey.units import Length
