@@ -9,7 +9,7 @@ from typing import Any
 from dsva import places
 from dsva.checkpoints import code, fingerprint
 from dsva.cluster.executor import Executor
-from dsva.config.settings import Settings
+from dsva.config.settings import IN_DEPTH, Settings
 from dsva.errors import InputError
 from dsva.formats import store
 from dsva.formats.catalogue import Catalogue
@@ -67,7 +67,9 @@ def run(settings: Settings, out: Path, progress: Progress) -> None:
         counts = {key: recorded[key] for key in ("traces_read", "traces_rejected", "rejected")}
         used = {"chunks": sum(executor.chunks.values()), "workers": executor.workers_used}
         summary: dict[str, Any] = counts | {
-            "verdict": verdict(analysis.findings["quality"], progress.warnings),
+            "verdict": verdict(
+                analysis.findings["quality"], progress.warnings, settings.methods[-1] in IN_DEPTH
+            ),
             "traces_stored": int(cube.survey.fold.sum()),
             "datum": recorded.get("datum"),
             "warnings": progress.warnings,

@@ -12,7 +12,7 @@ _FLAGGED = (0.1, 0.4)
 _SLACK = 0.9
 
 
-def verdict(quality: dict[str, Any], warnings: list[str]) -> dict[str, str]:
+def verdict(quality: dict[str, Any], warnings: list[str], in_depth: bool) -> dict[str, str]:
     """Its `level` is `good`, `check` or `poor`."""
     before, after, deviation = (
         quality.get(k, 0) for k in ("flatness_before", "flatness", "deviation")
@@ -23,6 +23,9 @@ def verdict(quality: dict[str, Any], warnings: list[str]) -> dict[str, str]:
         (sum(deviation > limit for limit in _DEVIATION), "The data hold the velocity loosely."),
     ]
     conflict, held, doubtful = (quality.get(k, 0) for k in ("conflict", "on_bound", "doubtful"))
+    if in_depth:  # over dips and anomalies, the right model flattens nothing in time
+        faults = [(1, "Judge the depth model by its image gathers; the figures here are in time.")]
+        conflict = doubtful = 0
     faults += [
         (int(conflict > _FLAGGED[0]), f"{conflict:.0%} of the field meets conflicting moveout."),
         (sum(held > limit for limit in _FLAGGED), f"{held:.0%} of the field sits on a bound."),

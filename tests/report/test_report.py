@@ -7,6 +7,7 @@ import pytest
 import dsva
 from dsva.report.maps import thinned
 from dsva.report.plots import Axis
+from dsva.report.verdict import verdict
 from tests.browser import needs_chromium, new_page
 
 MARKUP = "<img src=x onerror=alert(1)><b id=leak>"
@@ -84,3 +85,9 @@ def test_ticks_are_distinct_and_inside_their_axis(ends):
     marks = Axis("", *ends).marks(6)
     assert 2 <= len({*marks.values()}) == len(marks) <= 7
     assert all(min(ends) - 1e-9 <= at <= max(ends) + 1e-9 for at in marks)
+
+
+def test_a_model_in_depth_is_not_condemned_for_its_moveout_in_time():
+    quality = {"flatness_before": 0.3, "flatness": 0.1, "deviation": 4}
+    assert verdict(quality, [], in_depth=False)["level"] == "poor"
+    assert verdict(quality, [], in_depth=True)["level"] == "check"
