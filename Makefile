@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: setup demo test lint bench
+.PHONY: setup demo test test-all lint bench
 
 setup: .venv/installed
 
@@ -16,6 +16,9 @@ demo: setup
 
 test: setup
 	$(BIN)/pytest --numprocesses 2 --dist worksteal
+
+test-all: setup
+	$(BIN)/pytest --numprocesses 2 --dist worksteal --all
 
 bench: setup
 	$(BIN)/python benchmarks/peers.py

@@ -1,6 +1,7 @@
 import gc
 import hashlib
 import os
+from collections import Counter
 from pathlib import Path
 
 import pytest
@@ -24,6 +25,19 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
+
+
+def pytest_addoption(parser):
+    parser.addoption("--all", action="store_true", help="also run the tests marked slow")
+
+
+def pytest_collection_modifyitems(config, items):
+    cases = Counter()
+    for item in items:
+        if (slow := item.get_closest_marker("slow")) and not config.getoption("--all"):
+            cases[item.function] += 1
+            if cases[item.function] > slow.kwargs.get("quick", 0):
+                item.add_marker(pytest.mark.skip(reason="slow: make test-all runs it"))
 
 
 @pytest.fixture(scope="session")

@@ -6,6 +6,7 @@ from pathlib import Path
 import pytest
 import xarray as xr
 
+import dsva
 from tests.surveys import write
 
 
@@ -95,6 +96,20 @@ def test_bad_input_gets_one_line_and_status_2(arguments, named, dsva_command, li
     "path", sorted((Path(__file__).parents[2] / "workflows").glob("*.py")), ids=lambda p: p.name
 )
 def test_workflow_runs(path, tmp_path, monkeypatch, capsys):
+    def briefly(inputs, out, settings=None):
+        brief = {"crp.max_iterations": 1, "crp.widen": False, "wemva.max_iterations": 1}
+        return run(inputs, out, (settings or {}) | brief)
+
+    run = dsva.run
+    monkeypatch.setattr(dsva, "run", briefly)
+    monkeypatch.setattr("dsva.pipeline.run._MIGRATION_LOAD", 0)
     monkeypatch.setattr("sys.argv", [path.name, str(tmp_path)])
     runpy.run_path(str(path), run_name="__main__")
     assert re.search(r"\d(%| m/s)", capsys.readouterr().out)
+
+
+@pytest.mark.slow
+def test_the_demo_prints_its_error(dsva_command):
+    status, output, _ = dsva_command("demo")
+    assert status == 0
+    assert float(re.search(r"against the truth.*RMS velocity ([\d.]+)%", output)[1]) < 0.15

@@ -34,7 +34,8 @@ def test_chunks_and_workers_do_not_change_the_result(finished, tmp_path):
     assert "misfit_and_gradient" in (tmp_path / "performance.html").read_text()
 
 
-@pytest.mark.parametrize("count", [1, 2])
+@pytest.mark.parametrize("count", [2, 1])
+@pytest.mark.slow(quick=1)
 def test_killed_worker_is_replaced(count, finished, tmp_path, record_property):
     arguments = (
         "run",
@@ -67,6 +68,7 @@ def test_task_that_kills_every_worker_ends_with_advice(monkeypatch):
         executor.gather([executor.submit(os._exit, 1)])
 
 
+@pytest.mark.slow
 def test_running_cluster_is_used_and_left_running(finished, tmp_path, dsva_command):
     file, loopback = tmp_path / "scheduler.json", ["--host", "127.0.0.1"]
     options = [*loopback, "--dashboard-address", "127.0.0.1:0", "--scheduler-file", file]
@@ -121,6 +123,7 @@ def test_script_without_a_main_guard_runs_once(finished, tmp_path):
     assert (done.returncode, done.stdout, done.stderr) == (0, "once\n", "")
 
 
+@pytest.mark.slow
 def test_install_where_nothing_can_be_cached_runs(finished, tmp_path):
     """A file stands where each cache folder would be, which stops root as well."""
     skipped = shutil.ignore_patterns("__pycache__")

@@ -164,6 +164,7 @@ def test_cancelled_worker_job_is_replaced(job, finished, record_property):
     until(lambda: not jobs(), 30, 0.2)
 
 
+@pytest.mark.slow
 def test_allocation_resumes_after_its_job_is_cancelled(job, finished, dsva_command):
     settings, out = job(kind="allocation")
     assert "not within a Slurm job" in dsva_command("run", settings)[2]
@@ -178,6 +179,7 @@ def test_allocation_resumes_after_its_job_is_cancelled(job, finished, dsva_comma
     assert_same_results(out, finished)
 
 
+@pytest.mark.slow
 def test_script_in_deploy_runs_on_one_node(job, finished, monkeypatch):
     settings, out = job()
     monkeypatch.setenv("PATH", str(Path(sys.executable).parent), prepend=os.pathsep)

@@ -210,6 +210,7 @@ def test_clean_file_gives_the_truth(clean):
 
 
 @pytest.mark.parametrize("name", CASES)
+@pytest.mark.slow(quick=4)
 def test_velocities_are_the_same(name, line, clean, tmp_path, record_property):
     alter, options, settings, warning = CASES[name]
     survey = alter(line)
@@ -234,6 +235,7 @@ def test_files_of_different_layouts_share_bins(line, clean, tmp_path):
 
 
 @pytest.mark.parametrize("turn", [0, 27, -40])
+@pytest.mark.slow(quick=1)
 def test_fitted_and_given_grids_give_what_the_bin_words_do(turn, tmp_path):
     survey = make_survey(4, 5, turn=turn)
     expected = dsva.run(write(tmp_path / "a.sgy", survey), tmp_path / "a")

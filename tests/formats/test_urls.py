@@ -57,6 +57,7 @@ def test_run_lives_in_a_bucket(s3, finished, dsva_command, tmp_path):
     assert (tmp_path / "a.sgy").stat().st_size == s3.size("surveys/b.sgy") == size
 
 
+@pytest.mark.slow
 def test_half_written_store_is_refused_and_then_made_again(s3, finished, monkeypatch):
     url, gathers = "s3://surveys/half", finished / "gathers.zarr"
     quick = {"dsva.stages": [{}], "dsva.max_iterations": 1}

@@ -45,9 +45,13 @@ def test_kernel_matches_its_twin(pairs, seed, step, size):
     np.testing.assert_allclose(gradient / 0.004**2, by_sloth, atol=2e-4 * np.abs(by_sloth).max())
 
 
-def test_kernels_match_their_twins_without_wide_vectors(tmp_path):
+def test_kernels_match_their_twins_without_wide_vectors(request):
     plain = {"NUMBA_CPU_NAME": "generic", "NUMBA_CPU_FEATURES": ""}
-    files = [f"{__file__}::test_kernel_matches_its_twin", Path(__file__).parents[1] / "signal"]
+    files = [
+        f"{__file__}::test_kernel_matches_its_twin",
+        Path(__file__).parents[1] / "signal" / "test_moveout.py",
+    ]
+    files += [files[1].parent] * request.config.getoption("--all")
     command = [sys.executable, "-m", "pytest", "-q", "-p", "no:cacheprovider", *files]
     done = subprocess.run(command, env=os.environ | plain, capture_output=True, text=True)
     assert done.returncode == 0, done.stdout

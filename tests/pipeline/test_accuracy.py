@@ -19,6 +19,7 @@ ONE_CHUNK = {"cluster.chunk_megabytes": 500}
     [{}, {"signal_to_noise": 0.5}, DEMO.model_dump()],
     ids=["S/N 4", "S/N 0.5", "3-D lens"],
 )
+@pytest.mark.slow(quick=1)
 def test_synthetics_from_the_default_start_and_from_25_per_cent_off(survey, tmp_path):
     truth = dsva.synthesize(tmp_path / "a.sgy", survey | {"seed": 7})
     gathers = dsva.ingest(tmp_path / "a.sgy", tmp_path / "g.zarr", ONE_CHUNK)
@@ -41,6 +42,7 @@ def test_synthetics_from_the_default_start_and_from_25_per_cent_off(survey, tmp_
         ({}, {"dsva.stages": [{"low_pass": 15, "pairs": 2}, {"pairs": "all"}]}, 0.15),
     ],
 )
+@pytest.mark.slow(quick=1)
 def test_other_physics_bands_and_objectives(survey, settings, most, tmp_path):
     truth = dsva.synthesize(tmp_path / "a.sgy", survey | {"crosslines": 24})
     result = dsva.run(tmp_path / "a.sgy", tmp_path, settings)
@@ -69,6 +71,7 @@ def test_noise_alone_is_called_doubtful(finished):
     assert "hardly more coherent than noise" in dsva.estimate_velocity(gathers).warnings[0]
 
 
+@pytest.mark.slow
 def test_field_gathers_are_as_flat_as_with_madagascars_picks(public_data, tmp_path):
     coherence = runpy.run_path(str(public_data.parent / "tools" / "coherence.py"))["coherence"]
     windows = {
@@ -94,6 +97,7 @@ def test_field_gathers_are_as_flat_as_with_madagascars_picks(public_data, tmp_pa
     assert np.mean(ratios) >= 1
 
 
+@pytest.mark.slow
 def test_raw_land_line_stacks_to_continuous_reflectors(public_data, tmp_path):
     path = public_data / "field" / "east-texas-line.sgy"
     result = dsva.run(path, tmp_path, {"conditioning.band": [15, 60]})
@@ -105,6 +109,7 @@ def test_raw_land_line_stacks_to_continuous_reflectors(public_data, tmp_path):
 
 
 @pytest.mark.parametrize("name", ["gulf-nmo-applied.su", "ogs-depth-gather.su"])
+@pytest.mark.slow
 def test_gathers_that_are_already_flat_are_refused(name, public_data, tmp_path):
     with pytest.raises(dsva.InputError, match="no moveout"):
         dsva.run(public_data / "field" / name, tmp_path)

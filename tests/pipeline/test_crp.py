@@ -132,6 +132,7 @@ def test_peg_legs_and_a_false_pick_need_the_filters_off(filters, marine, tmp_pat
 
 
 @pytest.mark.parametrize("below", ["depth", "file"])
+@pytest.mark.slow
 def test_a_scan_below_a_horizon_changes_only_what_is_below(below, marine, tmp_path):
     start = [*marine[1]["start.v_depth"][:-1], [562, 2250]]
     wanted = {"below": 560 if below == "depth" else horizons(tmp_path, [560])[0]}
@@ -170,6 +171,7 @@ def test_the_horizon_picker_and_dix_between_horizons(marine, tmp_path):
     ],
     ids=["dix", "after dsva", "after wemva"],
 )
+@pytest.mark.slow(quick=1)
 def test_other_routes(settings, line, tmp_path):
     dsva.run(line, tmp_path, CRP | settings)
     assert left(tmp_path) < 0.25
@@ -191,6 +193,7 @@ def test_a_stopped_run_resumes_after_its_last_scan(line, tmp_path, monkeypatch):
     assert (len(calls), len(record(tmp_path)["iterations"])) == (4, 3)
 
 
+@pytest.mark.slow
 def test_a_3d_survey_shot_askew_on_two_workers(tmp_path):
     def earth(y, x, z):
         return 2000 + 0.4 * z + 0.15 * y + 0 * x

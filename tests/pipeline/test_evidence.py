@@ -40,6 +40,7 @@ def line(tmp_path_factory):
 
 
 @pytest.mark.parametrize("times", [slice(0, None), slice(330, 540)], ids=["whole", "window"])
+@pytest.mark.slow(quick=1)
 def test_a_patch_of_noise_tops_the_list(times, line, tmp_path):
     assert summary(line)["verdict"]["level"] == "good"
     gathers = xr.open_zarr(line / "gathers.zarr").load()
@@ -72,6 +73,7 @@ def test_flags_mark_bounds_and_conflicts(tmp_path):
 
 
 @pytest.mark.parametrize(("method", "weight"), [("dsva", 100), ("dsva", 1), ("surface", 100)])
+@pytest.mark.slow(quick=1)
 def test_picks_pull_the_result_by_their_weight(method, weight, line, tmp_path):
     plain = xr.open_zarr(line / "velocity.zarr").v_rms[0]
     own = plain.sel(crossline=15, time=slice(1.0, 2.2, 25))

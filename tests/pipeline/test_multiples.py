@@ -35,6 +35,7 @@ def findings(folder):
         ({"multiples": 2, "seed": 22}, {"start.v_rms": [[0, 1450], [3.5, 2300]]}, 1),
     ],
 )
+@pytest.mark.slow(quick=1)
 def test_slower_multiples_do_not_capture_the_result(survey, settings, most, tmp_path):
     truth = dsva.synthesize(tmp_path / "a.sgy", SLOWER | survey)
     result = dsva.run(tmp_path / "a.sgy", tmp_path, settings)
@@ -103,6 +104,7 @@ def test_chunks_that_stream_are_filtered_once_and_alike(tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize("floor", [None, 0.5])
+@pytest.mark.slow
 def test_water_layer_train_over_a_well_log(floor, public_data):
     log = public_data / "models" / "viking-well4.txt"
 
@@ -134,6 +136,7 @@ def test_multiples_under_a_sloping_sea_floor():
     assert error[(time > floor + 0.1) & (time < 2.5)].mean() < 0.005
 
 
+@pytest.mark.slow
 def test_viking_gather_follows_the_published_picks_and_says_where_it_cannot(public_data, tmp_path):
     path = public_data / "field" / "viking-gather.sgy"
     found = dsva.run(path, tmp_path).v_rms.squeeze().sel(time=slice(0.8, 2.1))
@@ -142,6 +145,7 @@ def test_viking_gather_follows_the_published_picks_and_says_where_it_cannot(publ
     assert max(place["time"][0] for place in findings(tmp_path)["remaining"]) > 2.1
 
 
+@pytest.mark.slow
 def test_gulf_gather_loses_its_multiples_and_keeps_flat_primaries(public_data, tmp_path):
     given = {"units": "feet", "moveout_applied": public_data / "picks" / "gulf-feet.par"}
     settings = {"input": given, "products": ["gathers", "primaries"]}

@@ -71,6 +71,7 @@ def test_driver_killed_in_every_step_ends_as_if_undisturbed(
 
 
 @pytest.mark.parametrize("damage", [False, True])
+@pytest.mark.slow(quick=1)
 def test_descent_goes_on_from_its_last_evaluation(damage, finished, tmp_path, sums, monkeypatch):
     dsva.run(finished / "survey.sgy", tmp_path / "whole")
     whole, real = len(sums), chunks.sum_share
@@ -129,6 +130,7 @@ def test_only_what_changed_is_done_again(finished, tmp_path, sums):
 @pytest.mark.parametrize(
     ("number", "send"), [(signal.SIGTERM, os.kill), (signal.SIGINT, os.killpg)]
 )
+@pytest.mark.slow(quick=1)
 def test_signal_stops_the_run_and_its_workers(number, send, finished, tmp_path, dsva_command):
     arguments = "run", finished / "survey.sgy", "--out", tmp_path
     endless = "--set=cluster.workers=1", f"--set=dsva.stages={[{}] * 2000}"

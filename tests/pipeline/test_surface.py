@@ -41,6 +41,7 @@ def error_of(result, expected):
     ],
     ids=["irregular 3-D at S/N 0.5", "slow multiples", "surface multiples"],
 )
+@pytest.mark.slow(quick=1)
 def test_synthetics(survey, tmp_path):
     truth, gathers = made(tmp_path, survey | {"seed": 7})
     errors = mean_errors(dsva.estimate_velocity(gathers, SURFACE), truth, 0.5, 3.1)
@@ -48,11 +49,13 @@ def test_synthetics(survey, tmp_path):
     assert errors["v_interval"] <= 2.5
 
 
+@pytest.mark.slow
 def test_quick_form_keeps_the_default_method_off_the_multiples(tmp_path):
     truth, gathers = made(tmp_path, {"crosslines": 30, "multiples": 1, "multiple_slowdown": 0.14})
     assert mean_errors(dsva.estimate_velocity(gathers), truth, 0.5, 3.1)["v_rms"] < 0.3
 
 
+@pytest.mark.slow
 def test_field_gathers_are_as_flat_as_with_madagascars_picks(public_data, tmp_path):
     coherence = runpy.run_path(str(public_data.parent / "tools" / "coherence.py"))["coherence"]
     names = "land-cdp700.su", "texas-offshore.sgy", "louisiana-offshore.sgy"
@@ -68,6 +71,7 @@ def test_field_gathers_are_as_flat_as_with_madagascars_picks(public_data, tmp_pa
         assert ours >= 0.97 * theirs
 
 
+@pytest.mark.slow
 def test_twenty_constant_starts_end_on_one_surface(tmp_path):
     survey = {"crosslines": 8, "fold": 24, "signal_to_noise": 1, "multiples": 0.7, "duration": 2.5}
     gathers, settings = made(tmp_path, survey)[1], SURFACE | {"bounds": {"min": 1400, "max": 6000}}
@@ -119,6 +123,7 @@ def test_ab_semblance_picks_events_whose_polarity_reverses():
 
 
 @pytest.mark.parametrize("put_in", [0.08, -0.08, "both"])
+@pytest.mark.slow
 def test_residual_moveout_put_into_a_depth_gather_is_recovered(put_in, public_data, tmp_path):
     """Beside the gather's own, which is not zero. Reflections lie from 2,500 to 4,000 m."""
     gathers = dsva.ingest(public_data / "field" / "ogs-depth-gather.su", tmp_path / "g.zarr").load()
@@ -157,6 +162,7 @@ def test_residual_moveout_after_nmo_is_picked_stored_and_removed(finished, dsva_
     assert "no velocities" in dsva_command("export", "results", "--out=v.par")[2]
 
 
+@pytest.mark.slow
 def test_cube_is_stored_by_supergather_and_peaks_at_the_truth(finished, tmp_path):
     settings = {"methods": ["surface", "dsva"], "surface.store": True}
     settings |= {

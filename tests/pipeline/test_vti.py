@@ -32,6 +32,7 @@ def test_isotropic_layers_have_effective_eta_and_no_interval_eta():
     assert found.eta.sel(time=2.2).mean() > 0.7 * truth.eta.sel(time=2.2) > 0.01
 
 
+@pytest.mark.slow
 def test_a_marmousi_column(public_data):
     v, eta, last = marmousi(public_data / "models", 400)
     gathers, truth = record(v, eta, last, count=3, delta=0)
@@ -139,6 +140,7 @@ def test_a_second_run_keeps_everything(run):
     assert "vti-picks.csv" in json.loads((folder / "summary.json").read_text())["kept"]
 
 
+@pytest.mark.slow
 def test_a_3d_field_follows_lateral_change_however_the_survey_is_cut(tmp_path):
     shape = {"inlines": 4, "crosslines": 6, "bin_size": 200, "irregular": True, "duration": 2}
     earth = {"arrivals": "ray", "eta": 0.3, "delta": 0.1, "max_offset": 4400, "signal_to_noise": 2}

@@ -138,6 +138,7 @@ def test_a_stopped_descent_resumes_where_it_was(line, tmp_path, monkeypatch):
     ],
     ids=str,
 )
+@pytest.mark.slow(quick=1)
 def test_other_routes_improve_the_start_too(settings, line, tmp_path):
     dsva.run(line, tmp_path, WEMVA | BRIEF | settings)
     assert left(tmp_path) < 0.5
@@ -189,6 +190,7 @@ def small_3d():
     return write
 
 
+@pytest.mark.slow
 def test_a_3d_result_depends_on_neither_the_numbering_nor_the_workers(small_3d, tmp_path):
     stages = [{"max_frequency": 13, "spacing": [1500, 1500], "damping": 0.3}]
     stage = {"max_iterations": 3, "stages": stages}
