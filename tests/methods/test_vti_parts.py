@@ -196,7 +196,6 @@ def test_correction_mute_and_angles_follow_the_bent_curve():
 @pytest.mark.parametrize(
     ("law", "gate", "end"), [(name, 0.02, 12) for name in LAWS] + [("ursin-stovas", 0.08, 11)]
 )
-@pytest.mark.slow(quick=2)
 def test_search_matches_its_twin(measure, law, gate, end):
     gathers = twins.smooth_gathers(fold=(12,))
     time, settings = gathers.time, VtiSettings(measure=measure, law=law)

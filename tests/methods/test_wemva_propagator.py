@@ -90,7 +90,7 @@ def test_sharp_contrasts_do_not_make_a_wavefield_grow():
 
 
 @pytest.mark.parametrize("name", impulses.CASES)
-@pytest.mark.slow(quick=2)
+@pytest.mark.slow(quick=4)
 def test_impulse_responses_follow_the_traveltimes(name):
     case = impulses.CASES[name]
     error = impulses.error(*case)
