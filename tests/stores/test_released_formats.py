@@ -27,3 +27,15 @@ def test_stores_of_every_version_open_whole(version, tmp_path):
         tmp_path / "gathers.zarr", tmp_path, {"start.file": tmp_path / "velocity.zarr"}
     )
     np.testing.assert_allclose(rerun.v_rms.sel(time=0.54), true_rms(0.54), rtol=0.02)
+
+
+@pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
+def test_a_whole_run_of_every_version_gives_its_report(version, tmp_path, dsva_command):
+    shutil.unpack_archive(Path(__file__).with_name(f"version-{version}-run.zip"), tmp_path)
+    depth = open_store(tmp_path / "depth.zarr", "depth").load()
+    assert float(depth.v_interval.mean()) == pytest.approx(1879.48)
+    deviation = open_store(tmp_path / "velocity.zarr", "velocity").v_rms_std
+    assert float(deviation.mean()) == pytest.approx(5.705, abs=0.001)
+    assert dsva_command("report", tmp_path)[0] == 0
+    assert "Skeleton" in (tmp_path / "report.html").read_text()
+    assert dsva_command("export", tmp_path, "--what", "offset-gathers", "--out", "a.sgy")[0] == 0
