@@ -173,8 +173,8 @@ def test_joint_gradient_is_exact_from_nodes_to_traces(name, part):
         value, gradient = differential.misfit_and_gradient(chunk, replace(model, **{part: nodes}))
         return value, np.dsplit(gradient, 2)[part == "eta_interval"]
 
-    direction = size * np.random.default_rng(0).uniform(0.2, 1, GRID.shape)
-    twins.assert_second_order(function, getattr(model, part), direction, [8, 4, 2])
+    direction = size * np.random.default_rng(0).uniform(-1, 1, GRID.shape)
+    twins.assert_second_order(function, getattr(model, part), direction, [32, 16, 8])
 
 
 def test_correction_mute_and_angles_follow_the_bent_curve():
