@@ -1,0 +1,1 @@
+"""Random earths with known velocities, to fit and to judge the defaults on."""
