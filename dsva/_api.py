@@ -70,7 +70,8 @@ def estimate_velocity(gathers: xr.Dataset, settings: _Given = None) -> xr.Datase
     """`v_rms` and `v_interval` in m/s at every bin and time of `gathers`, in memory.
 
     `gathers` needs `amplitude(inline, crossline, slot, time)` and `offset(inline, crossline,
-    slot)` in m, which is NaN in empty slots.
+    slot)` in m, which is NaN in empty slots. The result's attributes hold the `warnings` and the
+    `verdict`.
     """
     resolved, cube, progress = build(Settings, None, _pairs(settings)), Cube(gathers), Progress()
     survey, applied = cube.survey, applied_velocity(cube.survey, resolved, progress)
@@ -80,7 +81,9 @@ def estimate_velocity(gathers: xr.Dataset, settings: _Given = None) -> xr.Datase
     fields = analysis.fields.sample(survey.inline, survey.crossline, survey.time)
     return store.dataset(
         resolved.surface.residual == "depth", **velocity_store.maps(cube), **analysis.maps, **fields
-    ).assign_attrs(warnings=progress.warnings)
+    ).assign_attrs(
+        warnings=progress.warnings, verdict=analysis.verdict(resolved, progress.warnings)
+    )
 
 
 def nmo(gathers: xr.Dataset, velocity: xr.Dataset, *, stretch: float = 1.5) -> xr.Dataset:

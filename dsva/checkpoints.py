@@ -48,10 +48,11 @@ def fingerprint(*inputs: Any) -> str:
 
 @cache
 def code(*packages: str) -> str:
-    """A fingerprint of the source of these packages of dsva, or of all. What other code computed
-    may have been wrong."""
+    """A fingerprint of the source and weights of these packages of dsva, or of all. What other
+    code computed may have been wrong."""
     root = Path(__file__).parent
-    files = sorted(file for name in packages or [""] for file in (root / name).rglob("*.py"))
+    found = (file for name in packages or [""] for file in (root / name).rglob("*"))
+    files = sorted(file for file in found if file.suffix in (".py", ".npz"))
     return hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()
 
 

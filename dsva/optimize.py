@@ -15,6 +15,7 @@ from scipy import optimize
 
 Array = NDArray[np.float64]
 Objective = Callable[[Array], tuple[float, Array]]
+_STALL = "stalled: it found no way down from a start that is far from a minimum"
 
 # A model that passes a bound by this much pays one half, as for one standard deviation.
 _SPRING = 0.005
@@ -22,6 +23,9 @@ _SPRING = 0.005
 _PATIENCE = 2
 # Steepest descent gives up on steps shorter than this share of its first.
 _SHORTEST = 0.003
+# A descent has stalled if it ends with this many times the tolerance, at least this much, and more
+# than it gained, still to gain. A start that is one standard deviation off has a half.
+_STALLED = (100, 5.0)
 
 
 class Preconditioner(Protocol):
@@ -109,7 +113,14 @@ def minimise(
             callback=record,
             options={"maxiter": max_iterations, "ftol": 0, "gtol": 1e-9, "maxcor": 20, "maxls": 10},
         )
+        # The curvature is about one, so a step down the gradient would gain half its square.
+        step = np.clip(-result.jac, box.lb - result.x, box.ub - result.x) if box else -result.jac
+        gained = outcome.history[0] - outcome.history[-1]
         outcome.converged, outcome.reason = _verdict(result, idle, tolerance, max_iterations)
+        if outcome.converged and step @ step / 2 > max(
+            _STALLED[0] * tolerance, _STALLED[1], gained
+        ):
+            outcome.converged, outcome.reason = False, _STALL
         return result.x.reshape(origin.shape)
 
     def mixed(variables: Array) -> tuple[float, Array]:
@@ -159,6 +170,8 @@ def steepest_descent(
             on_iteration(value)
     done = optimize.OptimizeResult(status=1, nit=len(outcome.history) - 1)
     outcome.converged, outcome.reason = _verdict(done, idle, tolerance, max_iterations)
+    if len(outcome.history) == 1 and slope.ravel() @ slope.ravel() / 2 > _STALLED[1]:
+        outcome.converged, outcome.reason = False, _STALL
     return outcome
 
 

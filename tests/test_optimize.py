@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy.optimize import lsq_linear
 
-from dsva.optimize import minimise
+from dsva.optimize import minimise, steepest_descent
 
 RANDOM = np.random.default_rng(0)
 MATRIX = 30 * np.tril(np.ones((12, 12)))
@@ -48,3 +48,24 @@ def test_says_when_it_ran_out_of_iterations():
 def test_nan_is_never_success():
     with pytest.raises(FloatingPointError):
         minimise(lambda model: (np.nan, model), np.zeros(12), WIDE, Inverse(MATRIX), 1e-9, 5)
+
+
+@pytest.mark.parametrize("method", [minimise, steepest_descent])
+def test_no_step_from_a_poor_start_is_a_stall_and_from_the_answer_is_not(method):
+    def uphill(model):
+        value, gradient = squares(model)
+        return value, -gradient
+
+    outcome = method(uphill, np.zeros(12), WIDE, Inverse(MATRIX), 1e-3, 50)
+    assert not outcome.converged
+    assert outcome.reason.startswith("stalled")
+    assert method(squares, np.linalg.solve(MATRIX, DATA), WIDE, Inverse(MATRIX), 1e-3, 50).converged
+
+
+def test_a_start_of_astronomical_cost_is_solved_or_owned_up_to():
+    def steep(model):
+        value, gradient = squares(model)
+        return 1e14 * value, 1e14 * gradient
+
+    outcome = minimise(steep, np.zeros(12), WIDE, Inverse(1e7 * MATRIX), 0.01, 50)
+    assert outcome.converged == (outcome.history[-1] < 1e-6 * outcome.history[0])

@@ -65,6 +65,8 @@ def record(seed: int, rough: bool = False) -> Record:
     if earth.marine:
         traces += _direct_wave(make, surface)
         traits += ["hard floor"] * bool(layers.velocity[1] > 1800)
+    elif surface.reflection < 0.3:
+        traits.append("land with weak surface multiples")
     if random.random() < 0.35:
         traces += make.diffractions(random.integers(5, 50), level * between(random, 0.3, 1.2))
         traits.append("diffractions")

@@ -36,6 +36,8 @@ VARIABLES: dict[str, tuple[tuple[str, ...], str, str, str]] = {
     "v_rms": ((*_BIN, "time"), "float32", "m/s", "RMS velocity"),
     "v_interval": ((*_BIN, "time"), "float32", "m/s", "interval velocity"),
     "v_rms_std": ((*_BIN, "time"), "float32", "m/s", "standard deviation of RMS velocity"),
+    "v_rms_low": ((*_BIN, "time"), "float32", "m/s", "slowest trend that could be primaries"),
+    "v_rms_high": ((*_BIN, "time"), "float32", "m/s", "fastest trend that could be primaries"),
     "on_bound": ((*_BIN, "time"), "uint8", "1", "1 where interval velocity sits on a bound"),
     "conflict": ((*_BIN, "time"), "uint8", "1", "1 where events with other moveout compete"),
     "max_offset": (_BIN, "float32", "m", "largest offset of the gather"),

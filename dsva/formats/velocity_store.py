@@ -39,6 +39,9 @@ class Fields:
     """As a share."""
     on_bound: OnGrid | None = None
     conflict: OnGrid | None = None
+    v_rms_low: OnGrid | None = None
+    v_rms_high: OnGrid | None = None
+    """As logs of their ratio to RMS velocity."""
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -66,6 +69,9 @@ class Fields:
             yield "v_rms_std", v_rms * self.v_rms_std.sample(where, time)
             yield "on_bound", self.on_bound.sample(where, time) > 0.5
             yield "conflict", self.conflict.sample(where, time) > 0.5
+        for name, rival in (("v_rms_low", self.v_rms_low), ("v_rms_high", self.v_rms_high)):
+            if rival:
+                yield name, v_rms * np.exp(rival.sample(where, time))
         if isinstance(model, VtiModel):
             bend = model.bend(where, time)
             yield from {"eta": bend.eta, "eta_denominator": bend.denominator}.items()
@@ -94,6 +100,13 @@ class Stored:
         if "residual_moveout" in self.dataset:
             return self.sample("residual_moveout", locations, time)
         return self.sample("v_rms", locations, time) ** -2
+
+    def slowest(self, locations: Doubles, time: Doubles) -> Doubles:
+        """The sloth of the slowest rival, where the field has rivals."""
+        return (
+            self.sample("v_rms_low" if "v_rms_low" in self.dataset else "v_rms", locations, time)
+            ** -2
+        )
 
     def bend(self, locations: Doubles, time: Doubles) -> Bend | None:
         if "eta" not in self.dataset:

@@ -19,8 +19,7 @@ from dsva.signal.settings import Stage
 from dsva.survey.axes import TimeAxis
 from dsva.survey.supergathers import Subset
 from dsva.velocity.dix import WANDER
-from dsva.velocity.inversion import inversion_penalty
-from dsva.velocity.nodes import NodeModel
+from dsva.velocity.nodes import NodeModel, hats
 from dsva.velocity.prior import Modes, Prior
 from dsva.velocity.rms_kernel import Doubles
 
@@ -37,6 +36,9 @@ _MOST_GATHERS = 400
 # Many gathers agree on the kinks that undo wavelet stretch. Against those, the model keeps its
 # slope over up to this many nodes.
 _STRAIGHT = 3.5
+# The guide's errors are independent this many periods apart. The sides of its corridor are this
+# many times as stiff as the data, or as its own pull.
+_INDEPENDENT, _WALL = 6.0, 10.0
 
 Model = TypeVar("Model", bound=NodeModel)
 
@@ -71,9 +73,11 @@ class Descent(Generic[Model]):
         last = self.records[-1]
         self.progress.note(f"{self.name}: {last['stopped']}.")
         if not last["converged"]:
-            self.progress.warn(
-                f"The last stage {last['stopped']}. Raise {self.name}.max_iterations."
+            stalled = last["stopped"].startswith("stalled")
+            remedy = (
+                "Check the start and the bounds" if stalled else f"Raise {self.name}.max_iterations"
             )
+            self.progress.warn(f"The last stage {last['stopped']}. {remedy}.")
 
     def prepare(self, model: NodeModel, stage: Stage, share: float = 1) -> tuple[Chunks, TimeAxis]:
         problem = self.problem
@@ -103,7 +107,9 @@ class Descent(Generic[Model]):
         logs = np.log(self.problem.start.v_interval)
         powers = np.vander(np.linspace(-1, 1, logs.shape[2]), 3)
         trend = logs @ powers @ np.linalg.pinv(powers)
-        return trend + gaussian_filter(logs - trend, (0, 0, self.straight), mode="nearest")
+        smooth = trend + gaussian_filter(logs - trend, (0, 0, self.straight), mode="nearest")
+        # Among multiples, the chosen trend knows the kinks better than the objective does.
+        return logs + (self.problem.guide.clear if self.problem.guide else 1) * (smooth - logs)
 
     def roughness(self) -> Doubles:
         # Caution stiffens the shape, and must not pull the level towards a wrong start.
@@ -141,11 +147,19 @@ class Descent(Generic[Model]):
         weight = frequency * output.step / max(misfit / samples, _LEAST_NOISE)
         # Far from a minimum the curvature can be negative; its size still gives the scale.
         by_rms = gaussian_filter1d(weight * by_rms, 2 / frequency / output.step, mode="constant")
+        by_rms = np.abs(by_rms)
+        if guide := problem.guide:
+            nodes = guide.trend.grid.time
+            pull = self.caution * nodes.spacing * problem.conditioning.frequency / _INDEPENDENT
+            onto, firm = (
+                hats(nodes.values, output.values),
+                pull / (guide.spread**2).mean(axis=(0, 1)),
+            )
         modes = Modes(
             start.shape,
             model.grid.spacing(problem.chunks.survey),
             problem.smoothing[0] * self.roughness(),
-            self.curvature(model, output.values, np.abs(by_rms)),
+            self.curvature(model, output.values, by_rms),
         )
         stiffness, noise = modes.choose_stiffness(
             start - reference, weight * self.pull(model, gradient)
@@ -154,15 +168,17 @@ class Descent(Generic[Model]):
         stiffness[0, 0] = self.caution
         prior = Prior(modes, stiffness, noise)
         weight /= noise
+        if guide:
+            wall = _WALL * (by_rms @ onto / noise + firm)
 
         def posterior(variables: Doubles) -> tuple[float, Doubles]:
             trial = self.model_at(variables, model)
             value, by_node = chunks.reduce(differential.misfit_and_gradient, trial)
             penalty, force = prior.penalty(variables - reference)
-            inversion, by_inversion = inversion_penalty(trial)
-            by_node = weight * by_node
-            by_node[..., : model.grid.time.size] += self.caution * by_inversion
-            total = weight * float(value) + penalty + self.caution * inversion
+            total, by_node = weight * float(value) + penalty, weight * by_node
+            if guide:
+                straying, back = guide.penalty(trial, pull, wall)
+                total, by_node = total + straying, by_node + back
             return total, self.pull(trial, by_node) + force
 
         outcome = minimise(

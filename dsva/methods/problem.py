@@ -13,6 +13,7 @@ from dsva.signal.conditioning import Conditioning
 from dsva.signal.demultiple import Demultiple
 from dsva.signal.reflections import Reflections, dominant
 from dsva.survey.gathers import Source
+from dsva.velocity.guide import Guide
 from dsva.velocity.nodes import NodeGrid, NodeModel
 from dsva.velocity.rms_kernel import Doubles
 from dsva.velocity.surface import Surface
@@ -95,6 +96,8 @@ class Problem:
     """Whether the start is the result of a method."""
     filter: Filter | None = None
     depth: Depth | None = None
+    guide: Guide | None = None
+    """The chosen primaries, which a hyperbolic result is to stay near."""
 
     def on(self, grid: NodeGrid) -> "Problem":
         """With other time nodes."""
@@ -102,7 +105,7 @@ class Problem:
         return replace(self, start=self.start.on(grid), bounds=(lower, upper))
 
     def sample(self, share: float | None = None) -> tuple[float, NodeGrid]:
-        """The share of the gathers that is enough for a start, and the nodes that it supports."""
+        """The share of the gathers that is enough for a scan, and the nodes that it supports."""
         grid, traces = self.start.grid, float(self.chunks.survey.fold.sum())
         share = share or min(max(_SAMPLE_TRACES / traces, _SAMPLE_SHARE), 1)
         dimensions = max(1, sum(size > 1 for size in grid.shape[:2]))

@@ -8,32 +8,33 @@ import numpy as np
 from dsva.checkpoints import Checkpoints
 from dsva.cluster.chunks import Chunks
 from dsva.cluster.executor import Executor
-from dsva.config.settings import Settings
+from dsva.config.settings import IN_DEPTH, Settings
 from dsva.formats.cube import Cube
 from dsva.formats.velocity_store import Fields
+from dsva.methods.primaries.choice import Choice
+from dsva.methods.primaries.sites import Readings
 from dsva.methods.problem import Depth, Problem
 from dsva.methods.quality.solve import weigh
 from dsva.methods.surface import solve as surface_method
 from dsva.methods.wemva import plan
-from dsva.pipeline import chain, checks
+from dsva.pipeline import chain, checks, first_look
 from dsva.pipeline import depth as in_depth
 from dsva.pipeline.corrections import check_corrections, read_corrections
 from dsva.pipeline.images import Imaged
 from dsva.pipeline.model import node_grid, scan_range, start_and_bounds
-from dsva.pipeline.primaries import Primaries
+from dsva.pipeline.primaries import Primaries, guided
 from dsva.pipeline.scan_image import ScanImage
 from dsva.pipeline.wave_image import WaveImage
 from dsva.progress import Progress
-from dsva.signal import pilot
+from dsva.report.verdict import verdict
 from dsva.signal.applied import Restored
 from dsva.signal.conditioning import Conditioning, load_conditioned
 from dsva.signal.coverage import blind_zone
 from dsva.signal.demultiple import Demultiple
 from dsva.signal.semblance import Scan, Trials
-from dsva.signal.trend import Pick
 from dsva.survey.gathers import Source
 from dsva.velocity.anisotropy import VtiModel
-from dsva.velocity.nodes import NodeGrid
+from dsva.velocity.nodes import NodeGrid, Stacking
 from dsva.velocity.rms_kernel import Doubles
 from dsva.velocity.surface import Corridor, Surface
 from dsva.velocity.zone import follow, hold
@@ -64,6 +65,9 @@ class Analysis:
     def removal(self) -> Demultiple | None:
         return self.demultiple if self.filtered else None
 
+    def verdict(self, settings: Settings, warnings: list[str]) -> dict[str, str]:
+        return verdict(self.findings["quality"], warnings, settings.methods[-1] in IN_DEPTH)
+
     @property
     def attributes(self) -> dict[str, Any]:
         """What later exports and reports need to know."""
@@ -82,21 +86,34 @@ class Setup:
     source: Source
     applied: Surface | None
     conditioning: Conditioning
-    pick: Pick
+    readings: Readings | None
+    """None for residual moveout."""
     grid: NodeGrid
     chunks: Chunks
 
-    def problem(self, settings: Settings, progress: Progress) -> tuple[Problem, Depth | None]:
-        given = start_and_bounds(self.cube.survey, self.grid, self.pick, settings, progress)
+    def problem(
+        self, settings: Settings, progress: Progress
+    ) -> tuple[Problem, Choice, Depth | None]:
+        """With the user's start, or one column for the whole survey."""
+        assert self.readings
+        survey, choice = (
+            self.cube.survey,
+            Choice.of(self.readings, Corridor.between(*scan_range(settings))),
+        )
+        given = start_and_bounds(survey, self.grid, choice, settings, progress)
         smoothing = settings.model.time_smoothing, settings.model.lateral_smoothing
         problem = Problem(self.chunks, self.conditioning, *given, smoothing)
+        sites = replace(choice.grid, time=self.grid.time.finer(2))
+        corridor = surface_method.corridor_of(problem, settings.surface, sites)
+        start = problem.start if settings.start.given or self.applied else None
+        choice = Choice.of(self.readings, corridor, start)
         if not settings.in_depth:
-            return problem, None
-        survey = self.executor, self.cube, self.source
-        depth = in_depth.prepare(*survey, problem, self.pick, settings, progress)
+            return problem, choice, None
+        data = self.executor, self.cube, self.source
+        depth = in_depth.prepare(*data, problem, choice, settings, progress)
         if "wemva" in settings.methods:
             plan.needs(depth, self.conditioning, settings.wemva)
-        return problem, depth
+        return problem, choice, depth
 
 
 def set_up(
@@ -110,12 +127,12 @@ def set_up(
     survey, residual = cube.survey, settings.surface.residual
     source: Source = Restored(cube, applied) if applied else cube
     speeds = None if residual else scan_range(settings)
-    first = pilot.look(executor, checkpoints, source, settings.conditioning, speeds, progress)
+    first = first_look.look(executor, checkpoints, source, settings.conditioning, speeds, progress)
     conditioning = first.conditioning
     if not residual:
-        checks.check_pick(first.pick, cube, settings, progress)
+        checks.check_look(first, cube, settings, progress)
     if conditioning.supergather != (1, 1) and not settings.conditioning.supergather:
-        progress.warn(
+        progress.note(
             f"Fold is about {survey.typical_fold:.0f}, so {conditioning.supergather[0]} x "
             f"{conditioning.supergather[1]} bins are analysed together. Set "
             "conditioning.supergather to override."
@@ -124,7 +141,7 @@ def set_up(
     chunks = Chunks.load(
         executor, checkpoints, source, conditioning.supergather, load_conditioned, conditioning
     )
-    return Setup(executor, cube, source, applied, conditioning, first.pick, grid, chunks)
+    return Setup(executor, cube, source, applied, conditioning, first.readings, grid, chunks)
 
 
 def analyse(setup: Setup, settings: Settings, progress: Progress) -> Analysis:
@@ -138,6 +155,7 @@ def analyse(setup: Setup, settings: Settings, progress: Progress) -> Analysis:
         "band": np.round(conditioning.band, 2).tolist(),
         "dominant_frequency": round(conditioning.frequency, 2),
         "agc": round(conditioning.agc, 3),
+        "cleaning": conditioning.cleaning.names if conditioning.cleaning else [],
         "supergather": list(conditioning.supergather),
         "nodes": list(grid.shape),
         "time_spacing": round(grid.time.spacing, 4),
@@ -163,27 +181,26 @@ def analyse(setup: Setup, settings: Settings, progress: Progress) -> Analysis:
         known = setup.source, conditioning, scan(corridor), derived, findings
         return Analysis(Fields(found, None), evidence.maps, {}, *known)
 
-    problem, depth = setup.problem(settings, progress)
+    problem, choice, depth = setup.problem(settings, progress)
     given, corridor = problem.start, surface_method.corridor_of(problem, picking, grid)
     corrections = read_corrections(settings.picks, setup.cube.survey, grid, progress)
-    if corrections:  # as a guide for the multiple filter
-        problem = replace(problem, start=corrections.on_model(problem.start, problem.bounds))
-    primaries = Primaries.find(problem, settings, progress)
-    problem, guided = primaries.problem, bool(settings.start.given or applied)
+    started = bool(settings.start.given or applied)
+    problem = guided(problem, choice, started, corrections)
+    guide, given = problem.guide, given if started or depth else problem.start
+    assert guide
+    derived["start"] = choice.summary()
+    primaries = Primaries.find(problem, choice, settings, progress)
+    problem = primaries.problem
     if depth and primaries.filtered:
         depth = replace(depth, removal=(primaries.demultiple, problem.start))
-        depth = depth if guided else in_depth.restarted(depth, problem.start)
-    if settings.methods[0] in ("dsva", "vti") and not guided and not primaries.filtered:
-        quick = chain.solve("start", surface_method.quick, problem, picking, progress)
-        problem, derived["start"] = replace(problem, start=quick.model), quick.diagnostics
-
-    if corrections:  # from there, the methods find the reflections that were picked
-        problem = replace(problem, start=corrections.on_model(problem.start, problem.bounds))
+        depth = depth if started else in_depth.restarted(depth, problem.start)
     steps = chain.solve_in_turn(problem, depth, settings, progress)
-    hyperbolic, picks = problem.start, dict[str, dict[str, Doubles]]()
+    hyperbolic: Stacking = problem.start
+    picks = dict[str, dict[str, Doubles]]()
     imaged: Imaged | None = None
     for name, (posed, solution) in zip(settings.methods, steps, strict=True):
-        hyperbolic = hyperbolic if isinstance(solution.model, VtiModel) else solution.model
+        if not (solution.depth or isinstance(solution.model, VtiModel)):
+            hyperbolic = solution.surface or solution.model
         picks |= {name: solution.picks} if solution.picks else {}
         if solution.depth:
             imaged = (WaveImage if name == "wemva" else ScanImage).of(posed, solution, settings)
@@ -197,17 +214,20 @@ def analyse(setup: Setup, settings: Settings, progress: Progress) -> Analysis:
     if applied:
         checks.check_applied(model, applied, progress)
     zone = blind_zone(setup.chunks, model, conditioning)
-    if guided and not solution.depth:
+    if started and not solution.depth:
         model = hold(model, given.on(model.grid), zone, bounds)
         surface = surface and follow(surface, model, zone)
     if corrections:
         model = corrections.on_model(model, bounds)
         surface = surface and corrections.on_surface(surface)
         check_corrections(corrections, surface or model, progress)
-    multiples, rivals = primaries.summary(hyperbolic, progress)
     progress.begin("weigh the evidence")
     compared = surface or model, applied or given
-    evidence = weigh(problem.chunks, conditioning, compared, (model, bounds), rivals)
+    doubt = choice.doubt(guide, hyperbolic)
+    evidence = weigh(problem.chunks, conditioning, compared, (model, bounds, doubt))
+    multiples = primaries.record | (
+        {"remaining": evidence.summary["places"]} if primaries.filtered else {}
+    )
     pairs = zip(settings.methods, steps, strict=True)
     findings = {
         "quality": evidence.summary,

@@ -59,7 +59,8 @@ def solve(
     bearing = settings.model_dump(mode="json", exclude={"store", "resource"})
     chunks, grid, depth = problem.chunks, problem.start.grid, problem.depth
     given = problem.start, problem.bounds, problem.smoothing, problem.solved, depth and depth.inputs
-    saved = dict(chunks.checkpoints.remember((name, bearing, chunks.token, given), compute, name))
+    inputs = name, bearing, chunks.token, given, problem.guide
+    saved = dict(chunks.checkpoints.remember(inputs, compute, name))
     diagnostics = saved.pop("diagnostics")
     surface = Surface(grid.finer(), saved.pop("surface")) if "surface" in saved else None
     volume = depth.start.with_values(saved.pop("depth")) if depth else None

@@ -5,42 +5,46 @@ import numpy as np
 from dsva.config.settings import Settings
 from dsva.errors import InputError
 from dsva.formats.cube import Cube
+from dsva.methods.primaries.choice import Choice
 from dsva.methods.problem import PILED
+from dsva.pipeline.first_look import FirstLook
 from dsva.progress import Progress
-from dsva.signal.trend import Pick
 from dsva.velocity.nodes import NodeModel
 from dsva.velocity.rms_kernel import Doubles
 from dsva.velocity.surface import Surface
 
-# Gathers are already flat where they are this much more coherent as they are than at any pick.
+# Gathers are already flat where they are this much more coherent as they are than when corrected.
 _FLAT = 1.15
-# Along its best path, noise alone reaches about this coherence over the root of the traces scanned.
-_CHANCE = 0.35
+# Along a chosen trend, noise alone reaches up to this flatness over the root of the traces scanned.
+_CHANCE = 0.2
 # Sediments this fast from the top down, in m/s, are rarer than offsets in feet.
 _SUSPECT = 4400.0
 # Flattened gathers are seldom this far from the velocity that flattened them.
 _FAR = 0.15
 
 
-def check_pick(pick: Pick, cube: Cube, settings: Settings, progress: Progress) -> None:
-    if not pick.coherence.any():
+def check_look(look: FirstLook, cube: Cube, settings: Settings, progress: Progress) -> None:
+    chosen, fast, flat = look.flatness
+    if not (look.readings and any(look.flatness)):
         raise InputError(
             f"{cube.name}: there is no moveout to measure, as no gather has traces that agree. "
             "Check the fold and offsets with dsva inspect, and the mutes."
         )
-    if pick.uncorrected.mean() > _FLAT * pick.coherence.mean():
+    chance = _CHANCE / np.sqrt(look.traces)
+    if flat > max(_FLAT * max(chosen, fast), chance):
         raise InputError(
             f"{cube.name}: there is no moveout to measure, as the gathers are flatter as they are "
             "than at any velocity tried. If they have had NMO or time migration, give its velocity "
             "as input.moveout_applied, or set surface.residual for what moveout is left. If their "
             "offsets are in feet, set input.units=feet."
         )
-    if pick.coherence.mean() < _CHANCE / np.sqrt(pick.traces):
+    if chosen < chance:
         progress.warn(
             "The gathers are hardly more coherent than noise, so the velocities are doubtful. "
             "Check the geometry, statics and conditioning.band."
         )
-    typical = np.average(pick.v_rms, weights=pick.coherence)
+    choice = Choice.of(look.readings)
+    typical = np.average(np.exp(choice.trend.values), weights=choice.flags["primaries"] + 1e-6)
     if (
         typical > _SUSPECT
         and not settings.input.units

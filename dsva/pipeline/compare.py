@@ -17,14 +17,15 @@ from dsva.formats.cube import Cube, time_axis
 from dsva.formats.picks.read import read_functions
 from dsva.formats.settings import VelocityFile
 from dsva.formats.velocity_store import Stored
+from dsva.pipeline.first_look import look
 from dsva.pipeline.folder import GATHERS, VELOCITY, gathers_of
+from dsva.pipeline.model import SCANNED
 from dsva.progress import Collected, Progress
 from dsva.report.comparison import comparison_page
 from dsva.report.page import Page
 from dsva.report.panels import gather_plots
 from dsva.report.plots import Axis, Figure
 from dsva.schema import File, Section
-from dsva.signal import pilot
 from dsva.signal.applied import restore
 from dsva.signal.conditioning import Conditioning, condition
 from dsva.signal.moveout import Moveout
@@ -158,8 +159,8 @@ def _flatness(
         conditioning = Conditioning.loaded(saved)
     else:
         with Executor(ClusterSettings(), 0, progress) as executor:
-            given = Checkpoints(None, (), progress), cube, ConditioningSettings(), (500.0, 7000.0)
-            conditioning = pilot.look(executor, *given, progress).conditioning
+            given = Checkpoints(None, (), progress), cube, ConditioningSettings(), SCANNED
+            conditioning = look(executor, *given, progress).conditioning
 
     lines, size = _spaced(survey, _FLATTENED), conditioning.supergather
     rows, columns = (

@@ -13,14 +13,14 @@ from dsva.errors import InputError
 from dsva.formats import store
 from dsva.formats.cube import Cube
 from dsva.methods.crp import layout as crp_layout
+from dsva.methods.primaries.choice import Choice
 from dsva.methods.problem import Depth, Problem
 from dsva.methods.wemva import layout as wemva_layout
 from dsva.pipeline.horizons import horizon_map
-from dsva.pipeline.model import given_functions, picked_column
+from dsva.pipeline.model import given_functions, mean_column
 from dsva.progress import Progress
-from dsva.signal.pilot import spread_out
-from dsva.signal.trend import Pick
 from dsva.survey.gathers import Source
+from dsva.survey.sampling import spread_out
 from dsva.velocity.nodes import NodeGrid, NodeModel, lattice
 from dsva.velocity.rms_kernel import Doubles
 from dsva.velocity.volume import Axes, Frame, Volume
@@ -42,7 +42,7 @@ def prepare(
     cube: Cube,
     source: Source,
     problem: Problem,
-    pick: Pick,
+    choice: Choice,
     settings: Settings,
     progress: Progress,
 ) -> Depth:
@@ -78,7 +78,7 @@ def prepare(
     start = start.with_values(np.where(free, np.clip(start.values, lower, upper), water))
     lower, upper = (np.where(free, side, start.values) for side in (lower, upper))
     nodes = problem.start.grid.time
-    column = picked_column(pick, nodes, (problem.bounds[0].min(), problem.bounds[1].max() + 1e-3))
+    column = mean_column(choice, nodes, (problem.bounds[0].min(), problem.bounds[1].max() + 1e-3))
     guide = NodeModel(NodeGrid(np.zeros(1), np.zeros(1), nodes), column[None, None])
     crp, maps = settings.crp, []
     if "crp" in settings.methods:

@@ -6,9 +6,9 @@ from dsva import limits
 from dsva.config.settings import Bound, ModelSettings, Settings
 from dsva.errors import InputError
 from dsva.formats.picks.read import read_functions
+from dsva.methods.primaries.choice import Choice
 from dsva.progress import Progress
 from dsva.signal.conditioning import Conditioning
-from dsva.signal.trend import WATER, Pick
 from dsva.survey.axes import Survey
 from dsva.velocity.depth import time_from_interval
 from dsva.velocity.dix import constrained_dix
@@ -17,8 +17,10 @@ from dsva.velocity.nodes import NodeGrid, NodeModel, TimeNodes
 from dsva.velocity.rms_kernel import Doubles
 from dsva.velocity.surface import Surface
 
-# From dry soil to basement, in m/s.
-_SCANNED = (500.0, 7000.0)
+SCANNED = (75.0, 7000.0)
+"""From shear waves in soil to basement, in m/s."""
+# Only loose ground is slower, in m/s.
+_WATER = 1400.0
 _ANY = (float(limits.SLOWEST), float(limits.FASTEST))
 # In periods of the highest frequency. Closer nodes bend the velocity within a wavelet to undo
 # its stretch, which triples the error of interval velocity.
@@ -39,8 +41,8 @@ def scan_range(settings: Settings) -> tuple[float, float]:
     least, greatest = (
         bound and bound.value for bound in (settings.bounds.min, settings.bounds.max)
     )
-    low = least or min(_SCANNED[0], (greatest or np.inf) / 2)
-    return low, greatest or max(_SCANNED[1], 2 * low)
+    low = least or min(SCANNED[0], (greatest or np.inf) / 2)
+    return low, greatest or max(SCANNED[1], 2 * low)
 
 
 def node_grid(survey: Survey, conditioning: Conditioning, settings: ModelSettings) -> NodeGrid:
@@ -75,12 +77,11 @@ def node_grid(survey: Survey, conditioning: Conditioning, settings: ModelSetting
 
 
 def start_and_bounds(
-    survey: Survey, grid: NodeGrid, pick: Pick, settings: Settings, progress: Progress
+    survey: Survey, grid: NodeGrid, choice: Choice, settings: Settings, progress: Progress
 ) -> tuple[NodeModel, tuple[Doubles, Doubles]]:
-    # Picks as weak as half the typical one are left out of the default bounds.
-    firm = pick.v_rms[pick.coherence >= 0.5 * np.quantile(pick.coherence, 0.75)]
-    slowest = WATER if firm.min() >= WATER else 0.5 * firm.min()
-    fastest = max(min(2 * firm.max(), _SCANNED[1]), 1.1 * firm.max())
+    low, high = choice.extent
+    slowest = _WATER if low >= _WATER else 0.5 * low
+    fastest = max(min(2 * high, SCANNED[1]), 1.1 * high)
     given = given_functions(settings, settings.start.given, survey, grid.locations, progress)
     if given:
         speeds = np.concatenate([member.values for member in given.members])
@@ -100,26 +101,14 @@ def start_and_bounds(
         )
 
     widest = float(lower.min()), float(upper.max()) + 1e-3
-    start = given.on_nodes(grid, widest) if given else picked_column(pick, grid.time, widest)
+    start = given.on_nodes(grid, widest) if given else mean_column(choice, grid.time, widest)
     return NodeModel(grid, np.clip(start, lower, upper)), (lower, upper)
 
 
-def picked_column(pick: Pick, nodes: TimeNodes, widest: tuple[float, float]) -> Doubles:
-    # A typical pick is good to 1%, and a weak one hardly counts.
-    strength = pick.coherence / max(np.quantile(pick.coherence, 0.75), 1e-9)
-    return constrained_dix(
-        pick.time, pick.v_rms, 0.01 / np.clip(strength, 0.01, 1.5), nodes, widest
-    )
-
-
-def raised_bounds(
-    bounds: tuple[Doubles, Doubles], guide: NodeModel, settings: Settings
-) -> tuple[Doubles, Doubles]:
-    """The default upper bound is too low if the first look followed multiples."""
-    if settings.bounds.max:
-        return bounds
-    fastest = guide.v_rms(guide.grid.locations, guide.grid.time.values).max()
-    return bounds[0], np.maximum(bounds[1], min(2 * fastest, _SCANNED[1]))
+def mean_column(choice: Choice, nodes: TimeNodes, widest: tuple[float, float]) -> Doubles:
+    """The chosen trend, averaged over the survey. It is good to about 1%."""
+    v_rms = np.exp(choice.trend.values.mean(axis=(0, 1)))
+    return constrained_dix(choice.grid.time.values, v_rms, 0.01, nodes, widest)
 
 
 def applied_velocity(survey: Survey, settings: Settings, progress: Progress) -> Surface | None:

@@ -1,4 +1,4 @@
-"""Before the methods: look for conflicting moveout and, if there is some, filter it away."""
+"""Before the methods: start from the chosen primaries and, if there are multiples, filter them."""
 
 from dataclasses import dataclass, replace
 from functools import partial
@@ -6,19 +6,45 @@ from typing import Any
 
 import numpy as np
 
-from dsva.checkpoints import Saved
-from dsva.cluster.chunks import Chunks
 from dsva.config.settings import Settings
+from dsva.methods.dsva import solve as dsva_method
 from dsva.methods.multiples import solve as multiples
+from dsva.methods.multiples.cycle import cycle
+from dsva.methods.primaries.choice import Choice
 from dsva.methods.problem import Filter, Problem
-from dsva.methods.surface import solve as surface_method
-from dsva.pipeline.model import raised_bounds
+from dsva.pipeline import chain
 from dsva.progress import Progress
 from dsva.signal.demultiple import Demultiple
-from dsva.velocity.nodes import NodeModel, OnGrid
+from dsva.velocity.corrections import Corrections
+from dsva.velocity.dix import constrained_dix
+from dsva.velocity.nodes import NodeModel
+from dsva.velocity.surface import Surface
 
-# Share of the model in conflict from which the user is warned.
-_DOUBTFUL = 0.15
+# The start follows the chosen trend to this share of its deviation, which its times have in common.
+# Where that is large, rivals take turns from one time to the next, and it is followed less.
+_FOLLOWED, _LOOSE = 0.3, 3.0
+
+
+def guided(
+    problem: Problem, choice: Choice, given: bool, corrections: Corrections | None
+) -> Problem:
+    """Starting on the chosen trend. A start that was `given` lends it the detail between sites, and
+    the user's picks overrule it."""
+    nodes = problem.start.grid
+    trend = Surface.of(choice.trend, grid := nodes.finer())
+    if given:
+        coarse = Surface.of(problem.start, replace(choice.grid, time=grid.time))
+        detail = Surface.of(problem.start, grid).values - Surface.of(coarse, grid).values
+        trend = Surface(grid, trend.values + detail)
+    guide = choice.guide(corrections.on_surface(trend) if corrections else trend)
+    v_rms, error = (
+        own.reshape(-1, grid.time.size) for own in (np.exp(guide.trend.values), guide.spread)
+    )
+    lower, upper = (side.reshape(-1, nodes.time.size) for side in problem.bounds)
+    columns = constrained_dix(
+        grid.time.values, v_rms, _FOLLOWED * error + _LOOSE * error**2, nodes.time, (lower, upper)
+    )
+    return replace(problem, start=NodeModel(nodes, columns.reshape(nodes.shape)), guide=guide)
 
 
 @dataclass(frozen=True)
@@ -27,79 +53,45 @@ class Primaries:
     """What the methods are to solve."""
     demultiple: Demultiple
     record: dict[str, Any]
-    events: Chunks | None = None
-    """Of a sample of the unfiltered gathers, if the filter is in use."""
 
     @property
     def filtered(self) -> bool:
-        return self.events is not None
+        return bool(self.record["filtered"])
 
     @classmethod
-    def find(cls, problem: Problem, settings: Settings, progress: Progress) -> "Primaries":
-        wanted, picking, survey = settings.multiples, settings.surface, problem.chunks.survey
-        share, grid = problem.sample()
-        corridor = surface_method.corridor_of(problem, picking, grid.finer())
-        speeds = float(problem.bounds[0].min()), float(problem.bounds[1].max())
+    def find(
+        cls, problem: Problem, choice: Choice, settings: Settings, progress: Progress
+    ) -> "Primaries":
+        guide = problem.guide
+        assert guide
+        wanted, survey = settings.multiples, problem.chunks.survey
+        speeds = choice.extent[0], float(problem.bounds[1].max())
         demultiple = Demultiple.of(survey, problem.conditioning, speeds, wanted.separation)
+        progress.begin("look for multiples")
+        kept = multiples.Kept(guide.trend, *guide.sides)
+        conflict = multiples.conflict(problem, demultiple, kept)
+        problem = replace(problem, guide=replace(guide, conflict=conflict))
         # Dip makes primaries fast, and the filter would then take the flat ones for multiples.
         if not wanted.remove or (wanted.remove == "auto" and settings.in_depth):
-            return cls(problem, demultiple, {})
-        progress.begin("look for multiples")
-        conflict = multiples.conflict(problem, demultiple, corridor)
-        record: dict[str, Any] = {"conflict": round(conflict, 3)}
-        if wanted.remove == "auto" and conflict < multiples.CONFLICT:
-            return cls(problem, demultiple, record)
-        bent = "vti" in settings.methods
-        events = multiples.events(
-            problem, multiples.near(demultiple) if bent else demultiple, share
-        )
+            return cls(problem, demultiple, {"filtered": False})
+        filtered = wanted.remove is True or conflict > multiples.CONFLICT
+        demultiple = replace(demultiple, water=choice.water_periods if filtered else None)
+        record = {"filtered": filtered, "conflict": round(conflict, 3), "tried": choice.odds()}
+        if demultiple.water:
+            record["water_period"] = np.round(demultiple.water, 3).tolist()
+        if wanted.cycle:
 
-        def analyse(filtered: Problem) -> NodeModel:
-            return surface_method.quick(filtered, picking, progress).model
+            def analyse(posed: Problem) -> NodeModel:
+                return chain.solve("dsva", dsva_method.solve, posed, settings.dsva, progress).model
 
-        def compute() -> Saved:
-            progress.begin("find the fast edge")
-            edge = multiples.fast_edge(events, problem, corridor)
-            wider = replace(problem, bounds=raised_bounds(problem.bounds, edge, settings))
-            guides = {"start": problem.start, "fast edge": edge}
-            guide, tried = multiples.cycle(wider, events, guides, analyse, wanted.rounds)
-            return {
-                "v_interval": guide.v_interval,
-                "bounds": np.array(wider.bounds),
-                "tried": tried,
-            }
-
-        bearing = (
-            picking.model_dump(mode="json", exclude={"store"}),
-            wanted,
-            not settings.bounds.max,
-        )
-        inputs = events.token, problem.bounds, problem.smoothing, bearing
-        saved = events.checkpoints.remember(inputs, compute, "multiples")
-        guide = NodeModel(problem.start.grid, saved["v_interval"])
-        problem = replace(problem, bounds=tuple(saved["bounds"]))
-        record["tried"] = saved["tried"]
-        # The picker needs no start but the one that its corridor lies around.
-        start = problem.start if settings.methods[0] == "surface" else guide
-        chunks = multiples.cleaned(problem, demultiple, guide)
-        anew = partial(multiples.less_slower, problem, demultiple)
-        used = Filter(problem.chunks, anew, demultiple.separation / demultiple.frequency)
-        filtered = replace(problem, chunks=chunks, start=start, filter=used)
-        return cls(filtered, demultiple, record, events)
-
-    def summary(self, model: NodeModel, progress: Progress) -> tuple[dict[str, Any], OnGrid | None]:
-        """What was done, and where conflict remains for the finished `model`."""
-        record = {"filtered": self.filtered} | self.record
-        if self.events is None:
-            return record, None
-        grid, fastest = self.problem.sample()[1], float(self.problem.bounds[1].max())
-        rivals, places = multiples.remaining(self.events, model, grid, fastest)
-        progress.note(f"multiples: found in {record['conflict']:.0%} of the data, and filtered.")
-        if (share := rivals.values.mean()) > _DOUBTFUL:
-            first, last = places[0]["time"]
-            progress.warn(
-                f"Conflicting moveout remains in {share:.0%} of the model, above all "
-                f"{places[0]['what']} from {first:g} to {last:g} s. See multiples.remaining in the "
-                "summary, and bound the velocity there."
-            )
-        return record | {"remaining": places}, rivals
+            free = replace(problem, guide=None)
+            problem, changes = cycle(free, analyse, wanted.separation, wanted.rounds)
+            record["cycle"] = np.round(changes, 4).tolist()
+        elif filtered:
+            anew = partial(multiples.less_slower, problem, demultiple)
+            used = Filter(problem.chunks, anew, demultiple.separation / demultiple.frequency)
+            chunks = multiples.cleaned(problem, demultiple, kept)
+            problem = replace(problem, chunks=chunks, filter=used)
+        if filtered:
+            progress.note(f"multiples: {conflict:.0%} of the events' power, and filtered.")
+        return cls(problem, demultiple, record)

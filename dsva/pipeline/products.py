@@ -148,7 +148,8 @@ class Correction:
     def multiples(self) -> Floats:
         assert self.demultiple
         gathers = self.gathers if self._applied is None else restore(self.gathers, self._applied)
-        found = replace(gathers, traces=self.demultiple.multiples(gathers, self._sloth))
+        slowest = Stored(self.field).slowest(gathers.location, gathers.time.values)
+        found = replace(gathers, traces=self.demultiple.multiples(gathers, self._sloth, slowest))
         flat = recorrect(found, np.zeros_like(self._sloth), self._sloth, self._bend)
         return flat * (self.flat != 0)
 

@@ -64,6 +64,7 @@ def write_stack(
     """One trace for every bin. Empty bins are zero and marked dead."""
     survey, model = cube.survey, analysis.fields.stacking
     removal, size = analysis.removal, analysis.conditioning.supergather
+    slower = analysis.fields.v_rms_low
     parts = partition.chunks(survey, executor.chunk_bytes, size if removal else (1, 1))
     calls = (
         (
@@ -72,6 +73,7 @@ def write_stack(
             analysis.conditioning,
             conditioned,
             removal,
+            slower and slower.part(touched(slower, survey, box)),
         )
         for box in parts
     )

@@ -9,7 +9,7 @@ from typing import Any
 from dsva import places
 from dsva.checkpoints import code, fingerprint
 from dsva.cluster.executor import Executor
-from dsva.config.settings import IN_DEPTH, Settings
+from dsva.config.settings import Settings
 from dsva.errors import InputError
 from dsva.formats import store
 from dsva.formats.catalogue import Catalogue
@@ -37,7 +37,6 @@ from dsva.pipeline.ledger import Ledger, input_stamp, stamp
 from dsva.pipeline.model import applied_velocity
 from dsva.progress import Progress
 from dsva.report.contents import report_page
-from dsva.report.verdict import verdict
 
 # Migration keeps as many workers busy as this many bytes of traces would.
 _MIGRATION_LOAD = 2e9
@@ -67,9 +66,7 @@ def run(settings: Settings, out: Path, progress: Progress) -> None:
         counts = {key: recorded[key] for key in ("traces_read", "traces_rejected", "rejected")}
         used = {"chunks": sum(executor.chunks.values()), "workers": executor.workers_used}
         summary: dict[str, Any] = counts | {
-            "verdict": verdict(
-                analysis.findings["quality"], progress.warnings, settings.methods[-1] in IN_DEPTH
-            ),
+            "verdict": analysis.verdict(settings, progress.warnings),
             "traces_stored": int(cube.survey.fold.sum()),
             "datum": recorded.get("datum"),
             "warnings": progress.warnings,
@@ -94,7 +91,7 @@ def dry_run(settings: Settings, out: Path, progress: Progress) -> list[dict[str,
             "--dry-run gives the cost of wemva. Add that to methods, or use dsva inspect."
         )
     with _begun(settings, out, progress) as (_, setup, *_):
-        depth = setup.problem(settings, progress)[1]
+        depth = setup.problem(settings, progress)[2]
         assert depth
         return plan.table(depth, setup.conditioning, settings.wemva)
 

@@ -30,6 +30,7 @@ def report_page(results: Results) -> Page:
     files = results.cube.dataset.attrs.get("files") or [results.cube.name]
     page = Page(f"dsva: {files[0]}" + f" and {len(files) - 1} more" * (len(files) > 1))
     page.verdict(**summary["verdict"])
+    _places(page, quality.get("places") or summary.get("multiples", {}).get("remaining", []))
 
     page.section(
         "Worst locations", "Doubt is 0 for a typical gather of this survey, and about 1 for noise."
@@ -102,23 +103,33 @@ def _row(rank: int, place: dict[str, Any], factor: float) -> list[object]:
     return [rank, *cells, f"{first} and {last}"]
 
 
-def _multiples(page: Page, record: dict[str, Any]) -> None:
-    if not record.get("filtered"):
+def _places(page: Page, places: list[dict[str, Any]]) -> None:
+    if not places:
         return
     page.section(
-        "Multiples",
-        f"They were found in {record['conflict']:.0%} of the data and filtered. Each location "
-        "shows what was removed."
-        + " Conflict remains in these places."
-        * bool(record["remaining"]),
+        "Doubtful times",
+        "Here the deviation of RMS velocity is over 3%. Settle a place with picks.file, "
+        "surface.v_rms_min or surface.v_rms_max.",
     )
-    if record["remaining"]:
-        spans = "time", "inline", "crossline"
-        rows = (
-            [own["what"], *("{:g} to {:g}".format(*own[k]) for k in spans)]
-            for own in record["remaining"]
+    spans = "time", "inline", "crossline"
+    rows = (
+        [
+            own["what"],
+            *("{:g} to {:g}".format(*own[k]) for k in spans),
+            "{} ({} to {})".format(*own["v_rms"]) if "v_rms" in own else "",
+        ]
+        for own in places
+    )
+    page.table(["What", "Time (s)", "Inlines", "Crosslines", "At worst, m/s (rivals)"], rows)
+
+
+def _multiples(page: Page, record: dict[str, Any]) -> None:
+    if record.get("filtered"):
+        page.section(
+            "Multiples",
+            f"They conflict with the primaries in {record['conflict']:.0%} of the data, and were "
+            "filtered. Each location shows what was removed.",
         )
-        page.table(["What", "Time (s)", "Inlines", "Crosslines"], rows)
 
 
 def _record(page: Page, results: Results, files: list[str]) -> None:

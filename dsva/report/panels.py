@@ -46,7 +46,7 @@ def panel(results: Results, at: NDArray) -> Figure:
         "After": flatten(gather, sloth, stretch, bend),
     }
     if results.removal:
-        cleaned = results.removal.primaries(gather, sloth)
+        cleaned = results.primaries(gather)
         shown["After, less multiples"] = flatten(cleaned, sloth, stretch, bend)
         shown["Removed multiples"] = shown["After"] - shown["After, less multiples"]
     plots = [_semblance(results, gather, sloth[0], down)]
@@ -82,6 +82,10 @@ def _semblance(results: Results, gather: Gathers, sloth: Doubles, down: Axis) ->
             Curve(*band, RED, "±2 deviations", "area"),
             Curve(found, time, RED, "Result"),
         ]
+        if "v_rms_low" in results.fields:
+            for name, title in (("v_rms_low", "Rivals"), ("v_rms_high", None)):
+                rival = results.stored.sample(name, *where)[0]
+                curves.insert(-1, Curve(rival, time, RED, title, "dashed"))
         axis, scanned = Axis.cells("RMS velocity (m/s)", trials), trials**-2
     else:
         trials = np.linspace(-1, 1, _TRIALS) * max(3e6 * np.abs(sloth).max(), 0.05)

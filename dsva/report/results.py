@@ -76,6 +76,15 @@ class Results:
             gathers = restore(gathers, self.before(gathers.location, gathers.time.values))
         return condition(gathers, self.conditioning)
 
+    def primaries(self, gathers: Gathers) -> Gathers:
+        """Less their multiples, if the run filtered those."""
+        if not self.removal:
+            return gathers
+        where = gathers.location, gathers.time.values
+        return self.removal.primaries(
+            gathers, self.stored.sloth(*where), self.stored.slowest(*where)
+        )
+
     def index(self, place: dict[str, Any]) -> NDArray[np.intp]:
         lines = self.cube.survey.inline, self.cube.survey.crossline
         return np.array([*map(np.searchsorted, lines, (place["inline"], place["crossline"]))])

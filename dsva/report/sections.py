@@ -110,7 +110,7 @@ def stacks(results: Results, at: NDArray) -> Figure:
         (conditioning.settings.stretch, conditioning.taper),
     )
     sloth, bend = results.stored.sloth(*where), results.stored.bend(*where)
-    cleaned = results.removal.primaries(gathers, sloth) if results.removal else gathers
+    cleaned = results.primaries(gathers)
     bins = numbers[line.along][line.box[line.along]]
     both = np.zeros((2, len(bins), gathers.time.size), "f4")
     routes = (gathers, results.before(*where), None), (cleaned, sloth, bend)

@@ -4,8 +4,8 @@ from typing import Any
 
 # Flatness under which the gathers hold next to nothing that stacks.
 _NOISE = 0.012
-# In per cent: the median deviation of RMS velocity that is worth a look, and that is too much.
-_DEVIATION = (1.0, 3.0)
+# In per cent: the expected error of RMS velocity that is worth a look, and that is too much.
+_EXPECTED = (1.8, 5.0)
 # The same, for the share of the field that has a flag.
 _FLAGGED = (0.1, 0.4)
 # The result may lose this much flatness against what came before it.
@@ -17,17 +17,17 @@ def verdict(quality: dict[str, Any], warnings: list[str], in_depth: bool) -> dic
     before, after, deviation = (
         quality.get(k, 0) for k in ("flatness_before", "flatness", "deviation")
     )
+    places = quality.get("places", [])
     faults = [
         (2 * (after < _NOISE), "The gathers are hardly more coherent than noise."),
         (int(after < _SLACK * before), "The gathers are less flat than they were at the start."),
-        (sum(deviation > limit for limit in _DEVIATION), "The data hold the velocity loosely."),
+        (sum(quality.get("expected_error", 0) > limit for limit in _EXPECTED), _where(places)),
     ]
-    conflict, held, doubtful = (quality.get(k, 0) for k in ("conflict", "on_bound", "doubtful"))
+    held, doubtful = (quality.get(k, 0) for k in ("on_bound", "doubtful"))
     if in_depth:  # over dips and anomalies, the right model flattens nothing in time
         faults = [(1, "Judge the depth model by its image gathers; the figures here are in time.")]
-        conflict = doubtful = 0
+        doubtful, places = 0, []
     faults += [
-        (int(conflict > _FLAGGED[0]), f"{conflict:.0%} of the field meets conflicting moveout."),
         (sum(held > limit for limit in _FLAGGED), f"{held:.0%} of the field sits on a bound."),
         (int(0 < doubtful < 1), f"{100 * doubtful:.3g}% of the gathers are doubtful."),
         (int(bool(warnings)), f"Read the warning{'s' * (len(warnings) > 1)}."),
@@ -39,5 +39,31 @@ def verdict(quality: dict[str, Any], warnings: list[str], in_depth: bool) -> dic
     figures = f"Flatness went from {before:.2f} to {after:.2f}"
     if deviation:
         figures += f", and RMS velocity has a typical standard deviation of {deviation:.2g}%"
-    text = " ".join([opening, *(words for gravity, words in faults if gravity), f"{figures}."])
+    reasons = [words for gravity, words in faults if gravity]
+    if places and _where(places) not in reasons:
+        opening = opening if gravest else "Most of the result is sound."
+        reasons.append(_where(places))
+    text = " ".join([opening, *reasons, f"{figures}."])
     return {"level": ("good", "check", "poor")[gravest], "text": text}
+
+
+def _where(places: list[dict[str, Any]]) -> str:
+    """The largest doubtful place, and what would settle it."""
+    if not places:
+        return "The data hold the velocity loosely."
+    place = places[0]
+    where = "From {:g} to {:g} s".format(*place["time"])
+    if place["crossline"][0] != place["crossline"][1]:
+        where += ", at crosslines {} to {}".format(*place["crossline"])
+    if place["inline"][0] != place["inline"][1]:
+        where += " of inlines {} to {}".format(*place["inline"])
+    found, slower, faster = place["v_rms"]
+    what = (
+        "the primaries are in doubt"
+        if place["what"] == "rival trends"
+        else "no primaries are clear"
+    )
+    return (
+        f"{where}, {what}: at {place['worst_time']:g} s the result is {found} m/s, and could be "
+        f"{slower} to {faster}. Settle it with picks.file, surface.v_rms_min or surface.v_rms_max."
+    )

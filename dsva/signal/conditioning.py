@@ -1,4 +1,4 @@
-"""Mutes by offset, band-pass and gain: what makes traces comparable before they are analysed."""
+"""Mutes, band-pass, cleaning and gain: what makes traces comparable before they are analysed."""
 
 from dataclasses import dataclass, replace
 from typing import Any
@@ -7,8 +7,9 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import fft
 
-from dsva.signal import gain_kernel
+from dsva.signal import gain_kernel, noise
 from dsva.signal.moveout_kernel import Floats
+from dsva.signal.noise import Cleaning
 from dsva.signal.settings import ConditioningSettings
 from dsva.survey.axes import TimeAxis
 from dsva.survey.gathers import Gathers, Reader
@@ -31,19 +32,32 @@ class Conditioning:
     """Dominant frequency in Hz."""
     agc: float
     supergather: tuple[int, int]
+    cleaning: Cleaning | None = None
 
     def saved(self) -> dict[str, Any]:
-        return vars(self) | {"settings": self.settings.model_dump(mode="json")}
+        cleaning = self.cleaning and vars(self.cleaning)
+        return vars(self) | {
+            "settings": self.settings.model_dump(mode="json"),
+            "cleaning": cleaning,
+        }
 
     @classmethod
     def loaded(cls, saved: dict[str, Any]) -> "Conditioning":
         settings, band = ConditioningSettings(**saved["settings"]), tuple(saved["band"])
-        return cls(settings, band, saved["frequency"], saved["agc"], tuple(saved["supergather"]))
+        own = saved.get("cleaning")
+        cleaning = Cleaning(**own) if own else None
+        return cls(
+            settings, band, saved["frequency"], saved["agc"], tuple(saved["supergather"]), cleaning
+        )
 
     @property
     def taper(self) -> float:
         """Length of the mute's ramps in s."""
         return 1 / self.frequency
+
+    def period(self, time: TimeAxis) -> int:
+        """The dominant one, in samples."""
+        return int(np.clip(round(self.taper / time.step), 1, time.size // 4))
 
 
 def load_conditioned(reader: Reader, conditioning: Conditioning) -> Gathers:
@@ -51,7 +65,35 @@ def load_conditioned(reader: Reader, conditioning: Conditioning) -> Gathers:
 
 
 def condition(gathers: Gathers, conditioning: Conditioning, decimate: bool = True) -> Gathers:
-    """Muted by offset, filtered and of unit power; with fewer samples where the band allows."""
+    """Muted, filtered, cleaned and of unit power; with fewer samples where the band allows."""
+    cleaning = conditioning.cleaning
+    if not (cleaning and (cleaning.top or cleaning.bursts or cleaning.bands)):
+        return _filtered(gathers, conditioning, decimate)
+    gathers = balanced(gathers, conditioning, decimate)
+    time, period = gathers.time, conditioning.period(gathers.time)
+    for rows in map(slice, gathers.starts[:-1], gathers.starts[1:]):
+        traces, recorded = gathers.traces[rows], gathers.recorded[rows]
+        if cleaning.bursts:
+            traces = noise.without_bursts(traces, period)
+        if cleaning.bands:
+            parts = noise.split_bands(traces, time.step, conditioning.band, period)
+            traces = noise.without_noisy_bands(*parts, cleaning.bands, period)
+        if cleaning.top:
+            given = gathers.offset[rows], recorded[:, 0], conditioning.taper, cleaning
+            recorded[:, 0] = noise.top_mute(traces, time, *given)
+        half = _half(conditioning.agc, time)
+        gain_kernel.gain(
+            traces.copy(), live_samples(recorded, time), half, True, gathers.traces[rows]
+        )
+    return gathers
+
+
+def balanced(gathers: Gathers, conditioning: Conditioning, decimate: bool = True) -> Gathers:
+    """Filtered, and with one gain for each whole trace."""
+    return _filtered(gathers, replace(conditioning, agc=0.0), decimate)
+
+
+def _filtered(gathers: Gathers, conditioning: Conditioning, decimate: bool) -> Gathers:
     gathers = mute_by_offset(gathers, conditioning.settings)
     time, (low, high) = gathers.time, conditioning.band
     factor = decimation(time, high) if decimate else 1
@@ -61,12 +103,14 @@ def condition(gathers: Gathers, conditioning: Conditioning, decimate: bool = Tru
 
     traces = np.empty((len(gathers.traces), kept.size), np.float32)
     count = max(1, _BLOCK // time.size)
-    before, after = _live(gathers.recorded, time), _live(gathers.recorded, kept)
+    before, after = live_samples(gathers.recorded, time), live_samples(gathers.recorded, kept)
     padded = np.empty((min(count, len(traces)), size * factor), np.float32)
     for first in range(0, len(traces), count):
         rows = slice(first, first + count)
         block = padded[: len(traces[rows])]
         gain_kernel.normalise(np.ascontiguousarray(gathers.traces[rows]), before[rows], block)
+        if conditioning.cleaning and conditioning.cleaning.drift:
+            block = noise.without_drift(block, before[rows])
         block = fft.irfft(fft.rfft(block)[:, : len(response)] * response, size, overwrite_x=True)
         gain_kernel.gain(block, after[rows], _half(conditioning.agc, kept), True, traces[rows])
     return replace(gathers, traces=traces, time=kept)
@@ -76,7 +120,7 @@ def gain_of(gathers: Gathers, window: float) -> Floats:
     """What brings the traces to unit power over `window` s. It is zero where they are muted."""
     peak = np.abs(gathers.traces).max(axis=1, keepdims=True, initial=1e-30)
     live, gain = (
-        _live(gathers.recorded, gathers.time) * (peak > 1e-30),
+        live_samples(gathers.recorded, gathers.time) * (peak > 1e-30),
         np.empty_like(gathers.traces),
     )
     gain_kernel.gain(gathers.traces / peak, live, _half(window, gathers.time), False, gain)
@@ -104,7 +148,7 @@ def band_response(frequency: NDArray[np.floating], low: float, high: float) -> F
     return (np.sin(np.interp(frequency, corners, [0, np.pi / 2, np.pi / 2, 0])) ** 2).astype("f4")
 
 
-def _live(recorded: Floats, time: TimeAxis) -> NDArray[np.int64]:
+def live_samples(recorded: Floats, time: TimeAxis) -> NDArray[np.int64]:
     """The first sample of each trace, and its end."""
     ends = np.floor((recorded - time.start) / time.step + np.array([0.501, 1.499]))
     return np.maximum.accumulate(ends.clip(0, time.size), axis=1).astype(np.int64)

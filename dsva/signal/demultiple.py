@@ -1,4 +1,4 @@
-"""Telling multiples from primaries by their moveout."""
+"""Telling multiples from primaries by their moveout and, in shallow water, by their period."""
 
 from dataclasses import dataclass, replace
 from typing import Any
@@ -8,7 +8,7 @@ import numpy as np
 from dsva.signal import radon
 from dsva.signal.conditioning import Conditioning, gain_of
 from dsva.signal.moveout_kernel import Floats
-from dsva.signal.trend import WATER
+from dsva.signal.peglegs import peg_legs
 from dsva.survey.axes import Survey
 from dsva.survey.gathers import Gathers
 from dsva.survey.supergathers import Supergathers
@@ -18,6 +18,10 @@ from dsva.velocity.rms_kernel import Doubles
 _SHIFT, _TRIALS = 0.3, (24, 400)
 # The gain under which events are sought spans this many periods, and is undone afterwards.
 _GAIN_PERIODS = 12
+# Multiples may be as slow as this, in m/s; or in slower ground, as this share of the primaries.
+_WATER, _SLOWER = 1400.0, 0.8
+# Fast events are rejected from this many separations on.
+_TOO_FAST = 2.0
 
 
 @dataclass(frozen=True)
@@ -27,6 +31,8 @@ class Demultiple:
     frequency: float
     separation: float
     supergathers: Supergathers
+    water: tuple[float, float] | None = None
+    """The least and the greatest water period in s, where peg-legs are to be predicted."""
     stretch: float = radon.STRETCH
 
     @classmethod
@@ -37,8 +43,8 @@ class Demultiple:
         speeds: tuple[float, float],
         separation: float,
     ) -> "Demultiple":
-        """For primaries within these RMS `speeds`. Multiples may be as slow as water."""
-        first, last = 1 / speeds[1], 1 / min(speeds[0], WATER)
+        """For primaries within these RMS `speeds`."""
+        first, last = 1 / speeds[1], 1 / (_WATER if speeds[0] > _WATER else _SLOWER * speeds[0])
         reach = survey.max_offset * np.sqrt(1 - radon.STRETCH**-2)
         # Low frequencies stack whatever the moveout, and so can seem to dominate.
         frequency = max(conditioning.frequency, conditioning.band[1] / 1.9)
@@ -48,21 +54,17 @@ class Demultiple:
 
     def saved(self) -> dict[str, Any]:
         plain = {name: getattr(self, name) for name in ("slowness", "frequency", "separation")}
-        return plain | {"bins": self.supergathers.size}
+        return plain | {"bins": self.supergathers.size, "water": self.water}
 
     @classmethod
     def loaded(cls, saved: dict[str, Any], survey: Survey) -> "Demultiple":
         bins = Supergathers.of(survey, saved["bins"])
-        return cls(saved["slowness"], saved["frequency"], saved["separation"], bins)
+        plain = saved["slowness"], saved["frequency"], saved["separation"]
+        return cls(*plain, bins, saved.get("water"))
 
     @property
     def trials(self) -> Doubles:
         return np.linspace(*self.slowness) ** 2
-
-    @property
-    def logs(self) -> Doubles:
-        """Of the trials' velocities, which descend."""
-        return -np.log(np.linspace(*self.slowness))
 
     def decompose(self, gathers: Gathers, rows: Any) -> radon.Events:
         """These `rows` of gained `gathers`, as one gather."""
@@ -81,18 +83,35 @@ class Demultiple:
         """The share of an event with this `lag` that is rejected."""
         return np.clip(2 * lag / self.separation - 1.5, 0, 1)
 
-    def multiples(self, gathers: Gathers, sloth: Doubles) -> Floats:
-        """What is slower than `sloth`, with the amplitudes that `gathers` have."""
-        gain = gain_of(gathers, _GAIN_PERIODS / self.frequency)
-        gained, found = replace(gathers, traces=gathers.traces * gain), np.zeros_like(gain)
+    def of_gained(
+        self, gathers: Gathers, sloth: Doubles, slowest: Doubles, fastest: Doubles | None = None
+    ) -> Floats:
+        """The peg-legs of primaries with this `sloth`, and what is slower than the `slowest` or
+        much faster than the `fastest`."""
+        found, time = np.zeros_like(gathers.traces), gathers.time.values
+        if self.water:
+            found = peg_legs(gathers, sloth, self.water, self.frequency)
+            gathers = replace(gathers, traces=gathers.traces - found)
         group = self.supergathers.group(gathers.location)
         owner = np.repeat(group, gathers.fold)
         order = np.lexsort((gathers.offset, owner))
         for rows in np.split(order, np.flatnonzero(np.diff(owner[order])) + 1):
-            mean = sloth[group == owner[rows[0]]].mean(axis=0)
-            lag = self.lag(gathers.time.values, mean, float(gathers.offset[rows[-1]])).T
-            found[rows] = self.decompose(gained, rows).traces(self.beyond(lag))
+            members, farthest = group == owner[rows[0]], float(gathers.offset[rows[-1]])
+            rejected = self.beyond(self.lag(time, slowest[members].mean(axis=0), farthest))
+            if fastest is not None:
+                ahead = -self.lag(time, fastest[members].mean(axis=0), farthest)
+                rejected += self.beyond(ahead / _TOO_FAST)
+            found[rows] += self.decompose(gathers, rows).traces(rejected.T)
+        return found
+
+    def multiples(self, gathers: Gathers, sloth: Doubles, slowest: Doubles | None = None) -> Floats:
+        """With the amplitudes that `gathers` have. Nothing up to the `slowest` rival is taken."""
+        gain = gain_of(gathers, _GAIN_PERIODS / self.frequency)
+        gained = replace(gathers, traces=gathers.traces * gain)
+        found = self.of_gained(gained, sloth, sloth if slowest is None else slowest)
         return np.divide(found, gain, out=np.zeros_like(found), where=gain > 0)
 
-    def primaries(self, gathers: Gathers, sloth: Doubles) -> Gathers:
-        return replace(gathers, traces=gathers.traces - self.multiples(gathers, sloth))
+    def primaries(
+        self, gathers: Gathers, sloth: Doubles, slowest: Doubles | None = None
+    ) -> Gathers:
+        return replace(gathers, traces=gathers.traces - self.multiples(gathers, sloth, slowest))

@@ -43,9 +43,8 @@ def stage_conditioning(conditioning: Conditioning, stage: Stage) -> Conditioning
     if stage.low_pass is None or stage.low_pass >= high:
         return conditioning
     frequency = min(conditioning.frequency, stage.low_pass)
-    return replace(
-        conditioning, band=(min(low, frequency / 2), stage.low_pass), frequency=frequency
-    )
+    band = min(low, frequency / 2), stage.low_pass
+    return replace(conditioning, band=band, frequency=frequency, cleaning=None)
 
 
 def prepare_stage(

@@ -24,6 +24,9 @@ STRETCH, _FOLLOWED = 1.5, 2.5
 # that noise would stack to. It must top this many trials.
 _STRONG, _SIGNIFICANT, _PEAK = 0.3, 3.5, 7
 
+# Noise gives events of up to this squared amplitude, over the fold.
+_CHANCE = 10
+
 
 @dataclass(frozen=True)
 class Events:
@@ -31,9 +34,7 @@ class Events:
     """Amplitude on (trial, zero-offset time), padded."""
     geometry: radon_kernel.Geometry
     energy: sparse.csr_array
-    """Squared amplitude, faded where few traces are live."""
-    left: Floats
-    """The power that they do not explain, at each zero-offset time."""
+    """Squared amplitude beyond what noise would give, and faded where few traces are live."""
 
     @property
     def offset(self) -> Floats:
@@ -94,7 +95,8 @@ def decompose(
         np.maximum(support, around * (around > 1e-3), out=support)
         for _ in range(_REFITS):
             radon_kernel.relax(residual, geometry, support / (whole + 1), panel)
-    total, own = stacked(residual)
-    amplitude, left = panel + support * inverse * total, own.sum(axis=0) / (fold.sum(axis=0) + 1)
-    energy = amplitude**2 * fold / (fold + np.float32(0.25 * len(traces)))
-    return Events(sparse.csr_array(panel), geometry, sparse.csr_array(energy), left)
+    amplitude = panel + support * inverse * stacked(residual)[0]
+    energy = (
+        (amplitude**2 - _CHANCE * inverse).clip(0) * fold / (fold + np.float32(0.25 * len(traces)))
+    )
+    return Events(sparse.csr_array(panel), geometry, sparse.csr_array(energy))

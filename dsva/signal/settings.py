@@ -20,6 +20,9 @@ class ConditioningSettings(Section):
     inner_mute: Table | None = None
     """[[offset in m, time in s], ...]: mute recorded times after this line, up to its last
     offset."""
+    denoise: bool = True
+    """Mute above the first arrivals, and remove drift, bursts, hum and bands of ground roll or
+    swell, each only if that makes a sample of the gathers flatter."""
     supergather: tuple[Count, Count] | None = None
     """[inlines, crosslines] merged into one gather for the analysis. Default: enough for a fold
     of 12 where fold is under 8."""
@@ -43,12 +46,15 @@ class Stage(Section):
 class MultiplesSettings(Section):
     remove: Literal["auto"] | bool = "auto"
     """`auto` looks for conflicting moveout, and filters only if there is some. `true` filters
-    anyway, and `false` does not look."""
+    anyway, and `false` never does."""
     separation: Annotated[Number, Field(ge=0.25, le=20)] = 1.0
     """Events count as multiples from this many dominant periods behind the primaries, at the
     farthest live offset."""
+    cycle: bool = False
+    """Analyse by Verm and Symes's own cycle, in place of the filter about the chosen trend:
+    correct, dip-filter the slow events, undo the correction and analyse again."""
     rounds: Count = 5
-    """Limit for the cycle of filtering and analysing."""
+    """Limit for that cycle."""
 
 
 def _ascending(angles: tuple[float, float]) -> tuple[float, float]:

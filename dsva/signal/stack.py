@@ -8,7 +8,7 @@ from dsva.signal.moveout import Moveout
 from dsva.signal.moveout_kernel import Floats
 from dsva.survey.gathers import Gathers, Reader
 from dsva.velocity.bend import Bend
-from dsva.velocity.nodes import Stacking
+from dsva.velocity.nodes import OnGrid, Stacking
 from dsva.velocity.rms_kernel import Doubles
 
 
@@ -18,8 +18,10 @@ def stack_gathers(
     conditioning: Conditioning,
     conditioned: bool,
     removal: Demultiple | None,
+    slower: OnGrid | None,
 ) -> tuple[Doubles, Floats]:
-    """The location and the fold-normalised stack of each gather."""
+    """The location and the fold-normalised stack of each gather. The `removal` spares a rival
+    that is `slower` by this much in log velocity."""
     gathers = reader()
     if conditioned:
         gathers = condition(gathers, conditioning, decimate=False)
@@ -29,7 +31,8 @@ def stack_gathers(
     where = gathers.location, time.values
     sloth, bend = model.sloth(*where), model.bend(*where)
     if removal:
-        gathers = removal.primaries(gathers, sloth)
+        slowest = sloth * np.exp(-2 * slower.sample(*where)) if slower else None
+        gathers = removal.primaries(gathers, sloth, slowest)
     moveout = Moveout.muted(gathers, time, sloth, stretch, conditioning.taper, bend)
     return gathers.location, moveout.stack(sloth, bend)
 

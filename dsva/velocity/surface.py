@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from dsva.survey.axes import Box
-from dsva.velocity.nodes import NodeGrid, OnGrid
+from dsva.velocity.nodes import NodeGrid, OnGrid, Stacking, TimeNodes
 from dsva.velocity.rms_kernel import Doubles
 
 # Residual moveout is counted as the relative error of a velocity of 2,000 m/s. In a depth image
@@ -23,6 +23,11 @@ class Surface(OnGrid):
     def through(cls, grid: NodeGrid, sloth: Doubles | float, residual: bool = False) -> "Surface":
         values = sloth / _PER_ERROR if residual else -0.5 * np.log(sloth)
         return cls(grid, np.broadcast_to(values, grid.shape).copy(), residual)
+
+    @classmethod
+    def of(cls, field: Stacking, grid: NodeGrid) -> "Surface":
+        sloth = field.sloth(grid.locations, grid.time.values)
+        return cls.through(grid, sloth.reshape(grid.shape))
 
     def sloth(self, locations: Doubles, time: Doubles) -> Doubles:
         """Squared slowness on (location, time), in (s/m)²."""
@@ -45,6 +50,12 @@ class Corridor:
 
     slow: Surface
     fast: Surface
+
+    @classmethod
+    def between(cls, slow: float, fast: float) -> "Corridor":
+        """These velocities everywhere."""
+        point = NodeGrid(np.zeros(1), np.zeros(1), TimeNodes(1.0, 2))
+        return cls(Surface.through(point, slow**-2), Surface.through(point, fast**-2))
 
     @property
     def grid(self) -> NodeGrid:

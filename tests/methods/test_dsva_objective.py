@@ -12,9 +12,10 @@ from dsva.signal.conditioning import Conditioning
 from dsva.signal.moveout import Moveout
 from dsva.signal.settings import ConditioningSettings, Stage
 from dsva.survey.axes import TimeAxis
-from dsva.velocity.inversion import inversion_penalty
+from dsva.velocity.guide import Guide
 from dsva.velocity.nodes import NodeGrid, NodeModel, TimeNodes
 from dsva.velocity.prior import Modes, Prior
+from dsva.velocity.surface import Surface
 from tests import twins
 from tests.surveys import record
 
@@ -96,14 +97,15 @@ def test_preconditioner_diagonal_is_that_of_the_curvature_it_undoes(prior):
 
 def test_penalty_gradients_are_exact(prior):
     twins.assert_second_order(prior.penalty, POINT / 1e4, POINT**2 / 1e8, [0.1, 0.05, 0.025])
-    inverted = POINT * [1.5, 1.5, 1.5, 0.6, 0.6]
-    twins.assert_second_order(
-        lambda nodes: inversion_penalty(NodeModel(GRID, nodes)),
-        inverted,
-        inverted - POINT,
-        [0.02, 0.01, 0.005],
-    )
-
-
-def test_velocity_that_rises_costs_no_inversion_penalty():
-    assert inversion_penalty(NodeModel(GRID, POINT))[0] == 0
+    trend = Surface.of(NodeModel(GRID, POINT), GRID.finer())
+    width = np.full(trend.grid.shape, 0.01)
+    guide, wall = Guide(trend, width, width, 2 * width), np.arange(trend.grid.time.size) * 1e4
+    for factor in (0.9, 1.005, 1.1):
+        twins.assert_second_order(
+            lambda nodes: guide.penalty(NodeModel(GRID, nodes), 0.7, wall),
+            factor * POINT,
+            POINT**2 / 3000,
+            [0.002, 0.001, 0.0005],
+        )
+    assert guide.penalty(NodeModel(GRID, 1.015 * POINT), 0, wall)[0] == 0
+    assert guide.penalty(NodeModel(GRID, 0.985 * POINT), 0, wall)[0] > 0

@@ -44,7 +44,7 @@ def test_gradient_of_the_integral_is_right_to_second_order(residual, width):
     trials = Trials(-2e-7, 1e-8, 41, 1) if residual else Trials(2e-4, 1.2e-5, 41, 2)
     corridor = Corridor(*(Surface.through(grid, trials.values[k], residual) for k in (-1, 0)))
     scan = Scan("semblance", 1.4, 0.03, TimeAxis(0.02, 0.0065, 123), 4)
-    panels = scan_panels(twins.smooth_gathers(), corridor, scan, trials, None, True)
+    panels = scan_panels(twins.smooth_gathers(), corridor, scan, trials, True)
 
     def integral(values):
         totals, on_nodes = integrate(panels, Surface(grid, values, residual), width)

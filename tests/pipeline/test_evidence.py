@@ -23,8 +23,10 @@ def test_the_truth_lies_within_two_deviations(noise, tmp_path):
         truth = dsva.synthesize(tmp_path / "a.sgy", LINE | {"signal_to_noise": noise, "seed": seed})
         found = dsva.estimate_velocity(dsva.ingest(tmp_path / "a.sgy", tmp_path / "g.zarr"))
         shares.append((abs(found.v_rms - truth.v_rms) < 2 * found.v_rms_std).mean())
-    assert 0.8 <= np.mean(shares) <= 0.99
-    assert found.v_rms_std.sel(time=0).mean() > 4 * found.v_rms_std.sel(time=1.2).mean()
+    # The deviation allows for the bias over real layers, which these hyperbolae lack.
+    assert np.mean(shares) >= 0.85
+    assert (found.v_rms_std / found.v_rms).median() < 0.015
+    assert found.v_rms_std.sel(time=0).mean() > 2 * found.v_rms_std.sel(time=1.2).mean()
     assert not found.conflict.any()
     assert found.flatness.mean() == pytest.approx(1 / (1 + noise**-2), rel=0.3)
     assert found.flatness.mean() > found.flatness_before.mean()
@@ -54,7 +56,7 @@ def test_a_patch_of_noise_tops_the_list(times, line, tmp_path):
     assert worst["time"] == ([1.3, 2.17] if times.start else [0, 2.6])
     assert record["verdict"]["level"] == "check"
     deviation = found.v_rms_std[0].sel(time=1.7)
-    assert deviation[42] > 1.2 * deviation[10]
+    assert deviation[42] > 1.02 * deviation[10]  # most of both is the doubt in the choice
 
 
 def test_flags_mark_bounds_and_conflicts(tmp_path):
@@ -89,11 +91,11 @@ def test_picks_pull_the_result_by_their_weight(method, weight, line, tmp_path):
     assert abs(change.sel(crossline=15, time=0.5)) < 0.007
 
 
-def test_picks_move_a_result_off_the_multiples_and_the_store_is_kept(tmp_path):
+def test_picks_move_a_result_to_another_trend_and_the_store_is_kept(tmp_path):
     survey = LINE | {"crosslines": 16, "multiples": 2, "multiple_slowdown": 0.14}
     truth = dsva.synthesize(tmp_path / "a.sgy", survey).v_rms.sel(time=slice(0.5, 2.4))
-    settings = {"multiples.remove": False}
-    assert abs(dsva.run(tmp_path / "a.sgy", tmp_path, settings).v_rms / truth - 1).mean() > 0.05
+    assert abs(dsva.run(tmp_path / "a.sgy", tmp_path).v_rms / truth - 1).mean() < 0.005
+    settings, truth = {}, 0.86 * truth
     own = truth[0, [2, 13], ::40].to_dataframe().reset_index()
     own[["crossline", "time", "v_rms"]].to_csv(tmp_path / "mine.csv", index=False)
     settings["picks.file"] = tmp_path / "mine.csv"

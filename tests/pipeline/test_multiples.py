@@ -8,7 +8,7 @@ import segyio
 
 import dsva
 from dsva.cluster.executor import Executor
-from dsva.methods.multiples import tasks
+from dsva.methods.multiples import solve
 from dsva.pipeline.synthesize import mean_errors
 from tests import anisotropy
 from tests.layers import as_dataset, ricker, well_gathers
@@ -54,6 +54,17 @@ def test_nonhyperbolic_primaries_are_not_taken_for_multiples(seed, eta):
     assert abs(found.v_rms / truth.v_rms - 1).sel(time=slice(0.4, 2.4)).mean() < 0.1
 
 
+def test_verm_and_symess_cycle_leads_off_the_multiples(tmp_path):
+    truth = dsva.synthesize(tmp_path / "a.sgy", SLOWER | {"multiples": 1, "crosslines": 4})
+    errors = []
+    for rounds in (1, 5):
+        settings = {"multiples": {"cycle": True, "rounds": rounds}, "dsva.objective": "adjacent"}
+        result = dsva.run(tmp_path / "a.sgy", tmp_path, settings)
+        errors.append(mean_errors(result, truth, 0.5, 3.1)["v_rms"])
+    assert errors[1] < 1 < errors[0]
+    assert findings(tmp_path)["cycle"][-1] < 0.01
+
+
 def test_exports_and_stack_are_without_the_multiples(tmp_path, dsva_command):
     for name, strength in (("clean", 0), ("dirty", 2)):
         survey = SLOWER | {"crosslines": 3, "multiples": strength, "signal_to_noise": None}
@@ -89,13 +100,13 @@ def test_chunks_that_stream_are_filtered_once_and_alike(tmp_path, monkeypatch):
     dsva.synthesize(tmp_path / "a.sgy", SLOWER | {"multiples": 1, "duration": 2, "fold": 24})
     gathers = dsva.ingest(tmp_path / "a.sgy", tmp_path / "g.zarr")
     whole = dsva.estimate_velocity(gathers)
-    calls, clean = [], tasks.decompose_and_clean
+    calls, clean = [], solve.clean
 
     def counted(chunk, *arguments):
         calls.append(len(chunk))
         return clean(chunk, *arguments)
 
-    monkeypatch.setattr(tasks, "decompose_and_clean", counted)
+    monkeypatch.setattr(solve, "clean", counted)
     monkeypatch.setattr(Executor, "room", 0)
     monkeypatch.setattr(Executor, "chunk_bytes", 2e5)
     np.testing.assert_allclose(dsva.estimate_velocity(gathers).v_rms, whole.v_rms, rtol=2e-4)

@@ -50,7 +50,7 @@ def test_synthetics(survey, tmp_path):
 
 
 @pytest.mark.slow
-def test_quick_form_keeps_the_default_method_off_the_multiples(tmp_path):
+def test_the_choice_keeps_the_default_method_off_the_multiples(tmp_path):
     truth, gathers = made(tmp_path, {"crosslines": 30, "multiples": 1, "multiple_slowdown": 0.14})
     assert mean_errors(dsva.estimate_velocity(gathers), truth, 0.5, 3.1)["v_rms"] < 0.3
 

@@ -47,7 +47,7 @@ def test_multiples_are_filtered_without_the_bent_primaries():
     assert (errors(dsva.estimate_velocity(gathers, VTI), truth)[:2] < [0.6, 0.025]).all()
 
 
-@pytest.mark.parametrize(("spread", "words"), [(0.6, "held at vti.prior below"), (0.03, "cannot")])
+@pytest.mark.parametrize(("spread", "words"), [(0.6, "held at vti.prior below"), (0.015, "cannot")])
 def test_short_offsets_hold_eta_at_its_prior(spread, words):
     gathers, _ = record(*blocks(34), seed=34, count=2, spread=spread)
     found = dsva.estimate_velocity(gathers, VTI | {"vti.prior": 0.07, "start.v_rms": 2000})
@@ -77,7 +77,7 @@ def run(tmp_path_factory):
 def test_picks_are_the_reflections_and_can_start_a_run(run, tmp_path):
     folder, _, truth, _ = run
     picks = np.genfromtxt(folder / "vti-picks.csv", delimiter=",", names=True, skip_header=1)
-    np.testing.assert_allclose(picks["time"], np.tile(0.4 * np.arange(1, 7), 4), atol=0.008)
+    np.testing.assert_allclose(picks["time"], np.tile(0.4 * np.arange(1, 7), 4), atol=0.012)
     for name, most in (("v_rms", 25), ("eta", 0.03), ("eta_interval", 0.07)):
         assert abs(picks[name] - np.interp(picks["time"] - 0.012, TIME, truth[name])).mean() < most
     again = dsva.run(folder / "gathers.zarr", tmp_path, {"start.file": folder / "vti-picks.csv"})

@@ -12,10 +12,10 @@ from dsva.imaging.kirchhoff import Migration
 from dsva.methods.crp.settings import CrpSettings
 from dsva.methods.problem import Depth
 from dsva.signal.conditioning import Conditioning
-from dsva.signal.pilot import spread_out
 from dsva.signal.reflections import Reflections
 from dsva.survey.axes import TimeAxis
 from dsva.survey.gathers import Reader
+from dsva.survey.sampling import spread_out
 from dsva.velocity.rms_kernel import Doubles
 from dsva.velocity.volume import Frame
 

@@ -8,7 +8,6 @@ import numpy as np
 
 from dsva.methods.descent import FINE, ROUGH, Descent
 from dsva.methods.dsva.settings import DsvaSettings
-from dsva.methods.dsva.splice import splice
 from dsva.methods.problem import Problem, Solution
 from dsva.progress import Progress
 from dsva.signal.settings import Stage
@@ -20,25 +19,13 @@ _EACH_NODE, _FEWEST = 600, 100_000
 
 def solve(problem: Problem, settings: DsvaSettings, progress: Progress) -> Solution:
     stages = settings.stages or default_stages(problem, settings)
-    spliced = settings.stages is None and settings.objective == "widening"
+    usual = settings.stages is None and settings.objective == "widening"
     descent: Descent[NodeModel] = Descent(problem, "dsva", settings.max_iterations, progress)
-
-    share = _share(problem) if spliced else 1
-
-    def run(model: NodeModel, route: list[Stage], tolerance: float) -> NodeModel:
-        for stage in route:
-            later = len(stages) + spliced - len(descent.records)
-            model = descent.run(model, stage, tolerance, later, share if tolerance == ROUGH else 1)
-        return model
-
-    model = run(problem.start, stages, ROUGH)
-    if spliced:
-        # Near neighbours are drawn to multiples and ground roll, however good the start was.
-        direct = run(problem.start, stages[-1:], ROUGH)
-        between = NodeModel(model.grid, (model.v_interval + direct.v_interval) / 2)
-        model = splice(descent.prepare(between, Stage(), share)[0], direct, model, problem.bounds)
+    model, share = problem.start, _share(problem) if usual else 1
+    for done, stage in enumerate(stages):
+        model = descent.run(model, stage, ROUGH, len(stages) - done, share)
     # Once more, with the mute and the stiffness that belong to the answer.
-    model = run(model, [Stage(avo=True)] if spliced else stages[-1:], FINE)
+    model = descent.run(model, Stage(avo=True) if usual else stages[-1], FINE, 0)
     descent.report()
     return Solution(model, {"stages": descent.records})
 
@@ -56,7 +43,6 @@ def default_stages(problem: Problem, settings: DsvaSettings) -> list[Stage]:
         return [Stage(low_pass=cut, pairs=1) for cut in (low, middle, None)]
     fold = survey.typical_fold * np.prod(conditioning.supergather)
     return [
-        Stage(low_pass=low, pairs=max(1, round(fold / 32))),
         Stage(low_pass=middle, pairs=max(2, round(fold / 8))),
         Stage(low_pass=middle),
         Stage(),

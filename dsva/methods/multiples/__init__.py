@@ -1,1 +1,1 @@
-"""Finding the primaries among multiples."""
+"""Filtering multiples away, about the chosen primaries."""

@@ -8,9 +8,11 @@ from numpy.typing import NDArray
 
 from dsva.cluster.chunks import Chunks
 from dsva.methods.quality import ranking, tasks
-from dsva.methods.quality.uncertainty import judge
+from dsva.methods.quality.places import doubtful_places
+from dsva.methods.quality.uncertainty import judge, nonhyperbolic_bias, with_choice
 from dsva.signal.conditioning import Conditioning
 from dsva.survey.supergathers import Supergathers
+from dsva.velocity.guide import Doubt
 from dsva.velocity.nodes import NodeGrid, NodeModel, OnGrid, Stacking, lattice
 from dsva.velocity.rms_kernel import Doubles
 
@@ -25,7 +27,8 @@ DOUBTFUL = 0.2
 @dataclass(frozen=True)
 class Evidence:
     fields: dict[str, OnGrid]
-    """`v_rms_std` as a share of the velocity, and the flags."""
+    """`v_rms_std` as a share of the velocity, the rivals as logs of their ratio to it, and the
+    flags."""
     maps: dict[str, Doubles]
     """At every bin; NaN in empty ones."""
     summary: dict[str, Any]
@@ -35,11 +38,10 @@ def weigh(
     chunks: Chunks,
     conditioning: Conditioning,
     fields: tuple[Stacking, Stacking],
-    layers: tuple[NodeModel, tuple[Doubles, Doubles]] | None,
-    rivals: OnGrid | None = None,
+    layers: tuple[NodeModel, tuple[Doubles, Doubles], Doubt] | None,
 ) -> Evidence:
-    """`fields` are the result and what came before it. `layers` is its interval velocity with the
-    bounds on that, unless it is residual moveout. `rivals` are conflicts known already."""
+    """`fields` are the result and what came before it. `layers` is its interval velocity, the
+    bounds on that and the doubt about the primaries, unless it is residual moveout."""
     survey, coarse = chunks.survey, (layers[0] if layers else fields[0]).grid
     judged = tasks.Fields(*fields, grid := coarse.finer(_FINER))
     near = max(int(_NEAR * survey.typical_fold * np.prod(conditioning.supergather)), 1)
@@ -49,11 +51,20 @@ def weigh(
     if layers:
         sums = measured.reduce(tasks.sum_on_nodes, judged)[1]
         deviation, conflict = judge(sums, grid, layers[0], conditioning.frequency)
-        if rivals:
-            conflict |= rivals.sample(grid.locations, grid.time.values).reshape(grid.shape) > 0.5
+        where, doubt = (grid.locations, grid.time.values), layers[2]
+        open_, slower, faster, primaries = (
+            own.sample(*where).reshape(grid.shape) for own in vars(doubt).values()
+        )
+        deviation = with_choice(deviation, open_)
+        expected = np.average(deviation, weights=primaries**2 + 1e-3)
+        deviation = np.hypot(deviation, nonhyperbolic_bias(grid, layers[0], survey.max_offset))
+        v_rms = fields[0].sloth(*where).reshape(grid.shape) ** -0.5
+        rivals = v_rms, v_rms * np.exp(slower), v_rms * np.exp(faster)
         held = np.isclose(layers[0].v_interval, layers[1], rtol=1e-3).any(axis=0)
         found = {
             "v_rms_std": OnGrid(grid, deviation),
+            "v_rms_low": doubt.slower,
+            "v_rms_high": doubt.faster,
             "conflict": OnGrid(grid, conflict.astype(float)),
             "on_bound": OnGrid(coarse, held.astype(float)),
         }
@@ -61,6 +72,9 @@ def weigh(
         seen |= not seen.any()
         summary = {
             "deviation": round(100 * float(np.median(deviation[seen])), 3),
+            "expected_error": round(100 * float(expected), 3),
+            "primaries": round(float(primaries.mean()), 3),
+            "places": doubtful_places(grid, deviation, primaries, rivals),
             "conflict": round(float(conflict[seen].mean()), 3),
             "on_bound": round(float(held.mean()), 3),
         }

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from scipy.ndimage import gaussian_filter
 
 from dsva.methods.quality.tasks import TERMS
+from dsva.velocity.anisotropy import VtiModel
 from dsva.velocity.dix import WANDER
 from dsva.velocity.nodes import NodeGrid, NodeModel
 from dsva.velocity.rms_kernel import Doubles
@@ -29,6 +30,8 @@ _MEMORY = 1.0
 _CHANCE = 2.0
 # Events that are not flat conflict from this share of the flat ones' power, and this of all power.
 _RIVAL, _DISTINCT = 1.0, 0.15
+# The choice's RMS spread has long tails, and overstates its usual error.
+_CHOICE = 0.8
 _LEAST_NOISE, _COLUMNS_AT_ONCE = 0.02, 500
 
 
@@ -63,6 +66,24 @@ def judge(
     bias += np.maximum(shown, 0)
     weight = information / (1 + information * bias * _SHARING / periods_apart)
     return _posterior(weight, grid, model), conflict
+
+
+def with_choice(fit: Doubles, choice: Doubles) -> Doubles:
+    """The deviation of the best hyperbola, from those of the `fit` and the `choice` of trend."""
+    return np.hypot(fit, _CHOICE * choice)
+
+
+def nonhyperbolic_bias(grid: NodeGrid, model: NodeModel, farthest: float) -> Doubles:
+    """Over layers, the best hyperbola exceeds the RMS velocity by about (S - 1) h / (9 + 5 h).
+
+    S is the mean of v⁴ over the squared mean of v², and h is (offset / (v_rms t))² at the mute.
+    """
+    if isinstance(model, VtiModel):
+        return np.zeros(grid.shape)
+    time, v = grid.time.values, model.on(grid).columns(grid.locations)
+    second, fourth = (np.cumsum(v**n, axis=1) / (1 + np.arange(len(time))) for n in (2, 4))
+    h = np.minimum(farthest**2 / (second * time**2 + 1e-9), 1.25)
+    return ((fourth / second**2 - 1) * h / (9 + 5 * h)).reshape(grid.shape)
 
 
 def _posterior(weight: Doubles, grid: NodeGrid, model: NodeModel) -> Doubles:

@@ -10,7 +10,6 @@ from dsva.methods.surface import kernel
 from dsva.signal.moveout_kernel import Floats
 from dsva.signal.semblance import Scan, Trials
 from dsva.survey.gathers import Gathers
-from dsva.survey.supergathers import Subset
 from dsva.velocity.nodes import hats
 from dsva.velocity.rms_kernel import Doubles
 from dsva.velocity.surface import Corridor, Surface
@@ -38,12 +37,9 @@ def scan_panels(
     corridor: Corridor,
     scan: Scan,
     trials: Trials,
-    subset: Subset | None,
     favour_fast: bool,
 ) -> Panels:
-    """Of the `subset` of the gathers or of all, muted outside the `corridor`."""
-    if subset:
-        gathers = subset.of(gathers)
+    """Muted outside the `corridor`."""
     cube, time = scan(gathers, trials.values, significant=True), scan.gates.values
     fast, slow = (
         trials.position(side.sloth(gathers.location, time))[0][..., None]

@@ -31,6 +31,8 @@ _SHRINK, _GROW, _GROW_LATERALLY, _FIRST_FUNCTIONS = 2.0, 1.4, 3.0, 2.0
 # A stage ends when a step moves the surface by less than this share of the smoothing, in RMS.
 _ROUGH, _FINE = 0.05, 0.005
 _SHORTENINGS = 4
+# In the objective, where one standard deviation costs a half.
+_STALLED = 5.0
 # Even noise-free gathers are not exact hyperbolae: trust them to this share of their power.
 _LEAST_NOISE = 0.05
 # Stacking velocity also answers to dip and to lateral change, so it bends this many times as
@@ -138,7 +140,8 @@ def _climb(picking: Picking, surface: Surface, stage: _Stage, progress: Progress
                 break
             stride /= 3
         else:
-            converged = True
+            # No step at all, although the shortest one promised much, is a stall.
+            converged = len(history) > 1 or bool(np.vdot(force, trial - values) < _STALLED)
             break
         before, after = (picking.trials.position(surface.law(v)[0])[0] for v in (values, trial))
         moved = np.sqrt(np.mean((after - before) ** 2)) / min(stride, 1)

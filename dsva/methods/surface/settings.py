@@ -20,8 +20,9 @@ class SurfaceSettings(Section):
     """Mute faster ones, likewise."""
     corridor: tuple[Share, Share] | None = None
     """[below, above]: mute what is more than these shares slower or faster than the start."""
-    favour_fast: bool = True
-    """Discount a peak that has a distinct, faster one at the same time, as multiples do."""
+    favour_fast: bool | None = None
+    """Discount a peak that has a distinct, faster one at the same time, as multiples do.
+    Default: only for residual moveout, which has no chosen trend to keep to."""
     residual: Literal["time", "depth"] | None = None
     """The gathers are already flattened, or migrated in `time` or `depth`. Pick their residual
     moveout, and write `moveout.zarr` in place of velocities."""

@@ -1,6 +1,5 @@
-"""The method `surface` in its three forms: velocities, a quick start, and residual moveout."""
+"""The method `surface` in its two forms: velocities, and residual moveout."""
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -15,7 +14,6 @@ from dsva.progress import Progress
 from dsva.signal.conditioning import Conditioning
 from dsva.signal.semblance import Scan, Trials
 from dsva.survey.axes import Survey
-from dsva.survey.supergathers import Subset
 from dsva.velocity.dix import constrained_dix
 from dsva.velocity.nodes import NodeGrid, NodeModel
 from dsva.velocity.rms_kernel import Doubles
@@ -28,16 +26,19 @@ _PICK_ERROR = 0.002
 
 
 def solve(problem: Problem, settings: SurfaceSettings, progress: Progress) -> Solution:
-    grid = problem.start.grid
-    solution = _solve(problem, settings, grid.finer(), 1, "surface", progress)
-    _warn(solution.diagnostics, "them", progress)
-    return solution
+    start, grid = problem.start, problem.start.grid.finer()
+    allowed = corridor_of(problem, settings, grid)
+    corridor = problem.guide.narrowed(allowed) if problem.guide else allowed
+    picking = _picking(problem.chunks, problem.conditioning, corridor, problem.smoothing, settings)
+    surface, records = pick(picking, Surface.of(start, grid), "surface", progress)
+    diagnostics = _diagnostics(picking, allowed, surface, records)
+    _warn(diagnostics, "them", progress)
 
-
-def quick(problem: Problem, settings: SurfaceSettings, progress: Progress) -> Solution:
-    """From some of the gathers, on fewer nodes."""
-    share, grid = problem.sample()
-    return replace(_solve(problem, settings, grid.finer(), share, "start", progress), surface=None)
+    time, nodes = grid.time.values[1:], start.grid.time
+    v_rms = surface.sloth(start.grid.locations, time) ** -0.5
+    bounds: list[Doubles] = [side.reshape(-1, nodes.size) for side in problem.bounds]
+    columns = constrained_dix(time, v_rms, _PICK_ERROR, nodes, (bounds[0], bounds[1]))
+    return Solution(NodeModel(start.grid, columns.reshape(start.grid.shape)), diagnostics, surface)
 
 
 def residual(
@@ -48,10 +49,10 @@ def residual(
     settings: SurfaceSettings,
     progress: Progress,
 ) -> tuple[Surface, dict[str, Any]]:
-    picking = _picking(chunks, conditioning, corridor, 1, smoothing, settings)
+    picking = _picking(chunks, conditioning, corridor, smoothing, settings)
     flat = Surface.through(corridor.grid, 0.0, residual=True)
     surface, records = pick(picking, flat, "surface", progress)
-    diagnostics = _diagnostics(picking, surface, records)
+    diagnostics = _diagnostics(picking, corridor, surface, records)
     _warn(diagnostics, "surface.moveout", progress)
     return surface, diagnostics
 
@@ -95,55 +96,34 @@ def _picking(
     chunks: Chunks,
     conditioning: Conditioning,
     corridor: Corridor,
-    share: float,
     smoothing: tuple[float, float],
     settings: SurfaceSettings,
 ) -> Picking:
     scan, trials = plan_scan(chunks.survey, conditioning, corridor, settings)
-    gathers = share * np.count_nonzero(chunks.survey.fold) / np.prod(conditioning.supergather)
-    subset = Subset.drawn(chunks.survey, conditioning.supergather, share) if share < 1 else None
-    panels = chunks.map(scan_panels, corridor, scan, trials, subset, settings.favour_fast)
+    gathers = np.count_nonzero(chunks.survey.fold) / np.prod(conditioning.supergather)
+    shaded = corridor.slow.residual if settings.favour_fast is None else settings.favour_fast
+    panels = chunks.map(scan_panels, corridor, scan, trials, shaded)
     limit = settings.max_iterations
     return Picking(
         panels, scan, trials, corridor, conditioning.frequency, gathers, smoothing, limit
     )
 
 
-def _solve(
-    problem: Problem,
-    settings: SurfaceSettings,
-    grid: NodeGrid,
-    share: float,
-    name: str,
-    progress: Progress,
-) -> Solution:
-    corridor, start = corridor_of(problem, settings, grid), problem.start
-    picking = _picking(
-        problem.chunks, problem.conditioning, corridor, share, problem.smoothing, settings
-    )
-    sloth = start.sloth(grid.locations, grid.time.values).reshape(grid.shape)
-    surface, records = pick(picking, Surface.through(grid, sloth), name, progress)
-    diagnostics = _diagnostics(picking, surface, records)
-
-    time, nodes = grid.time.values[1:], start.grid.time
-    v_rms = surface.sloth(start.grid.locations, time) ** -0.5
-    bounds: list[Doubles] = [side.reshape(-1, nodes.size) for side in problem.bounds]
-    columns = constrained_dix(time, v_rms, _PICK_ERROR, nodes, (bounds[0], bounds[1]))
-    return Solution(NodeModel(start.grid, columns.reshape(start.grid.shape)), diagnostics, surface)
-
-
 def _warn(diagnostics: dict[str, Any], bounds: str, progress: Progress) -> None:
     if diagnostics["on_bounds"] > PILED:
         share = diagnostics["on_bounds"]
         progress.warn(f"{share:.0%} of the surface lies on its bounds. Check {bounds}.")
-    if not diagnostics["stages"][-1]["converged"]:
-        progress.warn("The surface was still moving. Raise surface.max_iterations.")
+    if not (last := diagnostics["stages"][-1])["converged"]:
+        progress.warn(
+            "The surface was still moving. Raise surface.max_iterations."
+            if len(last["objective"]) > 1
+            else "The surface stalled: it took no step. Check the start and the bounds."
+        )
 
 
 def _diagnostics(
-    picking: Picking, surface: Surface, records: list[dict[str, Any]]
+    picking: Picking, corridor: Corridor, surface: Surface, records: list[dict[str, Any]]
 ) -> dict[str, Any]:
-    corridor = picking.corridor
     held = (surface.values <= corridor.slow.values) | (surface.values >= corridor.fast.values)
     return {
         "trials": picking.trials.size,

@@ -45,7 +45,7 @@ def solve(problem: Problem, settings: VtiSettings, progress: Progress) -> Soluti
     if settings.refine:
         chunks = problem.filter.less_slower(model, 1) if problem.filter else problem.chunks
         joint = JointDescent(
-            replace(problem, start=model, chunks=chunks),
+            replace(problem, start=model, chunks=chunks, guide=None),
             *("vti", settings.max_iterations, progress, settings.offset_depth),
             records=diagnostics["stages"],
             prior=prior,

@@ -1,0 +1,38 @@
+"""Velocity spectra with their right answers, to fit the network on."""
+
+from pathlib import Path
+
+import numpy as np
+
+from benchmarks.trial.processed import processed
+from benchmarks.trial.records import record
+from dsva.formats.cube import Cube
+from dsva.methods.primaries import channels, frequency
+
+SCALE = 30
+"""Spectra are kept as bytes, after multiplying by this."""
+
+
+def write_example(seed: int, folder: Path) -> None:
+    if (path := folder / f"{seed}.npz").exists():
+        return
+    random = np.random.default_rng([seed, 17])
+    made = processed(seed) if seed % 7 == 0 else record(seed, rough=seed % 7 > 2)
+    time, earth = made.gathers.time.values, made.earth
+    gathers = Cube(made.gathers).reader((slice(0, None), slice(0, None)))()
+    merged = int(np.ceil(channels.FOLD / gathers.fold.mean()))
+    gathers = gathers.regrouped(np.arange(len(gathers)) // merged)
+    if random.random() < 0.3:  # the network must not lean on the estimate
+        working = earth.frequency * np.exp(random.normal(-0.1, 0.3))
+    else:
+        working = frequency.working_frequency(frequency.score_octaves(gathers))
+    found = channels.measure(gathers, min(working, 0.25 / earth.step))
+    assert found
+    gates = found.time
+    above = np.clip((earth.first - gates) / (gates[1] - gates[0]) + 0.5, 0, 1)
+    flags = np.c_[0 * gates + earth.marine, above, np.interp(gates, time, made.holds)]
+    values = np.round(SCALE * found.values).clip(-127, 127).astype("i1")
+    logs = np.interp(gates, time, np.log(made.v_stack))
+    with (scratch := path.with_suffix(".partial")).open("wb") as file:
+        np.savez(file, values=values, logs=logs, flags=flags, kind=earth.kind)
+    scratch.rename(path)

@@ -1,0 +1,164 @@
+"""Fit the weights of the network that chooses the primaries. It needs PyTorch, which dsva does not.
+
+python -m benchmarks.trial.fit FOLDER [--earths N] [--epochs N]
+
+FOLDER keeps the examples, at 0.4 MB each. Their seeds start at 100,000, clear of those that the
+trial reports on.
+"""
+
+import argparse
+from functools import partial
+from multiprocessing import Pool
+from pathlib import Path
+
+import numpy as np
+import torch
+from torch.nn import functional
+
+from benchmarks.trial.examples import SCALE, write_example
+from dsva.methods.primaries import network
+from dsva.methods.primaries.scan import LOGS
+
+FIRST_SEED = 100_000
+WEIGHTS = Path(network.__file__).with_name("weights.npz")
+# Gates in a batch, and the most of one example.
+_BATCH, _LONGEST = 900, 136
+# Times without primaries count this much. They teach it the water, and the usual trend at depth.
+_WITHOUT = 0.25
+
+
+class WithTorch(torch.nn.Module):
+    """`network.Operations`. A layer is made when it is first used."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.layers = torch.nn.ModuleDict()
+
+    def convolve(self, x, name, size, width):
+        if name not in self.layers:
+            how = {"padding": 1} if size == (3, 3) else {"stride": size}
+            layer = torch.nn.Conv2d(x.shape[-1], width, size, **how)
+            self.layers[name] = layer.to(memory_format=torch.channels_last)
+        return self.layers[name](x.permute(0, 3, 1, 2)).permute(0, 2, 3, 1)
+
+    def relu(self, x):
+        return x.relu()
+
+    def doubled(self, x):
+        return functional.interpolate(x.permute(0, 3, 1, 2), scale_factor=2).permute(0, 2, 3, 1)
+
+    def context(self, x):
+        above = x.cummax(1)[0]
+        sides = x.cummax(2)[0], x.flip(2).cummax(2)[0].flip(2)
+        return torch.cat([*sides, above, above.amax(2, keepdim=True).expand_as(x)], -1)
+
+    def arrays(self) -> dict[str, np.ndarray]:
+        return {
+            name + suffix: values.detach().numpy().astype("f2")
+            for name, layer in self.layers.items()
+            for suffix, values in (("", layer.weight), (" bias", layer.bias))
+        }
+
+
+def batches(examples: list[dict], random: np.random.Generator) -> list[list[tuple[dict, int]]]:
+    """Of examples and the gates to keep of each, alike in length. Some are cut short."""
+    lengths = np.array([len(own["logs"]) for own in examples])
+    cut = np.minimum(random.uniform(0.5, 1.8, len(lengths)), 1)
+    lengths = np.minimum(np.ceil(lengths * cut), _LONGEST).astype(int)
+    result, batch = [], []
+    for index in np.argsort(lengths + random.uniform(0, 6, len(lengths))):
+        batch.append((examples[index], lengths[index]))
+        if len(batch) * max(lengths[index], 30) > _BATCH:
+            result, batch = [*result, batch], []
+    return [result[index] for index in random.permutation(len(result))]
+
+
+def losses(model: WithTorch, batch: list[tuple[dict, int]]) -> tuple[torch.Tensor, torch.Tensor]:
+    """The cross-entropy of the velocity and of the flags, for each gate."""
+    size = -(-max(length for _, length in batch) // network.BLOCK) * network.BLOCK
+
+    def padded(name):
+        parts = [own[name][:length] for own, length in batch]
+        result = np.zeros((len(batch), size, *parts[0].shape[1:]), "f4")
+        for row, part in zip(result, parts, strict=True):
+            row[: len(part)] = part
+        return torch.from_numpy(result)
+
+    logs, flags = padded("logs"), padded("flags")
+    logits, guessed = network.forward(padded("values").div_(SCALE), model)
+    position = torch.from_numpy(np.interp(logs, LOGS, np.arange(len(LOGS))).astype("f4"))
+    target = (1 - (position[..., None] - torch.arange(len(LOGS))).abs()).relu()
+    logits, inside = logits.log_softmax(-1), logs > 0
+    weight = inside * (_WITHOUT + (1 - _WITHOUT) * flags[..., 2])
+    pairs = logits.detach().exp().unflatten(-1, (-1, 2)).sum(-1, keepdim=True)
+    wrong = functional.binary_cross_entropy_with_logits(
+        (pairs * guessed).sum(2), flags, reduction="none"
+    )
+    return -((target * logits).sum(-1) * weight).sum() / weight.sum(), wrong[inside].mean()
+
+
+def orthogonal(step: torch.Tensor) -> torch.Tensor:
+    """Near enough, by Newton-Schulz iterations. Such steps (Muon) need few passes over the data."""
+    x = step.flatten(1) / (step.norm() + 1e-9)
+    x = x.T if (tall := len(x) > x.shape[1]) else x
+    for _ in range(5):
+        square = x @ x.T
+        x = 3.4445 * x + (2.0315 * square @ square - 4.775 * square) @ x
+    return (x.T if tall else x).reshape(step.shape)
+
+
+def fit(examples: list[dict], epochs: int, start: Path | None = None) -> WithTorch:
+    torch.manual_seed(0)
+    torch.set_flush_denormal(True)
+    random, model = np.random.default_rng(0), WithTorch()
+    checks, examples = batches(examples[:200], random), examples[200:]
+    losses(model, checks[0])
+    for name, values in np.load(start).items() if start else ():
+        layer = model.layers[name.removesuffix(" bias")]
+        (layer.bias if values.ndim == 1 else layer.weight).data.copy_(torch.from_numpy(values))
+    inner = {layer.weight: 0 for name, layer in model.layers.items() if name != "last"}
+    adam = torch.optim.Adam([own for own in model.parameters() if own not in inner])
+    for epoch in range(epochs):
+        mean, each = 0.0, batches(examples, random)
+        for done, batch in enumerate(each):
+            share = (epoch + (done + 1) / len(each)) / epochs
+            rate = min(50 * share, 1, 1.01 - share)
+            velocity, flags = losses(model, batch)
+            model.zero_grad()
+            (velocity + flags).backward()
+            torch.nn.utils.clip_grad_norm_(model.parameters(), 2)
+            adam.param_groups[0]["lr"] = 0.003 * rate
+            adam.step()
+            with torch.no_grad():
+                for weight in inner:
+                    inner[weight] = 0.93 * inner[weight] + weight.grad
+                    weight *= 1 - 0.0006 * rate
+                    weight -= 0.012 * rate * orthogonal(0.93 * inner[weight] + weight.grad)
+            mean += velocity.item() / len(each)
+        with torch.no_grad():
+            check = np.mean([losses(model, batch) for batch in checks], axis=0)
+        print(f"Epoch {epoch + 1}: {mean:.3f}; on earths left out {check.round(3)}", flush=True)
+    return model
+
+
+def save(model: WithTorch, example: dict, path: Path) -> None:
+    """After checking that NumPy gives what PyTorch does."""
+    arrays, x = model.arrays(), (example["values"][None, :8] / SCALE).astype("f4")
+    ours = network.forward(x, network.WithNumPy({k: v.astype("f4") for k, v in arrays.items()}))
+    theirs = network.forward(torch.from_numpy(x), model)
+    np.testing.assert_allclose(ours[0], theirs[0].detach(), rtol=0.02, atol=0.2)
+    np.savez_compressed(path, **arrays)
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("folder", type=Path)
+    parser.add_argument("--earths", type=int, default=11_200)
+    parser.add_argument("--epochs", type=int, default=7)
+    given = parser.parse_args()
+    given.folder.mkdir(exist_ok=True)
+    seeds = range(FIRST_SEED, FIRST_SEED + given.earths)
+    with Pool() as pool:
+        pool.map(partial(write_example, folder=given.folder), seeds, 10)
+    loaded = [dict(np.load(given.folder / f"{seed}.npz")) for seed in seeds]
+    save(fit(loaded, given.epochs), loaded[0], WEIGHTS)

@@ -1,0 +1,46 @@
+"""Ways to run the trial with one part of dsva switched off, or with another in its place."""
+
+from contextlib import AbstractContextManager, nullcontext
+from unittest.mock import patch
+
+import numpy as np
+
+from dsva.methods.primaries import choice
+from dsva.methods.primaries.choice import Choice
+from dsva.signal.estimation import Sample
+from dsva.velocity.guide import Guide
+
+SETTINGS = {
+    "No multiple filter": {"multiples.remove": False},
+    "`surface`": {"methods": "surface"},
+    "`surface`, `favour_fast: true`": {"methods": "surface", "surface.favour_fast": True},
+    "`objective: adjacent`": {"dsva.objective": "adjacent"},
+    "Verm and Symes's cycle": {"multiples.cycle": True},
+    "Their cycle with `adjacent`": {"multiples.cycle": True, "dsva.objective": "adjacent"},
+}
+
+
+def _unguided(_, model, *__):
+    return 0.0, np.zeros(model.grid.shape)
+
+
+def _without(kind: str):
+    whole = Sample.remedies
+    return lambda *given: [own for own in whole(*given) if kind not in own]
+
+
+PATCHES = {
+    "No corridor": (Guide, "penalty", _unguided),
+    "No sharpening of the choice": (choice, "_SHARPER", 1.0),
+    "No continuity from above": (choice, "_CONTINUED", 0.0),
+    "No peg-leg prediction": (Choice, "water_periods", None),
+    "No top mute": (Sample, "remedies", _without("top")),
+    "No drift removal": (Sample, "remedies", _without("drift")),
+    "No burst removal": (Sample, "remedies", _without("bursts")),
+    "No turning down of noisy bands": (Sample, "remedies", _without("bands")),
+}
+NAMES = [*PATCHES, *SETTINGS]
+
+
+def switched(name: str) -> AbstractContextManager:
+    return patch.object(*PATCHES[name]) if name in PATCHES else nullcontext()

@@ -1,0 +1,1 @@
+"""Choosing which events are the primaries, on a sample of the gathers."""

@@ -1,0 +1,195 @@
+"""From the network's probabilities to one trend, with the rivals on each side of it."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from dsva.methods.primaries.network import FLAGS
+from dsva.methods.primaries.sites import Readings
+from dsva.velocity.guide import Doubt, Guide
+from dsva.velocity.nodes import NodeGrid, OnGrid, Stacking, TimeNodes, hats
+from dsva.velocity.rms_kernel import Doubles
+from dsva.velocity.surface import Corridor, Surface
+
+# A start that the user gives is expected to be right to the first share, or with the odds of the
+# last figure to the second. Clear data overrule it.
+_START = (0.03, 0.3, 0.3)
+# A trend this far from the chosen one is a rival.
+RIVAL = 0.03
+# The choice is made with the first power of the probability, so that it lies on one of two rivals
+# and not between them; times the second power of the odds that the trend above leads there.
+_SHARPER, _CONTINUED = 1.5, 0.3
+# At gate k, log RMS velocity falls or rises by about these over k. Each gate counts this much as
+# evidence, since the network has already seen its neighbours.
+_FALL, _RISE, _EVIDENCE = 0.25, 0.8, 0.5
+# A descent is held between the trends with these probabilities, widened by what the velocity bins
+# cannot resolve.
+_CORRIDOR, _RESOLUTION = (0.15, 0.85), 0.005
+# Rivals are followed out to these probabilities.
+_RIVALS = (0.1, 0.9)
+# Probabilities at which the trend is kept: the middle one is the choice.
+_LEVELS = (np.arange(25) + 0.5) / 25
+# Peg-legs are predicted where the water period has this correlation and agrees with the sea floor's
+# time, up to this many periods. Later ones have moveout enough for the Radon filter.
+_REPEATS, _SHALLOW = 0.22, 13
+
+
+@dataclass(frozen=True)
+class Choice:
+    grid: NodeGrid
+    """The sites, and times a gate apart."""
+    quantiles: Doubles
+    """Of log stacking velocity, on the grid and then the `_LEVELS`."""
+    likeliest: Doubles
+    """The same for the sharpened probability, whose median is the chosen trend."""
+    flags: dict[str, Doubles]
+    """The probabilities of `network.FLAGS` on the grid."""
+    readings: Readings
+
+    @classmethod
+    def of(
+        cls, readings: Readings, corridor: Corridor | None = None, start: Stacking | None = None
+    ) -> "Choice":
+        """Within the user's `corridor`, and leaning to the user's `start`."""
+        time, edges = readings.time, readings.edges
+        nodes = TimeNodes.covering(1.5 * time[-1] - 0.5 * time[-2], time[1] - time[0])
+        grid, logs = (
+            NodeGrid(readings.inline, readings.crossline, nodes),
+            edges[1:] - np.diff(edges) / 2,
+        )
+        weight = readings.probability.reshape(-1, len(logs)).astype(float) + 1e-9
+
+        def column(field: Stacking) -> Doubles:
+            return -0.5 * np.log(field.sloth(grid.locations, time)).reshape(-1, 1)
+
+        if start:
+            # Without primaries the network gives only its expectation, and the user's is better.
+            seen = readings.flags[..., FLAGS.index("primaries")].reshape(-1, 1)
+            weight = np.diff(edges) * (weight / np.diff(edges)) ** seen
+            near, far = (np.exp(-0.5 * ((logs - column(start)) / s) ** 2) / s for s in _START[:2])
+            weight *= near + _START[2] * far + 1e-9
+        if corridor:
+            slow, fast = column(corridor.slow), column(corridor.fast)
+            weight *= ((edges[1:] > slow) & (edges[:-1] < fast)) + 1e-30
+        onto = hats(time, nodes.values).toarray()
+
+        def quantiles(weight: Doubles) -> Doubles:
+            sums = np.pad(np.cumsum(weight, axis=1), [(0, 0), (1, 0)])
+            found = np.array([np.interp(_LEVELS * own[-1], own, edges) for own in sums])
+            found = np.clip(found, slow, fast) if corridor else found
+            return onto @ found.reshape(*grid.shape[:2], len(time), -1)
+
+        sharp = _followed(weight.reshape(-1, len(time), len(logs)), edges).reshape(weight.shape)
+        flags = dict(zip(FLAGS, np.moveaxis(onto @ readings.flags, -1, 0), strict=True))
+        return cls(grid, quantiles(weight), quantiles(sharp), flags, readings)
+
+    @property
+    def trend(self) -> Surface:
+        return Surface(self.grid, _at(self.likeliest, 0.5))
+
+    @property
+    def extent(self) -> tuple[float, float]:
+        """The trend's least and greatest velocity, below any weathering."""
+        speeds = np.exp(self.trend.values[..., min(3, self.grid.time.size // 3) :])
+        return float(speeds.min()), float(speeds.max())
+
+    @property
+    def at_sea(self) -> bool:
+        return bool(self.flags["at sea"].mean() > 0.5)
+
+    @property
+    def first_reflection(self) -> Doubles:
+        """At each site, in s."""
+        above = self.flags["above the first reflection"]
+        return (above.sum(axis=-1) - above[..., 0] / 2) * self.grid.time.spacing
+
+    @property
+    def water_periods(self) -> tuple[float, float] | None:
+        """The range in which to seek them, in s, if there are peg-legs to predict."""
+        period, correlation = np.moveaxis(self.readings.water, -1, 0)
+        own, floor = (time * self.readings.frequency for time in (period, self.first_reflection))
+        seen = (correlation > _REPEATS) & (own < _SHALLOW) & (np.abs(own - floor) < 2 + 0.2 * own)
+        if not self.at_sea or seen.mean() < 0.5:
+            return None
+        return 0.85 * float(period[seen].min()), 1.15 * float(period[seen].max())
+
+    def guide(self, trend: Surface) -> Guide:
+        """The chosen trend's doubt, about this one, which may have more detail."""
+        logs = self.trend.values
+        spread = np.sqrt(((self.quantiles - logs[..., None]) ** 2).mean(axis=-1))
+        # Between sites, the trend may be off by part of their difference.
+        between = np.zeros_like(logs)
+        for axis in (0, 1):
+            steps = np.moveaxis(np.abs(np.diff(logs, axis=axis)), axis, 0)
+            for side in (slice(1, None), slice(None, -1)):
+                part = np.moveaxis(between, axis, 0)[side]
+                np.maximum(part, steps / 2, out=part)
+        slow, fast = (_at(self.quantiles, level) - logs for level in _CORRIDOR)
+        below, above = np.hypot([(-slow).clip(0), fast.clip(0)], _RESOLUTION)
+        where = trend.grid.locations, trend.grid.time.values
+        # No model of these nodes can follow a thin slow layer at the surface.
+        thin = np.abs(np.diff(trend.values[..., :2])) * (where[1] == 0)
+        parts = (
+            self.grid.sample(own + between, *where).reshape(trend.grid.shape) + thin
+            for own in (spread, below, above)
+        )
+        return Guide(trend, *parts)
+
+    def doubt(self, guide: Guide, result: Stacking) -> Doubt:
+        """Of a `result` that was found with this `guide`."""
+        logs, moved = self.trend.values, Surface.of(result, guide.trend.grid).values
+        moved = Surface.of(Surface(guide.trend.grid, moved - guide.trend.values), self.grid).values
+        deviation = np.sqrt(((self.quantiles - (logs + moved)[..., None]) ** 2).mean(axis=-1))
+        slow, fast = (_at(self.quantiles, level) - logs - moved for level in _RIVALS)
+        fields = deviation, np.minimum(slow, 0), np.maximum(fast, 0), self.flags["primaries"]
+        return Doubt(*(OnGrid(self.grid, own) for own in fields))
+
+    def summary(self) -> dict[str, Any]:
+        first = self.first_reflection
+        return {
+            "sites": list(self.grid.shape[:2]),
+            "frequency": round(self.readings.frequency, 1),
+            "at_sea": self.at_sea,
+            "first_reflection": [round(float(end), 3) for end in (first.min(), first.max())],
+        }
+
+    def odds(self) -> list[dict[str, Any]]:
+        """The mean probability of the chosen trend and of its rivals, where there are primaries."""
+        apart, weight = (
+            self.quantiles - self.trend.values[..., None],
+            self.flags["primaries"] + 1e-6,
+        )
+        kinds = {
+            "chosen": np.abs(apart) <= RIVAL,
+            "slower": apart < -RIVAL,
+            "faster": apart > RIVAL,
+        }
+        return [
+            {
+                "model": name,
+                "score": round(float(np.average(own.mean(axis=-1), weights=weight)), 4),
+                "kept": name == "chosen",
+            }
+            for name, own in kinds.items()
+        ]
+
+
+def _followed(weight: Doubles, edges: Doubles) -> Doubles:
+    """The sharpened `weight` on (site, gate, bin), times the odds that a trend from above can get
+    there. By Dix's formula, log RMS velocity at gate k changes by about 1 / k to the next."""
+    width = np.diff(edges)
+    change = (logs := edges[1:] - width / 2) - logs[:, None]
+    density, above = weight / width, np.ones_like(weight)
+    density /= density.max(axis=2, keepdims=True)
+    for gate in range(1, weight.shape[1]):
+        scale = np.sqrt(np.where(change > 0, _RISE / gate, _FALL / gate) ** 2 + width[:, None] ** 2)
+        tail = 1 / (1 + np.square(change / scale) / 8)
+        step = np.square(tail * tail) * np.sqrt(tail)  # Student's t, as earths have surprises
+        reached = (above[:, gate - 1] * density[:, gate - 1] ** _EVIDENCE) @ step
+        above[:, gate] = reached / reached.max(axis=1, keepdims=True)
+    return width * density**_SHARPER * above**_CONTINUED
+
+
+def _at(quantiles: Doubles, probability: float) -> Doubles:
+    return quantiles @ hats(_LEVELS, np.array([probability])).toarray()[0]

@@ -1,0 +1,48 @@
+"""Which bins to merge, and which gathers stand for a survey."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dsva.survey.axes import Box, Survey
+
+# Enough traces to measure a band through noise twice as strong as the signal.
+_TRACES, _MOST_GATHERS = 1500, 48
+# Pairs of traces grow with the square of fold; under the first, too few are left after the mute.
+_LOW_FOLD, _SUPERGATHER_FOLD = 8, 12
+
+
+def usual_supergather(survey: Survey) -> tuple[int, int]:
+    return (1, 1) if survey.typical_fold >= _LOW_FOLD else bins_for(survey, _SUPERGATHER_FOLD)
+
+
+def bins_for(survey: Survey, fold: float) -> tuple[int, int]:
+    """The [inlines, crosslines] that together have this `fold`."""
+    bins, (inlines, crosslines) = fold / survey.typical_fold, survey.fold.shape
+    across = min(inlines, int(max(np.sqrt(bins), np.ceil(bins / crosslines))))
+    return across, min(crosslines, int(np.ceil(bins / across)))
+
+
+def well_filled(survey: Survey, size: tuple[int, int]) -> tuple[NDArray[np.intp], float]:
+    """The (row, column) of each supergather of this `size` that is near full, and their mean
+    fold."""
+    fold = survey.fold
+    for axis in (0, 1):
+        fold = np.add.reduceat(fold, np.arange(0, fold.shape[axis], size[axis]), axis)
+    full = fold >= max(1, 0.7 * np.quantile(fold[fold > 0], 0.75))
+    return np.argwhere(full), float(fold[full].mean())
+
+
+def boxes_of(places: NDArray[np.intp], size: tuple[int, int]) -> list[Box]:
+    return [
+        (slice(i * size[0], (i + 1) * size[0]), slice(j * size[1], (j + 1) * size[1]))
+        for i, j in places.tolist()
+    ]
+
+
+def spread_out(survey: Survey, size: tuple[int, int]) -> list[Box]:
+    """Well-filled gathers from all over the survey. The choice does not depend on chunking."""
+    full, fold = well_filled(survey, size)
+    count = int(np.clip(_TRACES / fold, 1, _MOST_GATHERS))
+    if count < len(full):  # steps of the golden ratio never line up with the rows of a grid
+        full = full[np.unique(((0.5 + 0.618034 * np.arange(count)) % 1 * len(full)).astype(int))]
+    return boxes_of(full, size)
