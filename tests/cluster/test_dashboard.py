@@ -11,7 +11,8 @@ TASKS = """[...(window.Bokeh?.documents[0]?.all_models ?? [])]
 @needs_chromium
 def test_dashboard_shows_the_descent_as_it_goes(finished, tmp_path):
     port, errors, hosts = free_port(), [], set()
-    settings = f"cluster={{workers: 1, dashboard_port: {port}}}", f"dsva.stages={[{}] * 2000}"
+    stages = [{}, {"pairs": 1}] * 1000  # their minima differ, so each takes steps
+    settings = f"cluster={{workers: 1, dashboard_port: {port}}}", f"dsva.stages={stages}"
     arguments = [finished / "survey.sgy", "--out", tmp_path, *(f"--set={s}" for s in settings)]
     with dsva_process("run", *arguments), new_page() as page:
         page.on("pageerror", errors.append)
@@ -20,7 +21,7 @@ def test_dashboard_shows_the_descent_as_it_goes(finished, tmp_path):
         page.goto(f"http://127.0.0.1:{port}/dsva")
         first = until(lambda: page.evaluate(POINTS)[1:] and page.evaluate(POINTS), 60, 0.2)
         assert first[1] < first[0]
-        until(lambda: len(page.evaluate(POINTS)) > len(first), 60, 0.2)
+        until(lambda: page.evaluate(POINTS) not in (first, []), 60, 0.2)
         page.screenshot(path=tmp_path / "page.png")
         assert (errors, hosts - {None}) == ([], {"127.0.0.1"})
 
