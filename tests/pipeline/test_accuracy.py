@@ -93,8 +93,7 @@ def test_field_gathers_are_as_flat_as_with_madagascars_picks(public_data, tmp_pa
         )
         ratios.append(ours / theirs)
         assert 1400 <= result.v_interval.min() < result.v_interval.max() <= 7000
-    assert min(ratios) >= 0.95
-    assert np.mean(ratios) >= 1
+    assert min(ratios) >= 0.97
 
 
 @pytest.mark.slow

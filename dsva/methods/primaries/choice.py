@@ -15,6 +15,10 @@ from dsva.velocity.surface import Corridor, Surface
 # A start that the user gives is expected to be right to the first share, or with the odds of the
 # last figure to the second. Clear data overrule it.
 _START = (0.03, 0.3, 0.3)
+# It ceases to count as its mean distance from all likely trends goes between these.
+_CONTRADICTED = (0.045, 0.07)
+# Only times count at which those trends lie this close, and in full only from this share of them.
+_FIRM, _FEW = 0.15, 0.2
 # A trend this far from the chosen one is a rival.
 RIVAL = 0.03
 # The choice is made with the first power of the probability, so that it lies on one of two rivals
@@ -64,11 +68,8 @@ class Choice:
             return -0.5 * np.log(field.sloth(grid.locations, time)).reshape(-1, 1)
 
         if start:
-            # Without primaries the network gives only its expectation, and the user's is better.
             seen = readings.flags[..., FLAGS.index("primaries")].reshape(-1, 1)
-            weight = np.diff(edges) * (weight / np.diff(edges)) ** seen
-            near, far = (np.exp(-0.5 * ((logs - column(start)) / s) ** 2) / s for s in _START[:2])
-            weight *= near + _START[2] * far + 1e-9
+            weight = _leaning(weight, edges, column(start), seen)
         if corridor:
             slow, fast = column(corridor.slow), column(corridor.fast)
             weight *= ((edges[1:] > slow) & (edges[:-1] < fast)) + 1e-30
@@ -173,6 +174,21 @@ class Choice:
             }
             for name, own in kinds.items()
         ]
+
+
+def _leaning(weight: Doubles, edges: Doubles, start: Doubles, seen: Doubles) -> Doubles:
+    """The `weight` on (gate, bin) with the user's `start`, unless the primaries contradict it.
+    Where none are `seen` the network gives only its expectation, and the user's is better."""
+    width = np.diff(edges)
+    logs, sums = edges[1:] - width / 2, np.cumsum(weight, axis=1)
+    slow, fast = (logs[(sums > level).argmax(axis=1)][:, None] for level in (0.05, 0.95))
+    firm = seen * (fast - slow < _FIRM)
+    distance = (firm * np.abs(start - start.clip(slow, fast))).sum()
+    outside = distance / max(firm.sum(), _FEW * len(firm))
+    trust = np.interp(outside, _CONTRADICTED, [1, 0])
+    near, far = (np.exp(-0.5 * ((logs - start) / s) ** 2) / s for s in _START[:2])
+    tempered = width * (weight / width) ** (1 - trust * (1 - seen))
+    return tempered * (near + _START[2] * far + 1e-9) ** trust
 
 
 def _followed(weight: Doubles, edges: Doubles) -> Doubles:
