@@ -7,6 +7,7 @@ import numpy as np
 
 from dsva.methods.primaries.network import FLAGS
 from dsva.methods.primaries.sites import Readings
+from dsva.signal.moveout_kernel import Floats
 from dsva.velocity.guide import Doubt, Guide
 from dsva.velocity.nodes import NodeGrid, OnGrid, Stacking, TimeNodes, hats
 from dsva.velocity.rms_kernel import Doubles
@@ -176,7 +177,7 @@ class Choice:
         ]
 
 
-def _leaning(weight: Doubles, edges: Doubles, start: Doubles, seen: Doubles) -> Doubles:
+def _leaning(weight: Doubles, edges: Doubles, start: Doubles, seen: Floats) -> Doubles:
     """The `weight` on (gate, bin) with the user's `start`, unless the primaries contradict it.
     Where none are `seen` the network gives only its expectation, and the user's is better."""
     width = np.diff(edges)
