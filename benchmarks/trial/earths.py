@@ -48,8 +48,9 @@ class Earth:
         return float(_INTERVALS[6.5 * _INTERVALS * self.frequency < 1][-1])
 
 
-def draw_earth(random: Generator) -> Earth:
-    kind = KINDS[random.choice(len(KINDS), p=_ODDS)]
+def draw_earth(random: Generator, rough: bool = False, kind: str | None = None) -> Earth:
+    """A `rough` one may hold chalk or basement close under soft sediments."""
+    kind = kind or KINDS[random.choice(len(KINDS), p=_ODDS)]
     duration, periods = between(random, 1.8, 5.5), between(random, 55, 145)
     if kind in _WATER_DEPTHS:
         water, hard = random.uniform(1470, 1530), random.random() < 0.4
@@ -88,6 +89,8 @@ def draw_earth(random: Generator) -> Earth:
         trend += random.uniform(0.1, 0.5) * (
             age < between(random, 0.005, 0.25 if kind == "land" else 0.04) * span
         )
+    if rough and random.random() < 0.3:
+        trend += _hard_rock(random, age / span, trend)
     bright = np.exp(random.uniform(0.1, 0.8) * wander(random, count, count / 12))
     beds = (between(random, 0.015, 0.05) * bright * random.standard_t(5, (2, count))).clip(
         -0.2, 0.2
@@ -121,6 +124,15 @@ def _formations(random: Generator, depth: np.ndarray) -> np.ndarray:
             inside = (depth > top) & (depth < top + random.uniform(0.04, 0.25))
             change += random.uniform(*sizes) * inside
     return change
+
+
+def _hard_rock(random: Generator, depth: np.ndarray, trend: np.ndarray) -> np.ndarray:
+    """What chalk, salt or basement adds to the log velocities `trend`. `depth` is from 0 to 1."""
+    top = between(random, 0.004, 0.45)
+    base = top + between(random, 0.08, 2)
+    rock = min(np.log(random.uniform(3300, 5800)), np.interp(top, depth, trend) + 1)
+    added = np.maximum(rock + random.uniform(0, 0.25) * (depth - top) - trend, 0)
+    return added * (depth > top) * np.where(depth < base, 1, random.uniform(0.2, 0.9))
 
 
 @dataclass(frozen=True)

@@ -1,5 +1,6 @@
 """Velocity spectra with their right answers, to fit the network on."""
 
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -11,19 +12,29 @@ from dsva.methods.primaries import channels, frequency
 
 SCALE = 30
 """Spectra are kept as bytes, after multiplying by this."""
+# Seeds take these in turn. Short records and strong water-layer multiples are the hardest to read.
+_RECIPES = (
+    processed,
+    record,
+    record,
+    partial(record, kind="near surface"),
+    partial(record, kind="shelf"),
+    *[partial(record, rough=True)] * 5,
+    partial(record, rough=True, kind="shallow water"),
+)
 
 
 def write_example(seed: int, folder: Path) -> None:
     if (path := folder / f"{seed}.npz").exists():
         return
     random = np.random.default_rng([seed, 17])
-    made = processed(seed) if seed % 7 == 0 else record(seed, rough=seed % 7 > 2)
+    made = _RECIPES[seed % len(_RECIPES)](seed)
     time, earth = made.gathers.time.values, made.earth
     gathers = Cube(made.gathers).reader((slice(0, None), slice(0, None)))()
     merged = int(np.ceil(channels.FOLD / gathers.fold.mean()))
     gathers = gathers.regrouped(np.arange(len(gathers)) // merged)
-    if random.random() < 0.3:  # the network must not lean on the estimate
-        working = earth.frequency * np.exp(random.normal(-0.1, 0.3))
+    if random.random() < 0.5:  # the network must not lean on the estimate
+        working = earth.frequency * np.exp(random.normal(0, 0.3))
     else:
         working = frequency.working_frequency(frequency.score_octaves(gathers))
     found = channels.measure(gathers, min(working, 0.25 / earth.step))

@@ -1,8 +1,8 @@
 """Fit the weights of the network that chooses the primaries. It needs PyTorch, which dsva does not.
 
-python -m benchmarks.trial.fit FOLDER [--earths N] [--epochs N]
+python -m benchmarks.trial.fit FOLDER [--earths N] [--epochs N] [--start WEIGHTS]
 
-FOLDER keeps the examples, at 0.4 MB each. Their seeds start at 100,000, clear of those that the
+FOLDER keeps the examples, at 0.4 MB each. Their seeds start at 200,000, clear of those that the
 trial reports on.
 """
 
@@ -17,14 +17,18 @@ from torch.nn import functional
 
 from benchmarks.trial.examples import SCALE, write_example
 from dsva.methods.primaries import network
+from dsva.methods.primaries.channels import NAMES
 from dsva.methods.primaries.scan import LOGS
 
-FIRST_SEED = 100_000
+FIRST_SEED = 200_000
 WEIGHTS = Path(network.__file__).with_name("weights.npz")
 # Gates in a batch, and the most of one example.
 _BATCH, _LONGEST = 900, 136
 # Times without primaries count this much. They teach it the water, and the usual trend at depth.
 _WITHOUT = 0.25
+_BINS = np.arange(len(LOGS))
+# The channels before these are spectra; and depend on the trial velocity through the data.
+_SPECTRA, _MOVING = NAMES.index("loudness"), NAMES.index("velocity")
 
 
 class WithTorch(torch.nn.Module):
@@ -73,22 +77,44 @@ def batches(examples: list[dict], random: np.random.Generator) -> list[list[tupl
     return [result[index] for index in random.permutation(len(result))]
 
 
-def losses(model: WithTorch, batch: list[tuple[dict, int]]) -> tuple[torch.Tensor, torch.Tensor]:
+def varied(example: dict, length: int, random: np.random.Generator) -> dict:
+    """The first `length` gates of an example, changed so that it cannot be learnt by heart.
+
+    The spectra move along the velocity axis, by no more than water's velocity varies at sea. They
+    are scaled, one may be left out, and blank gates above them shift the network's strides."""
+    values, position = example["values"][:length], np.interp(example["logs"], LOGS, _BINS)
+    most = 1 if example["flags"][0, 0] else 5
+    shift = random.integers(-most, most + 1)
+    result = values.astype("f4")
+    result[..., :_MOVING] = values[:, (_BINS - shift).clip(0, _BINS[-1]), :_MOVING]
+    result[..., :_SPECTRA] *= random.uniform(0.88, 1.12)
+    if random.random() < 0.15:
+        result[..., random.integers(1, _SPECTRA)] = 0
+    position = (position[:length] + shift).clip(1e-3, _BINS[-1])
+    parts = {"values": result, "position": position, "flags": example["flags"][:length]}
+    blank = random.integers(1 + -length % network.BLOCK)
+    return {
+        name: np.pad(own, [(blank, 0)] + [(0, 0)] * (own.ndim - 1)) for name, own in parts.items()
+    }
+
+
+def losses(
+    model: WithTorch, batch: list[tuple[dict, int]], random: np.random.Generator
+) -> tuple[torch.Tensor, torch.Tensor]:
     """The cross-entropy of the velocity and of the flags, for each gate."""
     size = -(-max(length for _, length in batch) // network.BLOCK) * network.BLOCK
+    examples = [varied(own, length, random) for own, length in batch]
 
     def padded(name):
-        parts = [own[name][:length] for own, length in batch]
-        result = np.zeros((len(batch), size, *parts[0].shape[1:]), "f4")
-        for row, part in zip(result, parts, strict=True):
-            row[: len(part)] = part
+        result = np.zeros((len(batch), size, *examples[0][name].shape[1:]), "f4")
+        for row, own in zip(result, examples, strict=True):
+            row[: len(own[name])] = own[name]
         return torch.from_numpy(result)
 
-    logs, flags = padded("logs"), padded("flags")
+    position, flags = padded("position"), padded("flags")
     logits, guessed = network.forward(padded("values").div_(SCALE), model)
-    position = torch.from_numpy(np.interp(logs, LOGS, np.arange(len(LOGS))).astype("f4"))
     target = (1 - (position[..., None] - torch.arange(len(LOGS))).abs()).relu()
-    logits, inside = logits.log_softmax(-1), logs > 0
+    logits, inside = logits.log_softmax(-1), position > 0
     weight = inside * (_WITHOUT + (1 - _WITHOUT) * flags[..., 2])
     pairs = logits.detach().exp().unflatten(-1, (-1, 2)).sum(-1, keepdim=True)
     wrong = functional.binary_cross_entropy_with_logits(
@@ -112,7 +138,7 @@ def fit(examples: list[dict], epochs: int, start: Path | None = None) -> WithTor
     torch.set_flush_denormal(True)
     random, model = np.random.default_rng(0), WithTorch()
     checks, examples = batches(examples[:200], random), examples[200:]
-    losses(model, checks[0])
+    losses(model, checks[0], random)
     for name, values in np.load(start).items() if start else ():
         layer = model.layers[name.removesuffix(" bias")]
         (layer.bias if values.ndim == 1 else layer.weight).data.copy_(torch.from_numpy(values))
@@ -123,7 +149,7 @@ def fit(examples: list[dict], epochs: int, start: Path | None = None) -> WithTor
         for done, batch in enumerate(each):
             share = (epoch + (done + 1) / len(each)) / epochs
             rate = min(50 * share, 1, 1.01 - share)
-            velocity, flags = losses(model, batch)
+            velocity, flags = losses(model, batch, random)
             model.zero_grad()
             (velocity + flags).backward()
             torch.nn.utils.clip_grad_norm_(model.parameters(), 2)
@@ -136,7 +162,8 @@ def fit(examples: list[dict], epochs: int, start: Path | None = None) -> WithTor
                     weight -= 0.012 * rate * orthogonal(0.93 * inner[weight] + weight.grad)
             mean += velocity.item() / len(each)
         with torch.no_grad():
-            check = np.mean([losses(model, batch) for batch in checks], axis=0)
+            same = np.random.default_rng(0)
+            check = np.mean([losses(model, batch, same) for batch in checks], axis=0)
         print(f"Epoch {epoch + 1}: {mean:.3f}; on earths left out {check.round(3)}", flush=True)
     return model
 
@@ -155,10 +182,11 @@ if __name__ == "__main__":
     parser.add_argument("folder", type=Path)
     parser.add_argument("--earths", type=int, default=11_200)
     parser.add_argument("--epochs", type=int, default=7)
+    parser.add_argument("--start", type=Path, help="weights to go on from")
     given = parser.parse_args()
     given.folder.mkdir(exist_ok=True)
     seeds = range(FIRST_SEED, FIRST_SEED + given.earths)
     with Pool() as pool:
         pool.map(partial(write_example, folder=given.folder), seeds, 10)
     loaded = [dict(np.load(given.folder / f"{seed}.npz")) for seed in seeds]
-    save(fit(loaded, given.epochs), loaded[0], WEIGHTS)
+    save(fit(loaded, given.epochs, given.start), loaded[0], WEIGHTS)

@@ -40,6 +40,14 @@ def draw_wavelet(random: Generator, earth: Earth, length: int) -> tuple[np.ndarr
     return wavelet / np.abs(wavelet).max(), delay
 
 
+def ringing(random: Generator, earth: Earth, wavelet: np.ndarray) -> np.ndarray:
+    """The `wavelet` with a train of echoes, as from ice, weathering or a source without decon."""
+    lag = round(between(random, 0.6, 2.5) / (earth.frequency * earth.step))
+    ratio = random.choice([-1, 1]) * random.uniform(0.25, 0.65)
+    echoes = [ratio**k * np.roll(wavelet, k * lag) for k in range(6) if k * lag < len(wavelet) / 6]
+    return np.sum(echoes, axis=0) / np.abs(np.sum(echoes, axis=0)).max()
+
+
 def envelope(traces: np.ndarray, width: int) -> np.ndarray:
     return np.sqrt(np.abs(uniform_filter1d(traces.astype(float) ** 2, max(width, 1)))).astype(f4)
 

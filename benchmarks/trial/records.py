@@ -9,7 +9,7 @@ from scipy.ndimage import uniform_filter1d
 
 from benchmarks.trial import earths
 from benchmarks.trial.earths import Earth, between, wander
-from benchmarks.trial.noise import Recorder, draw_wavelet, envelope, shifted
+from benchmarks.trial.noise import Recorder, draw_wavelet, envelope, ringing, shifted
 from benchmarks.trial.reflectivity import Surface, Wavefield
 
 f4 = np.float32
@@ -29,11 +29,12 @@ class Record:
     traits: tuple[str, ...]
 
 
-def record(seed: int, rough: bool = False) -> Record:
+def record(seed: int, rough: bool = False, kind: str | None = None) -> Record:
     """A `rough` one is for fitting only. It may be a shot record over dips, and have shorter
-    offsets, larger statics and more noise, so that its RMS velocity cannot always be found."""
+    offsets, larger statics, a ringing wavelet and more noise, so that its RMS velocity cannot
+    always be found. `kind` is one of `earths.KINDS`, or None for any."""
     random = np.random.default_rng([seed, 15])
-    earth = earths.draw_earth(random)
+    earth = earths.draw_earth(random, rough, kind)
     spread = earths.draw_spread(random, earth, 0.3 if rough else 0.55)
     layers, (count, fold) = earth.layers, spread.offset.shape
     time = earth.step * np.arange(round(earth.duration / earth.step) + 1)
@@ -43,6 +44,8 @@ def record(seed: int, rough: bool = False) -> Record:
     )
     field = Wavefield(layers, earth.step, len(time), 2.6 * earth.frequency, farthest, slowest)
     wavelet, delay = draw_wavelet(random, earth, field.length)
+    if rough and random.random() < 0.3:
+        wavelet = ringing(random, earth, wavelet)
     make = Recorder(random, earth, offset, np.repeat(spread.midpoint, fold), time, wavelet)
     surface = _surface(random, earth, rough)
     whole, plain = field.spectra(surface)

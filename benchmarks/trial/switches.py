@@ -5,7 +5,6 @@ from unittest.mock import patch
 
 import numpy as np
 
-from dsva.methods.primaries import choice
 from dsva.methods.primaries.choice import Choice
 from dsva.signal.estimation import Sample
 from dsva.velocity.guide import Guide
@@ -31,8 +30,6 @@ def _without(kind: str):
 
 PATCHES = {
     "No corridor": (Guide, "penalty", _unguided),
-    "No sharpening of the choice": (choice, "_SHARPER", 1.0),
-    "No continuity from above": (choice, "_CONTINUED", 0.0),
     "No peg-leg prediction": (Choice, "water_periods", None),
     "No top mute": (Sample, "remedies", _without("top")),
     "No drift removal": (Sample, "remedies", _without("drift")),

@@ -36,9 +36,11 @@ _MOST_GATHERS = 400
 # Many gathers agree on the kinks that undo wavelet stretch. Against those, the model keeps its
 # slope over up to this many nodes.
 _STRAIGHT = 3.5
+# One gather's stacking velocity wanders this much more than a survey's, with its dips and statics.
+_LOCAL = 0.75
 # The guide's errors are independent this many periods apart. The sides of its corridor are this
-# many times as stiff as the data, or as its own pull.
-_INDEPENDENT, _WALL = 6.0, 10.0
+# many times as stiff as the data, and give by no more than this fraction of the velocity.
+_INDEPENDENT, _WALL, _GIVE = 6.0, 10.0, 0.002
 
 Model = TypeVar("Model", bound=NodeModel)
 
@@ -114,7 +116,8 @@ class Descent(Generic[Model]):
     def roughness(self) -> Doubles:
         # Caution stiffens the shape, and must not pull the level towards a wrong start.
         memory = _MEMORY * np.sqrt(self.caution)
-        return self.problem.start.grid.time.roughness(WANDER, memory, self.straight)
+        wander = WANDER * (1 + _LOCAL / self.caution**2)
+        return self.problem.start.grid.time.roughness(wander, memory, self.straight)
 
     def curvature(self, model: Model, time: Doubles, by_rms: Doubles) -> Doubles:
         """Over a column's variables, from that by log RMS velocity at each `time`."""
@@ -151,10 +154,7 @@ class Descent(Generic[Model]):
         if guide := problem.guide:
             nodes = guide.trend.grid.time
             pull = self.caution * nodes.spacing * problem.conditioning.frequency / _INDEPENDENT
-            onto, firm = (
-                hats(nodes.values, output.values),
-                pull / (guide.spread**2).mean(axis=(0, 1)),
-            )
+            onto = hats(nodes.values, output.values)
         modes = Modes(
             start.shape,
             model.grid.spacing(problem.chunks.survey),
@@ -169,7 +169,7 @@ class Descent(Generic[Model]):
         prior = Prior(modes, stiffness, noise)
         weight /= noise
         if guide:
-            wall = _WALL * (by_rms @ onto / noise + firm)
+            wall = _WALL * by_rms @ onto / noise + pull / _GIVE**2
 
         def posterior(variables: Doubles) -> tuple[float, Doubles]:
             trial = self.model_at(variables, model)

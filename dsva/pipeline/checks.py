@@ -17,6 +17,8 @@ from dsva.velocity.surface import Surface
 _FLAT = 1.15
 # Along a chosen trend, noise alone reaches up to this flatness over the root of the traces scanned.
 _CHANCE = 0.2
+# So do primaries under strong multiples, but the network then finds them at this fraction of times.
+_SOME = 0.3
 # Sediments this fast from the top down, in m/s, are rarer than offsets in feet.
 _SUSPECT = 4400.0
 # Flattened gathers are seldom this far from the velocity that flattened them.
@@ -38,12 +40,12 @@ def check_look(look: FirstLook, cube: Cube, settings: Settings, progress: Progre
             "as input.moveout_applied, or set surface.residual for what moveout is left. If their "
             "offsets are in feet, set input.units=feet."
         )
-    if chosen < chance:
+    choice = Choice.of(look.readings)
+    if chosen < chance and choice.flags["primaries"].mean() < _SOME:
         progress.warn(
             "The gathers are hardly more coherent than noise, so the velocities are doubtful. "
             "Check the geometry, statics and conditioning.band."
         )
-    choice = Choice.of(look.readings)
     typical = np.average(np.exp(choice.trend.values), weights=choice.flags["primaries"] + 1e-6)
     if (
         typical > _SUSPECT

@@ -48,6 +48,11 @@ class Guide:
         return float(np.interp(self.conflict, *_ROOM))
 
     @property
+    def tight(self) -> bool:
+        """Whether multiples leave the least room."""
+        return self.conflict >= _ROOM[0][1]
+
+    @property
     def clear(self) -> float:
         """One where the gathers hold nothing but primaries, so that the data can have their way."""
         sure = np.interp(np.median(self.spread), _SURE, [1, 0])

@@ -41,6 +41,8 @@ def default_stages(problem: Problem, settings: DsvaSettings) -> list[Stage]:
     middle = round(max(conditioning.frequency, 1.4 * low), 1)
     if settings.objective == "adjacent":
         return [Stage(low_pass=cut, pairs=1) for cut in (low, middle, None)]
+    if problem.guide and problem.guide.tight:  # a wide basin would only reach the multiples
+        return [Stage()]
     fold = survey.typical_fold * np.prod(conditioning.supergather)
     return [
         Stage(low_pass=middle, pairs=max(2, round(fold / 8))),

@@ -22,15 +22,10 @@ _CONTRADICTED = (0.045, 0.07)
 _FIRM, _FEW = 0.15, 0.2
 # A trend this far from the chosen one is a rival.
 RIVAL = 0.03
-# The choice is made with the first power of the probability, so that it lies on one of two rivals
-# and not between them; times the second power of the odds that the trend above leads there.
-_SHARPER, _CONTINUED = 1.5, 0.3
-# At gate k, log RMS velocity falls or rises by about these over k. Each gate counts this much as
-# evidence, since the network has already seen its neighbours.
-_FALL, _RISE, _EVIDENCE = 0.25, 0.8, 0.5
-# A descent is held between the trends with these probabilities, widened by what the velocity bins
-# cannot resolve.
-_CORRIDOR, _RESOLUTION = (0.15, 0.85), 0.005
+# A descent is held between the trends with these probabilities; closer on the slow side, to which
+# multiples pull. That is widened by what the velocity bins cannot resolve, and narrowed by this
+# power of the probability of primaries: where there are none, it could only follow noise.
+_CORRIDOR, _RESOLUTION, _SEEN = (0.25, 0.85), 0.005, 4
 # Rivals are followed out to these probabilities.
 _RIVALS = (0.1, 0.9)
 # Probabilities at which the trend is kept: the middle one is the choice.
@@ -46,8 +41,6 @@ class Choice:
     """The sites, and times a gate apart."""
     quantiles: Doubles
     """Of log stacking velocity, on the grid and then the `_LEVELS`."""
-    likeliest: Doubles
-    """The same for the sharpened probability, whose median is the chosen trend."""
     flags: dict[str, Doubles]
     """The probabilities of `network.FLAGS` on the grid."""
     readings: Readings
@@ -76,19 +69,15 @@ class Choice:
             weight *= ((edges[1:] > slow) & (edges[:-1] < fast)) + 1e-30
         onto = hats(time, nodes.values).toarray()
 
-        def quantiles(weight: Doubles) -> Doubles:
-            sums = np.pad(np.cumsum(weight, axis=1), [(0, 0), (1, 0)])
-            found = np.array([np.interp(_LEVELS * own[-1], own, edges) for own in sums])
-            found = np.clip(found, slow, fast) if corridor else found
-            return onto @ found.reshape(*grid.shape[:2], len(time), -1)
-
-        sharp = _followed(weight.reshape(-1, len(time), len(logs)), edges).reshape(weight.shape)
+        sums = np.pad(np.cumsum(weight, axis=1), [(0, 0), (1, 0)])
+        found = np.array([np.interp(_LEVELS * own[-1], own, edges) for own in sums])
+        found = np.clip(found, slow, fast) if corridor else found
         flags = dict(zip(FLAGS, np.moveaxis(onto @ readings.flags, -1, 0), strict=True))
-        return cls(grid, quantiles(weight), quantiles(sharp), flags, readings)
+        return cls(grid, onto @ found.reshape(*grid.shape[:2], len(time), -1), flags, readings)
 
     @property
     def trend(self) -> Surface:
-        return Surface(self.grid, _at(self.likeliest, 0.5))
+        return Surface(self.grid, _at(self.quantiles, 0.5))
 
     @property
     def extent(self) -> tuple[float, float]:
@@ -128,7 +117,8 @@ class Choice:
                 part = np.moveaxis(between, axis, 0)[side]
                 np.maximum(part, steps / 2, out=part)
         slow, fast = (_at(self.quantiles, level) - logs for level in _CORRIDOR)
-        below, above = np.hypot([(-slow).clip(0), fast.clip(0)], _RESOLUTION)
+        seen = self.flags["primaries"] ** _SEEN
+        below, above = np.hypot([(-slow).clip(0) * seen, fast.clip(0) * seen], _RESOLUTION)
         where = trend.grid.locations, trend.grid.time.values
         # No model of these nodes can follow a thin slow layer at the surface.
         thin = np.abs(np.diff(trend.values[..., :2])) * (where[1] == 0)
@@ -190,22 +180,6 @@ def _leaning(weight: Doubles, edges: Doubles, start: Doubles, seen: Floats) -> D
     near, far = (np.exp(-0.5 * ((logs - start) / s) ** 2) / s for s in _START[:2])
     tempered = width * (weight / width) ** (1 - trust * (1 - seen))
     return tempered * (near + _START[2] * far + 1e-9) ** trust
-
-
-def _followed(weight: Doubles, edges: Doubles) -> Doubles:
-    """The sharpened `weight` on (site, gate, bin), times the odds that a trend from above can get
-    there. By Dix's formula, log RMS velocity at gate k changes by about 1 / k to the next."""
-    width = np.diff(edges)
-    change = (logs := edges[1:] - width / 2) - logs[:, None]
-    density, above = weight / width, np.ones_like(weight)
-    density /= density.max(axis=2, keepdims=True)
-    for gate in range(1, weight.shape[1]):
-        scale = np.sqrt(np.where(change > 0, _RISE / gate, _FALL / gate) ** 2 + width[:, None] ** 2)
-        tail = 1 / (1 + np.square(change / scale) / 8)
-        step = np.square(tail * tail) * np.sqrt(tail)  # Student's t, as earths have surprises
-        reached = (above[:, gate - 1] * density[:, gate - 1] ** _EVIDENCE) @ step
-        above[:, gate] = reached / reached.max(axis=1, keepdims=True)
-    return width * density**_SHARPER * above**_CONTINUED
 
 
 def _at(quantiles: Doubles, probability: float) -> Doubles:

@@ -76,7 +76,7 @@ def weigh(
             "primaries": round(float(primaries.mean()), 3),
             "places": doubtful_places(grid, deviation, primaries, rivals),
             "conflict": round(float(conflict[seen].mean()), 3),
-            "on_bound": round(float(held.mean()), 3),
+            "on_bound": round(float((held * primaries[..., ::_FINER]).mean()), 3),
         }
 
     groups = Supergathers.of(survey, conditioning.supergather)
