@@ -15,7 +15,7 @@ import numpy as np
 import segyio
 
 import dsva
-from dsva.pipeline.synthesize import DEMO, mean_errors
+from dsva.commands.synthesize import DEMO, mean_errors
 
 DATA = Path(os.environ.get("DSVA_TEST_DATA", Path(__file__).parents[2] / "shared" / "data"))
 SURVEYS = {

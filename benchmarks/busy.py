@@ -10,7 +10,8 @@ from distributed import get_task_stream
 from peers import SURVEY
 
 import dsva
-from dsva.pipeline import chain, run
+from dsva.methods.dsva import step
+from dsva.workflow.runner import Runner
 
 
 @contextmanager
@@ -39,10 +40,8 @@ if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as scratch:
         dsva.synthesize(survey := Path(scratch, "a.sgy"), SURVEY)
         for watch in (
-            watching(run, "analyse", "The whole analysis", lambda setup: setup.executor),
-            watching(
-                chain, "solve_in_turn", "Its descents", lambda p: p.chunks._placement.executor
-            ),
+            watching(Runner, "analyse", "The whole analysis", lambda own: own.context.executor),
+            watching(step, "solve", "Its descents", lambda p: p.chunks._placement.executor),
         ):
             with watch:
                 began = time.time()

@@ -9,9 +9,9 @@ from functools import partial
 
 import numpy as np
 
+from dsva.inversion.differential import StageChunk, misfit_and_gradient
 from dsva.jit.lanes import padded
-from dsva.signal.differential import StageChunk, misfit_and_gradient
-from dsva.signal.moveout import Moveout
+from dsva.processing.moveout import Moveout
 from dsva.survey.axes import TimeAxis
 from dsva.survey.gathers import Gathers
 from dsva.velocity.nodes import NodeGrid, NodeModel, TimeNodes, lattice

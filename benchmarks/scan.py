@@ -12,7 +12,7 @@ from pathlib import Path
 import numpy as np
 from common import best_of, write_su
 
-from dsva.signal.semblance import Scan
+from dsva.coherence.semblance import VelocitySpectrum
 from dsva.survey.gathers import Gathers, recorded_times
 from dsva.synthetic import recording
 from dsva.synthetic.settings import SyntheticSettings
@@ -48,7 +48,9 @@ def main(folder):
     traces, axis = gathers.traces, gathers.time
     sloth = (FIRST + STEP * np.arange(COUNT)) ** -2.0
     rows = {
-        f"dsva, {measure}": best_of(lambda m=measure: Scan(m, 1.5, 0.04, axis, 5)(gathers, sloth))
+        f"dsva, {measure}": best_of(
+            lambda m=measure: VelocitySpectrum(m, 1.5, 0.04, axis, 5)(gathers, sloth)
+        )
         for measure in ("semblance", "crosscorrelation", "ab")
     }
     if shutil.which("suvelan"):

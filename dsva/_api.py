@@ -8,28 +8,22 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import xarray as xr
 
-from dsva.checkpoints import Checkpoints
-from dsva.cluster.executor import Executor
+from dsva.commands import compare as comparing
+from dsva.commands import export as exporting
+from dsva.commands import synthesize as synthesizing
+from dsva.commands.request import request
 from dsva.config.load import build
-from dsva.config.settings import Settings
+from dsva.exports.traces import Correction, Recipe, check_bins
 from dsva.formats import store, velocity_store
 from dsva.formats.cube import Cube
-from dsva.pipeline import compare as comparing
-from dsva.pipeline import export as exporting
-from dsva.pipeline import run as running
-from dsva.pipeline import synthesize as synthesizing
-from dsva.pipeline.analyse import analyse, set_up
-from dsva.pipeline.deliver import fields_name
-from dsva.pipeline.folder import read_results
-from dsva.pipeline.model import applied_velocity
-from dsva.pipeline.products import Correction, Recipe, check_bins
-from dsva.pipeline.request import request
 from dsva.places import place
+from dsva.processing.settings import ConditioningSettings
 from dsva.progress import Progress
-from dsva.report.contents import report_page
 from dsva.report.page import Page
-from dsva.signal.settings import ConditioningSettings
 from dsva.synthetic.settings import SyntheticSettings
+from dsva.workflow import run as running
+from dsva.workflow.folder import report_page
+from dsva.workflow.settings import schema
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -55,8 +49,7 @@ def run(
     the YAML file, nested or dotted: `{"bounds.min": 1450}`.
     """
     resolved, folder = request(_paths(inputs), out, _pairs(settings))
-    running.run(resolved, folder, Progress())
-    found = folder / fields_name(resolved)
+    found = running.run(resolved, folder, Progress())
     return store.open_store(found, found.stem)
 
 
@@ -73,16 +66,15 @@ def estimate_velocity(gathers: xr.Dataset, settings: _Given = None) -> xr.Datase
     slot)` in m, which is NaN in empty slots. The result's attributes hold the `warnings` and the
     `verdict`.
     """
-    resolved, cube, progress = build(Settings, None, _pairs(settings)), Cube(gathers), Progress()
-    survey, applied = cube.survey, applied_velocity(cube.survey, resolved, progress)
-    with Executor(resolved.cluster, running.workload(cube, resolved), progress) as executor:
-        setup = set_up(executor, Checkpoints(None, (), progress), cube, applied, resolved, progress)
-        analysis = analyse(setup, resolved, progress)
-    fields = analysis.fields.sample(survey.inline, survey.crossline, survey.time)
-    return store.dataset(
-        resolved.surface.residual == "depth", **velocity_store.maps(cube), **analysis.maps, **fields
-    ).assign_attrs(
-        warnings=progress.warnings, verdict=analysis.verdict(resolved, progress.warnings)
+    resolved, cube, progress = build(schema(), None, _pairs(settings)), Cube(gathers), Progress()
+    with running.in_memory(resolved, cube, progress) as runner:
+        state, survey = runner.analyse(), cube.survey
+    fields = velocity_store.sample(state.model, survey.inline, survey.crossline, survey.time)
+    found = store.dataset(
+        state.flat == "depth", **velocity_store.maps(cube), **state.maps, **fields
+    )
+    return found.assign_attrs(
+        warnings=progress.warnings, verdict=running.verdict_on(state, progress)
     )
 
 
@@ -143,7 +135,7 @@ def figures(
     from dsva.report.drawing import Drawings
 
     if other is None:
-        return Drawings(report_page(read_results(place(results))).figures)
+        return Drawings(report_page(place(results)).figures)
     return Drawings(_compared(results, other, settings)[1].figures)
 
 

@@ -4,13 +4,14 @@ import hashlib
 import io
 import json
 import re
+import sys
 import zipfile
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import fields, is_dataclass
 from functools import cache
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 from pydantic import BaseModel
@@ -20,14 +21,15 @@ from dsva.errors import writing
 from dsva.progress import Progress
 
 Saved = dict[str, Any]
-"""Arrays, and values that JSON can hold."""
+_Result = TypeVar("_Result")
 
 _OURS = re.compile(r"(\.dsva-partial-)?[0-9a-f]{24}(\.npz)?")
 
 
 def fingerprint(*inputs: Any) -> str:
     """Of settings, dataclasses, arrays and plain values. Floats count to single precision, so that
-    a run can resume on a processor that rounds differently."""
+    a run can resume on a processor that rounds differently. What holds more than data has a
+    `token`, which stands for it."""
 
     def plain(value: Any) -> Any:
         if isinstance(value, float | np.floating):
@@ -37,6 +39,10 @@ def fingerprint(*inputs: Any) -> str:
             return value.shape, hashlib.sha1(rounded.tobytes(), usedforsecurity=False).hexdigest()
         if isinstance(value, BaseModel):
             return value.model_dump(mode="json")
+        if hasattr(value, "token"):
+            return plain(value.token)
+        if isinstance(value, dict):
+            return plain(list(value.items()))
         if is_dataclass(value):
             return [plain(getattr(value, field.name)) for field in fields(value)]
         if isinstance(value, list | tuple):
@@ -68,8 +74,9 @@ class Checkpoints:
         self._key, self._count, self._progress = fingerprint(inputs), 0, progress
         self._used: set[str] = set()
 
-    def remember(self, inputs: Any, compute: Callable[[], Saved], name: str = "") -> Saved:
-        """What `compute` returns. The user is told if a step with a `name` is not done again."""
+    def remember(self, inputs: Any, compute: Callable[[], _Result], name: str = "") -> _Result:
+        """What `compute` returns: arrays and plain values, in any nest of dataclasses, settings,
+        dicts, lists and tuples. The user is told if a step with a `name` is not done again."""
         if self._folder is None:
             return compute()
         self._count += 1
@@ -80,16 +87,16 @@ class Checkpoints:
         if kept := _load(file):
             if name:
                 progress.note(f"{name}: kept from the last run")
-            for warning in kept.pop("warnings"):
+            for warning in kept[1]:
                 progress.warn(warning)
-            return kept
+            return kept[0]
         outer, warned = (self._folder, self._key, self._count), len(progress.warnings)
         self._folder, self._key, self._count = parts, key, 0
         try:
             result, nested = compute(), self._count
         finally:
             self._folder, self._key, self._count = outer
-        _save(file, result | {"warnings": progress.warnings[warned:]})
+        _save(file, (result, progress.warnings[warned:]))
         if nested:
             places.remove(parts)
         return result
@@ -102,18 +109,54 @@ class Checkpoints:
                     places.remove(entry)
 
 
-def _save(file: Path, saved: Saved) -> None:
-    arrays: Saved = {name: value for name, value in saved.items() if isinstance(value, np.ndarray)}
-    plain = json.dumps({name: value for name, value in saved.items() if name not in arrays})
-    content = io.BytesIO()
-    np.savez(content, json=np.frombuffer(plain.encode(), np.uint8), **arrays)
+def _save(file: Path, saved: Any) -> None:
+    arrays: Saved = {}
+
+    def encoded(value: Any) -> Any:
+        if isinstance(value, np.ndarray):
+            arrays[name := str(len(arrays))] = value
+            return {"array": name}
+        if is_dataclass(value) or isinstance(value, BaseModel):
+            own = (
+                {f.name: getattr(value, f.name) for f in fields(value)}
+                if is_dataclass(value)
+                else dict(value)
+            )
+            return {"class": [type(value).__module__, type(value).__name__], "of": encoded(own)}
+        if isinstance(value, dict):
+            return {"dict": {name: encoded(item) for name, item in value.items()}}
+        if isinstance(value, list | tuple):
+            return {type(value).__name__: [*map(encoded, value)]}
+        return value.item() if isinstance(value, np.generic) else value
+
+    plain, content = json.dumps(encoded(saved)).encode(), io.BytesIO()
+    np.savez(content, json=np.frombuffer(plain, np.uint8), **arrays)
     with writing(file):
         places.write_whole(file, content.getvalue())
 
 
-def _load(file: Path) -> Saved | None:
-    """None if it is missing, or fails its checksums."""
+def _load(file: Path) -> Any:
+    """None if it is missing, or fails its checksums. Unlike a pickle, it can name nothing but the
+    dataclasses and settings that are already imported."""
+
+    def decoded(value: Any) -> Any:
+        match value:
+            case {"array": name}:
+                return arrays[name]
+            case {"class": [module, name], "of": own}:
+                kind = vars(sys.modules[module])[name]
+                if not (
+                    isinstance(kind, type) and (is_dataclass(kind) or issubclass(kind, BaseModel))
+                ):
+                    raise ValueError(name)
+                return kind(**decoded(own))
+            case {"dict": items}:
+                return {name: decoded(item) for name, item in items.items()}
+            case {"list": items} | {"tuple": items}:
+                return (list if "list" in value else tuple)(map(decoded, items))
+        return value
+
     with suppress(OSError, ValueError, KeyError, EOFError, NotImplementedError, zipfile.BadZipFile):
         arrays = dict(np.load(io.BytesIO(file.read_bytes()), allow_pickle=False))
-        return json.loads(arrays.pop("json").tobytes()) | arrays
+        return decoded(json.loads(arrays["json"].tobytes()))
     return None

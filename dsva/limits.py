@@ -10,6 +10,8 @@ NODES_PER_AXIS = 2_000
 PICKED = 1_000_000
 TRIALS = 20_000
 SLOWEST, FASTEST = 30, 30_000
+SCANNED = (75.0, 7000.0)
+"""Unless the user sets bounds: from shear waves in soil to basement, in m/s."""
 YAML_BYTES = 1_000_000
 YAML_DEPTH = 20
 TEXT_BYTES = 500_000_000

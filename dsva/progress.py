@@ -44,7 +44,7 @@ class Progress:
     def timed(self, step: str) -> Iterator[None]:
         began = time.perf_counter()
         yield
-        self.seconds[step] = round(time.perf_counter() - began, 3)
+        self.seconds[step] = round(self.seconds.get(step, 0) + time.perf_counter() - began, 3)
 
     def track(self, step: str, parts: Iterable[_Part], total: int) -> Iterator[_Part]:
         self.begin(step, total)
@@ -82,7 +82,7 @@ class Progress:
             self.warnings.append(message)
             self._show_warning(message)
 
-    def caution(self, message: str) -> None:
+    def warn_here(self, message: str) -> None:
         """A warning about where this run is, which is not kept with its results."""
         self._show_warning(message)
 

@@ -68,7 +68,7 @@ Speeds = Annotated[Table, BeforeValidator(_constant_as_table), AfterValidator(_s
 """A velocity in m/s, or a table of them by time."""
 by_time = (Field(min_length=1), BeforeValidator(_constant_as_table), AfterValidator(_ascending))
 """Makes a list of (time, value) pairs take a constant too."""
-Share = Annotated[Number, Field(ge=0.001, le=0.9)]
+Fraction = Annotated[Number, Field(ge=0.001, le=0.9)]
 File = Annotated[
     Path,
     AfterValidator(_usable),
@@ -84,3 +84,6 @@ class Section(BaseModel):
     model_config = ConfigDict(
         extra="forbid", frozen=True, allow_inf_nan=False, use_attribute_docstrings=True
     )
+
+
+Speed = Annotated[Number, Field(ge=limits.SLOWEST, le=limits.FASTEST)]

@@ -11,7 +11,7 @@ import xarray as xr
 from ruamel.yaml import YAML
 
 import dsva
-from dsva.pipeline import run as running
+from dsva.workflow import run as running
 from tests import layers, surveys
 
 ROOT = Path(__file__).parents[1]

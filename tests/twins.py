@@ -6,7 +6,7 @@ import numpy as np
 
 from dsva.survey.axes import TimeAxis
 from dsva.survey.gathers import Gathers, starts_of
-from dsva.velocity.bend import Bend
+from dsva.velocity.nonhyperbolic import Nonhyperbolic
 
 
 def smooth_gathers(fold=(7, 1, 12, 2, 3), size=203, delay=0.1, seed=0):
@@ -38,21 +38,23 @@ def traveltime(t0, h, eta=0, denominator=1):
     return np.sqrt(t0**2 + h - 2 * eta * h**2 / (t0**2 + denominator * h))
 
 
-def corrected(moveout, sloth, bend=None, by_eta=False):
+def corrected(moveout, sloth, quartic=None, by_eta=False):
     """Traces, mute weights and d(trace)/d(sloth) or d(trace)/d(eta), in float64."""
     gathers, t0 = moveout.gathers, moveout.output.values
     step, squared = gathers.time.step, gathers.offset[:, None].astype(float) ** 2
-    bend = bend or Bend(0 * sloth, 0 * sloth)
+    quartic = quartic or Nonhyperbolic(0 * sloth, 0 * sloth)
     planes = (
         sloth,
-        bend.eta,
-        bend.denominator,
-        t0 + 0 * sloth if bend.anchor is None else bend.anchor,
+        quartic.eta,
+        quartic.denominator,
+        t0 + 0 * sloth if quartic.anchor is None else quartic.anchor,
     )
     s, eta, denominator, anchor = (np.repeat(plane, gathers.fold, axis=0) for plane in planes)
     ds, de = (0, 1e-30j) if by_eta else (1e-30j, 0)  # the derivative by a complex step
     moved = (
-        t0 - anchor + traveltime(anchor, squared * (s + ds), eta + de, denominator + bend.rate * de)
+        t0
+        - anchor
+        + traveltime(anchor, squared * (s + ds), eta + de, denominator + quartic.rate * de)
     )
     arrival = moved.real
     value, slope = interpolated(gathers.traces, (arrival - gathers.time.start) / step)

@@ -16,7 +16,7 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 import numpy as np
 
 from benchmarks.trial import madagascar, scores, switches
-from dsva.methods.primaries import sites
+from dsva.steps.estimation import sites
 
 
 def run(seed: int, names: list[str], peer: bool) -> tuple[list[scores.Score], float] | None:

@@ -8,7 +8,7 @@ import numpy as np
 from benchmarks.trial.processed import processed
 from benchmarks.trial.records import record
 from dsva.formats.cube import Cube
-from dsva.methods.primaries import channels, frequency
+from dsva.steps.estimation import channels, frequency
 
 SCALE = 30
 """Spectra are kept as bytes, after multiplying by this."""

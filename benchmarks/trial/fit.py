@@ -16,9 +16,9 @@ import torch
 from torch.nn import functional
 
 from benchmarks.trial.examples import SCALE, write_example
-from dsva.methods.primaries import network
-from dsva.methods.primaries.channels import NAMES
-from dsva.methods.primaries.scan import LOGS
+from dsva.steps.estimation import network
+from dsva.steps.estimation.channels import NAMES
+from dsva.steps.estimation.scan import LOGS
 
 FIRST_SEED = 200_000
 WEIGHTS = Path(network.__file__).with_name("weights.npz")
@@ -148,7 +148,7 @@ def fit(examples: list[dict], epochs: int, start: Path | None = None) -> WithTor
         mean, each = 0.0, batches(examples, random)
         for done, batch in enumerate(each):
             share = (epoch + (done + 1) / len(each)) / epochs
-            rate = min(50 * share, 1, 1.01 - share)
+            rate = min(50 * share, 1, 1.01 - share) * (0.6 if start else 1)
             velocity, flags = losses(model, batch, random)
             model.zero_grad()
             (velocity + flags).backward()

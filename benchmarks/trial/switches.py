@@ -5,9 +5,9 @@ from unittest.mock import patch
 
 import numpy as np
 
-from dsva.methods.primaries.choice import Choice
-from dsva.signal.estimation import Sample
-from dsva.velocity.guide import Guide
+from dsva.inversion.choice import Choice
+from dsva.inversion.guide import Guide
+from dsva.steps.estimation.sample import Sample
 
 SETTINGS = {
     "No multiple filter": {"multiples.remove": False},

@@ -13,6 +13,7 @@ from typer import Argument, Option
 from dsva.cli.signals import Stopped, stoppable
 from dsva.cli.terminal import Terminal, printable
 from dsva.errors import InputError
+from dsva.formats.names import GATHERS, REPORT, VELOCITY
 from dsva.places import place
 from dsva.progress import Collected
 
@@ -49,8 +50,8 @@ def _options(
 
 
 def _request(inputs: list[str], out: str | None, overrides: list[str] | None) -> tuple[Any, Path]:
+    from dsva.commands.request import request
     from dsva.config.load import parse_overrides
-    from dsva.pipeline.request import request
 
     return request(inputs, out, parse_overrides(overrides or []))
 
@@ -61,24 +62,31 @@ def run(
     out: Folder = None,
     overrides: Overrides = None,
     dry_run: Annotated[
-        bool, Option("--dry-run", help="Ingest, print wemva's memory and core-hours, and stop.")
+        bool, Option("--dry-run", help="Ingest, print what each step will cost, and stop.")
     ] = False,
 ) -> None:
     """Find the velocities and stack. The input may also be a gathers.zarr."""
     settings, folder = _request(inputs, out, overrides)
-    from dsva.pipeline import run as running
+    from dsva.workflow import run as running
 
     if dry_run:
         with Terminal() as terminal:
-            rows = running.dry_run(settings, folder, terminal)
-        for cells in (rows[0], *(row.values() for row in rows)):
-            print(*(f"{c:>12.3g}" if isinstance(c, float) else f"{c:>12}" for c in cells), sep="  ")
-        hours = sum(row["Core-hours"] for row in rows)
+            costs = running.dry_run(settings, folder, terminal)
+        head = None
+        for cost in sorted(costs, key=lambda own: len(own.details)):
+            row = {"Step": cost.part, **cost.details, "Core-hours": cost.core_hours}
+            for cells in [row] * (head != row.keys()) + [row.values()]:
+                print(
+                    *(f"{c:>12.3g}" if isinstance(c, float) else f"{c:>12}" for c in cells),
+                    sep="  ",
+                )
+            head = row.keys()
+        hours = sum(cost.core_hours for cost in costs)
         print(f"About {hours:.3g} core-hours on processors like this one, if no stage ends early.")
         return
     with Terminal() as terminal:
         running.run(settings, folder, terminal)
-    terminal.note(f"Results are in {folder}. Open {folder / running.REPORT} first.")
+    terminal.note(f"Results are in {folder}. Open {folder / REPORT} first.")
 
 
 @app.command()
@@ -90,7 +98,7 @@ def submit(
 ) -> None:
     """Run as a batch job, on the system that cluster.kind names."""
     settings, folder = _request(inputs, out, overrides)
-    from dsva.pipeline import submit as submitting
+    from dsva.commands import submit as submitting
 
     options = [f"--set={assignment}" for assignment in overrides or []]
     arguments = [f"--out={out}"] * bool(out) + [*options, "--", *inputs]
@@ -110,7 +118,7 @@ def submit(
 @app.command()
 def status(folder: Annotated[str, Argument(help="The --out folder of a run.")]) -> None:
     """Say where a run has got to."""
-    from dsva.pipeline.status import describe
+    from dsva.workflow.status import describe
 
     for line in describe(place(folder)):
         print(printable(line))
@@ -124,27 +132,27 @@ def demo(
     """Make a 3-D survey, analyse it, and compare the result with the truth."""
     survey = out / "survey.sgy"
     settings, _ = _request([str(survey)], str(out), overrides)
+    from dsva.commands import synthesize
     from dsva.formats.store import open_store
-    from dsva.pipeline import run as running
-    from dsva.pipeline import synthesize
+    from dsva.workflow import run as running
 
     with Terminal() as terminal:
         synthesize.synthesize(survey, synthesize.DEMO, terminal)
         running.run(settings, out, terminal)
-    stores = out / running.VELOCITY, synthesize.truth_path(survey)
+    stores = out / VELOCITY, synthesize.truth_path(survey)
     result, truth = (open_store(path, "velocity") for path in stores)
     errors = synthesize.mean_errors(result, truth, 0.5, 3.1)
     terminal.note(
         f"Mean error against the truth, 0.5 to 3.1 s: RMS velocity {errors['v_rms']:.3f}%, "
         f"interval velocity {errors['v_interval']:.2f}%."
     )
-    terminal.note(f"Results are in {out}. Open {out / running.REPORT} first.")
+    terminal.note(f"Results are in {out}. Open {out / REPORT} first.")
 
 
 @app.command()
 def inspect(inputs: Inputs, overrides: Overrides = None) -> None:
     """Say what the headers hold and what a run would build."""
-    from dsva.pipeline.inspect import describe
+    from dsva.commands.inspect import describe
 
     for line in describe(_request(inputs, None, overrides)[0].input)[0]:
         print(printable(line))
@@ -157,7 +165,7 @@ def init(
     overrides: Overrides = None,
 ) -> None:
     """Write a commented YAML file for a survey."""
-    from dsva.pipeline.inspect import write_starter
+    from dsva.commands.inspect import write_starter
 
     write_starter(out, _request(inputs, None, overrides)[0])
     print(printable(f"Wrote {out}. Edit it, then: dsva run {out}"))
@@ -167,7 +175,7 @@ def init(
 def ingest(inputs: Inputs, out: Folder = None, overrides: Overrides = None) -> None:
     """Bin the traces into gathers.zarr, and stop. --out may also name the store itself."""
     settings, folder = _request(inputs, out, overrides)
-    from dsva.pipeline.run import GATHERS, run_ingest
+    from dsva.workflow.run import run_ingest
 
     path = folder if folder.suffix == ".zarr" else folder / GATHERS
     with Terminal() as terminal:
@@ -203,8 +211,8 @@ def export(
     ] = False,
 ) -> None:
     """Write velocities, flat gathers or AVO sections for other software."""
+    from dsva.commands import export as exporting
     from dsva.config.load import build
-    from dsva.pipeline import export as exporting
 
     options: dict[str, Any] = {
         "what": what,
@@ -229,12 +237,11 @@ def report(
     ] = None,
 ) -> None:
     """Write a run's quality-control report again, from what its folder holds."""
-    from dsva.pipeline.folder import REPORT, read_results
-    from dsva.report.contents import report_page
+    from dsva.workflow.folder import report_page
 
-    found, path = read_results(place(results)), place(out) if out else place(results) / REPORT
-    report_page(found).write(path)
-    print(printable(found.summary["verdict"]["text"]), printable(f"Wrote {path}."), sep="\n")
+    page, path = report_page(place(results)), place(out) if out else place(results) / REPORT
+    page.write(path)
+    print(printable(page.conclusion), printable(f"Wrote {path}."), sep="\n")
 
 
 @app.command()
@@ -251,8 +258,8 @@ def compare(
 
     --set takes the keys that start has for files, as in b.units=ft/s.
     """
+    from dsva.commands import compare as comparing
     from dsva.config.load import build, parse_overrides
-    from dsva.pipeline import compare as comparing
     from dsva.report.comparison import conclusion, rows
 
     named = [("a.file", a), ("b.file", b), ("gathers", gathers)]
@@ -275,8 +282,8 @@ def synth(
     sample_interval, frequency, arrivals (hyperbolic or ray), lens, signal_to_noise, multiples,
     seed.
     """
+    from dsva.commands.synthesize import synthesize, truth_path
     from dsva.config.load import build, parse_overrides
-    from dsva.pipeline.synthesize import synthesize, truth_path
     from dsva.synthetic.settings import SyntheticSettings
 
     settings = build(SyntheticSettings, None, parse_overrides(overrides or []))

@@ -19,7 +19,7 @@ class Terminal(Progress):
         super().__init__()
         self._console = Console(markup=False, highlight=False, emoji=False, soft_wrap=True)
         self._bars = bars.Progress(
-            bars.TextColumn("{task.description:<34}"),
+            bars.TextColumn("{task.description:<48}"),
             bars.BarColumn(24),
             bars.MofNCompleteColumn(),
             bars.TimeElapsedColumn(),

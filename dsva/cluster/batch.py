@@ -130,7 +130,7 @@ class _Jobs(Deployment):
             raise self._refusals[refused[-1]]
         if refused and not self._told and self._seen:
             self._told, reason = True, self._refusals[refused[-1]]
-            self._progress.caution(f"{reason} Until then, the run goes on with fewer workers.")
+            self._progress.warn_here(f"{reason} Until then, the run goes on with fewer workers.")
         again = []
         if now - self._asked > _ASK:
             jobs = {name: job.job_id for name, job in dict(self._cluster.workers).items()}
@@ -225,7 +225,7 @@ def _host(settings: ClusterSettings, progress: Progress) -> str:
             "one that it has."
         ) from None
     if ip_address(host).is_loopback:
-        progress.caution(
+        progress.warn_here(
             f"This host's name stands for {host}, which other nodes cannot reach. Set "
             "cluster.interface."
         )

@@ -9,9 +9,16 @@ from uuid import uuid4
 import numpy as np
 
 from dsva.checkpoints import Checkpoints, Saved, fingerprint
-from dsva.cluster import partition
+from dsva.cluster import tiling as tiling
 from dsva.cluster.executor import Executor
-from dsva.cluster.share import Step, Sum, add_sums, hold_share, list_share, sum_share
+from dsva.cluster.partition import (
+    Operation,
+    Sum,
+    add_sums,
+    hold_partition,
+    list_partition,
+    sum_partition,
+)
 from dsva.survey.axes import Box, Survey
 from dsva.survey.gathers import Source
 from dsva.velocity.nodes import OnNodes
@@ -31,9 +38,9 @@ class _Placement:
 
     @cached_property
     def boxes(self) -> list[Box]:
-        return partition.shares(self.source.survey, self.executor.shares, self._supergather)
+        return tiling.partitions(self.source.survey, self.executor.partitions, self._supergather)
 
-    def shares(self) -> list[tuple[str, Any]]:
+    def partitions(self) -> list[tuple[str, Any]]:
         """The worker and the handle of each."""
         workers = self.executor.live_workers()
         fair, odd = divmod(len(self.boxes), len(workers))
@@ -53,11 +60,11 @@ class _Placement:
 
     def _hold(self, box: Box, worker: str) -> Any:
         survey, size = self.source.survey, self._supergather
-        chunks = partition.chunks(survey, self.executor.chunk_bytes, size, box)
+        chunks = tiling.chunks(survey, self.executor.chunk_bytes, size, box)
         self.executor.chunks[self._family, str(box)] = len(chunks)
         readers = [self.source.reader(chunk, size) for chunk in chunks]
         lines = [_ends(survey, chunk) for chunk in chunks]
-        return self.executor.submit(hold_share, self._family, readers, lines, worker=worker)
+        return self.executor.submit(hold_partition, self._family, readers, lines, worker=worker)
 
 
 @dataclass(frozen=True)
@@ -69,7 +76,7 @@ class Chunks:
     """
 
     _placement: _Placement
-    _steps: tuple[Step, ...]
+    _operations: tuple[Operation, ...]
     checkpoints: Checkpoints
 
     @classmethod
@@ -83,8 +90,10 @@ class Chunks:
         *arguments: Any,
     ) -> "Chunks":
         """`function(reader, *arguments)` for each rectangle that holds traces."""
-        step = Step(fingerprint(function, supergather, arguments), function, None, arguments)
-        return cls(_Placement(executor, source, supergather), (step,), checkpoints)
+        operation = Operation(
+            fingerprint(function, supergather, arguments), function, None, arguments
+        )
+        return cls(_Placement(executor, source, supergather), (operation,), checkpoints)
 
     @property
     def survey(self) -> Survey:
@@ -93,14 +102,14 @@ class Chunks:
     @property
     def token(self) -> str:
         """A fingerprint of the recipe."""
-        return self._steps[-1].token
+        return self._operations[-1].token
 
     def map(
         self, function: Callable[..., Any], model: OnNodes, *arguments: Any, costly: bool = False
     ) -> "Chunks":
         """`costly` values that do not fit in memory wait on the worker's disk."""
-        step = replace(self._step(function, model, arguments), costly=costly)
-        return replace(self, _steps=(*self._steps, step))
+        operation = replace(self._operation(function, model, arguments), costly=costly)
+        return replace(self, _operations=(*self._operations, operation))
 
     def reduce(
         self, function: Callable[..., Any], model: OnNodes, *arguments: Any
@@ -110,27 +119,29 @@ class Chunks:
         Each sum is a checkpoint. A resumed descent asks for the same sums in the same order, and
         so rebuilds its state without the workers.
         """
-        last = self._step(function, model, arguments)
+        last = self._operation(function, model, arguments)
         saved = self.checkpoints.remember(last.token, lambda: self._sum(last, model))
         return saved["totals"], saved["gradient"]
 
     def collect(self, function: Callable[..., Doubles], model: OnNodes, *arguments: Any) -> Doubles:
         """The rows that all chunks give, sorted. They are a checkpoint too."""
-        last, executor = self._step(function, model, arguments), self._placement.executor
+        last, executor = self._operation(function, model, arguments), self._placement.executor
 
         def compute() -> Saved:
-            while not (parts := executor.gather(*self._submit(list_share, last, lambda _: ()))):
+            while not (parts := executor.gather(*self._submit(list_partition, last, lambda _: ()))):
                 pass
             rows = np.concatenate(parts)
             return {"rows": rows[np.lexsort(rows.T[::-1])]}
 
         return self.checkpoints.remember(last.token, compute)["rows"]
 
-    def _step(self, function: Callable[..., Any], model: OnNodes, arguments: tuple) -> Step:
+    def _operation(
+        self, function: Callable[..., Any], model: OnNodes, arguments: tuple
+    ) -> Operation:
         token = fingerprint(self.token, function, model, arguments)
-        return Step(token, function, model, arguments)
+        return Operation(token, function, model, arguments)
 
-    def _sum(self, last: Step, model: OnNodes) -> Saved:
+    def _sum(self, last: Operation, model: OnNodes) -> Saved:
         while not (sums := self._tree(last, model)):
             pass
         whole = add_sums(*sums)
@@ -138,11 +149,11 @@ class Chunks:
         gradient[whole.nodes] = whole.gradient
         return {"totals": np.asarray(whole.totals), "gradient": gradient}
 
-    def _tree(self, last: Step, model: OnNodes) -> list[Sum]:
+    def _tree(self, last: Operation, model: OnNodes) -> list[Sum]:
         """Its top branches, in float64. Its shape does not depend on where or when tasks run."""
         executor = self._placement.executor
         sums, workers = self._submit(
-            sum_share, last, lambda box: [touched(model, self.survey, box)]
+            sum_partition, last, lambda box: [touched(model, self.survey, box)]
         )
         while len(sums) > _BRANCHES:
             groups = (sums[first : first + _BRANCHES] for first in range(0, len(sums), _BRANCHES))
@@ -150,29 +161,33 @@ class Chunks:
         return executor.gather(sums, workers)
 
     def _submit(
-        self, task: Callable[..., Any], last: Step, more: Callable[[Box], Iterable[Any]]
+        self, task: Callable[..., Any], last: Operation, more: Callable[[Box], Iterable[Any]]
     ) -> tuple[list[Any], list[str]]:
         """One `task` for each share, and the workers that they ask for."""
-        executor, survey, shares = self._placement.executor, self.survey, self._placement.shares()
+        executor, survey, partitions = (
+            self._placement.executor,
+            self.survey,
+            self._placement.partitions(),
+        )
 
-        def cut(step: Step, box: Box) -> Step:
-            part = step.model and step.model.part(touched(step.model, survey, box))
-            return replace(step, model=part)
+        def cut(operation: Operation, box: Box) -> Operation:
+            part = operation.model and operation.model.part(touched(operation.model, survey, box))
+            return replace(operation, model=part)
 
         handles = [
             executor.submit(
                 task,
-                share,
-                [cut(step, box) for step in self._steps],
+                partition,
+                [cut(operation, box) for operation in self._operations],
                 cut(last, box),
                 *more(box),
                 executor.room,
                 name=last.function.__name__,
                 worker=worker,
             )
-            for (worker, share), box in zip(shares, self._placement.boxes, strict=True)
+            for (worker, partition), box in zip(partitions, self._placement.boxes, strict=True)
         ]
-        return handles, [worker for worker, _ in shares]
+        return handles, [worker for worker, _ in partitions]
 
 
 def touched(model: OnNodes, survey: Survey, box: Box) -> Box:

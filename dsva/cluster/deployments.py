@@ -26,7 +26,7 @@ _CONNECT_SECONDS = 20
 # Ctrl-C reaches the workers too, but it is for the driver to stop them.
 _DEAF = "import signal; signal.signal(signal.SIGINT, signal.SIG_IGN)"
 # Workers import side by side as they start, and later collections pass over what that made.
-_READY = "import gc; gc.disable(); import dsva.pipeline.analyse; gc.freeze(); gc.enable()"
+_READY = "import gc; gc.disable(); import dsva.workflow.registry; gc.freeze(); gc.enable()"
 
 
 class Deployment:

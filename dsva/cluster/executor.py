@@ -33,7 +33,7 @@ class Executor:
         """`jobs` is the folder for batch scripts and logs, which the workers' nodes must see."""
         kind = settings.chosen_kind
         if not sizing.is_here(kind):
-            progress.caution(
+            progress.warn_here(
                 f"cluster.kind is {kind}, but {sizing.COMMANDS[kind]} is not on PATH, so the "
                 "workers run on this machine. Set cluster.kind=local to mean that."
             )
@@ -80,9 +80,9 @@ class Executor:
         return sizing.room(self.size.memory, loading)
 
     @property
-    def shares(self) -> int:
+    def partitions(self) -> int:
         """Parts of the survey, each one task in a pass."""
-        return sizing.shares(self.size.kind, max(self.size.workers, 1) * self.size.threads)
+        return sizing.partitions(self.size.kind, max(self.size.workers, 1) * self.size.threads)
 
     @property
     def planned(self) -> sizing.Sizing:

@@ -1,64 +1,161 @@
-"""Cutting the map of bins into rectangles of about equal numbers of traces."""
+"""The workers' side of map-and-reduce: a share of the chunks, of which as many stay in memory as
+fit. The others stream from the store on every pass."""
 
-from math import ceil
+import threading
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, is_dataclass
+from typing import Any
+from weakref import WeakSet
 
 import numpy as np
+from scipy import sparse
 
-from dsva.survey.axes import Box, Survey
+from dsva.cluster.spill import SpillFile
+from dsva.survey.axes import Box
+from dsva.survey.gathers import Reader
+from dsva.velocity.nodes import OnNodes, near
+from dsva.velocity.rms_kernel import Doubles
 
-# A cut may miss its place by this share of the traces to follow the edge of a stored tile. A tile
-# that two rectangles share is decoded twice.
-_SHARE_SLACK, _CHUNK_SLACK = 0.01, 0.5
-
-
-def shares(survey: Survey, count: int, supergather: tuple[int, int]) -> list[Box]:
-    """Up to `count` rectangles of equal load. Neighbours in the list are neighbours on the map."""
-
-    def divide(box: Box, count: int) -> list[Box]:
-        half = count // 2
-        parts = _cut(survey, box, half / count, supergather, _SHARE_SLACK) if half else None
-        return divide(parts[0], half) + divide(parts[1], count - half) if parts else [box]
-
-    return divide(_whole(survey), count)
+_PARTITIONS: "WeakSet[Partition]" = WeakSet()
+_LOCK = threading.Lock()
 
 
-def chunks(
-    survey: Survey,
-    chunk_bytes: float,
-    supergather: tuple[int, int] = (1, 1),
-    box: Box | None = None,
-) -> list[Box]:
-    """Rectangles of at most `chunk_bytes` of traces. None is empty, or splits a supergather."""
-    box = box or _whole(survey)
-    count = ceil(4 * survey.time.size * int(survey.fold[box].sum()) / chunk_bytes)
-    parts = _cut(survey, box, count // 2 / count, supergather, _CHUNK_SLACK) if count > 1 else None
-    if parts is None:
-        return [box]
-    return [inner for part in parts for inner in chunks(survey, chunk_bytes, supergather, part)]
+@dataclass(frozen=True)
+class Operation:
+    """`function(value, nodes, *arguments)`, or without nodes where there is no `model`."""
+
+    token: str
+    function: Callable[..., Any]
+    model: OnNodes | None
+    arguments: tuple[Any, ...]
+    costly: bool = False
+
+    def __call__(self, value: Any, lines: tuple[Doubles, Doubles]) -> Any:
+        nodes = [near(self.model, *lines)] if self.model else []
+        return self.function(value, *nodes, *self.arguments)
 
 
-def _whole(survey: Survey) -> Box:
-    return slice(0, survey.fold.shape[0]), slice(0, survey.fold.shape[1])
+@dataclass(frozen=True)
+class Sum:
+    totals: Doubles
+    nodes: Box
+    gradient: Doubles
+    """By those nodes of the whole model."""
 
 
-def _cut(
-    survey: Survey, box: Box, share: float, supergather: tuple[int, int], slack: float
-) -> tuple[Box, Box] | None:
-    """Two parts that both hold traces, the first about `share` of them. None for one gather."""
-    fold, choices = survey.fold[box], []
-    for axis, along in enumerate(box):
-        before = np.cumsum(fold.sum(axis=1 - axis)) / fold.sum()
-        edge = along.start + 1 + np.arange(len(before))
-        allowed = (edge % supergather[axis] == 0) & (before > 0) & (before < 1)
-        if allowed.any():
-            # Of cuts that are about as even, the shorter keeps the parts square.
-            cost = np.abs(before - share) + slack * (
-                edge % survey.tile[axis] > supergather[axis] - 1
-            )
-            cost += 0.01 * np.log(fold.shape[1 - axis]) + ~allowed * 1e9
-            choices.append((cost.min(), axis, int(edge[cost.argmin()])))
-    if not choices:
-        return None
-    _, axis, at = min(choices)
-    low, high = slice(box[axis].start, at), slice(at, box[axis].stop)
-    return ((box[0], low), (box[0], high)) if axis else ((low, box[1]), (high, box[1]))
+class Partition:
+    """Dask holds it as a task's result, and so frees what it keeps, or makes it anew after a loss.
+    A copy on another worker starts empty."""
+
+    def __init__(
+        self, family: str, readers: list[Reader], lines: list[tuple[Doubles, Doubles]]
+    ) -> None:
+        """Shares of one `family` take the same steps. `lines` are the first and last inline and
+        crossline of each reader's chunk."""
+        self.family, self.readers, self.lines = family, readers, lines
+        self._kept: dict[int, dict[str, Any]] = {}
+        self._sizes: dict[int, int] = {}
+        self._spill = SpillFile()
+        with _LOCK:
+            _PARTITIONS.add(self)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Partition, (self.family, self.readers, self.lines)
+
+    def values(self, operations: list[Operation], room: float) -> Iterator[Any]:
+        """Each chunk after `operations`. All the shares in this process keep at most `room` bytes."""
+        tokens = [operation.token for operation in operations]
+        with _LOCK:
+            for partition in _PARTITIONS:
+                if partition.family == self.family:
+                    partition._narrow(lambda _: tokens)
+        for index, (value, lines) in enumerate(zip(self.readers, self.lines, strict=True)):
+            levels = dict(self._kept.get(index, {}))
+            reached = max((1 + tokens.index(token) for token in levels), default=0)
+            value = levels[tokens[reached - 1]] if reached else value
+            first = reached
+            for count, token in enumerate(tokens, 1):
+                if count > first and (index, token) in self._spill:
+                    first, value = count, self._spill.get((index, token))
+                    levels[token] = value
+            for operation in operations[first:]:
+                value = levels[operation.token] = operation(value, lines)
+                if operation.costly:
+                    self._spill.put((index, operation.token), value)
+            if reached < len(operations):
+                self._admit(index, levels, room)
+            del levels
+            yield value
+
+    def _admit(self, index: int, levels: dict[str, Any], room: float) -> None:
+        """What a pass uses comes before what it was made from. Nothing in use is ever evicted: as
+        passes go round, that would leave no chunk in memory when its turn comes."""
+        with _LOCK:
+            self._kept[index], self._sizes[index] = levels, _nbytes(levels)
+            if _resident() > room:
+                for partition in _PARTITIONS:
+                    partition._narrow(lambda kept: list(kept)[-1:])
+            if _resident() > room:
+                del self._kept[index], self._sizes[index]
+
+    def _narrow(self, wanted: Callable[[dict[str, Any]], list[str]]) -> None:
+        for index, levels in list(self._kept.items()):
+            left = {token: levels[token] for token in wanted(levels) if token in levels}
+            if len(left) < len(levels):
+                self._kept[index], self._sizes[index] = left, _nbytes(left)
+
+
+def hold_partition(*contents: Any) -> Partition:
+    return Partition(*contents)
+
+
+def sum_partition(
+    partition: Partition, operations: list[Operation], last: Operation, nodes: Box, room: float
+) -> Sum:
+    """`last` gives (totals, gradient by the touched nodes). Its model holds these `nodes`."""
+    assert last.model
+    totals, gradient = np.float64(0), np.zeros(0)
+    for value, lines in zip(partition.values(operations, room), partition.lines, strict=True):
+        own, part = last(value, lines)
+        totals = totals + np.asarray(own, float)
+        if not gradient.size:
+            gradient = np.zeros(last.model.grid.shape[:2] + part.shape[2:])
+        gradient[last.model.grid.touched_by(*lines)] += part
+    return Sum(np.asarray(totals), nodes, gradient)
+
+
+def list_partition(
+    partition: Partition, operations: list[Operation], last: Operation, room: float
+) -> Doubles:
+    pairs = zip(partition.values(operations, room), partition.lines, strict=True)
+    return np.concatenate([last(value, lines) for value, lines in pairs])
+
+
+def add_sums(*sums: Sum) -> Sum:
+    top, left = (min(part.nodes[axis].start for part in sums) for axis in (0, 1))
+    bottom, right = (max(part.nodes[axis].stop for part in sums) for axis in (0, 1))
+    gradient = np.zeros((bottom - top, right - left, *sums[0].gradient.shape[2:]))
+    for part in sums:
+        (height, width), (rows, columns) = part.gradient.shape[:2], part.nodes
+        gradient[rows.start - top :, columns.start - left :][:height, :width] += part.gradient
+    totals = np.sum([part.totals for part in sums], axis=0)
+    return Sum(totals, (slice(top, bottom), slice(left, right)), gradient)
+
+
+def _resident() -> int:
+    return sum(sum(partition._sizes.values()) for partition in _PARTITIONS)
+
+
+def _nbytes(levels: dict[str, Any]) -> int:
+    """Of the arrays in these values, each counted once."""
+    sizes, pending = {}, list(levels.values())
+    while pending:
+        value = pending.pop()
+        if isinstance(value, np.ndarray):
+            owner = value.base if isinstance(value.base, np.ndarray) else value
+            sizes[id(owner)] = owner.nbytes
+        elif is_dataclass(value) or sparse.issparse(value):
+            pending += vars(value).values()
+        elif isinstance(value, list | tuple):
+            pending += value
+    return sum(sizes.values())

@@ -75,7 +75,7 @@ def size_up(settings: ClusterSettings, kind: Kind, survey_bytes: float) -> Sizin
     return Sizing(kind, workers, 1, memory or machine / workers)
 
 
-def shares(kind: Kind, threads: int) -> int:
+def partitions(kind: Kind, threads: int) -> int:
     fewest, most = (1, 1) if kind == "local" else _SHARES_EACH
     return threads * min(max(_MANY_SHARES // threads, fewest), most)
 

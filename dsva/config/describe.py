@@ -10,7 +10,6 @@ from typing import Any
 from pydantic.fields import FieldInfo
 
 from dsva.config.load import fields
-from dsva.config.settings import Settings
 from dsva.schema import Section
 
 
@@ -30,12 +29,12 @@ def _yaml(value: Any, folder: Path = Path()) -> str:
     return "".join(c if c.isprintable() else json.dumps(c)[1:-1] for c in text)
 
 
-def starter(settings: Settings, found: dict[str, Any], remarks: list[str], folder: Path) -> str:
+def starter(settings: Section, found: dict[str, Any], remarks: list[str], folder: Path) -> str:
     """A YAML file for `folder`. It sets the `found` dotted keys and what `settings` changes, and
     shows the rest as comments."""
     lines = [f"# {''.join(c if c.isprintable() else ' ' for c in r)}".rstrip() for r in remarks]
     opened: list[str] = []
-    for key, field in fields(Settings):
+    for key, field in fields(type(settings)):
         *parents, name = key.split(".")
         if parents[:1] != opened[:1] or not parents:
             lines.append("")

@@ -27,25 +27,25 @@ _LEAST_FILL = 0.005
 def choose_binner(
     catalogue: Catalogue,
     sample: Headers,
-    share: float,
+    fraction: float,
     located: bool,
     settings: InputSettings,
     progress: Progress,
 ) -> Binner:
-    """`sample` is a random `share` of the sound traces. `located`: its coordinates are usable."""
+    """`sample` is a random `fraction` of the sound traces. `located`: its coordinates are usable."""
     mode, midpoint = settings.binning, sample.midpoint
     if mode == "auto" and settings.grid != GridSettings():
         mode = "grid"
     elif mode == "auto" and settings.line != LineSettings():
         mode = "line"
     if mode in ("auto", "headers"):
-        binner = _from_words(sample, share, catalogue, progress)
+        binner = _from_words(sample, fraction, catalogue, progress)
         if binner and not (located and mode == "auto" and _contradict(binner(sample), sample)):
             return binner
     if mode == "headers" or not located:
         if not np.ptp(sample.offset):
             return _each_a_bin
-        if mode == "auto" and _distinct(sample.offset, share) > len(sample) / share / 3:
+        if mode == "auto" and _distinct(sample.offset, fraction) > len(sample) / fraction / 3:
             progress.warn(
                 f"{catalogue.name} has no bin numbers or usable coordinates, so it is taken as one "
                 "gather. Set input.headers if they are at other bytes."
@@ -64,8 +64,8 @@ def choose_binner(
 
     metres = METRES[catalogue.layouts[0].units or "metres"]
     if mode == "line" or (mode == "auto" and binning.is_line(midpoint)):
-        return partial(_by_midpoint, _line(sample, share, settings.line, metres, progress))
-    return partial(_by_midpoint, _grid(midpoint, share, settings.grid, metres, progress))
+        return partial(_by_midpoint, _line(sample, fraction, settings.line, metres, progress))
+    return partial(_by_midpoint, _grid(midpoint, fraction, settings.grid, metres, progress))
 
 
 def _by_words(inline: str | int, crossline: str | int, headers: Headers) -> tuple[Numbers, Numbers]:
@@ -85,26 +85,26 @@ def _each_a_bin(stacked: Headers) -> tuple[Numbers, Numbers]:
     return np.ones(len(stacked), np.int64), 1 + stacked.number
 
 
-def _distinct(values: NDArray[np.number], share: float) -> float:
+def _distinct(values: NDArray[np.number], fraction: float) -> float:
     """How many different values there are among all the traces. A sample misses some, but how
     often its own values repeat shows how many traces have each."""
     counts = np.unique(values, return_counts=True)[1].astype(float)
-    crowd = 1 + (counts * (counts - 1)).sum() / (len(values) * share)
-    return max(len(counts), len(values) / share / crowd)
+    crowd = 1 + (counts * (counts - 1)).sum() / (len(values) * fraction)
+    return max(len(counts), len(values) / fraction / crowd)
 
 
 def _from_words(
-    sample: Headers, share: float, catalogue: Catalogue, progress: Progress
+    sample: Headers, fraction: float, catalogue: Catalogue, progress: Progress
 ) -> Binner | None:
     inline, crossline, cdp = sample.inline, sample.crossline, sample.cdp
     tame = ~(outside(inline, tame_span(inline, 10)) | outside(crossline, tame_span(crossline, 10)))
-    lines, total = [np.unique(word[tame]) for word in (inline, crossline)], tame.sum() / share
+    lines, total = [np.unique(word[tame]) for word in (inline, crossline)], tame.sum() / fraction
     names = ["cdp", "crossline", "inline"]
     if min(map(len, lines)) > 1:
-        filled = _distinct(inline[tame] + 1j * crossline[tame], share)
+        filled = _distinct(inline[tame] + 1j * crossline[tame], fraction)
         cells = np.prod([np.ptp(axis) / np.gcd.reduce(np.diff(axis)) + 1 for axis in lines])
         # Shot and channel numbers in these words make a full grid of one trace each.
-        single = filled > 0.9 * total and 1 < _distinct(cdp, share) < filled / 2
+        single = filled > 0.9 * total and 1 < _distinct(cdp, fraction) < filled / 2
         single &= not any(np.array_equal(cdp, word) for word in (inline, crossline))
         if not single and (filled >= _LEAST_FILL * cells or filled < total / 4):
             return partial(_by_words, "inline", "crossline")
@@ -139,14 +139,14 @@ def _contradict(numbers: tuple[Numbers, Numbers], headers: Headers) -> bool:
 
 
 def _line(
-    sample: Headers, share: float, given: LineSettings, metres: float, progress: Progress
+    sample: Headers, fraction: float, given: LineSettings, metres: float, progress: Progress
 ) -> binning.Line:
     curve = metres * (np.array(given.points) @ [1, 1j]) if given.points else None
     if curve is not None and not np.diff(curve).any():
         raise InputError("input.line.points are all the same point. Give the line's ends.")
     size = given.bin_size and metres * given.bin_size
     receivers = sample.midpoint + sample.spread / 2
-    line = binning.fit_line(sample.midpoint, receivers, curve, size, share)
+    line = binning.fit_line(sample.midpoint, receivers, curve, size, fraction)
     if not (given.points and given.bin_size):
         progress.warn(
             f"Midpoints are binned along a 2-D line, every {line.bin_size / metres:.4g}. Set "
@@ -156,11 +156,11 @@ def _line(
 
 
 def _grid(
-    midpoint: Points, share: float, given: GridSettings, metres: float, progress: Progress
+    midpoint: Points, fraction: float, given: GridSettings, metres: float, progress: Progress
 ) -> binning.Grid:
     origin = metres * complex(*given.origin) if given.origin else None
     size = (metres * given.bin_size[0], metres * given.bin_size[1]) if given.bin_size else None
-    grid = binning.fit_grid(midpoint, origin, given.azimuth, size, share)
+    grid = binning.fit_grid(midpoint, origin, given.azimuth, size, fraction)
     if None in (given.origin, given.azimuth, given.bin_size):
         corner, (across, along) = grid.origin / metres, np.divide(grid.bin_size, metres)
         progress.warn(

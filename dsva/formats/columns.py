@@ -72,9 +72,9 @@ def plain_name(name: str) -> str:
     return re.sub(r"[^a-z0-9]+", "_", name.lower()).strip("_")
 
 
-def numbers(cells: list[tuple[int, str]], large: bool) -> np.ndarray:
+def numbers(cells: list[tuple[int, str]], large: bool, holes: bool = False) -> np.ndarray:
     """Marks between thousands are taken out where the column cannot be read otherwise. In a
-    column of `large` values, 1,500 is taken for thousands."""
+    column of `large` values, 1,500 is taken for thousands. With `holes`, NaN is a number."""
     words = [re.sub(r"(?<=\d)[ '](?=\d{3})", "", word) for _, word in cells]
     for mark, decimal in (",.", ".,"):
         grouped = re.compile(rf"[1-9]\d{{0,2}}(\{mark}\d{{3}})+(\{decimal}\d*)?")
@@ -84,4 +84,7 @@ def numbers(cells: list[tuple[int, str]], large: bool) -> np.ndarray:
             if any(decimal in word for word in words) or plain or (large and mark == ","):
                 words = [word.replace(mark, "") for word in words]
                 break
-    return np.array([number(word, at) for (at, _), word in zip(cells, words, strict=True)])
+    pairs = zip(cells, words, strict=True)
+    return np.array(
+        [np.nan if holes and w.lower() == "nan" else number(w, at) for (at, _), w in pairs]
+    )

@@ -1,5 +1,6 @@
 """A Dataset of gathers, stored or in memory, as a source of chunks."""
 
+from copy import copy
 from pathlib import Path
 
 import numpy as np
@@ -7,15 +8,21 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from dsva.errors import InputError
-from dsva.formats import store
+from dsva.formats import store, words
+from dsva.formats.settings import Word
 from dsva.survey.axes import Box, Survey, TimeAxis, boxes, running_cdp
 from dsva.survey.gathers import Gathers, concatenate, recorded_times, starts_of
+from dsva.survey.units import METRES
 
 # Stands in where there are no coordinates. Only the spacing of the nodes depends on it.
 _USUAL_BIN = 25.0
 
 
 class Cube:
+    headers: frozenset[str] = frozenset()
+    token = "cube"
+    """What it holds is in the fingerprint of a run's folder, and not of each step."""
+
     @classmethod
     def open(cls, path: Path, name: str | None = None) -> "Cube":
         dataset = store.open_store(path, "gathers")
@@ -53,11 +60,16 @@ class Cube:
             inline, crossline, time, fold, cdp, self._bin_size(), float(farthest), tile
         )
 
-    def reader(
-        self, box: Box, supergather: tuple[int, int] = (1, 1), azimuth: bool = False
-    ) -> "CubeReader":
-        names = ["amplitude", "offset"] + ["azimuth"] * (azimuth and "azimuth" in self.dataset)
+    def reader(self, box: Box, supergather: tuple[int, int] = (1, 1)) -> "CubeReader":
+        stored = {"azimuth" if name == "azimuth" else "header" for name in self.headers}
+        names = ["amplitude", "offset", *stored & {*self.dataset}]
         return CubeReader(self.dataset[names], self, box, supergather)
+
+    def carrying(self, headers: frozenset[str]) -> "Cube":
+        """With these of the `HEADERS` on each trace that is read."""
+        other = copy(self)
+        other.headers = headers
+        return other
 
     @property
     def headings(self) -> tuple[float, float] | None:
@@ -96,6 +108,7 @@ class CubeReader:
     ) -> None:
         self.part = part.isel(inline=box[0], crossline=box[1])
         self.name, self.time, self.tile = cube.name, cube.survey.time, cube.survey.tile
+        self.headers = cube.headers
         self.corner, self.supergather = (box[0].start, box[1].start), supergather
 
     def __call__(self) -> Gathers:
@@ -138,10 +151,24 @@ class CubeReader:
             recorded_times(traces, self.time),
             starts_of(fold),
             location.astype(float),
-            part.azimuth.compute(scheduler="synchronous").values[row, column, slot]
-            if "azimuth" in part
-            else None,
+            {name: _header(part, name, (row, column, slot)) for name in self.headers},
         )
+
+
+def _header(part: xr.Dataset, name: str, traces: tuple[NDArray, ...]) -> NDArray:
+    if (variable := "azimuth" if name == "azimuth" else "header") not in part:
+        return np.full(len(traces[0]), np.nan)
+    values = part[variable].compute(scheduler="synchronous").values[traces]
+    if name == "azimuth":
+        return values
+    moved = part.attrs.get("header_words", {})
+    places = words.STANDARD | {key: own and Word(**own) for key, own in moved.items()}
+    x, y, scalar = (
+        words.get(values, word) if (word := places[key]) else np.zeros(len(values))
+        for key in (f"{name}_x", f"{name}_y", "coordinate_scalar")
+    )
+    metres = METRES[part.attrs.get("input_units", "metres")] * words.scale_factor(scalar)
+    return metres * (x + 1j * y)
 
 
 def time_axis(values: NDArray[np.float64]) -> TimeAxis:

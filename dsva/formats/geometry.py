@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from dsva import limits
 from dsva.errors import InputError
 from dsva.formats.catalogue import NOT_CHOSEN, Catalogue
-from dsva.formats.census import Census
+from dsva.formats.header_summary import HeaderSummary
 from dsva.formats.settings import InputSettings
 from dsva.progress import Progress
 from dsva.survey.axes import TimeAxis, running_cdp
@@ -31,20 +31,24 @@ class Geometry:
 
 
 def work_out(
-    catalogue: Catalogue, census: Census, located: bool, settings: InputSettings, progress: Progress
+    catalogue: Catalogue,
+    summary: HeaderSummary,
+    located: bool,
+    settings: InputSettings,
+    progress: Progress,
 ) -> Geometry:
-    _check_intervals(catalogue, census, settings)
-    for reason, traces in census.rejects.items():
-        if reason == NOT_CHOSEN and not len(census.bins):
-            _refuse_choice(catalogue, census, settings)
+    _check_intervals(catalogue, summary, settings)
+    for reason, traces in summary.rejects.items():
+        if reason == NOT_CHOSEN and not len(summary.bins):
+            _refuse_choice(catalogue, summary, settings)
         catalogue.reject(traces, reason)
 
-    bins = census.bins
+    bins = summary.bins
     numbers = bins["bin"].real.astype(np.int64), bins["bin"].imag.astype(np.int64)
     inline, crossline = map(_axis, numbers)
     remedy = "Check the bin numbers with dsva inspect, or choose fewer with input.inlines."
     limits.check(f"{catalogue.name}: bins", len(inline) * len(crossline), limits.BINS, remedy)
-    time = _times(catalogue, census, settings, progress)
+    time = _times(catalogue, summary, settings, progress)
 
     shape = len(inline), len(crossline)
     cells = np.searchsorted(inline, numbers[0]), np.searchsorted(crossline, numbers[1])
@@ -54,7 +58,7 @@ def work_out(
         centre[cells] = bins["midpoints"] / bins["fold"]
         _place_empty_bins(centre, inline, crossline)
     cdp = _cdp_numbers(bins, *cells, shape) if len(inline) > 1 else crossline[None]
-    return Geometry(inline, crossline, time, fold, centre, cdp, census.spans["offset"])
+    return Geometry(inline, crossline, time, fold, centre, cdp, summary.spans["offset"])
 
 
 def require_moveout(catalogue: Catalogue, geometry: Geometry) -> None:
@@ -76,20 +80,20 @@ def require_moveout(catalogue: Catalogue, geometry: Geometry) -> None:
     limits.check(f"{name}: traces in one bin", geometry.fold.max(), limits.FOLD, remedy)
 
 
-def _check_intervals(catalogue: Catalogue, census: Census, settings: InputSettings) -> None:
-    if census.misfits.count and not settings.sample_interval:
-        others = " to ".join(f"{value / 1000:g}" for value in sorted({*census.spans["interval"]}))
+def _check_intervals(catalogue: Catalogue, summary: HeaderSummary, settings: InputSettings) -> None:
+    if summary.misfits.count and not settings.sample_interval:
+        others = " to ".join(f"{value / 1000:g}" for value in sorted({*summary.spans["interval"]}))
         raise InputError(
             f"{catalogue.name}: the sample interval is "
             f"{1000 * catalogue.layouts[0].sample_interval:g} ms, but {others} ms in "
-            f"{catalogue.describe(census.misfits)}. Set input.sample_interval, in s, if all are "
+            f"{catalogue.describe(summary.misfits)}. Set input.sample_interval, in s, if all are "
             "in fact the same."
         )
 
 
-def _refuse_choice(catalogue: Catalogue, census: Census, settings: InputSettings) -> None:
-    key = "crosslines" if np.isfinite(census.spans["crosslines"][0]) else "inlines"
-    least, greatest = census.spans[key]
+def _refuse_choice(catalogue: Catalogue, summary: HeaderSummary, settings: InputSettings) -> None:
+    key = "crosslines" if np.isfinite(summary.spans["crosslines"][0]) else "inlines"
+    least, greatest = summary.spans[key]
     raise InputError(
         f"input.{key} is {list(getattr(settings, key))}, but {catalogue.name} has {key} "
         f"{least:.0f} to {greatest:.0f}. Choose among those."
@@ -105,14 +109,14 @@ def _axis(numbers: NDArray[np.int64]) -> NDArray[np.int64]:
 
 
 def _times(
-    catalogue: Catalogue, census: Census, settings: InputSettings, progress: Progress
+    catalogue: Catalogue, summary: HeaderSummary, settings: InputSettings, progress: Progress
 ) -> TimeAxis:
     """An axis that holds every trace."""
-    start, step = census.spans["delay"][0], catalogue.layouts[0].sample_interval
-    size = np.ceil((census.spans["end"][1] - start) / step - 1e-6)
+    start, step = summary.spans["delay"][0], catalogue.layouts[0].sample_interval
+    size = np.ceil((summary.spans["end"][1] - start) / step - 1e-6)
     remedy = "Check the delays with dsva inspect; input.headers.delay=null ignores them."
     limits.check(f"{catalogue.name}: samples from first to last time", size, limits.SAMPLES, remedy)
-    static = max(map(abs, census.spans["static"]))
+    static = max(map(abs, summary.spans["static"]))
     if static and settings.statics == "ignore":
         progress.warn(
             f"{catalogue.name}: the headers hold statics of up to {1000 * static:.0f} ms that are "

@@ -18,15 +18,21 @@ _NAMES = r"(cdp_|cmp_)?x(_.*)?|east.*", r"(cdp_|cmp_)?y(_.*)?|north.*", r"z(_.*)
 
 def read_horizon(path: Path) -> Doubles:
     """Rows of the three. Depths may be given as negative heights."""
-    text = re.sub(r"(?i)\bnan\b", str(_NULLS[0]), read_text(path, limits.TEXT_BYTES))
+    text = read_text(path, limits.TEXT_BYTES)
     try:
         titles, body = split(re.sub(r"[ \t]+[#!].*", "", text))
         used = _order(titles, len(body[0][1]))
-        table = np.stack([numbers([(at, row[k]) for at, row in body], False) for k in used], 1)
+        table = np.stack(
+            [numbers([(at, row[k]) for at, row in body], False, holes=True) for k in used], 1
+        )
     except Malformed as fault:
         raise InputError(f"{path}: {fault}. Give x, y and depth on each line.") from None
-    known = np.isfinite(table).all(axis=1) & (np.abs(table[:, 2]) < _DEEPEST)
-    table = table[known & ~np.isin(table, _NULLS[:1]).any(axis=1) & ~np.isin(table[:, 2], _NULLS)]
+    table = table[
+        np.isfinite(table).all(axis=1)
+        & (np.abs(table[:, 2]) < _DEEPEST)
+        & ~np.isin(table[:, 2], _NULLS)
+        & (table != _NULLS[0]).all(axis=1)
+    ]
     if not len(table):
         raise InputError(f"{path} holds no point. Give x, y and depth on each line.")
     if table[:, 2].min() < 0 < table[:, 2].max():

@@ -11,7 +11,7 @@ from itertools import pairwise, product
 from pathlib import Path
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from dsva import limits
 from dsva.errors import InputError
@@ -78,29 +78,28 @@ class Layout:
 
     def read(self, traces: ArrayLike, size: int | None = None) -> Bytes:
         """The first `size` bytes of each of these traces, or all their bytes."""
-        positions = self.first_trace + self.trace_bytes * np.asarray(traces, np.int64)
-        rows = np.empty((len(positions), size or self.trace_bytes), np.uint8)
+        numbers = np.asarray(traces, np.int64)
+        rows = np.empty((len(numbers), size or self.trace_bytes), np.uint8)
         with (self.folder / self.path).open("rb", buffering=0) as file:
-            # A call costs as much as copying some kB, so traces that lie close are read together.
-            steps, block = np.diff(positions), max(_READ_BYTES // self.trace_bytes, 1)
-            apart = (steps <= 0) | (steps > rows.shape[1] + _SKIPPED_BYTES)
-            apart |= np.diff(np.asarray(traces, np.int64) // block) != 0
-            buffer = np.empty((block, self.trace_bytes), np.uint8)
-            for first, end in pairwise(
-                [0, *(np.flatnonzero(apart) + 1).tolist(), len(rows)] if len(rows) else []
-            ):
-                span = int(positions[end - 1] - positions[first]) + rows.shape[1]
-                direct = span == rows[first:end].size
-                file.seek(int(positions[first]))
-                if (
-                    file.readinto((rows[first:end] if direct else buffer).ravel()[:span].data)
-                    != span
-                ):
+            for run in self._runs(numbers, rows.shape[1]):
+                own = numbers[run] - numbers[run.start]
+                span = int(own[-1]) * self.trace_bytes + rows.shape[1]
+                direct = span == rows[run].size
+                buffer = rows[run] if direct else np.empty((own[-1] + 1, self.trace_bytes), "u1")
+                file.seek(self.first_trace + self.trace_bytes * int(numbers[run.start]))
+                if file.readinto(buffer.ravel()[:span].data) != span:
                     raise InputError(f"{self.path} shrank while it was read. Run again.")
                 if not direct:
-                    own = (positions[first:end] - positions[first]) // self.trace_bytes
-                    rows[first:end] = buffer[own, : rows.shape[1]]
+                    rows[run] = buffer[own, : rows.shape[1]]
         return rows
+
+    def _runs(self, numbers: NDArray[np.int64], size: int) -> list[slice]:
+        """A call costs as much as copying some kB, so traces that lie close are read together."""
+        steps = np.diff(numbers) * self.trace_bytes
+        apart = (steps <= 0) | (steps > size + _SKIPPED_BYTES)
+        apart |= np.diff(numbers // max(_READ_BYTES // self.trace_bytes, 1)) != 0
+        ends = [0, *(np.flatnonzero(apart) + 1).tolist(), len(numbers)]
+        return [slice(*pair) for pair in pairwise(ends) if len(numbers)]
 
     def sample_bytes(self, rows: Bytes) -> Bytes:
         return rows[:, HEADER * (1 + self.extra_headers) :]
@@ -278,10 +277,10 @@ def _sample_format(layout: Layout, reel: _Reel, progress: Progress) -> SampleFor
             words.stored_type("ibm", layout.byte_order)
         )
         stored = stored[(stored & 0x00FFFFFF) != 0]
-        share = np.mean((stored & 0x00F00000) == 0) if len(stored) else 0
-        if _IEEE_SHARE[0] < share < _IEEE_SHARE[1]:
+        fraction = np.mean((stored & 0x00F00000) == 0) if len(stored) else 0
+        if _IEEE_SHARE[0] < fraction < _IEEE_SHARE[1]:
             progress.warn(
-                f"{layout.path}: the samples are labelled IBM, but {share:.0%} of them are not "
+                f"{layout.path}: the samples are labelled IBM, but {fraction:.0%} of them are not "
                 "valid IBM floats, so they are read as IEEE. Set input.sample_format to override."
             )
             return "ieee"

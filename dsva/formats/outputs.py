@@ -9,6 +9,9 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
+import numpy as np
+from numpy.typing import NDArray
+
 from dsva import places
 from dsva.errors import InputError, writing
 from dsva.scratch import scratch_folder
@@ -113,3 +116,16 @@ def require_space(path: Path, needed: float) -> None:
             f"{path} needs about {needed / 1e9:.2f} GB, and its disk has {free / 1e9:.2f} GB free. "
             "Free some space or choose another place for the output."
         )
+
+
+def write_table(path: Path, columns: dict[str, NDArray[np.float64]]) -> None:
+    header = f"# {SIGNATURE}; in s, m and m/s\n{','.join(columns)}"
+    with replacing(path) as scratch:
+        np.savetxt(
+            scratch, np.transpose([*columns.values()]), "%.7g", ",", header=header, comments=""
+        )
+
+
+def write_page(path: Path, html: str) -> None:
+    with replacing(path) as scratch:
+        scratch.write_text(f"<!-- {SIGNATURE} -->\n{html}", encoding="utf-8")

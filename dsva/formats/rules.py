@@ -47,7 +47,7 @@ def decide(
     catalogue: Catalogue, sample: Headers, settings: InputSettings, progress: Progress
 ) -> Rules:
     """`sample` is all of the catalogue's traces, or a random part."""
-    share, codes_count = len(sample) / catalogue.traces, not sample.auxiliary.all()
+    fraction, codes_count = len(sample) / catalogue.traces, not sample.auxiliary.all()
     if codes_count:
         sample = sample[~sample.auxiliary]
     else:
@@ -61,7 +61,7 @@ def decide(
         spans[reason] = [tame_span(column[sound], least) for column in values]
         sound &= ~beyond(values, spans[reason])
     sample = sample[sound]
-    binner = choose_binner(catalogue, sample, share, located, settings, progress)
+    binner = choose_binner(catalogue, sample, fraction, located, settings, progress)
     spans[ASTRAY] = [tame_span(numbers, 10) for numbers in binner(sample)]
     return Rules(codes_count, from_coordinates, located, spans, binner)
 

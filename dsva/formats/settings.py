@@ -1,12 +1,13 @@
 """The `input` section of the settings."""
 
+from math import inf
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, model_validator
 
 from dsva import limits
-from dsva.schema import Count, File, Listed, Number, Positive, Section, Whole
+from dsva.schema import Count, File, Listed, Number, Positive, Section, Speed, Speeds, Whole
 from dsva.survey.units import Length
 
 WordName = Literal[
@@ -127,3 +128,65 @@ class InputSettings(Section):
     """[first, last] to keep. Default: all."""
     crosslines: tuple[Whole, Whole] | None = None
     """[first, last] to keep; CDP numbers on a 2-D line. Default: all."""
+
+
+class StartSettings(VelocityFile):
+    v_rms: Speeds | None = None
+    """A number, or [[time in s, m/s], ...], in place of a file. Default: from a scan."""
+    v_interval: Speeds | None = None
+    """The same, for interval velocity."""
+    v_depth: Speeds | None = None
+    """Interval velocity as [[depth in m, m/s], ...]. Two pairs give a gradient."""
+
+    @property
+    def given(self) -> bool:
+        return bool(self.file or self.v_rms or self.v_interval or self.v_depth)
+
+    @model_validator(mode="after")
+    def _one_source(self) -> Self:
+        if sum(map(bool, (self.file, self.v_rms, self.v_interval, self.v_depth))) > 1:
+            raise ValueError("give only one of file, v_rms, v_interval and v_depth")
+        return self
+
+
+class Bound(VelocityFile):
+    value: Speed | None = None
+    """In m/s, in place of a file."""
+
+    @model_validator(mode="before")
+    @classmethod
+    def _number_or_file(cls, given: Any) -> Any:
+        named = isinstance(given, str) and not given.replace(".", "").isdigit()
+        if named or isinstance(given, Path):
+            return {"file": given}
+        return given if isinstance(given, dict | Bound) else {"value": given}
+
+    @model_validator(mode="after")
+    def _one_source(self) -> Self:
+        if (self.file is None) == (self.value is None):
+            raise ValueError("give a number in m/s or a file")
+        return self
+
+
+class BoundsSettings(Section):
+    min: Bound | None = None
+    """Least interval velocity: a number in m/s, a velocity file, or a section with `file` and
+    the keys that `start` has for files. Default: 1400, or less if the scan finds slower ground."""
+    max: Bound | None = None
+    """Greatest interval velocity, likewise. Default: twice the scan's fastest, up to 7000."""
+
+    @property
+    def rms_range(self) -> tuple[float, float]:
+        """In m/s. RMS velocity lies within the bounds on interval velocity."""
+        least, greatest = (bound and bound.value for bound in (self.min, self.max))
+        low = least or min(limits.SCANNED[0], (greatest or inf) / 2)
+        return low, greatest or max(limits.SCANNED[1], 2 * low)
+
+    @model_validator(mode="after")
+    def _not_crossed(self) -> Self:
+        least, greatest = (bound.value if bound else None for bound in (self.min, self.max))
+        if least and greatest and least >= greatest:
+            raise ValueError(
+                f"bounds.min ({least:g}) must be below bounds.max ({greatest:g}); swap them"
+            )
+        return self

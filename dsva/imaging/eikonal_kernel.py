@@ -8,7 +8,7 @@ to second order in depth, and sweeps each level in the four lateral directions.
 import numpy as np
 
 from dsva.jit.options import inline, kernel
-from dsva.signal.moveout_kernel import Floats
+from dsva.processing.moveout_kernel import Floats
 
 _UNREACHED = 1e30
 

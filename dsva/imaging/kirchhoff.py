@@ -11,7 +11,7 @@ from scipy import fft
 from dsva.imaging import kirchhoff_kernel as kernel
 from dsva.imaging.traveltimes import Slowness, Tables
 from dsva.jit import lanes
-from dsva.signal.moveout_kernel import Floats
+from dsva.processing.moveout_kernel import Floats
 from dsva.survey.axes import TimeAxis
 from dsva.survey.gathers import Gathers
 from dsva.velocity.nodes import neighbours
@@ -92,7 +92,10 @@ class Migration:
     def ends(self, gathers: Gathers) -> Doubles:
         """Sources and receivers around their bins' middles, on (trace, 2, across or along)."""
         middle = np.stack([self.frame.metres(k, gathers.location[:, k]) for k in (0, 1)], axis=1)
-        half = self.frame.directions(gathers.azimuth, len(gathers.offset)) * gathers.offset[:, None]
+        half = (
+            self.frame.directions(gathers.headers.get("azimuth"), len(gathers.offset))
+            * gathers.offset[:, None]
+        )
         return np.repeat(middle, gathers.fold, axis=0)[:, None] + np.c_[[-0.5, 0.5]] * half[:, None]
 
     def shaped(self, gathers: Gathers, classes: NDArray[np.int64], rows: slice) -> Floats:

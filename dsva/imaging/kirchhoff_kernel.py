@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from dsva.jit import lanes
 from dsva.jit.lanes import WIDTH, load, store
 from dsva.jit.options import inline, kernel
-from dsva.signal.moveout_kernel import Floats, cubic
+from dsva.processing.moveout_kernel import Floats, cubic
 
 LEVELS = 8
 # The weight fades over this share of the aperture, and of the squared tangent of the steepest dip.

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from scipy.ndimage import gaussian_filter1d
 
 from dsva.imaging.eikonal_kernel import mean_slowness
-from dsva.signal.moveout_kernel import Floats
+from dsva.processing.moveout_kernel import Floats
 from dsva.velocity.nodes import hats, neighbours
 from dsva.velocity.rms_kernel import Doubles
 from dsva.velocity.volume import Frame, Volume

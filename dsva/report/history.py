@@ -18,8 +18,10 @@ def convergence(methods: list[dict[str, Any]]) -> Figure:
             label = "Left to gain in the stage (%)"
             for index, stage in enumerate(record.get("stages", [])):
                 left = np.array(stage["objective"]) - stage["objective"][-1]
-                share = 100 * left / (left[0] or 1)
-                curves.append(Curve(done + np.arange(len(left)), share, (BLUE, ORANGE)[index % 2]))
+                fraction = 100 * left / (left[0] or 1)
+                curves.append(
+                    Curve(done + np.arange(len(left)), fraction, (BLUE, ORANGE)[index % 2])
+                )
                 done += len(left) - 1
         if curves:
             last = max(int(curves[-1].x[-1]), 1)

@@ -21,6 +21,7 @@ class Page:
         self.figures: dict[str, Figure] = {}
 
     def verdict(self, level: str, text: str) -> None:
+        self.conclusion = text
         self._parts.append(f'<p id="verdict" class="verdict {_text(level)}">{_text(text)}</p>')
 
     def section(self, title: str, about: str = "") -> None:

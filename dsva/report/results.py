@@ -2,18 +2,19 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
+from dsva.coherence.demultiple import Demultiple
 from dsva.formats.cube import Cube
 from dsva.formats.velocity_store import Stored
+from dsva.processing.conditioning import Conditioning, condition
+from dsva.processing.inverse_nmo import inverse_nmo
 from dsva.report.plots import Axis
-from dsva.signal.applied import restore
-from dsva.signal.conditioning import Conditioning, condition
-from dsva.signal.demultiple import Demultiple
 from dsva.survey.axes import Box
 from dsva.survey.gathers import Gathers
 from dsva.velocity.nodes import NodeGrid, NodeModel, TimeNodes
@@ -22,6 +23,7 @@ from dsva.velocity.rms_kernel import Doubles
 
 @dataclass(frozen=True)
 class Results:
+    folder: Path
     summary: dict[str, Any]
     cube: Cube
     fields: xr.Dataset
@@ -73,7 +75,7 @@ class Results:
         """As they were analysed, with their multiples."""
         gathers = self.cube.reader(box, supergather)()
         if "v_applied" in self.fields and len(gathers):
-            gathers = restore(gathers, self.before(gathers.location, gathers.time.values))
+            gathers = inverse_nmo(gathers, Stored(self.fields, "v_applied"))
         return condition(gathers, self.conditioning)
 
     def primaries(self, gathers: Gathers) -> Gathers:
@@ -85,6 +87,9 @@ class Results:
             gathers, self.stored.sloth(*where), self.stored.slowest(*where)
         )
 
-    def index(self, place: dict[str, Any]) -> NDArray[np.intp]:
+    @cached_property
+    def worst(self) -> list[NDArray[np.intp]]:
+        """The (row, column) of the bins that most need a look."""
         lines = self.cube.survey.inline, self.cube.survey.crossline
-        return np.array([*map(np.searchsorted, lines, (place["inline"], place["crossline"]))])
+        places = ((own["inline"], own["crossline"]) for own in self.summary["quality"]["worst"])
+        return [np.array([*map(np.searchsorted, lines, place)]) for place in places]

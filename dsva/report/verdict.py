@@ -14,22 +14,32 @@ _SLACK = 0.9
 
 def verdict(quality: dict[str, Any], warnings: list[str], in_depth: bool) -> dict[str, str]:
     """Its `level` is `good`, `check` or `poor`."""
-    before, after, deviation = (
-        quality.get(k, 0) for k in ("flatness_before", "flatness", "deviation")
+    before, after, deviation, held, doubtful, expected = (
+        quality.get(key, 0)
+        for key in (
+            "flatness_before",
+            "flatness",
+            "deviation",
+            "on_bound",
+            "doubtful",
+            "expected_error",
+        )
     )
-    places = quality.get("places", [])
-    faults = [
-        (2 * (after < _NOISE), "The gathers are hardly more coherent than noise."),
-        (int(after < _SLACK * before), "The gathers are less flat than they were at the start."),
-        (sum(quality.get("expected_error", 0) > limit for limit in _EXPECTED), _where(places)),
-    ]
-    held, doubtful = (quality.get(k, 0) for k in ("on_bound", "doubtful"))
+    places = [] if in_depth else quality.get("places", [])
     if in_depth:  # over dips and anomalies, the right model flattens nothing in time
         faults = [(1, "Judge the depth model by its image gathers; the figures here are in time.")]
-        doubtful, places = 0, []
+    else:
+        faults = [
+            (2 * (after < _NOISE), "The gathers are hardly more coherent than noise."),
+            (
+                int(after < _SLACK * before),
+                "The gathers are less flat than they were at the start.",
+            ),
+            (sum(expected > limit for limit in _EXPECTED), _where(places)),
+            (int(0 < doubtful < 1), f"{100 * doubtful:.3g}% of the gathers are doubtful."),
+        ]
     faults += [
         (sum(held > limit for limit in _FLAGGED), f"{held:.0%} of the field sits on a bound."),
-        (int(0 < doubtful < 1), f"{100 * doubtful:.3g}% of the gathers are doubtful."),
         (int(bool(warnings)), f"Read the warning{'s' * (len(warnings) > 1)}."),
     ]
     gravest = max(gravity for gravity, _ in faults)

@@ -58,11 +58,11 @@ def fit_grid(
     origin: complex | None = None,
     azimuth: float | None = None,
     bin_size: tuple[float, float] | None = None,
-    share: float = 1,
+    fraction: float = 1,
 ) -> Grid:
     """A grid with what is given. Crosslines increase along the fitted axis nearest to east.
 
-    `points` are this `share` of all the midpoints.
+    `points` are this `fraction` of all the midpoints.
     """
     centre, few = points.mean(), lattice.sample(points)
     if azimuth is None:
@@ -73,7 +73,7 @@ def fit_grid(
     axes = local.imag, local.real
     if bin_size is None:
         area = np.ptp(axes[0]) * np.ptp(axes[1])
-        even = float(np.sqrt(area * _FOLD * share / len(points))) or 1.0
+        even = float(np.sqrt(area * _FOLD * fraction / len(points))) or 1.0
         bin_size = _spacing(axes[0]) or even, _spacing(axes[1]) or even
     if origin is None:
         across, along = (_first_centre(*pair) for pair in zip(axes, bin_size, strict=True))
@@ -137,12 +137,12 @@ def is_line(points: Points) -> bool:
 
 
 def fit_line(
-    points: Points, receivers: Points, curve: Points | None, size: float | None, share: float = 1
+    points: Points, receivers: Points, curve: Points | None, size: float | None, fraction: float = 1
 ) -> Line:
     """A line with what is given. A given `curve` starts at the centre of CDP 1."""
     fitted = fit_curve(points) if curve is None else curve
     along = project(points, fitted).real
-    even = float(np.ptp(along)) * _FOLD * share / len(along) or 1.0
+    even = float(np.ptp(along)) * _FOLD * fraction / len(along) or 1.0
     size = size or _spacing(along) or _half_interval(receivers) or even
     return Line(fitted, _first_centre(along, size) if curve is None else 0.0, size)
 

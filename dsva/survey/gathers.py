@@ -1,12 +1,16 @@
 """Gathers in memory, packed so that empty slots and bins take no room."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field
 from typing import Protocol
 
 import numpy as np
 from numpy.typing import NDArray
 
 from dsva.survey.axes import Box, Survey, TimeAxis
+
+HEADERS = frozenset({"azimuth", "source", "receiver"})
+"""What a trace can carry beside its offset. Azimuth is from source to receiver, in degrees clockwise
+from north; the positions are x + iy in m. Each is NaN where it is not known."""
 
 
 @dataclass(frozen=True)
@@ -21,8 +25,8 @@ class Gathers:
     starts: NDArray[np.int64]
     location: NDArray[np.float64]
     """Inline and crossline number of each gather."""
-    azimuth: NDArray[np.float32] | None = None
-    """Of each trace, where it was asked for and is known. Regrouping drops it."""
+    headers: dict[str, NDArray] = field(default_factory=dict)
+    """Those of the `HEADERS` that a step asked for, with one value for each trace."""
 
     def __len__(self) -> int:
         return len(self.location)
@@ -32,9 +36,7 @@ class Gathers:
         return np.diff(self.starts)
 
     def chosen(self, wanted: NDArray[np.bool_]) -> "Gathers":
-        rows, starts = np.repeat(wanted, self.fold), starts_of(self.fold[wanted])
-        traces, offset, recorded = self.traces[rows], self.offset[rows], self.recorded[rows]
-        return Gathers(traces, self.time, offset, recorded, starts, self.location[wanted])
+        return self._rows(np.repeat(wanted, self.fold), self.fold[wanted], self.location[wanted])
 
     def regrouped(self, group: NDArray[np.int64]) -> "Gathers":
         """Merge gathers of equal `group` at their mean location, in the order of the groups."""
@@ -43,15 +45,12 @@ class Gathers:
         order = np.lexsort((self.offset, owner))
         fold = np.bincount(owner)
         centre = [np.bincount(member, axis * self.fold) / fold for axis in self.location.T]
-        return replace(
-            self,
-            traces=self.traces[order],
-            offset=self.offset[order],
-            recorded=self.recorded[order],
-            starts=starts_of(fold),
-            location=np.stack(centre, axis=1),
-            azimuth=None,
-        )
+        return self._rows(order, fold, np.stack(centre, axis=1))
+
+    def _rows(self, rows: NDArray, fold: NDArray[np.int64], location: NDArray) -> "Gathers":
+        each = self.traces[rows], self.time, self.offset[rows], self.recorded[rows]
+        headers = {name: values[rows] for name, values in self.headers.items()}
+        return Gathers(*each, starts_of(fold), location, headers)
 
 
 def starts_of(fold: NDArray[np.integer]) -> NDArray[np.int64]:
@@ -59,7 +58,6 @@ def starts_of(fold: NDArray[np.integer]) -> NDArray[np.int64]:
 
 
 def concatenate(parts: list[Gathers]) -> Gathers:
-    known = [part.azimuth for part in parts if part.azimuth is not None]
     return Gathers(
         np.concatenate([part.traces for part in parts]),
         parts[0].time,
@@ -67,7 +65,7 @@ def concatenate(parts: list[Gathers]) -> Gathers:
         np.concatenate([part.recorded for part in parts]),
         starts_of(np.concatenate([part.fold for part in parts])),
         np.concatenate([part.location for part in parts]),
-        np.concatenate(known) if known else None,
+        {name: np.concatenate([part.headers[name] for part in parts]) for name in parts[0].headers},
     )
 
 
@@ -90,6 +88,4 @@ class Source(Protocol):
     @property
     def survey(self) -> Survey: ...
 
-    def reader(
-        self, box: Box, supergather: tuple[int, int] = (1, 1), azimuth: bool = False
-    ) -> Reader: ...
+    def reader(self, box: Box, supergather: tuple[int, int] = (1, 1)) -> Reader: ...

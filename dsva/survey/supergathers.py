@@ -39,10 +39,10 @@ class Subset:
     limit: float
 
     @classmethod
-    def drawn(cls, survey: Survey, size: tuple[int, int], share: float) -> "Subset":
-        """About this `share` of the gathers, and at least one."""
+    def drawn(cls, survey: Survey, size: tuple[int, int], fraction: float) -> "Subset":
+        """About this `fraction` of the gathers, and at least one."""
         lots = (np.argwhere(survey.fold) // size @ _SCATTER + 0.5) % 1
-        return cls(Supergathers.of(survey, size), float(np.quantile(lots, min(share, 1))) + 1e-9)
+        return cls(Supergathers.of(survey, size), float(np.quantile(lots, min(fraction, 1))) + 1e-9)
 
     def of(self, gathers: Gathers) -> Gathers:
         wanted = (self.supergathers.index(gathers.location) @ _SCATTER + 0.5) % 1 < self.limit

@@ -8,7 +8,7 @@ from scipy.interpolate import RegularGridInterpolator
 
 from dsva.jit.lanes import WIDTH, load, padded, store
 from dsva.jit.options import kernel
-from dsva.signal.moveout_kernel import Floats
+from dsva.processing.moveout_kernel import Floats
 from dsva.survey.axes import TimeAxis
 from dsva.velocity.rms_kernel import Doubles
 

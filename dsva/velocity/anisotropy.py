@@ -11,8 +11,8 @@ from numpy.typing import NDArray
 
 from dsva.survey.axes import Box
 from dsva.velocity import ray_kernel
-from dsva.velocity.bend import Bend, Law
-from dsva.velocity.nodes import NodeModel, TimeNodes, hats
+from dsva.velocity.nodes import NodeModel, OnGrid, TimeNodes, hats
+from dsva.velocity.nonhyperbolic import Law, Nonhyperbolic
 from dsva.velocity.rms_kernel import Doubles
 
 _LAYERS_PER_NODE = 2
@@ -23,7 +23,7 @@ _NEGLIGIBLE, _DENOMINATORS = 0.002, (0.0, 5.0)
 _MATCHED = 1.2
 
 
-def vertical_share(delta: list[tuple[float, float]], time: Doubles) -> Doubles:
+def vertical_ratio(delta: list[tuple[float, float]], time: Doubles) -> Doubles:
     """Vertical velocity over NMO velocity, for a table of Thomsen's delta by time."""
     return (1 + 2 * np.interp(time, *np.transpose(delta))) ** -0.5
 
@@ -97,11 +97,11 @@ class VtiModel(NodeModel):
         """Any array on the nodes."""
         return self.grid.time.v_interval(self.columns_of(locations, values)[0], time)
 
-    def bend(self, locations: Doubles, time: Doubles) -> Bend:
+    def nonhyperbolic(self, locations: Doubles, time: Doubles) -> Nonhyperbolic:
         eta = self.layers(locations).effective(time)
         if self.denominator is None:
-            return Bend.of(eta, self.law)
-        return Bend(eta, self.sample(self.denominator, locations, time))
+            return Nonhyperbolic.of(eta, self.law)
+        return Nonhyperbolic(eta, self.sample(self.denominator, locations, time))
 
     def following_rays(self, offset: Doubles) -> "VtiModel":
         """With the denominator that its own layers give, for each node's farthest `offset`."""
@@ -111,3 +111,18 @@ class VtiModel(NodeModel):
     def columns_of(self, locations: Doubles, *arrays: NDArray) -> list[Doubles]:
         weights = self.grid.weights(locations)
         return [weights @ array.reshape(-1, self.grid.time.size) for array in arrays]
+
+
+@dataclass(frozen=True)
+class Eta(OnGrid):
+    """Interval eta as a field of its own. The rest is as in `VtiModel`."""
+
+    held: NDArray[np.bool_]
+    law: Law
+    denominator: Doubles | None
+    delta: list[tuple[float, float]] | None = None
+    """Thomsen's, as (time in s, delta)."""
+
+    def part(self, box: Box) -> "Eta":
+        denominator = None if self.denominator is None else self.denominator[box]
+        return replace(super().part(box), held=self.held[box], denominator=denominator)

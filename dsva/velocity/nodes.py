@@ -1,7 +1,7 @@
 """Interval velocity that is multilinear between coarse nodes and constant outside them."""
 
 from dataclasses import dataclass, replace
-from typing import Protocol, Self
+from typing import Protocol, Self, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -10,7 +10,7 @@ from scipy.interpolate import BSpline
 
 from dsva import limits
 from dsva.survey.axes import Box, Survey
-from dsva.velocity.bend import Bend
+from dsva.velocity.nonhyperbolic import Nonhyperbolic
 from dsva.velocity.rms_kernel import Doubles, add_sloth_adjoint, fill_sloth
 
 # RMS velocity at and before time zero is its limit from above.
@@ -183,12 +183,23 @@ class OnNodes(Protocol):
     def part(self, box: Box) -> Self: ...
 
 
-class Stacking(OnNodes, Protocol):
+_Field = TypeVar("_Field", bound=OnNodes)
+
+
+def near(field: _Field, inline: NDArray[np.number], crossline: NDArray[np.number]) -> _Field:
+    """The part of a `field` that bears on a rectangle with these line numbers."""
+    return field.part(field.grid.touched_by(inline, crossline))
+
+
+class Hyperbolic(Protocol):
+    def sloth(self, locations: Doubles, time: Doubles) -> Doubles:
+        """1 / v_rms² in (s/m)², on (location, time)."""
+
+
+class Stacking(OnNodes, Hyperbolic, Protocol):
     """A field that gathers can be corrected with."""
 
-    def sloth(self, locations: Doubles, time: Doubles) -> Doubles: ...
-
-    def bend(self, locations: Doubles, time: Doubles) -> Bend | None:
+    def nonhyperbolic(self, locations: Doubles, time: Doubles) -> Nonhyperbolic | None:
         """None for hyperbolae."""
 
 
@@ -204,6 +215,31 @@ class OnGrid:
 
     def sample(self, locations: Doubles, time: Doubles) -> Doubles:
         return self.grid.sample(self.values, locations, time)
+
+    def stored(self, locations: Doubles, time: Doubles, v_rms: Doubles) -> NDArray:
+        """As the velocity store holds it, beside this RMS velocity."""
+        return self.sample(locations, time)
+
+
+class Flag(OnGrid):
+    """One where something holds, and zero elsewhere."""
+
+    def stored(self, locations: Doubles, time: Doubles, v_rms: Doubles) -> NDArray:
+        return self.sample(locations, time) > 0.5
+
+
+class Relative(OnGrid):
+    """A velocity, as a multiple of RMS velocity."""
+
+    def stored(self, locations: Doubles, time: Doubles, v_rms: Doubles) -> NDArray:
+        return v_rms * self.sample(locations, time)
+
+
+class Rival(OnGrid):
+    """Another trend, as the log of its ratio to RMS velocity."""
+
+    def stored(self, locations: Doubles, time: Doubles, v_rms: Doubles) -> NDArray:
+        return v_rms * np.exp(self.sample(locations, time))
 
 
 @dataclass(frozen=True)
@@ -228,7 +264,7 @@ class NodeModel:
     def sloth(self, locations: Doubles, time: Doubles) -> Doubles:
         return self.grid.time.sloth(self.columns(locations), time)
 
-    def bend(self, locations: Doubles, time: Doubles) -> Bend | None:
+    def nonhyperbolic(self, locations: Doubles, time: Doubles) -> Nonhyperbolic | None:
         return None
 
     def depth(self, locations: Doubles, time: Doubles) -> Doubles:

@@ -4,8 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from dsva.errors import InputError
 from dsva.survey.axes import Box
-from dsva.velocity.nodes import NodeGrid, OnGrid, Stacking, TimeNodes
+from dsva.velocity.nodes import NodeGrid, NodeModel, OnGrid, Stacking, TimeNodes
 from dsva.velocity.rms_kernel import Doubles
 
 # Residual moveout is counted as the relative error of a velocity of 2,000 m/s. In a depth image
@@ -14,18 +15,20 @@ _PER_ERROR = -2 / 2000.0**2
 
 
 @dataclass(frozen=True)
-class Surface(OnGrid):
+class StackingVelocity(OnGrid):
     """Multilinear between nodes, in the log of stacking velocity or, if `residual`, in moveout."""
 
     residual: bool = False
 
     @classmethod
-    def through(cls, grid: NodeGrid, sloth: Doubles | float, residual: bool = False) -> "Surface":
+    def through(
+        cls, grid: NodeGrid, sloth: Doubles | float, residual: bool = False
+    ) -> "StackingVelocity":
         values = sloth / _PER_ERROR if residual else -0.5 * np.log(sloth)
         return cls(grid, np.broadcast_to(values, grid.shape).copy(), residual)
 
     @classmethod
-    def of(cls, field: Stacking, grid: NodeGrid) -> "Surface":
+    def of(cls, field: Stacking, grid: NodeGrid) -> "StackingVelocity":
         sloth = field.sloth(grid.locations, grid.time.values)
         return cls.through(grid, sloth.reshape(grid.shape))
 
@@ -33,7 +36,10 @@ class Surface(OnGrid):
         """Squared slowness on (location, time), in (s/m)²."""
         return self.law(self.sample(locations, time))[0]
 
-    def bend(self, locations: Doubles, time: Doubles) -> None:
+    def stored(self, locations: Doubles, time: Doubles, v_rms: Doubles) -> Doubles:
+        return np.exp(self.sample(locations, time))
+
+    def nonhyperbolic(self, locations: Doubles, time: Doubles) -> None:
         return None
 
     def law(self, values: Doubles) -> tuple[Doubles, Doubles]:
@@ -48,14 +54,16 @@ class Surface(OnGrid):
 class Corridor:
     """Where a surface may lie."""
 
-    slow: Surface
-    fast: Surface
+    slow: StackingVelocity
+    fast: StackingVelocity
 
     @classmethod
     def between(cls, slow: float, fast: float) -> "Corridor":
         """These velocities everywhere."""
         point = NodeGrid(np.zeros(1), np.zeros(1), TimeNodes(1.0, 2))
-        return cls(Surface.through(point, slow**-2), Surface.through(point, fast**-2))
+        return cls(
+            StackingVelocity.through(point, slow**-2), StackingVelocity.through(point, fast**-2)
+        )
 
     @property
     def grid(self) -> NodeGrid:
@@ -69,3 +77,38 @@ class Corridor:
 
     def part(self, box: Box) -> "Corridor":
         return Corridor(self.slow.part(box), self.fast.part(box))
+
+
+@dataclass(frozen=True)
+class RmsLimits:
+    """The user's limits on stacking velocity."""
+
+    v_rms_min: list[tuple[float, float]] | None = None
+    v_rms_max: list[tuple[float, float]] | None = None
+    """As (time in s, m/s)."""
+    about_start: tuple[float, float] | None = None
+    """The fractions of the start by which it may be slower, and faster."""
+
+    def corridor(
+        self, start: NodeModel, bounds: tuple[Doubles, Doubles], grid: NodeGrid
+    ) -> Corridor:
+        """The narrowest of what the interval bounds imply and what these limits give."""
+        time = grid.time.values
+        slow, fast, reference = (
+            NodeModel(start.grid, values).v_rms(grid.locations, time).reshape(grid.shape)
+            for values in (*bounds, start.v_interval)
+        )
+        if self.about_start:
+            slow = np.maximum(slow, reference * (1 - self.about_start[0]))
+            fast = np.minimum(fast, reference * (1 + self.about_start[1]))
+        if self.v_rms_min:
+            slow = np.maximum(slow, np.interp(time, *np.transpose(self.v_rms_min)))
+        if self.v_rms_max:
+            fast = np.minimum(fast, np.interp(time, *np.transpose(self.v_rms_max)))
+        if (slow > fast * (1 + 1e-9)).any():
+            at = np.unravel_index(np.argmax(slow - fast), grid.shape)
+            raise InputError(
+                f"Near {time[at[2]]:.2f} s, RMS velocity is to be above {slow[at]:.0f} and below "
+                f"{fast[at]:.0f} m/s. Widen surface.v_rms_min, v_rms_max or corridor, or the bounds."
+            )
+        return Corridor(*(StackingVelocity.through(grid, side**-2) for side in (slow, fast)))

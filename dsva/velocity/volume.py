@@ -23,7 +23,7 @@ def along_axes(matrices: list, values: NDArray) -> NDArray:
     return values
 
 
-def share_below(levels: Doubles, top: Doubles) -> Doubles:
+def fraction_below(levels: Doubles, top: Doubles) -> Doubles:
     """Of the cell around each level, under a map of depths."""
     return np.clip((levels - top[..., None]) / levels[1] + 0.5, 0, 1)
 

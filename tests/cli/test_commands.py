@@ -102,7 +102,7 @@ def test_workflow_runs(path, tmp_path, monkeypatch, capsys):
 
     run = dsva.run
     monkeypatch.setattr(dsva, "run", briefly)
-    monkeypatch.setattr("dsva.pipeline.run._MIGRATION_LOAD", 0)
+    monkeypatch.setattr("dsva.workflow.run._MIGRATION_LOAD", 0)
     monkeypatch.setattr("sys.argv", [path.name, str(tmp_path)])
     runpy.run_path(str(path), run_name="__main__")
     assert re.search(r"\d(%| m/s)", capsys.readouterr().out)

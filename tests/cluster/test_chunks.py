@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from dsva.checkpoints import Checkpoints
-from dsva.cluster import partition, share, sizing
+from dsva.cluster import partition, sizing, tiling
 from dsva.cluster.chunks import Chunks
 from dsva.cluster.executor import Executor
 from dsva.cluster.settings import ClusterSettings
@@ -31,9 +31,9 @@ def test_chunks_hold_each_trace_once_and_split_no_supergather(seed, count, acros
     fold = random.integers(1, 50, shape) * (random.random(shape) < random.random())
     fold[tuple(random.integers(shape))] = 7
     survey, limit, cover = survey_of(fold), 1e3 * random.integers(1, 2000), np.zeros(shape, int)
-    shares = partition.shares(survey, count, (across, along))
-    assert len(shares) <= count
-    for box in (b for s in shares for b in partition.chunks(survey, limit, (across, along), s)):
+    partitions = tiling.partitions(survey, count, (across, along))
+    assert len(partitions) <= count
+    for box in (b for s in partitions for b in tiling.chunks(survey, limit, (across, along), s)):
         cover[box] += 1
         rows, columns = np.nonzero(fold[box])
         gathers = len({*zip(rows // across, columns // along, strict=True)})
@@ -43,9 +43,9 @@ def test_chunks_hold_each_trace_once_and_split_no_supergather(seed, count, acros
 
 
 @pytest.mark.parametrize("count", [2, 3, 7, 64])
-def test_shares_of_an_uneven_survey_have_equal_loads(count):
+def test_partitions_of_an_uneven_survey_have_equal_loads(count):
     fold = np.triu(np.add.outer(np.arange(300), np.arange(400)) // 10 + 1)
-    loads = [fold[box].sum() for box in partition.shares(survey_of(fold), count, (1, 1))]
+    loads = [fold[box].sum() for box in tiling.partitions(survey_of(fold), count, (1, 1))]
     assert len(loads) == count
     assert max(loads) < 1.08 * np.mean(loads)
 
@@ -80,9 +80,9 @@ def total(value, model):
     return model.columns(value[0]).sum(), gradient.reshape(model.grid.shape)
 
 
-def setting(monkeypatch, shares, room):
-    monkeypatch.setattr(share, "_SHARES", WeakSet())
-    monkeypatch.setattr(Executor, "shares", shares)
+def setting(monkeypatch, partitions, room):
+    monkeypatch.setattr(partition, "_PARTITIONS", WeakSet())
+    monkeypatch.setattr(Executor, "partitions", partitions)
     monkeypatch.setattr(Executor, "room", room)
     source, progress = Counting(survey_of(np.ones((40, 40), int)), Counter()), Progress()
     executor = Executor(ClusterSettings(chunk_megabytes=0.016), 0, progress)
@@ -95,9 +95,9 @@ def setting(monkeypatch, shares, room):
     )
 
 
-@pytest.mark.parametrize("shares", [1, 5, 300])
-def test_tree_of_sums_equals_the_plain_sum(shares, monkeypatch):
-    source, model, chunks = setting(monkeypatch, shares, 1e9)
+@pytest.mark.parametrize("partitions", [1, 5, 300])
+def test_tree_of_sums_equals_the_plain_sum(partitions, monkeypatch):
+    source, model, chunks = setting(monkeypatch, partitions, 1e9)
     whole = doubled(source.reader((slice(0, 40), slice(0, 40)), (1, 1))(), model)
     found = chunks.map(doubled, model).reduce(total, model)
     for result, expected in zip(found, total(whole, model), strict=True):
@@ -127,12 +127,12 @@ def test_generous_chunk_size_does_not_make_a_small_survey_stream(workers):
     assert executor.room > 2e7
 
 
-def test_shares_stay_where_they_are_when_workers_come_and_go(monkeypatch):
+def test_partitions_stay_where_they_are_when_workers_come_and_go(monkeypatch):
     *_, chunks = setting(monkeypatch, 12, 0)
 
     def owners(workers):
         monkeypatch.setattr(Executor, "live_workers", lambda _: list(workers))
-        return np.array([worker for worker, _ in chunks._placement.shares()])
+        return np.array([worker for worker, _ in chunks._placement.partitions()])
 
     three, two, five = owners("abc"), owners("ac"), owners("acdef")
     assert Counter(three) == dict.fromkeys("abc", 4)

@@ -66,7 +66,7 @@ def test_refusal_of_every_job_ends_the_run(queue):
 
 def test_loading_the_batch_systems_leaves_ctrl_c_alone():
     script = (
-        "import signal, sys, dsva.cluster.session, dsva.pipeline.submit\n"
+        "import signal, sys, dsva.cluster.session, dsva.commands.submit\n"
         "sys.exit(signal.getsignal(2) is not signal.default_int_handler)"
     )
     prelude = "import signal; signal.signal(2, signal.default_int_handler)\n"

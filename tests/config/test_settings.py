@@ -7,9 +7,10 @@ from hypothesis import strategies as st
 from dsva import InputError
 from dsva.config.describe import reference
 from dsva.config.load import build, fields, parse_overrides
-from dsva.config.settings import Settings
 from dsva.synthetic.settings import SyntheticSettings
+from dsva.workflow.settings import schema
 
+Settings = schema()
 ROOT = Path(__file__).parents[2]
 TEXT = """input:
   files: línea.sgy
@@ -109,6 +110,6 @@ def test_example_configs_are_valid(path):
     assert build(Settings, path, []).input.files
 
 
-@pytest.mark.parametrize("schema", [Settings, SyntheticSettings])
-def test_manual_lists_the_settings_as_the_schema_has_them(schema):
-    assert reference(schema) in (ROOT / "docs" / "settings.md").read_text()
+@pytest.mark.parametrize("section", [Settings, SyntheticSettings])
+def test_manual_lists_the_settings_as_the_schema_has_them(section):
+    assert reference(section) in (ROOT / "docs" / "settings.md").read_text()

@@ -11,9 +11,9 @@ from hypothesis import settings as property_settings
 from hypothesis import strategies as st
 
 import dsva
+from dsva.commands.inspect import describe
 from dsva.formats import gather_writer, words
 from dsva.formats.settings import InputSettings
-from dsva.pipeline.inspect import describe
 from tests.surveys import Survey, make_survey, write
 
 

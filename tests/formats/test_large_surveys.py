@@ -6,7 +6,7 @@ import xarray as xr
 
 import dsva
 from dsva.formats import gather_writer, trace_index
-from dsva.pipeline import ingest
+from dsva.workflow import ingest
 from tests.surveys import make_survey, write
 
 UNNUMBERED = {"cdp": 0, "inline": 0, "crossline": 0}

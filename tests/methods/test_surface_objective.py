@@ -2,12 +2,12 @@ import numpy as np
 import pytest
 from scipy.interpolate import BSpline
 
+from dsva.coherence.semblance import VelocityAxis, VelocitySpectrum
 from dsva.methods.surface import kernel
 from dsva.methods.surface.objective import integrate, scan_panels
-from dsva.signal.semblance import Scan, Trials
 from dsva.survey.axes import TimeAxis
 from dsva.velocity.nodes import NodeGrid, TimeNodes
-from dsva.velocity.surface import Corridor, Surface
+from dsva.velocity.surface import Corridor, StackingVelocity
 from tests import twins
 
 
@@ -41,15 +41,17 @@ def test_shading_leaves_the_fastest_peak_whole_and_removes_a_stronger_slow_one()
 @pytest.mark.parametrize("width", [1.0, 6.0])
 def test_gradient_of_the_integral_is_right_to_second_order(residual, width):
     grid = NodeGrid(np.array([0.0, 4]), np.array([0.0, 5, 9]), TimeNodes(0.2, 6))
-    trials = Trials(-2e-7, 1e-8, 41, 1) if residual else Trials(2e-4, 1.2e-5, 41, 2)
-    corridor = Corridor(*(Surface.through(grid, trials.values[k], residual) for k in (-1, 0)))
-    scan = Scan("semblance", 1.4, 0.03, TimeAxis(0.02, 0.0065, 123), 4)
+    trials = VelocityAxis(-2e-7, 1e-8, 41, 1) if residual else VelocityAxis(2e-4, 1.2e-5, 41, 2)
+    corridor = Corridor(
+        *(StackingVelocity.through(grid, trials.values[k], residual) for k in (-1, 0))
+    )
+    scan = VelocitySpectrum("semblance", 1.4, 0.03, TimeAxis(0.02, 0.0065, 123), 4)
     panels = scan_panels(twins.smooth_gathers(), corridor, scan, trials, True)
 
     def integral(values):
-        totals, on_nodes = integrate(panels, Surface(grid, values, residual), width)
+        totals, on_nodes = integrate(panels, StackingVelocity(grid, values, residual), width)
         return totals[0], on_nodes[..., 0]
 
     noise = np.random.default_rng(0).normal(size=grid.shape)
-    point = Surface.through(grid, trials.values[17], residual).values + 0.03 * noise
+    point = StackingVelocity.through(grid, trials.values[17], residual).values + 0.03 * noise
     twins.assert_second_order(integral, point, 1 + 0.3 * noise[::-1], 1e-4 / 2.0 ** np.arange(4))

@@ -4,25 +4,25 @@ import numpy as np
 import pytest
 from scipy.optimize import lsq_linear
 
+from dsva.inversion import differential, differential_kernel
+from dsva.inversion.non_stretch import NonStretch
 from dsva.methods.vti import kernel, picks
 from dsva.methods.vti.scan import Search, peaks
 from dsva.methods.vti.settings import VtiSettings
-from dsva.signal import differential, differential_kernel
-from dsva.signal.anchors import Anchors
-from dsva.signal.applied import recorrect
-from dsva.signal.avo import squared_sines
-from dsva.signal.conditioning import Conditioning
-from dsva.signal.moveout import Moveout
-from dsva.signal.settings import ConditioningSettings, Stage
-from dsva.signal.stack import flatten
+from dsva.processing.avo import squared_sines
+from dsva.processing.conditioning import Conditioning
+from dsva.processing.inverse_nmo import recorrect
+from dsva.processing.moveout import Moveout
+from dsva.processing.settings import ConditioningSettings, Stage
+from dsva.processing.stack import flatten
 from dsva.survey.axes import TimeAxis
 from dsva.survey.gathers import Gathers, recorded_times
 from dsva.synthetic.rays import reflection_times
 from dsva.velocity import ray_kernel
 from dsva.velocity.anisotropy import Layers, VtiModel
-from dsva.velocity.bend import LAWS, Bend
 from dsva.velocity.dix import constrained_eta, eta_roughness
 from dsva.velocity.nodes import NodeGrid, TimeNodes
+from dsva.velocity.nonhyperbolic import LAWS, Nonhyperbolic
 from tests import anisotropy, twins
 from tests.layers import ricker
 from tests.surveys import record
@@ -130,12 +130,12 @@ def test_constrained_eta_is_the_bounded_least_squares_answer():
 def test_bent_kernels_match_their_twins(name, forgiven):
     gathers = twins.smooth_gathers()
     where = gathers.location, OUTPUT.values
-    sloth, bend = MODELS[name].sloth(*where), MODELS[name].bend(*where)
-    moveout = Moveout.muted(gathers, OUTPUT, sloth, 1.5, 0.03, bend)
+    sloth, quartic = MODELS[name].sloth(*where), MODELS[name].nonhyperbolic(*where)
+    moveout = Moveout.muted(gathers, OUTPUT, sloth, 1.5, 0.03, quartic)
     if forgiven:
-        sloth, bend = Anchors.of(moveout.sums(sloth, bend), OUTPUT, 15).pin(sloth, bend)
-    flat, weight = moveout.correct(sloth, bend)
-    expected, mute, _ = twins.corrected(moveout, sloth, bend)
+        sloth, quartic = NonStretch.of(moveout.sums(sloth, quartic), OUTPUT, 15).pin(sloth, quartic)
+    flat, weight = moveout.correct(sloth, quartic)
+    expected, mute, _ = twins.corrected(moveout, sloth, quartic)
     np.testing.assert_allclose(flat * weight, expected * mute, atol=2e-4)
 
     avo, gradient = (
@@ -143,19 +143,21 @@ def test_bent_kernels_match_their_twins(name, forgiven):
         moveout.buffer(2 * len(sloth)),
     )
     value = differential_kernel.misfit(
-        *moveout.arguments(sloth, bend), 1000, avo if forgiven else avo[:0], gradient, avo[:0]
+        *moveout.arguments(sloth, quartic), 1000, avo if forgiven else avo[:0], gradient, avo[:0]
     )
     for by_eta, found in enumerate((gradient[: len(sloth)] / 0.004**2, gradient[len(sloth) :])):
-        total, wanted = twins.misfit(moveout, sloth, 1000, avo, bend, by_eta)
+        total, wanted = twins.misfit(moveout, sloth, 1000, avo, quartic, by_eta)
         assert value == pytest.approx(total, rel=2e-5)
         np.testing.assert_allclose(found, wanted, atol=3e-4 * np.abs(wanted).max())
 
 
 def test_anchors_have_their_adjoint():
     sums = np.abs(RANDOM.standard_normal((4, 3, OUTPUT.size))).astype("f4")
-    anchors = Anchors.of(sums, OUTPUT, 25)
-    twins.assert_adjoint(anchors.forward, anchors.adjoint, (3, OUTPUT.size))
-    np.testing.assert_allclose(anchors.forward(np.tile(OUTPUT.values, (3, 1))), anchors.time)
+    non_stretch = NonStretch.of(sums, OUTPUT, 25)
+    twins.assert_adjoint(non_stretch.forward, non_stretch.adjoint, (3, OUTPUT.size))
+    np.testing.assert_allclose(
+        non_stretch.forward(np.tile(OUTPUT.values, (3, 1))), non_stretch.time
+    )
 
 
 @pytest.mark.parametrize("name", MODELS)
@@ -179,16 +181,19 @@ def test_joint_gradient_is_exact_from_nodes_to_traces(name, part):
 
 def test_correction_mute_and_angles_follow_the_bent_curve():
     offset = np.linspace(100, 3000, 30)
-    sloth, bend = np.full((1, 901), 2000.0**-2), Bend.of(np.full((1, 901), 0.2))
+    sloth, quartic = np.full((1, 901), 2000.0**-2), Nonhyperbolic.of(np.full((1, 901), 0.2))
     arrival = twins.traveltime(1.6, offset**2 * sloth[0, 0], 0.2, 1.4)
     gathers = one_event(arrival, offset)
-    for flat in (flatten(gathers, sloth, 1.5, bend), recorrect(gathers, 0 * sloth, sloth, bend)):
+    for flat in (
+        flatten(gathers, sloth, 1.5, quartic),
+        recorrect(gathers, 0 * sloth, sloth, quartic),
+    ):
         assert (flat.argmax(axis=1) == 400).all()
-    first = 0.004 * Moveout.muted(gathers, gathers.time, sloth, 1.3, 0.01, bend).window[:, 0]
+    first = 0.004 * Moveout.muted(gathers, gathers.time, sloth, 1.3, 0.01, quartic).window[:, 0]
     np.testing.assert_allclose(
         twins.traveltime(first, offset**2 / 4e6, 0.2, 1.4), 1.3 * first, 1e-3
     )
-    sines = squared_sines(gathers, sloth, bend, sloth**-0.5)[1:-1, 400]
+    sines = squared_sines(gathers, sloth, quartic, sloth**-0.5)[1:-1, 400]
     np.testing.assert_allclose(sines, (2000 * np.gradient(arrival, offset)[1:-1]) ** 2, rtol=0.01)
 
 

@@ -9,7 +9,7 @@ from dsva.methods.wemva import focus, kernel
 from dsva.methods.wemva.cost import Plan
 from dsva.methods.wemva.grid import Grid
 from dsva.methods.wemva.propagator import Medium, Propagator
-from dsva.signal.angles import angle_gathers
+from dsva.processing.angles import angle_gathers
 from dsva.survey.axes import TimeAxis
 from dsva.synthetic import waves
 from tests import impulses, twins, wave_twins

@@ -5,11 +5,11 @@ import pytest
 from scipy.integrate import cumulative_trapezoid
 from scipy.interpolate import RegularGridInterpolator
 
+from dsva.inversion.prior import _surprise
 from dsva.velocity import depth
 from dsva.velocity.dix import constrained_dix
 from dsva.velocity.functions import Function, Functions
 from dsva.velocity.nodes import NodeGrid, NodeModel, TimeNodes
-from dsva.velocity.prior import _surprise
 from tests import twins
 from tests.surveys import true_rms
 

@@ -4,9 +4,9 @@ import numpy as np
 from scipy.integrate import cumulative_trapezoid
 from scipy.ndimage import gaussian_filter
 
+from dsva.inversion.depth import Depth
 from dsva.methods.crp.layout import Layout
 from dsva.methods.crp.picker import Picks
-from dsva.methods.problem import Depth
 from dsva.velocity.nodes import nearest
 from dsva.velocity.rms_kernel import Doubles
 from dsva.velocity.volume import Volume
@@ -44,8 +44,8 @@ def dix(depth: Depth, layout: Layout, model: Volume, picks: Picks, horizons: Dou
         for plane, term in zip(sums, (weight * values, weight), strict=True):
             np.add.at(plane, at, term)
         total, count = 1e-6 * sums.mean(axis=(1, 2), keepdims=True) + sum(
-            share * gaussian_filter(sums, (0, *(width * layout.reach * cells)), mode="constant")
-            for width, share in _AVERAGES
+            fraction * gaussian_filter(sums, (0, *(width * layout.reach * cells)), mode="constant")
+            for width, fraction in _AVERAGES
         )
         return total / count
 
@@ -62,8 +62,8 @@ def dix(depth: Depth, layout: Layout, model: Volume, picks: Picks, horizons: Dou
         return change
     bases, ratios = np.array(found).transpose(1, 2, 3, 0)
     squares, free = (
-        cumulative_trapezoid(2 * model.values * share, levels, initial=0)
-        for share in (1, depth.changeable)
+        cumulative_trapezoid(2 * model.values * fraction, levels, initial=0)
+        for fraction in (1, depth.changeable)
     )
     for column in np.ndindex(time.shape[:2]):
         order, own = np.argsort(bases[column]), time[column]

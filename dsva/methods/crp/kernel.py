@@ -5,7 +5,7 @@ import numpy as np
 from dsva.jit import lanes
 from dsva.jit.lanes import WIDTH, load, store
 from dsva.jit.options import kernel
-from dsva.signal.moveout_kernel import Floats, cubic
+from dsva.processing.moveout_kernel import Floats, cubic
 from dsva.velocity.rms_kernel import Doubles
 
 
@@ -22,9 +22,9 @@ def vertical_rays(
                 while True:
                     above = min(level, speed.shape[1] - 1)
                     below = min(level + 1, speed.shape[1] - 1)
-                    share = min(max(level + 1 - top[column] / step, 0.0), 1.0)
+                    fraction = min(max(level + 1 - top[column] / step, 0.0), 1.0)
                     v = (speed[column, above] + speed[column, below]) / 2
-                    v *= 1 + share * (scales[member] - 1)
+                    v *= 1 + fraction * (scales[member] - 1)
                     if passed + 2 * step / v > time[at]:
                         break
                     level, passed, squares = (

@@ -9,10 +9,10 @@ from numpy.typing import NDArray
 from dsva import limits
 from dsva.errors import InputError
 from dsva.imaging.kirchhoff import Migration
+from dsva.imaging.reflections import Reflections
+from dsva.inversion.depth import Depth
 from dsva.methods.crp.settings import CrpSettings
-from dsva.methods.problem import Depth
-from dsva.signal.conditioning import Conditioning
-from dsva.signal.reflections import Reflections
+from dsva.processing.conditioning import Conditioning
 from dsva.survey.axes import TimeAxis
 from dsva.survey.gathers import Reader
 from dsva.survey.sampling import spread_out
@@ -43,7 +43,7 @@ class Layout:
     """Indices of the inlines that are scanned."""
     reach: float
     """The largest offset that counts."""
-    cone: float
+    offset_depth: float
     """The largest live offset over the depth."""
 
     @property
@@ -74,9 +74,9 @@ def layout_of(depth: Depth, conditioning: Conditioning, settings: CrpSettings) -
         )
     stretch = conditioning.settings.stretch
     reflections = depth.reflections(replace(conditioning, band=(low, top)), _LOOSER * stretch)
-    cone = 2 * float(np.sqrt(stretch**2 - 1))
+    offset_depth = 2 * float(np.sqrt(stretch**2 - 1))
 
-    readers = (depth.source.reader(box, azimuth=True) for box in spread_out(survey, (1, 1)))
+    readers = (depth.source.reader(box) for box in spread_out(survey, (1, 1)))
     sample = depth.executor.stream(spreads_of, ((reader, depth.frame) for reader in readers))
     spreads = np.concatenate(list(sample))
     count = settings.offset_classes or min(ceil(survey.typical_fold), _MOST_CLASSES)
@@ -89,22 +89,24 @@ def layout_of(depth: Depth, conditioning: Conditioning, settings: CrpSettings) -
         depth.frame,
         TimeAxis(0.0, deepest / size, size + 1),
         edges,
-        _EARLY * offsets / cone,
+        _EARLY * offsets / offset_depth,
         settings.aperture or _APERTURE * deepest,
         settings.max_dip,
         top,
         settings.anti_alias,
     )
-    reach = min(survey.max_offset, cone * deepest)
+    reach = min(survey.max_offset, offset_depth * deepest)
     lines = _lines(depth, settings, reach)
-    return Layout(reflections, migration, offsets, _azimuths(spreads), lines, reach, cone)
+    return Layout(reflections, migration, offsets, _azimuths(spreads), lines, reach, offset_depth)
 
 
 def spreads_of(reader: Reader, frame: Frame) -> NDArray[np.complex128]:
     """From source to receiver, as m along the inlines plus i times m across."""
     gathers = reader()
     return (
-        frame.directions(gathers.azimuth, len(gathers.offset)) @ np.array([1j, 1]) * gathers.offset
+        frame.directions(gathers.headers["azimuth"], len(gathers.offset))
+        @ np.array([1j, 1])
+        * gathers.offset
     )
 
 
@@ -122,8 +124,10 @@ def _azimuths(spreads: NDArray[np.complex128]) -> Doubles:
     doubled = spreads**2
     main = np.angle(doubled.sum())
     sector = np.round((np.angle(doubled) - main) / (2 * np.pi) * _SECTORS).astype(int) % _SECTORS
-    share = np.bincount(sector, np.abs(doubled) + 1e-9, _SECTORS)
-    rows = np.c_[np.degrees(main / 2) + 180 / _SECTORS * np.arange(_SECTORS), share / share.sum()]
+    fraction = np.bincount(sector, np.abs(doubled) + 1e-9, _SECTORS)
+    rows = np.c_[
+        np.degrees(main / 2) + 180 / _SECTORS * np.arange(_SECTORS), fraction / fraction.sum()
+    ]
     return rows[rows[:, 1] > _RARE]
 
 

@@ -9,7 +9,7 @@ from scipy.ndimage import gaussian_filter1d, maximum_filter1d
 
 from dsva.jit import lanes
 from dsva.methods.crp import kernel
-from dsva.signal.moveout_kernel import Floats
+from dsva.processing.moveout_kernel import Floats
 from dsva.velocity.nodes import nearest
 from dsva.velocity.rms_kernel import Doubles
 
@@ -48,7 +48,7 @@ class Picker:
     scales: Doubles
     """Ascending, and one of them is 1."""
     offsets: Doubles
-    cone: float
+    offset_depth: float
     frequency: float
     end: float
     """Of the record."""
@@ -69,7 +69,7 @@ class Picker:
         fade = FADE * self.offsets[-1] + 1
         recorded = v_rms[own] * np.sqrt(np.maximum(self.end**2 - time**2, 0))
         reach = (
-            np.minimum(self.cone * depth[own], recorded)
+            np.minimum(self.offset_depth * depth[own], recorded)
             .clip(0, farthest[:, None] + fade / 2)
             .astype("f4")
         )

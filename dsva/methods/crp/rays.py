@@ -27,8 +27,8 @@ def sensitivities(
     """
     point, dip, farthest = picks[:, :3], picks[:, 3], picks[:, 4]
     normal = np.c_[0 * dip, dip, 0 * dip - 1] / np.hypot(dip, 1)[:, None]
-    share = (np.arange(_OFFSETS) + 0.5) / _OFFSETS
-    wanted = nearest + np.maximum(farthest - nearest, 1)[:, None] * share
+    fraction = (np.arange(_OFFSETS) + 0.5) / _OFFSETS
+    wanted = nearest + np.maximum(farthest - nearest, 1)[:, None] * fraction
     paths, times, cosines = [], [], []
     for azimuth in np.radians(azimuths[:, 0]):
         heading = np.array([np.sin(azimuth) * (len(nodes[0]) > 1), np.cos(azimuth), 0])
@@ -98,9 +98,9 @@ def _onto(nodes: Axes, points: Doubles, values: Doubles) -> sparse.csr_array:
     index, weight = np.zeros((values.size, 1), int), values.reshape(-1, 1)
     for k, axis in enumerate(nodes):
         if len(axis) > 1:
-            near, share = neighbours(axis, points[..., k].ravel())
+            near, fraction = neighbours(axis, points[..., k].ravel())
             index = (index[:, :, None] * len(axis) + near[:, None]).reshape(values.size, -1)
-            weight = (weight[:, :, None] * share[:, None]).reshape(values.size, -1)
+            weight = (weight[:, :, None] * fraction[:, None]).reshape(values.size, -1)
     rows = np.arange(0, index.size + 1, index.size // len(values))
     shape = len(values), int(np.prod([len(axis) for axis in nodes]))
     matrix = sparse.csr_array((weight.ravel(), index.ravel(), rows), shape=shape)

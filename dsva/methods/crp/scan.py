@@ -9,19 +9,19 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.spatial import KDTree
 
-from dsva.cluster import partition
+from dsva.cluster import tiling as tiling
 from dsva.errors import InputError
 from dsva.imaging.kirchhoff import Family
 from dsva.imaging.traveltimes import Slowness
+from dsva.inversion.depth import Depth
 from dsva.methods.crp.layout import Layout
 from dsva.methods.crp.picker import Columns, Picker, Picks
-from dsva.methods.problem import Depth
-from dsva.signal.moveout_kernel import Floats
+from dsva.processing.moveout_kernel import Floats
 from dsva.survey.axes import Box, box_size, boxes
 from dsva.survey.gathers import Gathers, Reader
 from dsva.velocity.nodes import lattice
 from dsva.velocity.rms_kernel import Doubles
-from dsva.velocity.volume import Volume, share_below
+from dsva.velocity.volume import Volume, fraction_below
 
 # Bytes of a tile's gathers. Larger tiles read each trace fewer times.
 _TILE_BYTES = 300e6
@@ -107,8 +107,8 @@ class Scanner:
         )
         size, parts = min(self.depth.executor.chunk_bytes, _READ_BYTES), []
         if source.survey.fold[rows, columns].any():
-            parts = partition.chunks(source.survey, size, (1, 1), (rows, columns))
-        return Tile(self.layout, *wanted, [source.reader(part, azimuth=True) for part in parts])
+            parts = tiling.chunks(source.survey, size, (1, 1), (rows, columns))
+        return Tile(self.layout, *wanted, [source.reader(part) for part in parts])
 
     def numbers(self, box: Box) -> tuple[Doubles, Doubles]:
         lines = self.depth.frame.lines
@@ -142,7 +142,7 @@ def family_of(model: Volume, layout: Layout, scales: Doubles, top: Doubles | Non
 
     if top is None:
         return [(slowness(model.values), scales)]
-    under = share_below(model.axes[2], top)
+    under = fraction_below(model.axes[2], top)
     return [(slowness(model.values * (1 + (scale - 1) * under)), np.ones(1)) for scale in scales]
 
 

@@ -7,6 +7,8 @@ import numpy as np
 from scipy.ndimage import gaussian_filter
 
 from dsva.checkpoints import Saved
+from dsva.inversion.depth import Depth
+from dsva.inversion.problem import Problem, Solution
 from dsva.methods.crp import skeleton
 from dsva.methods.crp.dix import dix
 from dsva.methods.crp.layout import Layout, layout_of
@@ -14,7 +16,6 @@ from dsva.methods.crp.picker import Picker, Picks
 from dsva.methods.crp.scan import WIDEST, Scanner, scales_of
 from dsva.methods.crp.settings import CrpSettings
 from dsva.methods.crp.tomography import tomography
-from dsva.methods.problem import Depth, Problem, Solution
 from dsva.progress import Progress
 from dsva.velocity.rms_kernel import Doubles
 from dsva.velocity.volume import Volume
@@ -27,16 +28,15 @@ _SETTLED, _STALLED = 0.002, 0.85
 _SMOOTHING = {"tomography": (1 / 60, 1 / 120), "dix": (1 / 5, 1 / 25)}
 
 
-def solve(problem: Problem, settings: CrpSettings, progress: Progress) -> Solution:
-    depth, remember = problem.depth, problem.chunks.checkpoints.remember
-    assert depth
+def solve(problem: Problem, depth: Depth, settings: CrpSettings, progress: Progress) -> Solution:
+    remember = problem.chunks.checkpoints.remember
     model, records, picks = depth.start, list[dict[str, Any]](), dict[str, Any]()
     if not settings.range:
         return Solution(model.in_time(problem.start.grid), {"scales": [1]}, depth=model)
     layout, stopped = layout_of(depth, problem.conditioning, settings), ""
     if settings.update == "none":
         stopped = "was not to update"
-    progress.begin("crp: scan and update")
+    progress.begin("crp: migrating, picking and updating")
     while True:
         picks = dict(remember(model, partial(_scan, depth, layout, model, settings), "scan"))
         scales = picks.pop("scales")
@@ -78,7 +78,7 @@ def _scan(depth: Depth, layout: Layout, model: Volume, settings: CrpSettings) ->
         picker = Picker(
             scales,
             layout.offsets,
-            layout.cone,
+            layout.offset_depth,
             layout.frequency,
             depth.source.survey.time.end,
             depth.water_velocity if settings.peg_legs == "reject" else None,
@@ -118,8 +118,8 @@ def _update(
     cells = [lateral * (len(model.axes[k]) - 1) / (depth.frame.length(k) or 1) for k in (0, 1)]
     widths = np.minimum([*cells, vertical / model.axes[2][1]], change.shape)
     free = depth.changeable
-    change, share = (gaussian_filter(f, widths, mode="nearest") for f in (change * free, free))
-    values = model.values * np.exp(free * change / np.maximum(share, 1e-6))
+    change, fraction = (gaussian_filter(f, widths, mode="nearest") for f in (change * free, free))
+    values = model.values * np.exp(free * change / np.maximum(fraction, 1e-6))
     return {"values": np.clip(values, *depth.bounds)}
 
 

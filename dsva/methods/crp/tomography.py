@@ -11,14 +11,14 @@ import numpy as np
 from scipy import linalg, sparse
 from scipy.sparse.linalg import lsqr
 
+from dsva.inversion.depth import Depth
 from dsva.methods.crp.layout import Layout
 from dsva.methods.crp.picker import Picks
 from dsva.methods.crp.rays import sensitivities
 from dsva.methods.crp.scan import family_of
-from dsva.methods.problem import Depth
 from dsva.velocity.nodes import hats, splines
 from dsva.velocity.rms_kernel import Doubles
-from dsva.velocity.volume import Volume, share_below
+from dsva.velocity.volume import Volume, fraction_below
 
 # Between the splines of each scale, sideways and in depth, in spreads. The first is for the whole
 # model, and the second for layers.
@@ -60,7 +60,7 @@ def tomography(depth: Depth, layout: Layout, model: Volume, picks: Picks) -> Dou
     parts, spreads, outside = zip(*traced, strict=True)
     matrix, periods = sparse.vstack(parts, "csr"), np.concatenate(spreads) * layout.frequency
     if depth.below is not None:
-        under = share_below(model.axes[2], depth.below)
+        under = fraction_below(model.axes[2], depth.below)
         scale = scale * (matrix @ on_nodes(under))
     matrix = matrix * on_nodes(depth.changeable)
     present = on_nodes(np.log(model.values / depth.start.values))

@@ -4,8 +4,8 @@ from typing import Annotated, Literal
 
 from pydantic import Field
 
+from dsva.processing.settings import Stage
 from dsva.schema import Count, Section
-from dsva.signal.settings import Stage
 
 
 class DsvaSettings(Section):

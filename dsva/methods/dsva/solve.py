@@ -6,11 +6,11 @@ pairs have a sharp minimum and many false ones. So each stage starts from the on
 
 import numpy as np
 
-from dsva.methods.descent import FINE, ROUGH, Descent
+from dsva.inversion.descent import FINE, ROUGH, Descent
+from dsva.inversion.problem import Problem, Solution
 from dsva.methods.dsva.settings import DsvaSettings
-from dsva.methods.problem import Problem, Solution
+from dsva.processing.settings import Stage
 from dsva.progress import Progress
-from dsva.signal.settings import Stage
 from dsva.velocity.nodes import NodeModel
 
 # The stages before the last take this many traces for each lateral node, and at least this many.
@@ -21,16 +21,16 @@ def solve(problem: Problem, settings: DsvaSettings, progress: Progress) -> Solut
     stages = settings.stages or default_stages(problem, settings)
     usual = settings.stages is None and settings.objective == "widening"
     descent: Descent[NodeModel] = Descent(problem, "dsva", settings.max_iterations, progress)
-    model, share = problem.start, _share(problem) if usual else 1
+    model, fraction = problem.start, _fraction(problem) if usual else 1
     for done, stage in enumerate(stages):
-        model = descent.run(model, stage, ROUGH, len(stages) - done, share)
+        model = descent.run(model, stage, ROUGH, len(stages) - done, fraction)
     # Once more, with the mute and the stiffness that belong to the answer.
     model = descent.run(model, Stage(avo=True) if usual else stages[-1], FINE, 0)
     descent.report()
     return Solution(model, {"stages": descent.records})
 
 
-def _share(problem: Problem) -> float:
+def _fraction(problem: Problem) -> float:
     wanted = max(_EACH_NODE * np.prod(problem.start.grid.shape[:2]), _FEWEST)
     return min(float(wanted / problem.chunks.survey.fold.sum()), 1)
 

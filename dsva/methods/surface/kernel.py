@@ -3,7 +3,7 @@
 import numpy as np
 
 from dsva.jit.options import kernel
-from dsva.signal.moveout_kernel import Floats
+from dsva.processing.moveout_kernel import Floats
 from dsva.velocity.rms_kernel import Doubles
 
 
@@ -18,17 +18,17 @@ def sample(cube: Floats, position: Doubles, width: float) -> Doubles:
     for gather in range(position.shape[0]):
         for gate in range(position.shape[1]):
             at, row = position[gather, gate], cube[gather, gate]
-            value = slope = bend = 0.0
+            value = slope = concavity = 0.0
             first = int(min(max(at - 2 * width + 1, 0.0), len(row)))
             for trial in range(first, int(min(max(at + 2 * width + 1, 0.0), len(row)))):
                 z = (at - trial) * (1 / width)
                 outer, inner = max(2 - abs(z), 0.0), max(1 - abs(z), 0.0)
                 value += row[trial] * (outer**3 - 4 * inner**3)
                 slope -= row[trial] * np.copysign(outer**2 - 4 * inner**2, z)
-                bend += row[trial] * (outer - 4 * inner)
+                concavity += row[trial] * (outer - 4 * inner)
             result[0, gather, gate] = value / (6 * width)
             result[1, gather, gate] = slope / (2 * width**2)
-            result[2, gather, gate] = bend / width**3
+            result[2, gather, gate] = concavity / width**3
     return result
 
 
@@ -52,5 +52,5 @@ def shade(cube: Floats, smooth: Floats, faint: Floats) -> None:
                 elif top - here > rise:
                     rise, valley = top - here, here
                 if here > valley and rise > least:
-                    share = min(rise / least - 1, 1.0)
-                    row[trial] *= 1 - share * (1 - valley / here)
+                    fraction = min(rise / least - 1, 1.0)
+                    row[trial] *= 1 - fraction * (1 - valley / here)

@@ -6,13 +6,13 @@ import numpy as np
 from scipy import sparse
 from scipy.ndimage import gaussian_filter1d, maximum_filter1d
 
+from dsva.coherence.semblance import VelocityAxis, VelocitySpectrum
 from dsva.methods.surface import kernel
-from dsva.signal.moveout_kernel import Floats
-from dsva.signal.semblance import Scan, Trials
+from dsva.processing.moveout_kernel import Floats
 from dsva.survey.gathers import Gathers
 from dsva.velocity.nodes import hats
 from dsva.velocity.rms_kernel import Doubles
-from dsva.velocity.surface import Corridor, Surface
+from dsva.velocity.surface import Corridor, StackingVelocity
 
 # Trials beyond a bound that are kept, so that the spline is whole up to it.
 _MARGIN = 2
@@ -26,7 +26,7 @@ class Panels:
     cube: Floats
     """Coherence times fold, on (gather, gate, trial)."""
     fold: Doubles
-    trials: Trials
+    trials: VelocityAxis
     lateral: sparse.csr_array
     """Interpolates the touched nodes to the gathers."""
     vertical: sparse.csr_array
@@ -35,8 +35,8 @@ class Panels:
 def scan_panels(
     gathers: Gathers,
     corridor: Corridor,
-    scan: Scan,
-    trials: Trials,
+    scan: VelocitySpectrum,
+    trials: VelocityAxis,
     favour_fast: bool,
 ) -> Panels:
     """Muted outside the `corridor`."""
@@ -64,17 +64,17 @@ def _shade(cube: Floats) -> None:
     kernel.shade(cube, smooth, np.maximum(_FAINT * peak, _ABOVE_NOISE * noise).astype("f4") + 1e-6)
 
 
-def integrate(panels: Panels, surface: Surface, width: float) -> tuple[Doubles, Doubles]:
+def integrate(panels: Panels, surface: StackingVelocity, width: float) -> tuple[Doubles, Doubles]:
     """The integral, the count of its terms by fold, and at each gate how sharply it falls away.
     Then on the nodes: its gradient, and a curvature that keeps a step within the smoothing."""
     lateral, vertical = panels.lateral, panels.vertical
     columns = lateral @ surface.values.reshape(-1, vertical.shape[1])
     sloth, by_value = surface.law(columns @ vertical.T)
     position, by_sloth = panels.trials.position(sloth)
-    value, slope, bend = kernel.sample(panels.cube, position, width)
+    value, slope, concavity = kernel.sample(panels.cube, position, width)
     rate = by_sloth * by_value
-    curvature = np.maximum(-bend, np.abs(slope) / (2 * width)) * rate**2
+    curvature = np.maximum(-concavity, np.abs(slope) / (2 * width)) * rate**2
     on_nodes = [lateral.T @ (terms @ vertical) for terms in (slope * rate, curvature)]
-    sharpness = -(bend * rate**2).sum(axis=0)
+    sharpness = -(concavity * rate**2).sum(axis=0)
     totals = np.concatenate([[value.sum(), panels.fold.sum() * value.shape[1]], sharpness])
     return totals, np.stack(on_nodes, axis=-1).reshape(*surface.grid.shape, 2)

@@ -15,15 +15,15 @@ from scipy.sparse.linalg import LinearOperator, gmres
 
 from dsva.checkpoints import Saved
 from dsva.cluster.chunks import Chunks
+from dsva.coherence.semblance import VelocityAxis, VelocitySpectrum
 from dsva.errors import InputError
+from dsva.inversion.prior import Modes, Prior
 from dsva.methods.surface.objective import integrate
 from dsva.progress import Progress
-from dsva.signal.semblance import Scan, Trials
 from dsva.velocity.dix import WANDER
 from dsva.velocity.nodes import TimeNodes, hats
-from dsva.velocity.prior import Modes, Prior
 from dsva.velocity.rms_kernel import Doubles
-from dsva.velocity.surface import Corridor, Surface
+from dsva.velocity.surface import Corridor, StackingVelocity
 
 # From stage to stage the smoothing shrinks, and the basis functions multiply: in time slowly,
 # so that the surface bridges multiples, and laterally fast, so that it follows a swing.
@@ -49,8 +49,8 @@ _RESIDUAL = 0.05
 @dataclass(frozen=True)
 class Picking:
     panels: Chunks
-    scan: Scan
-    trials: Trials
+    scan: VelocitySpectrum
+    trials: VelocityAxis
     corridor: Corridor
     frequency: float
     gathers: float
@@ -71,8 +71,8 @@ class _Stage:
 
 
 def pick(
-    picking: Picking, start: Surface, name: str, progress: Progress
-) -> tuple[Surface, list[dict[str, Any]]]:
+    picking: Picking, start: StackingVelocity, progress: Progress
+) -> tuple[StackingVelocity, list[dict[str, Any]]]:
     stages: list[_Stage] = []
     width, functions = picking.trials.size / 2, _FIRST_FUNCTIONS
     while width > 1.2:
@@ -83,7 +83,7 @@ def pick(
 
     surface, records = start, list[dict[str, Any]]()
     for stage in stages:
-        step = f"{name}: " + (f"{stage.functions} functions" if stage.functions else "unsmoothed")
+        step = f"surface: pass {len(records) + 1} of {len(stages)}"
         progress.begin(step, later=len(stages) - len(records) - 1)
         climb = partial(_climb, picking, surface, stage, progress)
         saved = picking.panels.checkpoints.remember((surface, stage), climb, "stage")
@@ -92,7 +92,7 @@ def pick(
     return surface, records
 
 
-def _climb(picking: Picking, surface: Surface, stage: _Stage, progress: Progress) -> Saved:
+def _climb(picking: Picking, surface: StackingVelocity, stage: _Stage, progress: Progress) -> Saved:
     """The objective is a negative log posterior. It does not depend on the start."""
     slow, fast = picking.corridor.slow.values, picking.corridor.fast.values
     middle = np.clip(0, slow, fast) if surface.residual else (slow.mean() + fast.mean()) / 2
@@ -193,22 +193,23 @@ def _prior(
     if stage.functions:  # even, so that the basis functions do not depend on the start
         sharpness = np.full(gates.size, on_nodes[..., 1].sum() / gates.size)
     sharpness = np.abs(gaussian_filter1d(sharpness, 2, mode="constant"))
-    caution = 1 + _SHARED * max(picking.gathers - 1, 0) * signal_to_noise
+    regularisation = 1 + _SHARED * max(picking.gathers - 1, 0) * signal_to_noise
     modes = Modes(
         grid.shape,
         grid.spacing(picking.panels.survey),
-        picking.smoothing[0] * _roughness(grid.time, caution, picking.corridor.slow.residual),
+        picking.smoothing[0]
+        * _roughness(grid.time, regularisation, picking.corridor.slow.residual),
         basis.T @ (sharpness[:, None] * basis),
     )
     stiffness, noise = 1 + modes.wavenumber_squared**2, 1.0
     if not stage.functions:
         stiffness, noise = modes.choose_stiffness(departure, -on_nodes[..., 0])
     stiffness = 1 + (stiffness - 1) * picking.smoothing[1]
-    stiffness[0, 0] = caution
+    stiffness[0, 0] = regularisation
     return Prior(modes, stiffness, noise)
 
 
-def _roughness(nodes: TimeNodes, caution: float, residual: bool) -> Doubles:
+def _roughness(nodes: TimeNodes, regularisation: float, residual: bool) -> Doubles:
     """A small change u of log RMS velocity is one of d(t u)/dt in log interval velocity, which
     wanders at random. So the surface may bend early on, and is stiff at depth."""
     end, identity = nodes.values[-1], np.eye(nodes.size)
@@ -216,5 +217,5 @@ def _roughness(nodes: TimeNodes, caution: float, residual: bool) -> Doubles:
     slopes = np.diff(identity, axis=0) / nodes.spacing
     # These only settle what the data leave open, and caution must not make them pull.
     level = _RESIDUAL**-2 if residual else 0.1 / end
-    weak = (slopes.T @ slopes + level * identity) / np.sqrt(caution)
+    weak = (slopes.T @ slopes + level * identity) / np.sqrt(regularisation)
     return nodes.spacing * (bends.T @ bends / (_FREER * WANDER) ** 2 + weak)

@@ -4,7 +4,7 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
 
-from dsva.schema import Count, Number, Section, Share, Speeds
+from dsva.schema import Count, Fraction, Number, Section, Speeds
 
 Moveout = Annotated[Number, Field(ge=-10, le=10)]
 
@@ -18,7 +18,7 @@ class SurfaceSettings(Section):
     `bounds.min` implies."""
     v_rms_max: Speeds | None = None
     """Mute faster ones, likewise."""
-    corridor: tuple[Share, Share] | None = None
+    corridor: tuple[Fraction, Fraction] | None = None
     """[below, above]: mute what is more than these shares slower or faster than the start."""
     favour_fast: bool | None = None
     """Discount a peak that has a distinct, faster one at the same time, as multiples do.

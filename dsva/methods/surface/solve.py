@@ -5,19 +5,18 @@ from typing import Any
 import numpy as np
 
 from dsva.cluster.chunks import Chunks
-from dsva.errors import InputError
-from dsva.methods.problem import PILED, Problem, Solution
+from dsva.coherence.semblance import VelocityAxis, VelocitySpectrum
+from dsva.inversion.problem import PILED, Problem, Solution
 from dsva.methods.surface.objective import scan_panels
 from dsva.methods.surface.picker import Picking, pick
 from dsva.methods.surface.settings import SurfaceSettings
+from dsva.processing.conditioning import Conditioning
 from dsva.progress import Progress
-from dsva.signal.conditioning import Conditioning
-from dsva.signal.semblance import Scan, Trials
 from dsva.survey.axes import Survey
 from dsva.velocity.dix import constrained_dix
 from dsva.velocity.nodes import NodeGrid, NodeModel
 from dsva.velocity.rms_kernel import Doubles
-from dsva.velocity.surface import Corridor, Surface
+from dsva.velocity.surface import Corridor, RmsLimits, StackingVelocity
 
 # Dominant periods between gates.
 _GATE = 0.75
@@ -25,12 +24,14 @@ _GATE = 0.75
 _PICK_ERROR = 0.002
 
 
-def solve(problem: Problem, settings: SurfaceSettings, progress: Progress) -> Solution:
+def solve(
+    problem: Problem, limits: RmsLimits, settings: SurfaceSettings, progress: Progress
+) -> Solution:
     start, grid = problem.start, problem.start.grid.finer()
-    allowed = corridor_of(problem, settings, grid)
+    allowed = limits.corridor(start, problem.bounds, grid)
     corridor = problem.guide.narrowed(allowed) if problem.guide else allowed
     picking = _picking(problem.chunks, problem.conditioning, corridor, problem.smoothing, settings)
-    surface, records = pick(picking, Surface.of(start, grid), "surface", progress)
+    surface, records = pick(picking, StackingVelocity.of(start, grid), progress)
     diagnostics = _diagnostics(picking, allowed, surface, records)
     _warn(diagnostics, "them", progress)
 
@@ -48,48 +49,29 @@ def residual(
     smoothing: tuple[float, float],
     settings: SurfaceSettings,
     progress: Progress,
-) -> tuple[Surface, dict[str, Any]]:
+) -> tuple[StackingVelocity, dict[str, Any]]:
     picking = _picking(chunks, conditioning, corridor, smoothing, settings)
-    flat = Surface.through(corridor.grid, 0.0, residual=True)
-    surface, records = pick(picking, flat, "surface", progress)
+    flat = StackingVelocity.through(corridor.grid, 0.0, residual=True)
+    surface, records = pick(picking, flat, progress)
     diagnostics = _diagnostics(picking, corridor, surface, records)
     _warn(diagnostics, "surface.moveout", progress)
     return surface, diagnostics
 
 
 def residual_corridor(grid: NodeGrid, settings: SurfaceSettings) -> Corridor:
-    fast, slow = (Surface.through(grid.finer(), 1e-6 * end, True) for end in settings.moveout)
-    return Corridor(slow, fast)
-
-
-def corridor_of(problem: Problem, settings: SurfaceSettings, grid: NodeGrid) -> Corridor:
-    """The narrowest of what the interval bounds imply and what the settings give."""
-    time, start = grid.time.values, problem.start
-    slow, fast, reference = (
-        NodeModel(start.grid, values).v_rms(grid.locations, time).reshape(grid.shape)
-        for values in (*problem.bounds, start.v_interval)
+    fast, slow = (
+        StackingVelocity.through(grid.finer(), 1e-6 * end, True) for end in settings.moveout
     )
-    if settings.corridor:
-        slow = np.maximum(slow, reference * (1 - settings.corridor[0]))
-        fast = np.minimum(fast, reference * (1 + settings.corridor[1]))
-    if settings.v_rms_min:
-        slow = np.maximum(slow, np.interp(time, *np.transpose(settings.v_rms_min)))
-    if settings.v_rms_max:
-        fast = np.minimum(fast, np.interp(time, *np.transpose(settings.v_rms_max)))
-    if (slow > fast * (1 + 1e-9)).any():
-        at = np.unravel_index(np.argmax(slow - fast), grid.shape)
-        raise InputError(
-            f"Near {time[at[2]]:.2f} s, RMS velocity is to be above {slow[at]:.0f} and below "
-            f"{fast[at]:.0f} m/s. Widen surface.v_rms_min, v_rms_max or corridor, or the bounds."
-        )
-    return Corridor(*(Surface.through(grid, side**-2) for side in (slow, fast)))
+    return Corridor(slow, fast)
 
 
 def plan_scan(
     survey: Survey, conditioning: Conditioning, corridor: Corridor, settings: SurfaceSettings
-) -> tuple[Scan, Trials]:
-    scan = Scan.of(survey.time, conditioning, settings.measure, _GATE)
-    return scan, Trials.covering(*corridor.extent, survey, conditioning, corridor.slow.residual)
+) -> tuple[VelocitySpectrum, VelocityAxis]:
+    scan = VelocitySpectrum.of(survey.time, conditioning, settings.measure, _GATE)
+    return scan, VelocityAxis.covering(
+        *corridor.extent, survey, conditioning, corridor.slow.residual
+    )
 
 
 def _picking(
@@ -111,8 +93,8 @@ def _picking(
 
 def _warn(diagnostics: dict[str, Any], bounds: str, progress: Progress) -> None:
     if diagnostics["on_bounds"] > PILED:
-        share = diagnostics["on_bounds"]
-        progress.warn(f"{share:.0%} of the surface lies on its bounds. Check {bounds}.")
+        fraction = diagnostics["on_bounds"]
+        progress.warn(f"{fraction:.0%} of the surface lies on its bounds. Check {bounds}.")
     if not (last := diagnostics["stages"][-1])["converged"]:
         progress.warn(
             "The surface was still moving. Raise surface.max_iterations."
@@ -122,7 +104,7 @@ def _warn(diagnostics: dict[str, Any], bounds: str, progress: Progress) -> None:
 
 
 def _diagnostics(
-    picking: Picking, corridor: Corridor, surface: Surface, records: list[dict[str, Any]]
+    picking: Picking, corridor: Corridor, surface: StackingVelocity, records: list[dict[str, Any]]
 ) -> dict[str, Any]:
     held = (surface.values <= corridor.slow.values) | (surface.values >= corridor.fast.values)
     return {

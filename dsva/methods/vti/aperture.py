@@ -3,9 +3,9 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from dsva.methods.problem import Problem
-from dsva.signal.conditioning import Conditioning
-from dsva.signal.moveout import Moveout
+from dsva.inversion.problem import Problem
+from dsva.processing.conditioning import Conditioning
+from dsva.processing.moveout import Moveout
 from dsva.survey.axes import TimeAxis
 from dsva.survey.gathers import Gathers
 from dsva.velocity.nodes import NodeModel
@@ -16,8 +16,8 @@ def muted(
     gathers: Gathers, model: NodeModel, time: TimeAxis, conditioning: Conditioning, ratio: float
 ) -> Moveout:
     where, stretch = (gathers.location, time.values), conditioning.settings.stretch
-    sloth, bend = model.sloth(*where), model.bend(*where)
-    moveout = Moveout.muted(gathers, time, sloth, stretch, conditioning.taper, bend)
+    sloth, quartic = model.sloth(*where), model.nonhyperbolic(*where)
+    moveout = Moveout.muted(gathers, time, sloth, stretch, conditioning.taper, quartic)
     return moveout.within(ratio * model.depth(*where))
 
 

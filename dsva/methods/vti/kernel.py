@@ -1,5 +1,5 @@
 """The search over trial curves in the λ1-λ2 plane. Times are in input samples, as in
-`dsva.signal.moveout_kernel`.
+`dsva.processing.moveout_kernel`.
 
 A gate is the same few samples about the curve on every trace, so nothing in it is stretched.
 `table` (trace, phase, sample) holds each trace at `PHASES` fractional shifts, from the time
@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from dsva.jit import lanes
 from dsva.jit.options import inline, kernel
-from dsva.signal.moveout_kernel import Floats, squared_moveout
+from dsva.processing.moveout_kernel import Floats, squared_moveout
 from dsva.velocity.rms_kernel import Doubles
 
 PHASES = 8

@@ -6,10 +6,10 @@ import numpy as np
 from scipy.ndimage import gaussian_filter
 
 from dsva.methods.vti.settings import VtiSettings
-from dsva.velocity.anisotropy import Layers, VtiModel, vertical_share
-from dsva.velocity.bend import Law
+from dsva.velocity.anisotropy import Layers, VtiModel, vertical_ratio
 from dsva.velocity.dix import constrained_dix, constrained_eta
 from dsva.velocity.nodes import NodeGrid, hats
+from dsva.velocity.nonhyperbolic import Law
 from dsva.velocity.rms_kernel import Doubles
 
 Picks = dict[str, Doubles]
@@ -44,7 +44,7 @@ def plain_intervals(picks: Picks, settings: VtiSettings) -> Picks:
     found = {"v_interval": np.sqrt(second), "eta_interval": (fourth / second**2 - 1) / 8}
     if settings.delta:
         middle = time - step(time) / 2
-        found["v_vertical"] = found["v_interval"] * vertical_share(settings.delta, middle)
+        found["v_vertical"] = found["v_interval"] * vertical_ratio(settings.delta, middle)
     return found
 
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 from scipy.linalg import block_diag
 
-from dsva.methods.descent import Descent
+from dsva.inversion.descent import Descent
 from dsva.velocity.anisotropy import Layers, VtiModel
 from dsva.velocity.dix import eta_roughness
 from dsva.velocity.rms_kernel import Doubles
@@ -30,7 +30,7 @@ class JointDescent(Descent[VtiModel]):
         eta = self.prior + ~like.held * variables[..., like.grid.time.size :]
         return replace(super().model_at(variables, like), eta_interval=eta)
 
-    def pull(self, model: VtiModel, by_node: Doubles) -> Doubles:
+    def by_variables(self, model: VtiModel, by_node: Doubles) -> Doubles:
         return by_node * np.dstack([model.v_interval, ~model.held])
 
     def limits(self) -> tuple[Doubles, Doubles]:

@@ -11,14 +11,14 @@ from dsva.jit import lanes
 from dsva.methods.vti import kernel
 from dsva.methods.vti.aperture import muted
 from dsva.methods.vti.settings import VtiSettings
-from dsva.signal.conditioning import Conditioning
-from dsva.signal.moveout_kernel import Floats
-from dsva.signal.remap_kernel import sinc_table
+from dsva.processing.conditioning import Conditioning
+from dsva.processing.moveout_kernel import Floats
+from dsva.processing.remap_kernel import sinc_table
 from dsva.survey.axes import TimeAxis
 from dsva.survey.gathers import Gathers
 from dsva.survey.supergathers import Subset
 from dsva.velocity.anisotropy import VtiModel
-from dsva.velocity.bend import LAWS, Bend
+from dsva.velocity.nonhyperbolic import LAWS, Nonhyperbolic
 from dsva.velocity.rms_kernel import Doubles
 
 COLUMNS = (
@@ -108,7 +108,9 @@ def pick_gathers(
         [1 + bounds.corridor[1], 1 - bounds.corridor[0]],
     )
     alive = muted(gathers, start, gates, conditioning, settings.offset_depth).live()
-    fields = zip(start.v_rms(*where), start.bend(*where).eta, start.depth(*where), strict=True)
+    fields = zip(
+        start.v_rms(*where), start.nonhyperbolic(*where).eta, start.depth(*where), strict=True
+    )
     for index, (v_rms, prior, depth) in enumerate(fields):
         own = slice(*gathers.starts[index : index + 2])
         offset, mask = gathers.offset[own], alive[own]
@@ -122,7 +124,7 @@ def pick_gathers(
 
         search = Search.of(gathers.traces[own], time, offset, gate, settings)
         best = search(live, corridors, _STEP * period)
-        arrival = Bend.of(best[:, 2], start.law).arrival(gates.values, far**2 * best[:, 1])
+        arrival = Nonhyperbolic.of(best[:, 2], start.law).arrival(gates.values, far**2 * best[:, 1])
         late = arrival > np.hypot(gates.values, far / v_rms) + bounds.lag
         chance = np.where(late, np.inf, _CHANCE / np.sqrt(np.maximum(count, 1)))
         at, shift = peaks(best[:, 0], chance, settings.threshold, round(_APART * period / hop))

@@ -4,7 +4,7 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
 
-from dsva.schema import Count, NonNegative, Number, Section, Share, Whole, by_time
+from dsva.schema import Count, Fraction, NonNegative, Number, Section, Whole, by_time
 
 Measure = Literal["bootstrapped", "differential", "semblance"]
 Eta = Annotated[Number, Field(ge=-0.2, le=1)]
@@ -19,7 +19,7 @@ class VtiSettings(Section):
     """`bootstrapped` differential semblance, plain `differential` semblance, or `semblance`."""
     seed: Annotated[Whole, Field(ge=0)] = 0
     """Of the bootstrap's shuffle."""
-    corridor: tuple[Share, Share] | None = None
+    corridor: tuple[Fraction, Fraction] | None = None
     """[below, above]: scan velocities up to these shares slower and faster than the start. Default:
     [0.18, 0.04] after another method, else [0.3, 0.2]."""
     eta: tuple[Eta, Eta] = (-0.1, 0.5)

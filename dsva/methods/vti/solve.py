@@ -6,26 +6,30 @@ from typing import Any
 import numpy as np
 
 from dsva import limits
-from dsva.methods.descent import FINE, ROUGH
-from dsva.methods.problem import PILED, Problem, Solution
+from dsva.inversion.descent import FINE, ROUGH
+from dsva.inversion.problem import PILED, Problem, Solution
 from dsva.methods.vti import aperture, picks, scan
 from dsva.methods.vti.refine import JointDescent
 from dsva.methods.vti.settings import VtiSettings
+from dsva.processing.settings import Stage
 from dsva.progress import Progress
-from dsva.signal.settings import Stage
 from dsva.survey.supergathers import Subset
 from dsva.velocity.anisotropy import VtiModel
-from dsva.velocity.bend import LAWS
+from dsva.velocity.nodes import NodeGrid
+from dsva.velocity.nonhyperbolic import LAWS
 
 # [below, above] the start. With offsets to twice the depth, the best hyperbola is a sixth faster
 # than the NMO velocity at an eta of 0.5, and 4% slower at -0.1.
 _NARROW, _WIDE = (0.18, 0.04), (0.3, 0.2)
+# A sample is this many traces, or this share of them if that is more, and leaves at least the last
+# number of them to each lateral node.
+_SAMPLE_TRACES, _SAMPLE_FRACTION, _TRACES_PER_NODE = 6000, 0.02, 300
 
 
 def solve(problem: Problem, settings: VtiSettings, progress: Progress) -> Solution:
     # Eta would make up for any detail of the velocity that the nodes cannot hold.
     problem = problem.on(grid := problem.start.grid.finer())
-    progress.begin("vti: scan")
+    progress.begin("vti: scanning velocity and eta")
     reach, held = aperture.measure(problem, settings.offset_depth, settings.least_offset_depth)
     prior = np.interp(grid.time.values, *np.transpose(settings.prior)) + np.zeros(grid.shape)
     model = VtiModel(grid, problem.start.v_interval, prior, held, LAWS[settings.law])
@@ -33,7 +37,7 @@ def solve(problem: Problem, settings: VtiSettings, progress: Progress) -> Soluti
     corridor = settings.corridor or (_NARROW if problem.solved else _WIDE)
     found = _pick(problem, model, corridor, settings)
     if count := len(found["time"]):
-        coarse = problem.sample(settings.share)[1]
+        coarse = _sample(problem, settings.share)[1]
         model = picks.fitted(found, model, coarse, problem.bounds, reach, settings)
     else:
         progress.warn(
@@ -64,14 +68,14 @@ def _pick(
     take it. So only what lies outside the corridor is filtered, and multiples inside are known by
     arriving late at the farthest offset."""
     survey, conditioning, chunks = problem.chunks.survey, problem.conditioning, problem.chunks
-    share, lag = problem.sample(settings.share)[0], np.inf
-    gathers = share * np.count_nonzero(survey.fold) / np.prod(conditioning.supergather)
+    fraction, lag = _sample(problem, settings.share)[0], np.inf
+    gathers = fraction * np.count_nonzero(survey.fold) / np.prod(conditioning.supergather)
     limits.check("Gathers to scan", gathers, limits.PICKED, "Lower vti.share.")
     if problem.filter:
         slowest = replace(problem.start, v_interval=(1 - corridor[0]) * start.v_interval)
-        chunks, lag = problem.filter.less_slower(slowest, share), problem.filter.separation
+        chunks, lag = problem.filter.less_slower(slowest, fraction), problem.filter.separation
     speeds = float(problem.bounds[0].min()), float(problem.bounds[1].max())
-    subset = Subset.drawn(survey, conditioning.supergather, share)
+    subset = Subset.drawn(survey, conditioning.supergather, fraction)
     bounds = scan.Bounds(corridor, speeds, lag)
     rows = chunks.collect(scan.pick_gathers, start, conditioning, settings, bounds, subset)
     return dict(zip(scan.COLUMNS, rows.T, strict=True))
@@ -93,13 +97,13 @@ def _assess(
     model: VtiModel, problem: Problem, settings: VtiSettings, progress: Progress
 ) -> dict[str, Any]:
     """Tell the user where eta is not the data's."""
-    nodes, share = model.grid.time, float(model.held.mean())
+    nodes, fraction = model.grid.time, float(model.held.mean())
     below = nodes.spacing * max(float(np.median((~model.held).sum(axis=2))) - 1, 0)
     short = f"live offsets are under {settings.least_offset_depth:g} times the depth"
     if model.held.all():
         progress.warn(f"Eta cannot be resolved, as {short} everywhere. It is held at vti.prior.")
-    elif share:
-        say = progress.warn if share > 0.5 else progress.note
+    elif fraction:
+        say = progress.warn if fraction > 0.5 else progress.note
         say(f"Eta is held at vti.prior below about {below:.2f} s, where {short}.")
     free = model.eta_interval[~model.held]
     if np.isclose(free[:, None], settings.eta, atol=1e-4).sum() > PILED * len(free):
@@ -113,4 +117,17 @@ def _assess(
             f"conditioning.stretch mutes from about {allowed:.1f} times the depth, before "
             "vti.offset_depth does. Raise it to use longer offsets."
         )
-    return {"held": round(share, 3), "resolved_to": round(below, 3)}
+    return {"held": round(fraction, 3), "resolved_to": round(below, 3)}
+
+
+def _sample(problem: Problem, fraction: float | None = None) -> tuple[float, NodeGrid]:
+    """The share of the gathers that is enough for a scan, and the nodes that it supports."""
+    grid, traces = problem.start.grid, float(problem.chunks.survey.fold.sum())
+    fraction = fraction or min(max(_SAMPLE_TRACES / traces, _SAMPLE_FRACTION), 1)
+    dimensions = max(1, sum(size > 1 for size in grid.shape[:2]))
+    kept = (fraction * traces / _TRACES_PER_NODE / np.prod(grid.shape[:2])) ** (1 / dimensions)
+    inline, crossline = (
+        np.linspace(axis[0], axis[-1], int(np.ceil(kept * len(axis)))) if kept < 1 else axis
+        for axis in (grid.inline, grid.crossline)
+    )
+    return fraction, NodeGrid(inline, crossline, grid.time)

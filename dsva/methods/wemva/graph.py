@@ -15,7 +15,7 @@ from dsva.methods.wemva.cost import BRANCHES, Plan
 from dsva.methods.wemva.grid import Grid
 from dsva.methods.wemva.propagator import Medium, Propagator, Waves
 from dsva.methods.wemva.regularise import HALO, Recording, regularise
-from dsva.signal.moveout_kernel import Floats
+from dsva.processing.moveout_kernel import Floats
 from dsva.survey.axes import Box, box_size, boxes
 from dsva.survey.gathers import Reader, Source
 from dsva.velocity.rms_kernel import Doubles
@@ -78,7 +78,7 @@ class Imager:
     @cached_property
     def _groups(self) -> list[Any]:
         tiles = self._tiles()
-        count = min(len(tiles), _MOST_READERS, self.executor.shares)
+        count = min(len(tiles), _MOST_READERS, self.executor.partitions)
         strips = [
             self._on(k, regularise_tiles, tiles[k::count], self.recording, self.grid)
             for k in range(count)
@@ -94,7 +94,7 @@ class Imager:
         grid, survey, recording = self.grid, self.source.survey, self.recording
         shape, spacing = (grid.lines, grid.midpoints), (grid.line_spacing, grid.spacing)
         load = max(survey.nbytes, 4 * self._plan.data) / np.prod(shape)
-        cells = min(self.executor.chunk_bytes / load, np.prod(shape) / self.executor.shares + 1)
+        cells = min(self.executor.chunk_bytes / load, np.prod(shape) / self.executor.partitions + 1)
         tiles = []
         for tile in boxes(shape, box_size(shape, cells, (1, 1))):
             spans = [

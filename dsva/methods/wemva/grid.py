@@ -7,7 +7,7 @@ from math import ceil
 import numpy as np
 from scipy.fft import next_fast_len
 
-from dsva.signal.moveout_kernel import Floats
+from dsva.processing.moveout_kernel import Floats
 from dsva.velocity.rms_kernel import Doubles
 
 # Cells in which waves are absorbed, and the most nepers that they lose in going down one cell.

@@ -20,7 +20,7 @@ from numpy.typing import NDArray
 
 from dsva.jit.lanes import WIDTH, complex_product, load, store
 from dsva.jit.options import inline, kernel
-from dsva.signal.moveout_kernel import Floats
+from dsva.processing.moveout_kernel import Floats
 from dsva.velocity.rms_kernel import Doubles
 
 Steps = tuple[float, float, float]

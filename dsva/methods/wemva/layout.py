@@ -6,12 +6,12 @@ import numpy as np
 
 from dsva import limits
 from dsva.errors import InputError
-from dsva.methods.problem import Depth
+from dsva.imaging.reflections import dominant
+from dsva.inversion.depth import Depth
 from dsva.methods.wemva.grid import Grid
 from dsva.methods.wemva.regularise import Recording
 from dsva.methods.wemva.settings import WaveStage, WemvaSettings
-from dsva.signal.conditioning import Conditioning
-from dsva.signal.reflections import dominant
+from dsva.processing.conditioning import Conditioning
 
 # Samples in the shortest wavelength. A stage's image is complex, and needs no more in depth.
 # The final one has more, which keep steep dips at the highest frequency too.
@@ -48,11 +48,11 @@ def stages_of(depth: Depth, conditioning: Conditioning, settings: WemvaSettings)
     )
     return settings.stages or [
         WaveStage(
-            max_frequency=round(max(share * top, least), 1),
+            max_frequency=round(max(fraction * top, least), 1),
             spacing=(round(lateral * reach, 1), round(vertical * deepest, 1)),
             damping=damping,
         )
-        for share, lateral, vertical, damping in _STAGES
+        for fraction, lateral, vertical, damping in _STAGES
     ]
 
 

@@ -3,18 +3,18 @@
 import time
 from dataclasses import replace
 from math import ceil, prod
-from typing import Any
 
 import numpy as np
 
 from dsva.cluster import sizing
-from dsva.methods.problem import Depth
+from dsva.inversion.depth import Depth
 from dsva.methods.wemva import layout
 from dsva.methods.wemva.cost import Plan
 from dsva.methods.wemva.grid import Grid
 from dsva.methods.wemva.propagator import Medium, Propagator
 from dsva.methods.wemva.settings import WemvaSettings
-from dsva.signal.conditioning import Conditioning
+from dsva.processing.conditioning import Conditioning
+from dsva.step import Cost
 
 # A gradient with all its wavefields held, in migrations.
 _GRADIENT = 3.5
@@ -22,44 +22,31 @@ _GRADIENT = 3.5
 _TIMED = 2_000_000
 
 
-def needs(
-    depth: Depth, conditioning: Conditioning, settings: WemvaSettings
-) -> list[tuple[Grid, Plan]]:
-    """Of each stage, then of the final image. It refuses what a worker cannot hold."""
+def costs(depth: Depth, conditioning: Conditioning, settings: WemvaSettings) -> list[Cost]:
+    """Of each stage, if it uses all its iterations, and then of the final image. It refuses what a
+    worker cannot hold."""
     tops = [stage.max_frequency for stage in layout.stages_of(depth, conditioning, settings)]
     grids = [layout.grid_of(depth, conditioning, settings, top) for top in (*tops, None)]
-    size = depth.executor.planned
+    size, found = depth.executor.planned, list[Cost]()
     plans = [Plan.of(grid, size, grid is not grids[-1]) for grid in grids]
     max(plans, key=lambda plan: plan.memory).check(size)
-    return list(zip(grids, plans, strict=True))
-
-
-def table(
-    depth: Depth, conditioning: Conditioning, settings: WemvaSettings
-) -> list[dict[str, Any]]:
-    """For a dry run. Each stage is taken to use all its iterations."""
-    rows: list[dict[str, Any]] = []
-    found = needs(depth, conditioning, settings)
-    for grid, plan in found:
-        last = len(rows) == len(found) - 1
-        if last:  # the start is migrated too, for the picture
-            hours = (1 + settings.update) * migration_hours(grid)
+    for grid, plan in zip(grids, plans, strict=True):
+        if grid is grids[-1]:  # the start is migrated too, for the picture
+            part, hours = "image", (1 + settings.update) * migration_hours(grid)
         else:
+            part = f"stage {len(found) + 1}"
             hours = (settings.max_iterations + 2) * gradient_hours(grid, plan)
-        rows.append(
-            {
-                "Step": "image" if last else f"stage {len(rows) + 1}",
-                "Hz": f"{grid.band[1]:g}",
-                "Frequencies": len(grid.harmonics),
-                "Wavefield": " x ".join(map(str, grid.shape)),
-                "Depths": grid.depths,
-                "Data, GB": plan.data / 1e9,
-                "Task, GB": plan.memory / 1e9,
-                "Worker, GB": sizing.limit(plan.memory) / 1e9,
-                "Core-hours": hours,
-            }
-        )
-    return rows
+        details = {
+            "Hz": f"{grid.band[1]:g}",
+            "Frequencies": len(grid.harmonics),
+            "Wavefield": " x ".join(map(str, grid.shape)),
+            "Depths": grid.depths,
+            "Data, GB": plan.data / 1e9,
+            "Task, GB": plan.memory / 1e9,
+            "Worker, GB": sizing.limit(plan.memory) / 1e9,
+        }
+        found.append(Cost(part, hours, details))
+    return found
 
 
 def gradient_hours(grid: Grid, plan: Plan) -> float:

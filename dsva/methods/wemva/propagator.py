@@ -13,7 +13,7 @@ from scipy import fft
 
 from dsva.methods.wemva import kernel
 from dsva.methods.wemva.grid import Grid
-from dsva.signal.moveout_kernel import Floats
+from dsva.processing.moveout_kernel import Floats
 from dsva.velocity.rms_kernel import Doubles
 
 Waves = NDArray[np.complex64]

@@ -11,11 +11,11 @@ import numpy as np
 from scipy import sparse
 from scipy.ndimage import gaussian_filter
 
+from dsva.imaging.reflections import Reflections
 from dsva.methods.wemva.grid import Grid
 from dsva.methods.wemva.propagator import Waves
-from dsva.signal.conditioning import Conditioning
-from dsva.signal.moveout import Moveout
-from dsva.signal.reflections import Reflections
+from dsva.processing.conditioning import Conditioning
+from dsva.processing.moveout import Moveout
 from dsva.survey.axes import Box
 from dsva.survey.gathers import Gathers, Reader
 from dsva.velocity.rms_kernel import Doubles
@@ -62,7 +62,9 @@ def regularise(reader: Reader, recording: Recording, grid: Grid, tile: Box) -> W
     ]
     spread, shape = _spread(gathers, recording, grid, wide)
     sums = (spread @ np.c_[flat * live, np.ones(len(flat), "f4")]).reshape(*shape, -1)
-    sums += sum(share * gaussian_filter(sums, (w, w, w, 0), truncate=3) for w, share in _FILLS)
+    sums += sum(
+        fraction * gaussian_filter(sums, (w, w, w, 0), truncate=3) for w, fraction in _FILLS
+    )
     inner = [slice(t.start - w.start, t.stop - w.start) for t, w in zip(tile, wide, strict=True)]
     sums = sums[inner[0], :, inner[1]]
 

@@ -5,7 +5,7 @@ import numpy as np
 from dsva.methods.wemva.focus import whole
 from dsva.methods.wemva.grid import Grid
 from dsva.methods.wemva.propagator import Waves
-from dsva.signal.moveout_kernel import Floats
+from dsva.processing.moveout_kernel import Floats
 from dsva.velocity.rms_kernel import Doubles
 
 _LOBES = 4

@@ -8,16 +8,17 @@ import numpy as np
 
 from dsva.checkpoints import Checkpoints, Saved
 from dsva.errors import InputError
-from dsva.methods.problem import Depth, Problem, Solution
+from dsva.inversion.depth import Depth
+from dsva.inversion.optimize import Scaled, minimise, steepest_descent
+from dsva.inversion.problem import Problem, Solution
 from dsva.methods.wemva import layout
 from dsva.methods.wemva.focus import Objective
 from dsva.methods.wemva.graph import Imager
 from dsva.methods.wemva.propagator import Medium
 from dsva.methods.wemva.settings import WaveStage, WemvaSettings
 from dsva.methods.wemva.update import Update, as_volume, medium_of, survey_axes
-from dsva.optimize import Scaled, minimise, steepest_descent
+from dsva.processing.conditioning import Conditioning
 from dsva.progress import Progress
-from dsva.signal.conditioning import Conditioning
 from dsva.velocity.rms_kernel import Doubles
 from dsva.velocity.volume import Volume
 
@@ -36,15 +37,14 @@ _REACH = 0.4
 _FEWEST_WAVELENGTHS = 8
 
 
-def solve(problem: Problem, settings: WemvaSettings, progress: Progress) -> Solution:
-    depth, conditioning = problem.depth, problem.conditioning
-    assert depth
+def solve(problem: Problem, depth: Depth, settings: WemvaSettings, progress: Progress) -> Solution:
+    conditioning = problem.conditioning
     nodes, model, records, checkpoints = np.zeros(0), depth.start, [], problem.chunks.checkpoints
     stages = layout.stages_of(depth, conditioning, settings)
     if stages:
         _check_wavelength(depth, stages[-1].max_frequency, progress)
     for done, stage in enumerate(stages, 1):
-        name = f"wemva: to {stage.max_frequency:g} Hz, nodes {stage.spacing[0]:.0f} m apart"
+        name = f"wemva: pass {done} of {len(stages)}, up to {stage.max_frequency:g} Hz"
         progress.begin(name, later=len(stages) - done)
         imager = imager_of(depth, conditioning, settings, stage.max_frequency)
         descent = _Descent(depth, imager, stages[:done], settings, checkpoints)

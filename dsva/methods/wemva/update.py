@@ -8,10 +8,10 @@ from math import prod
 import numpy as np
 from scipy import sparse
 
-from dsva.methods.problem import Depth
+from dsva.inversion.depth import Depth
 from dsva.methods.wemva.grid import Grid
 from dsva.methods.wemva.propagator import Medium
-from dsva.signal.moveout_kernel import Floats
+from dsva.processing.moveout_kernel import Floats
 from dsva.velocity.nodes import splines
 from dsva.velocity.rms_kernel import Doubles
 from dsva.velocity.volume import Axes, along_axes

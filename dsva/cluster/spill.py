@@ -1,0 +1,48 @@
+"""Values that wait on a worker's disk, in a file that has no name and so goes with the process."""
+
+import pickle
+import shutil
+import sys
+import tempfile
+from contextlib import suppress
+from typing import IO, Any
+
+# Bytes that are left free for others.
+_SPARE = 2e9
+
+
+class SpillFile:
+    """What finds no room is not kept."""
+
+    def __init__(self) -> None:
+        self._file: IO[bytes] | None = None
+        self._places: dict[Any, int] = {}
+
+    def __del__(self) -> None:
+        if self._file:
+            with suppress(OSError):
+                self._file.close()
+
+    def __contains__(self, key: Any) -> bool:
+        return key in self._places
+
+    def get(self, key: Any) -> Any:
+        assert self._file
+        self._file.seek(self._places[key])
+        return pickle.load(self._file)
+
+    def put(self, key: Any, value: Any) -> None:
+        with suppress(OSError):
+            folder = _folder()
+            if shutil.disk_usage(folder).free > _SPARE:
+                self._file = self._file or tempfile.TemporaryFile(dir=folder)  # noqa: SIM115
+                place = self._file.seek(0, 2)
+                pickle.dump(value, self._file, pickle.HIGHEST_PROTOCOL)
+                self._file.flush()
+                self._places[key] = place
+
+
+def _folder() -> str:
+    with suppress(KeyError, ValueError):  # not on a worker
+        return sys.modules["distributed"].get_worker().local_directory
+    return tempfile.gettempdir()

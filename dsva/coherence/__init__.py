@@ -1,0 +1,1 @@
+"""Velocity spectra, Radon panels, and the demultiple that is built on them."""

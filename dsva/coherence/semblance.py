@@ -1,0 +1,131 @@
+"""Coherence of gathers along trial moveouts: t² = t0² + sloth x², for any sign of sloth."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+
+from dsva import limits
+from dsva.coherence import semblance_kernel
+from dsva.jit import lanes
+from dsva.processing.conditioning import Conditioning
+from dsva.processing.moveout import analysis_axis
+from dsva.processing.moveout_kernel import Floats
+from dsva.survey.axes import Survey, TimeAxis
+from dsva.survey.gathers import Gathers
+from dsva.velocity.rms_kernel import Doubles
+
+Measure = Literal["semblance", "ab", "crosscorrelation"]
+
+# From one trial to the next, no live sample moves by more than this many dominant periods.
+_SHIFT = 0.2
+_FEWEST_TRIALS = 24
+# Traces have unit power. Under this share of it, a gate counts as silent and not as coherent.
+_QUIET = 0.02
+# Among this few live traces, coherence counts half: they often agree by chance.
+_FEW = 3.0
+# Values in the kernel's output at a time, which then stay in the processor's cache.
+_BLOCK = 200_000
+
+
+@dataclass(frozen=True)
+class VelocityAxis:
+    """Squared slownesses in (s/m)²: the `power` of evenly spaced values.
+
+    Under a stretch mute, resolution is even in slowness. Flat gathers are hardly muted, and theirs
+    is even in its square.
+    """
+
+    first: float
+    step: float
+    size: int
+    power: int
+
+    @classmethod
+    def covering(
+        cls, least: float, most: float, survey: Survey, conditioning: Conditioning, flat: bool
+    ) -> "VelocityAxis":
+        stretch, power = conditioning.settings.stretch, 1 if flat else 2
+        if power == 2:
+            rate = survey.max_offset * np.sqrt(stretch**2 - 1) / stretch
+        else:  # migration leaves offsets out to about twice the depth, or 2,000 m for each second
+            rate = survey.max_offset * min(1000, survey.max_offset / survey.time.end * 2)
+        first, last = (value ** (1 / power) for value in (least, most))
+        steps = (last - first) * rate * conditioning.frequency / _SHIFT
+        limits.check("Trial moveouts", steps, limits.TRIALS, "Narrow the bounds.")
+        size = max(int(np.ceil(steps)) + 1, _FEWEST_TRIALS)
+        return cls(first, max(last - first, 1e-3 * abs(last)) / (size - 1), size, power)
+
+    @property
+    def values(self) -> Doubles:
+        return (self.first + self.step * np.arange(self.size)) ** self.power
+
+    def position(self, sloth: Doubles) -> tuple[Doubles, Doubles]:
+        """The fractional index of each, and its derivative by sloth."""
+        root = np.sqrt(sloth) if self.power == 2 else sloth
+        rate = 0.5 / root if self.power == 2 else np.ones_like(root)
+        return (root - self.first) / self.step, rate / self.step
+
+
+@dataclass(frozen=True)
+class VelocitySpectrum:
+    measure: Measure
+    stretch: float
+    taper: float
+    output: TimeAxis
+    hop: int
+    """Output times from one gate to the next. A gate also takes in half of each neighbour."""
+
+    @classmethod
+    def of(
+        cls, time: TimeAxis, conditioning: Conditioning, measure: Measure, periods: float
+    ) -> "VelocitySpectrum":
+        """With gates about this many dominant `periods` apart."""
+        output = analysis_axis(time, conditioning.band[1])
+        hop = int(
+            np.clip(round(periods / conditioning.frequency / output.step), 1, output.size // 8)
+        )
+        return cls(measure, conditioning.settings.stretch, conditioning.taper, output, hop)
+
+    @property
+    def gates(self) -> TimeAxis:
+        output, hop = self.output, self.hop
+        start = output.start + output.step * (hop - 1) / 2
+        return TimeAxis(start, output.step * hop, output.size // hop)
+
+    def __call__(self, gathers: Gathers, sloth: Doubles, significant: bool = False) -> Floats:
+        """The measure on (gather, gate, trial `sloth`).
+
+        With `significant`, what noise would score is taken off and thin fold is faded, so that
+        no trial gains by muting traces.
+        """
+        step, gates = gathers.time.step, self.gates.size
+        times = self.output.start + self.output.step * np.arange(lanes.padded(self.output.size))
+        recording = gathers.traces, gathers.time.start / step, gathers.offset
+        mute = gathers.recorded / np.float32(step), float(self.stretch), self.taper / step
+        trials = (times / step).astype("f4"), (sloth / step**2).astype("f4")
+        result = np.empty((len(gathers), gates, len(sloth)), np.float32)
+        count = max(1, _BLOCK // (semblance_kernel.PLANES * gates * len(sloth)))
+        for first in range(0, len(gathers), count):
+            starts = gathers.starts[first : first + count + 1]
+            sums = np.empty((semblance_kernel.PLANES, len(starts) - 1, len(sloth), gates), "f4")
+            semblance_kernel.scan(
+                *recording, starts, *mute, *trials, self.measure == "ab", self.hop, sums
+            )
+            result[first : first + count] = self._ratio(sums, significant).swapaxes(1, 2)
+        return result
+
+    def _ratio(self, sums: Floats, significant: bool) -> Floats:
+        gated = sums * 2
+        gated[..., 1:] += sums[..., :-1]
+        gated[..., :-1] += sums[..., 1:]
+        fitted, own, power, fold = gated * np.float32(0.25 / self.hop)
+        power += _QUIET * fold * fold + np.float32(1e-6)
+        if self.measure == "crosscorrelation":
+            value = (fitted - own) / (power - own)
+        else:
+            value = (fitted - own if significant else fitted) / power
+        if significant:
+            spare = np.maximum(fold - (2 if self.measure == "ab" else 1), 0)
+            value *= spare / (spare + np.float32(_FEW))
+        return value

@@ -1,0 +1,227 @@
+"""Two velocity fields: their difference, and how flat each makes the gathers."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
+from scipy.ndimage import gaussian_filter1d
+
+from dsva.config.load import build
+from dsva.errors import InputError
+from dsva.formats import store
+from dsva.formats.cube import Cube, time_axis
+from dsva.formats.names import GATHERS, VELOCITY
+from dsva.formats.picks.read import read_functions
+from dsva.formats.settings import VelocityFile
+from dsva.formats.velocity_store import Stored
+from dsva.processing.conditioning import Conditioning, condition
+from dsva.processing.inverse_nmo import inverse_nmo
+from dsva.processing.moveout import Moveout
+from dsva.processing.stack import flatten
+from dsva.progress import Collected, Progress
+from dsva.report.comparison import comparison_page
+from dsva.report.gathers import gather_plots
+from dsva.report.page import Page
+from dsva.report.plots import Axis, Figure
+from dsva.schema import File, Section
+from dsva.survey.axes import Survey, TimeAxis, running_cdp
+from dsva.survey.gathers import concatenate
+from dsva.velocity.functions import Functions
+from dsva.velocity.nodes import NodeGrid, OnGrid, TimeNodes
+from dsva.velocity.nonhyperbolic import Nonhyperbolic
+from dsva.velocity.rms_kernel import Doubles
+from dsva.workflow.folder import gathers_of
+from dsva.workflow.run import in_memory
+from dsva.workflow.settings import schema
+
+# Locations that are compared, and gathers that are flattened; and the step in s.
+_COMPARED, _FLATTENED, _STEP = 2500, 100, 0.02
+
+
+class CompareSettings(Section):
+    a: VelocityFile
+    b: VelocityFile
+    gathers: File | None = None
+
+
+@dataclass(frozen=True)
+class _Side:
+    path: Path
+    dataset: xr.Dataset | None
+    """If it is a store of dsva's."""
+
+    @classmethod
+    def of(cls, given: VelocityFile) -> "_Side":
+        assert given.file
+        inner = given.file if store.is_store(given.file) else given.file / VELOCITY
+        if given.file.is_dir() and store.kind_of(inner) == "velocity":
+            return cls(inner, store.open_store(inner, "velocity"))
+        if not given.file.exists():
+            raise InputError(f"{given.file}: no such file. Check the name.")
+        return cls(given.file, None)
+
+
+def compare(settings: CompareSettings, progress: Progress) -> tuple[xr.Dataset, Page]:
+    given = {"a": settings.a, "b": settings.b}
+    sides = {key: _Side.of(own) for key, own in given.items()}
+    runs = [side for side in sides.values() if side.dataset and "gathers" in side.dataset.attrs]
+    cube = None
+    if named := settings.gathers:
+        cube = Cube.open(named if store.is_store(named) else named / GATHERS)
+    elif runs and runs[0].dataset and (path := gathers_of(runs[0].dataset, runs[0].path)).exists():
+        cube = Cube.open(path)
+    survey = cube.survey if cube else _survey_of(sides, given)
+
+    inline, crossline = _spaced(survey, _COMPARED)
+    grid = NodeGrid(
+        inline.astype(float), crossline.astype(float), TimeNodes.covering(survey.time.end, _STEP)
+    )
+    fields = {
+        key: OnGrid(
+            grid, read_functions(own, key, "v_rms", survey, grid.locations, progress).v_rms(grid)
+        )
+        for key, own in given.items()
+    }
+    dimensions, (a, b) = ("inline", "crossline", "time"), (own.values for own in fields.values())
+    found = xr.Dataset(
+        {
+            "v_rms_a": (dimensions, a, {"units": "m/s"}),
+            "v_rms_b": (dimensions, b, {"units": "m/s"}),
+            "difference": (dimensions, 100 * (b / a - 1), {"units": "%"}),
+        },
+        {"inline": inline, "crossline": crossline, "time": grid.time.values},
+        {key: str(own.file) for key, own in given.items()},
+    )
+    gather = _flatness(found, cube, sides, fields, progress) if cube else []
+    return found, comparison_page(found, gather)
+
+
+def _spaced(survey: Survey, most: int) -> tuple[NDArray, NDArray]:
+    """Line numbers for about this many locations."""
+    shape = survey.fold.shape
+    step = max(np.sqrt(survey.fold.size / most), max(shape) / most, 1)
+    step = max(step, survey.fold.size / most / min(min(shape), step))
+    inline, crossline = (
+        lines[
+            np.unique(
+                np.linspace(0, len(lines) - 1, int(np.ceil(len(lines) / step))).round().astype(int)
+            )
+        ]
+        for lines in (survey.inline, survey.crossline)
+    )
+    return inline, crossline
+
+
+def _survey_of(sides: dict[str, _Side], given: dict[str, VelocityFile]) -> Survey:
+    """Without gathers: the bins of a store, or else the span of the files' functions."""
+
+    def bare(
+        inline: NDArray, crossline: NDArray, time: TimeAxis, cdp: NDArray | None = None
+    ) -> Survey:
+        fold = np.ones((len(inline), len(crossline)), np.int32)
+        cdp = running_cdp(fold.shape) if cdp is None else cdp
+        return Survey(inline, crossline, time, fold, cdp, (25.0, 25.0), 1.0, (1, 1))
+
+    for side in sides.values():
+        if (own := side.dataset) is not None:
+            return bare(
+                own.inline.values, own.crossline.values, time_axis(own.time.values), own.cdp.values
+            )
+    line = bare(np.ones(1, int), np.ones(1, int), TimeAxis(0.0, 1.0, 2))
+    read: list[Functions] = [
+        read_functions(own, key, "v_rms", line, None, Collected()) for key, own in given.items()
+    ]
+    where = np.concatenate([own.locations for own in read if own.located] or [np.ones((1, 2))])
+    end = max(min(max(m.time[-1] for m in own.members) for own in read), 10 * _STEP)
+    inline, crossline = (
+        np.unique(np.linspace(n.min(), n.max(), 200).round().astype(int)) for n in where.T
+    )
+    return bare(inline, crossline, TimeAxis(0.0, end, 2))
+
+
+def _flatness(
+    found: xr.Dataset,
+    cube: Cube,
+    sides: dict[str, _Side],
+    fields: dict[str, OnGrid],
+    progress: Progress,
+) -> Figure:
+    """Adds it to what was `found`, and returns the gather on which the two differ most."""
+    survey, stores = cube.survey, [own.dataset for own in sides.values() if own.dataset]
+    applied = next((Stored(own, "v_applied") for own in stores if "v_applied" in own), None)
+    if saved := next(
+        (own.attrs["conditioning"] for own in stores if "conditioning" in own.attrs), None
+    ):
+        conditioning = Conditioning.loaded(saved)
+    else:
+        with in_memory(build(schema(), None, []), cube, progress) as runner:
+            estimation = next(step for step in runner.plan.steps if "conditioning" in step.gives)
+            conditioning = estimation.run(runner.state, runner.context).conditioning
+
+    lines, size = _spaced(survey, _FLATTENED), conditioning.supergather
+    rows, columns = (
+        np.searchsorted(*pair)
+        for pair in zip((survey.inline, survey.crossline), lines, strict=True)
+    )
+    boxes = [(slice(i, i + size[0]), slice(j, j + size[1])) for i in rows for j in columns]
+    filled = np.array([survey.fold[box].any() for box in boxes])
+    if not filled.any():
+        return []
+    gathers = concatenate(
+        [cube.reader(box, size)() for box, own in zip(boxes, filled, strict=True) if own]
+    )
+    if applied:
+        gathers = inverse_nmo(gathers, applied)
+    gathers = condition(gathers, conditioning)
+    where, stretch = (gathers.location, gathers.time.values), conditioning.settings.stretch
+
+    def moveout(key: str) -> tuple[Doubles, Nonhyperbolic | None]:
+        own = sides[key].dataset
+        if own and np.isin(lines[0], own.inline).all() and np.isin(lines[1], own.crossline).all():
+            return Stored(own).sloth(*where), Stored(own).nonhyperbolic(*where)
+        return fields[key].sample(*where) ** -2, None
+
+    # One mute, so that neither gains by muting more.
+    laws = {key: moveout(key) for key in sides}
+    muted = Moveout.muted(
+        gathers,
+        gathers.time,
+        np.maximum(*(s for s, _ in laws.values())),
+        stretch,
+        conditioning.taper,
+    )
+    scores, width = {}, 3 / conditioning.frequency / gathers.time.step
+    for key, law in laws.items():
+        shared, whole, _ = muted.shared(*law)
+        scores[key] = shared.sum(axis=1) / (whole.sum(axis=1) + 1e-9)
+        values = np.full(len(boxes), np.nan)
+        values[filled] = scores[key]
+        found[f"flatness_{key}"] = (
+            ("gather_inline", "gather_crossline"),
+            values.reshape(len(rows), -1),
+        )
+        top, bottom = (
+            np.interp(found.time, where[1], gaussian_filter1d(own.sum(axis=0), width), 0)
+            for own in (shared, whole)
+        )
+        found[f"flatness_{key}_by_time"], found["pairs"] = (
+            ("time", top / (bottom + 1e-6 * bottom.max() + 1e-9)),
+            ("time", bottom),
+        )
+    found.coords.update({"gather_inline": lines[0], "gather_crossline": lines[1]})
+
+    at = int(np.abs(scores["a"] - scores["b"]).argmax())
+    one, own = gathers.chosen(np.arange(len(gathers)) == at), slice(at, at + 1)
+    place = "{:.0f}, {:.0f}".format(*one.location[0])
+    shown = {
+        f"With {key.upper()} at {place}": flatten(
+            one,
+            sloth[own],
+            stretch,
+            quartic and Nonhyperbolic(quartic.eta[own], quartic.denominator[own]),
+        )
+        for key, (sloth, quartic) in laws.items()
+    }
+    return gather_plots(one, shown, Axis("Two-way time (s)", where[1][0], where[1][-1]))

@@ -1,0 +1,176 @@
+"""A run's velocity field or traces corrected with it, for other software."""
+
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Annotated, Literal
+
+import numpy as np
+import xarray as xr
+from pydantic import Field as Constraint
+
+from dsva import limits, places
+from dsva.cluster.executor import Executor
+from dsva.cluster.settings import ClusterSettings
+from dsva.errors import InputError
+from dsva.exports.image import IMAGES, write_image
+from dsva.exports.traces import Recipe, Traces, write_traces
+from dsva.formats import store
+from dsva.formats.cube import Cube, time_axis
+from dsva.formats.names import DEPTH, MOVEOUT, VELOCITY
+from dsva.formats.picks.write import Field, write_field
+from dsva.processing.settings import Angles, AvoSettings
+from dsva.progress import Progress
+from dsva.schema import Count, Listed, Number, Positive, Section
+from dsva.survey.axes import TimeAxis
+from dsva.survey.units import METRES, Length
+from dsva.velocity.depth import depth_of
+from dsva.velocity.rms_kernel import Doubles
+from dsva.workflow.folder import gathers_of
+
+_SUFFIXES = {".sgy": "segy", ".segy": "segy", ".par": "su"}
+_SUFFIXES |= {f".{name}": name for name in ("velf", "handvel", "vfunc", "csv", "rsf")}
+_FIELDS = {"rms": "v_rms", "interval": "v_interval", "vertical": "v_vertical"}
+_FIELDS |= {"eta": "eta", "eta-interval": "eta_interval"}
+_PICK_LISTS = ("su", "velf", "handvel", "vfunc")
+# Steps in s, m and ft. Straight lines between picks this close are within 0.02% of RMS velocity.
+_PICK_STEP = {"time": 0.04, "metres": 50.0, "feet": 150.0}
+_DEPTH_STEP = {"metres": 5.0, "feet": 15.0}
+
+
+class ExportSettings(Section):
+    what: Literal[
+        "rms",
+        "interval",
+        "vertical",
+        "eta",
+        "eta-interval",
+        "gathers",
+        "primaries",
+        "multiples",
+        "intercept",
+        "gradient",
+        "angle-stack",
+        "image",
+        "offset-gathers",
+        "angle-gathers",
+        "scan-images",
+        "skeleton",
+    ] = "rms"
+    format: Literal["segy", "su", "velf", "handvel", "vfunc", "csv", "rsf"] | None = None
+    domain: Literal["time", "depth"] = "time"
+    units: Length = "metres"
+    every: Annotated[list[Count], Listed, Constraint(min_length=1, max_length=2)] = [1]
+    step: Positive | None = None
+    stretch: Annotated[Number, Constraint(gt=1, le=100)] = 1.5
+    angles: Angles = AvoSettings().angles
+    rays: Literal["curved", "straight"] = "curved"
+    overwrite: bool = False
+
+
+def export(results: Path, path: Path, settings: ExportSettings, progress: Progress) -> None:
+    form = settings.format or _SUFFIXES.get(path.suffix.lower())
+    if form is None:
+        raise InputError(
+            f"{path}: give --format, or end the name in one of {', '.join(_SUFFIXES)}."
+        )
+    places.reach(path)
+    if path.exists() and not settings.overwrite:  # even an earlier export: picks get edited
+        raise InputError(f"{path} exists. Choose another name, or give --overwrite.")
+    source = results if store.is_store(results) else _fields_in(results)
+    given = settings.model_dump(exclude_defaults=True).keys()
+    if settings.what not in _FIELDS and (
+        form != "segy" or given & {"domain", "units", "every", "step"}
+    ):
+        raise InputError(
+            f"{path}: traces are written as SEG-Y, whole, and on their own axis. Leave out "
+            "--format, --domain, --units, --every and --step."
+        )
+    if store.kind_of(source) == "depth":
+        return _export_depth(source, path, form, settings)
+    velocity = store.open_store(source, "moveout" if source.name == MOVEOUT else "velocity")
+    if source.name == MOVEOUT and settings.what != "gathers":
+        raise InputError(f"{source} holds residual moveout and no velocities. Use --what gathers.")
+    model = settings.what == "interval" and settings.domain == "depth"
+    if (model and "depth" in velocity.attrs) or settings.what in IMAGES:
+        if not (source.parent / DEPTH).exists():
+            raise InputError(f"There is no {DEPTH} beside {source}. Run wemva or crp first.")
+        return _export_depth(source.parent / DEPTH, path, form, settings)
+    if quantity := _FIELDS.get(settings.what):
+        if quantity not in velocity:
+            need = " and vti.delta" * (quantity == "v_vertical")
+            raise InputError(f"{source} holds no {quantity}. Run with methods: [vti]{need}.")
+        if quantity.startswith("eta") and form in _PICK_LISTS:
+            raise InputError(f"{path}: {form.upper()} holds velocities. Choose segy, csv or rsf.")
+        return write_field(path, form, _field(velocity, source, form, settings), settings.overwrite)
+    cube = Cube.open(gathers_of(velocity, source))
+    product = {path: Traces(settings.what, settings.angles)}
+    recipe = Recipe(settings.stretch, settings.rays == "straight")
+    with Executor(ClusterSettings(), cube.survey.nbytes, progress) as executor:
+        write_traces(executor, cube, velocity, product, recipe, progress, settings.overwrite)
+    return None
+
+
+def _export_depth(source: Path, path: Path, form: str, settings: ExportSettings) -> None:
+    found = store.open_store(source, "depth")
+    if settings.what in IMAGES:
+        return write_image(path, found, settings.what, settings.angles, settings.overwrite)
+    if (settings.what, settings.domain) != ("interval", "depth"):
+        raise InputError(
+            f"{source} holds an image and interval velocity in depth. Give --what interval "
+            "--domain depth, or the folder of the run."
+        )
+    return write_field(path, form, _field(found, source, form, settings), settings.overwrite)
+
+
+def _fields_in(folder: Path) -> Path:
+    found = [folder / name for name in (VELOCITY, MOVEOUT) if (folder / name).exists()]
+    if len(found) > 1:
+        raise InputError(f"{folder} holds the results of two runs. Give {found[0]} or {found[1]}.")
+    return found[0] if found else folder / VELOCITY
+
+
+def _field(velocity: xr.Dataset, source: Path, form: str, settings: ExportSettings) -> Field:
+    every = [*settings.every, *settings.every]
+    kept = velocity.isel(inline=slice(None, None, every[0]), crossline=slice(None, None, every[1]))
+    metres, quantity = METRES[settings.units], _FIELDS[settings.what]
+    time = time_axis(kept.time.values) if "time" in kept else TimeAxis(0.0, 0.0, 0)
+    unit = metres if quantity.startswith("v_") else 1
+
+    def load(name: str, row: int) -> Doubles:
+        with store.reading(source):
+            return kept[name][row].values.astype(float)
+
+    def positions(row: int) -> Doubles:
+        if settings.domain == "time":
+            return np.broadcast_to(time.values, kept[quantity].shape[1:])
+        if "depth" in kept.dims:
+            return np.broadcast_to(kept.depth.values / metres, kept[quantity].shape[1:])
+        if "depth_at_time" in kept:
+            return load("depth_at_time", row) / metres
+        return depth_of(time.values, load("v_interval", row), load("v_rms", row)) / metres
+
+    rows, listed = range(kept.sizes["inline"]), form in _PICK_LISTS
+    if settings.domain == "time":
+        first, last = 0.0 if listed else time.start, time.end
+        step = settings.step or (_PICK_STEP["time"] if listed else time.step)
+    else:
+        first, last = 0.0, max(positions(row).max() for row in rows)
+        step = settings.step or (_PICK_STEP if listed else _DEPTH_STEP)[settings.units]
+    whole = step * (1000 if settings.domain == "time" else 1)
+    if listed and form != "su" and abs(whole - round(whole)) > 1e-6:
+        raise InputError(
+            f"--step {step:g}: {form.upper()} holds whole ms or lengths. Choose such a step."
+        )
+    size = np.ceil((last - first) / step - 1e-6) + 1
+    limits.check("Samples in a function", size, limits.SAMPLES, "Raise --step.")
+    axis = TimeAxis(first, step, int(size))
+
+    def resampled() -> Iterator[Doubles]:
+        for row in rows:
+            pairs = zip(positions(row), load(quantity, row) / unit, strict=True)
+            yield np.array([np.interp(axis.values, *pair) for pair in pairs])
+
+    with store.reading(source):
+        cdp, centre = kept.cdp.values, kept.cdp_x.values + 1j * kept.cdp_y.values
+    lines = kept.inline.values, kept.crossline.values
+    return Field(quantity, settings.domain, settings.units, axis, *lines, cdp, centre, resampled)

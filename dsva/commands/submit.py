@@ -1,0 +1,58 @@
+"""The whole run as a batch job."""
+
+import shutil
+from dataclasses import dataclass
+from pathlib import Path
+
+from dsva.cluster import queues, scripts, sizing
+from dsva.errors import InputError, writing
+from dsva.progress import Progress
+from dsva.workflow import status
+from dsva.workflow.run import jobs_folder, open_input, workload
+from dsva.workflow.settings import Settings
+
+
+@dataclass(frozen=True)
+class Submission:
+    kind: str
+    out: Path
+    driver: str
+    worker: str
+    """With stand-ins for what is known only once the driver runs."""
+    size: sizing.Sizing
+
+
+def prepare(settings: Settings, out: Path, arguments: list[str], progress: Progress) -> Submission:
+    """`arguments` are those of `dsva run`. Bad input fails here, and not after the queue."""
+    cluster, kind = settings.cluster, settings.cluster.chosen_kind
+    if kind not in scripts.JOBS:
+        raise InputError(
+            f"cluster.kind is {kind}, which has no queue. Set it to slurm, pbs, lsf, sge or "
+            "allocation, or use dsva run."
+        )
+    size = sizing.size_up(cluster, kind, workload(open_input(settings, out, progress), settings))
+    contact = scripts.Contact("tls://SCHEDULER:PORT", jobs_folder(out).absolute() / ".dsva-keys")
+    driver = scripts.driver_script(cluster, size, ["run", *arguments])
+    return Submission(
+        kind, out, driver, scripts.worker_script(cluster, size, contact, "NAME"), size
+    )
+
+
+def submit(job: Submission) -> str:
+    """Returns the job's id."""
+    command = queues.SUBMIT[job.kind]
+    if not shutil.which(command):
+        raise InputError(
+            f"{command} is not on PATH. Submit from a login node, use dsva run here, or see the "
+            "scripts with --dry-run."
+        )
+    status.refuse_if_running(job.out)
+    before, script = status.read(job.out), jobs_folder(job.out) / f"{scripts.DRIVER}.sh"
+    with writing(script):
+        scripts.save(script, job.driver)
+    number = queues.submit(job.kind, script)
+    if status.read(job.out) == before:
+        status.write(
+            job.out, state="queued", kind=job.kind, job=number, logs=str(script.parent.absolute())
+        )
+    return number

@@ -1,0 +1,1 @@
+"""SEG-Y and stores that are made from a finished model."""

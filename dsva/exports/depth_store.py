@@ -1,0 +1,69 @@
+"""`depth.zarr`: the depth model, and the image that it gives at every bin."""
+
+from pathlib import Path
+from typing import Any, Protocol
+
+import numpy as np
+
+from dsva.formats import store, velocity_store
+from dsva.formats.cube import Cube
+from dsva.inversion.depth import Depth
+from dsva.processing.moveout_kernel import Floats
+from dsva.progress import Progress
+from dsva.survey.axes import box_size, boxes
+from dsva.velocity.volume import Volume
+
+CHUNK_BYTES = 32e6
+
+
+class Imaged(Protocol):
+    """The result of a method that works in depth."""
+
+    @property
+    def depth(self) -> Depth: ...
+
+    @property
+    def model(self) -> Volume: ...
+
+    @property
+    def token(self) -> Any:
+        """All that the image depends on, beside the gathers."""
+
+    def fill(self, path: Path, progress: Progress) -> None:
+        """Add `image` and the method's own arrays to the store."""
+
+    @property
+    def shown(self) -> tuple[int, int]:
+        """The axis along which a report's line runs, and the index of that line."""
+
+    def at_start(self) -> tuple[Floats, Floats]:
+        """The image and the gathers that the start gives on that line."""
+
+
+def write_depth(path: Path, cube: Cube, imaged: Imaged, progress: Progress) -> None:
+    shape, levels, lines = cube.survey.fold.shape, imaged.model.axes[2], imaged.depth.frame.lines
+    size = box_size(shape, CHUNK_BYTES / (4 * len(levels)), (1, 1))
+    with store.new_store(path, "depth") as (scratch, attributes):
+        store.write_small(scratch, True, **velocity_store.maps(cube) | {"time": levels / 1000})
+        velocity = create(scratch, "v_interval", shape, size, len(levels))
+        for box in boxes(shape, size):
+            velocity[box] = imaged.model.on((lines[0][box[0]], lines[1][box[1]], levels)).values
+        imaged.fill(scratch, progress)
+        (along, index), start = imaged.shown, imaged.depth.start
+        at = [size // 2 for size in shape]
+        at[1 - along] = index
+        attributes |= {"along": along, "shown": at}
+        if not np.array_equal(start.values, imaged.model.values):
+            inline, crossline = (own if k == along else own[[index]] for k, own in enumerate(lines))
+            image, gathers = imaged.at_start()
+            speeds = start.on((inline, crossline, levels)).values.squeeze(1 - along)
+            store.write_small(
+                scratch, True, start_velocity=speeds, start_image=image, start_gathers=gathers
+            )
+
+
+def create(
+    path: Path, name: str, shape: tuple[int, ...], size: tuple[int, int], *inner: int
+) -> Any:
+    """An array in depth, in chunks of `size` bins."""
+    return store.create_array(path, name, (*shape, *inner), (*size, *inner), np.nan, depth=True)

@@ -1,0 +1,74 @@
+"""A depth image or its gathers as SEG-Y."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from dsva.errors import InputError
+from dsva.formats import store
+from dsva.formats.segy_writer import new_headers, new_segy
+from dsva.processing.angles import angle_gathers
+from dsva.survey.axes import TimeAxis
+
+IMAGES = {
+    "image": [("image", "Depth image")],
+    "offset-gathers": [
+        ("offset_image", "Subsurface-offset gathers; half-offset in m at byte 37"),
+        ("crp_gathers", "Migrated offset gathers; offset in m at byte 37"),
+    ],
+    "angle-gathers": [("offset_image", "Angle gathers; angle of incidence in degrees at byte 37")],
+    "scan-images": [("scan_image", "Images of a scan; per mille of the velocity at byte 37")],
+    "skeleton": [("skeleton", "Picked velocity in per cent of the model's; zero without a pick")],
+}
+"""What can be exported: the variables that may hold it, each with its description."""
+_ANGLE_STEP = 2
+_BINS_AT_ONCE = 256
+
+
+def write_image(
+    path: Path,
+    found: xr.Dataset,
+    what: str = "image",
+    angles: tuple[float, float] = (0, 0),
+    force: bool = False,
+) -> None:
+    """In the order of the bins, then of offset or angle."""
+    step, source = float(found.depth[1]), found.encoding.get("source", "The image")
+    name, title = next((pair for pair in IMAGES[what] if pair[0] in found), (None, ""))
+    if name is None:
+        method = "wemva" if what == "angle-gathers" else "crp"
+        raise InputError(f"{source} holds no {what}. End the run with the method {method}.")
+    lines, _, *inner, _ = found[name].dims
+    degrees = np.arange(np.ceil(angles[0]), min(angles[1], 80) + 1e-9, _ANGLE_STEP)
+    labels = found[inner[0]].values * (10 if inner == ["scale"] else 1) if inner else np.zeros(1)
+    if what == "angle-gathers":
+        half_offset, labels = labels, degrees
+    if lines == "line":
+        found = found.sel(inline=found.line).drop_vars("line")
+    text, first = [title, "Depth in m, at 1 ms to the metre"], 0
+    with new_segy(path, TimeAxis(0.0, step / 1000, len(found.depth)), text, force=force) as writer:
+        for row in range(found.sizes[lines]):
+            for column in range(0, len(found.crossline), _BINS_AT_ONCE):
+                part = found.isel({lines: row, "crossline": slice(column, column + _BINS_AT_ONCE)})
+                with store.reading(source):
+                    traces = np.nan_to_num(part[name].values)
+                    maps = (
+                        part.cdp_x.values + 1j * part.cdp_y.values,
+                        part.crossline.values,
+                        part.cdp.values,
+                    )
+                if what == "angle-gathers":
+                    traces = angle_gathers(traces, half_offset, step, degrees)
+                centre, crossline, cdp = (np.repeat(values, len(labels)) for values in maps)
+                words: dict[str, Any] = {
+                    "inline": int(part.inline),
+                    "crossline": crossline,
+                    "cdp": cdp,
+                }
+                headers = new_headers(
+                    len(cdp), {"cdp": centre}, offset=np.resize(labels, len(cdp)), **words
+                )
+                writer.write(first, headers, traces.reshape(len(cdp), -1))
+                first += len(cdp)

@@ -1,0 +1,224 @@
+"""SEG-Y made from gathers and a finished velocity field: flat gathers, and AVO sections."""
+
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass, replace
+from functools import cached_property
+from pathlib import Path
+
+import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
+
+from dsva.cluster import tiling as tiling
+from dsva.cluster.executor import Executor
+from dsva.coherence.demultiple import Demultiple
+from dsva.errors import InputError
+from dsva.formats import store, words
+from dsva.formats.cube import Cube
+from dsva.formats.segy_writer import new_headers, new_segy
+from dsva.formats.velocity_store import Stored
+from dsva.processing import avo
+from dsva.processing.inverse_nmo import inverse_nmo, recorrect
+from dsva.processing.moveout_kernel import Floats
+from dsva.processing.stack import flatten
+from dsva.progress import Progress
+from dsva.survey.axes import Box
+from dsva.survey.gathers import Gathers, Reader
+from dsva.velocity.nonhyperbolic import Nonhyperbolic
+from dsva.velocity.rms_kernel import Doubles
+
+PRESTACK = {
+    "gathers": "NMO-corrected gathers with their original trace headers and amplitudes",
+    "primaries": "NMO-corrected gathers less their multiples, with original headers",
+    "multiples": "The multiples of the NMO-corrected gathers, with original headers",
+}
+_SECTIONS = {"intercept": "AVO intercept", "gradient": "AVO gradient", "angle-stack": "Stack"}
+_DEAD = 2
+
+
+@dataclass(frozen=True)
+class Traces:
+    what: str
+    angles: tuple[float, float]
+
+
+@dataclass(frozen=True)
+class Recipe:
+    stretch: float
+    straight_rays: bool
+
+
+def write_traces(
+    executor: Executor,
+    cube: Cube,
+    velocity: xr.Dataset,
+    products: dict[Path, Traces],
+    recipe: Recipe,
+    progress: Progress,
+    force: bool = False,
+) -> None:
+    """All in one pass. Gathers are in the order of the bins, then of offset."""
+    survey, recorded = cube.survey, cube.dataset.attrs
+    check_bins(velocity, cube)
+    stored = velocity.attrs.get("multiples")
+    if not stored and {product.what for product in products.values()} & {"primaries", "multiples"}:
+        raise InputError(
+            "This velocity field was made without the multiple filter's settings. Run dsva on its "
+            "gathers again."
+        )
+    demultiple = stored and Demultiple.loaded(stored, survey)
+    parts = tiling.chunks(survey, executor.chunk_bytes / 2, stored["bins"] if stored else (1, 1))
+
+    def call(box: Box) -> tuple:
+        lines = {"inline": survey.inline[box[0]], "crossline": survey.crossline[box[1]]}
+        headers = cube.dataset[["header", "offset"]].isel(inline=box[0], crossline=box[1])
+        field = velocity.sel({name: slice(n[0], n[-1]) for name, n in lines.items()})
+        return cube.reader(box), headers, field, demultiple, [*products.values()], recipe
+
+    firsts = (np.cumsum(survey.fold) - survey.fold.ravel()).reshape(survey.fold.shape)
+    with ExitStack() as stack:
+        files, sections = {}, {}
+        for index, (path, product) in enumerate(products.items()):
+            if text := PRESTACK.get(product.what):
+                file = new_segy(path, survey.time, [text], recorded["input_units"], force)
+                files[index] = stack.enter_context(file)
+            else:
+                text = "{}, {:g} to {:g} degrees".format(_SECTIONS[product.what], *product.angles)
+                sections[index] = stack.enter_context(new_section(path, cube, text, force))
+        made = executor.stream(make_traces, map(call, parts))
+        for location, fold, headers, traces in progress.track(
+            "Writing corrected traces", made, len(parts)
+        ):
+            for index, fill in sections.items():
+                fill(location, traces[index])
+            if files and recorded["statics"] != "ignore":
+                _mark_statics_applied(headers)
+            ends = np.cumsum(fold)
+            for index, writer in files.items():
+                for first, end, count in zip(
+                    firsts[_bins(cube, location)], ends, fold, strict=True
+                ):
+                    rows = slice(end - count, end)
+                    writer.write(int(first), headers[rows], traces[index][rows])
+
+
+def make_traces(
+    reader: Reader,
+    stored: xr.Dataset,
+    field: xr.Dataset,
+    demultiple: Demultiple | None,
+    products: list[Traces],
+    recipe: Recipe,
+) -> tuple[Doubles, NDArray[np.int64], words.Bytes, list[NDArray]]:
+    gathers = reader()
+    correction = Correction(gathers, field, recipe, demultiple)
+    bins = tuple(
+        map(np.searchsorted, (stored.inline.values, stored.crossline.values), gathers.location.T)
+    )
+    with store.reading(stored.encoding.get("source", "The gathers")):
+        headers = stored.header.values[bins][np.isfinite(stored.offset.values[bins])]
+    return gathers.location, gathers.fold, headers, list(map(correction.make, products))
+
+
+@dataclass
+class Correction:
+    gathers: Gathers
+    field: xr.Dataset
+    recipe: Recipe
+    demultiple: Demultiple | None = None
+
+    def make(self, product: Traces) -> NDArray:
+        if product.what == "gathers":
+            return self.flat
+        if product.what in PRESTACK:
+            return self.multiples if product.what == "multiples" else self.flat - self.multiples
+        removed = self.demultiple and self.field.attrs["multiples"]["removed"]
+        flat = replace(self.gathers, traces=self.flat - self.multiples if removed else self.flat)
+        if product.what == "angle-stack":
+            return avo.angle_stack(flat, self._sines, product.angles)
+        return avo.fit(flat, self._sines, product.angles)[product.what == "gradient"]
+
+    @cached_property
+    def flat(self) -> Floats:
+        """Gathers that came flat keep their own mute."""
+        if self._applied is None:
+            return flatten(self.gathers, self._sloth, self.recipe.stretch, self._quartic)
+        return recorrect(self.gathers, self._applied, self._sloth, self._quartic)
+
+    @cached_property
+    def multiples(self) -> Floats:
+        assert self.demultiple
+        gathers = self.gathers
+        if self._applied is not None:
+            gathers = inverse_nmo(gathers, Stored(self.field, "v_applied"))
+        slowest = Stored(self.field).slowest(gathers.location, gathers.time.values)
+        found = replace(gathers, traces=self.demultiple.multiples(gathers, self._sloth, slowest))
+        flat = recorrect(found, np.zeros_like(self._sloth), self._sloth, self._quartic)
+        return flat * (self.flat != 0)
+
+    @cached_property
+    def _sloth(self) -> Doubles:
+        return Stored(self.field).sloth(self.gathers.location, self.gathers.time.values)
+
+    @cached_property
+    def _quartic(self) -> Nonhyperbolic | None:
+        return Stored(self.field).nonhyperbolic(self.gathers.location, self.gathers.time.values)
+
+    @cached_property
+    def _applied(self) -> Doubles | None:
+        return self._read("v_applied") ** -2 if "v_applied" in self.field else None
+
+    @cached_property
+    def _sines(self) -> Floats:
+        speed = self._sloth**-0.5 if self.recipe.straight_rays else self._read("v_interval")
+        return avo.squared_sines(self.gathers, self._sloth, self._quartic, speed)
+
+    def _read(self, name: str) -> Doubles:
+        return Stored(self.field).sample(name, self.gathers.location, self.gathers.time.values)
+
+
+def check_bins(field: xr.Dataset, cube: Cube) -> None:
+    survey = cube.survey
+    filled = survey.inline[survey.fold.any(axis=1)], survey.crossline[survey.fold.any(axis=0)]
+    if not all(map(np.all, map(np.isin, filled, (field.inline, field.crossline)))):
+        raise InputError(
+            f"The velocity field lacks bins of {cube.name}. Analyse these gathers first."
+        )
+
+
+@contextmanager
+def new_section(
+    path: Path, cube: Cube, text: str, force: bool = False
+) -> Iterator[Callable[[Doubles, NDArray], None]]:
+    """One trace for every bin, to be filled by location. Empty bins are zero and marked dead."""
+    survey, count = cube.survey, len(cube.survey.crossline)
+    with new_segy(path, survey.time, [f"{text}; time in s, lengths in m"], force=force) as writer:
+        for row, inline in enumerate(survey.inline):
+            headers = new_headers(
+                count,
+                {"cdp": cube.centre[row]},
+                inline=inline,
+                crossline=survey.crossline,
+                cdp=survey.cdp[row],
+                trace_code=np.where(survey.fold[row], 1, _DEAD),
+            )
+            writer.write(row * count, headers, np.zeros((count, survey.time.size)))
+
+        def fill(location: Doubles, traces: NDArray) -> None:
+            writer.fill(np.ravel_multi_index(_bins(cube, location), survey.fold.shape), traces)
+
+        yield fill
+
+
+def _bins(cube: Cube, location: Doubles) -> tuple[NDArray[np.intp], ...]:
+    return tuple(map(np.searchsorted, (cube.survey.inline, cube.survey.crossline), location.T))
+
+
+def _mark_statics_applied(headers: words.Bytes) -> None:
+    source, receiver, total = (
+        words.get(headers, words.STANDARD[name])
+        for name in ("source_static", "receiver_static", "total_static")
+    )
+    applied = np.where(total == 0, source + receiver, total).clip(-32768, 32767)
+    words.put(headers, words.STANDARD["total_static"], applied)

@@ -1,0 +1,4 @@
+"""The names in a run's folder that more than one part of dsva knows."""
+
+GATHERS, VELOCITY, MOVEOUT, NODES = "gathers.zarr", "velocity.zarr", "moveout.zarr", "nodes.zarr"
+DEPTH, REPORT, SUMMARY = "depth.zarr", "report.html", "summary.json"

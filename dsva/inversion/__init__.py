@@ -1,0 +1,1 @@
+"""From gathers to a model: the objective, its priors, and the descent."""

@@ -1,0 +1,282 @@
+"""The differential semblance objective and its gradient, in one pass over the traces.
+
+With r the corrected traces of a gather and m their mute weights, at each output time
+
+    J = sum over i < j <= i + L of m_i m_j (r_i - r_j)² / D
+
+D is 2 L, which at L = 1 gives the objective of Verm and Symes. Where L spans the gather, D is the
+live fold and J the variance about the stack. Either way, noise of unit variance gives about one
+per live sample. Running sums make the cost independent of L. Units are as in
+`dsva.processing.moveout_kernel`; dt/d(sloth) = x² / 2t, whose half cancels the square's two.
+
+Where L spans the gather, a share `avo` of the variance that a straight line in x² explains is
+taken off J. A reflection that reverses polarity then has its minimum where it is flat.
+
+Nonhyperbolic moveout needs L to span every gather.
+"""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dsva.jit import lanes
+from dsva.jit.lanes import WIDTH, load, store
+from dsva.jit.options import inline, kernel
+from dsva.processing.moveout_kernel import (
+    Floats,
+    arrival,
+    live_range,
+    nonhyperbolic_arrival,
+    ramp,
+    spline,
+    unmuted_range,
+)
+
+# Rows of the work space. With d = 2 dr/d(sloth), the first five are sums over traces of
+# m, m r, m d, m r² and m r d; adjacent pairs use the first three for the previous trace's m, r, d.
+# With u = x², the next four are those of m u, m u², m u r and m u d.
+_FOLD, _R, _D, _RR, _RD, _U, _UU, _UR, _UD = range(9)
+_MISFIT, _GRADIENT, _T0, _WHOLE, _FRACTION, _RATE, _RING = range(9, 16)
+# With e = 2 dr/d(eta), the sums of m e, m r e and m u e. They lie where all pairs need no ring.
+_E, _RE, _UE, _BY_ETA, _ETA_RATE, _WITH_ETA = range(_RING, _RING + 6)
+# Output times done at once, so that the work space stays in the first-level cache. From `_RING`
+# on it holds m, r and d of the last L traces.
+_BLOCK = 528
+# Keeps the line level where the live offsets are all but equal.
+_DAMPED = 1.01
+
+
+@kernel
+def misfit(
+    traces: Floats,
+    delay: float,
+    offset: Floats,
+    starts: NDArray[np.int64],
+    window: Floats,
+    taper: float,
+    zero_offset: Floats,
+    sloth: Floats,
+    quartic: Floats,
+    pairs: int,
+    avo: Floats,
+    gradient: Floats,
+    by_time: Floats,
+) -> float:
+    """J summed over gathers and times; fills `gradient` with dJ/d(sloth), and `by_time` with
+    J. These and `avo` are on (gather, time). `avo` and `by_time` may be empty. With `quartic`,
+    `gradient` has a second block of rows for dJ/d(eta)."""
+    size, widest = len(zero_offset), 0
+    for gather in range(len(starts) - 1):
+        widest = max(widest, starts[gather + 1] - starts[gather])
+    held = pairs if 1 < pairs < widest - 1 else 0
+    fixed = _WITH_ETA if quartic.size else _RING
+    work = np.empty((fixed + 3 * held + 1) * _BLOCK, np.float32)
+    work = work[-(work.ctypes.data // 4) % WIDTH :]  # so that no vector straddles cache lines
+    total = 0.0
+    for gather in range(len(starts) - 1):
+        rows = range(starts[gather], starts[gather + 1])
+        every_pair = quartic.size > 0 or (pairs > 1 and pairs >= len(rows) - 1)
+        for origin in range(0, size, _BLOCK):
+            length = min(_BLOCK, size - origin)
+            for at in range(0, (fixed if every_pair else _RING + 3 * held) * _BLOCK, WIDTH):
+                store(work, at, lanes.spread(0.0))
+            for at in range(0, length, WIDTH):
+                _put(work, _T0, at, load(zero_offset, origin + at))
+            held_begin, held_end, plain = length, 0, (0, 0)
+            for row in rows:
+                first, last, rate = window[row, 0], window[row, 1], 1 / taper
+                begin, end = live_range(zero_offset, first, last)
+                own_begin, own_end = begin, end = max(begin - origin, 0), min(end - origin, length)
+                if not every_pair:  # also visit where earlier traces must leave the sums
+                    begin, end = min(begin, held_begin), max(end, held_end)
+                    held_begin, held_end = (own_begin, own_end) if pairs == 1 else (begin, end)
+
+                # The square root has a loop of its own, to shorten the next one's dependency chain.
+                offset_squared, top = offset[row] ** 2, gather * size + origin
+                if quartic.size:
+                    for at in range(begin, end, WIDTH):
+                        t0, column = _get(work, _T0, at), load(sloth, top + at)
+                        time, d, e = nonhyperbolic_arrival(
+                            t0, offset_squared, column, quartic, top + at
+                        )
+                        inside = _place(work, at, time - delay, traces.shape[1])
+                        _put(work, _RATE, at, lanes.where_equal(time - delay, inside, d))
+                        _put(work, _ETA_RATE, at, lanes.where_equal(time - delay, inside, e))
+                else:
+                    for at in range(begin, end, WIDTH):
+                        column = load(sloth, top + at)
+                        time, inverse = arrival(_get(work, _T0, at), offset_squared, column)
+                        inside = _place(work, at, time - delay, traces.shape[1])
+                        d = lanes.where_equal(time - delay, inside, offset_squared * inverse)
+                        _put(work, _RATE, at, d)
+
+                u = offset_squared / max(offset[rows.stop - 1] ** 2, np.float32(1))
+                if quartic.size:
+                    for at in range(begin, end, WIDTH):
+                        m, r, slope = _value(traces, row, work, at, first, last, rate)
+                        d, e = slope * _get(work, _RATE, at), slope * _get(work, _ETA_RATE, at)
+                        _enter(work, at, m, r, d)
+                        _add(work, _E, at, m * e)
+                        _add(work, _RE, at, m * r * e)
+                        if avo.size:
+                            _enter_trend(work, at, m * u, u, r, d)
+                            _add(work, _UE, at, m * u * e)
+                elif every_pair and avo.size:
+                    for at in range(begin, end, WIDTH):
+                        m, r, d = _sample(traces, row, work, at, first, last, rate)
+                        _enter(work, at, m, r, d)
+                        _enter_trend(work, at, m * u, u, r, d)
+                elif every_pair:
+                    for at in range(begin, end, WIDTH):
+                        m, r, d = _sample(traces, row, work, at, first, last, rate)
+                        _enter(work, at, m, r, d)
+                elif pairs == 1:
+                    # Most of a trace is unmuted, as the one before was, and needs no weights.
+                    low, high = unmuted_range(zero_offset, first + taper, last - taper)
+                    low, high = max(low - origin, 0), min(high - origin, length)
+                    top, bottom = max(low, plain[0], begin), min(high, plain[1], end)
+                    top, bottom, plain = (
+                        (top, bottom, (low, high)) if top < bottom else (end, end, (low, high))
+                    )
+                    for edge in ((begin, top), (bottom, end)):
+                        for at in range(edge[0], edge[1], WIDTH):
+                            m, r, d = _sample(traces, row, work, at, first, last, rate)
+                            _pair_with_previous(work, at, m, r, d)
+                    for at in range(top, bottom, WIDTH):
+                        _, r, d = _sample(traces, row, work, at, first, last, rate)
+                        _pair_unmuted(work, at, r, d)
+                else:
+                    slot = _RING + (row - rows.start) % pairs * 3
+                    for at in range(begin, end, WIDTH):
+                        m, r, d = _sample(traces, row, work, at, first, last, rate)
+                        _pair_with_window(work, slot, at, m, r, d)
+
+            scale = 1.0 if every_pair else 0.5 / pairs
+            for at in range(0, length, WIDTH):
+                here = gather * size + origin + at
+                if every_pair:
+                    _about_the_stack(work, at, quartic.size > 0)
+                    if avo.size:
+                        _less_the_trend(work, at, load(avo, here), quartic.size > 0)
+                if quartic.size:
+                    store(gradient, sloth.size + here, _get(work, _BY_ETA, at))
+                store(gradient, here, _get(work, _GRADIENT, at) * scale)
+                if by_time.size:
+                    store(by_time, here, _get(work, _MISFIT, at) * scale)
+            for at in range(length):
+                total += scale * work[_MISFIT * _BLOCK + at]
+    return total
+
+
+@inline
+def _place(work: Floats, at: int, position: Any, size: int) -> Any:
+    """Keep where to read a trace. Beyond the samples that have four taps, the end value holds."""
+    inside = lanes.minimum(lanes.maximum(position, 1.0), size - 3)
+    _put(work, _FRACTION, at, lanes.store_whole(work, _WHOLE * _BLOCK + at, inside))
+    return inside
+
+
+@inline
+def _sample(
+    traces: Floats, row: int, work: Floats, at: int, first: float, last: float, rate: float
+) -> tuple[Any, Any, Any]:
+    m, r, slope = _value(traces, row, work, at, first, last, rate)
+    return m, r, slope * _get(work, _RATE, at)
+
+
+@inline
+def _value(
+    traces: Floats, row: int, work: Floats, at: int, first: float, last: float, rate: float
+) -> tuple[Any, Any, Any]:
+    taps = lanes.stored_taps(traces, row * traces.shape[1], work, _WHOLE * _BLOCK + at)
+    value, slope = spline(_get(work, _FRACTION, at), taps[0], taps[1], taps[2], taps[3])
+    return ramp(_get(work, _T0, at), first, last, rate), value, slope
+
+
+@inline
+def _get(work: Floats, row: int, at: int) -> Any:
+    return load(work, row * _BLOCK + at)
+
+
+@inline
+def _put(work: Floats, row: int, at: int, value: Any) -> None:
+    store(work, row * _BLOCK + at, value)
+
+
+@inline
+def _add(work: Floats, row: int, at: int, value: Any) -> None:
+    _put(work, row, at, _get(work, row, at) + value)
+
+
+@inline
+def _enter(work: Floats, at: int, m: Any, r: Any, d: Any) -> None:
+    weighted = m * r
+    _add(work, _FOLD, at, m)
+    _add(work, _R, at, weighted)
+    _add(work, _D, at, m * d)
+    _add(work, _RR, at, weighted * r)
+    _add(work, _RD, at, weighted * d)
+
+
+@inline
+def _enter_trend(work: Floats, at: int, weighted: Any, u: float, r: Any, d: Any) -> None:
+    _add(work, _U, at, weighted)
+    _add(work, _UU, at, weighted * u)
+    _add(work, _UR, at, weighted * r)
+    _add(work, _UD, at, weighted * d)
+
+
+@inline
+def _pair_with_previous(work: Floats, at: int, m: Any, r: Any, d: Any) -> None:
+    difference = r - _get(work, _R, at)
+    weighted = m * _get(work, _FOLD, at) * difference
+    _add(work, _MISFIT, at, weighted * difference)
+    _add(work, _GRADIENT, at, weighted * (d - _get(work, _D, at)))
+    _put(work, _FOLD, at, m)
+    _put(work, _R, at, r)
+    _put(work, _D, at, d)
+
+
+@inline
+def _pair_unmuted(work: Floats, at: int, r: Any, d: Any) -> None:
+    difference = r - _get(work, _R, at)
+    _add(work, _MISFIT, at, difference * difference)
+    _add(work, _GRADIENT, at, difference * (d - _get(work, _D, at)))
+    _put(work, _R, at, r)
+    _put(work, _D, at, d)
+
+
+@inline
+def _pair_with_window(work: Floats, slot: int, at: int, m: Any, r: Any, d: Any) -> None:
+    """Pair a trace with the L before it, then let it replace the oldest of them."""
+    sum_r = _get(work, _R, at)
+    excess = _get(work, _FOLD, at) * r - sum_r
+    _add(work, _MISFIT, at, m * (r * (excess - sum_r) + _get(work, _RR, at)))
+    _add(work, _GRADIENT, at, m * (d * excess - r * _get(work, _D, at) + _get(work, _RD, at)))
+    _enter(work, at, 0.0 - _get(work, slot, at), _get(work, slot + 1, at), _get(work, slot + 2, at))
+    _enter(work, at, m, r, d)
+    _put(work, slot, at, m)
+    _put(work, slot + 1, at, r)
+    _put(work, slot + 2, at, d)
+
+
+@inline
+def _about_the_stack(work: Floats, at: int, with_eta: bool) -> None:
+    stack = _get(work, _R, at) / lanes.maximum(_get(work, _FOLD, at), 1e-6)
+    _put(work, _MISFIT, at, _get(work, _RR, at) - stack * _get(work, _R, at))
+    _put(work, _GRADIENT, at, _get(work, _RD, at) - stack * _get(work, _D, at))
+    if with_eta:
+        _put(work, _BY_ETA, at, _get(work, _RE, at) - stack * _get(work, _E, at))
+
+
+@inline
+def _less_the_trend(work: Floats, at: int, fraction: Any, with_eta: bool) -> None:
+    centre = _get(work, _U, at) / lanes.maximum(_get(work, _FOLD, at), 1e-6)
+    spread = _get(work, _UU, at) * _DAMPED - centre * _get(work, _U, at) + 1e-12
+    trend = _get(work, _UR, at) - centre * _get(work, _R, at)
+    slope = 0.0 - trend * fraction / spread
+    _add(work, _MISFIT, at, slope * trend)
+    _add(work, _GRADIENT, at, slope * (_get(work, _UD, at) - centre * _get(work, _D, at)))
+    if with_eta:
+        _add(work, _BY_ETA, at, slope * (_get(work, _UE, at) - centre * _get(work, _E, at)))

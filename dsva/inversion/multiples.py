@@ -1,0 +1,103 @@
+"""Whether a survey has multiples, and its gathers without them."""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from dsva.cluster.chunks import Chunks
+from dsva.coherence.demultiple import Demultiple
+from dsva.processing.conditioning import Conditioning, gain_of
+from dsva.survey.axes import Box
+from dsva.survey.gathers import Gathers
+from dsva.survey.supergathers import Subset
+from dsva.velocity.nodes import NodeGrid, Stacking
+from dsva.velocity.rms_kernel import Doubles
+
+# Multiples are looked for in this many traces, or this share of them if that is more.
+_SAMPLE_TRACES, _SAMPLE_FRACTION = 500, 0.002
+# And up to this stretch: beyond it, layering and anisotropy split a primary into rival hyperbolae.
+_HYPERBOLIC = 1.25
+# Events with this share of the traces' power are too faint to matter.
+_FAINT = 0.01
+
+
+@dataclass(frozen=True)
+class Kept:
+    """Where the primaries are expected, and how much slower or faster they could be."""
+
+    trend: Stacking
+    slowest: Stacking
+    fastest: Stacking | None
+
+    @property
+    def grid(self) -> NodeGrid:
+        return self.trend.grid
+
+    def part(self, box: Box) -> Self:
+        return type(self)(*(field and field.part(box) for field in vars(self).values()))
+
+
+@dataclass(frozen=True)
+class Filter:
+    """The demultiple of conditioned gathers, as a recipe for the workers."""
+
+    unfiltered: Chunks
+    conditioning: Conditioning
+    demultiple: Demultiple
+
+    @property
+    def separation(self) -> float:
+        """Seconds behind the primaries, at the farthest offset, from which events are multiples."""
+        return self.demultiple.separation / self.demultiple.frequency
+
+    def conflict(self, kept: Kept) -> float:
+        """On a sample: the share of the events' power that is slower than any primary."""
+        subset = self._subset(
+            max(_SAMPLE_TRACES / self.unfiltered.survey.fold.sum(), _SAMPLE_FRACTION)
+        )
+        near = replace(self.demultiple, stretch=_HYPERBOLIC)
+        (slower, whole), _ = self.unfiltered.reduce(event_power, kept, near, subset)
+        return float(slower / (whole + 1e-9))
+
+    def keeping(self, kept: Kept, fraction: float = 1) -> Chunks:
+        """This `fraction` of the gathers, without what lies outside the `kept` velocities."""
+        arguments = (
+            self.demultiple,
+            self.conditioning.agc,
+            self._subset(fraction) if fraction < 1 else None,
+        )
+        return self.unfiltered.map(clean, kept, *arguments, costly=True)
+
+    def less_slower(self, model: Stacking, fraction: float) -> Chunks:
+        """With all that is faster than the `model` left in."""
+        return self.keeping(Kept(model, model, None), fraction)
+
+    def _subset(self, fraction: float) -> Subset:
+        return Subset.drawn(self.unfiltered.survey, self.conditioning.supergather, fraction)
+
+
+def event_power(
+    gathers: Gathers, kept: Kept, demultiple: Demultiple, subset: Subset
+) -> tuple[Doubles, Doubles]:
+    gathers, totals = subset.of(gathers), np.zeros(2)
+    time = gathers.time.values
+    for gather, sloth in enumerate(kept.slowest.sloth(gathers.location, time)):
+        events = demultiple.decompose(gathers, slice(*gathers.starts[gather : gather + 2]))
+        energy = events.energy.toarray()[:, : len(time)]
+        behind = demultiple.beyond(demultiple.lag(time, sloth, float(events.offset[-1])).T)
+        totals += (behind * energy).sum(), energy.sum() + _FAINT * len(time)
+    return totals, np.zeros(kept.grid.shape[:2])
+
+
+def clean(
+    gathers: Gathers, kept: Kept, demultiple: Demultiple, agc: float, subset: Subset | None
+) -> Gathers:
+    """And gained again."""
+    gathers = subset.of(gathers) if subset else gathers
+    if not len(gathers):
+        return gathers
+    where = gathers.location, gathers.time.values
+    sloths = (field and field.sloth(*where) for field in vars(kept).values())
+    gathers = replace(gathers, traces=gathers.traces - demultiple.of_gained(gathers, *sloths))
+    return replace(gathers, traces=gathers.traces * gain_of(gathers, agc))

@@ -1,0 +1,184 @@
+"""The one bounded L-BFGS driver, and steepest descent to compare it with.
+
+Bounds are a box in the model's own variables, while a good preconditioner mixes those variables.
+So the driver first works in the mixed ones, with a stiff spring for each bound. If the result
+leans on a spring, it finishes in the model's variables, where SciPy holds the box exactly.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any, Protocol
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import optimize
+
+Array = NDArray[np.float64]
+Objective = Callable[[Array], tuple[float, Array]]
+_STALL = "stalled: it found no way down from a start that is far from a minimum"
+
+# A model that passes a bound by this much pays one half, as for one standard deviation.
+_SPRING = 0.005
+# Iterations in a row that must gain too little; a single short step proves nothing.
+_PATIENCE = 2
+# Steepest descent gives up on steps shorter than this share of its first.
+_SHORTEST = 0.003
+# A descent has stalled if it ends with this many times the tolerance, at least this much, and more
+# than it gained, still to gain. A start that is one standard deviation off has a half.
+_STALLED = (100, 5.0)
+
+
+class Preconditioner(Protocol):
+    """A linear map from variables in which the objective's curvature is about one."""
+
+    def forward(self, variables: Array) -> Array: ...
+
+    def adjoint(self, gradient: Array) -> Array: ...
+
+    def diagonal(self) -> Array:
+        """The objective's curvature along each of the model's own variables."""
+
+
+@dataclass(frozen=True)
+class Scaled:
+    """The `Preconditioner` that only scales each variable."""
+
+    factor: Array
+
+    def forward(self, variables: Array) -> Array:
+        return self.factor * variables
+
+    def adjoint(self, gradient: Array) -> Array:
+        return self.factor * gradient
+
+    def diagonal(self) -> Array:
+        return self.factor**-2
+
+
+@dataclass
+class Outcome:
+    model: Array
+    reason: str = ""
+    converged: bool = False
+    evaluations: int = 0
+    history: list[float] = field(default_factory=list)
+    """The objective at the start and after each iteration."""
+
+
+def minimise(
+    objective: Objective,
+    start: Array,
+    bounds: tuple[Array, Array],
+    preconditioner: Preconditioner,
+    tolerance: float,
+    max_iterations: int,
+    on_iteration: Callable[[float], None] = lambda value: None,
+) -> Outcome:
+    """Minimise within `bounds` until iterations gain less than `tolerance`."""
+    lower, upper = bounds
+    origin = np.clip(start, lower, upper)
+    outcome = Outcome(origin)
+
+    def evaluate(model: Array) -> tuple[float, Array]:
+        value, gradient = objective(model)
+        if not (np.isfinite(value) and np.isfinite(gradient).all()):
+            raise FloatingPointError("the objective or its gradient is not finite")
+        outcome.evaluations += 1
+        if not outcome.history:
+            outcome.history.append(value)
+        return value, gradient
+
+    def descend(function: Objective, box: optimize.Bounds | None) -> Array:
+        idle = 0
+
+        def flat(variables: Array) -> tuple[float, Array]:
+            value, gradient = function(variables.reshape(origin.shape))
+            return value, gradient.ravel()
+
+        def record(intermediate_result: Any) -> None:
+            nonlocal idle
+            value = float(intermediate_result.fun)
+            idle = idle + 1 if abs(outcome.history[-1] - value) < tolerance else 0
+            outcome.history.append(value)
+            on_iteration(value)
+            if idle == _PATIENCE:
+                raise StopIteration
+
+        result = optimize.minimize(
+            flat,
+            np.zeros(origin.size),
+            jac=True,
+            method="L-BFGS-B",
+            bounds=box,
+            callback=record,
+            options={"maxiter": max_iterations, "ftol": 0, "gtol": 1e-9, "maxcor": 20, "maxls": 10},
+        )
+        # The curvature is about one, so a step down the gradient would gain half its square.
+        step = np.clip(-result.jac, box.lb - result.x, box.ub - result.x) if box else -result.jac
+        gained = outcome.history[0] - outcome.history[-1]
+        limited = idle < _PATIENCE and result.status != 0 and result.nit >= max_iterations
+        outcome.converged, outcome.reason = _ending(outcome, limited, max_iterations)
+        if outcome.converged and step @ step / 2 > max(
+            _STALLED[0] * tolerance, _STALLED[1], gained
+        ):
+            outcome.converged, outcome.reason = False, _STALL
+        return result.x.reshape(origin.shape)
+
+    def mixed(variables: Array) -> tuple[float, Array]:
+        model = origin + preconditioner.forward(variables)
+        # A wild trial step must not reach values that overflow.
+        value, gradient = evaluate(np.clip(model, lower - 1, upper + 1))
+        excess = (model - np.clip(model, lower, upper)) / _SPRING
+        return value + 0.5 * (excess**2).sum(), preconditioner.adjoint(gradient + excess / _SPRING)
+
+    free = origin + preconditioner.forward(descend(mixed, None))
+    outcome.model = inside = np.clip(free, lower, upper)
+    if (free != inside).any():
+        scale = preconditioner.diagonal() ** -0.5
+
+        def boxed(variables: Array) -> tuple[float, Array]:
+            value, gradient = evaluate(inside + scale * variables)
+            return value, scale * gradient
+
+        box = optimize.Bounds(*(((limit - inside) / scale).ravel() for limit in bounds))
+        outcome.model = np.clip(inside + scale * descend(boxed, box), lower, upper)
+    return outcome
+
+
+def steepest_descent(
+    objective: Objective,
+    start: Array,
+    bounds: tuple[Array, Array],
+    preconditioner: Preconditioner,
+    tolerance: float,
+    max_iterations: int,
+    on_iteration: Callable[[float], None] = lambda value: None,
+) -> Outcome:
+    """As `minimise`. The step doubles after a success, and is quartered after a failure."""
+    outcome, length, idle = Outcome(np.clip(start, *bounds), evaluations=1), 1.0, 0
+    value, gradient = objective(outcome.model)
+    outcome.history.append(value)
+    while len(outcome.history) <= max_iterations and idle < _PATIENCE and length > _SHORTEST:
+        slope = preconditioner.adjoint(gradient)
+        step = preconditioner.forward(slope * length / max(float(np.linalg.norm(slope)), 1e-300))
+        trial = np.clip(outcome.model - step, *bounds)
+        found, outcome.evaluations = objective(trial), outcome.evaluations + 1
+        length *= 2 if found[0] < value else 0.25
+        if found[0] < value:
+            idle = idle + 1 if value - found[0] < tolerance else 0
+            outcome.model, (value, gradient) = trial, found
+            outcome.history.append(value)
+            on_iteration(value)
+    limited = idle < _PATIENCE and len(outcome.history) > max_iterations
+    outcome.converged, outcome.reason = _ending(outcome, limited, max_iterations)
+    if len(outcome.history) == 1 and slope.ravel() @ slope.ravel() / 2 > _STALLED[1]:
+        outcome.converged, outcome.reason = False, _STALL
+    return outcome
+
+
+def _ending(outcome: Outcome, limited: bool, max_iterations: int) -> tuple[bool, str]:
+    """Whether a descent converged, and how it ended, in words."""
+    if limited:
+        return False, f"reached the limit of {max_iterations} iterations"
+    count = len(outcome.history) - 1
+    return True, f"converged after {count} iteration{'s' * (count != 1)}"

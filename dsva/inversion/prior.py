@@ -1,0 +1,139 @@
+"""Smoothing in time and space, and the preconditioner that shares its modes.
+
+The departure of log velocity from a reference is expanded in modes: products of a standing
+wave along each lateral axis and a shape in time. The time shapes diagonalise both the roughness
+penalty and the data's curvature. So each mode has one stiffness and, as far as fold is even, one
+curvature; their sum scales it for L-BFGS, and their ratio says whether the data resolve it.
+"""
+
+from dataclasses import dataclass
+from functools import partial
+from itertools import product
+from typing import Any
+
+import numpy as np
+from scipy import linalg, optimize
+
+from dsva.velocity.rms_kernel import Doubles
+
+# The lateral stiffness of wavenumber k is 1 + strength * (k / k1)^(2 order), where k1 is the
+# survey's lowest. The data choose the strength, the order and a factor on the noise, within these
+# ranges of their logarithms.
+_CHOICES = np.log([(0.1, 1e6), (1, 3), (1, 256)])
+# Modes that vote on them, taken evenly from larger grids.
+_MOST_VOTERS = 20_000
+
+
+def _standing_waves(size: int, spacing: float) -> tuple[Doubles, Doubles]:
+    """Squared wavenumbers and cosines on `size` nodes, of mean square one once interpolated."""
+    angle = np.pi * np.arange(size) / max(size - 1, 1)
+    waves = np.cos(np.outer(np.arange(size), angle))
+    before, after = waves[:-1], waves[1:]
+    power = (before**2 + before * after + after**2).mean(axis=0) / 3 if size > 1 else 1.0
+    return (angle / spacing) ** 2, waves / np.sqrt(power)
+
+
+def _apply(matrices: list[Doubles], field: Doubles) -> Doubles:
+    first, second, third = matrices
+    return second @ (first @ field.reshape(len(field), -1)).reshape(field.shape) @ third.T
+
+
+def _surprise(
+    log_k: Doubles, h: Doubles, pulls: Doubles, choice: Doubles, with_gradient: bool = True
+) -> Any:
+    """Twice the negative log likelihood of the squared `pulls`; and its gradient, if wanted."""
+    order, noise = np.exp(choice[1:])
+    lateral = np.exp(choice[0] + order * log_k)
+    signal = h * h / (1 + lateral)
+    variance = noise * h + signal
+    ratio = pulls / variance
+    value = float((ratio + np.log(variance)).sum())
+    if not with_gradient:
+        return value
+    by_variance = (1 - ratio) / variance
+    by_strength = -by_variance * signal * lateral / (1 + lateral)
+    gradient = by_strength.sum(), order * by_strength @ log_k, noise * by_variance @ h
+    return value, np.array(gradient)
+
+
+class Modes:
+    def __init__(
+        self,
+        shape: tuple[int, ...],
+        spacing: tuple[float, float],
+        roughness: Doubles,
+        curvature: Doubles,
+    ) -> None:
+        """`roughness` and `curvature` are matrices over the time nodes; `spacing` is in m."""
+        (across, rows), (along, columns) = map(_standing_waves, shape[:2], spacing)
+        resolved, shapes = linalg.eigh(curvature, roughness)
+        self.curvature = np.maximum(resolved, 1e-12)
+        squared = (across[:, None] + along)[..., None]
+        self.wavenumber_squared = squared / (squared[squared > 0].min() if squared.any() else 1)
+        self.shape, self.shapes = shape, [rows, columns, shapes]
+        self.inverses = [linalg.inv(matrix) for matrix in self.shapes]
+
+    def field(self, amplitudes: Doubles) -> Doubles:
+        return _apply(self.shapes, amplitudes)
+
+    def amplitudes(self, field: Doubles) -> Doubles:
+        return _apply(self.inverses, field)
+
+    def project(self, gradient: Doubles) -> Doubles:
+        """A gradient by the nodes, as one by the amplitudes."""
+        return _apply([matrix.T for matrix in self.shapes], gradient)
+
+    def choose_stiffness(self, departure: Doubles, gradient: Doubles) -> tuple[Doubles, float]:
+        """The lateral stiffness, and the factor on the noise, that make the data likeliest.
+
+        With curvature h and stiffness c, the data's pull on a mode, h * amplitude - gradient,
+        has the variance noise * h + h² / c.
+        """
+        pull = self.curvature * self.amplitudes(departure) - self.project(gradient)
+        wavenumber, curvature = np.broadcast_arrays(self.wavenumber_squared, self.curvature)
+        voters = np.flatnonzero((wavenumber > 0) & (curvature > 1))
+        if not len(voters):
+            return 1 + self.wavenumber_squared**2, 1.0
+        voters = voters[:: -(-len(voters) // _MOST_VOTERS)]
+        k, h, b = (values.ravel()[voters] for values in (wavenumber, curvature, pull))
+
+        surprise = partial(_surprise, np.log(k), h, b**2)
+        # A choice from the grid alone would jump with the least change in the data.
+        grid = product(*map(np.linspace, *_CHOICES.T, (8, 3, 5)))
+        nearest = min(map(np.array, grid), key=partial(surprise, with_gradient=False))
+        best = optimize.minimize(surprise, nearest, jac=True, bounds=_CHOICES, tol=1e-12)
+        strength, order, noise = np.exp(best.x)
+        return 1 + strength * self.wavenumber_squared**order, float(noise)
+
+
+@dataclass(frozen=True)
+class Prior:
+    """The roughness penalty, and a `dsva.inversion.optimize.Preconditioner` for it and the data together."""
+
+    modes: Modes
+    stiffness: Doubles
+    noise: float
+
+    def penalty(self, departure: Doubles) -> tuple[float, Doubles]:
+        amplitudes = self.modes.amplitudes(departure)
+        force = self.stiffness * amplitudes
+        gradient = _apply([matrix.T for matrix in self.modes.inverses], force)
+        return 0.5 * float((force * amplitudes).sum()), gradient
+
+    @property
+    def resolved(self) -> float:
+        """How many modes the data determine, and not the smoothing."""
+        return float((1 - self.stiffness / self._total).sum())
+
+    @property
+    def _total(self) -> Doubles:
+        return self.stiffness + self.modes.curvature / self.noise
+
+    def forward(self, variables: Doubles) -> Doubles:
+        return self.modes.field(variables / np.sqrt(self._total))
+
+    def adjoint(self, gradient: Doubles) -> Doubles:
+        return self.modes.project(gradient) / np.sqrt(self._total)
+
+    def diagonal(self) -> Doubles:
+        return _apply([matrix.T**2 for matrix in self.modes.inverses], self._total)

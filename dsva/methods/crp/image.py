@@ -1,0 +1,99 @@
+"""What `crp` puts in `depth.zarr`."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from dsva.exports.depth_store import create
+from dsva.formats import store
+from dsva.imaging.kirchhoff import Family
+from dsva.inversion.depth import Depth
+from dsva.methods.crp.layout import layout_of
+from dsva.methods.crp.picker import FADE, Picks
+from dsva.methods.crp.scan import Scanner, Tile
+from dsva.methods.crp.settings import CrpSettings
+from dsva.processing.conditioning import Conditioning
+from dsva.processing.moveout_kernel import Floats
+from dsva.progress import Progress
+from dsva.survey.axes import Box
+from dsva.velocity.rms_kernel import Doubles
+from dsva.velocity.volume import Volume
+
+
+@dataclass(frozen=True)
+class ScanImage:
+    depth: Depth
+    conditioning: Conditioning
+    settings: CrpSettings
+    model: Volume
+    scales: Doubles
+    picks: Picks
+
+    @property
+    def token(self) -> Any:
+        return self.depth, self.settings, self.model, self.scales
+
+    def fill(self, path: Path, progress: Progress) -> None:
+        scan, levels = self._scanner, self.model.axes[2]
+        numbers = scan.numbers((slice(None), slice(None)))
+        offsets, size = scan.layout.offsets, scan.tile_size
+        store.write_small(path, line=numbers[0], scale=100 * self.scales, offset_class=offsets)
+        create(path, "crp_gathers", scan.shape, size, len(offsets), len(levels))
+        create(path, "scan_image", scan.shape, size, len(self.scales), len(levels))
+        whole = replace(scan, scales=np.ones(1), lines=np.arange(len(self.depth.frame.lines[0])))
+        same = whole.shape == scan.shape
+        create(path, "image", whole.shape, size if same else whole.tile_size, len(levels))
+        own = int(np.abs(self.scales - 1).argmin())
+        jobs = {"Migrating the scan": (scan, own, ["crp_gathers", "scan_image"] + ["image"] * same)}
+        jobs |= {} if same else {"Migrating": (whole, 0, ["image"])}
+        for step, (scanner, *rest) in jobs.items():
+            written = scanner.map(write_tile, lambda box, rest=rest: (path, box, *rest))  # type: ignore[misc]
+            list(progress.track(step, written, len(scanner.boxes)))
+        if self.picks:
+            skeleton = create(path, "skeleton", scan.shape, (1, scan.shape[1]), len(levels))
+            column = np.searchsorted(numbers[1], self.picks["crossline"])
+            level = (self.picks["depth"] / levels[1]).round().astype(int).clip(0, len(levels) - 1)
+            for row, number in enumerate(numbers[0]):
+                on, values = self.picks["inline"] == number, np.full(skeleton.shape[1:], np.nan)
+                values[column[on], level[on]] = self.picks["percent"][on]
+                skeleton[row] = values
+
+    @property
+    def shown(self) -> tuple[int, int]:
+        return 1, int(self._scanner.lines[len(self._scanner.lines) // 2])
+
+    def at_start(self) -> tuple[Floats, Floats]:
+        lines = np.array([self.shown[1]])
+        line = replace(self._scanner, model=self.depth.start, scales=np.ones(1), lines=lines)
+        parts = zip(*line.map(gathers_and_images, lambda _: (0,)), strict=True)
+        gathers, images = (np.concatenate(part, axis=1)[0] for part in parts)
+        return images[:, 0], gathers
+
+    @cached_property
+    def _scanner(self) -> Scanner:
+        layout = layout_of(self.depth, self.conditioning, self.settings).on(self.model.axes[2])
+        return Scanner(self.depth, layout, self.model, self.scales, layout.lines)
+
+
+def gathers_and_images(tile: Tile, family: Family, own: int) -> tuple[Floats, Floats]:
+    """The muted gathers of one member, and the stacks of all, on (line, x, those, depth)."""
+    layout = tile.layout
+    depth = layout.migration.depths.values
+    gathers = tile.images(family)[0][..., : len(depth)]
+    room = (layout.offset_depth * depth - layout.offsets[:, None]) / (FADE * layout.offsets[-1] + 1)
+    mute = room.clip(0, 1).astype("f4")
+    gathers *= mute[:, None, None]
+    images = gathers.sum(axis=1) / np.maximum(mute.sum(axis=0), 1)
+    return np.moveaxis(gathers[own], 0, 2), np.moveaxis(images, 0, 2)
+
+
+def write_tile(
+    tile: Tile, family: Family, path: Path, box: Box, own: int, names: list[str]
+) -> None:
+    gathers, images = gathers_and_images(tile, family, own)
+    made = {"crp_gathers": gathers, "scan_image": images, "image": images[:, :, own]}
+    for name in names:
+        store.open_array(path, name)[box] = made[name]

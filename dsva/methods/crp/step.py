@@ -1,0 +1,73 @@
+"""The method `crp` as a step."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from dsva.errors import InputError
+from dsva.formats.cube import Cube
+from dsva.inversion.depth import Depth
+from dsva.inversion.problem import Solution
+from dsva.methods.crp import layout
+from dsva.methods.crp.horizons import horizon_map
+from dsva.methods.crp.image import ScanImage
+from dsva.methods.crp.settings import CrpSettings
+from dsva.methods.crp.solve import solve
+from dsva.processing.conditioning import Conditioning
+from dsva.state import State
+from dsva.step import Context, Cost, DepthMethod, Fields, Product
+
+# Of one core: for one trace to reach one image sample in one migration.
+_NANOSECONDS = 1.0
+# A scan of nine members costs this many migrations.
+_SCAN = 2.9
+
+
+class Crp(DepthMethod):
+    name, title = "crp", "Migration scans (crp)"
+    needs = DepthMethod.needs | {"azimuth"}
+
+    crp: CrpSettings = CrpSettings()
+
+    def highest(self, conditioning: Conditioning) -> float:
+        return layout.highest(conditioning, self.crp)
+
+    def check(self, state: State, context: Context) -> list[Cost]:
+        """If it takes all its iterations, and never widens the scan."""
+        depth = self._with_horizons(state.depth, context.cube)
+        own, fold = layout.layout_of(depth, state.conditioning, self.crp), depth.source.survey.fold
+        within = np.minimum(2 * own.migration.aperture / np.array(depth.frame.bin_size), fold.shape)
+        hours = _NANOSECONDS * fold.sum() * within.prod() * own.migration.depths.size / 3.6e12
+        scans = (self.crp.max_iterations * (self.crp.update != "none") + 2) * bool(self.crp.range)
+        return [Cost(self.name, hours * (1 + scans * _SCAN * len(own.lines) / len(fold)))]
+
+    def posed(self, state: State, context: Context) -> Depth:
+        return self._with_horizons(super().posed(state, context), context.cube)
+
+    def bearing(self) -> Any:
+        return self.crp, [np.frombuffer(file.read_bytes(), "u1") for file in self.crp.files]
+
+    def run(self, state: State, context: Context) -> Solution:
+        return solve(state.problem, self.posed(state, context), self.crp, context.progress)
+
+    def apply(self, state: State, result: Solution, context: Context) -> State:
+        assert result.depth
+        scan = np.array(result.diagnostics["scales"], float), result.picks or {}
+        imaged = ScanImage(
+            self.posed(state, context), state.conditioning, self.crp, result.depth, *scan
+        )
+        return super().apply(replace(state, imaged=imaged), result, context)
+
+    def outputs(self, known: Fields) -> list[Product]:
+        return [self.table("skeleton.csv")] * bool(self.crp.range)
+
+    def _with_horizons(self, depth: Depth, cube: Cube) -> Depth:
+        crp, axes = self.crp, depth.start.axes
+        maps = [horizon_map(file, crp.horizon_units, cube, depth.frame, axes) for file in crp.files]
+        if isinstance(crp.below, float):
+            if crp.below >= axes[2][-1]:
+                raise InputError(f"crp.below ({crp.below:g} m) is under depth.max. Raise that.")
+            maps.append(np.full(depth.free.shape[:2], crp.below))
+        count = len(crp.horizons)
+        return replace(depth, horizons=maps[:count], below=next(iter(maps[count:]), None))

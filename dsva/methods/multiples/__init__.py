@@ -1,1 +1,0 @@
-"""Filtering multiples away, about the chosen primaries."""

@@ -1,1 +1,0 @@
-"""Choosing which events are the primaries, on a sample of the gathers."""

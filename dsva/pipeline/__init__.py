@@ -1,1 +1,0 @@
-"""One validated run: its steps in order, and its summary."""

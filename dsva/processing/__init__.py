@@ -1,0 +1,1 @@
+"""What is done to traces: filter, gain, mute, NMO, stack and AVO."""

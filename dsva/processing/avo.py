@@ -1,0 +1,59 @@
+"""Amplitude against angle of incidence, on flat gathers in which muted samples are zero."""
+
+import numpy as np
+
+from dsva.processing.moveout_kernel import Floats
+from dsva.survey.gathers import Gathers
+from dsva.velocity.nonhyperbolic import Nonhyperbolic
+from dsva.velocity.rms_kernel import Doubles
+
+# A line is fitted to at least this many traces, whose squared sines spread by at least this much.
+_FEWEST, _LEAST_SPREAD = 3, 0.005
+
+
+def squared_sines(
+    gathers: Gathers, sloth: Doubles, quartic: Nonhyperbolic | None, speed: Doubles
+) -> Floats:
+    """Snell's law: the moveout's slope, times the `speed` at the reflector (Walden)."""
+
+    def by_trace(values: Doubles) -> Floats:
+        return np.repeat(values.astype("f4"), gathers.fold, axis=0)
+
+    h, slope = gathers.offset[:, None] ** 2 * by_trace(sloth), 1
+    square = np.maximum(gathers.time.values, 1e-6).astype("f4") ** 2
+    time = square + h
+    if quartic:
+        eta, denominator = by_trace(quartic.eta), by_trace(np.maximum(quartic.denominator, 0))
+        q = np.minimum(h / (square + denominator * h), 1e3)
+        time, slope = (
+            np.maximum(time - 2 * eta * h * q, square),
+            1 - 2 * eta * q * (2 - denominator * q),
+        )
+    return by_trace(sloth * speed**2) * h * slope**2 / time
+
+
+def angle_stack(flat: Gathers, sines: Floats, angles: tuple[float, float]) -> Doubles:
+    chosen = _chosen(flat, sines, angles)
+    return _sum(flat, chosen * flat.traces) / np.maximum(_sum(flat, chosen), 1)
+
+
+def fit(flat: Gathers, sines: Floats, angles: tuple[float, float]) -> tuple[Doubles, Doubles]:
+    """A and B of A + B sin² (Shuey), by least squares. Both are zero where they are not fixed."""
+    chosen = _chosen(flat, sines, angles)
+    count, along = _sum(flat, chosen), chosen * sines
+    x, y, xx, xy = (
+        _sum(flat, terms) / np.maximum(count, 1)
+        for terms in (along, chosen * flat.traces, along * sines, along * flat.traces)
+    )
+    fixed = (count >= _FEWEST) & (xx - x**2 > _LEAST_SPREAD**2)
+    gradient = fixed * (xy - x * y) / np.maximum(xx - x**2, _LEAST_SPREAD**2)
+    return fixed * (y - gradient * x), gradient
+
+
+def _chosen(flat: Gathers, sines: Floats, angles: tuple[float, float]) -> Floats:
+    least, greatest = np.sin(np.radians(angles)) ** 2
+    return ((flat.traces != 0) & (sines >= least) & (sines < greatest)).astype("f4")
+
+
+def _sum(gathers: Gathers, terms: Floats) -> Doubles:
+    return np.add.reduceat(terms, gathers.starts[:-1], dtype=float)

@@ -1,0 +1,159 @@
+"""Mutes, band-pass, cleaning and gain: what makes traces comparable before they are analysed."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import fft
+
+from dsva.processing import gain_kernel, noise
+from dsva.processing.moveout_kernel import Floats
+from dsva.processing.noise import Cleaning
+from dsva.processing.settings import ConditioningSettings
+from dsva.survey.axes import TimeAxis
+from dsva.survey.gathers import Gathers, Reader
+
+# The filter reaches zero at these multiples of the pass band's ends.
+_SKIRTS = (0.5, 1.3)
+# Cubic interpolation is accurate up to a quarter of the sampling frequency.
+_SAMPLES_PER_PERIOD = 4
+# Samples filtered at a time: temporaries then stay in the processor's cache.
+_BLOCK = 60_000
+
+
+@dataclass(frozen=True)
+class Conditioning:
+    """The user's settings, with what they left open drawn from the data."""
+
+    settings: ConditioningSettings
+    band: tuple[float, float]
+    frequency: float
+    """Dominant frequency in Hz."""
+    agc: float
+    supergather: tuple[int, int]
+    cleaning: Cleaning | None = None
+
+    def saved(self) -> dict[str, Any]:
+        cleaning = self.cleaning and vars(self.cleaning)
+        return vars(self) | {
+            "settings": self.settings.model_dump(mode="json"),
+            "cleaning": cleaning,
+        }
+
+    @classmethod
+    def loaded(cls, saved: dict[str, Any]) -> "Conditioning":
+        settings, band = ConditioningSettings(**saved["settings"]), tuple(saved["band"])
+        own = saved.get("cleaning")
+        cleaning = Cleaning(**own) if own else None
+        return cls(
+            settings, band, saved["frequency"], saved["agc"], tuple(saved["supergather"]), cleaning
+        )
+
+    @property
+    def taper(self) -> float:
+        """Length of the mute's ramps in s."""
+        return 1 / self.frequency
+
+    def period(self, time: TimeAxis) -> int:
+        """The dominant one, in samples."""
+        return int(np.clip(round(self.taper / time.step), 1, time.size // 4))
+
+
+def load_conditioned(reader: Reader, conditioning: Conditioning) -> Gathers:
+    return condition(reader(), conditioning)
+
+
+def condition(gathers: Gathers, conditioning: Conditioning, decimate: bool = True) -> Gathers:
+    """Muted, filtered, cleaned and of unit power; with fewer samples where the band allows."""
+    cleaning = conditioning.cleaning
+    if not (cleaning and (cleaning.top or cleaning.bursts or cleaning.bands)):
+        return _filtered(gathers, conditioning, decimate)
+    gathers = balanced(gathers, conditioning, decimate)
+    time, period = gathers.time, conditioning.period(gathers.time)
+    for rows in map(slice, gathers.starts[:-1], gathers.starts[1:]):
+        traces, recorded = gathers.traces[rows], gathers.recorded[rows]
+        if cleaning.bursts:
+            traces = noise.without_bursts(traces, period)
+        if cleaning.bands:
+            parts = noise.split_bands(traces, time.step, conditioning.band, period)
+            traces = noise.without_noisy_bands(*parts, cleaning.bands, period)
+        if cleaning.top:
+            given = gathers.offset[rows], recorded[:, 0], conditioning.taper, cleaning
+            recorded[:, 0] = noise.top_mute(traces, time, *given)
+        half = _half(conditioning.agc, time)
+        gain_kernel.gain(
+            traces.copy(), live_samples(recorded, time), half, True, gathers.traces[rows]
+        )
+    return gathers
+
+
+def balanced(gathers: Gathers, conditioning: Conditioning, decimate: bool = True) -> Gathers:
+    """Filtered, and with one gain for each whole trace."""
+    return _filtered(gathers, replace(conditioning, agc=0.0), decimate)
+
+
+def _filtered(gathers: Gathers, conditioning: Conditioning, decimate: bool) -> Gathers:
+    gathers = mute_by_offset(gathers, conditioning.settings)
+    time, (low, high) = gathers.time, conditioning.band
+    factor = decimation(time, high) if decimate else 1
+    kept = TimeAxis(time.start, time.step * factor, -(-time.size // factor))
+    size = fft.next_fast_len(kept.size + kept.size // 8, real=True)
+    response = band_response(fft.rfftfreq(size, kept.step), low, high)
+
+    traces = np.empty((len(gathers.traces), kept.size), np.float32)
+    count = max(1, _BLOCK // time.size)
+    before, after = live_samples(gathers.recorded, time), live_samples(gathers.recorded, kept)
+    padded = np.empty((min(count, len(traces)), size * factor), np.float32)
+    for first in range(0, len(traces), count):
+        rows = slice(first, first + count)
+        block = padded[: len(traces[rows])]
+        gain_kernel.normalise(np.ascontiguousarray(gathers.traces[rows]), before[rows], block)
+        if conditioning.cleaning and conditioning.cleaning.drift:
+            block = noise.without_drift(block, before[rows])
+        block = fft.irfft(fft.rfft(block)[:, : len(response)] * response, size, overwrite_x=True)
+        gain_kernel.gain(block, after[rows], _half(conditioning.agc, kept), True, traces[rows])
+    return replace(gathers, traces=traces, time=kept)
+
+
+def gain_of(gathers: Gathers, window: float) -> Floats:
+    """What brings the traces to unit power over `window` s. It is zero where they are muted."""
+    peak = np.abs(gathers.traces).max(axis=1, keepdims=True, initial=1e-30)
+    live, gain = (
+        live_samples(gathers.recorded, gathers.time) * (peak > 1e-30),
+        np.empty_like(gathers.traces),
+    )
+    gain_kernel.gain(gathers.traces / peak, live, _half(window, gathers.time), False, gain)
+    return gain / peak
+
+
+def decimation(time: TimeAxis, highest: float) -> int:
+    return max(1, min(int(1 / (_SAMPLES_PER_PERIOD * highest * time.step)), time.size // 16))
+
+
+def mute_by_offset(gathers: Gathers, settings: ConditioningSettings) -> Gathers:
+    """Narrow each trace's usable times to those between the top and inner mutes."""
+    first, last = gathers.recorded.T
+    if settings.top_mute:
+        first = np.maximum(first, np.interp(gathers.offset, *np.transpose(settings.top_mute)))
+    if settings.inner_mute:
+        offset, time = np.transpose(settings.inner_mute)
+        last = np.minimum(last, np.interp(gathers.offset, offset, time, right=np.inf))
+    return replace(gathers, recorded=np.stack([first, last], axis=1).astype(np.float32))
+
+
+def band_response(frequency: NDArray[np.floating], low: float, high: float) -> Floats:
+    """Zero-phase gain: one from `low` to `high`, with squared-sine skirts."""
+    corners = [_SKIRTS[0] * low, max(low, 1e-9), high, _SKIRTS[1] * high]
+    return (np.sin(np.interp(frequency, corners, [0, np.pi / 2, np.pi / 2, 0])) ** 2).astype("f4")
+
+
+def live_samples(recorded: Floats, time: TimeAxis) -> NDArray[np.int64]:
+    """The first sample of each trace, and its end."""
+    ends = np.floor((recorded - time.start) / time.step + np.array([0.501, 1.499]))
+    return np.maximum.accumulate(ends.clip(0, time.size), axis=1).astype(np.int64)
+
+
+def _half(window: float, time: TimeAxis) -> int:
+    """In samples. No window means the whole trace."""
+    return round(min(window / time.step / 2, time.size)) if window else time.size

@@ -1,0 +1,57 @@
+"""Mute and gain, a trace at a time. `live` holds each trace's first sample and its end."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dsva.jit.options import inline, kernel
+from dsva.processing.moveout_kernel import Floats
+
+# Gain stops 60 dB below a trace's mean power, so that silence is not raised to signal.
+QUIETEST = 1e-6
+
+
+@kernel
+def normalise(traces: Floats, live: NDArray[np.int64], result: Floats) -> None:
+    """The live samples over their peak, as squares of raw amplitudes can leave the range of
+    float32. The rest of `result` becomes zero."""
+    for row in range(len(traces)):
+        own, made = traces[row, live[row, 0] : live[row, 1]], result[row, live[row, 0] :]
+        result[row] = 0
+        scale = 1 / max(_peak(own), 1e-37)
+        for at in range(len(own)):
+            made[at] = own[at] * np.float32(scale)
+
+
+@inline
+def _peak(samples: Floats) -> float:
+    """Floats of one sign sort as their bits do, and only a loop over integers vectorises."""
+    bits, most = samples.view(np.uint32), np.uint32(0)
+    for at in range(len(bits)):
+        most = max(most, np.uint32(bits[at] & np.uint32(0x7FFFFFFF)))
+    return float(np.uint32(most).view(np.float32))
+
+
+@kernel
+def gain(traces: Floats, live: NDArray[np.int64], half: int, applied: bool, result: Floats) -> None:
+    """One over the RMS of the live samples within `half` each way, or the traces with that
+    `applied`. It is zero where they are muted."""
+    size = result.shape[1]
+    half = min(half, size)
+    # Running sums of power and of samples, which are level for `half` beyond each end.
+    sums, counts = np.zeros((2, size + 2 * half + 1))
+    for row in range(len(traces)):
+        own, made = traces[row, live[row, 0] : live[row, 1]], result[row, live[row, 0] :]
+        count, total = len(own), 0.0
+        running, passed = sums[half + 1 :], counts[half + 1 :]
+        for at in range(count):
+            total += np.float64(own[at]) ** 2
+            running[at], passed[at] = total, at + 1
+        running[count : count + half], passed[count : count + half] = total, count
+        floor = np.float32(QUIETEST * total / max(count, 1) + 1e-30)
+        result[row] = 0
+        later, beyond = sums[2 * half + 1 :], counts[2 * half + 1 :]
+        for at in range(count):
+            power, number = np.float32(later[at] - sums[at]), np.float32(beyond[at] - counts[at])
+            made[at] = np.sqrt(number / (power + number * floor)) * (
+                own[at] if applied else np.float32(1)
+            )

@@ -1,0 +1,233 @@
+"""The moveout law, cubic interpolation and mute taper that every moveout kernel is built on.
+
+Times are in input samples counted from true time zero, and `sloth` is squared RMS slowness in
+(samples/m)². `zero_offset` holds the output times; its length is a multiple of `lanes.WIDTH`.
+A trace's `window` is the first and last live output time, and `taper` the length of its ramps.
+
+`quartic` is empty for hyperbolae. Otherwise it has four blocks of rows like `sloth`: eta and D of
+`dsva.velocity.nonhyperbolic`, eta times dD/d(eta), and the t0 whose moveout each output time takes.
+"""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dsva.jit import lanes
+from dsva.jit.options import inline, kernel
+from dsva.velocity.nonhyperbolic import LEAST_DENOMINATOR
+
+Floats = NDArray[np.float32]
+# A mute is placed to about this part of an output sample.
+_EXACT = 512
+
+
+@inline
+def arrival(zero_offset: Any, offset_squared: Any, sloth: Any) -> Any:
+    """t = sqrt(t0² + x² / v²), kept off zero, and 1 / t."""
+    return lanes.sqrt_and_inverse(
+        lanes.maximum(zero_offset * zero_offset + offset_squared * sloth, 1e-6)
+    )
+
+
+@inline
+def nonhyperbolic_arrival(
+    zero_offset: Any, offset_squared: Any, sloth: Any, quartic: Floats, at: int
+) -> tuple[Any, Any, Any]:
+    """t, and twice its derivatives by sloth and by eta."""
+    block = quartic.size // 4
+    anchor = lanes.load(quartic, 3 * block + at)
+    square, h = anchor * anchor + 1e-6, offset_squared * sloth
+    eta, denominator = lanes.load(quartic, at), lanes.load(quartic, block + at)
+    q = h / lanes.maximum(square + denominator * h, square * LEAST_DENOMINATOR)
+    by_eta = h * q * -2.0
+    time, inverse = lanes.sqrt_and_inverse(lanes.maximum(square + h + eta * by_eta, 1e-6))
+    by_sloth = (1.0 - eta * q * (4.0 - denominator * q * 2.0)) * offset_squared
+    by_eta = by_eta * (1.0 - lanes.load(quartic, 2 * block + at) * q)
+    return time + (zero_offset - anchor), by_sloth * inverse, by_eta * inverse
+
+
+@inline
+def squared_moveout(square: Any, h: Any, eta: Any, denominator: Any) -> Any:
+    """t² - t0² by the same law, for numbers. `square` is t0²."""
+    floor = square * np.float32(LEAST_DENOMINATOR) + np.float32(1e-6)
+    return h - (eta + eta) * h * h / max(square + denominator * h, floor)
+
+
+@inline
+def _recorded(
+    zero_offset: Any, offset_squared: Any, sloth: Floats, quartic: Floats, at: int
+) -> Any:
+    if quartic.size:
+        return nonhyperbolic_arrival(
+            zero_offset, offset_squared, lanes.load(sloth, at), quartic, at
+        )[0]
+    return arrival(zero_offset, offset_squared, lanes.load(sloth, at))[0]
+
+
+@inline
+def cubic(traces: Floats, row: int, position: Any) -> tuple[Any, Any]:
+    """Catmull-Rom value and slope. Beyond the samples that have four taps, the end value holds."""
+    size = traces.shape[1]
+    inside = lanes.minimum(lanes.maximum(position, 1.0), size - 3)
+    fraction, before, here, after, beyond = lanes.taps(traces, row * size, inside)
+    value, slope = spline(fraction, before, here, after, beyond)
+    return value, lanes.where_equal(position, inside, slope)
+
+
+@inline
+def spline(fraction: Any, before: Any, here: Any, after: Any, beyond: Any) -> tuple[Any, Any]:
+    linear, rise = (after - before) * 0.5, after - here
+    cube = (beyond - before) * 0.5 - rise * 1.5
+    inner = cube * fraction + (rise - linear - cube)
+    middle = inner * fraction + linear
+    return middle * fraction + here, (cube * fraction + inner) * fraction + middle
+
+
+@inline
+def ramp(zero_offset: Any, first: float, last: float, rate: float) -> Any:
+    """Mute weight: zero outside (first, last), rising to one at `rate` per sample inside."""
+    distance = lanes.minimum(zero_offset - first, last - zero_offset)
+    return lanes.minimum(lanes.maximum(distance * rate, 0.0), 1.0)
+
+
+@inline
+def live_range(zero_offset: Floats, first: float, last: float) -> tuple[int, int]:
+    """The output indices, in whole vectors, outside which a trace is muted."""
+    size, step = float(len(zero_offset)), zero_offset[1] - zero_offset[0]
+    begin = int(min(max(0.0, (first - zero_offset[0]) / step), size))
+    end = int(min(max(0.0, (last - zero_offset[0]) / step + 1), size))
+    return begin - begin % lanes.WIDTH, end
+
+
+@inline
+def unmuted_range(zero_offset: Floats, first: float, last: float) -> tuple[int, int]:
+    """The whole vectors of output indices that lie within these times."""
+    begin, end = live_range(zero_offset, first, last)
+    size, width = len(zero_offset), lanes.WIDTH
+    return begin + width * (first > zero_offset[0]), (end - (end < size)) // width * width
+
+
+@kernel
+def correct(
+    traces: Floats,
+    delay: float,
+    offset: Floats,
+    starts: NDArray[np.int64],
+    window: Floats,
+    taper: float,
+    zero_offset: Floats,
+    sloth: Floats,
+    quartic: Floats,
+    flat: Floats,
+    weight: Floats,
+) -> None:
+    """Fill the live part of `flat` with corrected traces, unmuted, and `weight` with the mute."""
+    size = len(zero_offset)
+    for gather in range(len(starts) - 1):
+        for row in range(starts[gather], starts[gather + 1]):
+            first, last, offset_squared = window[row, 0], window[row, 1], offset[row] ** 2
+            begin, end = live_range(zero_offset, first, last)
+            for at in range(begin, end, lanes.WIDTH):
+                time = lanes.load(zero_offset, at)
+                recorded = _recorded(time, offset_squared, sloth, quartic, gather * size + at)
+                lanes.store(flat, row * size + at, cubic(traces, row, recorded - delay)[0])
+                lanes.store(weight, row * size + at, ramp(time, first, last, 1 / taper))
+
+
+@kernel
+def add_sums(
+    traces: Floats,
+    delay: float,
+    offset: Floats,
+    starts: NDArray[np.int64],
+    window: Floats,
+    taper: float,
+    zero_offset: Floats,
+    sloth: Floats,
+    quartic: Floats,
+    sums: Floats,
+) -> None:
+    """Add each gather's m, m r, m² and (m r)² to the four planes of `sums`."""
+    size, plane = len(zero_offset), sloth.size
+    for gather in range(len(starts) - 1):
+        for row in range(starts[gather], starts[gather + 1]):
+            first, last, offset_squared = window[row, 0], window[row, 1], offset[row] ** 2
+            begin, end = live_range(zero_offset, first, last)
+            for at in range(begin, end, lanes.WIDTH):
+                time, here = lanes.load(zero_offset, at), gather * size + at
+                recorded = _recorded(time, offset_squared, sloth, quartic, here)
+                weight = ramp(time, first, last, 1 / taper)
+                value = weight * cubic(traces, row, recorded - delay)[0]
+                for term in (weight, value, weight * weight, value * value):
+                    lanes.store(sums, here, lanes.load(sums, here) + term)
+                    here += plane
+
+
+@kernel
+def live_windows(
+    offset: Floats,
+    starts: NDArray[np.int64],
+    recorded: Floats,
+    stretch: float,
+    zero_offset: Floats,
+    sloth: Floats,
+    quartic: Floats,
+) -> Floats:
+    """Output windows in which t is within a factor `stretch` of t0, and inside each trace's
+    `recorded` times."""
+    window = np.empty((len(offset), 2), np.float32)
+    for gather in range(len(starts) - 1):
+        rows, column = (
+            slice(starts[gather], starts[gather + 1]),
+            (sloth[gather], quartic[gather :: len(sloth)]),
+        )
+        squares, none = offset[rows] ** 2, np.zeros(len(offset[rows]), np.float32)
+        stretched = _crossings(zero_offset, column, squares, 1 - stretch**2, none, -1.0, none)
+        if sloth[gather].min() < 0:
+            squeezed = _crossings(zero_offset, column, squares, 1 - stretch**-2, none, 1.0, none)
+            stretched = np.maximum(stretched, squeezed)
+        for side in range(2):
+            time = np.maximum(recorded[rows, side], np.float32(0)) ** 2
+            window[rows, side] = _crossings(zero_offset, column, squares, 1.0, time, 1.0, stretched)
+    return window
+
+
+@kernel
+def _crossings(
+    zero_offset: Floats,
+    column: tuple[Floats, Floats],
+    squares: Floats,
+    factor: float,
+    level: Floats,
+    sign: float,
+    earliest: Floats,
+) -> Floats:
+    """The t0 from `earliest` on at which sign * ((factor - 1) t0² + t² - level) turns positive.
+    All the traces are bisected in step, so that the processor overlaps them."""
+    sloth, quartic = column
+    origin, step, top = zero_offset[0], zero_offset[1] - zero_offset[0], len(zero_offset) - 1
+    low, per_step = earliest.copy(), np.float32(1 / step)
+    width = np.maximum(zero_offset[top] + step - low, np.float32(0))
+    moveout = np.empty_like(low)
+    for _ in range(int(np.log2(_EXACT * (top + 1)))):
+        width *= np.float32(0.5)
+        for row in range(len(low)):
+            position = min(
+                max((low[row] + width[row] - origin) * per_step, np.float32(0)), np.float32(top)
+            )
+            at = np.uint32(min(position, np.float32(top - 1)))
+            here = sloth[at] + (sloth[at + np.uint32(1)] - sloth[at]) * (position - np.float32(at))
+            moveout[row] = squares[row] * here
+            if len(quartic):
+                square = (low[row] + width[row]) ** 2
+                moveout[row] = squared_moveout(square, moveout[row], quartic[0, at], quartic[1, at])
+        for row in range(len(low)):
+            middle = low[row] + width[row]
+            beyond = (
+                np.float32(sign)
+                * (np.float32(factor) * middle * middle + moveout[row] - level[row])
+                > 0
+            )
+            low[row] = low[row] if beyond else middle
+    return low

@@ -1,0 +1,65 @@
+"""From one moveout correction to another in a single, nearly exact interpolation.
+
+Units are as in `dsva.processing.moveout_kernel`. A sloth of zero stands for traces as recorded.
+"""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dsva.jit.options import kernel
+from dsva.processing.moveout_kernel import Floats, squared_moveout
+from dsva.velocity.rms_kernel import Doubles
+
+_TAPS, _PHASES = 8, 512
+
+
+def sinc_table() -> Floats:
+    """Kaiser-windowed, on (phase, tap). Within 0.5% up to 60% of the Nyquist frequency."""
+    distance = np.arange(1 - _TAPS // 2, 1 + _TAPS // 2) - np.linspace(0, 1, _PHASES + 1)[:, None]
+    table = np.sinc(distance) * np.i0(5 * np.sqrt(1 - (2 * distance / _TAPS) ** 2))
+    return (table / table.sum(axis=1, keepdims=True)).astype(np.float32)
+
+
+@kernel
+def remap(
+    traces: Floats,
+    delay: float,
+    offset: Floats,
+    starts: NDArray[np.int64],
+    recorded: Floats,
+    old: Doubles,
+    new: Doubles,
+    quartic: Doubles,
+    table: Floats,
+) -> Floats:
+    """Traces corrected with `old`, as if with `new` and any `quartic` (eta or D, gather, time).
+    Where `old` folds back and shows one recorded time twice, the later is taken, which is the less
+    stretched."""
+    size, result = traces.shape[1], np.zeros_like(traces)
+    source = np.empty(size)
+    for gather in range(len(starts) - 1):
+        for row in range(starts[gather], starts[gather + 1]):
+            square = float(offset[row]) ** 2
+            for at in range(size):
+                source[at] = np.sqrt(max(delay + at, 0.0) ** 2 + square * old[gather, at])
+            below = size - 2
+            for at in range(size - 1, -1, -1):
+                vertical, h = max(delay + at, 0.0) ** 2, square * new[gather, at]
+                if quartic.size:
+                    h = squared_moveout(vertical, h, quartic[0, gather, at], quartic[1, gather, at])
+                time = np.sqrt(max(vertical + h, 0.0))
+                while below < size - 2 and source[below + 1] <= time:
+                    below += 1
+                while below > 0 and source[below] > time:
+                    below -= 1
+                if not source[below] <= time <= source[below + 1] or delay + at < 0:
+                    continue
+                fraction = (time - source[below]) / max(source[below + 1] - source[below], 1e-12)
+                if not recorded[row, 0] - 0.5 < delay + below + fraction < recorded[row, 1] + 0.5:
+                    continue
+                phase, total = int(fraction * _PHASES + 0.5), np.float32(0)
+                for tap in range(_TAPS):
+                    index = min(max(below + 1 - _TAPS // 2 + tap, 0), size - 1)
+                    total += table[phase, tap] * traces[row, index]
+                result[row, at] = total
+    return result

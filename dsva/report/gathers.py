@@ -1,0 +1,24 @@
+"""Gathers side by side."""
+
+from dataclasses import replace
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dsva.report.plots import Axis, Figure, Image, Plot
+from dsva.survey.gathers import Gathers
+
+HEIGHT = 520
+_MOST_TRACES = 200
+
+
+def gather_plots(gather: Gathers, shown: dict[str, NDArray], down: Axis) -> Figure:
+    count = len(gather.offset)
+    marks = np.unique(np.linspace(0, count - 1, 4).round().astype(int))
+    offsets = Axis("Offset (m)", -0.5, count - 0.5, {k: f"{gather.offset[k]:.0f}" for k in marks})
+    like, every = Image.signed(gather.traces), 1 + count // _MOST_TRACES
+    width = 250 if len(shown) < 3 else 170
+    return [
+        Plot(title, offsets, down, replace(like, values=traces[::every]), size=(width, HEIGHT))
+        for title, traces in shown.items()
+    ]

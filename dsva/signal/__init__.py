@@ -1,1 +1,0 @@
-"""Trace processing that methods share: filters, gain, mutes, NMO and scans."""

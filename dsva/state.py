@@ -1,0 +1,103 @@
+"""What the steps of a run hand on to each other."""
+
+from dataclasses import dataclass, field, replace
+from typing import Any, Literal
+
+from dsva.cluster.chunks import Chunks
+from dsva.coherence.demultiple import Demultiple
+from dsva.exports.depth_store import Imaged
+from dsva.inversion.choice import Choice
+from dsva.inversion.depth import Depth
+from dsva.inversion.guide import Guide
+from dsva.inversion.multiples import Filter
+from dsva.inversion.problem import Problem
+from dsva.processing.conditioning import Conditioning
+from dsva.survey.gathers import Source
+from dsva.velocity.manual_picks import ManualPicks
+from dsva.velocity.model import Model
+from dsva.velocity.nodes import NodeGrid, NodeModel, Stacking
+from dsva.velocity.rms_kernel import Doubles
+from dsva.velocity.surface import RmsLimits, StackingVelocity
+
+# Stands for what a step has yet to give. The plan sees to it that none is read too early.
+_LATER: Any = None
+
+
+@dataclass(frozen=True)
+class Initial:
+    """What the methods start from."""
+
+    start: NodeModel
+    """What the result is compared with: the user's start, or else the primaries' trend."""
+    regional: NodeModel
+    """The user's start, or else one function for the whole survey."""
+    given: bool
+    """Whether the user gave a start."""
+    bounds: tuple[Doubles, Doubles]
+    """Least and greatest interval velocity at each node, in m/s."""
+    trend: StackingVelocity
+
+
+@dataclass(frozen=True)
+class State:
+    """A step's `needs` and `gives` name these attributes, the model's fields, and trace headers."""
+
+    gathers: Source
+    """With their recorded amplitudes. A step that changes them for all that follows wraps them."""
+    model: Model = field(default_factory=Model)
+    flat: Literal["time", "depth"] | None = None
+    """The domain of gathers that are already flat, and whose residual moveout is sought."""
+    conditioning: Conditioning = _LATER
+    chunks: Chunks = _LATER
+    """The gathers as the methods see them: conditioned, perhaps filtered, and on the workers."""
+    grid: NodeGrid = _LATER
+    smoothing: tuple[float, float] = _LATER
+    """Factors on the model's stiffness in time and in space."""
+    choice: Choice = _LATER
+    """Which events are primaries."""
+    limits: RmsLimits = field(default_factory=RmsLimits)
+    picks: ManualPicks = _LATER
+    initial: Initial = _LATER
+    guide: Guide | None = None
+    depth: Depth = _LATER
+    demultiple: Demultiple | None = None
+    filtered: bool = False
+    """Whether the stack is to be without multiples."""
+    filter: Filter | None = None
+    """What took them out of the `chunks`."""
+    hyperbolic: Stacking = _LATER
+    """The latest velocity that is that of the best hyperbola."""
+    imaged: Imaged = _LATER
+    """The result of the latest method that works in depth."""
+    tables: dict[str, dict[str, Doubles]] = field(default_factory=dict)
+    """Columns, by the name of the step that made them."""
+    maps: dict[str, Doubles] = field(default_factory=dict)
+    """Values at the bins, for the velocity store."""
+    summary: dict[str, Any] = field(default_factory=dict)
+    """Plain values, for `summary.json` and the report."""
+
+    def __contains__(self, name: str) -> bool:
+        return name in self.model or getattr(self, name, None) is not None
+
+    def noting(self, **findings: Any) -> "State":
+        """With these in the summary. A dict or a list is added to the one that is there."""
+        summary = dict(self.summary)
+        for key, new in findings.items():
+            old = summary.get(key)
+            summary[key] = new if old is None else old | new if isinstance(old, dict) else old + new
+        return replace(self, summary=summary)
+
+    def bounds_on(self, grid: NodeGrid) -> tuple[Doubles, Doubles]:
+        """Those on interval velocity, at the times of another `grid`."""
+        return self.problem.on(grid).bounds
+
+    @property
+    def solved(self) -> bool:
+        """Whether a method has run."""
+        return "methods" in self.summary
+
+    @property
+    def problem(self) -> Problem:
+        """For the next method, which starts from the model so far."""
+        model = self.model.layers.on(self.grid), self.initial.bounds, self.smoothing
+        return Problem(self.chunks, self.conditioning, *model, self.solved, self.filter, self.guide)

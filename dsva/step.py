@@ -1,0 +1,151 @@
+"""The one protocol of a run's steps. CONTRIBUTING.md has the checklist for adding one."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, ClassVar
+
+from dsva.checkpoints import Checkpoints
+from dsva.cluster.executor import Executor
+from dsva.formats.cube import Cube
+from dsva.formats.outputs import write_table
+from dsva.inversion.depth import Depth, restarted
+from dsva.inversion.problem import Solution
+from dsva.processing.conditioning import Conditioning
+from dsva.progress import Progress
+from dsva.report.page import Page
+from dsva.report.results import Results
+from dsva.schema import Section
+from dsva.state import State
+from dsva.velocity.model import FOUND_WITH_VELOCITY, VELOCITIES
+
+Fields = frozenset[str]
+"""Names of the state's attributes, of the model's fields, and of trace headers."""
+
+
+@dataclass(frozen=True)
+class Context:
+    """What a step works with, and has no bearing on its result."""
+
+    executor: Executor
+    checkpoints: Checkpoints
+    progress: Progress
+    cube: Cube
+    """The gathers as they were ingested."""
+    plan: Sequence["Step"]
+    gathers_path: str = ""
+    """Where they are, as seen from the run's folder."""
+
+
+@dataclass(frozen=True)
+class Cost:
+    """Of a step or a part of one, on a processor of about 3 GHz."""
+
+    part: str
+    core_hours: float
+    details: dict[str, Any] = field(default_factory=dict)
+    """More columns for a dry run's table."""
+
+
+@dataclass(frozen=True)
+class Product:
+    """Files for the run's folder. They are written again only if the state or the step changed."""
+
+    name: str
+    files: Sequence[str]
+    write: Callable[..., None]
+    """Called as `write(state, context, *paths)`, with the final state."""
+
+
+class Step(Section):
+    """A step's fields are the top-level YAML keys that it reads, and it sees no others. Steps may
+    read the same key."""
+
+    name: ClassVar[str]
+    """In `methods`, and in the summary's `seconds`."""
+    title: ClassVar[str]
+    """In the log."""
+    needs: ClassVar[Fields] = frozenset()
+    gives: ClassVar[Fields] = frozenset()
+    replaces: ClassVar[Fields] = frozenset()
+    """Fields of the model that do not outlast this step, unless it gives them anew."""
+    prepares: ClassVar[bool] = False
+    """Whether it reads only a sample of the gathers, and comes before all the heavy work."""
+    nanoseconds: ClassVar[float] = 0
+    """Of one core, for each recorded sample."""
+
+    def wanted(self, known: Fields, needed: Fields) -> bool:
+        """Whether it belongs in a run whose earlier steps give the `known` fields, and whose
+        methods have `needed` these."""
+        return self.needs <= known
+
+    def refuse(self, settings: Any, known: Fields) -> None:
+        """Raise `ValueError`, with advice, if it cannot run with all these `settings`."""
+
+    def check(self, state: State, context: Context) -> list[Cost]:
+        """After the steps that prepare: what it will cost. Raise `InputError` if it cannot run."""
+        samples = state.gathers.survey.nbytes / 4
+        return [Cost(self.name, self.nanoseconds * samples / 3.6e12)] * bool(self.nanoseconds)
+
+    def run(self, state: State, context: Context) -> Any:
+        """The costly part, whose result is a checkpoint."""
+
+    def bearing(self) -> Any:
+        """All that its result and its products depend on beside the state: its settings, and the
+        content of any file that `run` reads."""
+        return self
+
+    def apply(self, state: State, result: Any, context: Context) -> State:
+        """The cheap part, which a resumed run does again."""
+        return state
+
+    def outputs(self, known: Fields) -> list[Product]:
+        """Of a run that ends with the `known` fields."""
+        return []
+
+    @classmethod
+    def report(cls, page: Page, results: Results) -> None:
+        """Add to the `page` from a finished run's folder, if the step left anything there."""
+
+
+class Method(Step):
+    """A step that the user lists in `methods`. Its `run` returns a `Solution`."""
+
+    needs, gives = frozenset({"initial", "v_interval"}), frozenset({"v_interval"})
+    replaces = VELOCITIES | FOUND_WITH_VELOCITY
+
+    def wanted(self, known: Fields, needed: Fields) -> bool:
+        return True
+
+    def apply(self, state: State, result: Solution, context: Context) -> State:
+        model = state.model.with_layers(result.model)
+        state = replace(
+            state, model=model.with_fields(v_stack=result.surface, v_depth=result.depth)
+        )
+        if self.gives.isdisjoint({"v_depth", *FOUND_WITH_VELOCITY}):
+            state = replace(state, hyperbolic=result.surface or result.model)
+        if result.picks:
+            state = replace(state, tables=state.tables | {self.name: result.picks})
+        return state.noting(methods=[{"method": self.name} | result.diagnostics])
+
+    def table(self, file: str) -> Product:
+        """Its picks, as CSV."""
+        return Product(
+            f"{self.name} picks",
+            [file],
+            lambda state, _, path: write_table(path, state.tables[self.name]),
+        )
+
+
+class DepthMethod(Method):
+    needs, gives = Method.needs | {"depth"}, Method.gives | {"v_depth", "imaged"}
+    one_azimuth: ClassVar[bool] = False
+    """Whether it takes all sources and receivers to lie along one axis of the bins."""
+
+    def highest(self, conditioning: Conditioning) -> float:
+        """The highest frequency that it migrates, in Hz."""
+        raise NotImplementedError
+
+    def posed(self, state: State, context: Context) -> Depth:
+        """Starting from the model so far."""
+        found = state.model.get("v_depth") or state.model.layers
+        return restarted(state.depth, found) if state.solved else state.depth

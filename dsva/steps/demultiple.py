@@ -1,0 +1,85 @@
+"""Measure the multiples on a sample and, if they matter, filter them about the primaries."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from dsva.coherence.demultiple import Demultiple, less_multiples
+from dsva.inversion.depth import restarted
+from dsva.inversion.multiples import Filter, Kept
+from dsva.processing.settings import MultiplesSettings
+from dsva.processing.wrapped import Wrapped
+from dsva.report.page import Page
+from dsva.report.results import Results
+from dsva.state import State
+from dsva.step import Context, Step
+
+# The filter is used where multiples have this share of the power of all events.
+_CONFLICT = 0.15
+
+
+class DemultipleStep(Step):
+    name, title = "demultiple", "Demultiple"
+    needs, gives = frozenset({"guide", "initial"}), frozenset({"demultiple"})
+    nanoseconds = 400
+
+    multiples: MultiplesSettings = MultiplesSettings()
+
+    def bearing(self) -> Any:
+        return self.multiples.separation
+
+    def run(self, state: State, context: Context) -> tuple[Demultiple, float]:
+        """The filter, and the multiples' share of the power of all events."""
+        speeds = state.choice.extent[0], float(state.initial.bounds[1].max())
+        demultiple = Demultiple.of(
+            state.gathers.survey, state.conditioning, speeds, self.multiples.separation
+        )
+        return demultiple, Filter(state.chunks, state.conditioning, demultiple).conflict(
+            _kept(state)
+        )
+
+    def apply(self, state: State, result: tuple[Demultiple, float], context: Context) -> State:
+        (demultiple, conflict), remove = result, self.multiples.remove
+        assert state.guide
+        state = replace(state, demultiple=demultiple, guide=replace(state.guide, conflict=conflict))
+        # Dip makes primaries fast, and the filter would then take the flat ones for multiples.
+        if not remove or (remove == "auto" and state.depth):
+            return state.noting(multiples={"filtered": False})
+        filtered = remove is True or conflict > _CONFLICT
+        record = {
+            "filtered": filtered,
+            "conflict": round(conflict, 3),
+            "tried": state.choice.odds(),
+        }
+        if not filtered:
+            return state.noting(multiples=record)
+        context.progress.note(
+            f"Multiples have {conflict:.0%} of the events' power, and are filtered."
+        )
+        if water := state.choice.water_periods:
+            demultiple, record["water_period"] = (
+                replace(demultiple, water=water),
+                np.round(water, 3).tolist(),
+            )
+        used = Filter(state.chunks, state.conditioning, demultiple)
+        state = replace(state, chunks=used.keeping(_kept(state)), filter=used, filtered=True)
+        if depth := state.depth:
+            source = Wrapped(depth.source, less_multiples, (demultiple, state.model.layers))
+            depth = depth if state.initial.given else restarted(depth, state.model.layers)
+            state = replace(state, depth=replace(depth, source=source))
+        return replace(state, demultiple=demultiple).noting(multiples=record)
+
+    @classmethod
+    def report(cls, page: Page, results: Results) -> None:
+        if (record := results.summary.get("multiples", {})).get("filtered"):
+            page.section(
+                "Multiples",
+                f"They have {record['conflict']:.0%} of the power of all events, and were "
+                "filtered. Each location shows what was removed.",
+            )
+
+
+def _kept(state: State) -> Kept:
+    assert state.guide
+    return Kept(state.guide.trend, *state.guide.sides)

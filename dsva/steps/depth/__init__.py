@@ -1,0 +1,1 @@
+"""The grid, start and store that the methods in depth share."""

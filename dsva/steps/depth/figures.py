@@ -1,0 +1,75 @@
+"""Model, image and gathers along one line, after a method that works in depth."""
+
+import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
+from scipy.ndimage import maximum_filter1d
+
+from dsva.formats import store
+from dsva.processing.angles import angle_gathers
+from dsva.report.plots import Axis, Figure, Image, Plot
+from dsva.report.sections import lines_through
+
+_GATHERS, _ANGLES, _BINS, _HEIGHT = 5, np.arange(0, 46, 2.0), 1000, 360
+
+
+def depth_figures(found: xr.Dataset) -> dict[str, Figure]:
+    """On the middle line. `start_...` holds that line as the start gave it."""
+    at, along = np.array(found.attrs["shown"]), found.attrs["along"]
+    line = next(own for own in lines_through(found, at, _BINS) if own.along == along)
+    across, numbers = ("crossline", "inline")[along], found[("inline", "crossline")[along]]
+    part = found.isel(inline=line.box[0], crossline=line.box[1]).squeeze(across)
+    if "line" in found.dims:
+        part = part.sel(line=part.inline)
+    x = line.axis((found.inline.values, found.crossline.values))
+    down, kept = Axis("Depth (m)", 0, float(found.depth[-1])), line.box[along]
+    chosen = np.linspace(0, len(numbers[kept]) - 1, _GATHERS + 2)[1:-1].round().astype(int)
+    name = "crp_gathers" if "crp_gathers" in found else "offset_image"
+    with store.reading(found.encoding.get("source")):
+        rows = {"Result": (part.v_interval.values, part.image.values, part[name][chosen].values)}
+        if "start_image" in found:
+            own = found.start_velocity[kept].values, found.start_image[kept].values
+            rows = {"Start": (*own, found.start_gathers[kept][chosen].values)} | rows
+        skeleton = part.skeleton.values if "skeleton" in found else None
+        members = (0, -1) if found.sizes.get("scale", 0) > 1 else ()
+        images = {float(found.scale[k]): part.scan_image[:, k].values for k in members}
+
+    def side_by_side(title: str, gathers: NDArray, like: NDArray | None = None) -> Plot:
+        ticks = {float(k): f"{n}" for k, n in enumerate(numbers.values[kept][chosen])}
+        traces = np.pad(gathers, ((0, 0), (1, 1), (0, 0))).reshape(-1, gathers.shape[2])
+        axis = Axis(f"Gather at {x.label.lower()}", -0.5, _GATHERS - 0.5, ticks)
+        return Plot(title, axis, down, Image.signed(traces, like=like), size=(250, _HEIGHT))
+
+    figures, (*_, (speeds, best, flattest)), size = {}, rows.values(), (400, _HEIGHT)
+    for when, (velocity, image, gathers) in rows.items():
+        plots = [
+            Plot(
+                f"{when}: velocity, {line.title}",
+                x,
+                down,
+                Image.of(velocity, "m/s", speeds, rows.get("Start", rows[when])[0]),
+                size=size,
+            ),
+            Plot("Image", x, down, Image.signed(image, like=best), size=size),
+        ]
+        if name == "crp_gathers":
+            plots.append(
+                side_by_side(f"Offsets to {float(found.offset_class[-1]):.0f} m", gathers, flattest)
+            )
+        else:
+            half = found.half_offset.values
+            plots.append(side_by_side(f"Half-offsets to ±{half[-1]:.0f} m", gathers, flattest))
+            slanted = angle_gathers(gathers, half, float(found.depth[1]), _ANGLES)
+            plots.append(side_by_side("Angles, 0 to 44°", slanted))
+        figures[f"depth {when.lower()}"] = plots
+    scan = []
+    if skeleton is not None:
+        thick = maximum_filter1d(np.nan_to_num(skeleton), 1 + skeleton.shape[1] // 120)
+        picks = np.where(thick, thick - 100, np.nan)
+        most = max(Image.signed(picks).high, 1)
+        over = Image(picks, "diverging", -most, most, "Pick, % over the model")
+        scan.append(Plot("Skeleton", x, down, Image.signed(best), size=size, overlay=over))
+    for scale, image in images.items():
+        title = f"Image at {scale:g}%"
+        scan.append(Plot(title, x, down, Image.signed(image, like=best), size=size))
+    return figures | {"scan": scan}

@@ -1,0 +1,158 @@
+"""What the methods that work in depth are given: axes, a start, bounds and the survey's heading."""
+
+from dataclasses import replace
+from math import ceil
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from dsva import limits
+from dsva.errors import InputError
+from dsva.exports.depth_store import write_depth
+from dsva.exports.image import write_image
+from dsva.formats import store
+from dsva.formats.cube import Cube
+from dsva.formats.names import DEPTH
+from dsva.formats.picks.given import given_functions
+from dsva.formats.settings import InputSettings, StartSettings
+from dsva.inversion.depth import Depth
+from dsva.progress import Progress
+from dsva.report.page import Page
+from dsva.report.results import Results
+from dsva.state import State
+from dsva.step import Context, DepthMethod, Fields, Product, Step
+from dsva.steps.depth.figures import depth_figures
+from dsva.steps.depth.heading import heading
+from dsva.steps.depth.settings import DepthSettings
+from dsva.velocity.nodes import NodeGrid, NodeModel, lattice
+from dsva.velocity.rms_kernel import Doubles
+from dsva.velocity.volume import Axes, Frame, Volume
+
+# Samples in the shortest wavelength: of the image in depth, and of the model sideways.
+_IN_DEPTH, _SIDEWAYS = 5, 2.5
+_ROUND_STEPS = np.outer(10.0 ** np.arange(-2, 3), [1, 2, 2.5, 4, 5, 8]).ravel()
+# A start this much faster than water is rock.
+_WATER = 1.02
+_FEWEST_BINS = 8
+
+
+class DepthGrid(Step):
+    name, title = "depth_grid", "Depth grid"
+    prepares, needs, gives = True, frozenset({"initial"}), frozenset({"depth"})
+
+    input: InputSettings = InputSettings()
+    start: StartSettings = StartSettings()
+    depth: DepthSettings = DepthSettings()
+
+    def wanted(self, known: Fields, needed: Fields) -> bool:
+        return "depth" in needed
+
+    def bearing(self) -> Any:
+        return self.depth
+
+    def apply(self, state: State, result: None, context: Context) -> State:
+        cube, progress, wanted = context.cube, context.progress, self.depth
+        methods = [step for step in context.plan if isinstance(step, DepthMethod)]
+        regional, bounds = state.initial.regional, state.initial.bounds
+        frame, along = _frame(cube, wanted, methods, progress)
+        axes = _axes(
+            frame, regional, max(own.highest(state.conditioning) for own in methods), wanted
+        )
+        given = given_functions(
+            self.start, self.input.moveout_applied, cube.survey, lattice(*axes[:2]), progress
+        )
+        if given and all(member.depth is not None for member in given.members):
+            start = Volume(axes, given.in_depth(*axes))
+        else:
+            start = Volume.from_time(regional, axes)
+        lower, upper = (
+            Volume.from_time(regional, axes, side).values if np.ptp(side) else side.min()
+            for side in bounds
+        )
+        free = _rock(start, wanted)
+        water = start.values if wanted.water_depth == "start" else wanted.water_velocity
+        start = start.with_values(np.where(free, np.clip(start.values, lower, upper), water))
+        lower, upper = (np.where(free, side, start.values) for side in (lower, upper))
+        column = state.choice.mean_column(
+            state.grid.time, (bounds[0].min(), bounds[1].max() + 1e-3)
+        )
+        guide = NodeModel(NodeGrid(np.zeros(1), np.zeros(1), state.grid.time), column[None, None])
+        model = start, (lower, upper), free, guide, wanted.water_velocity
+        depth = Depth(context.executor, state.gathers, frame, along, *model)
+        return replace(state, depth=depth, initial=replace(state.initial, start=regional))
+
+    def outputs(self, known: Fields) -> list[Product]:
+        def model(state: State, context: Context, path: Path) -> None:
+            write_depth(path, context.cube, state.imaged, context.progress)
+
+        def image(state: State, context: Context, path: Path) -> None:
+            write_image(path, store.open_store(path.with_name(DEPTH), "depth"))
+
+        return [Product("image", [DEPTH], model), Product("image export", ["image.sgy"], image)]
+
+    @classmethod
+    def report(cls, page: Page, results: Results) -> None:
+        if results.depth is not None:
+            page.section("Depth")
+            for name, figure in depth_figures(results.depth).items():
+                page.figure(name, figure)
+
+
+def _frame(
+    cube: Cube, wanted: DepthSettings, methods: list[DepthMethod], progress: Progress
+) -> tuple[Frame, int]:
+    """And the axis of the bins in which sources and receivers line up."""
+    survey, lined_up = cube.survey, [own.name for own in methods if own.one_azimuth]
+    if not wanted.bin_size and not np.isfinite(cube.centre).any():
+        progress.warn(
+            f"There are no coordinates, so bins are taken as {survey.bin_size[1]:g} m apart. Depth "
+            "imaging depends on that: set depth.bin_size."
+        )
+    along = heading(cube, lined_up[0], progress) if lined_up else 1
+    if (
+        bins := min(survey.fold.shape[along if own.one_azimuth else 1] for own in methods)
+    ) < _FEWEST_BINS:
+        raise InputError(
+            f"Depth imaging needs at least {_FEWEST_BINS} bins along the line, and {cube.name} has "
+            f"{bins}. Use a method that works in time."
+        )
+    return Frame.of(survey, wanted.bin_size or survey.bin_size, cube.headings), along
+
+
+def _rock(start: Volume, wanted: DepthSettings) -> Doubles:
+    if wanted.water_depth == "start":
+        rock = np.logical_or.accumulate(start.values > _WATER * wanted.water_velocity, axis=2)
+    else:
+        rock = np.broadcast_to(start.axes[2] >= wanted.water_depth, start.values.shape)
+    if not rock.any():
+        raise InputError(
+            "The water reaches below depth.max. Check depth.water_depth and the start."
+        )
+    return rock.astype(float)
+
+
+def _axes(frame: Frame, start: NodeModel, highest: float, wanted: DepthSettings) -> Axes:
+    nodes, mean = start.grid.time, start.v_interval.mean(axis=(0, 1))
+    wavelength = np.quantile(mean, 0.1) / highest
+    step = wanted.step or _ROUND_STEPS[wavelength / _IN_DEPTH >= _ROUND_STEPS].max(initial=0.01)
+    deepest = wanted.max or nodes.depth(mean[None], nodes.values)[0, -1]
+    limits.check("Depths", deepest / step, limits.SAMPLES, "Raise depth.step.")
+    if deepest < 8 * step:
+        raise InputError(
+            f"depth.max is under 8 steps of {step:g} m. Raise it, or lower depth.step."
+        )
+    inline, crossline = (
+        lines[
+            np.unique(
+                np.r_[: len(lines) : max(int(wavelength / _SIDEWAYS / size), 1), len(lines) - 1]
+            )
+        ]
+        for lines, size in zip(frame.lines, frame.bin_size, strict=True)
+    )
+    depth = step * np.arange(ceil(deepest / step - 1e-6) + 1.0)
+    count = len(inline) * len(crossline) * len(depth)
+    limits.check(
+        "Depth model values", count, limits.NODES, "Raise depth.step, or keep fewer input.inlines."
+    )
+    return inline, crossline, depth

@@ -1,0 +1,1 @@
+"""Parameter estimation: which events are primaries, and how to condition the traces."""

@@ -1,0 +1,162 @@
+"""The velocity spectra of a few neighbouring gathers, each of which tells primaries from one kind
+of impostor.
+
+Most are the log of a stacking gain: 0 for noise, and the log of the fold for a perfect event. The
+network was fitted on exactly these, so a change here needs `python -m benchmarks.trial.fit`.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.ndimage import maximum_filter, maximum_filter1d, uniform_filter1d
+
+from dsva.coherence import radon_kernel
+from dsva.processing.moveout_kernel import Floats
+from dsva.steps.estimation import periodicity
+from dsva.steps.estimation.scan import HOP, LOGS, Scanner, Spectra, gated, stacking_gain
+from dsva.survey.gathers import Gathers
+from dsva.velocity.rms_kernel import Doubles
+from dsva.velocity.water import WATER_VELOCITY
+
+NAMES = (
+    "all offsets",
+    "near offsets",  # head waves and ground roll fit a hyperbola on one of these two alone
+    "far offsets",
+    "less the strongest events",  # weak primaries under multiples
+    "less the next strongest",
+    "less peg-legs",
+    "low frequencies",
+    "all gathers as one",  # diffractions do not repeat from one CMP to the next
+    "likeness to one water period earlier",
+    "coherence",
+    "an earlier event that could be the parent",
+    "at half the time",  # the parent of a surface multiple
+    "loudness",
+    "rise in loudness",  # first breaks and the sea floor
+    "fold",
+    "moveout",
+    "velocity",
+    "water velocity",
+    "periods",
+    "seconds",
+    "gathers",
+    "strength of the water period",
+    "water periods",
+)
+FOLD = 20
+"""Neighbouring bins are merged until a gather has this many traces."""
+# Samples to a period, and the centres of the bands that are gained apart, in working frequencies.
+_SAMPLES, _BANDS = 6, (0.62, 1.0, 1.5)
+# An event is taken out if it has this share of the strongest at its time, and this stacking gain.
+_STRONG, _SIGNIFICANT = 0.4, 3.5
+
+
+@dataclass(frozen=True)
+class Channels:
+    values: Floats
+    """On (gate, velocity bin, name)."""
+    time: Doubles
+    """Of the gates, in s."""
+    water_period: float
+    """In s. It means nothing on land."""
+    water_correlation: float
+
+
+def measure(gathers: Gathers, frequency: float) -> Channels | None:
+    """None if no gather has two live traces."""
+    rows = map(slice, gathers.starts[:-1], gathers.starts[1:])
+    each = [own for own in (Spectra(gathers, part) for part in rows) if len(own.offset) > 1]
+    if not each:
+        return None
+    axis, speed = each[0].axis(frequency, _SAMPLES), np.exp(LOGS)
+    scanners = [Scanner.of(own, axis, frequency, float(gathers.offset.max())) for own in each]
+    scanner, gates = max(scanners, key=lambda own: own.offset[-1]), scanners[0].gates
+    scanned = [_scan(*pair, frequency) for pair in zip(each, scanners, strict=True)]
+    gains, sums, levels = (np.array(part) for part in zip(*scanned, strict=True))
+
+    total, own = sums.sum(axis=0)
+    scale = (np.repeat(gated(own), HOP, axis=1) / len(each) + 1) ** -0.5
+    stacks = list(sums[:, 0] * scale)
+    lag, strength = periodicity.water_period(scanner, stacks)
+    left, likeness = zip(*(periodicity.predict(scanner, own, lag) for own in stacks), strict=True)
+    low = uniform_filter1d(uniform_filter1d(stacks, _SAMPLES), _SAMPLES // 2)
+    more = [gated(np.square(left)).mean(axis=0), 12 * gated(low**2).mean(axis=0)]
+    spectra = [*gains.mean(axis=0), *more, stacking_gain(total, own)]
+    logs = [np.log(scanner.binned(spectrum).clip(0.4)) for spectrum in spectra]
+
+    fold = np.mean([own.fold(speed) for own in scanners], axis=0)
+    level = levels.mean(axis=0)
+    time, found = np.zeros_like(fold) + gates, logs[0]
+    values = [
+        *(0.7 * own for own in logs),
+        -2 * scanner.binned(-np.mean(likeness, axis=0)),
+        2.5 * np.sqrt(((np.exp(found) - 1) / np.maximum(fold - 1, 3)).clip(0, 1)),
+        0.7 * _earlier(found, gates),
+        0.7 * maximum_filter1d(found, 3, axis=0)[:, np.arange(len(gates)) // 2],
+        (level / 4).clip(-3, 1) + 1,
+        (np.diff(level, prepend=level[:, :1]) / 1.5).clip(-2, 2),
+        np.log1p(fold) / 2 - 1,
+        np.log(scanner.moveout(speed) * frequency + 0.1) / 2,
+        LOGS[:, None] - np.log(2000),
+        2 * np.exp(-0.5 * ((LOGS[:, None] - np.log(WATER_VELOCITY)) / 0.04) ** 2),
+        np.log(time * frequency) - 3.5,
+        np.log(time + 0.02) / 2,
+        np.log(len(each)) / 2,
+        4 * strength - 0.5,
+        np.log(time / (lag * axis.step)).clip(-1.5, 3) / 2,
+    ]
+    stacked = np.stack(np.broadcast_arrays(*values), axis=-1, dtype="f4", casting="same_kind")
+    inside = max(int(np.searchsorted(gates, gathers.time.end)), 2)
+    return Channels(stacked.swapaxes(0, 1)[:inside], gates[:inside], lag * axis.step, strength)
+
+
+def _scan(spectra: Spectra, scanner: Scanner, frequency: float) -> tuple[Floats, Floats, Floats]:
+    """The first five of the `NAMES` for each trial, the sums of all offsets, and the loudness."""
+    axis = scanner.axis
+    bands = [spectra.band(axis, ratio * frequency, 0.3) for ratio in _BANDS]
+    # Ground roll, swell and hum each fill one band, and so can take no more than a third.
+    traces = sum(spectra.gained(band, axis, frequency) for band in bands)
+    traces = spectra.gained(np.clip(traces, -8, 8), axis, frequency)
+    whole, near = scanner.stack(traces), scanner.nearer().stack(traces)
+    gains = [
+        stacking_gain(*sums)
+        for sums in (whole, near, (whole[0] - near[0], (whole[1] - near[1]).clip(0)))
+    ]
+    fold, sums = scanner.fold(scanner.speed), whole
+    for _ in range(2):
+        _take_strongest(scanner, traces, stacking_gain(*sums), fold)
+        sums = scanner.stack(traces)
+        gains.append(stacking_gain(*sums))
+    return np.array(gains), whole, _loudness(scanner, bands[1] + bands[2])
+
+
+def _take_strongest(scanner: Scanner, traces: Floats, gain: Floats, fold: Floats) -> None:
+    peak = gain > np.maximum(_STRONG * maximum_filter1d(gain.max(axis=0), 3), _SIGNIFICANT)
+    peak &= gain >= maximum_filter(gain, (7, 1))
+    fraction = np.repeat(peak * (fold > 0) / (maximum_filter1d(fold, 5) + 1), HOP, axis=1)
+    rows = peak.any(axis=1)
+    fraction[rows] = uniform_filter1d(maximum_filter1d(fraction[rows], HOP + 1), HOP - 1)
+    fraction[fraction < 1e-6] = 0
+    panel = np.zeros_like(fraction)
+    for _ in range(2):
+        radon_kernel.relax(traces, scanner.geometry, fraction, panel)
+    traces[np.abs(traces) < 1e-6] = 0  # their squares would be subnormal, and slow
+
+
+def _loudness(scanner: Scanner, traces: Floats) -> Floats:
+    """The log of recorded amplitude over its peak, along each bin's hyperbolae on near traces."""
+    rows = np.unique(np.linspace(0, (len(traces) - 1) / 2, 8).astype(int))
+    power = gated(traces[rows] ** 2)
+    logs = 0.5 * np.log(power / (power.max(axis=1, keepdims=True) + 1e-30) + 1e-10)
+    arrival = np.hypot(scanner.gates, scanner.offset[rows, None, None] / np.exp(LOGS)[:, None])
+    along = [np.interp(when, scanner.gates, own) for when, own in zip(arrival, logs, strict=True)]
+    return np.mean(along, axis=0)
+
+
+def _earlier(found: Floats, gates: Doubles) -> Floats:
+    """The greatest of `found` (bin, gate) that could have a peg-leg at each place."""
+    speed, q = np.exp(LOGS), periodicity.lines(gates[-1])
+    index = np.arange(len(gates))
+    best = np.maximum.accumulate(found[periodicity.along(speed, q, gates), index], axis=1)
+    line = np.searchsorted((q[1:, 0] + q[:-1, 0]) / 2, periodicity.q_of(speed, gates))
+    return best[line, np.maximum(index - 2, 0)] * (speed[:, None] > 0.9 * WATER_VELOCITY)

@@ -1,0 +1,23 @@
+"""The `model` section of the settings."""
+
+from typing import Annotated
+
+from pydantic import Field
+
+from dsva.schema import Number, Positive, Section
+
+Factor = Annotated[Number, Field(ge=1e-4, le=1e6)]
+
+
+class ModelSettings(Section):
+    time_spacing: Positive | None = None
+    """Between time nodes, in s. Default: 10 periods of the highest frequency."""
+    inline_spacing: Positive | None = None
+    """Between nodes, in bins. More than twice the survey leaves one node. Default: from fold and
+    offset."""
+    crossline_spacing: Positive | None = None
+    """Likewise."""
+    time_smoothing: Factor = 1.0
+    """Multiplies the stiffness in time."""
+    lateral_smoothing: Annotated[Number, Field(ge=0, le=1e6)] = 1.0
+    """Multiplies the lateral stiffness, which is chosen from the data."""

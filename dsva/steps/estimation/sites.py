@@ -1,0 +1,154 @@
+"""The places at which the primaries are chosen, and what the network reads at each."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from dsva.cluster.executor import Executor
+from dsva.inversion.choice import Readings
+from dsva.processing.conditioning import mute_by_offset
+from dsva.processing.settings import ConditioningSettings
+from dsva.steps.estimation import channels, frequency, network
+from dsva.steps.estimation.scan import EDGES, LOGS
+from dsva.survey import sampling
+from dsva.survey.axes import Survey
+from dsva.survey.gathers import Gathers, Reader, Source, concatenate
+from dsva.velocity.nodes import hats, lattice
+from dsva.velocity.rms_kernel import Doubles
+
+# A site is about this many traces, in up to this many neighbouring gathers.
+_TRACES, _GATHERS = 200, 6
+# At first, sites are this many largest offsets apart. There are never more than this many.
+_APART, _MOST = 1.0, 400
+# They are set twice as close while neighbours surely differ by this share, at this share of times.
+_DIFFERENT, _OFTEN = 0.03, 0.1
+# The working frequency is found at up to this many.
+_FOR_FREQUENCY = 4
+# A site is read at the first of these multiples of it. One without neighbours is read at all, which
+# steadies it.
+_FACTORS = (1.1, 0.85, 1.4)
+
+
+@dataclass(frozen=True)
+class Site:
+    readers: list[Reader]
+    settings: ConditioningSettings
+    scale: float
+
+    def load(self) -> Gathers:
+        gathers = mute_by_offset(concatenate([read() for read in self.readers]), self.settings)
+        gathers.offset[:] /= np.float32(self.scale)
+        return gathers
+
+
+def score_site(site: Site) -> Doubles:
+    return frequency.score_octaves(site.load())
+
+
+def read_site(site: Site, frequencies: list[float]) -> dict[str, Any] | None:
+    """The mean of the readings at these `frequencies`, on the gates of the first."""
+    gathers = site.load()
+    found = [own for f in frequencies if (own := channels.measure(gathers, f))]
+    if not found:
+        return None
+    time = found[0].time
+    read = [[hats(own.time, time) @ part for part in network.read(own.values)] for own in found]
+    probability, flags = (np.mean(parts, axis=0) for parts in zip(*read, strict=True))
+    water = np.array([found[0].water_period, found[0].water_correlation])
+    return {"time": time, "probability": probability, "flags": flags, "water": water}
+
+
+def read(
+    executor: Executor, source: Source, settings: ConditioningSettings, scale: float
+) -> Readings | None:
+    """Velocities are divided by `scale` for the network. None if no gather has two live traces."""
+    survey = source.survey
+    size = sampling.bins_for(survey, channels.FOLD)
+    size = tuple(np.maximum(size, settings.supergather or 1).tolist())
+    full, fold = sampling.well_filled(survey, size)
+    count = int(np.clip(round(_TRACES / fold), 1, min(_GATHERS, len(full))))
+    ends, counts, most = _layout(survey, size, full, count)
+    metres = np.multiply(size, survey.bin_size)
+
+    def site(place: Doubles) -> Site:
+        distance = np.linalg.norm((full - place) * metres, axis=1).round(3)
+        nearest = full[np.sort(np.argsort(distance, kind="stable")[:count])]
+        readers = [source.reader(box, size) for box in sampling.boxes_of(nearest, size)]
+        return Site(readers, settings, scale)
+
+    def axes_of(counts: Any) -> list[Doubles]:
+        pairs = zip(ends, counts, strict=True)
+        return [
+            np.linspace(own[0], own[1], n) if n > 1 else own.mean(keepdims=True) for own, n in pairs
+        ]
+
+    first = lattice(*axes_of(counts)).round(6)
+    some = [(site(place),) for place in first[:: 1 + (len(first) - 1) // _FOR_FREQUENCY]]
+    scores = np.mean(list(executor.stream(score_site, some)), axis=0)
+    working = _within(frequency.working_frequency(scores), settings, survey)
+    factors = _FACTORS if len(first) == 1 else _FACTORS[:1]
+    frequencies = [_within(factor * working, settings, survey) for factor in factors]
+
+    known = dict[tuple[float, ...], Any]()
+    while True:
+        axes = axes_of(counts)
+        places = [tuple(place) for place in lattice(*axes).round(6)]
+        new = [place for place in places if place not in known]
+        found = executor.stream(read_site, ((site(np.array(place)), frequencies) for place in new))
+        known |= dict(zip(new, found, strict=True))
+        if not (live := [place for place in known if known[place]]):
+            return None
+        # A site whose traces are all dead or muted takes the nearest one's reading.
+        rows = [known[min(live, key=lambda p: np.hypot(*np.subtract(p, own)))] for own in places]
+        probability, flags, water = (
+            np.reshape([row[name] for row in rows], (*counts, *rows[0][name].shape))
+            for name in ("probability", "flags", "water")
+        )
+        finer = np.where(_differ(probability) & (2 * counts - 1 <= most), 2 * counts - 1, counts)
+        if (finer == counts).all() or finer.prod() > _MOST:
+            break
+        counts = finer
+    inline, crossline = (
+        np.interp((axis + 0.5) * step - 0.5, np.arange(len(lines)), lines)
+        for axis, step, lines in zip(axes, size, (survey.inline, survey.crossline), strict=True)
+    )
+    arrays = probability.astype("f4"), flags.astype("f4"), water
+    return Readings(inline, crossline, rows[0]["time"], EDGES + np.log(scale), working, *arrays)
+
+
+def _layout(survey: Survey, size: tuple[int, int], full: Any, count: int) -> tuple[Any, Any, Any]:
+    """For each axis: the first and the last site, in supergathers; their number; and the most that
+    would not share gathers."""
+    ends = np.array([full.min(axis=0), full.max(axis=0)], float).T
+    span = np.diff(ends)[:, 0]
+    side = count ** (1 / max(int(np.count_nonzero(span)), 1))
+    inset = np.minimum((side - 1) / 2, span / 2)
+    most = np.maximum((span + 1) // side, 1).astype(int)
+    apart = span * size * survey.bin_size / (_APART * survey.max_offset)
+    counts = np.minimum(np.maximum(np.ceil(apart) + 1, 3), (most + 1) // 2)
+    counts = np.ceil(
+        counts / max(counts.prod() / _MOST, 1) ** (1 / max(int((counts > 1).sum()), 1))
+    )
+    return ends + np.outer(inset, [1, -1]), counts.astype(int), most
+
+
+def _within(working: float, settings: ConditioningSettings, survey: Survey) -> float:
+    """The user's band, and the sampling."""
+    if settings.band:
+        low, high = settings.band
+        middle = np.sqrt(max(low, 1e-3) * high)
+        working = np.clip(working, min(1.6 * low, middle), max(high / 1.6, middle))
+    return float(np.clip(working, 4 / survey.time.end, 0.25 / survey.time.step))
+
+
+def _differ(probability: Doubles) -> Any:
+    """Along each axis: whether some neighbours disagree by more than their doubt."""
+    mean = probability @ LOGS
+    doubt = np.sqrt(np.maximum(probability @ LOGS**2 - mean**2, 0))
+    return np.array(
+        [
+            ((np.abs(m[1:] - m[:-1]) > _DIFFERENT + d[1:] + d[:-1]).mean(axis=-1) > _OFTEN).any()
+            for m, d in ((mean, doubt), (mean.swapaxes(0, 1), doubt.swapaxes(0, 1)))
+        ]
+    )

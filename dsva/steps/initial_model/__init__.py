@@ -1,0 +1,1 @@
+"""The start, the bounds, and the corridor about the primaries."""

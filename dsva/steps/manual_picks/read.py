@@ -1,0 +1,49 @@
+"""The user's picks, from their file."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from dsva.errors import InputError
+from dsva.formats.picks.read import read_functions
+from dsva.progress import Progress
+from dsva.steps.manual_picks.settings import PicksSettings
+from dsva.survey.axes import Survey
+from dsva.velocity.manual_picks import ManualPicks
+from dsva.velocity.nodes import NodeGrid
+
+# The usual radius, in largest offsets, and the least, in lateral nodes.
+_RADIUS, _LEAST_NODES = 0.25, 1.5
+_MOST = 5000
+
+
+def read_picks(
+    settings: PicksSettings, survey: Survey, grid: NodeGrid, progress: Progress
+) -> ManualPicks:
+    functions = read_functions(settings, "picks", "v_rms", survey, grid.locations, progress)
+    if len(functions.members) > _MOST:
+        raise InputError(f"{settings.file} holds a whole field. Give it as start.file, or thin it.")
+    lines, where = (survey.inline, survey.crossline), functions.locations
+    inside = np.all(
+        [(where[:, k] >= n[0]) & (where[:, k] <= n[-1]) for k, n in enumerate(lines)], 0
+    )
+    if not inside.any() and survey.fold.size > 1:
+        raise InputError(
+            f"{settings.file} (picks): no location lies in the survey, which has inlines "
+            f"{lines[0][0]} to {lines[0][-1]} and crosslines {lines[1][0]} to {lines[1][-1]}."
+        )
+    members = [m for m, own in zip(functions.members, inside | ~inside.any(), strict=True) if own]
+    fine = grid.finer(4)
+    one = NodeGrid(np.zeros(1), np.zeros(1), fine.time)
+    v_rms = np.array([replace(functions, members=[m]).v_rms(one)[0, 0] for m in members])
+    spans = np.array([m.time[[0, -1]] for m in members]).clip(0, fine.time.values[-1])
+    across, along = (
+        size * (len(n) - 1) / max(int(np.ptp(n)), 1)
+        for size, n in zip(survey.bin_size, lines, strict=True)
+    )
+    cell = np.hypot(*(np.array(grid.spacing(survey)) * (np.array(grid.shape[:2]) > 1)))
+    radius = max(settings.radius or _RADIUS * survey.max_offset, _LEAST_NODES * cell)
+    if not functions.located or grid.shape[:2] == (1, 1):
+        radius = np.inf
+    where = np.array([[m.inline, m.crossline] for m in members])
+    return ManualPicks(fine, where, v_rms, spans, (across, along), radius, settings.weight)

@@ -1,0 +1,56 @@
+"""The user's picks overrule the trend before the methods, and the result after them."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from dsva.state import State
+from dsva.step import Context, Fields, Step
+from dsva.steps.manual_picks.read import read_picks
+from dsva.steps.manual_picks.settings import PicksSettings
+
+# A pick that the result misses by more than this, beyond what its weight allows, is reported.
+_MISSED = 0.01
+
+
+class ReadPicks(Step):
+    name, title = "read_picks", "Reading the manual picks"
+    prepares, needs, gives = True, frozenset({"grid"}), frozenset({"picks"})
+
+    picks: PicksSettings = PicksSettings()
+
+    def wanted(self, known: Fields, needed: Fields) -> bool:
+        return bool(self.picks.file)
+
+    def apply(self, state: State, result: None, context: Context) -> State:
+        return replace(
+            state, picks=read_picks(self.picks, state.gathers.survey, state.grid, context.progress)
+        )
+
+
+class ApplyPicks(Step):
+    name, title = "manual_picks", "Manual picks"
+    needs, gives = frozenset({"picks"}), frozenset({"v_interval"})
+
+    def refuse(self, settings: Any, known: Fields) -> None:
+        if "v_depth" in known or "v_interval" not in known:
+            raise ValueError(
+                "picks.file corrects velocities in time; end methods with one that finds those, "
+                "and start the rest from that result"
+            )
+
+    def apply(self, state: State, result: None, context: Context) -> State:
+        picks, layers, surface = state.picks, state.model.layers, state.model.get("v_stack")
+        model = state.model.with_layers(picks.on_model(layers, state.bounds_on(layers.grid)))
+        model = model.with_fields(v_stack=surface and picks.on_surface(surface))
+        missed, progress = picks.misfit(model.stacking), context.progress
+        progress.note(
+            f"The result meets {len(picks.locations)} picked functions within {missed:.2%}."
+        )
+        if missed > _MISSED + 0.5 / (picks.weight + 1) and np.isfinite(picks.radius):
+            progress.warn(
+                f"The result misses your picks by up to {missed:.1%}. They may need interval "
+                "velocities beyond the bounds, or finer nodes under `model`."
+            )
+        return replace(state, model=model)

@@ -1,0 +1,88 @@
+"""Quality control's part of the report: doubtful times, the worst locations, and maps."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from dsva.report.maps import maps
+from dsva.report.page import Page
+from dsva.report.plots import Axis
+from dsva.report.results import Results
+from dsva.steps.quality import panels
+
+
+def add_to(page: Page, results: Results) -> None:
+    summary, found, survey = results.summary, results.fields, results.cube.survey
+    quality, lines = summary["quality"], (survey.inline, survey.crossline)
+    _places(page, quality.get("places") or summary.get("multiples", {}).get("remaining", []))
+
+    page.section(
+        "Worst locations", "Doubt is 0 for a typical gather of this survey, and about 1 for noise."
+    )
+    unit = "m" if results.factor > 1 else "s"
+    page.table(
+        ["Rank", "Inline", "Crossline", "Doubt", "Flatness", "Why", f"Between ({unit})"],
+        (_row(rank, place, results.factor) for rank, place in enumerate(quality["worst"], 1)),
+        places=True,
+    )
+
+    page.section(
+        "Locations",
+        "Choose a marker; numbered ones are the worst. Before is with the start, or with the "
+        "velocity that was applied. Traces are filtered and gained.",
+    )
+    worst = results.worst
+    chosen = panels.locations(survey, worst)
+    (doubt,), markers, shown = maps(lines, "Doubt", {"Doubt": found.doubt.values}), [], {}
+    for rank, (row, column) in enumerate(chosen, 1):
+        inline, crossline = lines[0][row], lines[1][column]
+        along = crossline if len(lines[0]) == 1 else inline
+        at = (crossline, inline) if doubt.image else (along, float(found.doubt[row, column]))
+        markers.append((float(at[0]), float(at[1]), str(rank) * (rank <= len(worst))))
+        shown[f"Inline {inline}, crossline {crossline}"] = panels.panel(results, chosen[rank - 1])
+    size = (520, int(doubt.size[1] * 1.2)) if doubt.image else (900, 130)
+    most = max(quality["worst"][0]["doubt"], 0.5)
+    if doubt.image:
+        doubt = replace(doubt, image=replace(doubt.image, low=0, high=most))
+    else:
+        doubt = replace(doubt, y=Axis("Doubt", 1.15 * most, -0.1 * most))
+    page.figure("locations", [replace(doubt, places=markers, size=size)])
+    page.panels(shown)
+
+    page.section("Maps", "Flatness is the mean correlation between a gather's corrected traces.")
+    coverage = maps(lines, "Traces", {"Fold": survey.fold}, np.fmin)
+    coverage += maps(lines, "m", {"Largest offset": found.max_offset.values}, np.fmin)
+    page.figure("coverage", coverage)
+    for name, title in {"flatness": "Flatness", "stack_power": "Stack power"}.items():
+        both = {
+            f"{title} before": found[f"{name}_before"].values,
+            f"{title} after": found[name].values,
+        }
+        page.figure(title.lower(), maps(lines, title, both, np.fmin))
+
+
+def _row(rank: int, place: dict[str, Any], factor: float) -> list[object]:
+    first, last = (f"{factor * time:g}" for time in place["time"])
+    cells = (place[key] for key in ("inline", "crossline", "doubt", "flatness", "why"))
+    return [rank, *cells, f"{first} and {last}"]
+
+
+def _places(page: Page, places: list[dict[str, Any]]) -> None:
+    if not places:
+        return
+    page.section(
+        "Doubtful times",
+        "Here the deviation of RMS velocity is over 3%. Settle a place with picks.file, "
+        "surface.v_rms_min or surface.v_rms_max.",
+    )
+    spans = "time", "inline", "crossline"
+    rows = (
+        [
+            own["what"],
+            *("{:g} to {:g}".format(*own[k]) for k in spans),
+            "{} ({} to {})".format(*own["v_rms"]) if "v_rms" in own else "",
+        ]
+        for own in places
+    )
+    page.table(["What", "Time (s)", "Inlines", "Crosslines", "At worst, m/s (rivals)"], rows)

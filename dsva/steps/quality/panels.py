@@ -1,0 +1,123 @@
+"""What a processor would look at in one place: the semblance, and the gather before and after."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dsva.coherence.semblance import VelocitySpectrum
+from dsva.processing.stack import flatten
+from dsva.report.gathers import HEIGHT, gather_plots
+from dsva.report.plots import BLUE, GREY, ORANGE, RED, WHITE, Axis, Curve, Figure, Image, Plot
+from dsva.report.results import Results
+from dsva.survey.axes import Survey
+from dsva.survey.gathers import Gathers
+from dsva.velocity.rms_kernel import Doubles
+
+_TRIALS = 110
+_GRID = (4, 12)
+"""Locations each way in 3-D, and along a line."""
+
+
+def locations(survey: Survey, first: list[NDArray]) -> list[NDArray]:
+    """These bins, and then filled ones all over the survey."""
+    filled, count = np.argwhere(survey.fold), _GRID[min(survey.fold.shape) == 1]
+    middles = [np.unique((np.arange(count) + 0.5) * n // count) for n in survey.fold.shape]
+    found = list(first)
+    for wanted in np.stack(np.meshgrid(*middles, indexing="ij"), -1).reshape(-1, 2):
+        at = filled[np.abs(filled - wanted).sum(axis=1).argmin()]
+        if all(np.abs((at - other) / survey.fold.shape).max() > 0.03 for other in found):
+            found.append(at)
+    return found
+
+
+def panel(results: Results, at: NDArray) -> Figure:
+    size, stretch = results.conditioning.supergather, results.conditioning.settings.stretch
+    rows, columns = (slice(k // n * n, (k // n + 1) * n) for k, n in zip(at, size, strict=True))
+    gather = results.gathers((rows, columns), size)
+    where = gather.location, gather.time.values
+    sloth, quartic, down = (
+        results.stored.sloth(*where),
+        results.stored.nonhyperbolic(*where),
+        results.down(where[1]),
+    )
+    shown = {
+        "Before": flatten(gather, results.before(*where), stretch),
+        "After": flatten(gather, sloth, stretch, quartic),
+    }
+    if results.removal:
+        cleaned = results.primaries(gather)
+        shown["After, less multiples"] = flatten(cleaned, sloth, stretch, quartic)
+        shown["Removed multiples"] = shown["After"] - shown["After, less multiples"]
+    plots = [_semblance(results, gather, sloth[0], down)]
+    plots += gather_plots(gather, shown, down)
+    return plots + (_layers(results, gather, down) if results.models else [])
+
+
+def _semblance(results: Results, gather: Gathers, sloth: Doubles, down: Axis) -> Plot:
+    where, time = (gather.location, gather.time.values), gather.time.values * results.factor
+    if results.models:
+        start, lower, upper = (model.v_rms(*where)[0] for model in results.models.values())
+        start = results.before(*where)[0] ** -0.5
+        found, error = sloth**-0.5, 2 * results.stored.sample("v_rms_std", *where)[0]
+        slowest, fastest = min(found.min(), start.min()), max(found.max(), start.max())
+        trials = np.linspace(0.8 * slowest, 1.2 * fastest, _TRIALS)
+        band = np.r_[found - error, (found + error)[::-1]], np.r_[time, time[::-1]]
+        curves = [
+            Curve(start, time, WHITE, "Start", "dashed"),
+            Curve(lower, time, ORANGE, "Bounds", "dashed"),
+            Curve(upper, time, ORANGE, None, "dashed"),
+            Curve(*band, RED, "±2 deviations", "area"),
+            Curve(found, time, RED, "Result"),
+        ]
+        if "v_rms_low" in results.fields:
+            for name, title in (("v_rms_low", "Rivals"), ("v_rms_high", None)):
+                rival = results.stored.sample(name, *where)[0]
+                curves.insert(-1, Curve(rival, time, RED, title, "dashed"))
+        axis, scanned = Axis.cells("RMS velocity (m/s)", trials), trials**-2
+    else:
+        trials = np.linspace(-1, 1, _TRIALS) * max(3e6 * np.abs(sloth).max(), 0.05)
+        curves = [
+            Curve(0 * time, time, WHITE, "Flat", "dashed"),
+            Curve(1e6 * sloth, time, RED, "Result"),
+        ]
+        unit = "m²/m²" if results.factor > 1 else "s²/km²"
+        axis, scanned = Axis.cells(f"Residual moveout ({unit})", trials), 1e-6 * trials
+    scan = VelocitySpectrum.of(gather.time, results.conditioning, "crosscorrelation", 0.75)
+    gated = scan(gather, scanned, significant=True)[0].clip(0)
+    rows = np.interp(
+        np.linspace(where[1][0], where[1][-1], len(gated)), scan.gates.values, range(len(gated))
+    )
+    values = gated[rows.round().astype(int)].T
+    image = Image(
+        values, "sequential", 0, max(float(np.quantile(values, 0.999)), 0.01), "Coherence"
+    )
+    return Plot("Semblance", axis, down, image, curves, (300, HEIGHT))
+
+
+def _layers(results: Results, gather: Gathers, down: Axis) -> Figure:
+    time = gather.time.values
+
+    def read(name: str) -> Doubles:
+        return results.stored.sample(name, gather.location, time)[0]
+
+    def plot(
+        title: str, label: str, lines: dict[str, str], zones: dict[str, tuple[str, str]]
+    ) -> Plot:
+        pairs = zip(lines.items(), (BLUE, ORANGE), strict=True)
+        curves = [Curve(read(name), time, colour, text) for (name, text), colour in pairs]
+        axis = Axis.around(label, *(curve.x for curve in curves))
+        for name, (text, colour) in zones.items():
+            if (flag := read(name) > 0.5).any():
+                x = np.r_[axis.first, np.where(flag, axis.last, axis.first), axis.first]
+                curves.insert(0, Curve(x, np.r_[time[0], time, time[-1]], colour, text, "area"))
+        return Plot(title, axis, down, curves=curves, size=(200, HEIGHT))
+
+    zones = {
+        "unconstrained": ("Too few offsets", GREY),
+        "on_bound": ("On a bound", ORANGE),
+        "conflict": ("Conflict", RED),
+    }
+    plots = [plot("Velocity", "m/s", {"v_rms": "RMS", "v_interval": "Interval"}, zones)]
+    if "eta" in results.fields:
+        lines = {"eta": "Effective", "eta_interval": "Interval"}
+        plots.append(plot("Eta", "Eta", lines, {"eta_held": ("Held", GREY)}))
+    return plots

@@ -1,0 +1,119 @@
+"""The tasks that run on one chunk: how well a field flattens each gather, and how sharply."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+from scipy import sparse
+
+from dsva.inversion import differential_kernel
+from dsva.processing.conditioning import Conditioning
+from dsva.processing.moveout import Moveout, analysis_axis
+from dsva.survey.axes import Box
+from dsva.survey.gathers import Gathers
+from dsva.velocity.nodes import NodeGrid, Stacking, hats, near
+from dsva.velocity.rms_kernel import Doubles
+
+WINDOWS = 6
+"""Parts of the record, for each gather's own flatness."""
+TERMS = "live", "free", "shared", "left", "rough", "spread", "pull", "gathers"
+"""Means over time, summed over the gathers at each node:
+
+live      traces
+free      traces less one
+shared    the power that traces share, times `free`
+left      the power about the stack, times `free`
+rough     the same, judged from differences between neighbours
+spread    the squared deviations of the traces' delays with log velocity, in s²
+pull      the slope of `left` with log velocity
+"""
+_NONE = np.zeros((0, 0), np.float32)
+
+
+@dataclass(frozen=True)
+class Fields:
+    """The field that is judged, one to compare it with, and the nodes to sum on."""
+
+    after: Stacking
+    before: Stacking
+    grid: NodeGrid
+
+    def part(self, box: Box) -> Self:
+        grid = self.grid.part(box)
+        after, before = (
+            near(own, grid.inline, grid.crossline) for own in (self.after, self.before)
+        )
+        return type(self)(after, before, grid)
+
+
+@dataclass(frozen=True)
+class Measured:
+    rows: Doubles
+    """For each gather: inline, crossline, largest offset; flatness and stack power before, then
+    after; and in each window the power that pairs share, their whole power, and the pairs."""
+    on_nodes: Doubles
+
+
+def measure(
+    gathers: Gathers, fields: Fields, conditioning: Conditioning, neighbours: int
+) -> Measured:
+    """Each trace has this many `neighbours`."""
+    output, nodes = analysis_axis(gathers.time, conditioning.band[1]), fields.grid.time
+    where, mute = (
+        (gathers.location, output.values),
+        (conditioning.settings.stretch, conditioning.taper),
+    )
+    sloth, quartic = fields.after.sloth(*where), fields.after.nonhyperbolic(*where)
+    moveout = Moveout.muted(gathers, output, sloth, *mute, quartic)
+    window = np.arange(output.size) * WINDOWS // output.size == np.arange(WINDOWS)[:, None]
+
+    columns = [*gathers.location.T, gathers.offset[gathers.starts[1:] - 1]]
+    for given in ((fields.before.sloth(*where), None), (sloth, quartic)):
+        shared, whole, (live, total, squares, _) = moveout.shared(*given)
+        pairs = np.maximum(live**2 - squares, 0)
+        stack = (total / np.maximum(live, 1)) ** 2
+        columns += [
+            shared.sum(axis=1) / np.where(whole.any(axis=1), whole.sum(axis=1), np.nan),
+            stack.mean(axis=1),
+        ]
+    columns += [part for term in (shared, whole, pairs) for part in window.astype("f4") @ term.T]
+
+    arguments, (slope, left, unused, rough) = (
+        moveout.arguments(sloth, quartic),
+        moveout.buffer(4, 2 * len(sloth)),
+    )
+    differential_kernel.misfit(*arguments, len(gathers.traces) + 1, _NONE, slope, left)
+    differential_kernel.misfit(*moveout.arguments(sloth), neighbours, _NONE, unused, rough)
+    slope, left, rough = (term[: len(sloth), : output.size] for term in (slope, left, rough))
+    free = np.maximum(live - 1, 0)
+    reached = np.minimum(free, neighbours)
+    rough = rough * neighbours * free / np.maximum(reached * (free - (reached - 1) / 2), 0.5)
+    pull = slope * (-2 / gathers.time.step**2 * sloth).astype("f4")
+    mean = hats(nodes.values, output.values).toarray()
+    mean = (mean / np.maximum(mean.sum(axis=0), 1e-9)).astype("f4")
+    shared *= free / np.maximum(pairs, 1e-3)
+    terms = [term @ mean for term in (live, free, shared, left, rough)]
+    terms += [_spread(moveout, fields.after, nodes.values), pull @ mean, np.ones_like(terms[0])]
+    weights: sparse.csr_array = fields.grid.weights(gathers.location).T
+    on_nodes = np.stack([weights @ term for term in terms], axis=-1)
+    return Measured(np.transpose(columns), on_nodes.reshape(*fields.grid.shape, -1))
+
+
+def _spread(moveout: Moveout, field: Stacking, time: Doubles) -> Doubles:
+    gathers = moveout.gathers
+    first, last = moveout.window.T[..., None] * np.float32(gathers.time.step)
+    sloth, time = np.abs(field.sloth(gathers.location, time)).astype("f4"), time.astype("f4")
+    live, square = (time > first) & (time < last), np.repeat(sloth, gathers.fold, axis=0)
+    square *= gathers.offset[:, None] ** 2
+    delay = live * square / np.sqrt(square + time**2 + np.float32(1e-9))
+    each = np.ones(len(delay), "f4"), np.arange(len(delay)), gathers.starts
+    count, total, squares = (sparse.csr_array(each) @ term for term in (live, delay, delay**2))
+    return np.maximum(squares - total**2 / np.maximum(count, 1), 0)
+
+
+def sum_on_nodes(measured: Measured, _: Fields) -> tuple[float, Doubles]:
+    return 0.0, measured.on_nodes
+
+
+def list_gathers(measured: Measured, _: Fields) -> Doubles:
+    return measured.rows

@@ -1,0 +1,1 @@
+"""The times at which the mutes leave too few offsets to measure a velocity."""

@@ -1,0 +1,1 @@
+"""The model at every bin, as a store and in the report."""

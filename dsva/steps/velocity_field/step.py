@@ -1,0 +1,64 @@
+"""`velocity.zarr` or `moveout.zarr`, and the start and bounds beside it."""
+
+from pathlib import Path
+
+from dsva.formats import store, velocity_store
+from dsva.formats.names import DEPTH, MOVEOUT, NODES, VELOCITY
+from dsva.report.page import Page
+from dsva.report.results import Results
+from dsva.state import State
+from dsva.step import Context, Fields, Product, Step
+from dsva.steps.velocity_field import figures
+
+
+class VelocityField(Step):
+    name, title, nanoseconds = "velocity", "Velocity field", 3
+
+    def outputs(self, known: Fields) -> list[Product]:
+        if "flat" in known:
+            return [Product(self.name, [MOVEOUT], _write_fields)]
+        return [
+            Product(self.name, [VELOCITY], _write_fields),
+            Product("nodes", [NODES], _write_nodes),
+        ]
+
+    @classmethod
+    def report(cls, page: Page, results: Results) -> None:
+        figures.add_to(page, results)
+
+
+def _write_fields(state: State, context: Context, path: Path) -> None:
+    survey, model, depth = context.cube.survey, state.model, state.flat == "depth"
+    with store.new_store(path, path.stem) as (scratch, attributes):
+        # What later exports and reports need to know.
+        attributes |= {"gathers": context.gathers_path, "conditioning": state.conditioning.saved()}
+        if state.demultiple:
+            attributes["multiples"] = state.demultiple.saved() | {"removed": state.filtered}
+        if "v_depth" in model:
+            attributes["depth"] = DEPTH
+        parts = velocity_store.create_arrays(scratch, context.cube, model, depth)
+        store.write_small(scratch, False, **state.maps)
+        lines = ((survey.inline[box[0]], survey.crossline[box[1]]) for box in parts)
+        calls = (
+            (scratch, box, model.near(*own), own, survey.time, depth)
+            for box, own in zip(parts, lines, strict=True)
+        )
+        written = context.executor.stream(velocity_store.write_velocity, calls)
+        list(context.progress.track(f"Writing {path.name}", written, len(parts)))
+
+
+def _write_nodes(state: State, context: Context, path: Path) -> None:
+    grid, (lower, upper) = state.grid, state.initial.bounds
+    result = (
+        state.model.stacking.sloth(grid.locations, grid.time.values).reshape(grid.shape) ** -0.5
+    )
+    axes = {
+        "node_inline": grid.inline,
+        "node_crossline": grid.crossline,
+        "node_time": grid.time.values,
+    }
+    with store.new_store(path, "nodes") as (scratch, _):
+        start = state.initial.start.v_interval
+        store.write_small(
+            scratch, False, **axes, start=start, lower=lower, upper=upper, result=result
+        )

@@ -1,0 +1,78 @@
+"""A user's own picks, as weighted constraints on a field."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from dsva.velocity.dix import constrained_dix
+from dsva.velocity.nodes import NodeGrid, NodeModel, Stacking
+from dsva.velocity.rms_kernel import Doubles
+from dsva.velocity.surface import StackingVelocity
+
+# Before its first pick and after its last, a function fades over this many of its samples.
+_FADE = 6
+# The corrected RMS velocity is followed to this share.
+_TOLERANCE = 0.0005
+_SWEEPS = 8
+
+
+@dataclass(frozen=True)
+class ManualPicks:
+    """Functions of RMS velocity on the times of the `grid`, each with the times that it spans."""
+
+    grid: NodeGrid
+    locations: Doubles
+    v_rms: Doubles
+    spans: Doubles
+    metres: tuple[float, float]
+    """For one inline number, and for one crossline number."""
+    radius: float
+    weight: float
+    """Of a pick, where the field that it corrects has one."""
+
+    def change(self, field: Stacking, grid: NodeGrid) -> Doubles:
+        """Of log RMS velocity, on a grid with these lateral nodes. At a pick it is the weighted
+        mean's, and it fades to nothing at the `radius`."""
+        time, fade = grid.time.values, _FADE * self.grid.time.spacing
+        wanted = np.log([np.interp(time, self.grid.time.values, own) for own in self.v_rms])
+        where = self.locations
+        if np.isinf(self.radius):
+            where = grid.locations.mean(axis=0, keepdims=True)
+        # Beyond its ends a function says nothing, so the change at its end is what fades.
+        gaps = wanted + 0.5 * np.log(field.sloth(where, time))
+        ends = time.clip(self.spans[:, :1], self.spans[:, 1:])
+        gaps = np.array([np.interp(end, time, gap) for end, gap in zip(ends, gaps, strict=True)])
+        gaps *= _taper(np.abs(time - ends) / fade) * self.weight / (self.weight + 1)
+
+        apart = np.linalg.norm((grid.locations[:, None] - where) * self.metres, axis=2)
+        reach = _taper(apart / self.radius)
+        spread = reach / np.maximum(reach.sum(axis=1, keepdims=True), 1)
+        seen, sizes = grid.weights(where) @ spread, np.zeros_like(gaps)
+        for _ in range(_SWEEPS):  # these stop short where two picks are too close to both be met
+            sizes += gaps - seen @ sizes
+        return (spread @ sizes).reshape(grid.shape)
+
+    def on_model(self, model: NodeModel, bounds: tuple[Doubles, Doubles]) -> NodeModel:
+        fine, size = model.grid.finer(), model.grid.time.size
+        change = self.change(model, fine).reshape(-1, fine.time.size)
+        rows, columns = change.any(axis=1), model.v_interval.reshape(-1, size).copy()
+        wanted = model.v_rms(fine.locations[rows], fine.time.values) * np.exp(change[rows])
+        lower, upper = (side.reshape(-1, size)[rows] for side in bounds)
+        columns[rows] = constrained_dix(
+            fine.time.values, wanted, _TOLERANCE, model.grid.time, (lower, upper), columns[rows]
+        )
+        return replace(model, v_interval=columns.reshape(model.grid.shape))
+
+    def on_surface(self, surface: StackingVelocity) -> StackingVelocity:
+        return replace(surface, values=surface.values + self.change(surface, surface.grid))
+
+    def misfit(self, field: Stacking) -> float:
+        """The largest that is left, as a share."""
+        time = self.grid.time.values
+        inside = (time >= self.spans[:, :1]) & (time <= self.spans[:, 1:])
+        ratio = self.v_rms * np.sqrt(field.sloth(self.locations, time))
+        return float(np.abs(ratio - 1).max(where=inside, initial=0))
+
+
+def _taper(fraction: Doubles) -> Doubles:
+    return np.where(fraction < 1, np.cos(np.pi / 2 * fraction) ** 2, 0)

@@ -1,0 +1,91 @@
+"""All that a run has found, as named fields on their own axes."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dsva.velocity.anisotropy import Eta, VtiModel, vertical_ratio
+from dsva.velocity.depth import depth_of
+from dsva.velocity.nodes import NodeModel, OnGrid, Stacking, near
+from dsva.velocity.rms_kernel import Doubles
+
+VELOCITIES = frozenset({"v_interval", "v_stack", "v_depth"})
+"""The velocity, in its three forms:
+
+v_interval  `OnGrid`, interval velocity in m/s, in time. Every method gives it.
+v_stack     `StackingVelocity`, where a method picks that and `v_interval` is only a fit to it
+v_depth     `Volume`, where a method works in depth and `v_interval` is its vertical conversion
+"""
+FOUND_WITH_VELOCITY = frozenset({"eta"})
+"""Fields that trade off against the velocity, and so do not hold for another one."""
+
+
+@dataclass(frozen=True)
+class Model:
+    fields: dict[str, Any] = field(default_factory=dict)
+    """Beside those above and `residual_moveout`, each is an `OnGrid` that is stored by its name."""
+
+    def __contains__(self, name: str) -> bool:
+        return name in self.fields
+
+    def get(self, name: str) -> Any:
+        return self.fields.get(name)
+
+    def with_fields(self, **fields: Any) -> "Model":
+        """Those that are None are left as they were."""
+        return Model(self.fields | {name: own for name, own in fields.items() if own is not None})
+
+    def with_layers(self, layers: NodeModel) -> "Model":
+        """With this `v_interval`, and its `eta` if it has any."""
+        eta = None
+        if isinstance(layers, VtiModel):
+            own = layers.eta_interval, layers.held, layers.law, layers.denominator
+            eta = Eta(layers.grid, *own, self.fields["eta"].delta if "eta" in self else None)
+        return self.with_fields(v_interval=OnGrid(layers.grid, layers.v_interval), eta=eta)
+
+    def without(self, names: frozenset[str]) -> "Model":
+        return Model({name: own for name, own in self.fields.items() if name not in names})
+
+    def near(self, inline: NDArray[np.number], crossline: NDArray[np.number]) -> "Model":
+        """What bears on a rectangle with these line numbers, in time."""
+        fields = self.without(frozenset({"v_depth"})).fields
+        return Model({name: near(own, inline, crossline) for name, own in fields.items()})
+
+    @property
+    def layers(self) -> NodeModel:
+        """Interval velocity and any eta, with the moveout that they imply."""
+        velocity, eta = self.fields["v_interval"], self.get("eta")
+        if not eta:
+            return NodeModel(velocity.grid, velocity.values)
+        return VtiModel(eta.grid, velocity.values, eta.values, eta.held, eta.law, eta.denominator)
+
+    @property
+    def stacking(self) -> Stacking:
+        """What the gathers are to be corrected with."""
+        return self.get("residual_moveout") or self.get("v_stack") or self.layers
+
+    def variables(self, where: Doubles, time: Doubles) -> Iterator[tuple[str, NDArray]]:
+        """Those of the velocity store, on (location, time)."""
+        if "residual_moveout" in self:
+            yield "residual_moveout", self.stacking.sloth(where, time)
+            return
+        yield "v_rms", (v_rms := 1 / np.sqrt(self.stacking.sloth(where, time)))
+        yield "v_interval", self.fields["v_interval"].sample(where, time)
+        for name, own in self.without(VELOCITIES | {"eta"}).fields.items():
+            yield name, own.stored(where, time, v_rms)
+        if not isinstance(layers := self.layers, VtiModel):
+            return
+        quartic, delta = layers.nonhyperbolic(where, time), self.fields["eta"].delta
+        yield from {"eta": quartic.eta, "eta_denominator": quartic.denominator}.items()
+        yield "eta_interval", layers.sample(layers.eta_interval, where, time)
+        yield "eta_held", layers.sample(layers.held, where, time) > 0.5
+        if delta:
+            vertical, above = (  # the second is within a recording delay
+                layers.sample(layers.v_interval, where, own) * vertical_ratio(delta, own)
+                for own in (time, np.linspace(0, time[0], 50))
+            )
+            yield "v_vertical", vertical
+            yield "depth_at_time", depth_of(time, vertical, above.mean(axis=1, keepdims=True))

@@ -1,0 +1,73 @@
+"""A run's summary, and its report from what its folder holds."""
+
+import json
+import platform
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+import xarray as xr
+
+from dsva import places
+from dsva.errors import InputError
+from dsva.formats import store
+from dsva.formats.cube import Cube
+from dsva.formats.names import DEPTH, GATHERS, MOVEOUT, NODES, SUMMARY, VELOCITY
+from dsva.formats.outputs import SIGNATURE, replacing
+from dsva.report import contents
+from dsva.report.page import Page
+from dsva.report.results import Results
+from dsva.workflow import registry
+
+SUMMARY_VERSION = 1
+_PACKAGES = ("dsva", "dask", "distributed", "numba", "numpy", "scipy", "segyio", "xarray", "zarr")
+
+
+def write_summary(path: Path, content: dict[str, Any]) -> None:
+    versions = {"python": platform.python_version()} | {name: version(name) for name in _PACKAGES}
+    summary = (
+        {"about": SIGNATURE, "format_version": SUMMARY_VERSION} | content | {"versions": versions}
+    )
+    with replacing(path) as scratch:
+        scratch.write_text(json.dumps(summary, indent=1, allow_nan=False) + "\n")
+
+
+def gathers_of(fields: xr.Dataset, path: Path) -> Path:
+    """Where the store at `path` says that its gathers are."""
+    named = fields.attrs.get("gathers", GATHERS)
+    gathers = places.place(named)
+    return gathers if gathers.is_absolute() else path.parent / named
+
+
+def report_page(folder: Path, summary: dict[str, Any] | None = None) -> Page:
+    """What judges the result comes first, and how it was reached after that."""
+    results = _read(folder, summary)
+    page = contents.opening(results)
+    for kind in (*registry.AFTER, *registry.BEFORE, *registry.METHODS):
+        kind.report(page, results)
+    contents.close(page, results)
+    return page
+
+
+def _read(folder: Path, summary: dict[str, Any] | None) -> Results:
+    try:
+        summary = summary or json.loads((folder / SUMMARY).read_bytes())
+        assert summary
+        residual, methods = (
+            summary["settings"]["surface"]["residual"],
+            summary["settings"]["methods"],
+        )
+        summary["verdict"]["text"], summary["quality"]["worst"][0]
+    except (OSError, ValueError, LookupError, TypeError, AssertionError):
+        raise InputError(
+            f"{folder} holds no {SUMMARY} of a finished run with quality measures. Give the --out "
+            "folder of one, or run it again."
+        ) from None
+    path = folder / (MOVEOUT if residual else VELOCITY)
+    fields = store.open_store(path, path.stem)
+    if "doubt" not in fields:
+        raise InputError(f"{path} is not from the run that {SUMMARY} describes. Run it again.")
+    nodes = None if residual else store.open_store(folder / NODES, "nodes")
+    deep = any("depth" in kind.needs for kind in registry.METHODS if kind.name in methods)
+    depth = store.open_store(folder / DEPTH, "depth") if deep else None
+    return Results(folder, summary, Cube.open(gathers_of(fields, path)), fields, nodes, depth)

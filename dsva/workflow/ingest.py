@@ -1,0 +1,130 @@
+"""Decide from a sample of the headers, count them all, plan the cube, and write it."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from dsva.cluster.executor import Executor
+from dsva.formats import gather_writer, store
+from dsva.formats.catalogue import Catalogue, Some
+from dsva.formats.geometry import Geometry, require_moveout, work_out
+from dsva.formats.header_summary import HeaderSummary, add_up, count_traces
+from dsva.formats.headers import Headers, join, scan_headers
+from dsva.formats.outputs import require_space, scratch_beside
+from dsva.formats.rules import decide
+from dsva.formats.settings import InputSettings
+from dsva.progress import Progress
+
+# All that the driver holds of the headers, and how many a task reads. Even in a 10 TB survey, some
+# hundreds of them share a bin, which tells true bins from shot and channel numbers.
+_SAMPLE, _SAMPLE_BLOCK = 200_000, 20_000
+# Traces in a task: at least the first, and more where there would be more tasks than the second.
+_BLOCK, _MOST_BLOCKS = 100_000, 4000
+
+
+@dataclass(frozen=True)
+class Ingestion:
+    geometry: Geometry
+    summary: HeaderSummary
+    datum: float
+
+    @property
+    def store_bytes(self) -> int:
+        """Before compression."""
+        return int(self.geometry.fold.sum()) * (4 * self.geometry.time.size + 248)
+
+
+def scan(
+    executor: Executor,
+    catalogue: Catalogue,
+    settings: InputSettings,
+    index: Path | None,
+    progress: Progress,
+) -> Ingestion:
+    """With the folder `index`, the kept traces are listed there for the writing tasks."""
+    progress.begin("Sampling the trace headers")
+    sample = _sample(executor, catalogue, settings)
+    rules = decide(catalogue, sample, settings, progress)
+    size = max(_BLOCK, catalogue.traces // _MOST_BLOCKS)
+    calls = [
+        (layout, first, range(start, min(start + size, layout.traces)), settings, rules, index)
+        for layout, first in zip(catalogue.layouts, catalogue.firsts.tolist(), strict=False)
+        for start in range(0, layout.traces, size)
+    ]
+    parts: list[HeaderSummary] = []
+    for part in progress.track(
+        "Reading the trace headers", executor.stream(count_traces, calls), len(calls)
+    ):
+        parts.append(part)
+        if sum(len(later.bins) for later in parts[1:]) > len(parts[0].bins):
+            parts = [add_up(parts)]
+    summary = add_up(parts)
+    geometry = work_out(catalogue, summary, rules.located, settings, progress)
+    sound = ~np.any(list(rules.faults(sample).values()), axis=0)
+    return Ingestion(geometry, summary, float(np.median(sample.datum[sound])))
+
+
+def _sample(executor: Executor, catalogue: Catalogue, settings: InputSettings) -> Headers:
+    if catalogue.traces <= _SAMPLE:
+        chosen = np.arange(catalogue.traces)
+    else:  # at random, as any stride could fall in step with the channels
+        chosen = np.unique(np.random.default_rng(0).integers(catalogue.traces, size=_SAMPLE))
+    files = np.split(chosen, np.searchsorted(chosen, catalogue.firsts[1:-1]))
+    calls = [
+        (layout, int(first), settings, part - first)
+        for layout, first, own in zip(catalogue.layouts, catalogue.firsts, files, strict=False)
+        if len(own)
+        for part in np.array_split(own, 1 + len(own) // _SAMPLE_BLOCK)
+    ]
+    return join([headers for headers, _ in executor.stream(scan_headers, calls)])
+
+
+def ingest(
+    executor: Executor,
+    catalogue: Catalogue,
+    settings: InputSettings,
+    path: Path,
+    progress: Progress,
+) -> None:
+    with scratch_beside(path, "index") as index:
+        plan = scan(executor, catalogue, settings, index, progress)
+        geometry = plan.geometry
+        require_moveout(catalogue, geometry)
+        require_space(path, plan.store_bytes)
+        with store.new_store(path, "gathers") as (scratch, attributes):
+            moved = [word for word in settings.headers.values() if word]
+            copying = gather_writer.Copying(scratch, index, catalogue.layouts, moved, geometry.time)
+            _write(executor, copying, catalogue, plan, progress)
+            attributes |= {
+                "files": [layout.path.name for layout in catalogue.layouts],
+                "text_header": catalogue.layouts[0].text_header(),
+                "traces_read": catalogue.traces,
+                "traces_rejected": catalogue.rejected.total(),
+                "rejected": dict(catalogue.rejected),
+                "warnings": progress.warnings,
+                "input_units": catalogue.layouts[0].units or "metres",
+                "header_words": settings.model_dump(mode="json")["headers"],
+                "statics": settings.statics,
+                "max_offset": geometry.offsets[1],
+            } | ({} if settings.statics == "ignore" else {"datum": plan.datum})
+
+
+def _write(
+    executor: Executor,
+    copying: gather_writer.Copying,
+    catalogue: Catalogue,
+    plan: Ingestion,
+    progress: Progress,
+) -> None:
+    gather_writer.create_arrays(copying.store, plan.geometry)
+    tiles = gather_writer.tiles(plan.geometry)
+    calls = ((copying, batch) for batch in gather_writer.batches(tiles, plan.summary.blocks))
+    written = (tile for part in executor.stream(gather_writer.write_tiles, calls) for tile in part)
+    fold, faults = np.zeros_like(plan.geometry.fold), dict[str, Some]()
+    for box, stored, rejects in progress.track("Sorting traces into bins", written, len(tiles)):
+        fold[box] = stored
+        faults = {reason: faults.get(reason, Some()) + some for reason, some in rejects.items()}
+    for reason, some in faults.items():
+        catalogue.reject(some, reason)
+    store.write_small(copying.store, fold=fold)

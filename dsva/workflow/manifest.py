@@ -1,0 +1,68 @@
+"""Which outputs in a run's folder are still what their inputs would make."""
+
+import hashlib
+import json
+from collections.abc import Callable
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+from dsva import places
+from dsva.checkpoints import Checkpoints, code, fingerprint
+from dsva.errors import writing
+from dsva.formats.outputs import is_ours
+from dsva.progress import Progress
+from dsva.workflow.status import STATE
+
+_SAMPLED_BYTES = 65536
+
+
+def stamp(path: Path) -> str:
+    """Changes when a file, or any file in a store, is written to."""
+    return fingerprint(list(places.listing(path).items()))
+
+
+def input_stamp(path: Path) -> tuple[str, str, str]:
+    """Also of the name and the first bytes, as copying tools can set the time."""
+    with path.open("rb") as file:
+        return path.name, stamp(path), hashlib.sha256(file.read(_SAMPLED_BYTES)).hexdigest()
+
+
+class Manifest:
+    def __init__(self, folder: Path, resume: bool, progress: Progress) -> None:
+        self._file, self._saved = folder / STATE / "outputs.json", folder / STATE / "checkpoints"
+        self._folder, self._resume, self._progress = folder, resume, progress
+        self._made: dict[str, list[str]] = {}
+        with suppress(OSError, ValueError, TypeError):
+            self._made |= json.loads(self._file.read_bytes())
+        self.kept: list[str] = []
+
+    def make(self, step: str, paths: list[Path], inputs: Any, write: Callable[[], None]) -> None:
+        """Call `write`, unless `paths` are as an earlier call with these `inputs` left them."""
+        with self._progress.timed(step):
+            key = fingerprint(inputs)
+
+            def found() -> dict[str, list[str]]:
+                return {path.name: [key, stamp(path)] for path in paths}
+
+            if self._resume and found().items() <= self._made.items():
+                self._progress.note(
+                    f"{', '.join(path.name for path in paths)}: kept from the last run"
+                )
+                self.kept += [path.name for path in paths]
+                return
+            write()
+            self._made |= found()
+            with writing(self._file):
+                places.write_whole(self._file, json.dumps(self._made).encode())
+
+    def stale(self, wanted: list[str]) -> list[str]:
+        """The files that an earlier run left here, and that are not among the `wanted`."""
+        return [name for name in self._made if name not in wanted and is_ours(self._folder / name)]
+
+    def checkpoints(self, gathers: str) -> Checkpoints:
+        """For the analysis of the gathers that have this stamp."""
+        checkpoints = Checkpoints(self._saved, (code(), gathers), self._progress)
+        if not self._resume:
+            checkpoints.tidy()
+        return checkpoints

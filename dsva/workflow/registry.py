@@ -1,0 +1,45 @@
+"""Every step, in the order in which they run. Nothing else in dsva imports one."""
+
+from dsva.methods.crp.step import Crp
+from dsva.methods.dsva.cycle import Cycle
+from dsva.methods.dsva.step import Dsva
+from dsva.methods.surface.step import FlatGathers, Limits, ResidualMoveout, Surface
+from dsva.methods.surface.store import SemblanceStore
+from dsva.methods.vti.step import Vti
+from dsva.methods.wemva.step import Wemva
+from dsva.step import Step
+from dsva.steps.demultiple import DemultipleStep
+from dsva.steps.depth.step import DepthGrid
+from dsva.steps.estimation.step import Estimation, FlatEstimation
+from dsva.steps.initial_model.step import InitialModel
+from dsva.steps.inverse_nmo import InverseNmo
+from dsva.steps.manual_picks.step import ApplyPicks, ReadPicks
+from dsva.steps.products import Products
+from dsva.steps.quality.step import Quality
+from dsva.steps.stack.step import Stack
+from dsva.steps.unconstrained.step import Unconstrained
+from dsva.steps.velocity_field.step import VelocityField
+
+BEFORE: list[type[Step]] = [
+    FlatGathers,
+    InverseNmo,
+    Estimation,
+    FlatEstimation,
+    Limits,
+    ReadPicks,
+    InitialModel,
+    DepthGrid,
+    DemultipleStep,
+    Cycle,
+]
+METHODS: list[type[Step]] = [Dsva, Surface, ResidualMoveout, Vti, Wemva, Crp]
+"""These run in the order of the setting `methods`."""
+AFTER: list[type[Step]] = [
+    Unconstrained,
+    ApplyPicks,
+    Quality,
+    VelocityField,
+    Stack,
+    SemblanceStore,
+    Products,
+]

@@ -1,0 +1,65 @@
+"""Takes a plan's steps in turn, and checkpoints, times and announces each."""
+
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+
+from dsva.checkpoints import code, fingerprint
+from dsva.state import State
+from dsva.step import Context, Cost, Step
+from dsva.workflow.manifest import Manifest
+from dsva.workflow.plan import Plan
+
+# A run that is expected to take this many core-hours says so.
+_LONG = 0.05
+
+
+class Runner:
+    def __init__(self, plan: Plan, context: Context) -> None:
+        self.plan, self.context = plan, context
+        self.state = State(context.cube.carrying(plan.headers))
+        self._left = [step for step in plan.steps if step.gives]
+        self._count = len(self._left)
+        for warning in plan.warnings:
+            context.progress.warn(warning)
+
+    def prepare(self) -> list[Cost]:
+        """Take the steps that prepare, and return what the others will cost."""
+        with self.context.progress.timed("first look"):  # a released key of the summary
+            while self._left[0].prepares:
+                self._take(self._left.pop(0))
+            later = (step for step in self.plan.steps if not step.prepares)
+            return [cost for step in later for cost in step.check(self.state, self.context)]
+
+    def analyse(self) -> State:
+        """Take all the steps."""
+        if (hours := sum(cost.core_hours for cost in self.prepare())) > _LONG:
+            self.context.progress.note(f"The rest should take about {hours:.2g} core-hours.")
+        with self.context.progress.timed("analysis"):
+            while self._left:
+                self._take(self._left.pop(0))
+        return self.state
+
+    def write(self, manifest: Manifest, out: Path, gathers: str) -> None:
+        """The products that are not up to date. `gathers` is the stamp of the ingested store."""
+        common = fingerprint(code(), gathers, self.context.gathers_path, self.state)
+        for step, product in self.plan.products:
+            paths = [out / name for name in product.files]
+            write = partial(product.write, self.state, self.context, *paths)
+            manifest.make(product.name, paths, (common, step.bearing()), write)
+
+    def _take(self, step: Step) -> None:
+        state, context, result = self.state, self.context, None
+        context.progress.begin(
+            f"Step {self._count - len(self._left)} of {self._count}: {step.title}"
+        )
+        with context.progress.timed(step.name):
+            if type(step).run is not Step.run:
+                inputs, run = (step.name, step.bearing(), state), partial(step.run, state, context)
+                result = context.checkpoints.remember(inputs, run, step.title)
+            state = step.apply(state, result, context)
+        self.state = replace(state, model=state.model.without(step.replaces - step.gives))
+        missing = [
+            name for name in step.gives if name not in self.state and name not in state.summary
+        ]
+        assert not missing, f"{step.name} did not give {missing}"

@@ -1,0 +1,67 @@
+import numpy as np
+import pytest
+
+from dsva.coherence import radon, radon_kernel
+from dsva.processing.inverse_nmo import recorrect
+from dsva.survey.axes import TimeAxis
+from tests import twins
+from tests.layers import ricker
+
+
+@pytest.fixture(params=[0, 1])
+def gather(request):
+    gathers = twins.smooth_gathers((9,), 208, seed=request.param)
+    time, trials = gathers.time.values / 0.004, np.linspace(1 / 4000, 1 / 1400, 7) ** 2 / 0.004**2
+    arrays = time, gathers.offset, gathers.recorded / 0.004, np.linspace(0.5, 1.5, 9), trials
+    return gathers.traces, (*(array.astype("f4") for array in arrays), 2.5)
+
+
+def sparse_panel():
+    panel = np.zeros((7, 208), "f4")
+    panel[1, 30:60] = panel[1, 150:180] = panel[5, 70:100] = panel[6, 20:50] = np.hanning(30)
+    return panel
+
+
+def test_stack_matches_its_twin(gather):
+    sums = np.zeros((2, 7, 208), "f4")
+    radon_kernel.stack(*gather, sums)
+    np.testing.assert_allclose(sums, twins.radon_stack(*gather), atol=5e-3)
+
+
+def test_spread_matches_its_twin(gather):
+    traces = np.zeros((9, 208), "f4")
+    radon_kernel.spread(sparse_panel(), gather[1], traces)
+    np.testing.assert_allclose(traces, twins.radon_spread(sparse_panel(), gather[1]), atol=1e-3)
+
+
+def test_relaxation_matches_its_twin(gather):
+    (traces, geometry), gain = gather, sparse_panel() / 9
+    left, expected = traces.astype(float), np.zeros(gain.shape)
+    for trial in range(7):
+        step = (np.arange(7) == trial)[:, None] * gain * twins.radon_stack(left, geometry)[0]
+        left, expected = left - twins.radon_spread(step, geometry), expected + step
+    panel = np.zeros_like(gain)
+    radon_kernel.relax(traces, geometry, gain, panel)
+    np.testing.assert_allclose(panel, expected, atol=1e-3)
+    np.testing.assert_allclose(traces, left, atol=1e-3)
+
+
+def test_a_weak_event_is_parted_from_a_strong_one_on_irregular_offsets():
+    time = TimeAxis(0.0, 0.004, 600)
+    offset = np.sort(np.random.default_rng(0).uniform(100, 2000, 40)).astype("f4")
+    weak, strong = (ricker(time.values, np.hypot(1.5, offset / v)) for v in (2400, 1900))
+    trials, recorded = np.linspace(1 / 4000, 1 / 1400, 70) ** 2, np.tile([0, time.end], (40, 1))
+    traces = (weak + 4 * strong).astype("f4")
+    events = radon.decompose(traces, time, offset, recorded.astype("f4"), trials, 25)
+    left = traces - events.traces(np.outer(trials > 2150**-2, np.ones(600)))
+    assert np.linalg.norm(left - weak) < 0.15 * np.linalg.norm(4 * strong)
+    assert np.vdot(left, weak) / np.vdot(weak, weak) == pytest.approx(1, abs=0.1)
+
+
+@pytest.mark.parametrize(("old", "new"), [(0, 1), (1, 0), (1, 1.1), (1, 1)])
+def test_recorrection_matches_its_twin(old, new):
+    gathers = twins.smooth_gathers()
+    gathers.traces[:] *= np.hanning(203)
+    sloth = np.outer(np.linspace(1, 1.2, 5), 3000 + 300 * gathers.time.values) ** -2
+    expected = twins.remapped(gathers, old * sloth, new * sloth)
+    np.testing.assert_allclose(recorrect(gathers, old * sloth, new * sloth), expected, atol=0.01)

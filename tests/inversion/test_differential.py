@@ -1,0 +1,111 @@
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from dsva.inversion import differential as objective
+from dsva.inversion import differential_kernel as kernel
+from dsva.inversion.guide import Guide
+from dsva.inversion.prior import Modes, Prior
+from dsva.processing.conditioning import Conditioning
+from dsva.processing.moveout import Moveout
+from dsva.processing.settings import ConditioningSettings, Stage
+from dsva.survey.axes import TimeAxis
+from dsva.velocity.nodes import NodeGrid, NodeModel, TimeNodes
+from dsva.velocity.surface import StackingVelocity
+from tests import twins
+from tests.surveys import record
+
+GRID = NodeGrid(np.array([1.0, 3.0]), np.array([0.0, 4.0, 8.0]), TimeNodes(0.2, 5))
+OUTPUT = TimeAxis(0.1, 0.005, 155)
+RANDOM = np.random.default_rng(3)
+POINT = 1600 + 800 * GRID.time.values + 100 * RANDOM.random(GRID.shape)
+
+
+@pytest.mark.parametrize("pairs", [1, 2, 5, 6, 10, 11, 1000, "avo"])
+@pytest.mark.parametrize(
+    ("seed", "step", "size"), [(0, 0.005, 160), (1, 0.008, 112), (2, 0.013, 64), (3, 0.0007, 1200)]
+)
+def test_kernel_matches_its_twin(pairs, seed, step, size):
+    gathers, output = twins.smooth_gathers(seed=seed), TimeAxis(0.1, step, size)
+    sloth = GRID.time.sloth(NodeModel(GRID, POINT).columns(gathers.location), output.values)
+    moveout = Moveout.muted(gathers, output, sloth, 1.5, 0.03)
+    gradient = moveout.buffer(len(gathers))
+    avo, by_time = moveout.buffer(2, len(gathers))
+    avo[:] = np.random.default_rng(0).random(avo.shape) * (pairs == "avo")
+    count = 1000 if pairs == "avo" else pairs
+    value = kernel.misfit(
+        *moveout.arguments(sloth), count, avo if avo.any() else avo[:0], gradient, by_time
+    )
+    expected, by_sloth = twins.misfit(moveout, sloth, count, avo)
+    assert by_time.sum() == pytest.approx(value, rel=1e-5)
+    assert value == pytest.approx(expected, rel=2e-5)
+    np.testing.assert_allclose(gradient / 0.004**2, by_sloth, atol=2e-4 * np.abs(by_sloth).max())
+
+
+def test_kernels_match_their_twins_without_wide_vectors(request):
+    plain = {"NUMBA_CPU_NAME": "generic", "NUMBA_CPU_FEATURES": ""}
+    files = [
+        f"{__file__}::test_kernel_matches_its_twin",
+        Path(__file__).parents[1] / "signal" / "test_moveout.py",
+    ]
+    files += [files[1].parent] * request.config.getoption("--all")
+    command = [sys.executable, "-m", "pytest", "-q", "-p", "no:cacheprovider", *files]
+    done = subprocess.run(command, env=os.environ | plain, capture_output=True, text=True)
+    assert done.returncode == 0, done.stdout
+
+
+@pytest.mark.parametrize("pairs", [1, 3, "all", "avo"])
+def test_gradient_is_exact_from_nodes_to_traces(pairs):
+    conditioning = Conditioning(ConditioningSettings(), (5, 40), 22, 0.3, (1, 1))
+    stage = Stage(low_pass=25, **{"avo": True} if pairs == "avo" else {"pairs": pairs})
+    output = TimeAxis(0.1, 0.005, 160)
+    gathers = twins.smooth_gathers()
+    gathers.traces[:] = record(gathers.offset, gathers.time.values)
+    point = 0.99 * np.broadcast_to(1600 + 700 * GRID.time.values, GRID.shape)
+    chunk = objective.prepare_stage(gathers, NodeModel(GRID, point), conditioning, stage, output)
+    assert chunk.avo.any() == (pairs == "avo")
+
+    def function(nodes):
+        return objective.misfit_and_gradient(chunk, NodeModel(GRID, nodes))
+
+    direction = np.random.default_rng(0).uniform(0.2, 1, GRID.shape)
+    twins.assert_second_order(function, point, direction, [8, 4, 2, 1])
+
+
+@pytest.fixture
+def prior():
+    sensitivity = GRID.time.sensitivity(POINT[0, 0], OUTPUT.values)
+    curvature = 1e3 * sensitivity.T @ sensitivity
+    modes = Modes(GRID.shape, (200, 100), GRID.time.roughness(0.2, 3), curvature)
+    return Prior(modes, 1 + 5 * modes.wavenumber_squared**2, 2.0)
+
+
+def test_preconditioner_has_its_adjoint(prior):
+    twins.assert_adjoint(prior.forward, prior.adjoint, GRID.shape)
+
+
+def test_preconditioner_diagonal_is_that_of_the_curvature_it_undoes(prior):
+    basis = np.array([prior.forward(e.reshape(GRID.shape)).ravel() for e in np.eye(POINT.size)])
+    np.testing.assert_allclose(
+        np.diag(np.linalg.inv(basis.T @ basis)), prior.diagonal().ravel(), rtol=1e-7
+    )
+
+
+def test_penalty_gradients_are_exact(prior):
+    twins.assert_second_order(prior.penalty, POINT / 1e4, POINT**2 / 1e8, [0.1, 0.05, 0.025])
+    trend = StackingVelocity.of(NodeModel(GRID, POINT), GRID.finer())
+    width = np.full(trend.grid.shape, 0.01)
+    guide, wall = Guide(trend, width, width, 2 * width), np.arange(trend.grid.time.size) * 1e4
+    for factor in (0.9, 1.005, 1.1):
+        twins.assert_second_order(
+            lambda nodes: guide.penalty(NodeModel(GRID, nodes), 0.7, wall),
+            factor * POINT,
+            POINT**2 / 3000,
+            [0.002, 0.001, 0.0005],
+        )
+    assert guide.penalty(NodeModel(GRID, 1.015 * POINT), 0, wall)[0] == 0
+    assert guide.penalty(NodeModel(GRID, 0.985 * POINT), 0, wall)[0] > 0

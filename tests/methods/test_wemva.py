@@ -1,0 +1,269 @@
+"""The method `wemva` on bent rays."""
+
+import json
+import tracemalloc
+from math import inf
+
+import numpy as np
+import pytest
+import segyio
+import xarray as xr
+
+import dsva
+from dsva.cluster.sizing import Sizing
+from dsva.methods.wemva import graph, layout
+from dsva.methods.wemva.cost import Plan
+from dsva.methods.wemva.grid import Grid
+from dsva.methods.wemva.propagator import Medium
+from dsva.methods.wemva.update import Update
+from dsva.workflow import run as running
+from tests import bending, twins
+
+DEPTHS = [260, 430, 640, 820, 1000]
+SLOW = [[0, 0.86 * 1845], [2000, 0.86 * 3045]]
+WEMVA = {"methods": "wemva", "start.v_depth": SLOW, "depth.max": 1200}
+BRIEF = {"wemva": {"stages": [{"max_frequency": 13, "spacing": [2400, 1200], "damping": 0.3}]}}
+
+
+@pytest.fixture(autouse=True)
+def in_this_process(monkeypatch):
+    monkeypatch.setattr(running, "_MIGRATION_LOAD", 0)
+
+
+@pytest.fixture(scope="module")
+def line(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("tilted")
+    survey = (1, 61), (40, 40), np.arange(80, 1441, 80), DEPTHS, 1.5, 14
+    bending.write_survey(folder / "a.sgy", bending.tilted, *survey)
+    dsva.ingest(folder / "a.sgy", folder / "gathers.zarr")
+    return folder / "gathers.zarr"
+
+
+@pytest.fixture(scope="module")
+def result(line):
+    dsva.run(line, line.parent, WEMVA | {"cluster.workers": 2})
+    return line.parent
+
+
+def left(folder):
+    found = xr.open_zarr(folder / "depth.zarr")
+    before, after = bending.remaining(found, bending.tilted, SLOW, (300, 2100), (0, 1000))
+    return after / before
+
+
+def summary(folder):
+    return json.loads((folder / "summary.json").read_text())
+
+
+def test_a_tilted_gradient_comes_back_from_a_slow_start(result):
+    assert left(result) < 0.25
+    before, after = summary(result)["methods"][0]["focus"]
+    assert after > 1.3 * before
+    assert {"depth start", "depth result"} <= {*dsva.figures(result)}
+    time = xr.open_zarr(result / "velocity.zarr").sel(time=0.6, crossline=31)
+    assert float(time.v_interval[0]) == pytest.approx(1844 * np.exp(0.18), rel=0.04)
+
+
+def test_migration_alone_puts_reflectors_at_their_depth(line, tmp_path, dsva_command):
+    x, z = np.meshgrid(40.0 * np.arange(61), 20.0 * np.arange(70), indexing="ij")
+    bending.tilted(0, x, z).astype("<f4").tofile("true.f32")
+    start = {"file": "true.f32", "domain": "depth", "grid": {"shape": [70, 61], "step": [20]}}
+    settings = {"methods": "wemva", "wemva.update": False, "depth": {"max": 1200, "step": 10}}
+    dsva.run(line, tmp_path, settings | {"start": start})
+    found = xr.open_zarr("depth.zarr").squeeze()
+    np.testing.assert_allclose(found.v_interval, bending.tilted(0, found.cdp_x, found.depth), 1e-5)
+    envelope = xr.apply_ufunc(
+        lambda a: abs(np.fft.ifft(np.fft.rfft(a), a.shape[-1])), found.image.load()
+    )
+    for depth in DEPTHS[1:]:
+        crest = envelope[10:-10].sel(depth=slice(depth - 80, depth + 80)).idxmax("depth")
+        assert abs(crest - depth).mean() < 10
+
+    for what in ("image", "offset-gathers", "angle-gathers"):
+        assert dsva_command("export", ".", "--what", what, "--out", f"x-{what}.sgy")[0] == 0
+    for name in ("image.sgy", "x-image.sgy"):
+        np.testing.assert_array_equal(segyio.tools.cube(name)[0], found.image)
+    with segyio.open("x-offset-gathers.sgy") as file:
+        np.testing.assert_allclose(file.offsets, found.half_offset, atol=0.51)
+        np.testing.assert_array_equal(segyio.tools.cube(file)[0], found.offset_image)
+    with segyio.open("x-angle-gathers.sgy") as file:
+        assert file.offsets.tolist() == list(range(0, 35, 2))
+        gather = segyio.tools.cube(file)[0, 30, :, 55:90]
+    assert np.corrcoef(gather[0], gather[12])[0, 1] > 0.9
+
+
+def test_the_depth_model_is_exported_and_starts_another_run(result, line, dsva_command):
+    found = xr.open_zarr(result / "depth.zarr")
+    step = float(found.depth[1])
+    flags = "--what", "interval", "--domain", "depth", "--step", step
+    assert dsva_command("export", result, *flags, "--out", "v.sgy")[0] == 0
+    np.testing.assert_allclose(segyio.tools.cube("v.sgy"), found.v_interval, 1e-6)
+    status, _, message = dsva_command("export", result / "depth.zarr", "--out", "v.par")
+    assert (status, "--what interval" in message) == (2, True)
+    settings = {"methods": "wemva", "wemva.update": False, "depth": {"max": 1200, "step": step}}
+    dsva.run(line, "again", settings | {"start.file": result / "depth.zarr"})
+    np.testing.assert_allclose(xr.open_zarr("again/depth.zarr").v_interval, found.v_interval, 1e-3)
+
+
+def test_a_second_run_keeps_the_image(result, line):
+    dsva.run(line, result, WEMVA)
+    assert {"depth.zarr", "image.sgy"} <= {*summary(result)["kept"]}
+
+
+def test_a_stopped_descent_resumes_where_it_was(line, tmp_path, monkeypatch):
+    calls, evaluate = [], graph.Imager.evaluate
+
+    def counted(*arguments):
+        calls.append(None)
+        if len(calls) == stop:
+            raise KeyboardInterrupt
+        return evaluate(*arguments)
+
+    monkeypatch.setattr(graph.Imager, "evaluate", counted)
+    stop = 0
+    wanted = dsva.run(line, tmp_path / "whole", WEMVA | BRIEF).v_rms.values
+    whole, stop = len(calls), len(calls) + 5
+    with pytest.raises(KeyboardInterrupt):
+        dsva.run(line, tmp_path / "cut", WEMVA | BRIEF)
+    np.testing.assert_allclose(dsva.run(line, tmp_path / "cut", WEMVA | BRIEF).v_rms, wanted, 1e-6)
+    assert len(calls) == 2 * whole + 1
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [
+        {"wemva.optimiser": "steepest"},
+        {"wemva.objective": "plain", "wemva.alpha": 0.2},
+        {"methods": ["dsva", "wemva"], "start.v_depth": None},
+    ],
+    ids=str,
+)
+@pytest.mark.slow(quick=1)
+def test_other_routes_improve_the_start_too(settings, line, tmp_path):
+    dsva.run(line, tmp_path, WEMVA | BRIEF | settings)
+    assert left(tmp_path) < 0.5
+
+
+@pytest.mark.parametrize("water", [100, "start"])
+def test_water_and_bounds_hold(water, line, tmp_path):
+    start = [[0, 1500], [90, 1500], [100, 1650], SLOW[1]]
+    given = {
+        "start.v_depth": start,
+        "depth.water_depth": water,
+        "depth.step": 20,
+        "bounds.max": 2400,
+    }
+    dsva.run(line, tmp_path, WEMVA | BRIEF | given)
+    found = xr.open_zarr(tmp_path / "depth.zarr").v_interval
+    np.testing.assert_allclose(found.sel(depth=slice(80)), 1500)
+    assert found.sel(depth=100).mean() > 1700
+    assert found.max() == pytest.approx(2400)
+
+
+def test_the_change_of_the_model_has_its_gradient(line, tmp_path, monkeypatch):
+    seen = []
+    monkeypatch.setattr(layout, "stages_of", lambda depth, *_: seen.append(depth) or [])
+    dsva.estimate_velocity(xr.open_zarr(line), WEMVA | {"depth.water_depth": 100})
+    update = Update(seen[0], seen[0].start.axes, [(2000, 1000), (600, 300)])
+    weights, random = (
+        np.random.default_rng(0).random(seen[0].start.values.shape),
+        np.random.default_rng(1),
+    )
+
+    def function(nodes):
+        return (weights * (v := update.velocity(nodes))).sum(), update.adjoint(v, weights)
+
+    nodes, direction = random.uniform(0, 0.03, (2, sum(update.sizes)))
+    twins.assert_second_order(function, nodes, direction, [1, 0.5, 0.25])
+
+
+@pytest.fixture(scope="module")
+def small_3d():
+    def write(path, heading, shape=(5, 16), bins=(90, 60)):
+        def layers(y, x, z):
+            return 2000 + 0.4 * z + 0 * x
+
+        survey = shape, bins, np.arange(100, 901, 100), [250, 420, 600], 0.9, 12
+        bending.write_survey(path, layers, *survey, heading=heading)
+        return {"methods": "wemva", "start.v_depth": [[0, 1800], [1000, 2160]], "depth.max": 700}
+
+    return write
+
+
+@pytest.mark.slow
+def test_a_3d_result_depends_on_neither_the_numbering_nor_the_workers(small_3d, tmp_path):
+    stages = [{"max_frequency": 13, "spacing": [1500, 1500], "damping": 0.3}]
+    stage = {"max_iterations": 3, "stages": stages}
+    settings = small_3d(tmp_path / "a.sgy", 1) | {"wemva": stage | {"max_frequency": 13}}
+    small_3d(tmp_path / "b.sgy", 1j, (16, 5), (60, 90))
+    dsva.run(tmp_path / "a.sgy", tmp_path / "a", settings)
+    cut = {"cluster": {"workers": 2, "chunk_megabytes": 0.05}}
+    dsva.run(tmp_path / "a.sgy", tmp_path / "cut", settings | cut)
+    dsva.run(tmp_path / "b.sgy", tmp_path / "b", settings)
+    one, two, turned = (xr.open_zarr(tmp_path / name / "depth.zarr") for name in ("a", "cut", "b"))
+    assert one.v_interval.sel(depth=slice(200, 500)).mean() > 1.04 * 1926
+    np.testing.assert_allclose(two.v_interval, one.v_interval, 2e-4)
+    np.testing.assert_allclose(two.image, one.image, atol=0.01 * float(one.image.max()))
+    np.testing.assert_allclose(turned.v_interval.values.swapaxes(0, 1), one.v_interval, 0.02)
+    assert (
+        np.corrcoef(turned.image.values.swapaxes(0, 1).ravel(), one.image.values.ravel())[0, 1]
+        > 0.9
+    )
+    assert not any(
+        "azimuth" in warning for name in "ab" for warning in summary(tmp_path / name)["warnings"]
+    )
+
+
+def test_a_dry_run_prints_the_cost_and_warns_of_other_azimuths(small_3d, tmp_path, dsva_command):
+    small_3d(tmp_path / "a.sgy", np.exp(0.6j))
+    status, out, _ = dsva_command("run", "a.sgy", "--set=methods=wemva", "--dry-run")
+    assert status == 0
+    assert "share one azimuth" in out
+    header, *rows, total = out.splitlines()[-7:]
+    assert "Task, GB" in header
+    hours = sum(float(row.split()[-1]) for row in rows)
+    assert float(total.split()[1]) == pytest.approx(hours, rel=0.02)
+    assert not (tmp_path / "results" / "depth.zarr").exists()
+
+
+@pytest.mark.parametrize(
+    ("settings", "words"),
+    [
+        (
+            {
+                "cluster": {"workers": 1, "memory": "500MB"},
+                "depth.step": 0.1,
+                "wemva.half_offset": 3000,
+            },
+            "Raise cluster.memory",
+        ),
+        ({"cluster.workers": 1, "wemva.resource": "BIG"}, "No worker has the Dask resource"),
+        ({"wemva.max_frequency": 200}, "cannot end its band"),
+        ({"depth.water_depth": 5000}, "water reaches"),
+        ({"depth.step": 500}, "under 8 steps"),
+    ],
+)
+def test_what_cannot_run_is_refused(settings, words, line, tmp_path):
+    with pytest.raises(dsva.InputError, match=words):
+        dsva.run(line, tmp_path, WEMVA | settings)
+    assert not (tmp_path / "velocity.zarr").exists()
+
+
+@pytest.mark.parametrize("memory", [inf, 4.8e8])
+def test_a_task_stays_within_its_stated_memory(memory):
+    grid = Grid(40.0, 100, 30, 6, 40.0, 4, 40.0, 49, 0.2, (5, 16))
+    plan, (y, x, z) = Plan.of(grid, Sizing("local", 1, 1, memory)), grid.model_axes
+    assert (plan.kept == 49) == (memory == inf)
+
+    def task():
+        medium = Medium(np.full((len(z), len(y), len(x)), 2000, "f4"), np.full(len(z), 1900.0))
+        group = graph.assemble(grid, plan.groups[0])
+        image = graph.migrate(group, grid, medium)
+        graph.migrate_gradient(group, grid, medium, image.conj(), plan.kept)
+
+    task()
+    tracemalloc.start()
+    task()
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert 0.5 * plan.memory < peak < plan.memory
