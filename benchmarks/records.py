@@ -1,6 +1,6 @@
 """The public raw records against their corridors, and how far small changes move the result.
 
-python benchmarks/records.py
+python -m benchmarks.records
 
 They are read from `DSVA_TEST_DATA`. Figures are the largest at the corridors' times, in per cent.
 """
@@ -12,22 +12,16 @@ from itertools import groupby
 from pathlib import Path
 
 import numpy as np
-from accuracy import DATA
 
 import dsva
+from benchmarks.accuracy import DATA
+from benchmarks.trial.scores import disturbed
 
 
 def analysed(gathers, times):
     found = dsva.estimate_velocity(gathers)
     v_rms = found.v_rms[0].sel(crossline=22) if found.sizes["crossline"] > 1 else found.v_rms[0, 0]
     return v_rms.interp(time=times).values, found.verdict["level"]
-
-
-def variants(gathers):
-    dropped = np.random.default_rng(0).random(gathers.offset.shape) < 0.1
-    yield gathers.isel(time=slice(2 * gathers.sizes["time"] // 3))
-    yield gathers.assign(offset=gathers.offset.where(~dropped))
-    yield gathers.assign(amplitude=1000 * gathers.amplitude)
 
 
 if __name__ == "__main__":
@@ -42,6 +36,6 @@ if __name__ == "__main__":
             gathers = dsva.ingest(DATA / "records" / name, Path(out) / "gathers.zarr").load()
             found, verdict = analysed(gathers, times)
             outside = np.abs(found / found.clip(lowest, highest) - 1).max()
-            moved = (np.abs(analysed(own, times)[0] / found - 1) for own in variants(gathers))
+            moved = (np.abs(analysed(own, times)[0] / found - 1) for own in disturbed(gathers))
             cells = " | ".join(f"{100 * np.nanmax(own):.1f}" for own in moved)
             print(f"| {Path(name).stem} | {100 * outside:.1f} | {verdict} | {cells} |", flush=True)

@@ -1,4 +1,7 @@
-"""The public functions. Import them from `dsva`."""
+"""The public functions. Import them from `dsva`.
+
+The examples use `line.sgy` as `synthesize` makes it, and the folder `results` of a run on that.
+"""
 
 from collections.abc import Mapping, Sequence
 from os import PathLike
@@ -46,7 +49,11 @@ def run(
     """Do what `dsva run` does, and return the velocity field from the folder `out`.
 
     `inputs` are SEG-Y or SU files, a `gathers.zarr` or a YAML file. `settings` holds the keys of
-    the YAML file, nested or dotted: `{"bounds.min": 1450}`.
+    the YAML file, nested or dotted. The field is in m/s, at every bin and two-way time in s.
+
+    >>> velocity = dsva.run("line.sgy", "results", {"bounds.min": 1450})
+    >>> velocity.v_rms.dims, velocity.v_rms.units
+    (('inline', 'crossline', 'time'), 'm/s')
     """
     resolved, folder = request(_paths(inputs), out, _pairs(settings))
     found = running.run(resolved, folder, Progress())
@@ -54,7 +61,14 @@ def run(
 
 
 def ingest(inputs: _Path | Sequence[_Path], path: _Path, settings: _Given = None) -> xr.Dataset:
-    """Bin SEG-Y or SU files into the store `path`, and return its gathers, unread."""
+    """Bin SEG-Y or SU files into the store `path`, and return its gathers, unread.
+
+    `offset` is the distance from source to receiver in m, ascending along `slot`.
+
+    >>> gathers = dsva.ingest("line.sgy", "gathers.zarr")
+    >>> dict(gathers.amplitude.sizes)
+    {'inline': 1, 'crossline': 3, 'slot': 24, 'time': 401}
+    """
     running.run_ingest(request(_paths(inputs), None, _pairs(settings))[0], place(path), Progress())
     return store.open_store(place(path), "gathers")
 
@@ -62,9 +76,14 @@ def ingest(inputs: _Path | Sequence[_Path], path: _Path, settings: _Given = None
 def estimate_velocity(gathers: xr.Dataset, settings: _Given = None) -> xr.Dataset:
     """`v_rms` and `v_interval` in m/s at every bin and time of `gathers`, in memory.
 
-    `gathers` needs `amplitude(inline, crossline, slot, time)` and `offset(inline, crossline,
-    slot)` in m, which is NaN in empty slots. The result's attributes hold the `warnings` and the
-    `verdict`.
+    v_rms(t)² is the mean of v_interval² from time zero to t. `gathers` needs `amplitude(inline,
+    crossline, slot, time)` and `offset(inline, crossline, slot)` in m, which is NaN in empty slots.
+    The result's attributes hold the `warnings` and the `verdict`.
+
+    >>> velocity = dsva.estimate_velocity(xr.open_zarr("results/gathers.zarr"))
+    >>> error = velocity.v_rms / xr.open_zarr("line.truth.zarr").v_rms - 1
+    >>> bool(abs(error.sel(time=slice(0.5, 1.3))).max() < 0.01), velocity.verdict["level"]
+    (True, 'good')
     """
     resolved, cube, progress = build(schema(), None, _pairs(settings)), Cube(gathers), Progress()
     with running.in_memory(resolved, cube, progress) as runner:
@@ -79,11 +98,18 @@ def estimate_velocity(gathers: xr.Dataset, settings: _Given = None) -> xr.Datase
 
 
 def nmo(gathers: xr.Dataset, velocity: xr.Dataset, *, stretch: float = 1.5) -> xr.Dataset:
-    """`gathers` corrected with `velocity.v_rms` or `velocity.residual_moveout`, in memory and
-    with their amplitudes unscaled. If `velocity` holds `eta`, moveout is nonhyperbolic.
+    """`gathers` corrected for normal moveout, in memory and with their amplitudes unscaled.
 
-    Samples are zero where recorded time exceeds `stretch` times zero-offset time. If `velocity`
-    holds `v_applied`, the gathers are taken as already corrected with that, and keep their mute.
+    The sample at time t0 is read from t = √(t0² + offset² / v_rms²). If `velocity` holds `eta`,
+    moveout is nonhyperbolic. If it holds `residual_moveout`, that stands for 1 / v_rms², and is
+    positive where far offsets arrive late. Samples are zero where t exceeds `stretch` times t0. If
+    `velocity` holds `v_applied`, the gathers are taken as already corrected with that, and keep
+    their mute.
+
+    >>> gathers = xr.open_zarr("results/gathers.zarr")
+    >>> flat = dsva.nmo(gathers, xr.open_zarr("results/velocity.zarr"))
+    >>> bool(flat.amplitude.isel(slot=-1).sel(time=slice(0, 0.5)).any())  # the stretch mute
+    False
     """
     stretch = build(ConditioningSettings, None, [("stretch", stretch)]).stretch
     cube = Cube(gathers)
@@ -101,23 +127,39 @@ def nmo(gathers: xr.Dataset, velocity: xr.Dataset, *, stretch: float = 1.5) -> x
 
 
 def stack(gathers: xr.Dataset) -> xr.DataArray:
-    """The mean of the samples that are not muted, at each bin and time of corrected `gathers`."""
+    """The mean of the samples that are not muted, at each bin and time of corrected `gathers`.
+
+    >>> gathers = xr.open_zarr("results/gathers.zarr")
+    >>> dsva.stack(dsva.nmo(gathers, xr.open_zarr("results/velocity.zarr"))).shape
+    (1, 3, 401)
+    """
     amplitude = Cube(gathers).dataset.amplitude.fillna(0)
     mean = amplitude.sum("slot") / (amplitude != 0).sum("slot").clip(min=1)
     return xr.DataArray(store.variable("stack", mean.data), mean.coords, name="stack")
 
 
 def export(results: _Path, path: _Path, **options: Any) -> None:
-    """Do what `dsva export` does. `options` are its flags, as in `what="interval", every=4`."""
+    """Do what `dsva export` does. `options` are its flags.
+
+    >>> dsva.export("results", "picks.par", every=2)
+    >>> "vnmo=" in Path("picks.par").read_text()
+    True
+    """
     settings = build(exporting.ExportSettings, None, _pairs(options))
     exporting.export(place(results), place(path), settings, Progress())
 
 
 def compare(a: _Path, b: _Path, settings: _Given = None) -> xr.Dataset:
-    """What `dsva compare` measures: the `difference` of B's RMS velocity from A's in per cent and,
-    where there are gathers, `flatness_a` and `flatness_b`.
+    """What `dsva compare` measures, as a Dataset.
 
-    `settings` may hold `gathers`, and under `a` and `b` the keys that `start` has for files.
+    `difference` is 100 (v_b / v_a - 1) for RMS velocity, and so is positive where B is faster.
+    Where there are gathers, `flatness_a` and `flatness_b` are the mean correlation between their
+    corrected traces. `settings` may hold `gathers`, and under `a` and `b` the keys that `start` has
+    for files.
+
+    >>> found = dsva.compare("line.truth.zarr", "results")
+    >>> bool(abs(found.difference.sel(time=slice(0.5, 1.3))).max() < 1)
+    True
     """
     return _compared(a, b, settings)[0]
 
@@ -130,8 +172,12 @@ def _compared(a: _Path, b: _Path, settings: _Given) -> tuple[xr.Dataset, Page]:
 def figures(
     results: _Path, other: _Path | None = None, settings: _Given = None
 ) -> Mapping[str, "Figure"]:
-    """The figures of a run's report, by name; or with `other`, those of `compare`. Each is drawn
-    with Matplotlib when it is asked for."""
+    """The figures of a run's report, by name; or with `other`, those of `compare`.
+
+    Each is drawn with Matplotlib when it is asked for.
+
+    >>> dsva.figures("results")["stack"].savefig("stack.png")
+    """
     from dsva.report.drawing import Drawings
 
     if other is None:
@@ -140,7 +186,12 @@ def figures(
 
 
 def synthesize(path: _Path, settings: _Given = None) -> xr.Dataset:
-    """Write a synthetic SEG-Y survey, as `dsva synth` does, and return its true velocity."""
+    """Write a synthetic SEG-Y survey, as `dsva synth` does, and return its true velocity in m/s.
+
+    >>> small = {"crosslines": 3, "fold": 24, "duration": 1.6, "max_offset": 1600}
+    >>> dsva.synthesize("line.sgy", small).v_rms.shape
+    (1, 3, 401)
+    """
     synthesizing.synthesize(
         Path(path), build(SyntheticSettings, None, _pairs(settings)), Progress()
     )

@@ -80,7 +80,7 @@ class State:
         return name in self.model or getattr(self, name, None) is not None
 
     def noting(self, **findings: Any) -> "State":
-        """With these in the summary. A dict or a list is added to the one that is there."""
+        """The state with these entries in its summary. A dict or a list extends the one there."""
         summary = dict(self.summary)
         for key, new in findings.items():
             old = summary.get(key)
@@ -88,7 +88,7 @@ class State:
         return replace(self, summary=summary)
 
     def bounds_on(self, grid: NodeGrid) -> tuple[Doubles, Doubles]:
-        """Those on interval velocity, at the times of another `grid`."""
+        """The bounds on interval velocity in m/s, at the times of another `grid`."""
         return self.problem.on(grid).bounds
 
     @property
@@ -98,6 +98,6 @@ class State:
 
     @property
     def problem(self) -> Problem:
-        """For the next method, which starts from the model so far."""
+        """The problem for the next method, which starts from the model so far."""
         model = self.model.layers.on(self.grid), self.initial.bounds, self.smoothing
         return Problem(self.chunks, self.conditioning, *model, self.solved, self.filter, self.guide)

@@ -38,7 +38,7 @@ class Context:
 
 @dataclass(frozen=True)
 class Cost:
-    """Of a step or a part of one, on a processor of about 3 GHz."""
+    """What a step, or a part of one, is expected to take on a processor of about 3 GHz."""
 
     part: str
     core_hours: float
@@ -61,9 +61,9 @@ class Step(Section):
     read the same key."""
 
     name: ClassVar[str]
-    """In `methods`, and in the summary's `seconds`."""
+    """Its name in `methods`, and in the summary's `seconds`."""
     title: ClassVar[str]
-    """In the log."""
+    """Its name in the log."""
     needs: ClassVar[Fields] = frozenset()
     gives: ClassVar[Fields] = frozenset()
     replaces: ClassVar[Fields] = frozenset()
@@ -71,7 +71,7 @@ class Step(Section):
     prepares: ClassVar[bool] = False
     """Whether it reads only a sample of the gathers, and comes before all the heavy work."""
     nanoseconds: ClassVar[float] = 0
-    """Of one core, for each recorded sample."""
+    """The time of one core for each recorded sample, from which `check` estimates the cost."""
 
     def wanted(self, known: Fields, needed: Fields) -> bool:
         """Whether it belongs in a run whose earlier steps give the `known` fields, and whose
@@ -99,7 +99,7 @@ class Step(Section):
         return state
 
     def outputs(self, known: Fields) -> list[Product]:
-        """Of a run that ends with the `known` fields."""
+        """Its products, in a run that ends with the `known` fields."""
         return []
 
     @classmethod
@@ -128,7 +128,7 @@ class Method(Step):
         return state.noting(methods=[{"method": self.name} | result.diagnostics])
 
     def table(self, file: str) -> Product:
-        """Its picks, as CSV."""
+        """The product that holds its picks, as CSV."""
         return Product(
             f"{self.name} picks",
             [file],
@@ -137,6 +137,8 @@ class Method(Step):
 
 
 class DepthMethod(Method):
+    """A method that works in depth. Its `Solution` has a depth model, and it gives an image."""
+
     needs, gives = Method.needs | {"depth"}, Method.gives | {"v_depth", "imaged"}
     one_azimuth: ClassVar[bool] = False
     """Whether it takes all sources and receivers to lie along one axis of the bins."""
@@ -146,6 +148,6 @@ class DepthMethod(Method):
         raise NotImplementedError
 
     def posed(self, state: State, context: Context) -> Depth:
-        """Starting from the model so far."""
+        """The depth problem, starting from the model so far."""
         found = state.model.get("v_depth") or state.model.layers
         return restarted(state.depth, found) if state.solved else state.depth

@@ -1,3 +1,5 @@
+import doctest
+
 import numpy as np
 import pytest
 import xarray as xr
@@ -51,3 +53,13 @@ def test_wrong_datasets_get_advice(gathers, finished):
         dsva.estimate_velocity(gathers.assign_coords(time=gathers.time**2))
     with pytest.raises(dsva.InputError, match="lacks bins"):
         dsva.nmo(gathers, xr.open_zarr(finished / "velocity.zarr"))
+
+
+def test_the_docstrings_examples_hold(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names = ["synthesize", "run", *sorted({*dsva.__all__} - {"synthesize", "run", "InputError"})]
+    for name in names:
+        known = {"dsva": dsva, "xr": xr, "Path": type(tmp_path)}
+        (example,) = doctest.DocTestFinder().find(getattr(dsva, name), name, globs=known)
+        failed, tried = doctest.DocTestRunner().run(example)
+        assert tried and not failed, name

@@ -15,7 +15,7 @@ from dsva.workflow import run as running
 from tests import layers, surveys
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted(ROOT.glob("docs/*.md"))]
 BRIEF = ["dsva.max_iterations=3", "vti.max_iterations=2"]
 BRIEF_IN_DEPTH = [
     "depth.max=900",

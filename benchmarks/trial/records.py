@@ -27,6 +27,8 @@ class Record:
     v_stack: np.ndarray
     """The best hyperbola's velocity at each time, at the middle CMP."""
     traits: tuple[str, ...]
+    clean: xr.Dataset | None = None
+    """The same gathers without noise, statics or surface multiples. Rough records have none."""
 
 
 def record(seed: int, rough: bool = False, kind: str | None = None) -> Record:
@@ -95,7 +97,11 @@ def record(seed: int, rough: bool = False, kind: str | None = None) -> Record:
     v_stack = earths.stacking_velocity(earth, offset, time, delay, dip)
     truth = np.array([layers.v_rms(time / own) for own in thicker])
     gathers = as_gathers(traces.reshape(count, fold, -1), spread, time)
-    return Record(earth, gathers, truth, holds, v_stack, tuple(traits))
+    if rough:
+        return Record(earth, gathers, truth, holds, v_stack, tuple(traits))
+    clean = shifted(field.traces(plain, offset / scale[:, 0], wavelet), time / scale / earth.step)
+    clean = as_gathers(clean.reshape(count, fold, -1), spread, time)
+    return Record(earth, gathers, truth, holds, v_stack, tuple(traits), clean)
 
 
 def as_gathers(amplitude: np.ndarray, spread: earths.Spread, time: np.ndarray) -> xr.Dataset:

@@ -1,13 +1,23 @@
 """One run on one random earth, and tables of many."""
 
 import logging
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
+import xarray as xr
+from scipy.ndimage import uniform_filter1d
 
 import dsva
 from benchmarks.trial.earths import KINDS
 from benchmarks.trial.records import Record, record
+from dsva.config.load import build
+from dsva.formats.cube import Cube
+from dsva.formats.velocity_store import sample
+from dsva.progress import Progress
+from dsva.steps.stack.step import Stack
+from dsva.workflow.run import in_memory, verdict_on
+from dsva.workflow.settings import schema
 
 FIRST_UNSEEN = 50_000
 """Nothing was fitted on the seeds from here to 100,000, and none of them was looked at singly."""
@@ -30,6 +40,8 @@ class Score:
     covered: float
     deviation: float
     verdict: str
+    stack: float = 0
+    """The stack's mean correlation with that of the clean gathers, in windows of eight periods."""
 
 
 def usable(seed: int) -> Record | None:
@@ -45,14 +57,49 @@ def error_of(made: Record, v_rms: np.ndarray) -> float:
 def score(made: Record, settings: dict | None = None) -> Score:
     logging.getLogger("dsva").setLevel(logging.ERROR)
     groups = "all", "marine" if made.earth.marine else "on land", made.earth.kind, *made.traits
+    cube, progress = Cube(made.gathers), Progress()
     try:
-        found = dsva.estimate_velocity(made.gathers, settings)
+        with in_memory(
+            build(schema(), None, [*(settings or {}).items()]), cube, progress
+        ) as runner:
+            state = runner.analyse()
+            step = next(own for own in runner.plan.steps if isinstance(own, Stack))
+            stack = np.concatenate([traces for _, traces in step.stacked(state, runner.context)])
     except dsva.InputError:  # a refusal counts as wholly wrong, and as saying so
         return Score(groups, 100, 0, 100, "poor")
-    v_rms, std = found.v_rms.values[0], found.v_rms_std.values[0]
+    found = sample(state.model, cube.survey.inline, cube.survey.crossline, cube.survey.time)
+    v_rms, std = found["v_rms"][0], found["v_rms_std"][0]
     covered = 100 * (np.abs(v_rms - made.v_rms) < 2 * std)[:, made.holds].mean()
     deviation = 100 * np.median((std / v_rms)[:, made.holds])
-    return Score(groups, error_of(made, v_rms), covered, deviation, found.verdict["level"])
+    verdict = verdict_on(state, progress)["level"]
+    return Score(groups, error_of(made, v_rms), covered, deviation, verdict, _likeness(made, stack))
+
+
+def _likeness(made: Record, stack: np.ndarray) -> float:
+    v_stack = made.v_rms * made.v_stack / made.earth.layers.v_rms(made.clean.time.values)
+    velocity = made.clean.assign(v_rms=(("inline", "crossline", "time"), v_stack[None]))
+    ideal = dsva.stack(dsva.nmo(made.clean, velocity)).values[0].astype(float)
+    ideal, stack = ideal / ideal.std(), stack / stack.std(dtype=float)
+    width = round(8 / (made.earth.frequency * made.earth.step))
+    both, *each = uniform_filter1d([ideal * stack, ideal**2, stack**2], width)
+    return 100 * float((both / np.sqrt(np.abs(each[0] * each[1]) + 1e-18))[:, made.holds].mean())
+
+
+def disturbed(gathers: xr.Dataset) -> Iterator[xr.Dataset]:
+    """Without their last third; without a tenth of their traces; and rescaled."""
+    dropped = np.random.default_rng(0).random(gathers.offset.shape) < 0.1
+    yield gathers.isel(time=slice(2 * gathers.sizes["time"] // 3))
+    yield gathers.assign(offset=gathers.offset.where(~dropped))
+    yield gathers.assign(amplitude=1000 * gathers.amplitude)
+
+
+def movements(made: Record) -> list[float]:
+    """For each way to be `disturbed`: the mean change of RMS velocity over the times that hold
+    primaries, in per cent. It is NaN if all those are cut off."""
+    logging.getLogger("dsva").setLevel(logging.ERROR)
+    whole = dsva.estimate_velocity(made.gathers).v_rms[..., made.holds]
+    changes = (dsva.estimate_velocity(own).v_rms / whole - 1 for own in disturbed(made.gathers))
+    return [100 * float(abs(own).mean()) if own.size else np.nan for own in changes]
 
 
 def quantiles(errors: list[float]) -> str:

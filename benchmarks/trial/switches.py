@@ -5,6 +5,7 @@ from unittest.mock import patch
 
 import numpy as np
 
+from dsva.inversion import choice
 from dsva.inversion.choice import Choice
 from dsva.inversion.guide import Guide
 from dsva.steps.estimation.sample import Sample
@@ -30,6 +31,10 @@ def _without(kind: str):
 
 PATCHES = {
     "No corridor": (Guide, "penalty", _unguided),
+    "No closing of the corridor where no primaries are seen": (choice, "_SEEN", 0),
+    "Wide-basin passes among multiples too": (Guide, "tight", False),
+    "No more room where multiples are few": (Guide, "room", 0.015),
+    "No freedom for clear gathers": (Guide, "clear", 0.0),
     "No peg-leg prediction": (Choice, "water_periods", None),
     "No top mute": (Sample, "remedies", _without("top")),
     "No drift removal": (Sample, "remedies", _without("drift")),

@@ -24,6 +24,7 @@ _PACKAGES = ("dsva", "dask", "distributed", "numba", "numpy", "scipy", "segyio",
 
 
 def write_summary(path: Path, content: dict[str, Any]) -> None:
+    """Write `summary.json`, with its format version and the versions of the libraries."""
     versions = {"python": platform.python_version()} | {name: version(name) for name in _PACKAGES}
     summary = (
         {"about": SIGNATURE, "format_version": SUMMARY_VERSION} | content | {"versions": versions}
@@ -40,7 +41,8 @@ def gathers_of(fields: xr.Dataset, path: Path) -> Path:
 
 
 def report_page(folder: Path, summary: dict[str, Any] | None = None) -> Page:
-    """What judges the result comes first, and how it was reached after that."""
+    """The report of the run in `folder`. What judges the result comes first, and how it was
+    reached after that. A run that has not written its `summary` yet passes it."""
     results = _read(folder, summary)
     page = contents.opening(results)
     for kind in (*registry.AFTER, *registry.BEFORE, *registry.METHODS):

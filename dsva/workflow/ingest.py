@@ -25,6 +25,8 @@ _BLOCK, _MOST_BLOCKS = 100_000, 4000
 
 @dataclass(frozen=True)
 class Ingestion:
+    """What the headers say, and the cube that will be built from them."""
+
     geometry: Geometry
     summary: HeaderSummary
     datum: float
@@ -42,7 +44,8 @@ def scan(
     index: Path | None,
     progress: Progress,
 ) -> Ingestion:
-    """With the folder `index`, the kept traces are listed there for the writing tasks."""
+    """Read every trace header and plan the cube. With the folder `index`, the kept traces are
+    listed there for the writing tasks."""
     progress.begin("Sampling the trace headers")
     sample = _sample(executor, catalogue, settings)
     rules = decide(catalogue, sample, settings, progress)
@@ -87,6 +90,7 @@ def ingest(
     path: Path,
     progress: Progress,
 ) -> None:
+    """Sort the traces of the `catalogue` into a new gather store at `path`."""
     with scratch_beside(path, "index") as index:
         plan = scan(executor, catalogue, settings, index, progress)
         geometry = plan.geometry

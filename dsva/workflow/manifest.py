@@ -18,17 +18,19 @@ _SAMPLED_BYTES = 65536
 
 
 def stamp(path: Path) -> str:
-    """Changes when a file, or any file in a store, is written to."""
+    """A fingerprint that changes when a file, or any file in a store, is written to."""
     return fingerprint(list(places.listing(path).items()))
 
 
 def input_stamp(path: Path) -> tuple[str, str, str]:
-    """Also of the name and the first bytes, as copying tools can set the time."""
+    """The `stamp` with the name and the first bytes, as copying tools can set the time."""
     with path.open("rb") as file:
         return path.name, stamp(path), hashlib.sha256(file.read(_SAMPLED_BYTES)).hexdigest()
 
 
 class Manifest:
+    """Records, for each output, a fingerprint of its inputs and the stamp that it was left with."""
+
     def __init__(self, folder: Path, resume: bool, progress: Progress) -> None:
         self._file, self._saved = folder / STATE / "outputs.json", folder / STATE / "checkpoints"
         self._folder, self._resume, self._progress = folder, resume, progress
@@ -61,7 +63,7 @@ class Manifest:
         return [name for name in self._made if name not in wanted and is_ours(self._folder / name)]
 
     def checkpoints(self, gathers: str) -> Checkpoints:
-        """For the analysis of the gathers that have this stamp."""
+        """The checkpoints of the analysis of the gathers that have this stamp."""
         checkpoints = Checkpoints(self._saved, (code(), gathers), self._progress)
         if not self._resume:
             checkpoints.tidy()

@@ -11,6 +11,8 @@ from dsva.workflow import registry
 
 @dataclass(frozen=True)
 class Plan:
+    """The steps of one run, in order."""
+
     steps: list[Step]
     known: Fields
     """What the last of them leaves."""
@@ -18,7 +20,7 @@ class Plan:
 
     @classmethod
     def of(cls, settings: Any) -> "Plan":
-        """Raises `ValueError` for settings that do not go together."""
+        """The steps that want to be in this run. Raises `ValueError` if they do not fit."""
 
         def made(kind: type[Step]) -> Step:
             return kind.model_construct(**{k: getattr(settings, k) for k in kind.model_fields})
@@ -44,16 +46,17 @@ class Plan:
 
     @property
     def headers(self) -> Fields:
-        """Those that the traces must carry."""
+        """The trace headers that some step needs."""
         return HEADERS & {name for step in self.steps for name in step.needs}
 
     @property
     def migrates(self) -> bool:
+        """Whether any step works in depth."""
         return any(isinstance(step, DepthMethod) for step in self.steps)
 
     @property
     def products(self) -> list[tuple[Step, Product]]:
-        """Of two steps that write the same file, the later one does."""
+        """Each product with its step. Of two steps that write one file, the later one does."""
         pairs = [(step, own) for step in self.steps for own in step.outputs(self.known)]
         return [*{tuple(own.files): (step, own) for step, own in pairs}.values()]
 

@@ -36,7 +36,7 @@ _NOT_INGESTED = {"files", "moveout_applied"}
 
 
 def run(settings: Settings, out: Path, progress: Progress) -> Path:
-    """Returns the store of the result."""
+    """Ingest, analyse and write into the folder `out`. Returns the store of the result."""
     with _begun(settings, out, progress) as (runner, manifest, gathers):
         state, context = runner.analyse(), runner.context
         runner.write(manifest, out, gathers)
@@ -80,6 +80,7 @@ def in_memory(settings: Settings, cube: Cube, progress: Progress) -> Iterator[Ru
 
 
 def verdict_on(state: State, progress: Progress) -> dict[str, str]:
+    """The level and text of the verdict on a finished analysis, with the warnings so far."""
     return verdict(state.summary["quality"], progress.warnings, "v_depth" in state)
 
 
@@ -87,7 +88,7 @@ def verdict_on(state: State, progress: Progress) -> dict[str, str]:
 def _begun(
     settings: Settings, out: Path, progress: Progress
 ) -> Iterator[tuple[Runner, Manifest, str]]:
-    """After the ingest. The last is the stamp of the gathers."""
+    """Hold the folder, start the workers and ingest. Yields the stamp of the gathers last."""
     source, plan = open_input(settings, out, progress), Plan.of(settings)
     with status.running(out, progress), _executor(settings, source, out, progress) as executor:
         manifest = Manifest(out, settings.resume, progress)
@@ -105,7 +106,8 @@ def _begun(
 
 
 def run_ingest(settings: Settings, path: Path, progress: Progress) -> None:
-    """As a folder's `gathers.zarr`, the store is the first step of a later run there."""
+    """Ingest into the store `path`. If that is a folder's `gathers.zarr`, a later run there
+    keeps it."""
     places.reach(path)
     check_replaceable(path)
     catalogue, out = Catalogue(settings.input, progress), path.parent
@@ -118,7 +120,8 @@ def run_ingest(settings: Settings, path: Path, progress: Progress) -> None:
 
 
 def open_input(settings: Settings, out: Path, progress: Progress) -> Catalogue | Cube:
-    """Also fails now for what would fail after the heavy work."""
+    """The SEG-Y files or the store of gathers. It also fails now for what would otherwise fail
+    after the heavy work: a missing file, or an output that is not dsva's to replace."""
     places.reach(out)
     stored = _stored_gathers(settings.input)
     plan, timed = Plan.of(settings), settings.cluster.performance_report
@@ -134,13 +137,13 @@ def open_input(settings: Settings, out: Path, progress: Progress) -> Catalogue |
 
 
 def workload(source: Catalogue | Cube, settings: Settings) -> float:
-    """In bytes of traces, for the cluster's size."""
+    """The work in bytes of traces, from which the size of the cluster is chosen."""
     traces = source.nbytes if isinstance(source, Catalogue) else source.survey.nbytes
     return max(traces, _MIGRATION_LOAD * Plan.of(settings).migrates)
 
 
 def jobs_folder(out: Path) -> Path:
-    """For batch scripts and logs, which need a file system."""
+    """The folder for batch scripts and logs, which need a file system."""
     return Path("dsva-jobs", fingerprint(str(out))[:8]) if places.is_url(out) else out / "jobs"
 
 
@@ -190,7 +193,7 @@ def _stored_gathers(settings: InputSettings) -> Path | None:
 
 
 def _named_files(value: Any, key: str = "") -> Iterator[tuple[str, Path]]:
-    """In these settings, with their dotted keys."""
+    """The files that these settings name, each with its dotted key."""
     if isinstance(value, Path):
         yield key, value
     elif isinstance(value, Section):

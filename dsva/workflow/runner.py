@@ -15,6 +15,8 @@ _LONG = 0.05
 
 
 class Runner:
+    """Holds the state of one run, and moves it on by one step at a time."""
+
     def __init__(self, plan: Plan, context: Context) -> None:
         self.plan, self.context = plan, context
         self.state = State(context.cube.carrying(plan.headers))
@@ -32,7 +34,7 @@ class Runner:
             return [cost for step in later for cost in step.check(self.state, self.context)]
 
     def analyse(self) -> State:
-        """Take all the steps."""
+        """Take all the steps, and return the final state."""
         if (hours := sum(cost.core_hours for cost in self.prepare())) > _LONG:
             self.context.progress.note(f"The rest should take about {hours:.2g} core-hours.")
         with self.context.progress.timed("analysis"):
@@ -41,7 +43,7 @@ class Runner:
         return self.state
 
     def write(self, manifest: Manifest, out: Path, gathers: str) -> None:
-        """The products that are not up to date. `gathers` is the stamp of the ingested store."""
+        """Write the products that are not up to date. `gathers` is the ingested store's stamp."""
         common = fingerprint(code(), gathers, self.context.gathers_path, self.state)
         for step, product in self.plan.products:
             paths = [out / name for name in product.files]

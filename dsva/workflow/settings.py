@@ -14,7 +14,7 @@ from dsva.workflow.plan import Plan
 
 
 class Settings(Section):
-    """Those of the run itself. `schema` adds those of the steps."""
+    """The settings of the run itself. `schema` adds those of the steps."""
 
     input: InputSettings = InputSettings()
     out: File | None = None
@@ -33,6 +33,7 @@ class Settings(Section):
 
 
 def schema() -> type[Settings]:
+    """`Settings` with the keys of every registered step, in the order of the registry."""
     return _schema((*registry.BEFORE, *registry.METHODS, *registry.AFTER), tuple(registry.METHODS))
 
 

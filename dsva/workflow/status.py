@@ -32,6 +32,7 @@ _JOB_VARIABLES = "SLURM_JOB_ID", "PBS_JOBID", "LSB_JOBID", "JOB_ID"
 
 
 def read(folder: Path) -> Record:
+    """The content of the progress file, or nothing if it is absent or not dsva's."""
     with suppress(OSError, ValueError):
         record = json.loads((folder / PROGRESS).read_bytes())
         if isinstance(record, dict) and record.get("about") == SIGNATURE:
@@ -45,6 +46,7 @@ def write(folder: Path, **facts: Any) -> None:
 
 
 def refuse_if_running(folder: Path) -> None:
+    """Raise `InputError` if a run, on this host or another, still holds the `folder`."""
     check_replaceable(folder / PROGRESS)
     record = read(folder)
     alive = _alive(record)
@@ -67,21 +69,23 @@ def running(folder: Path, progress: Progress) -> Iterator[None]:
             if not places.is_url(folder) and stack.enter_context(holding(lock)) is False:
                 raise _busy(folder, read(folder))
             refuse_if_running(folder)
-            heart = _Heart(folder, progress)
-        progress.watchers.append(heart.check)
+            heartbeat = _Heartbeat(folder, progress)
+        progress.watchers.append(heartbeat.check)
         try:
             yield
         except BaseException as error:
             failed = isinstance(error, Exception)
-            heart.stop("failed" if failed else "stopped", str(error) or type(error).__name__)
+            heartbeat.stop("failed" if failed else "stopped", str(error) or type(error).__name__)
             raise
         else:
-            heart.stop("finished")
+            heartbeat.stop("finished")
         finally:
-            progress.watchers.remove(heart.check)
+            progress.watchers.remove(heartbeat.check)
 
 
-class _Heart:
+class _Heartbeat:
+    """A thread that rewrites the progress file, and notices if another run takes the folder."""
+
     def __init__(self, folder: Path, progress: Progress) -> None:
         self._folder, self._progress = folder, progress
         self._own = {
@@ -129,6 +133,7 @@ class _Heart:
 
 
 def describe(folder: Path) -> list[str]:
+    """The lines that `dsva status` prints."""
     places.reach(folder)
     record = read(folder)
     if not record:
@@ -169,7 +174,7 @@ def describe(folder: Path) -> list[str]:
 
 
 def _alive(record: Record) -> bool | None:
-    """None for a run on another host."""
+    """Whether the run of this record lives. None if it is on another host."""
     if record.get("state") != "running":
         return False
     if record["host"] != socket.gethostname():

@@ -5,7 +5,7 @@ import pytest
 from scipy import fft
 
 from benchmarks.trial.records import record
-from benchmarks.trial.reflectivity import Layers, StackingVelocity, Wavefield, plane_waves
+from benchmarks.trial.reflectivity import Layers, Surface, Wavefield, plane_waves
 from tests.layers import ricker
 
 
@@ -35,7 +35,7 @@ def test_a_step_in_density_gives_the_sources_images():
     layers = Layers(*np.array([[0.4, 9], [1500, 1500], [1, 3], [1e9, 1e9]]))
     field, offset = Wavefield(layers, 0.004, 400, 70, 900, 1500), np.array([[100.0], [500], [900]])
     lag, time = fft.fftfreq(field.length) * field.length * 0.004, 0.004 * np.arange(400)
-    spectrum = field.spectra(StackingVelocity(1.0, (6, 9), 0))[0]
+    spectrum = field.spectra(Surface(1.0, (6, 9), 0))[0]
     found = field.traces(spectrum, offset[:, 0], ricker(lag, np.zeros(1))[0])
     wanted = 0
     for bounces in range(1, 6):

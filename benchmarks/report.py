@@ -1,6 +1,6 @@
 """What the report of a large survey costs.
 
-python benchmarks/evidence.py
+python benchmarks/report.py
 """
 
 import json
