@@ -27,9 +27,11 @@ _OURS = re.compile(r"(\.dsva-partial-)?[0-9a-f]{24}(\.npz)?")
 
 
 def fingerprint(*inputs: Any) -> str:
-    """Of settings, dataclasses, arrays and plain values. Floats count to single precision, so that
-    a run can resume on a processor that rounds differently. What holds more than data has a
-    `token`, which stands for it."""
+    """A hash of settings, dataclasses, arrays and plain values, as 24 hexadecimal digits.
+
+    Floats count to single precision, so that a run can resume on a processor that rounds
+    differently. An object with a `token` is represented by that token.
+    """
 
     def plain(value: Any) -> Any:
         if isinstance(value, float | np.floating):
@@ -54,8 +56,8 @@ def fingerprint(*inputs: Any) -> str:
 
 @cache
 def code(*packages: str) -> str:
-    """A fingerprint of the source and weights of these packages of dsva, or of all. What other
-    code computed may have been wrong."""
+    """A hash of the source and weights of these packages of dsva, or of all of them. It keeps a run
+    from reusing what another version computed."""
     root = Path(__file__).parent
     found = (file for name in packages or [""] for file in (root / name).rglob("*"))
     files = sorted(file for file in found if file.suffix in (".py", ".npz"))
@@ -75,8 +77,11 @@ class Checkpoints:
         self._used: set[str] = set()
 
     def remember(self, inputs: Any, compute: Callable[[], _Result], name: str = "") -> _Result:
-        """What `compute` returns: arrays and plain values, in any nest of dataclasses, settings,
-        dicts, lists and tuples. The user is told if a step with a `name` is not done again."""
+        """What `compute` returns, read from its checkpoint if there is one, and else saved.
+
+        The result may hold arrays and plain values, in any nest of dataclasses, settings, dicts,
+        lists and tuples. The user is told if a step with a `name` is not done again.
+        """
         if self._folder is None:
             return compute()
         self._count += 1
@@ -117,11 +122,8 @@ def _save(file: Path, saved: Any) -> None:
             arrays[name := str(len(arrays))] = value
             return {"array": name}
         if is_dataclass(value) or isinstance(value, BaseModel):
-            own = (
-                {f.name: getattr(value, f.name) for f in fields(value)}
-                if is_dataclass(value)
-                else dict(value)
-            )
+            names = [f.name for f in fields(value)] if is_dataclass(value) else dict(value)
+            own = {name: getattr(value, name) for name in names}
             return {"class": [type(value).__module__, type(value).__name__], "of": encoded(own)}
         if isinstance(value, dict):
             return {"dict": {name: encoded(item) for name, item in value.items()}}
@@ -136,8 +138,8 @@ def _save(file: Path, saved: Any) -> None:
 
 
 def _load(file: Path) -> Any:
-    """None if it is missing, or fails its checksums. Unlike a pickle, it can name nothing but the
-    dataclasses and settings that are already imported."""
+    """The saved value, or None if the file is missing or fails its checksums. Unlike a pickle, the
+    file can name only dataclasses and settings that are already imported."""
 
     def decoded(value: Any) -> Any:
         match value:
@@ -145,9 +147,8 @@ def _load(file: Path) -> Any:
                 return arrays[name]
             case {"class": [module, name], "of": own}:
                 kind = vars(sys.modules[module])[name]
-                if not (
-                    isinstance(kind, type) and (is_dataclass(kind) or issubclass(kind, BaseModel))
-                ):
+                is_class = isinstance(kind, type)
+                if not (is_class and (is_dataclass(kind) or issubclass(kind, BaseModel))):
                     raise ValueError(name)
                 return kind(**decoded(own))
             case {"dict": items}:

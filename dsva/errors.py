@@ -1,4 +1,4 @@
-"""The one exception that blames the input."""
+"""The exception for faults in the user's input, as opposed to bugs."""
 
 import errno
 from collections.abc import Iterator

@@ -19,10 +19,12 @@ _URL = re.compile(r"[A-Za-z][\w+.-]+://")
 
 
 def is_url(name: object) -> bool:
+    """Whether the name starts with a scheme, such as `s3://`."""
     return bool(_URL.match(str(name)))
 
 
 def place(name: Name) -> Path:
+    """The path for a file name or a URL. A `file://` URL becomes a local path."""
     if not is_url(name):
         return Path(name)
     if str(name).startswith("file://"):
@@ -42,7 +44,7 @@ def place(name: Name) -> Path:
 
 
 def reach(path: Path) -> None:
-    """Fail with advice if a URL's bucket cannot be listed. Each service has errors of its own."""
+    """Raise `InputError` if a URL's bucket cannot be listed. Each service has errors of its own."""
     if is_url(path):
         remote: Any = path
         try:
@@ -55,7 +57,8 @@ def reach(path: Path) -> None:
 
 
 def listing(path: Path) -> dict[str, tuple[int, str]]:
-    """The size and the time of change of a file, under the name "", or of all files in a folder."""
+    """The size in bytes and a mark of the last change for each file in a folder, by relative name.
+    A single file is listed under the empty name."""
     if is_url(path):
         remote: Any = path
         root = remote.path.rstrip("/")
@@ -75,7 +78,7 @@ def _changed(info: dict[str, Any]) -> str:
 
 
 def remove(path: Path) -> None:
-    """A file, or a folder with all that it holds."""
+    """Delete a file, or a folder with all that it holds."""
     if is_url(path):
         remote: Any = path
         # By name, as `rm` would read brackets and stars in a folder's name as a pattern.
@@ -88,6 +91,7 @@ def remove(path: Path) -> None:
 
 
 def make_folder(path: Path) -> None:
+    """Create the folder and its parents, unless they exist."""
     if not is_url(path):
         path.mkdir(parents=True, exist_ok=True)
     elif "s3" not in cast(Any, path).protocol:  # where it would try to make the bucket
@@ -95,12 +99,14 @@ def make_folder(path: Path) -> None:
 
 
 def upload(file: Path, url: Path) -> None:
+    """Copy a local file to a URL."""
     make_folder(url.parent)
     cast(Any, url).fs.put_file(str(file), cast(Any, url).path)
 
 
 def write_whole(path: Path, content: bytes) -> None:
-    """A reader finds the old content or the new. Only one process may write this path."""
+    """Write so that a reader finds either the old content or the new. Only one process may write
+    this path."""
     make_folder(path.parent)
     if is_url(path):
         path.write_bytes(content)

@@ -12,20 +12,24 @@ from typing import TypeVar
 _Part = TypeVar("_Part")
 _log = logging.getLogger("dsva")
 
-# Iterations that a descent is expected to take until one has been seen, and how many of the latest
-# give the pace. Those replayed from a checkpoint take no time, and soon drop out.
-_USUAL_ITERATIONS, _LATEST = 15, 5
+_USUAL_ITERATIONS = 15
+"""The iterations that a descent is expected to take, until one has been seen."""
+_PACE_ITERATIONS = 5
+"""How many of the latest iterations give the pace. Those replayed from a checkpoint take no time,
+and soon drop out."""
 
 
 @dataclass(frozen=True)
 class Position:
+    """How far a run has got: `done` of the `total` parts of one step."""
+
     step: str = "starting"
     done: int = 0
     total: int | None = None
     objective: float | None = None
-    """In a descent, whose parts are iterations."""
+    """Its latest value in a descent, whose parts are iterations."""
     seconds_left: float | None = None
-    """In this step; in a descent, with the method's later ones."""
+    """An estimate for this step. In a descent it includes the method's later descents."""
 
 
 class Progress:
@@ -42,11 +46,13 @@ class Progress:
 
     @contextmanager
     def timed(self, step: str) -> Iterator[None]:
+        """Add the time that the block takes to `seconds[step]`."""
         began = time.perf_counter()
         yield
         self.seconds[step] = round(self.seconds.get(step, 0) + time.perf_counter() - began, 3)
 
     def track(self, step: str, parts: Iterable[_Part], total: int) -> Iterator[_Part]:
+        """Yield the `parts` of a new step, and count each as done once it has been used."""
         self.begin(step, total)
         for part in parts:
             yield part
@@ -67,23 +73,25 @@ class Progress:
         if total is not None:
             left = (total - done) * (times[-1] - times[0]) / done
         else:
-            usual, latest = fmean(self._descents or [_USUAL_ITERATIONS]), times[-_LATEST - 1 :]
+            usual = fmean(self._descents or [_USUAL_ITERATIONS])
+            latest = times[-_PACE_ITERATIONS - 1 :]
             pace = median(after - before for before, after in pairwise(latest))
             left = pace * (max(usual - done, 2) + self._later * usual)
         objective = None if objective is None else float(objective)
         self._move(replace(self.position, done=done, objective=objective, seconds_left=left))
 
     def note(self, message: str) -> None:
+        """Tell the user something that needs no action."""
         _log.info("%s", message)
 
     def warn(self, message: str) -> None:
-        """A guess or an oddity that the user should check; it also goes into the summary."""
+        """Report a guess or an oddity that the user should check. It also goes into the summary."""
         if message not in self.warnings:
             self.warnings.append(message)
             self._show_warning(message)
 
     def warn_here(self, message: str) -> None:
-        """A warning about where this run is, which is not kept with its results."""
+        """Warn about the machine or cluster. This is not kept with the run's results."""
         self._show_warning(message)
 
     def _show_warning(self, message: str) -> None:

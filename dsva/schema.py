@@ -41,6 +41,7 @@ def _constant_as_table(value: Any) -> Any:
 
 
 def expand_home(path: Path) -> Path:
+    """The path with a leading `~` replaced by the home folder."""
     return path.expanduser() if path.parts[:1] == ("~",) else path
 
 

@@ -10,7 +10,8 @@ from pathlib import Path
 
 @contextmanager
 def holding(path: Path) -> Iterator[bool | None]:
-    """Lock the file `path`. Gives False if another has it, and None where there are no locks."""
+    """Lock the file `path`. Yields True, or False if another process has the lock, or None where
+    there are no locks."""
     with path.open("a") as file:
         held: bool | None = True
         try:
@@ -26,8 +27,8 @@ def holding(path: Path) -> Iterator[bool | None]:
 
 @contextmanager
 def scratch_folder(parent: Path, prefix: str) -> Iterator[Path]:
-    """A folder that only its owner can read. Those of the same `prefix` whose makers have died
-    are removed first."""
+    """Yield a temporary folder that only its owner can read. Folders of the same `prefix` that dead
+    processes left behind are removed first."""
     parent.mkdir(parents=True, exist_ok=True)
     for entry in parent.iterdir():
         if re.fullmatch(re.escape(prefix) + r"\w{8}", entry.name) and not entry.is_symlink():

@@ -56,6 +56,17 @@ def _request(inputs: list[str], out: str | None, overrides: list[str] | None) ->
     return request(inputs, out, parse_overrides(overrides or []))
 
 
+def _print_costs(costs: list[Any]) -> None:
+    head = None
+    for cost in sorted(costs, key=lambda own: len(own.details)):
+        row = {"Step": cost.part, **cost.details, "Core-hours": cost.core_hours}
+        for cells in [row] * (head != row.keys()) + [row.values()]:
+            print(*(f"{c:>12.3g}" if isinstance(c, float) else f"{c:>12}" for c in cells), sep="  ")
+        head = row.keys()
+    hours = sum(cost.core_hours for cost in costs)
+    print(f"About {hours:.3g} core-hours on processors like this one, if no stage ends early.")
+
+
 @app.command()
 def run(
     inputs: Inputs,
@@ -72,17 +83,7 @@ def run(
     if dry_run:
         with Terminal() as terminal:
             costs = running.dry_run(settings, folder, terminal)
-        head = None
-        for cost in sorted(costs, key=lambda own: len(own.details)):
-            row = {"Step": cost.part, **cost.details, "Core-hours": cost.core_hours}
-            for cells in [row] * (head != row.keys()) + [row.values()]:
-                print(
-                    *(f"{c:>12.3g}" if isinstance(c, float) else f"{c:>12}" for c in cells),
-                    sep="  ",
-                )
-            head = row.keys()
-        hours = sum(cost.core_hours for cost in costs)
-        print(f"About {hours:.3g} core-hours on processors like this one, if no stage ends early.")
+        _print_costs(costs)
         return
     with Terminal() as terminal:
         running.run(settings, folder, terminal)
@@ -105,9 +106,8 @@ def submit(
     job = submitting.prepare(settings, folder, arguments, Collected() if dry_run else Terminal())
     workers = f"{job.size.jobs} x {job.size.cores} workers"
     if dry_run:
-        text = (
-            f"# The driver's script\n{job.driver}\n# The script that starts {workers}\n{job.worker}"
-        )
+        text = f"# The driver's script\n{job.driver}\n"
+        text += f"# The script that starts {workers}\n{job.worker}"
         print("\n".join(map(printable, text.splitlines())))
         return
     number = submitting.submit(job)
@@ -214,15 +214,9 @@ def export(
     from dsva.commands import export as exporting
     from dsva.config.load import build
 
-    options: dict[str, Any] = {
-        "what": what,
-        "format": format,
-        "domain": domain,
-        "units": units,
-        "step": step,
-    }
-    options |= {"every": every.split(","), "stretch": stretch, "overwrite": overwrite}
-    options |= {"angles": angles.split(","), "rays": rays}
+    options: dict[str, Any] = {"what": what, "format": format, "overwrite": overwrite}
+    options |= {"domain": domain, "units": units, "step": step, "every": every.split(",")}
+    options |= {"stretch": stretch, "angles": angles.split(","), "rays": rays}
     settings = build(exporting.ExportSettings, None, list(options.items()))
     with Terminal() as terminal:
         exporting.export(place(results), place(out), settings, terminal)
@@ -247,7 +241,7 @@ def report(
 @app.command()
 def compare(
     a: Annotated[str, Argument(help="The folder of a run, or any velocity file.")],
-    b: Annotated[str, Argument(help="Another.")],
+    b: Annotated[str, Argument(help="A second folder or velocity file.")],
     gathers: Annotated[
         str | None, Option(help="A gathers.zarr to flatten.  [default: that of A or B]")
     ] = None,
@@ -293,6 +287,8 @@ def synth(
 
 
 def main() -> None:
+    """Run the command line. Faulty input gives one line on standard error and exit status 2, and a
+    signal gives 128 plus its number."""
     try:
         with stoppable():
             app(prog_name="dsva")
@@ -304,9 +300,8 @@ def main() -> None:
     except OSError as error:
         if error.filename is None:
             raise
-        message = (
-            f"{os.fsdecode(error.filename)}: {error.strerror}. Check the name and its permissions."
-        )
+        name = os.fsdecode(error.filename)
+        message = f"{name}: {error.strerror}. Check the name and its permissions."
     else:
         return
     print(f"dsva: {printable(message)}", file=sys.stderr)

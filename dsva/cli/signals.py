@@ -5,29 +5,34 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-# Batch systems and `timeout` may send a signal twice. After this many seconds, another one is
-# meant, and cuts the clean-up short.
-_REPEAT = 5.0
+_REPEAT_SECONDS = 5.0
+"""Batch systems and `timeout` may send a signal twice. One that comes later than this is
+deliberate, and cuts the clean-up short."""
 
 _received: list[tuple[int, float]] = []
 
 
 class Stopped(BaseException):
+    """A signal has arrived. `status` is the exit status that shells expect for it."""
+
     def __init__(self, number: int) -> None:
         super().__init__(f"stopped by {signal.Signals(number).name}")
         self.status = 128 + number
 
 
 def check() -> None:
-    """Raise again: an exception is dropped if the signal came during a call back from C."""
+    """Raise `Stopped` if a signal has come. Python drops the first exception if the signal came
+    during a callback from C."""
     if _received:
         raise Stopped(_received[0][0])
 
 
 @contextmanager
 def stoppable() -> Iterator[None]:
+    """Within the block, SIGINT and SIGTERM raise `Stopped`."""
+
     def stop(number: int, _: object) -> None:
-        if not _received or time.monotonic() - _received[-1][1] > _REPEAT:
+        if not _received or time.monotonic() - _received[-1][1] > _REPEAT_SECONDS:
             _received.append((number, time.monotonic()))
             raise Stopped(number)
 

@@ -8,7 +8,7 @@ from dsva.progress import Position, Progress
 
 
 def printable(text: str) -> str:
-    """Control characters in a file's name or content must not steer the terminal."""
+    """The text with `?` for each control character, which could otherwise steer the terminal."""
     return "".join(c if c.isprintable() else "?" for c in text)
 
 

@@ -24,21 +24,24 @@ from dsva.errors import InputError, writing
 from dsva.progress import Progress
 from dsva.scratch import scratch_folder
 
-# A job whose workers have all been gone this many seconds is lost with its node. A worker that
-# its nanny restarts is back sooner.
-_LOST = 60
-# Seconds between questions to the queue about jobs that ended without a trace, and between
-# attempts to submit those that it refused.
+_LOST_SECONDS = 60
+"""A job whose workers have all been gone this long is lost with its node. A worker that Dask
+restarts is back sooner."""
 _ASK = 30
-# Jobs in a row that may end before any of their workers has arrived.
-_FAILURES = 3
-# A queue is slow to give a job back, so an idle one is kept for two minutes.
+"""Seconds between questions to the queue about jobs that ended silently, and between attempts to
+submit those that it refused."""
+_MOST_FAILURES = 3
+"""Jobs in a row that may end before any of their workers has arrived."""
 _ADAPT = {"interval": "5s", "wait_count": 24, "target_duration": "1s"}
+"""Dask's adaptive scaling. A queue is slow to give a job back, so an idle one is kept for two
+minutes."""
 
 
 def start(
     stack: ExitStack, settings: ClusterSettings, size: Sizing, jobs: Path, progress: Progress
 ) -> Deployment:
+    """Start a scheduler that uses TLS, and ask for its workers. Scripts and logs go in the folder
+    `jobs`, and closing the `stack` ends it all."""
     if size.kind == "allocation" and "SLURM_JOB_ID" not in os.environ:
         raise InputError(
             "cluster.kind is allocation, but this is not within a Slurm job. Use dsva submit, or "
@@ -59,12 +62,16 @@ def start(
 
 
 class _Queue(jobqueue.Queue):
+    """A dask-jobqueue cluster whose jobs all have different names."""
+
     def _new_worker_name(self, _: int) -> str:
         """Dask would give a replacement the name of the job that has ended."""
         return f"dsva-{uuid4().hex[:8]}"
 
 
 class _Jobs(Deployment):
+    """Workers as batch jobs, each of which is replaced when it ends."""
+
     usual_wait = "12h"
 
     def __init__(
@@ -137,25 +144,19 @@ class _Jobs(Deployment):
             self._asked, there, again = now, queues.unfinished(self.size.kind), refused
             ended = {name for name in jobs if there is not None and jobs[name] not in there}
         for name in set(names) - set(refused):
+            silent = now - self._seen.get(name, now)
             if {name, *(f"{name}-{index}" for index in range(self.size.cores))} & present:
                 if name not in self._seen:
                     self._failed.clear()
                 self._seen[name] = now
-            elif (
-                name in ended
-                or (self._private / name).exists()
-                or now - self._seen.get(name, now) > _LOST
-            ):
+            elif name in ended or (self._private / name).exists() or silent > _LOST_SECONDS:
                 if name not in self._seen:
                     self._failed.add(name)
                 # Jobs that keep failing beside live ones are not worth the queue's time.
-                if name in self._seen or len(self._failed) < _FAILURES:
+                if name in self._seen or len(self._failed) < _MOST_FAILURES:
                     again.append(name)
-        if (
-            len(self._failed) >= _FAILURES
-            and not present
-            and set(names) <= self._failed | {*refused}
-        ):
+        all_failed = set(names) <= self._failed | {*refused}
+        if len(self._failed) >= _MOST_FAILURES and not present and all_failed:
             raise InputError(f"The worker jobs end before any worker arrives. {self.advice}")
         if again:
             self._cluster.sync(self._cluster.scale_down, again)
@@ -163,6 +164,8 @@ class _Jobs(Deployment):
 
 
 class _Allocation(Deployment):
+    """Workers that srun starts on every node of the Slurm job that the driver runs in."""
+
     _srun: subprocess.Popen[bytes] | None = None
 
     def __init__(
@@ -192,20 +195,16 @@ class _Allocation(Deployment):
         # One node's failure must not end the others.
         options = f"--nodes={nodes} --ntasks={nodes} --ntasks-per-node=1 --cpus-per-task={cores}"
         options += " --overlap --no-kill --kill-on-bad-exit=0 --wait=0"
-        with log.open("ab") as output:
-            self._srun = subprocess.Popen(
-                ["srun", *options.split(), "bash", script],
-                stdin=subprocess.DEVNULL,
-                stdout=output,
-                stderr=output,
-            )
+        command = ["srun", *options.split(), "bash", str(script)]
+        with log.open("ab") as out:
+            self._srun = subprocess.Popen(command, stdin=subprocess.DEVNULL, stdout=out, stderr=out)
 
     def tend(self, present: set[str]) -> None:
         if self._srun and self._srun.poll() is not None and not present:
             raise InputError(f"All the workers of this allocation have ended. {self.advice}")
 
     def _close(self) -> None:
-        """The scheduler has told its workers to go."""
+        """Give srun time to end, as the scheduler has told its workers to go. Then stop it."""
         if self._srun:
             with suppress(subprocess.TimeoutExpired):
                 self._srun.wait(5)

@@ -9,7 +9,7 @@ from uuid import uuid4
 import numpy as np
 
 from dsva.checkpoints import Checkpoints, Saved, fingerprint
-from dsva.cluster import tiling as tiling
+from dsva.cluster import tiling
 from dsva.cluster.executor import Executor
 from dsva.cluster.partition import (
     Operation,
@@ -24,12 +24,13 @@ from dsva.survey.gathers import Source
 from dsva.velocity.nodes import OnNodes
 from dsva.velocity.rms_kernel import Doubles
 
-# Sums that one task adds. A task costs more than adding them does, so the tree is flat.
 _BRANCHES = 16
+"""How many sums one task adds. A task costs more than adding them does, so the tree is flat."""
 
 
 class _Placement:
-    """Which worker holds which share. A share moves only when its worker goes, or to even out."""
+    """Which worker holds which partition. One moves only when its worker goes, or to even out the
+    load."""
 
     def __init__(self, executor: Executor, source: Source, supergather: tuple[int, int]) -> None:
         self.executor, self.source, self._supergather = executor, source, supergather
@@ -38,10 +39,11 @@ class _Placement:
 
     @cached_property
     def boxes(self) -> list[Box]:
+        """The rectangle of bins that each partition covers."""
         return tiling.partitions(self.source.survey, self.executor.partitions, self._supergather)
 
     def partitions(self) -> list[tuple[str, Any]]:
-        """The worker and the handle of each."""
+        """The worker and the handle of each partition, after placing those that have none."""
         workers = self.executor.live_workers()
         fair, odd = divmod(len(self.boxes), len(workers))
         load = dict.fromkeys(workers, 0)
@@ -89,10 +91,9 @@ class Chunks:
         function: Callable[..., Any],
         *arguments: Any,
     ) -> "Chunks":
-        """`function(reader, *arguments)` for each rectangle that holds traces."""
-        operation = Operation(
-            fingerprint(function, supergather, arguments), function, None, arguments
-        )
+        """The chunks `function(reader, *arguments)`, one for each rectangle that holds traces."""
+        token = fingerprint(function, supergather, arguments)
+        operation = Operation(token, function, None, arguments)
         return cls(_Placement(executor, source, supergather), (operation,), checkpoints)
 
     @property
@@ -107,17 +108,19 @@ class Chunks:
     def map(
         self, function: Callable[..., Any], model: OnNodes, *arguments: Any, costly: bool = False
     ) -> "Chunks":
-        """`costly` values that do not fit in memory wait on the worker's disk."""
+        """New chunks, with `function` applied to each when it is needed. `costly` values that do
+        not fit in memory wait on the worker's disk."""
         operation = replace(self._operation(function, model, arguments), costly=costly)
         return replace(self, _operations=(*self._operations, operation))
 
     def reduce(
         self, function: Callable[..., Any], model: OnNodes, *arguments: Any
     ) -> tuple[Doubles, Doubles]:
-        """Sum the (totals, gradient by the touched nodes) of all chunks.
+        """The totals and the gradient on the model's nodes, summed over all chunks.
 
-        Each sum is a checkpoint. A resumed descent asks for the same sums in the same order, and
-        so rebuilds its state without the workers.
+        `function` gives a chunk's totals, and its gradient by the nodes that it touches. Each sum
+        is a checkpoint. A resumed descent asks for the same sums in the same order, and so rebuilds
+        its state without the workers.
         """
         last = self._operation(function, model, arguments)
         saved = self.checkpoints.remember(last.token, lambda: self._sum(last, model))
@@ -150,7 +153,8 @@ class Chunks:
         return {"totals": np.asarray(whole.totals), "gradient": gradient}
 
     def _tree(self, last: Operation, model: OnNodes) -> list[Sum]:
-        """Its top branches, in float64. Its shape does not depend on where or when tasks run."""
+        """The top branches of the tree of sums, in float64, or none if workers were lost. The
+        tree's shape does not depend on where or when tasks run."""
         executor = self._placement.executor
         sums, workers = self._submit(
             sum_partition, last, lambda box: [touched(model, self.survey, box)]
@@ -163,34 +167,24 @@ class Chunks:
     def _submit(
         self, task: Callable[..., Any], last: Operation, more: Callable[[Box], Iterable[Any]]
     ) -> tuple[list[Any], list[str]]:
-        """One `task` for each share, and the workers that they ask for."""
-        executor, survey, partitions = (
-            self._placement.executor,
-            self.survey,
-            self._placement.partitions(),
-        )
+        """The handles of one `task` for each partition, and the workers that they ask for."""
+        executor, survey = self._placement.executor, self.survey
+        partitions = self._placement.partitions()
 
         def cut(operation: Operation, box: Box) -> Operation:
             part = operation.model and operation.model.part(touched(operation.model, survey, box))
             return replace(operation, model=part)
 
-        handles = [
-            executor.submit(
-                task,
-                partition,
-                [cut(operation, box) for operation in self._operations],
-                cut(last, box),
-                *more(box),
-                executor.room,
-                name=last.function.__name__,
-                worker=worker,
-            )
-            for (worker, partition), box in zip(partitions, self._placement.boxes, strict=True)
-        ]
+        handles, name = [], last.function.__name__
+        for (worker, partition), box in zip(partitions, self._placement.boxes, strict=True):
+            operations = [cut(operation, box) for operation in self._operations]
+            arguments = partition, operations, cut(last, box), *more(box), executor.room
+            handles.append(executor.submit(task, *arguments, name=name, worker=worker))
         return handles, [worker for worker, _ in partitions]
 
 
 def touched(model: OnNodes, survey: Survey, box: Box) -> Box:
+    """The rows and columns of the model's nodes that the bins in `box` depend on."""
     return model.grid.touched_by(*_ends(survey, box))
 
 

@@ -8,11 +8,15 @@ from urllib.parse import urlsplit
 
 from dsva.progress import Position, Progress
 
-_TOPIC, _PAGE = "dsva", "dsva"
+_PAGE = "dsva"
+"""The name of the page, and of the scheduler's log of events that feeds it."""
 _REFRESH_MS = 500
+"""The time between updates of the page."""
 
 
 def open_page(stack: ExitStack, client: Any, kind: str, progress: Progress) -> None:
+    """Add the page to the scheduler, send it the run's progress until the `stack` closes, and tell
+    the user its address."""
     try:
         client.run_on_scheduler(_install)
         link = urlsplit(client.dashboard_link)
@@ -23,9 +27,9 @@ def open_page(stack: ExitStack, client: Any, kind: str, progress: Progress) -> N
     def publish(at: Position) -> None:
         if not at.done or at.objective is not None:
             with suppress(OSError):
-                client.log_event(_TOPIC, [at.step, at.done, at.objective])
+                client.log_event(_PAGE, [at.step, at.done, at.objective])
 
-    client.log_event(_TOPIC, None)
+    client.log_event(_PAGE, None)
     publish(progress.position)
     progress.watchers.append(publish)
     stack.callback(progress.watchers.remove, publish)
@@ -73,7 +77,7 @@ def _draw(scheduler: Any, variables: dict[str, Any], document: Any) -> None:
 
     def update() -> None:
         stages: list[tuple[str, list[float]]] = []
-        for _, event in scheduler.get_events(_TOPIC):
+        for _, event in scheduler.get_events(_PAGE):
             if event is None:  # another run starts
                 stages = []
                 continue

@@ -19,20 +19,23 @@ from dsva.cluster.sizing import Sizing
 from dsva.errors import InputError
 
 LOOPBACK = "127.0.0.1"
-# Workers retire within this share of their lifetime of each other, and not all at once.
 STAGGER = 0.1
+"""Workers retire within this fraction of their lifetime of each other, and not all at once."""
 VARIABLE = re.compile(r"\$(?:\{(\w+)\}|(\w+))", re.ASCII)
 _CONNECT_SECONDS = 20
-# Ctrl-C reaches the workers too, but it is for the driver to stop them.
-_DEAF = "import signal; signal.signal(signal.SIGINT, signal.SIG_IGN)"
-# Workers import side by side as they start, and later collections pass over what that made.
-_READY = "import gc; gc.disable(); import dsva.workflow.registry; gc.freeze(); gc.enable()"
+"""The longest wait for a running scheduler to answer."""
+_IGNORE_SIGINT = "import signal; signal.signal(signal.SIGINT, signal.SIG_IGN)"
+"""Ctrl-C reaches the workers too, but it is for the driver to stop them."""
+_IMPORT_EARLY = "import gc; gc.disable(); import dsva.workflow.registry; gc.freeze(); gc.enable()"
+"""Workers import in parallel as they start, and later garbage collections skip those objects."""
 
 
 class Deployment:
+    """A client of a Dask cluster, with the means to list its workers and replace lost ones."""
+
     usual_wait = "5min"
     advice = "Check that the machine has memory to spare."
-    """Where to look when workers do not come, or die."""
+    """Where to names when workers do not come, or die."""
 
     def __init__(self, client: Client, size: Sizing) -> None:
         self.client, self.size = client, size
@@ -41,24 +44,25 @@ class Deployment:
         """The name of the worker at each address."""
         scheduler = self.client.cluster.scheduler
 
-        async def look() -> dict[str, str]:
+        async def names() -> dict[str, str]:
             return {address: str(worker.name) for address, worker in scheduler.workers.items()}
 
-        return self.client.sync(look)
+        return self.client.sync(names)
 
     def tend(self, present: set[str]) -> None:
         """Replace lost workers, given the names of those that are there."""
 
     def measure(self) -> Sizing:
-        """Once a worker is there."""
+        """The cluster's actual size. Call it once a worker has arrived."""
         return self.size
 
 
 def local(stack: ExitStack, settings: ClusterSettings, size: Sizing) -> Deployment:
+    """Start worker processes on this machine, which listen only on the loopback address."""
     # A spawned worker would run the caller's script again. No task needs it, so it is hidden.
     stack.callback(sys.modules.__setitem__, "__main__", sys.modules["__main__"])
     sys.modules["__main__"] = ModuleType("__main__")
-    options: dict[str, Any] = {"preload": [_DEAF, _READY]}
+    options: dict[str, Any] = {"preload": [_IGNORE_SIGINT, _IMPORT_EARLY]}
     if settings.chosen_kind == "local" and settings.scratch:
         options["local_directory"] = _expanded(settings.scratch)
     if settings.chosen_kind == "local" and settings.lifetime:
@@ -88,6 +92,8 @@ def _expanded(scratch: str) -> str:
 
 
 class _Existing(Deployment):
+    """A cluster that the user started, whose size is known only by asking it."""
+
     advice = "Check that the cluster has workers, and read their logs."
 
     def workers(self) -> dict[str, str]:
@@ -114,6 +120,7 @@ class _Existing(Deployment):
 
 
 def existing(stack: ExitStack, settings: ClusterSettings, size: Sizing) -> Deployment:
+    """Connect to the running scheduler that the settings name."""
     address = settings.address
     if file := settings.scheduler_file:
         try:

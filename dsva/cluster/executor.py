@@ -44,7 +44,7 @@ class Executor:
         self._started: Session | None = None
         self._exit = ExitStack()
         self.chunks: dict[Any, int] = {}
-        """How many each share has."""
+        """The number of chunks in each partition."""
 
     def __enter__(self) -> "Executor":
         return self
@@ -63,6 +63,7 @@ class Executor:
 
     @cached_property
     def size(self) -> sizing.Sizing:
+        """The workers and their memory. Asking for this starts the cluster."""
         return self._session.size if self._session else self._planned
 
     @property
@@ -71,17 +72,19 @@ class Executor:
 
     @property
     def chunk_bytes(self) -> float:
+        """The most bytes of traces that a worker loads at a time."""
         given, load = self._settings.chunk_megabytes, self._bytes / max(self.size.workers, 1)
         return 1e6 * given if given else sizing.chunk_bytes(self.size.memory, load)
 
     @property
     def room(self) -> float:
+        """The bytes of traces that a worker may keep between passes."""
         loading = min(self.chunk_bytes * self.size.threads, self._bytes / max(self.size.workers, 1))
         return sizing.room(self.size.memory, loading)
 
     @property
     def partitions(self) -> int:
-        """Parts of the survey, each one task in a pass."""
+        """The number of parts that the survey is cut into. Each is one task in a pass."""
         return sizing.partitions(self.size.kind, max(self.size.workers, 1) * self.size.threads)
 
     @property
@@ -90,7 +93,8 @@ class Executor:
         return self.size if self._planned.kind == "existing" else self._planned
 
     def live_workers(self, resource: str | None = None) -> list[str]:
-        """Waits until there is one. With a Dask `resource`, only those that have it."""
+        """The workers' addresses, once there is one. With a Dask `resource`, only those that have
+        it are listed."""
         return self._session.live_workers(resource) if self._session else [""]
 
     def submit(
@@ -101,7 +105,8 @@ class Executor:
         worker: str = "",
         resource: str | None = None,
     ) -> Any:
-        """`name` stands on the dashboard. The task runs on `worker` while that is there."""
+        """A handle to `function(*arguments)`, which the dashboard shows as `name`. The task runs on
+        `worker` while that is alive."""
         if self._session is None:
             if self.size.memory < inf:  # the driver stands in for a worker
                 _keep_freed_memory(self.size.memory)
@@ -114,11 +119,13 @@ class Executor:
         return self._session.client.submit(*call, *arguments, key=key, **where)
 
     def gather(self, handles: list[Any], pinned: Iterable[str] = ()) -> list[Any]:
-        """If the tasks asked for the `pinned` workers, it may be empty: submit them again."""
+        """The values of the `handles`. The list is empty if tasks for the `pinned` workers are
+        stranded, and must be submitted again."""
         return self._session.gather(handles, set(pinned)) if self._session else handles
 
     def stream(self, function: Callable[..., Any], calls: Iterable[tuple]) -> Iterator[Any]:
-        """Results in order, with few enough tasks ahead that results do not pile up."""
+        """Yield the result of each call in order, with so few tasks ahead that results do not pile
+        up."""
         handles = (self.submit(function, *arguments) for arguments in calls)
         ahead = list(islice(handles, 2 * self.size.workers * self.size.threads + 1))
         # After a failure the caller removes its scratch files, so no task may still write them.

@@ -1,5 +1,5 @@
-"""The workers' side of map-and-reduce: a share of the chunks, of which as many stay in memory as
-fit. The others stream from the store on every pass."""
+"""The workers' side of map-and-reduce. As many of a partition's chunks stay in memory as fit, and
+the others are read from the store on every pass."""
 
 import threading
 from collections.abc import Callable, Iterator
@@ -37,21 +37,23 @@ class Operation:
 
 @dataclass(frozen=True)
 class Sum:
+    """The totals and the gradient of some chunks, added up."""
+
     totals: Doubles
     nodes: Box
     gradient: Doubles
-    """By those nodes of the whole model."""
+    """It is on the rectangle `nodes` of the whole model's nodes."""
 
 
 class Partition:
-    """Dask holds it as a task's result, and so frees what it keeps, or makes it anew after a loss.
-    A copy on another worker starts empty."""
+    """The chunks that one worker handles. Dask holds it as a task's result, and so frees its
+    memory, or makes it anew after a loss. A copy on another worker starts empty."""
 
     def __init__(
         self, family: str, readers: list[Reader], lines: list[tuple[Doubles, Doubles]]
     ) -> None:
-        """Shares of one `family` take the same steps. `lines` are the first and last inline and
-        crossline of each reader's chunk."""
+        """Partitions of one `family` go through the same operations. `lines` are the first and last
+        inline and crossline of each reader's chunk."""
         self.family, self.readers, self.lines = family, readers, lines
         self._kept: dict[int, dict[str, Any]] = {}
         self._sizes: dict[int, int] = {}
@@ -63,7 +65,8 @@ class Partition:
         return Partition, (self.family, self.readers, self.lines)
 
     def values(self, operations: list[Operation], room: float) -> Iterator[Any]:
-        """Each chunk after `operations`. All the shares in this process keep at most `room` bytes."""
+        """Yield each chunk after the `operations`. All the partitions in this process together keep
+        at most `room` bytes."""
         tokens = [operation.token for operation in operations]
         with _LOCK:
             for partition in _PARTITIONS:
@@ -88,8 +91,8 @@ class Partition:
             yield value
 
     def _admit(self, index: int, levels: dict[str, Any], room: float) -> None:
-        """What a pass uses comes before what it was made from. Nothing in use is ever evicted: as
-        passes go round, that would leave no chunk in memory when its turn comes."""
+        """Keep a chunk's values if they fit, dropping intermediate values first. No other chunk is
+        evicted: as passes are cyclic, that would leave none in memory when its turn comes."""
         with _LOCK:
             self._kept[index], self._sizes[index] = levels, _nbytes(levels)
             if _resident() > room:
@@ -106,13 +109,15 @@ class Partition:
 
 
 def hold_partition(*contents: Any) -> Partition:
+    """A new `Partition`. The dashboard shows the task under this name."""
     return Partition(*contents)
 
 
 def sum_partition(
     partition: Partition, operations: list[Operation], last: Operation, nodes: Box, room: float
 ) -> Sum:
-    """`last` gives (totals, gradient by the touched nodes). Its model holds these `nodes`."""
+    """The sum over the chunks of the totals and the gradient that `last` gives. Its model is the
+    rectangle `nodes` of the whole one."""
     assert last.model
     totals, gradient = np.float64(0), np.zeros(0)
     for value, lines in zip(partition.values(operations, room), partition.lines, strict=True):
@@ -127,11 +132,13 @@ def sum_partition(
 def list_partition(
     partition: Partition, operations: list[Operation], last: Operation, room: float
 ) -> Doubles:
+    """The rows that `last` gives for each chunk, joined."""
     pairs = zip(partition.values(operations, room), partition.lines, strict=True)
     return np.concatenate([last(value, lines) for value, lines in pairs])
 
 
 def add_sums(*sums: Sum) -> Sum:
+    """Their sum, on the smallest rectangle of nodes that holds them all."""
     top, left = (min(part.nodes[axis].start for part in sums) for axis in (0, 1))
     bottom, right = (max(part.nodes[axis].stop for part in sums) for axis in (0, 1))
     gradient = np.zeros((bottom - top, right - left, *sums[0].gradient.shape[2:]))
@@ -147,7 +154,7 @@ def _resident() -> int:
 
 
 def _nbytes(levels: dict[str, Any]) -> int:
-    """Of the arrays in these values, each counted once."""
+    """The bytes of the arrays in these values, each counted once."""
     sizes, pending = {}, list(levels.values())
     while pending:
         value = pending.pop()

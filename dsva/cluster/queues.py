@@ -12,7 +12,7 @@ SUBMIT = {"slurm": "sbatch", "allocation": "sbatch", "pbs": "qsub", "sge": "qsub
 
 
 def submit(kind: str, script: Path) -> str:
-    """Returns the job's id. Its logs will lie beside `script`."""
+    """Submit the `script`, and return the job's id. Its logs will lie beside the script."""
     command = [SUBMIT[kind]]
     if command == ["sbatch"]:
         command += [f"--output={_slurm_log(script)}", "--open-mode=append"]
@@ -43,9 +43,6 @@ def unfinished(kind: str) -> set[str] | None:
     if SUBMIT.get(kind) == "sbatch":
         command = ["squeue", "--noheader", "--all", "--format=%i", f"--user={os.getuid()}"]
         with suppress(OSError, subprocess.SubprocessError):
-            return set(
-                subprocess.check_output(
-                    command, stderr=subprocess.DEVNULL, timeout=20, text=True
-                ).split()
-            )
+            ids = subprocess.check_output(command, stderr=subprocess.DEVNULL, timeout=20, text=True)
+            return set(ids.split())
     return None

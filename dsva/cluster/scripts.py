@@ -36,7 +36,8 @@ class Contact:
 
 
 def worker_script(settings: ClusterSettings, sizing: Sizing, contact: Contact, name: str) -> str:
-    """In an allocation it is not a job of its own: srun starts it on every node."""
+    """The script of one job of workers. In an allocation it has no directives, as srun starts it on
+    every node."""
     alone = sizing.kind != "allocation"
     options: dict[str, Any] = {
         "nworkers": sizing.cores,
@@ -69,7 +70,8 @@ def worker_script(settings: ClusterSettings, sizing: Sizing, contact: Contact, n
 
 
 def driver_script(settings: ClusterSettings, sizing: Sizing, arguments: list[str]) -> str:
-    """Runs `dsva` with these `arguments`. In an allocation, it asks for the workers' nodes too."""
+    """The script that runs `dsva` with these `arguments`. In an allocation, it asks for the
+    workers' nodes too."""
     driver, cores, memory = settings.driver, 2, size(settings.driver.memory)
     nodes = []
     if sizing.kind == "allocation":
@@ -82,6 +84,7 @@ def driver_script(settings: ClusterSettings, sizing: Sizing, arguments: list[str
 
 
 def save(path: Path, text: str) -> None:
+    """Write a script, unless that would replace a file that dsva did not write."""
     if path.is_symlink() or (path.exists() and not path.read_bytes().startswith(_FIRST.encode())):
         raise InputError(f"{path} exists, and dsva did not write it. Move it.")
     write_whole(path, os.fsencode(text))
@@ -96,7 +99,8 @@ def _setup(settings: ClusterSettings) -> list[str]:
 
 
 def _expanding(path: str) -> str:
-    """Quoted for the shell, except that $NAME and ${NAME} stay variables, which must be set."""
+    """The path quoted for the shell, except that $NAME and ${NAME} stay variables, which must be
+    set."""
     parts = VARIABLE.split(re.sub(r"^~(?=/|$)", "$HOME", path))
     variables = [f'"${{{a or b}:?}}"' for a, b in zip(parts[1::3], parts[2::3], strict=True)]
     texts = [shlex.quote(text) if text else "" for text in parts[::3]]

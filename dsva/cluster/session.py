@@ -28,13 +28,15 @@ _CONFIG = {
     "distributed.admin.tick.interval": "500ms",
     "distributed.admin.large-graph-warning-threshold": "1TB",
 }
-_POLL = 1.0
+_POLL_SECONDS = 1.0
+"""The time between checks that the workers are still there."""
 
 
 @contextmanager
 def start(
     settings: ClusterSettings, size: Sizing, jobs: Path, progress: Progress
 ) -> Iterator["Session"]:
+    """Start or join a cluster, and yield a session once it has a worker."""
     with ExitStack() as stack:
         stack.enter_context(dask.config.set(_CONFIG))
         if not settings.performance_report:
@@ -60,6 +62,8 @@ def start(
 
 
 class Session:
+    """A Dask client that watches the workers while it waits, and turns their loss into advice."""
+
     size: Sizing
 
     def __init__(self, deployment: deployments.Deployment, settings: ClusterSettings) -> None:
@@ -68,15 +72,17 @@ class Session:
         self._wait = settings.wait or deployment.usual_wait
         self._began = self._seen = time.time()
         self._workers: list[str] = []
-        self._looked = 0.0
+        self._polled = 0.0
         # Dask holds messages back for 10 ms to batch them, and the workers would wait meanwhile.
         self.client.scheduler_comm.interval = 0
         if settings.performance_report:
             self.client.get_task_stream(start=0, stop=0)  # starts the record
 
     def live_workers(self, resource: str | None = None) -> list[str]:
-        while not self._look():
-            time.sleep(_POLL / 5)
+        """The workers' addresses, once there is one. With a Dask `resource`, only those that have
+        it are listed."""
+        while not self._poll():
+            time.sleep(_POLL_SECONDS / 5)
         if resource is None:
             return self._workers
         known = self.client.scheduler_info(n_workers=-1)["workers"]
@@ -88,7 +94,8 @@ class Session:
         )
 
     def gather(self, futures: list[Any], pinned: set[str]) -> list[Any]:
-        """Empty if tasks for the `pinned` workers are stranded, and must be submitted anew."""
+        """The values of the `futures`. The list is empty if tasks for the `pinned` workers are
+        stranded, and must be submitted again."""
 
         async def fetch() -> list[Any]:
             return await self.client.gather(futures, asynchronous=True)
@@ -97,8 +104,8 @@ class Session:
             fetched = asyncio.run_coroutine_threadsafe(fetch(), self.client.loop.asyncio_loop)
             try:
                 while True:
-                    self._look()
-                    if wait([fetched], _POLL).done:
+                    self._poll()
+                    if wait([fetched], _POLL_SECONDS).done:
                         return fetched.result()
                     if self._stranded(pinned) and not fetched.done():
                         return []
@@ -106,23 +113,24 @@ class Session:
                 fetched.cancel()
 
     def performance_report(self) -> str:
+        """Dask's profile of the session so far, as HTML."""
         report = self.client.scheduler.performance_report
         return self.client.sync(report, start=self._began, last_count=0, code="", mode="inline")
 
     def _stranded(self, pinned: set[str]) -> bool:
         """Dask moves a lost worker's tasks to another, unless there was none at that moment."""
-        live = set(self._look())
+        live = set(self._poll())
         if not live or pinned <= live:
             return False
         return not pinned & live or not any(self.client.processing().values())
 
-    def _look(self) -> list[str]:
+    def _poll(self) -> list[str]:
         """The workers' addresses. Also replaces lost ones, and gives up when none comes."""
         now = time.time()
-        if now - self._looked > _POLL or not self._workers:
+        if now - self._polled > _POLL_SECONDS or not self._workers:
             with self._translating():
                 names = self._deployment.workers()
-            self._workers, self._looked = sorted(names), now
+            self._workers, self._polled = sorted(names), now
             self._deployment.tend(set(names.values()))
             if names:
                 self._seen = now

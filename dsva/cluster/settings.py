@@ -8,11 +8,13 @@ from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 from dsva.schema import Count, File, Listed, Positive, Section, Whole
 
 _SECONDS = {"s": 1, "m": 60, "min": 60, "h": 3600, "d": 86400}
-# Python with Dask, SciPy and Numba loaded takes most of this.
 LEAST_MEMORY = 450e6
+"""The smallest limit for a process, in bytes. Python with Dask, SciPy and Numba takes most of
+it."""
 
 
 def seconds(duration: str) -> float:
+    """The seconds in a duration such as `90s`, `12h` or `1-12:00:00`."""
     if clock := re.fullmatch(r"(?:(\d{1,3})-)?(\d{1,4}):(\d\d):(\d\d)", duration):
         parts = zip(clock.groups("0"), (86400, 3600, 60, 1), strict=True)
         return sum(int(count) * unit for count, unit in parts)
@@ -22,7 +24,7 @@ def seconds(duration: str) -> float:
 
 
 def size(memory: str) -> int:
-    """In bytes."""
+    """The bytes in a size such as `800MB` or `4GiB`."""
     if counted := re.fullmatch(r"(\d{1,7}\.?\d*) ?([MGT])(i?)B?", memory, re.IGNORECASE):
         power = 2 + "MGT".index(counted[2].upper())
         return int(float(counted[1]) * (1024 if counted[3] else 1000) ** power)
@@ -64,6 +66,8 @@ Kind = Literal["local", "existing", "slurm", "pbs", "lsf", "sge", "allocation"]
 
 
 class JobSettings(Section):
+    """What each batch job of workers asks for."""
+
     cores: Annotated[Count, Field(le=4096)] | None = None
     """Workers in each job, or on each node of an allocation. Default: up to 8."""
     walltime: Duration = "4h"
@@ -82,6 +86,8 @@ class JobSettings(Section):
 
 
 class DriverSettings(Section):
+    """What the job that `dsva submit` starts asks for."""
+
     memory: Memory = "8GB"
     """Memory of the job that `dsva submit` asks for."""
     walltime: Duration = "24h"
@@ -91,6 +97,8 @@ class DriverSettings(Section):
 
 
 class ClusterSettings(Section):
+    """Where the workers run, and how many there are."""
+
     kind: Kind | None = None
     """`local`; `existing`; `slurm`, `pbs`, `lsf` or `sge` for workers as batch jobs; or
     `allocation` for one Slurm job of several nodes. Default: `existing` with an address or a
@@ -101,7 +109,7 @@ class ClusterSettings(Section):
     min_workers: Count | None = None
     """Scale batch jobs between this and `workers` with the load. Default: keep them all."""
     memory: Memory | None = None
-    """Limit for each worker, such as `4GB`. Default: its share of this machine; 4GB in a job."""
+    """Limit for each worker, such as `4GB`. Default: its fraction of this machine; 4GB in a job."""
     chunk_megabytes: Positive | None = None
     """Traces that a worker loads at a time. Default: from its memory and the number of cores."""
     address: Line | None = None
@@ -125,6 +133,7 @@ class ClusterSettings(Section):
 
     @property
     def chosen_kind(self) -> Kind:
+        """The `kind`, or its default."""
         return self.kind or ("existing" if self.address or self.scheduler_file else "local")
 
     @model_validator(mode="after")

@@ -10,31 +10,43 @@ from dsva.cluster.queues import SUBMIT
 from dsva.cluster.settings import LEAST_MEMORY, ClusterSettings, Kind, size
 
 COMMANDS = SUBMIT | {"allocation": "srun"}
-"""What shows that this machine belongs to such a cluster."""
+"""The command whose presence shows that this machine belongs to each kind of cluster."""
 
-# With fewer bytes of traces than this, a worker does not repay its start and its round trips.
 _LEAST_LOAD = 32e6
-# Larger chunks gain nothing, and smaller ones decode the stored tiles more than once.
+"""With fewer bytes of traces than this, a worker does not repay its start and its round trips."""
 _CHUNK_BYTES = (8e6, 128e6)
-# Loading and filtering a chunk takes this many times its size.
+"""The least and greatest size of a chunk. Larger ones gain nothing, and smaller ones decode the
+stored tiles more than once."""
 _COPIES = 5
-# Dask spills above 70% of the limit. The interpreter and its libraries take the second, in bytes.
-_USABLE, _INTERPRETER = 0.7, 300e6
-# Where workers come and go, each has a few shares, so that a lost one's work spreads over several.
-# The scheduler's cost limits their number.
-_SHARES_EACH, _MANY_SHARES = (2, 4), 2048
-_JOB_MEMORY, _JOB_CORES, _MOST_WORKERS = 4e9, 8, 256
+"""Loading and filtering a chunk takes this many times its size."""
+_USABLE_FRACTION = 0.7
+"""Dask spills to disk above this fraction of a worker's memory limit."""
+_INTERPRETER_BYTES = 300e6
+"""The memory that Python and its libraries take."""
+_PARTITIONS_EACH = (2, 4)
+"""The fewest and most partitions for each thread where workers come and go, so that a lost worker's
+load spreads over several others."""
+_MANY_PARTITIONS = 2048
+"""Beyond this many in all, each thread gets the fewest, as every task costs the scheduler time."""
+_JOB_MEMORY = 4e9
+"""The default memory of a worker in a batch job, in bytes."""
+_JOB_CORES = 8
+"""The most workers in a batch job, by default."""
+_MOST_WORKERS = 256
+"""The most workers that are asked of a batch system, by default."""
 
 
 @dataclass(frozen=True)
 class Sizing:
+    """The number of workers, and what each has."""
+
     kind: Kind
     workers: int
-    """None at all means that tasks run in the driver. A running cluster has its own number."""
+    """Zero means that tasks run in the driver. A running cluster has its own number."""
     cores: int
     """Workers in a job."""
     memory: float
-    """Of each, in bytes."""
+    """The limit for each worker, in bytes."""
     threads: int = 1
 
     @property
@@ -43,19 +55,20 @@ class Sizing:
 
 
 def is_here(kind: Kind) -> bool:
+    """Whether this machine can start such a cluster."""
     return kind not in COMMANDS or bool(shutil.which(COMMANDS[kind]))
 
 
 def size_up(settings: ClusterSettings, kind: Kind, survey_bytes: float) -> Sizing:
-    """`kind` is `local` also where the settings are for a batch system that is not here."""
+    """The workers for a survey with this many bytes of traces. `kind` is `local` also where the
+    settings are for a batch system that is not here."""
     memory = size(settings.memory) if settings.memory else None
     if kind in COMMANDS:
         memory = memory or int(_JOB_MEMORY)
         needed = ceil(2 * survey_bytes / max(room(memory, chunk_bytes(memory, 1e12)), 1))
         busy = min(ceil(survey_bytes / _LEAST_LOAD), settings.job.cores or _JOB_CORES)
-        workers = settings.workers or max(
-            min(needed, _MOST_WORKERS), busy, settings.min_workers or 1
-        )
+        fewest = settings.min_workers or 1
+        workers = settings.workers or max(min(needed, _MOST_WORKERS), busy, fewest)
         cores = min(settings.job.cores or ceil(workers / ceil(workers / _JOB_CORES)), workers)
         return Sizing(kind, cores * ceil(workers / cores), cores, memory)
 
@@ -76,21 +89,24 @@ def size_up(settings: ClusterSettings, kind: Kind, survey_bytes: float) -> Sizin
 
 
 def partitions(kind: Kind, threads: int) -> int:
-    fewest, most = (1, 1) if kind == "local" else _SHARES_EACH
-    return threads * min(max(_MANY_SHARES // threads, fewest), most)
+    """The number of partitions for a cluster with this many compute threads in all."""
+    fewest, most = (1, 1) if kind == "local" else _PARTITIONS_EACH
+    return threads * min(max(_MANY_PARTITIONS // threads, fewest), most)
 
 
 def chunk_bytes(memory: float, load: float) -> float:
-    """For a compute thread with this much `memory`, and this `load` of traces in all."""
-    spare = _USABLE * memory - _INTERPRETER
+    """The size of a chunk for a thread with this much `memory` and this `load` of traces, all in
+    bytes."""
+    spare = _USABLE_FRACTION * memory - _INTERPRETER_BYTES
     return min(max(min(spare / (4 * _COPIES), load), _CHUNK_BYTES[0]), _CHUNK_BYTES[1])
 
 
 def limit(needed: float) -> float:
-    """The memory of a worker that has this much room."""
-    return (needed + _INTERPRETER) / _USABLE
+    """The memory limit in bytes that leaves a worker the `needed` bytes for data."""
+    return (needed + _INTERPRETER_BYTES) / _USABLE_FRACTION
 
 
 def room(memory: float, chunk: float) -> float:
-    """Bytes of traces that a worker keeps between passes."""
-    return max(_USABLE * memory - _INTERPRETER - _COPIES * chunk, 0)
+    """The bytes of traces that a worker with this `memory` keeps between passes, while it loads
+    `chunk` bytes at a time."""
+    return max(_USABLE_FRACTION * memory - _INTERPRETER_BYTES - _COPIES * chunk, 0)

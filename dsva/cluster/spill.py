@@ -7,12 +7,12 @@ import tempfile
 from contextlib import suppress
 from typing import IO, Any
 
-# Bytes that are left free for others.
-_SPARE = 2e9
+_SPARE_BYTES = 2e9
+"""The disk space that is left free for others."""
 
 
 class SpillFile:
-    """What finds no room is not kept."""
+    """Pickled values by key."""
 
     def __init__(self) -> None:
         self._file: IO[bytes] | None = None
@@ -27,14 +27,16 @@ class SpillFile:
         return key in self._places
 
     def get(self, key: Any) -> Any:
+        """The value that was kept under `key`."""
         assert self._file
         self._file.seek(self._places[key])
         return pickle.load(self._file)
 
     def put(self, key: Any, value: Any) -> None:
+        """Keep the value if the disk has room, and else do nothing."""
         with suppress(OSError):
             folder = _folder()
-            if shutil.disk_usage(folder).free > _SPARE:
+            if shutil.disk_usage(folder).free > _SPARE_BYTES:
                 self._file = self._file or tempfile.TemporaryFile(dir=folder)  # noqa: SIM115
                 place = self._file.seek(0, 2)
                 pickle.dump(value, self._file, pickle.HIGHEST_PROTOCOL)

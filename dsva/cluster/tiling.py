@@ -6,9 +6,11 @@ import numpy as np
 
 from dsva.survey.axes import Box, Survey
 
-# A cut may miss its place by this share of the traces to follow the edge of a stored tile. A tile
-# that two rectangles share is decoded twice.
-_PARTITION_SLACK, _CHUNK_SLACK = 0.01, 0.5
+_PARTITION_SLACK = 0.01
+"""A cut between partitions may miss its place by this fraction of the traces, to follow the edge of
+a stored tile. A tile that is cut is decoded twice."""
+_CHUNK_SLACK = 0.5
+"""The same fraction for a cut between chunks, whose sizes need not be even."""
 
 
 def partitions(survey: Survey, count: int, supergather: tuple[int, int]) -> list[Box]:
@@ -52,9 +54,8 @@ def _cut(
         allowed = (edge % supergather[axis] == 0) & (before > 0) & (before < 1)
         if allowed.any():
             # Of cuts that are about as even, the shorter keeps the parts square.
-            cost = np.abs(before - fraction) + slack * (
-                edge % survey.tile[axis] > supergather[axis] - 1
-            )
+            splits_tile = edge % survey.tile[axis] > supergather[axis] - 1
+            cost = np.abs(before - fraction) + slack * splits_tile
             cost += 0.01 * np.log(fold.shape[1 - axis]) + ~allowed * 1e9
             choices.append((cost.min(), axis, int(edge[cost.argmin()])))
     if not choices:

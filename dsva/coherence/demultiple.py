@@ -16,22 +16,30 @@ from dsva.velocity.nodes import Hyperbolic, OnGrid
 from dsva.velocity.rms_kernel import Doubles
 from dsva.velocity.water import SLOWEST_SEDIMENT
 
-# Dominant periods from one trial to the next, at the farthest offset.
-_SHIFT, _TRIALS = 0.3, (24, 400)
-# The gain under which events are sought spans this many periods, and is undone afterwards.
+_TRIAL_PERIODS = 0.3
+"""The moveout from one trial to the next at the farthest offset, in dominant periods."""
+_TRIALS = (24, 400)
+"""The fewest and the most trial slownesses."""
 _GAIN_PERIODS = 12
-# Multiples may be as slow as water; or in slower ground, as this share of the primaries.
-_SLOWER = 0.8
-# Fast events are rejected from this many separations on.
+"""The window of the gain under which events are sought, in dominant periods. The gain is undone
+afterwards."""
+_SLOWEST_FRACTION = 0.8
+"""Multiples may be as slow as water or, in slower ground, this fraction of the primaries' lowest
+velocity."""
 _TOO_FAST = 2.0
+"""Events that are ahead of the primaries by this many separations are rejected."""
 
 
 @dataclass(frozen=True)
 class Demultiple:
+    """A hyperbolic Radon filter. A `sloth` is 1 / v_rms² in (s/m)², on (gather, time)."""
+
     slowness: tuple[float, float, int]
     """The first and the last trial in s/m, and their number."""
     frequency: float
+    """The dominant frequency in Hz."""
     separation: float
+    """The lag behind the primaries, in dominant periods, at which half of an event is rejected."""
     supergathers: Supergathers
     water: tuple[float, float] | None = None
     """The least and the greatest water period in s, where peg-legs are to be predicted."""
@@ -45,54 +53,62 @@ class Demultiple:
         speeds: tuple[float, float],
         separation: float,
     ) -> "Demultiple":
-        """For primaries within these RMS `speeds`."""
-        first, last = (
-            1 / speeds[1],
-            1 / (SLOWEST_SEDIMENT if speeds[0] > SLOWEST_SEDIMENT else _SLOWER * speeds[0]),
-        )
-        reach = survey.max_offset * np.sqrt(1 - radon.STRETCH**-2)
+        """The filter for primaries between these two RMS `speeds`, in m/s."""
+        low, high = speeds
+        slowest = SLOWEST_SEDIMENT if low > SLOWEST_SEDIMENT else _SLOWEST_FRACTION * low
+        first, last = 1 / high, 1 / slowest
+        rate = survey.max_offset * np.sqrt(1 - radon.STRETCH**-2)
         # Low frequencies stack whatever the moveout, and so can seem to dominate.
         frequency = max(conditioning.frequency, conditioning.band[1] / 1.9)
-        count = int(np.clip((last - first) * reach * frequency / _SHIFT, *_TRIALS))
+        count = int(np.clip((last - first) * rate * frequency / _TRIAL_PERIODS, *_TRIALS))
         bins = Supergathers.of(survey, conditioning.supergather)
         return cls((first, last, count), frequency, separation, bins)
 
     def saved(self) -> dict[str, Any]:
+        """Plain values for a store's attributes."""
         plain = {name: getattr(self, name) for name in ("slowness", "frequency", "separation")}
         return plain | {"bins": self.supergathers.size, "water": self.water}
 
     @classmethod
     def loaded(cls, saved: dict[str, Any], survey: Survey) -> "Demultiple":
+        """The filter that `saved` describes."""
         bins = Supergathers.of(survey, saved["bins"])
         plain = saved["slowness"], saved["frequency"], saved["separation"]
         return cls(*plain, bins, saved.get("water"))
 
     @property
     def trials(self) -> Doubles:
+        """The trial sloths in (s/m)², evenly spaced in slowness."""
         return np.linspace(*self.slowness) ** 2
 
     def decompose(self, gathers: Gathers, rows: Any) -> radon.RadonPanel:
-        """These `rows` of gained `gathers`, as one gather."""
+        """The Radon panel of these `rows` of gained `gathers`, taken as one gather."""
         recording = gathers.traces[rows], gathers.time, gathers.offset[rows], gathers.recorded[rows]
         return radon.decompose(*recording, self.trials, self.frequency, self.stretch)
 
     def lag(self, time: Doubles, sloth: Doubles, farthest: float) -> Doubles:
-        """Periods by which each trial, on a new last axis, is behind `sloth` at the farthest
-        offset."""
+        """The dominant periods by which each trial, on a new last axis, arrives after `sloth`.
+
+            lag = f (√(t0² + x² trial) - √(t0² + x² sloth))
+
+        x is the `farthest` offset in m, or that of the stretch mute if it is less.
+        """
         time, sloth = time[..., None], sloth[..., None]
         square = np.minimum(farthest**2, (self.stretch**2 - 1) * time**2 / sloth)
         behind = np.sqrt(time**2 + square * self.trials)
         return self.frequency * (behind - np.sqrt(time**2 + square * sloth))
 
     def beyond(self, lag: Doubles) -> Doubles:
-        """The share of an event with this `lag` that is rejected."""
+        """The fraction of an event with this `lag` that is rejected. It rises linearly from 0 at
+        0.75 separations to 1 at 1.25."""
         return np.clip(2 * lag / self.separation - 1.5, 0, 1)
 
     def of_gained(
         self, gathers: Gathers, sloth: Doubles, slowest: Doubles, fastest: Doubles | None = None
     ) -> Floats:
-        """The peg-legs of primaries with this `sloth`, and what is slower than the `slowest` or
-        much faster than the `fastest`."""
+        """The multiples in gained `gathers`, on (trace, time). They are the peg-legs of primaries
+        with this `sloth`, and events slower than the sloth `slowest` or much faster than
+        `fastest`."""
         found, time = np.zeros_like(gathers.traces), gathers.time.values
         if self.water:
             found = peg_legs(gathers, sloth, self.water, self.frequency)
@@ -110,7 +126,8 @@ class Demultiple:
         return found
 
     def multiples(self, gathers: Gathers, sloth: Doubles, slowest: Doubles | None = None) -> Floats:
-        """With the amplitudes that `gathers` have. Nothing up to the `slowest` rival is taken."""
+        """The multiples on (trace, time), with the amplitudes that `gathers` have. Events between
+        `sloth` and the sloth `slowest` are spared."""
         gain = gain_of(gathers, _GAIN_PERIODS / self.frequency)
         gained = replace(gathers, traces=gathers.traces * gain)
         found = self.of_gained(gained, sloth, sloth if slowest is None else slowest)
@@ -119,13 +136,15 @@ class Demultiple:
     def primaries(
         self, gathers: Gathers, sloth: Doubles, slowest: Doubles | None = None
     ) -> Gathers:
+        """The `gathers` less their `multiples`."""
         return replace(gathers, traces=gathers.traces - self.multiples(gathers, sloth, slowest))
 
 
 def less_multiples(
     gathers: Gathers, demultiple: Demultiple, primaries: Hyperbolic, slower: OnGrid | None = None
 ) -> Gathers:
-    """It spares a rival trend that is `slower` than the `primaries` by this much in log velocity."""
+    """The `gathers` without events slower than the `primaries`. A rival trend that is `slower` is
+    spared: that is the logarithm of its velocity over the primaries', and is negative."""
     where = gathers.location, gathers.time.values
     sloth = primaries.sloth(*where)
     slowest = sloth * np.exp(-2 * slower.sample(*where)) if slower else None

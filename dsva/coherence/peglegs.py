@@ -13,28 +13,30 @@ from dataclasses import replace
 import numpy as np
 from scipy import fft
 
+from dsva.coherence.radon import STRETCH
 from dsva.processing.inverse_nmo import recorrect
 from dsva.processing.moveout_kernel import Floats
 from dsva.survey.gathers import Gathers
 from dsva.velocity.rms_kernel import Doubles
 from dsva.velocity.water import WATER_VELOCITY
 
-# The filter is fitted up to this ratio of recorded to zero-offset time.
-_STRETCH = 1.5
+_DAMPING = 0.02
+"""Prewhitening of the matching filter, as a fraction of the first peg-leg's predicted energy."""
 
 
 def peg_legs(
     gathers: Gathers, sloth: Doubles, periods: tuple[float, float], frequency: float
 ) -> Floats:
-    """Of gained `gathers` whose primaries have this `sloth`. Each gather finds its own L among the
-    `periods`, in s, and its own filter of three taps to a delay: longer ones would eat
-    primaries."""
+    """The peg-legs on (trace, time) in gained `gathers`, whose primaries have this `sloth`.
+
+    Each gather finds its own L between the two `periods`, in s. It also fits its own matching
+    filter, of three taps to a delay, as longer ones would remove primaries. The taps are a quarter
+    of a period apart at `frequency` Hz.
+    """
     time, unmoved = gathers.time, np.zeros_like(sloth)
     whole = np.tile(np.array([time.start, time.end], "f4"), (len(gathers.offset), 1))
-    flat, rows = (
-        recorrect(gathers, unmoved, sloth),
-        [*map(slice, gathers.starts, gathers.starts[1:])],
-    )
+    flat = recorrect(gathers, unmoved, sloth)
+    rows = [*map(slice, gathers.starts, gathers.starts[1:])]
     moved = gathers.offset[:, None] ** 2 * np.repeat(sloth, gathers.fold, axis=0)
     flat *= np.clip(3 - moved / (time.values**2 + 1e-9), 0, 1).astype("f4")
     lags = [_water_period(flat[own], np.divide(periods, time.step)) for own in rows]
@@ -52,19 +54,20 @@ def peg_legs(
         terms += [np.roll(predicted, tap, axis=1) for tap in (-quarter, 0, quarter)]
 
     found = np.zeros_like(flat)
-    live = (moved < (1 - _STRETCH**-2) * time.values**2) & (gathers.traces != 0)
+    live = (moved < (1 - STRETCH**-2) * time.values**2) & (gathers.traces != 0)
     for own in rows:
         columns = np.array([term[own] for term in terms])
         fitted = columns[:, live[own]].astype(float)
         normal = fitted @ fitted.T
-        normal += (0.02 * normal[1, 1] + 1e-9) * np.eye(len(terms))
+        normal += (_DAMPING * normal[1, 1] + 1e-9) * np.eye(len(terms))
         taps = np.linalg.solve(normal, fitted @ gathers.traces[own][live[own]])
         found[own] = np.tensordot(taps.astype("f4"), columns, 1)
     return found * (gathers.traces != 0)
 
 
 def _water_period(flat: Floats, lags: Doubles) -> int:
-    """In samples: the deepest trough of the near traces' autocorrelation between these `lags`."""
+    """The lag in samples, between these `lags`, of the deepest trough in the near traces'
+    autocorrelation."""
     size = fft.next_fast_len(2 * flat.shape[1], real=True)
     power = (np.abs(fft.rfft(flat[: 1 + len(flat) // 3], size)) ** 2).sum(axis=0)
     first = max(int(lags[0]), 1)

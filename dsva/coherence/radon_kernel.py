@@ -1,8 +1,8 @@
 """Stacking one gather along hyperbolae, and spreading such stacks back.
 
-Units are as in `dsva.processing.moveout_kernel`. Traces and panel rows share the axis `time`, which is
-a whole number of vectors long. Both ways interpolate what they read, so they are each other's
-inverse for one event, and not adjoints.
+Units are as in `dsva.processing.moveout_kernel`, and h is x² sloth. Traces and panel rows have the
+same axis `time`, which is a whole number of vectors long. Both directions interpolate what they
+read, so they are each other's inverse for one event, and not adjoints.
 """
 
 import numpy as np
@@ -15,8 +15,8 @@ Geometry = tuple[Floats, Floats, Floats, Floats, Floats, float]
 """Time; each trace's offset, usable times and weight; the trial sloths; and the ratio of recorded
 to zero-offset time up to which events are followed."""
 
-# Mutes ramp over this many samples.
-RAMP = 4.0
+_RAMP_SAMPLES = 4.0
+"""The length of a mute's taper."""
 
 
 @kernel
@@ -55,8 +55,8 @@ def relax(residual: Floats, geometry: Geometry, gain: Floats, panel: Floats) -> 
 
 @inline
 def _run(values: Floats, begin: int) -> tuple[int, int]:
-    """The next vectors from `begin` on that hold more than zeros. Those across a short gap
-    are joined to them."""
+    """The start and end of the next vectors from `begin` on that are not all zero. Runs with a
+    short gap between them are joined."""
     while begin < len(values) and values[begin] == 0:
         begin += 1
     end = at = begin
@@ -70,16 +70,18 @@ def _run(values: Floats, begin: int) -> tuple[int, int]:
 def _stack(
     traces: Floats, geometry: Geometry, trial: int, begin: int, end: int, total: Floats, own: Floats
 ) -> None:
+    """Add the weighted traces at t = √(t0² + h) to `total`, and their squares to `own`, for the t0
+    from index `begin` to `end`."""
     time, offset, recorded, weight, trials, stretch = geometry
     for row in range(len(traces)):
-        reach = offset[row] ** 2 * trials[trial]
-        first = np.sqrt(max(recorded[row, 0] ** 2 - reach, reach / (stretch**2 - 1)))
-        last = np.sqrt(max(recorded[row, 1] ** 2 - reach, 0.0))
+        h = offset[row] ** 2 * trials[trial]
+        first = np.sqrt(max(recorded[row, 0] ** 2 - h, h / (stretch**2 - 1)))
+        last = np.sqrt(max(recorded[row, 1] ** 2 - h, 0.0))
         low, high = live_range(time, first, last)
         for at in range(max(low, begin), min(high, end), WIDTH):
             zero_offset = load(time, at)
-            value = cubic(traces, row, arrival(zero_offset, reach, 1.0)[0] - time[0])[0]
-            value = value * ramp(zero_offset, first, last, 1 / RAMP) * weight[row]
+            value = cubic(traces, row, arrival(zero_offset, h, 1.0)[0] - time[0])[0]
+            value = value * ramp(zero_offset, first, last, 1 / _RAMP_SAMPLES) * weight[row]
             store(total, at, load(total, at) + value)
             store(own, at, load(own, at) + value * value)
 
@@ -88,15 +90,16 @@ def _stack(
 def _spread(
     values: Floats, geometry: Geometry, trial: int, begin: int, end: int, traces: Floats
 ) -> None:
+    """Add `values` at t0 = √(t² - h) to each trace, for the t0 from index `begin` to `end`."""
     time, offset, _, _, trials, stretch = geometry
     early, late = max(time[0] + begin - 2.0, 0.0), time[0] + min(end + 1.0, len(time) - 1)
     for row in range(len(traces)):
-        reach = offset[row] ** 2 * trials[trial]
-        first = max(early, np.sqrt(reach / (stretch**2 - 1)))
+        h = offset[row] ** 2 * trials[trial]
+        first = max(early, np.sqrt(h / (stretch**2 - 1)))
         if first >= late:
             break
-        low, high = live_range(time, np.sqrt(first**2 + reach), np.sqrt(late**2 + reach))
+        low, high = live_range(time, np.sqrt(first**2 + h), np.sqrt(late**2 + h))
         for at in range(low, high, WIDTH):
-            zero_offset, here = arrival(load(time, at), reach, -1.0)[0], row * len(time) + at
+            zero_offset, here = arrival(load(time, at), h, -1.0)[0], row * len(time) + at
             value = cubic(values, 0, zero_offset - time[0])[0] * ramp(zero_offset, first, late, 1.0)
             store(traces, here, load(traces, here) + value)

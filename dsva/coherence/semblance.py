@@ -17,15 +17,18 @@ from dsva.velocity.rms_kernel import Doubles
 
 Measure = Literal["semblance", "ab", "crosscorrelation"]
 
-# From one trial to the next, no live sample moves by more than this many dominant periods.
-_SHIFT = 0.2
+_TRIAL_PERIODS = 0.2
+"""From one trial to the next, no live sample moves by more than this many dominant periods."""
 _FEWEST_TRIALS = 24
-# Traces have unit power. Under this share of it, a gate counts as silent and not as coherent.
-_QUIET = 0.02
-# Among this few live traces, coherence counts half: they often agree by chance.
-_FEW = 3.0
-# Values in the kernel's output at a time, which then stay in the processor's cache.
-_BLOCK = 200_000
+"""The least length of a velocity axis."""
+_QUIET_POWER = 0.02
+"""Traces have unit power. Under this fraction of it, a gate counts as silent and not as
+coherent."""
+_HALF_WEIGHT_FOLD = 3.0
+"""With this many more live traces than fitted terms, coherence counts half, as few traces often
+agree by chance."""
+_BLOCK_VALUES = 200_000
+"""The size of the kernel's output at a time, which then stays in the processor's cache."""
 
 
 @dataclass(frozen=True)
@@ -45,13 +48,15 @@ class VelocityAxis:
     def covering(
         cls, least: float, most: float, survey: Survey, conditioning: Conditioning, flat: bool
     ) -> "VelocityAxis":
+        """The axis from the `least` to the `most` sloth in (s/m)², fine enough for the survey's
+        offsets and frequency. `flat` gathers are scanned for residual moveout."""
         stretch, power = conditioning.settings.stretch, 1 if flat else 2
         if power == 2:
             rate = survey.max_offset * np.sqrt(stretch**2 - 1) / stretch
         else:  # migration leaves offsets out to about twice the depth, or 2,000 m for each second
             rate = survey.max_offset * min(1000, survey.max_offset / survey.time.end * 2)
         first, last = (value ** (1 / power) for value in (least, most))
-        steps = (last - first) * rate * conditioning.frequency / _SHIFT
+        steps = (last - first) * rate * conditioning.frequency / _TRIAL_PERIODS
         limits.check("Trial moveouts", steps, limits.TRIALS, "Narrow the bounds.")
         size = max(int(np.ceil(steps)) + 1, _FEWEST_TRIALS)
         return cls(first, max(last - first, 1e-3 * abs(last)) / (size - 1), size, power)
@@ -61,7 +66,7 @@ class VelocityAxis:
         return (self.first + self.step * np.arange(self.size)) ** self.power
 
     def position(self, sloth: Doubles) -> tuple[Doubles, Doubles]:
-        """The fractional index of each, and its derivative by sloth."""
+        """The fractional index of each `sloth` on the axis, and its derivative by sloth."""
         root = np.sqrt(sloth) if self.power == 2 else sloth
         rate = 0.5 / root if self.power == 2 else np.ones_like(root)
         return (root - self.first) / self.step, rate / self.step
@@ -69,6 +74,8 @@ class VelocityAxis:
 
 @dataclass(frozen=True)
 class VelocitySpectrum:
+    """A coherence measure, with its stretch mute, the mute's `taper` in s, and its time gates."""
+
     measure: Measure
     stretch: float
     taper: float
@@ -80,24 +87,24 @@ class VelocitySpectrum:
     def of(
         cls, time: TimeAxis, conditioning: Conditioning, measure: Measure, periods: float
     ) -> "VelocitySpectrum":
-        """With gates about this many dominant `periods` apart."""
+        """The spectrum whose gates are about this many dominant `periods` apart."""
         output = analysis_axis(time, conditioning.band[1])
-        hop = int(
-            np.clip(round(periods / conditioning.frequency / output.step), 1, output.size // 8)
-        )
+        samples = round(periods / conditioning.frequency / output.step)
+        hop = int(np.clip(samples, 1, output.size // 8))
         return cls(measure, conditioning.settings.stretch, conditioning.taper, output, hop)
 
     @property
     def gates(self) -> TimeAxis:
+        """The zero-offset time at the centre of each gate, in s."""
         output, hop = self.output, self.hop
         start = output.start + output.step * (hop - 1) / 2
         return TimeAxis(start, output.step * hop, output.size // hop)
 
     def __call__(self, gathers: Gathers, sloth: Doubles, significant: bool = False) -> Floats:
-        """The measure on (gather, gate, trial `sloth`).
+        """The measure on (gather, gate, trial), for the trial `sloth` in (s/m)².
 
-        With `significant`, what noise would score is taken off and thin fold is faded, so that
-        no trial gains by muting traces.
+        With `significant`, what noise would score is subtracted and low fold is weighted down, so
+        that no trial gains by muting traces.
         """
         step, gates = gathers.time.step, self.gates.size
         times = self.output.start + self.output.step * np.arange(lanes.padded(self.output.size))
@@ -105,7 +112,7 @@ class VelocitySpectrum:
         mute = gathers.recorded / np.float32(step), float(self.stretch), self.taper / step
         trials = (times / step).astype("f4"), (sloth / step**2).astype("f4")
         result = np.empty((len(gathers), gates, len(sloth)), np.float32)
-        count = max(1, _BLOCK // (semblance_kernel.PLANES * gates * len(sloth)))
+        count = max(1, _BLOCK_VALUES // (semblance_kernel.PLANES * gates * len(sloth)))
         for first in range(0, len(gathers), count):
             starts = gathers.starts[first : first + count + 1]
             sums = np.empty((semblance_kernel.PLANES, len(starts) - 1, len(sloth), gates), "f4")
@@ -116,16 +123,21 @@ class VelocitySpectrum:
         return result
 
     def _ratio(self, sums: Floats, significant: bool) -> Floats:
+        """The measure from the kernel's sums, which are smoothed over gates with weights 1, 2, 1.
+
+        Semblance is (Σ w r)² / (Σ w Σ w r²), for mute w and corrected traces r. Crosscorrelation
+        subtracts Σ (w r)² from the numerator and the denominator.
+        """
         gated = sums * 2
         gated[..., 1:] += sums[..., :-1]
         gated[..., :-1] += sums[..., 1:]
         fitted, own, power, fold = gated * np.float32(0.25 / self.hop)
-        power += _QUIET * fold * fold + np.float32(1e-6)
+        power += _QUIET_POWER * fold * fold + np.float32(1e-6)
         if self.measure == "crosscorrelation":
             value = (fitted - own) / (power - own)
         else:
             value = (fitted - own if significant else fitted) / power
         if significant:
             spare = np.maximum(fold - (2 if self.measure == "ab" else 1), 0)
-            value *= spare / (spare + np.float32(_FEW))
+            value *= spare / (spare + np.float32(_HALF_WEIGHT_FOLD))
         return value

@@ -10,8 +10,9 @@ from dsva.jit.options import inline, kernel
 from dsva.processing.moveout_kernel import Floats, arrival, cubic, ramp
 
 PLANES = 4
-# An arrival that negative moveout makes imaginary comes out before this, and is muted.
 _EARLIEST = np.float32(0.01)
+"""Arrivals before this many samples are muted, which takes in those that negative moveout makes
+imaginary."""
 
 
 @inline

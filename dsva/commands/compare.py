@@ -1,6 +1,7 @@
 """Two velocity fields: their difference, and how flat each makes the gathers."""
 
 from dataclasses import dataclass
+from itertools import compress
 from pathlib import Path
 
 import numpy as np
@@ -28,7 +29,6 @@ from dsva.report.plots import Axis, Figure
 from dsva.schema import File, Section
 from dsva.survey.axes import Survey, TimeAxis, running_cdp
 from dsva.survey.gathers import concatenate
-from dsva.velocity.functions import Functions
 from dsva.velocity.nodes import NodeGrid, OnGrid, TimeNodes
 from dsva.velocity.nonhyperbolic import Nonhyperbolic
 from dsva.velocity.rms_kernel import Doubles
@@ -36,11 +36,17 @@ from dsva.workflow.folder import gathers_of
 from dsva.workflow.run import in_memory
 from dsva.workflow.settings import schema
 
-# Locations that are compared, and gathers that are flattened; and the step in s.
-_COMPARED, _FLATTENED, _STEP = 2500, 100, 0.02
+_COMPARED_LOCATIONS = 2500
+"""About how many locations the two velocities are compared at."""
+_FLATTENED_GATHERS = 100
+"""About how many gathers their flatness is measured on."""
+_TIME_STEP = 0.02
+"""The interval in s at which they are compared."""
 
 
 class CompareSettings(Section):
+    """The two velocity fields, and the gathers to flatten with them."""
+
     a: VelocityFile
     b: VelocityFile
     gathers: File | None = None
@@ -48,9 +54,11 @@ class CompareSettings(Section):
 
 @dataclass(frozen=True)
 class _Side:
+    """One of the two velocity fields."""
+
     path: Path
     dataset: xr.Dataset | None
-    """If it is a store of dsva's."""
+    """It is None unless the field is a store of dsva's."""
 
     @classmethod
     def of(cls, given: VelocityFile) -> "_Side":
@@ -64,6 +72,11 @@ class _Side:
 
 
 def compare(settings: CompareSettings, progress: Progress) -> tuple[xr.Dataset, Page]:
+    """The comparison as a dataset and as a page.
+
+    The dataset holds both RMS velocities in m/s and their `difference`, 100 (b / a - 1), on
+    (inline, crossline, time). Where there are gathers, it also holds the flatness with each.
+    """
     given = {"a": settings.a, "b": settings.b}
     sides = {key: _Side.of(own) for key, own in given.items()}
     runs = [side for side in sides.values() if side.dataset and "gathers" in side.dataset.attrs]
@@ -74,16 +87,12 @@ def compare(settings: CompareSettings, progress: Progress) -> tuple[xr.Dataset, 
         cube = Cube.open(path)
     survey = cube.survey if cube else _survey_of(sides, given)
 
-    inline, crossline = _spaced(survey, _COMPARED)
-    grid = NodeGrid(
-        inline.astype(float), crossline.astype(float), TimeNodes.covering(survey.time.end, _STEP)
-    )
-    fields = {
-        key: OnGrid(
-            grid, read_functions(own, key, "v_rms", survey, grid.locations, progress).v_rms(grid)
-        )
-        for key, own in given.items()
-    }
+    inline, crossline = _spaced(survey, _COMPARED_LOCATIONS)
+    time = TimeNodes.covering(survey.time.end, _TIME_STEP)
+    grid, fields = NodeGrid(inline.astype(float), crossline.astype(float), time), {}
+    for key, own in given.items():
+        functions = read_functions(own, key, "v_rms", survey, grid.locations, progress)
+        fields[key] = OnGrid(grid, functions.v_rms(grid))
     dimensions, (a, b) = ("inline", "crossline", "time"), (own.values for own in fields.values())
     found = xr.Dataset(
         {
@@ -99,23 +108,21 @@ def compare(settings: CompareSettings, progress: Progress) -> tuple[xr.Dataset, 
 
 
 def _spaced(survey: Survey, most: int) -> tuple[NDArray, NDArray]:
-    """Line numbers for about this many locations."""
+    """Evenly spaced inline and crossline numbers, which cross at about `most` locations."""
     shape = survey.fold.shape
     step = max(np.sqrt(survey.fold.size / most), max(shape) / most, 1)
     step = max(step, survey.fold.size / most / min(min(shape), step))
-    inline, crossline = (
-        lines[
-            np.unique(
-                np.linspace(0, len(lines) - 1, int(np.ceil(len(lines) / step))).round().astype(int)
-            )
-        ]
-        for lines in (survey.inline, survey.crossline)
-    )
-    return inline, crossline
+
+    def every_step(lines: NDArray) -> NDArray:
+        at = np.linspace(0, len(lines) - 1, int(np.ceil(len(lines) / step)))
+        return lines[np.unique(at.round().astype(int))]
+
+    return every_step(survey.inline), every_step(survey.crossline)
 
 
 def _survey_of(sides: dict[str, _Side], given: dict[str, VelocityFile]) -> Survey:
-    """Without gathers: the bins of a store, or else the span of the files' functions."""
+    """A stand-in for missing gathers: the bins of a store, or else the span of the files'
+    functions."""
 
     def bare(
         inline: NDArray, crossline: NDArray, time: TimeAxis, cdp: NDArray | None = None
@@ -126,15 +133,12 @@ def _survey_of(sides: dict[str, _Side], given: dict[str, VelocityFile]) -> Surve
 
     for side in sides.values():
         if (own := side.dataset) is not None:
-            return bare(
-                own.inline.values, own.crossline.values, time_axis(own.time.values), own.cdp.values
-            )
+            time = time_axis(own.time.values)
+            return bare(own.inline.values, own.crossline.values, time, own.cdp.values)
     line = bare(np.ones(1, int), np.ones(1, int), TimeAxis(0.0, 1.0, 2))
-    read: list[Functions] = [
-        read_functions(own, key, "v_rms", line, None, Collected()) for key, own in given.items()
-    ]
+    read = [read_functions(own, k, "v_rms", line, None, Collected()) for k, own in given.items()]
     where = np.concatenate([own.locations for own in read if own.located] or [np.ones((1, 2))])
-    end = max(min(max(m.time[-1] for m in own.members) for own in read), 10 * _STEP)
+    end = max(min(max(m.time[-1] for m in own.members) for own in read), 10 * _TIME_STEP)
     inline, crossline = (
         np.unique(np.linspace(n.min(), n.max(), 200).round().astype(int)) for n in where.T
     )
@@ -148,30 +152,25 @@ def _flatness(
     fields: dict[str, OnGrid],
     progress: Progress,
 ) -> Figure:
-    """Adds it to what was `found`, and returns the gather on which the two differ most."""
+    """Add each field's flatness to `found`, and return a figure of the gather on which the two
+    differ most."""
     survey, stores = cube.survey, [own.dataset for own in sides.values() if own.dataset]
     applied = next((Stored(own, "v_applied") for own in stores if "v_applied" in own), None)
-    if saved := next(
-        (own.attrs["conditioning"] for own in stores if "conditioning" in own.attrs), None
-    ):
+    saved = next((own.attrs["conditioning"] for own in stores if "conditioning" in own.attrs), None)
+    if saved:
         conditioning = Conditioning.loaded(saved)
     else:
         with in_memory(build(schema(), None, []), cube, progress) as runner:
             estimation = next(step for step in runner.plan.steps if "conditioning" in step.gives)
             conditioning = estimation.run(runner.state, runner.context).conditioning
 
-    lines, size = _spaced(survey, _FLATTENED), conditioning.supergather
-    rows, columns = (
-        np.searchsorted(*pair)
-        for pair in zip((survey.inline, survey.crossline), lines, strict=True)
-    )
+    lines, size = _spaced(survey, _FLATTENED_GATHERS), conditioning.supergather
+    rows, columns = map(np.searchsorted, (survey.inline, survey.crossline), lines)
     boxes = [(slice(i, i + size[0]), slice(j, j + size[1])) for i in rows for j in columns]
     filled = np.array([survey.fold[box].any() for box in boxes])
     if not filled.any():
         return []
-    gathers = concatenate(
-        [cube.reader(box, size)() for box, own in zip(boxes, filled, strict=True) if own]
-    )
+    gathers = concatenate([cube.reader(box, size)() for box in compress(boxes, filled)])
     if applied:
         gathers = inverse_nmo(gathers, applied)
     gathers = condition(gathers, conditioning)
@@ -185,43 +184,29 @@ def _flatness(
 
     # One mute, so that neither gains by muting more.
     laws = {key: moveout(key) for key in sides}
-    muted = Moveout.muted(
-        gathers,
-        gathers.time,
-        np.maximum(*(s for s, _ in laws.values())),
-        stretch,
-        conditioning.taper,
-    )
+    slowest = np.maximum(*(sloth for sloth, _ in laws.values()))
+    muted = Moveout.muted(gathers, gathers.time, slowest, stretch, conditioning.taper)
     scores, width = {}, 3 / conditioning.frequency / gathers.time.step
     for key, law in laws.items():
         shared, whole, _ = muted.shared(*law)
         scores[key] = shared.sum(axis=1) / (whole.sum(axis=1) + 1e-9)
         values = np.full(len(boxes), np.nan)
         values[filled] = scores[key]
-        found[f"flatness_{key}"] = (
-            ("gather_inline", "gather_crossline"),
-            values.reshape(len(rows), -1),
-        )
+        on_map = values.reshape(len(rows), -1)
+        found[f"flatness_{key}"] = ("gather_inline", "gather_crossline"), on_map
         top, bottom = (
             np.interp(found.time, where[1], gaussian_filter1d(own.sum(axis=0), width), 0)
             for own in (shared, whole)
         )
-        found[f"flatness_{key}_by_time"], found["pairs"] = (
-            ("time", top / (bottom + 1e-6 * bottom.max() + 1e-9)),
-            ("time", bottom),
-        )
+        found[f"flatness_{key}_by_time"] = "time", top / (bottom + 1e-6 * bottom.max() + 1e-9)
+        found["pairs"] = "time", bottom
     found.coords.update({"gather_inline": lines[0], "gather_crossline": lines[1]})
 
     at = int(np.abs(scores["a"] - scores["b"]).argmax())
     one, own = gathers.chosen(np.arange(len(gathers)) == at), slice(at, at + 1)
     place = "{:.0f}, {:.0f}".format(*one.location[0])
-    shown = {
-        f"With {key.upper()} at {place}": flatten(
-            one,
-            sloth[own],
-            stretch,
-            quartic and Nonhyperbolic(quartic.eta[own], quartic.denominator[own]),
-        )
-        for key, (sloth, quartic) in laws.items()
-    }
+    shown = {}
+    for key, (sloth, quartic) in laws.items():
+        term = quartic and Nonhyperbolic(quartic.eta[own], quartic.denominator[own])
+        shown[f"With {key.upper()} at {place}"] = flatten(one, sloth[own], stretch, term)
     return gather_plots(one, shown, Axis("Two-way time (s)", where[1][0], where[1][-1]))

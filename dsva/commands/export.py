@@ -32,30 +32,22 @@ _SUFFIXES |= {f".{name}": name for name in ("velf", "handvel", "vfunc", "csv", "
 _FIELDS = {"rms": "v_rms", "interval": "v_interval", "vertical": "v_vertical"}
 _FIELDS |= {"eta": "eta", "eta-interval": "eta_interval"}
 _PICK_LISTS = ("su", "velf", "handvel", "vfunc")
-# Steps in s, m and ft. Straight lines between picks this close are within 0.02% of RMS velocity.
 _PICK_STEP = {"time": 0.04, "metres": 50.0, "feet": 150.0}
+"""The default interval of a list of picks, in s, m or ft. Straight lines between picks this close
+are within 0.02% of RMS velocity."""
 _DEPTH_STEP = {"metres": 5.0, "feet": 15.0}
+"""The default interval of a grid in depth."""
+
+
+_Fields = Literal["rms", "interval", "vertical", "eta", "eta-interval"]
+_Traces = Literal["gathers", "primaries", "multiples", "intercept", "gradient", "angle-stack"]
+_Images = Literal["image", "offset-gathers", "angle-gathers", "scan-images", "skeleton"]
 
 
 class ExportSettings(Section):
-    what: Literal[
-        "rms",
-        "interval",
-        "vertical",
-        "eta",
-        "eta-interval",
-        "gathers",
-        "primaries",
-        "multiples",
-        "intercept",
-        "gradient",
-        "angle-stack",
-        "image",
-        "offset-gathers",
-        "angle-gathers",
-        "scan-images",
-        "skeleton",
-    ] = "rms"
+    """The options of `dsva export`, whose help explains them."""
+
+    what: Literal[_Fields, _Traces, _Images] = "rms"
     format: Literal["segy", "su", "velf", "handvel", "vfunc", "csv", "rsf"] | None = None
     domain: Literal["time", "depth"] = "time"
     units: Length = "metres"
@@ -68,19 +60,18 @@ class ExportSettings(Section):
 
 
 def export(results: Path, path: Path, settings: ExportSettings, progress: Progress) -> None:
+    """Write one product of the run in `results`, a folder or a store, to the file `path`."""
     form = settings.format or _SUFFIXES.get(path.suffix.lower())
     if form is None:
-        raise InputError(
-            f"{path}: give --format, or end the name in one of {', '.join(_SUFFIXES)}."
-        )
+        endings = ", ".join(_SUFFIXES)
+        raise InputError(f"{path}: give --format, or end the name in one of {endings}.")
     places.reach(path)
     if path.exists() and not settings.overwrite:  # even an earlier export: picks get edited
         raise InputError(f"{path} exists. Choose another name, or give --overwrite.")
     source = results if store.is_store(results) else _fields_in(results)
     given = settings.model_dump(exclude_defaults=True).keys()
-    if settings.what not in _FIELDS and (
-        form != "segy" or given & {"domain", "units", "every", "step"}
-    ):
+    resampled = given & {"domain", "units", "every", "step"}
+    if settings.what not in _FIELDS and (form != "segy" or resampled):
         raise InputError(
             f"{path}: traces are written as SEG-Y, whole, and on their own axis. Leave out "
             "--format, --domain, --units, --every and --step."
@@ -130,6 +121,8 @@ def _fields_in(folder: Path) -> Path:
 
 
 def _field(velocity: xr.Dataset, source: Path, form: str, settings: ExportSettings) -> Field:
+    """The chosen quantity at the kept bins, interpolated linearly onto an even axis of time or
+    depth, in the chosen units."""
     every = [*settings.every, *settings.every]
     kept = velocity.isel(inline=slice(None, None, every[0]), crossline=slice(None, None, every[1]))
     metres, quantity = METRES[settings.units], _FIELDS[settings.what]

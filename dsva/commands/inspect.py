@@ -18,6 +18,7 @@ from dsva.workflow.ingest import scan
 from dsva.workflow.settings import Settings
 
 _LISTED_FILES = 10
+"""The most files that are described one by one."""
 
 
 def describe(settings: InputSettings) -> tuple[list[str], list[Layout]]:
@@ -59,7 +60,7 @@ def describe(settings: InputSettings) -> tuple[list[str], list[Layout]]:
 
 
 def write_starter(path: Path, settings: Settings) -> None:
-    """A YAML file that opens with the report, and keeps what the user has already set."""
+    """Write a YAML file that opens with the report, and keeps what the user has already set."""
     if path.suffix.lower() not in (".yaml", ".yml"):
         raise InputError(f"{path}: end the name in .yaml, so that dsva run knows it.")
     if path.exists():
@@ -74,14 +75,13 @@ def write_starter(path: Path, settings: Settings) -> None:
 
 
 def _file(layout: Layout) -> list[str]:
+    extra = f", each with {layout.extra_headers} extra header" if layout.extra_headers else ""
     return [
         str(layout.path),
         f"  {'SU' if layout.format == 'su' else 'SEG-Y'}, {layout.byte_order}-endian, "
         f"{layout.sample_format} samples, {layout.units or 'no stated unit of length'}",
         f"  {layout.traces} traces of {layout.sample_count} samples at "
-        f"{1000 * layout.sample_interval:g} ms, from byte {layout.first_trace}"
-        + f", each with {layout.extra_headers} extra header"
-        * bool(layout.extra_headers),
+        f"{1000 * layout.sample_interval:g} ms, from byte {layout.first_trace}{extra}",
     ]
 
 

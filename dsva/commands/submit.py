@@ -14,16 +14,19 @@ from dsva.workflow.settings import Settings
 
 @dataclass(frozen=True)
 class Submission:
+    """The scripts of a run that is ready to be submitted."""
+
     kind: str
     out: Path
     driver: str
     worker: str
-    """With stand-ins for what is known only once the driver runs."""
+    """The workers' script, with stand-ins for what is known only once the driver runs."""
     size: sizing.Sizing
 
 
 def prepare(settings: Settings, out: Path, arguments: list[str], progress: Progress) -> Submission:
-    """`arguments` are those of `dsva run`. Bad input fails here, and not after the queue."""
+    """The scripts for `dsva run` with these `arguments`. Bad input fails here, and not after a wait
+    in the queue."""
     cluster, kind = settings.cluster, settings.cluster.chosen_kind
     if kind not in scripts.JOBS:
         raise InputError(
@@ -33,13 +36,12 @@ def prepare(settings: Settings, out: Path, arguments: list[str], progress: Progr
     size = sizing.size_up(cluster, kind, workload(open_input(settings, out, progress), settings))
     contact = scripts.Contact("tls://SCHEDULER:PORT", jobs_folder(out).absolute() / ".dsva-keys")
     driver = scripts.driver_script(cluster, size, ["run", *arguments])
-    return Submission(
-        kind, out, driver, scripts.worker_script(cluster, size, contact, "NAME"), size
-    )
+    worker = scripts.worker_script(cluster, size, contact, "NAME")
+    return Submission(kind, out, driver, worker, size)
 
 
 def submit(job: Submission) -> str:
-    """Returns the job's id."""
+    """Submit the driver, mark the run as queued, and return the job's id."""
     command = queues.SUBMIT[job.kind]
     if not shutil.which(command):
         raise InputError(
@@ -52,7 +54,6 @@ def submit(job: Submission) -> str:
         scripts.save(script, job.driver)
     number = queues.submit(job.kind, script)
     if status.read(job.out) == before:
-        status.write(
-            job.out, state="queued", kind=job.kind, job=number, logs=str(script.parent.absolute())
-        )
+        logs = str(script.parent.absolute())
+        status.write(job.out, state="queued", kind=job.kind, job=number, logs=logs)
     return number

@@ -20,17 +20,19 @@ from dsva.synthetic.settings import SyntheticSettings
 DEMO = SyntheticSettings(
     inlines=16, crosslines=24, bin_size=100, fold=40, irregular=True, lens=-0.08, signal_to_noise=1
 )
-# The truth is held in memory while the traces are written.
 _MOST_TRUTH_SAMPLES = 500_000_000
+"""The limit on bins times samples, as the truth is held in memory while the traces are written."""
 _Made = tuple[dict[str, Any], np.ndarray, np.ndarray]
 """The truth, the fold and the bins' centres."""
 
 
 def truth_path(path: Path) -> Path:
+    """Where the true velocity of the survey at `path` is kept."""
     return path.with_name(f"{path.stem}.truth.zarr")
 
 
 def synthesize(path: Path, settings: SyntheticSettings, progress: Progress) -> None:
+    """Write the survey as SEG-Y to `path`, and its true velocity as a store beside it."""
     check_replaceable(truth_path(path))
     truth, fold, centre = (_shoot if settings.model else _record)(path, settings, progress)
     with store.new_store(truth_path(path), "velocity") as (scratch, _):
@@ -53,6 +55,7 @@ def _check_size(path: Path, samples: float, fold: float) -> None:
 
 
 def _record(path: Path, settings: SyntheticSettings, progress: Progress) -> _Made:
+    """Write modelled gathers, one bin after another."""
     axis, shape = recording.time_axis(settings), (settings.inlines, settings.crosslines)
     _check_size(path, shape[0] * shape[1] * axis.size, settings.fold)
     centre, cdp = recording.centres(settings), running_cdp(shape)
@@ -74,37 +77,29 @@ def _record(path: Path, settings: SyntheticSettings, progress: Progress) -> _Mad
 
 
 def _shoot(path: Path, settings: SyntheticSettings, progress: Progress) -> _Made:
-    """In shot order. Easting is the distance along the model, and CDP 1 lies one bin along it."""
+    """Write finite-difference records in shot order. Easting is the distance along the model, and
+    CDP 1 lies one bin along it."""
     assert settings.model
-    model, step, axis = (
-        line.read_model(settings.model),
-        settings.model.step,
-        recording.time_axis(settings),
-    )
+    model, step = line.read_model(settings.model), settings.model.step
+    axis = recording.time_axis(settings)
     interval = 2 * settings.bin_size
     channels = np.arange(1, int(settings.max_offset / interval) + 1)
     count = int(step * (len(model) - 1) / interval) - len(channels) + 1
     if count < 1 or len(channels) < 2:
         raise InputError("max_offset must be at least four bins, and shorter than the model.")
-    fold, random = (
-        np.zeros(2 * count + len(channels) - 2, int),
-        np.random.default_rng(settings.seed),
-    )
+    fold = np.zeros(2 * count + len(channels) - 2, int)
+    random = np.random.default_rng(settings.seed)
     _check_size(path, fold.size * axis.size, len(channels) / 2)
     records = waves.shots(model, step, interval, len(channels), settings.frequency, axis)
     with new_segy(path, axis, ["Finite-difference shots; lengths in m"]) as writer:
         for shot, traces in enumerate(progress.track("Modelling traces", records, count)):
             if settings.signal_to_noise:  # of the later half, where reflections are all there is
                 level = traces[:, axis.size // 2 :].std() / settings.signal_to_noise
-                traces = traces + level * recording.band_noise(
-                    random, traces.shape, axis.step, settings.frequency
-                )
+                noise = recording.band_noise(random, traces.shape, axis.step, settings.frequency)
+                traces = traces + level * noise
             cdp, source = 2 * shot + channels, shot * interval + 0j * channels
-            points = {
-                "cdp": settings.bin_size * cdp + 0j,
-                "source": source,
-                "receiver": source + interval * channels,
-            }
+            middle, receiver = settings.bin_size * cdp + 0j, source + interval * channels
+            points = {"cdp": middle, "source": source, "receiver": receiver}
             headers = new_headers(len(cdp), points, cdp=cdp, offset=interval * channels)
             writer.write(shot * len(channels), headers, traces)
             fold[cdp - 1] += 1

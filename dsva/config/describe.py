@@ -18,7 +18,8 @@ def _help(field: FieldInfo) -> str:
 
 
 def _yaml(value: Any, folder: Path = Path()) -> str:
-    """JSON is YAML, and it quotes whatever a name holds. Paths become relative to `folder`."""
+    """The value as JSON, which is YAML and quotes whatever a name holds. Paths become relative to
+    `folder`."""
 
     def plain(item: Path | Section) -> Any:
         if isinstance(item, Section):
@@ -54,7 +55,6 @@ def reference(schema: type[Section]) -> str:
     rows = ["| Key | Default | Meaning |", "|---|---|---|"]
     for key, field in fields(schema):
         shown = not field.is_required() and field.default not in (None, [], {})
-        rows.append(
-            f"| `{key}` | {f'`{_yaml(field.default)}`' if shown else ''} | {_help(field)} |"
-        )
+        default = f"`{_yaml(field.default)}`" if shown else ""
+        rows.append(f"| `{key}` | {default} | {_help(field)} |")
     return "\n".join(rows) + "\n"

@@ -18,11 +18,12 @@ from dsva.schema import Section, expand_home
 
 _Schema = TypeVar("_Schema", bound=Section)
 
-# Aliases can blow a small file up; real settings have a few hundred values.
 _MOST_VALUES = 200_000
+"""The most values in a YAML file, which aliases can multiply. Real settings have a few hundred."""
 
 
 def read_yaml(path: Path) -> dict[str, Any]:
+    """The mapping in a settings file, which is empty for an empty file."""
     tree = parse_yaml(read_text(path, limits.YAML_BYTES), str(path))
     if not isinstance(tree, dict | None):
         raise InputError(f"{path} must hold `key: value` settings. dsva init writes an example.")
@@ -30,6 +31,7 @@ def read_yaml(path: Path) -> dict[str, Any]:
 
 
 def parse_yaml(text: str, source: str) -> Any:
+    """The value of one YAML document, or None. Errors name the `source`."""
     text = "\n".join(line.expandtabs(2) for line in text.split("\n"))
     try:
         depth = 0
@@ -52,13 +54,13 @@ def parse_yaml(text: str, source: str) -> Any:
         value = pending.pop()
         count += 1
         limits.check(f"{source}: values", count + len(pending), _MOST_VALUES, "Use fewer aliases.")
-        pending += (
-            value.values() if isinstance(value, dict) else value if isinstance(value, list) else []
-        )
+        if isinstance(value, dict | list):
+            pending += value.values() if isinstance(value, dict) else value
     return documents[0] if documents else None
 
 
 def parse_overrides(assignments: list[str]) -> list[tuple[str, Any]]:
+    """The dotted key and the YAML value of each `KEY=VALUE`."""
     overrides = []
     for assignment in assignments:
         key, equals, value = assignment.partition("=")
@@ -69,13 +71,14 @@ def parse_overrides(assignments: list[str]) -> list[tuple[str, Any]]:
 
 
 def build(schema: type[_Schema], file: Path | None, overrides: list[tuple[str, Any]]) -> _Schema:
-    """Paths in `file` are relative to it, and those in `overrides` to the current folder."""
+    """The validated settings from the `file` and the `overrides`, which win. Paths in the file are
+    relative to it, and those in the overrides to the current folder."""
     written = read_yaml(file) if file else {}
     tree: dict[Any, Any] = {}
     for key, value in written.items():
         _assign(tree, key, value)
     if file:
-        _anchor(tree, file.parent)
+        _resolve_paths(tree, file.parent)
     for key, value in overrides:
         _assign(tree, key, value)
     try:
@@ -94,9 +97,8 @@ def _assign(tree: dict[Any, Any], key: Any, value: Any) -> None:
     for parent in parents:
         if not isinstance(tree.get(parent), dict):
             # `bounds.min: file` and `bounds.min.units` may be given apart.
-            tree[parent] = (
-                {"file": tree[parent]} if isinstance(tree.get(parent), str | Path) else {}
-            )
+            given = tree.get(parent)
+            tree[parent] = {"file": given} if isinstance(given, str | Path) else {}
         tree = tree[parent]
     if isinstance(value, Mapping) and value:
         for inner, item in value.items():
@@ -105,7 +107,9 @@ def _assign(tree: dict[Any, Any], key: Any, value: Any) -> None:
         tree[last] = value
 
 
-def _anchor(tree: dict[Any, Any], folder: Path) -> None:
+def _resolve_paths(tree: dict[Any, Any], folder: Path) -> None:
+    """Make the relative paths in `tree` start from `folder`."""
+
     def beside(value: Any) -> Any:
         if isinstance(value, list):
             return [beside(item) for item in value]
@@ -114,7 +118,7 @@ def _anchor(tree: dict[Any, Any], folder: Path) -> None:
 
     for key, value in tree.items():
         if isinstance(value, dict):
-            _anchor(value, folder)
+            _resolve_paths(value, folder)
         elif key in ("file", "files", "out", "min", "max", "scheduler_file", "moveout_applied"):
             tree[key] = beside(value)
 
@@ -148,6 +152,7 @@ def _section_in(annotation: Any) -> type[Section] | None:
 
 
 def _advice(fault: Any, schema: type[Section]) -> str:
+    """One of pydantic's errors as a message that names the key and the remedy."""
     names = [str(part) for part in fault["loc"] if part not in ("[key]", "value")]
     key = ".".join(names) or "settings"
     if fault["type"] == "extra_forbidden":
@@ -169,7 +174,5 @@ def _advice(fault: Any, schema: type[Section]) -> str:
         reason = f"it should be a section, with keys such as {example}"
     given = "" if isinstance(fault["input"], dict) else f" is {fault['input']!r:.60}"
     meaning = dict(fields(schema)).get(".".join(name for name in names if not name.isdigit()))
-    help_text = (
-        f" ({' '.join(meaning.description.split())})" if meaning and meaning.description else ""
-    )
-    return f"{key}{given}: {reason}.{help_text}"
+    about = f" ({' '.join(meaning.description.split())})" if meaning and meaning.description else ""
+    return f"{key}{given}: {reason}.{about}"

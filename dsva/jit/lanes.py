@@ -18,10 +18,11 @@ from numba.extending import intrinsic, models, overload, register_jitable, regis
 _FEATURES = get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES
 _AVX512 = "+avx512f" in _FEATURES.split(",")
 WIDTH = 16 if _AVX512 else 8
-# Arrays are padded alike on every machine, so that results do not depend on the processor.
 _WIDEST = 16
-# Rows between the one being read and the one being fetched from memory.
+"""Arrays are padded to this many values on every machine, so that results do not depend on the
+processor."""
 AHEAD = 3
+"""Rows between the one being read and the one being fetched from memory."""
 
 _INT = ir.IntType(32)
 _VECTOR = ir.VectorType(ir.FloatType(), WIDTH)
@@ -45,7 +46,7 @@ _LANES = _LanesType()
 
 @register_jitable
 def padded(size: int) -> int:
-    """The least whole number of vectors' worth of values that holds `size`."""
+    """`size`, rounded up to a whole number of the widest vectors."""
     return -(-size // _WIDEST) * _WIDEST
 
 
@@ -152,7 +153,7 @@ def where_equal(_: Any, a: Any, b: Any, value: Any) -> Any:
 
 @intrinsic
 def complex_product(_: Any, a: Any, b: Any) -> Any:
-    """Of vectors that hold real and imaginary parts in turn."""
+    """The product a b of vectors that hold real and imaginary parts in turn."""
 
     def emit(builder: Any, a: Any, b: Any) -> Any:
         real, imaginary = (
@@ -179,6 +180,8 @@ def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
 
 @intrinsic
 def load(_: Any, array: Any, index: Any) -> Any:
+    """The vector of values from the flat `index` on."""
+
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         address = _address(context, builder, signature, arguments)
         return builder.load(builder.bitcast(address, _VECTOR.as_pointer()), align=4)
@@ -188,6 +191,8 @@ def load(_: Any, array: Any, index: Any) -> Any:
 
 @intrinsic
 def store(_: Any, array: Any, index: Any, value: Any) -> Any:
+    """Write the vector `value` from the flat `index` on."""
+
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         address = _address(context, builder, signature, arguments)
         builder.store(arguments[2], builder.bitcast(address, _VECTOR.as_pointer()), align=4)
@@ -226,7 +231,8 @@ def taps(_: Any, array: Any, origin: Any, position: Any) -> Any:
 
 @intrinsic
 def store_whole(_: Any, array: Any, index: Any, position: Any) -> Any:
-    """Keep floor(position) there as integers, for `stored_taps`, and return the fraction."""
+    """Write floor(position) as integers from `index` on, for `stored_taps`, and return the
+    fraction."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         address = _address(context, builder, signature, arguments)

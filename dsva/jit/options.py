@@ -8,9 +8,9 @@ import numba
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
-# Serial and without the GIL: Dask supplies the parallelism. Of fastmath only fused
-# multiply-add is on, so that NaN stays detectable and sums keep their order.
 _OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}}
+"""Kernels are serial and release the GIL, as Dask supplies the parallelism. Of fastmath only fused
+multiply-add is on, so that NaN stays detectable and sums keep their order."""
 
 
 def kernel(function: _Function) -> _Function:

@@ -7,14 +7,20 @@ from dsva.survey.gathers import Gathers
 from dsva.velocity.nonhyperbolic import Nonhyperbolic
 from dsva.velocity.rms_kernel import Doubles
 
-# A line is fitted to at least this many traces, whose squared sines spread by at least this much.
-_FEWEST, _LEAST_SPREAD = 3, 0.005
+_FEWEST_TRACES = 3
+"""A line is fitted only to at least this many live traces."""
+_LEAST_SPREAD = 0.005
+"""A line is fitted only where the standard deviation of sin²(angle) is above this."""
 
 
 def squared_sines(
     gathers: Gathers, sloth: Doubles, quartic: Nonhyperbolic | None, speed: Doubles
 ) -> Floats:
-    """Snell's law: the moveout's slope, times the `speed` at the reflector (Walden)."""
+    """sin² of the angle of incidence, on (trace, zero-offset time).
+
+    By Snell's law, sin(angle) = speed dt/dx (Walden). `speed` is the velocity at the reflector in
+    m/s, and `sloth` is in (s/m)². Both are on (gather, time).
+    """
 
     def by_trace(values: Doubles) -> Floats:
         return np.repeat(values.astype("f4"), gathers.fold, axis=0)
@@ -25,27 +31,31 @@ def squared_sines(
     if quartic:
         eta, denominator = by_trace(quartic.eta), by_trace(np.maximum(quartic.denominator, 0))
         q = np.minimum(h / (square + denominator * h), 1e3)
-        time, slope = (
-            np.maximum(time - 2 * eta * h * q, square),
-            1 - 2 * eta * q * (2 - denominator * q),
-        )
+        time = np.maximum(time - 2 * eta * h * q, square)
+        slope = 1 - 2 * eta * q * (2 - denominator * q)
     return by_trace(sloth * speed**2) * h * slope**2 / time
 
 
 def angle_stack(flat: Gathers, sines: Floats, angles: tuple[float, float]) -> Doubles:
+    """The mean of the live samples between two `angles` in degrees, on (gather, time). `sines` are
+    the `squared_sines`."""
     chosen = _chosen(flat, sines, angles)
     return _sum(flat, chosen * flat.traces) / np.maximum(_sum(flat, chosen), 1)
 
 
 def fit(flat: Gathers, sines: Floats, angles: tuple[float, float]) -> tuple[Doubles, Doubles]:
-    """A and B of A + B sin² (Shuey), by least squares. Both are zero where they are not fixed."""
+    """The intercept A and gradient B of A + B sin² (Shuey), on (gather, time).
+
+    They are fitted by least squares between two `angles` in degrees, and are zero where the data do
+    not fix them.
+    """
     chosen = _chosen(flat, sines, angles)
     count, along = _sum(flat, chosen), chosen * sines
     x, y, xx, xy = (
         _sum(flat, terms) / np.maximum(count, 1)
         for terms in (along, chosen * flat.traces, along * sines, along * flat.traces)
     )
-    fixed = (count >= _FEWEST) & (xx - x**2 > _LEAST_SPREAD**2)
+    fixed = (count >= _FEWEST_TRACES) & (xx - x**2 > _LEAST_SPREAD**2)
     gradient = fixed * (xy - x * y) / np.maximum(xx - x**2, _LEAST_SPREAD**2)
     return fixed * (y - gradient * x), gradient
 

@@ -14,12 +14,12 @@ from dsva.processing.settings import ConditioningSettings
 from dsva.survey.axes import TimeAxis
 from dsva.survey.gathers import Gathers, Reader
 
-# The filter reaches zero at these multiples of the pass band's ends.
 _SKIRTS = (0.5, 1.3)
-# Cubic interpolation is accurate up to a quarter of the sampling frequency.
+"""The filter reaches zero at these multiples of the pass band's ends."""
 _SAMPLES_PER_PERIOD = 4
-# Samples filtered at a time: temporaries then stay in the processor's cache.
-_BLOCK = 60_000
+"""The least sampling of the highest frequency. Cubic interpolation is accurate down to this."""
+_BLOCK_SAMPLES = 60_000
+"""How many are filtered at a time, so that temporary arrays stay in the processor's cache."""
 
 
 @dataclass(frozen=True)
@@ -28,27 +28,27 @@ class Conditioning:
 
     settings: ConditioningSettings
     band: tuple[float, float]
+    """The pass band in Hz."""
     frequency: float
     """Dominant frequency in Hz."""
     agc: float
+    """The gain's window in s. Zero balances whole traces."""
     supergather: tuple[int, int]
     cleaning: Cleaning | None = None
 
     def saved(self) -> dict[str, Any]:
+        """Plain values for a store's attributes."""
         cleaning = self.cleaning and vars(self.cleaning)
-        return vars(self) | {
-            "settings": self.settings.model_dump(mode="json"),
-            "cleaning": cleaning,
-        }
+        settings = self.settings.model_dump(mode="json")
+        return vars(self) | {"settings": settings, "cleaning": cleaning}
 
     @classmethod
     def loaded(cls, saved: dict[str, Any]) -> "Conditioning":
+        """The conditioning that `saved` describes."""
         settings, band = ConditioningSettings(**saved["settings"]), tuple(saved["band"])
-        own = saved.get("cleaning")
+        own, supergather = saved.get("cleaning"), tuple(saved["supergather"])
         cleaning = Cleaning(**own) if own else None
-        return cls(
-            settings, band, saved["frequency"], saved["agc"], tuple(saved["supergather"]), cleaning
-        )
+        return cls(settings, band, saved["frequency"], saved["agc"], supergather, cleaning)
 
     @property
     def taper(self) -> float:
@@ -56,16 +56,18 @@ class Conditioning:
         return 1 / self.frequency
 
     def period(self, time: TimeAxis) -> int:
-        """The dominant one, in samples."""
+        """The dominant period in samples of `time`, up to a quarter of the trace."""
         return int(np.clip(round(self.taper / time.step), 1, time.size // 4))
 
 
 def load_conditioned(reader: Reader, conditioning: Conditioning) -> Gathers:
+    """The gathers that `reader` loads, after `condition`."""
     return condition(reader(), conditioning)
 
 
 def condition(gathers: Gathers, conditioning: Conditioning, decimate: bool = True) -> Gathers:
-    """Muted, filtered, cleaned and of unit power; with fewer samples where the band allows."""
+    """The gathers muted, filtered, cleaned and gained to unit power. With `decimate`, they have
+    fewer samples where the band allows."""
     cleaning = conditioning.cleaning
     if not (cleaning and (cleaning.top or cleaning.bursts or cleaning.bands)):
         return _filtered(gathers, conditioning, decimate)
@@ -81,19 +83,19 @@ def condition(gathers: Gathers, conditioning: Conditioning, decimate: bool = Tru
         if cleaning.top:
             given = gathers.offset[rows], recorded[:, 0], conditioning.taper, cleaning
             recorded[:, 0] = noise.top_mute(traces, time, *given)
-        half = _half(conditioning.agc, time)
-        gain_kernel.gain(
-            traces.copy(), live_samples(recorded, time), half, True, gathers.traces[rows]
-        )
+        live, half = live_samples(recorded, time), _half(conditioning.agc, time)
+        gain_kernel.gain(traces.copy(), live, half, True, gathers.traces[rows])
     return gathers
 
 
 def balanced(gathers: Gathers, conditioning: Conditioning, decimate: bool = True) -> Gathers:
-    """Filtered, and with one gain for each whole trace."""
+    """The gathers muted and filtered, with one gain for each whole trace."""
     return _filtered(gathers, replace(conditioning, agc=0.0), decimate)
 
 
 def _filtered(gathers: Gathers, conditioning: Conditioning, decimate: bool) -> Gathers:
+    """The gathers muted, band-passed and gained. They are decimated by cutting the spectrum
+    short."""
     gathers = mute_by_offset(gathers, conditioning.settings)
     time, (low, high) = gathers.time, conditioning.band
     factor = decimation(time, high) if decimate else 1
@@ -102,7 +104,7 @@ def _filtered(gathers: Gathers, conditioning: Conditioning, decimate: bool) -> G
     response = band_response(fft.rfftfreq(size, kept.step), low, high)
 
     traces = np.empty((len(gathers.traces), kept.size), np.float32)
-    count = max(1, _BLOCK // time.size)
+    count = max(1, _BLOCK_SAMPLES // time.size)
     before, after = live_samples(gathers.recorded, time), live_samples(gathers.recorded, kept)
     padded = np.empty((min(count, len(traces)), size * factor), np.float32)
     for first in range(0, len(traces), count):
@@ -117,17 +119,17 @@ def _filtered(gathers: Gathers, conditioning: Conditioning, decimate: bool) -> G
 
 
 def gain_of(gathers: Gathers, window: float) -> Floats:
-    """What brings the traces to unit power over `window` s. It is zero where they are muted."""
+    """The factor on (trace, time) that gives unit power over `window` s. It is zero where the
+    traces are muted."""
     peak = np.abs(gathers.traces).max(axis=1, keepdims=True, initial=1e-30)
-    live, gain = (
-        live_samples(gathers.recorded, gathers.time) * (peak > 1e-30),
-        np.empty_like(gathers.traces),
-    )
+    live = live_samples(gathers.recorded, gathers.time) * (peak > 1e-30)
+    gain = np.empty_like(gathers.traces)
     gain_kernel.gain(gathers.traces / peak, live, _half(window, gathers.time), False, gain)
     return gain / peak
 
 
 def decimation(time: TimeAxis, highest: float) -> int:
+    """The largest factor by which samples can be thinned, and still interpolate `highest` Hz."""
     return max(1, min(int(1 / (_SAMPLES_PER_PERIOD * highest * time.step)), time.size // 16))
 
 
@@ -149,11 +151,12 @@ def band_response(frequency: NDArray[np.floating], low: float, high: float) -> F
 
 
 def live_samples(recorded: Floats, time: TimeAxis) -> NDArray[np.int64]:
-    """The first sample of each trace, and its end."""
+    """The index of each trace's first live sample and of the one after its last, on (trace, 2),
+    from the `recorded` times in s."""
     ends = np.floor((recorded - time.start) / time.step + np.array([0.501, 1.499]))
     return np.maximum.accumulate(ends.clip(0, time.size), axis=1).astype(np.int64)
 
 
 def _half(window: float, time: TimeAxis) -> int:
-    """In samples. No window means the whole trace."""
+    """Half of a `window` in s, in samples. Zero stands for the whole trace."""
     return round(min(window / time.step / 2, time.size)) if window else time.size

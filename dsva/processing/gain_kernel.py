@@ -6,14 +6,15 @@ from numpy.typing import NDArray
 from dsva.jit.options import inline, kernel
 from dsva.processing.moveout_kernel import Floats
 
-# Gain stops 60 dB below a trace's mean power, so that silence is not raised to signal.
 QUIETEST = 1e-6
+"""Gain stops at this fraction of a trace's mean power, -60 dB, so that silence is not raised to
+signal."""
 
 
 @kernel
 def normalise(traces: Floats, live: NDArray[np.int64], result: Floats) -> None:
-    """The live samples over their peak, as squares of raw amplitudes can leave the range of
-    float32. The rest of `result` becomes zero."""
+    """Fill `result` with the live samples over their peak, and zero elsewhere. The squares of raw
+    amplitudes could leave the range of float32."""
     for row in range(len(traces)):
         own, made = traces[row, live[row, 0] : live[row, 1]], result[row, live[row, 0] :]
         result[row] = 0
@@ -24,7 +25,8 @@ def normalise(traces: Floats, live: NDArray[np.int64], result: Floats) -> None:
 
 @inline
 def _peak(samples: Floats) -> float:
-    """Floats of one sign sort as their bits do, and only a loop over integers vectorises."""
+    """The largest absolute value. Floats of one sign sort as their bits do, and only a loop over
+    integers vectorises."""
     bits, most = samples.view(np.uint32), np.uint32(0)
     for at in range(len(bits)):
         most = max(most, np.uint32(bits[at] & np.uint32(0x7FFFFFFF)))
@@ -33,8 +35,8 @@ def _peak(samples: Floats) -> float:
 
 @kernel
 def gain(traces: Floats, live: NDArray[np.int64], half: int, applied: bool, result: Floats) -> None:
-    """One over the RMS of the live samples within `half` each way, or the traces with that
-    `applied`. It is zero where they are muted."""
+    """Fill `result` with one over the RMS of the live samples within `half` samples each way, or
+    with the traces times that if it is `applied`. It is zero where they are muted."""
     size = result.shape[1]
     half = min(half, size)
     # Running sums of power and of samples, which are level for `half` beyond each end.

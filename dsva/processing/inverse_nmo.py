@@ -15,7 +15,10 @@ from dsva.velocity.rms_kernel import Doubles
 def recorrect(
     gathers: Gathers, old: Doubles, new: Doubles, quartic: Nonhyperbolic | None = None
 ) -> Floats:
-    """Traces that were corrected with the sloth `old`, as if with `new`. Nothing is scaled."""
+    """Traces that were corrected with the sloth `old`, as if with `new` and any `quartic` term.
+
+    Sloths are in (s/m)² on (gather, time), and zero means no correction. Amplitudes are not scaled.
+    """
     time = gathers.time
     return remap_kernel.remap(
         gathers.traces,

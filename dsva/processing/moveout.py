@@ -28,7 +28,9 @@ class Moveout:
     gathers: Gathers
     output: TimeAxis
     window: Floats
+    """The first and last live output time of each trace, in input samples."""
     taper: float
+    """The length of the mute's ramps in s."""
 
     @classmethod
     def muted(
@@ -40,7 +42,8 @@ class Moveout:
         taper: float,
         quartic: Nonhyperbolic | None = None,
     ) -> "Moveout":
-        """Mute what `sloth` stretches too far, or moves in from outside the usable times."""
+        """The moveout that mutes where t / t0 is beyond `stretch` under this `sloth`, or where t is
+        outside the usable times."""
         open_ended = cls(gathers, output, gathers.recorded, taper)
         window = moveout_kernel.live_windows(
             gathers.offset,
@@ -51,18 +54,19 @@ class Moveout:
         )
         return replace(open_ended, window=window)
 
-    def within(self, reach: Doubles) -> "Moveout":
-        """Also mute offsets beyond `reach`, which grows with output time."""
+    def within(self, farthest: Doubles) -> "Moveout":
+        """The moveout with offsets beyond `farthest` muted too. That is in m on (gather, output
+        time), and grows with time."""
         gathers, window = self.gathers, self.window.copy()
         times = self.output.values / gathers.time.step
-        for own, rows in zip(reach, map(slice, gathers.starts, gathers.starts[1:]), strict=False):
-            window[rows, 0] = np.maximum(
-                window[rows, 0], np.interp(gathers.offset[rows], own, times)
-            )
+        each = map(slice, gathers.starts, gathers.starts[1:])
+        for own, rows in zip(farthest, each, strict=False):
+            first = np.interp(gathers.offset[rows], own, times)
+            window[rows, 0] = np.maximum(window[rows, 0], first)
         return replace(self, window=window)
 
     def live(self) -> NDArray[np.bool_]:
-        """On (trace, output time)."""
+        """Whether each sample is inside the mute's window, on (trace, output time)."""
         first, last = self.window.T[..., None] * self.gathers.time.step
         return (self.output.values > first) & (self.output.values < last)
 
@@ -79,13 +83,14 @@ class Moveout:
     def correct(
         self, sloth: Doubles, quartic: Nonhyperbolic | None = None
     ) -> tuple[Floats, Floats]:
-        """The corrected traces before the mute, and the mute's weights."""
+        """The corrected traces before the mute, and the mute's weights, on (trace, output time)."""
         flat, weight = both = self.buffer(2, len(self.gathers.traces))
         moveout_kernel.correct(*self.arguments(sloth, quartic), flat, weight)
         return both[0, :, : self.output.size], both[1, :, : self.output.size]
 
     def sums(self, sloth: Doubles, quartic: Nonhyperbolic | None = None) -> Floats:
-        """Sums over each gather of m, m r, m² and (m r)², for mute m and corrected traces r."""
+        """Σ m, Σ m r, Σ m² and Σ (m r)² on (4, gather, output time), for mute m and corrected
+        traces r."""
         sums = self.buffer(4, len(self.gathers))
         moveout_kernel.add_sums(*self.arguments(sloth, quartic), sums)
         return sums[..., : self.output.size]
@@ -93,30 +98,31 @@ class Moveout:
     def shared(
         self, sloth: Doubles, quartic: Nonhyperbolic | None = None
     ) -> tuple[Floats, Floats, Floats]:
-        """Over the pairs of traces: their products, and what those would be if all were alike.
-        The ratio of the two is the flatness. Last come the `sums`."""
+        """The power that pairs of traces share, what it would be if all were alike, and the `sums`.
+
+        The first is (Σ m r)² - Σ (m r)², and the second Σ (m r)² ((Σ m)² - Σ m²) / Σ m², on
+        (gather, output time). Their ratio is the flatness.
+        """
         live, total, squares, power = sums = self.sums(sloth, quartic)
         pairs = np.maximum(live**2 - squares, 0)
         return total**2 - power, power * pairs / np.maximum(squares, 1e-6), sums
 
     def stack(self, sloth: Doubles, quartic: Nonhyperbolic | None = None) -> Floats:
-        """The mean of the live traces. Under one live trace, the mute's taper stays."""
+        """Σ m r / max(Σ m, 1) on (gather, output time): the mean of the live traces, which keeps
+        the mute's taper where less than one is live."""
         fold, total = self.sums(sloth, quartic)[:2]
         return total / np.maximum(fold, 1)
 
     def _in_samples(
         self, sloth: Doubles, quartic: Nonhyperbolic | None
     ) -> tuple[Floats, Floats, Floats]:
+        """The kernels' `zero_offset`, `sloth` and `quartic`, in samples and padded."""
         step, size = self.gathers.time.step, self.output.size
         terms = [(sloth, step**-2)]
         if quartic:
-            anchor = self.output.values if quartic.anchor is None else quartic.anchor
-            terms += [
-                (quartic.eta, 1),
-                (quartic.denominator, 1),
-                (quartic.eta, quartic.rate),
-                (anchor, 1 / step),
-            ]
+            centre = self.output.values if quartic.anchor is None else quartic.anchor
+            terms += [(quartic.eta, 1), (quartic.denominator, 1)]
+            terms += [(quartic.eta, quartic.rate), (centre, 1 / step)]
         scaled = self.buffer(len(terms), len(self.gathers))
         for block, term in zip(scaled, terms, strict=True):
             np.multiply(*term, out=block[:, :size], casting="same_kind")

@@ -18,8 +18,8 @@ from dsva.jit.options import inline, kernel
 from dsva.velocity.nonhyperbolic import LEAST_DENOMINATOR
 
 Floats = NDArray[np.float32]
-# A mute is placed to about this part of an output sample.
-_EXACT = 512
+_MUTE_SUBDIVISIONS = 512
+"""A mute is placed to about one part in this many of an output sample."""
 
 
 @inline
@@ -34,22 +34,27 @@ def arrival(zero_offset: Any, offset_squared: Any, sloth: Any) -> Any:
 def nonhyperbolic_arrival(
     zero_offset: Any, offset_squared: Any, sloth: Any, quartic: Floats, at: int
 ) -> tuple[Any, Any, Any]:
-    """t, and twice its derivatives by sloth and by eta."""
+    """The arrival time t, and twice its derivatives by sloth and by eta.
+
+        t = √(c² + h - 2 eta h² / (c² + D h)) + t0 - c, with h = x² sloth
+
+    c is t0 itself or, in non-stretch NMO, the wavelet's centre.
+    """
     block = quartic.size // 4
-    anchor = lanes.load(quartic, 3 * block + at)
-    square, h = anchor * anchor + 1e-6, offset_squared * sloth
+    centre = lanes.load(quartic, 3 * block + at)
+    square, h = centre * centre + 1e-6, offset_squared * sloth
     eta, denominator = lanes.load(quartic, at), lanes.load(quartic, block + at)
     q = h / lanes.maximum(square + denominator * h, square * LEAST_DENOMINATOR)
     by_eta = h * q * -2.0
     time, inverse = lanes.sqrt_and_inverse(lanes.maximum(square + h + eta * by_eta, 1e-6))
     by_sloth = (1.0 - eta * q * (4.0 - denominator * q * 2.0)) * offset_squared
     by_eta = by_eta * (1.0 - lanes.load(quartic, 2 * block + at) * q)
-    return time + (zero_offset - anchor), by_sloth * inverse, by_eta * inverse
+    return time + (zero_offset - centre), by_sloth * inverse, by_eta * inverse
 
 
 @inline
 def squared_moveout(square: Any, h: Any, eta: Any, denominator: Any) -> Any:
-    """t² - t0² by the same law, for numbers. `square` is t0²."""
+    """t² - t0² = h - 2 eta h² / (t0² + D h), for scalars. `square` is t0², and h is x² sloth."""
     floor = square * np.float32(LEAST_DENOMINATOR) + np.float32(1e-6)
     return h - (eta + eta) * h * h / max(square + denominator * h, floor)
 
@@ -58,6 +63,7 @@ def squared_moveout(square: Any, h: Any, eta: Any, denominator: Any) -> Any:
 def _recorded(
     zero_offset: Any, offset_squared: Any, sloth: Floats, quartic: Floats, at: int
 ) -> Any:
+    """The arrival time t, which is hyperbolic if `quartic` is empty."""
     if quartic.size:
         return nonhyperbolic_arrival(
             zero_offset, offset_squared, lanes.load(sloth, at), quartic, at
@@ -77,6 +83,8 @@ def cubic(traces: Floats, row: int, position: Any) -> tuple[Any, Any]:
 
 @inline
 def spline(fraction: Any, before: Any, here: Any, after: Any, beyond: Any) -> tuple[Any, Any]:
+    """The Catmull-Rom value and its slope per sample, at this `fraction` of the way from `here` to
+    `after`."""
     linear, rise = (after - before) * 0.5, after - here
     cube = (beyond - before) * 0.5 - rise * 1.5
     inner = cube * fraction + (rise - linear - cube)
@@ -210,7 +218,7 @@ def _crossings(
     low, per_step = earliest.copy(), np.float32(1 / step)
     width = np.maximum(zero_offset[top] + step - low, np.float32(0))
     moveout = np.empty_like(low)
-    for _ in range(int(np.log2(_EXACT * (top + 1)))):
+    for _ in range(int(np.log2(_MUTE_SUBDIVISIONS * (top + 1)))):
         width *= np.float32(0.5)
         for row in range(len(low)):
             position = min(

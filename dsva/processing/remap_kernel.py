@@ -10,11 +10,15 @@ from dsva.jit.options import kernel
 from dsva.processing.moveout_kernel import Floats, squared_moveout
 from dsva.velocity.rms_kernel import Doubles
 
-_TAPS, _PHASES = 8, 512
+_TAPS = 8
+"""The length of the interpolator in samples."""
+_PHASES = 512
+"""The number of steps between two samples at which it is tabulated."""
 
 
 def sinc_table() -> Floats:
-    """Kaiser-windowed, on (phase, tap). Within 0.5% up to 60% of the Nyquist frequency."""
+    """The weights of a Kaiser-windowed sinc on (phase, tap). They interpolate within 0.5% up to 60%
+    of the Nyquist frequency."""
     distance = np.arange(1 - _TAPS // 2, 1 + _TAPS // 2) - np.linspace(0, 1, _PHASES + 1)[:, None]
     table = np.sinc(distance) * np.i0(5 * np.sqrt(1 - (2 * distance / _TAPS) ** 2))
     return (table / table.sum(axis=1, keepdims=True)).astype(np.float32)

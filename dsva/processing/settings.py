@@ -8,6 +8,8 @@ from dsva.schema import Count, NonNegative, Number, Positive, Section, Table
 
 
 class ConditioningSettings(Section):
+    """How traces are prepared for the analysis."""
+
     band: tuple[NonNegative, Positive] | None = None
     """Pass band [low, high] in Hz; it tapers to zero at low / 2 and 1.3 high. Default: where the
     corrected gathers are coherent."""
@@ -35,6 +37,8 @@ class ConditioningSettings(Section):
 
 
 class Stage(Section):
+    """The band and the pairs of traces that one stage of a descent compares."""
+
     low_pass: Positive | None = None
     """Highest frequency in Hz. Default: the whole band."""
     pairs: Count | Literal["all"] = "all"
@@ -44,6 +48,8 @@ class Stage(Section):
 
 
 class MultiplesSettings(Section):
+    """Whether and how multiples are removed."""
+
     remove: Literal["auto"] | bool = "auto"
     """`auto` looks for conflicting moveout, and filters only if there is some. `true` filters
     anyway, and `false` never does."""
@@ -67,6 +73,8 @@ Angles = Annotated[tuple[Number, Number], AfterValidator(_ascending)]
 
 
 class AvoSettings(Section):
+    """The angles of the AVO products."""
+
     angles: Angles = (0.0, 35.0)
     """[from, to] in degrees, over which intercept and gradient are fitted."""
     stacks: Annotated[list[Angles], Field(max_length=30)] = []

@@ -12,7 +12,8 @@ from dsva.velocity.rms_kernel import Doubles
 def flatten(
     gathers: Gathers, sloth: Doubles, stretch: float, quartic: Nonhyperbolic | None = None
 ) -> Floats:
-    """Corrected traces with their amplitudes as recorded, and zero where they are muted."""
+    """The traces corrected with `sloth` in (s/m)², on (trace, time). Amplitudes are as recorded,
+    and zero where t / t0 is beyond `stretch`."""
     moveout = Moveout.muted(gathers, gathers.time, sloth, stretch, gathers.time.step, quartic)
     flat, weight = moveout.correct(sloth, quartic)
     return np.where(weight > 0, flat, np.float32(0))

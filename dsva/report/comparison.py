@@ -9,10 +9,12 @@ from dsva.report.plots import BLUE, ORANGE, Axis, Curve, Figure, Image, Plot
 from dsva.report.sections import SIZE, lines_through, read_line
 
 _WINDOWS = 6
+"""The number of time windows in the table."""
 
 
 def rows(found: xr.Dataset) -> list[list[str]]:
-    """A table by time, with its heading."""
+    """The table of differences in per cent, and of flatness, by time window. Its first row is the
+    heading, and its last is for all times."""
     table = [["Time (s)", "B over A (%)", "Mean size (%)", "Largest (%)"]]
     table[0] += ["Flatness A", "Flatness B"] * ("flatness_a" in found)
     parts = np.array_split(np.arange(len(found.time)), min(_WINDOWS, len(found.time)))
@@ -28,6 +30,7 @@ def rows(found: xr.Dataset) -> list[list[str]]:
 
 
 def conclusion(found: xr.Dataset) -> str:
+    """How far the two fields differ and which flattens the gathers better, in words."""
     change = found.difference.values
     size, mean = np.abs(change).mean(), change.mean()
     text = f"B differs from A by {size:.2f}% on average, and by {mean:+.2f}% as a whole."
@@ -42,25 +45,19 @@ def conclusion(found: xr.Dataset) -> str:
 
 
 def comparison_page(found: xr.Dataset, gathers: Figure) -> Page:
+    """The page for what `compare` has `found`, which ends with the figure of `gathers`."""
     page = Page(f"A: {found.attrs['a']}; B: {found.attrs['b']}")
     page.verdict("good", conclusion(found))
     page.section("Differences", "Of RMS velocity.")
     head, *table = rows(found)
     page.table(head, table)
     lines, time = (found.inline.values, found.crossline.values), found.time.values
-    down, size = (
-        Axis("Two-way time (s)", time[0], time[-1]),
-        np.abs(found.difference.values).mean(axis=2),
-    )
+    down = Axis("Two-way time (s)", time[0], time[-1])
+    size = np.abs(found.difference.values).mean(axis=2)
     for line in lines_through(found, np.array(np.unravel_index(size.argmax(), size.shape))):
-        a, b, change = (
-            read_line(found, name, line) for name in ("v_rms_a", "v_rms_b", "difference")
-        )
-        images = {
-            "A": Image.of(a, "m/s", b),
-            "B": Image.of(b, "m/s", a),
-            "B over A": Image.signed(change, "%"),
-        }
+        a, b = read_line(found, "v_rms_a", line), read_line(found, "v_rms_b", line)
+        change = Image.signed(read_line(found, "difference", line), "%")
+        images = {"A": Image.of(a, "m/s", b), "B": Image.of(b, "m/s", a), "B over A": change}
         plots = [
             Plot(f"{name}, {line.title}", line.axis(lines), down, image, size=SIZE)
             for name, image in images.items()
@@ -70,23 +67,17 @@ def comparison_page(found: xr.Dataset, gathers: Figure) -> Page:
         mean = found.difference.values.mean(axis=2)
         page.figure("map", [on_map(lines, "B over A, mean over time", Image.signed(mean, "%"))])
     if "flatness_a" in found:
-        page.section(
-            "Flatness", "The mean correlation between corrected traces, on a sample of the gathers."
-        )
+        about = "The mean correlation between corrected traces, on a sample of the gathers."
+        page.section("Flatness", about)
         sampled = found.gather_inline.values, found.gather_crossline.values
-        plots = maps(
-            sampled,
-            "Flatness",
-            {f"With {side.upper()}": found[f"flatness_{side}"].values for side in "ab"},
-        )
+        named = {f"With {side.upper()}": found[f"flatness_{side}"].values for side in "ab"}
         curves = [
             Curve(found[f"flatness_{side}_by_time"].values, time, colour, side.upper())
             for side, colour in zip("ab", (ORANGE, BLUE), strict=True)
         ]
         axis = Axis.around("Flatness", *(curve.x for curve in curves))
-        page.figure(
-            "flatness", [*plots, Plot("By time", axis, down, curves=curves, size=(220, 330))]
-        )
+        by_time = Plot("By time", axis, down, curves=curves, size=(220, 330))
+        page.figure("flatness", [*maps(sampled, "Flatness", named), by_time])
         page.section("Gather", "Of those, the one where the two differ most.")
         page.figure("gather", gathers)
     return page

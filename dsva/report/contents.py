@@ -7,9 +7,11 @@ from dsva.report.page import Page
 from dsva.report.results import Results
 
 _MOST_FILES = 20
+"""The most input files that the report lists."""
 
 
 def opening(results: Results) -> Page:
+    """A new page with the run's title and verdict."""
     files = _files(results)
     page = Page(f"dsva: {files[0]}" + f" and {len(files) - 1} more" * (len(files) > 1))
     page.verdict(**results.summary["verdict"])
@@ -17,24 +19,20 @@ def opening(results: Results) -> Page:
 
 
 def close(page: Page, results: Results) -> None:
+    """Add the convergence, the warnings and the settings to the `page`."""
     summary, files = results.summary, _files(results)
     page.section("Convergence")
     page.figure("convergence", history.convergence(summary["methods"]))
     page.section("Warnings")
     page.items(summary["warnings"] or ["None."])
-    page.section(
-        "Settings",
-        f"{summary['traces_read']:,} traces were read and {summary['traces_rejected']:,} rejected.",
-    )
-    page.table(
-        ["From the data", ""],
-        ((key, value) for key, value in summary["derived"].items() if not isinstance(value, dict)),
-    )
+    read, rejected = summary["traces_read"], summary["traces_rejected"]
+    page.section("Settings", f"{read:,} traces were read and {rejected:,} rejected.")
+    derived = (row for row in summary["derived"].items() if not isinstance(row[1], dict))
+    page.table(["From the data", ""], derived)
     page.verbatim("All settings", json.dumps(summary["settings"], indent=2, ensure_ascii=False))
     page.verbatim("Seconds in each step", json.dumps(summary["seconds"], indent=2))
-    page.verbatim(
-        "Input files", "\n".join(files[:_MOST_FILES] + ["..."] * (len(files) > _MOST_FILES))
-    )
+    listed = files[:_MOST_FILES] + ["..."] * (len(files) > _MOST_FILES)
+    page.verbatim("Input files", "\n".join(listed))
     if header := results.cube.dataset.attrs.get("text_header"):
         page.verbatim("Text header of the first file", header)
 

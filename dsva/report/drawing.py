@@ -11,7 +11,7 @@ from dsva.report.plots import Figure, Plot, palette
 
 
 class Shown(Canvas):
-    """A notebook shows it without pyplot."""
+    """A Matplotlib figure that a notebook shows without pyplot."""
 
     def _repr_png_(self) -> bytes:
         self.savefig(file := io.BytesIO(), format="png")
@@ -19,6 +19,8 @@ class Shown(Canvas):
 
 
 class Drawings(Mapping[str, Canvas]):
+    """Figures by name, each drawn when it is asked for."""
+
     def __init__(self, figures: dict[str, Figure]) -> None:
         self._figures = figures
 
@@ -36,6 +38,7 @@ class Drawings(Mapping[str, Canvas]):
 
 
 def draw(figure: Figure) -> Canvas:
+    """The plots side by side, as a Matplotlib figure."""
     widths, height = [plot.size[0] + 130 for plot in figure], max(plot.size[1] for plot in figure)
     canvas = Shown(figsize=(sum(widths) / 90, (height + 80) / 90), layout="constrained")
     row = canvas.subplots(1, len(figure), squeeze=False, width_ratios=widths)[0]
@@ -64,9 +67,8 @@ def _plot(canvas: Canvas, axes: Axes, plot: Plot) -> None:
             dashes = "--" if curve.style == "dashed" else "-"
             axes.plot(curve.x, curve.y, dashes, color=curve.colour, label=curve.label)
     for across, down, name in plot.places:
-        axes.plot(
-            across, down, "o", color="white", markeredgecolor="black", markersize=6 + 6 * bool(name)
-        )
+        size = 12 if name else 6
+        axes.plot(across, down, "o", color="white", markeredgecolor="black", markersize=size)
         axes.text(across, down, name, ha="center", va="center", size=8)
     if any(curve.label for curve in plot.curves):
         axes.legend(loc="upper right", facecolor="0.85", fontsize="small")

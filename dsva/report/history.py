@@ -8,6 +8,7 @@ from dsva.report.plots import BLUE, ORANGE, Axis, Curve, Figure, Plot
 
 
 def convergence(methods: list[dict[str, Any]]) -> Figure:
+    """A plot against iteration for each of the summary's `methods` that iterates."""
     plots = []
     for record in methods:
         curves, done = [], 0
@@ -19,9 +20,8 @@ def convergence(methods: list[dict[str, Any]]) -> Figure:
             for index, stage in enumerate(record.get("stages", [])):
                 left = np.array(stage["objective"]) - stage["objective"][-1]
                 fraction = 100 * left / (left[0] or 1)
-                curves.append(
-                    Curve(done + np.arange(len(left)), fraction, (BLUE, ORANGE)[index % 2])
-                )
+                colour = ORANGE if index % 2 else BLUE
+                curves.append(Curve(done + np.arange(len(left)), fraction, colour))
                 done += len(left) - 1
         if curves:
             last = max(int(curves[-1].x[-1]), 1)

@@ -9,10 +9,12 @@ from dsva.report.plots import BLUE, GREY, Axis, Curve, Figure, Image, Plot
 
 Lines = tuple[NDArray, NDArray]
 _MOST_CELLS = 400
+"""The most cells along each side of a map."""
 
 
 def thinned(values: NDArray, keep: np.ufunc = np.fmax) -> NDArray:
-    """At most `_MOST_CELLS` each way. Each keeps the extreme of its bins, as flaws are small."""
+    """The values in at most `_MOST_CELLS` each way. Each cell keeps the extreme of its bins, so
+    that small flaws still show."""
     for axis, size in enumerate(values.shape):
         edges = np.unique(np.arange(_MOST_CELLS) * size // _MOST_CELLS)
         values = keep.reduceat(values, edges, axis)
@@ -20,7 +22,8 @@ def thinned(values: NDArray, keep: np.ufunc = np.fmax) -> NDArray:
 
 
 def maps(lines: Lines, label: str, named: dict[str, NDArray], keep: np.ufunc = np.fmax) -> Figure:
-    """On one scale. On a line they share a plot, in which the last stands out."""
+    """A map of each of the `named` values on (inline, crossline), all on one scale. For a 2-D line
+    they are curves in one plot, in which the last stands out."""
     values = {title: thinned(own.astype(float), keep) for title, own in named.items()}
     if min(map(len, lines)) > 1:
         return [
@@ -39,7 +42,7 @@ def maps(lines: Lines, label: str, named: dict[str, NDArray], keep: np.ufunc = n
 
 
 def on_map(lines: Lines, title: str, image: Image) -> Plot:
-    """The image is on (inline, crossline)."""
+    """The plot of an `image` on (inline, crossline), with inlines increasing upwards."""
     x, y = Axis.cells("Crossline", lines[1]), Axis.cells("Inline", lines[0][::-1])
     height = int(np.clip(330 * len(lines[0]) / len(lines[1]), 170, 330))
     return Plot(title, x, y, replace(image, values=image.values[::-1].T), size=(330, height))

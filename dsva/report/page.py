@@ -16,35 +16,41 @@ def _text(value: object) -> str:
 
 
 class Page:
+    """A report under construction. Its first part must be the verdict."""
+
     def __init__(self, title: str) -> None:
         self._title, self._parts, self._links = _text(title), list[str](), list[str]()
         self.figures: dict[str, Figure] = {}
 
     def verdict(self, level: str, text: str) -> None:
+        """Add the conclusion, in the colour of its `level`."""
         self.conclusion = text
         self._parts.append(f'<p id="verdict" class="verdict {_text(level)}">{_text(text)}</p>')
 
     def section(self, title: str, about: str = "") -> None:
+        """Add a heading, with a link to it at the top and a paragraph `about` it."""
         name = _text(title.lower().replace(" ", "-"))
         self._links.append(f'<a href="#{name}">{_text(title)}</a>')
         self._parts.append(f'<h2 id="{name}">{_text(title)}</h2>')
         self.text(about)
 
     def text(self, text: str) -> None:
+        """Add a paragraph, unless it is empty."""
         self._parts += [f"<p>{_text(text)}</p>"] * bool(text)
 
     def items(self, items: Iterable[str]) -> None:
+        """Add a bulleted list."""
         self._parts.append(f"<ul>{''.join(f'<li>{_text(item)}</li>' for item in items)}</ul>")
 
     def verbatim(self, title: str, text: str) -> None:
-        self._parts.append(
-            f"<details><summary>{_text(title)}</summary><pre>{_text(text)}</pre></details>"
-        )
+        """Add preformatted text, folded away under its `title`."""
+        summary = f"<summary>{_text(title)}</summary>"
+        self._parts.append(f"<details>{summary}<pre>{_text(text)}</pre></details>")
 
     def table(
         self, head: Sequence[str], rows: Iterable[Sequence[object]], places: bool = False
     ) -> None:
-        """With `places`, each row chooses the panel of its number."""
+        """Add a table. With `places`, a click on a row shows the panel of the same number."""
         lines = [f"<tr>{''.join(f'<th>{_text(cell)}</th>' for cell in head)}</tr>"]
         for index, row in enumerate(rows):
             link = f' data-place="{index}" tabindex="0"' * places
@@ -52,20 +58,21 @@ class Page:
         self._parts.append(f"<table>{''.join(lines)}</table>")
 
     def figure(self, name: str, figure: Figure) -> None:
+        """Add a figure, unless it is empty, and keep it in `figures` under its `name`."""
         if figure:
             self.figures[name] = figure
             self._parts.append(f"<div>{''.join(map(svg, figure))}</div>")
 
     def panels(self, figures: dict[str, Figure]) -> None:
-        """One shows at a time, as the places on a plot are chosen."""
+        """Add figures of which one shows at a time, as the reader chooses places on a plot."""
         for index, (name, figure) in enumerate(figures.items()):
-            self._parts.append(
-                f'<div data-panel="{index}"{" hidden" * (index > 0)}><h3>{_text(name)}</h3>'
-            )
+            hidden = " hidden" if index else ""
+            self._parts.append(f'<div data-panel="{index}"{hidden}><h3>{_text(name)}</h3>')
             self.figure(name, figure)
             self._parts.append("</div>")
 
     def write(self, path: Path) -> None:
+        """Write the page, with its style and script inside it."""
         style, script = (Path(__file__).with_suffix(end).read_text() for end in (".css", ".js"))
         digest = base64.b64encode(hashlib.sha256(script.encode()).digest()).decode()
         policy = "default-src 'none'; img-src data:; style-src 'unsafe-inline'; "

@@ -23,6 +23,8 @@ from dsva.velocity.rms_kernel import Doubles
 
 @dataclass(frozen=True)
 class Results:
+    """The summary, the gathers and the stores in a run's folder."""
+
     folder: Path
     summary: dict[str, Any]
     cube: Cube
@@ -41,15 +43,17 @@ class Results:
 
     @cached_property
     def removal(self) -> Demultiple | None:
+        """The demultiple that the run applied, if any."""
         saved = self.fields.attrs.get("multiples")
         return Demultiple.loaded(saved, self.cube.survey) if saved and saved["removed"] else None
 
     @property
     def factor(self) -> float:
-        """From time to the vertical axis."""
+        """The vertical axis over the gathers' time: 1000 for gathers in depth, and else 1."""
         return 1000.0 if "depth" in self.fields.dims else 1.0
 
     def down(self, time: Doubles) -> Axis:
+        """The vertical axis that spans these times."""
         label = "Depth (m)" if self.factor > 1 else "Two-way time (s)"
         return Axis(label, self.factor * time[0], self.factor * time[-1])
 
@@ -64,7 +68,8 @@ class Results:
         return {name: NodeModel(grid, self.nodes[name].values.astype(float)) for name in names}
 
     def before(self, location: Doubles, time: Doubles) -> Doubles:
-        """The sloth that the result is compared with."""
+        """The sloth in (s/m)² that the result is compared with, on (location, time). It is that of
+        the applied velocity, or of the start, or else zero."""
         if "v_applied" in self.fields:
             return self.stored.sample("v_applied", location, time) ** -2
         if self.models:
@@ -72,24 +77,23 @@ class Results:
         return np.zeros((len(location), len(time)))
 
     def gathers(self, box: Box, supergather: tuple[int, int] = (1, 1)) -> Gathers:
-        """As they were analysed, with their multiples."""
+        """The gathers in `box` as they were analysed, but with their multiples."""
         gathers = self.cube.reader(box, supergather)()
         if "v_applied" in self.fields and len(gathers):
             gathers = inverse_nmo(gathers, Stored(self.fields, "v_applied"))
         return condition(gathers, self.conditioning)
 
     def primaries(self, gathers: Gathers) -> Gathers:
-        """Less their multiples, if the run filtered those."""
+        """The `gathers` less their multiples, if the run removed those."""
         if not self.removal:
             return gathers
         where = gathers.location, gathers.time.values
-        return self.removal.primaries(
-            gathers, self.stored.sloth(*where), self.stored.slowest(*where)
-        )
+        sloth, slowest = self.stored.sloth(*where), self.stored.slowest(*where)
+        return self.removal.primaries(gathers, sloth, slowest)
 
     @cached_property
     def worst(self) -> list[NDArray[np.intp]]:
-        """The (row, column) of the bins that most need a look."""
+        """The (row, column) of the bins that most need checking."""
         lines = self.cube.survey.inline, self.cube.survey.crossline
         places = ((own["inline"], own["crossline"]) for own in self.summary["quality"]["worst"])
         return [np.array([*map(np.searchsorted, lines, place)]) for place in places]

@@ -11,8 +11,11 @@ from dsva.report.plots import Axis
 from dsva.survey.axes import Box
 
 SIZE = (330, 340)
-# A section shows up to this many bins and samples.
-_BINS, _SAMPLES = 600, 300
+"""The width and height of a section's plot in pixels."""
+_MOST_BINS = 600
+"""A section with more bins than this is thinned for display."""
+_MOST_SAMPLES = 300
+"""A section with more samples than this is thinned for display."""
 
 
 @dataclass(frozen=True)
@@ -25,6 +28,7 @@ class Line:
 
     @classmethod
     def through(cls, lines: tuple[NDArray, NDArray], at: NDArray, along: int, most: int) -> "Line":
+        """The line of up to `most` bins around the (row, column) `at`."""
         first = int(np.clip(at[along] - most // 2, 0, max(len(lines[along]) - most, 0)))
         fixed = int(at[1 - along])
         parts = slice(fixed, fixed + 1), slice(first, first + most)
@@ -32,19 +36,22 @@ class Line:
         return cls(along, parts if along else parts[::-1], title)
 
     def axis(self, lines: tuple[NDArray, NDArray]) -> Axis:
-        return Axis.cells(
-            ("Inline", "Crossline")[self.along], lines[self.along][self.box[self.along]]
-        )
+        """Its horizontal axis, given the survey's inline and crossline numbers."""
+        numbers = lines[self.along][self.box[self.along]]
+        return Axis.cells(("Inline", "Crossline")[self.along], numbers)
 
 
-def lines_through(fields: xr.Dataset, at: NDArray, most: int = 5 * _BINS) -> list[Line]:
-    """The longer direction first."""
+def lines_through(fields: xr.Dataset, at: NDArray, most: int = 5 * _MOST_BINS) -> list[Line]:
+    """The inline and the crossline through the (row, column) `at`, the longer first. A 2-D survey
+    has only one."""
     lines = fields.inline.values, fields.crossline.values
     order = sorted((1, 0), key=lambda along: -len(lines[along]))
     return [Line.through(lines, at, k, most) for k in order if len(lines[k]) > 1 or k == order[0]]
 
 
 def read_line(fields: xr.Dataset, name: str, line: Line) -> NDArray:
+    """The variable `name` along the `line`, on (bin, sample), thinned for display."""
     with store.reading(fields.encoding.get("source")):
         values = fields[name][line.box].values.squeeze(1 - line.along)
-    return values[:: 1 + len(values) // _BINS, :: 1 + values.shape[1] // _SAMPLES].astype("f4")
+    bins, samples = values.shape
+    return values[:: 1 + bins // _MOST_BINS, :: 1 + samples // _MOST_SAMPLES].astype("f4")

@@ -11,10 +11,13 @@ from PIL import Image as Pillow
 from dsva.report.plots import Axis, Curve, Image, Plot, palette
 
 _LEFT, _TOP, _BOTTOM, _RIGHT, _BAR = 62, 26, 42, 14, 74
+"""The margins around the axes in pixels. The last replaces the right one beside a colour bar."""
 _MOST_POINTS = 200
+"""A curve with more points than this is thinned."""
 
 
 def svg(plot: Plot) -> str:
+    """The plot as an `<svg>` element, with its images embedded."""
     width, height = plot.size
     bar = next((own for own in (plot.overlay, plot.image) if own and own.label), None)
     whole = _LEFT + width + (_BAR if bar else _RIGHT), _TOP + height + _BOTTOM
@@ -32,10 +35,8 @@ def svg(plot: Plot) -> str:
         parts += [f'<path class="frame" d="M{at:.1f} {height}v4"/>', _text(at, height + 17, text)]
     for value, text in plot.y.marks(max(height // 40, 2)).items():
         at = _pixels(plot.y, value, height)
-        parts += [
-            f'<path class="frame" d="M0 {at:.1f}h-4"/>',
-            _text(-6, at + 4, text, 'class="end"'),
-        ]
+        parts.append(f'<path class="frame" d="M0 {at:.1f}h-4"/>')
+        parts.append(_text(-6, at + 4, text, 'class="end"'))
     parts += _legend(plot) + (_bar(bar, width, height) if bar else [])
     for index, (x, y, name) in enumerate(plot.places):
         at_x, at_y = _pixels(plot.x, x, width), _pixels(plot.y, y, height)
@@ -95,11 +96,10 @@ def _legend(plot: Plot) -> list[str]:
     size = f'width="{plot.size[0] - left - 3}" height="{15 * len(named) + 5}"'
     parts = [f'<rect class="legend" x="{left}" y="3" {size}/>']
     for y, curve in zip(range(13, 10**4, 15), named, strict=False):
-        points = f"{left + 4},{y} {left + 24},{y}"
+        start, end = left + 4, left + 24
+        points = f"{start},{y} {end},{y}"
         if curve.style == "area":
-            points = (
-                f"{left + 4},{y - 4} {left + 24},{y - 4} {left + 24},{y + 4} {left + 4},{y + 4}"
-            )
+            points = f"{start},{y - 4} {end},{y - 4} {end},{y + 4} {start},{y + 4}"
         parts.append(f'<polyline class="{curve.style}" color="{curve.colour}" points="{points}"/>')
         parts.append(_text(left + 28, y + 4, curve.label or "", 'class="start"'))
     return parts
