@@ -14,6 +14,7 @@ from dsva.survey.axes import box_size, boxes
 from dsva.velocity.volume import Volume
 
 CHUNK_BYTES = 32e6
+"""The size of one chunk of an array in the store, in bytes."""
 
 
 class Imaged(Protocol):
@@ -41,6 +42,8 @@ class Imaged(Protocol):
 
 
 def write_depth(path: Path, cube: Cube, imaged: Imaged, progress: Progress) -> None:
+    """Write the velocity and the image at every bin. If the model changed, add the start's
+    velocity, image and gathers on the line that the report shows."""
     shape, levels, lines = cube.survey.fold.shape, imaged.model.axes[2], imaged.depth.frame.lines
     size = box_size(shape, CHUNK_BYTES / (4 * len(levels)), (1, 1))
     with store.new_store(path, "depth") as (scratch, attributes):
@@ -65,5 +68,5 @@ def write_depth(path: Path, cube: Cube, imaged: Imaged, progress: Progress) -> N
 def create(
     path: Path, name: str, shape: tuple[int, ...], size: tuple[int, int], *inner: int
 ) -> Any:
-    """An array in depth, in chunks of `size` bins."""
+    """A new array of NaN on the axes `shape` and then `inner`, in chunks of `size` bins."""
     return store.create_array(path, name, (*shape, *inner), (*size, *inner), np.nan, depth=True)

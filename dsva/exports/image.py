@@ -24,7 +24,9 @@ IMAGES = {
 }
 """What can be exported: the variables that may hold it, each with its description."""
 _ANGLE_STEP = 2
+"""The spacing of the traces in an angle gather, in degrees."""
 _BINS_AT_ONCE = 256
+"""The number of bins that are read and written together, which limits the memory used."""
 
 
 def write_image(
@@ -34,7 +36,8 @@ def write_image(
     angles: tuple[float, float] = (0, 0),
     force: bool = False,
 ) -> None:
-    """In the order of the bins, then of offset or angle."""
+    """Write one of the `IMAGES` from a depth store, in the order of the bins and then of offset or
+    angle. `angles` is the range of an angle gather, in degrees."""
     step, source = float(found.depth[1]), found.encoding.get("source", "The image")
     name, title = next((pair for pair in IMAGES[what] if pair[0] in found), (None, ""))
     if name is None:
@@ -54,21 +57,13 @@ def write_image(
                 part = found.isel({lines: row, "crossline": slice(column, column + _BINS_AT_ONCE)})
                 with store.reading(source):
                     traces = np.nan_to_num(part[name].values)
-                    maps = (
-                        part.cdp_x.values + 1j * part.cdp_y.values,
-                        part.crossline.values,
-                        part.cdp.values,
-                    )
+                    centres = part.cdp_x.values + 1j * part.cdp_y.values
+                    maps = centres, part.crossline.values, part.cdp.values
                 if what == "angle-gathers":
                     traces = angle_gathers(traces, half_offset, step, degrees)
                 centre, crossline, cdp = (np.repeat(values, len(labels)) for values in maps)
-                words: dict[str, Any] = {
-                    "inline": int(part.inline),
-                    "crossline": crossline,
-                    "cdp": cdp,
-                }
-                headers = new_headers(
-                    len(cdp), {"cdp": centre}, offset=np.resize(labels, len(cdp)), **words
-                )
+                offset = np.resize(labels, len(cdp))
+                words: dict[str, Any] = {"inline": int(part.inline), "crossline": crossline}
+                headers = new_headers(len(cdp), {"cdp": centre}, offset=offset, **words, cdp=cdp)
                 writer.write(first, headers, traces.reshape(len(cdp), -1))
                 first += len(cdp)

@@ -10,7 +10,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from dsva.cluster import tiling as tiling
+from dsva.cluster import tiling
 from dsva.cluster.executor import Executor
 from dsva.coherence.demultiple import Demultiple
 from dsva.errors import InputError
@@ -33,18 +33,24 @@ PRESTACK = {
     "primaries": "NMO-corrected gathers less their multiples, with original headers",
     "multiples": "The multiples of the NMO-corrected gathers, with original headers",
 }
+"""The products that keep every trace, each with the text for its file header."""
 _SECTIONS = {"intercept": "AVO intercept", "gradient": "AVO gradient", "angle-stack": "Stack"}
 _DEAD = 2
+"""SEG-Y's identification code for a dead trace."""
 
 
 @dataclass(frozen=True)
 class Traces:
+    """One product: a key of `PRESTACK` or `_SECTIONS`, and its range of incidence in degrees."""
+
     what: str
     angles: tuple[float, float]
 
 
 @dataclass(frozen=True)
 class Recipe:
+    """The stretch mute, and whether angles of incidence come from straight rays."""
+
     stretch: float
     straight_rays: bool
 
@@ -58,7 +64,8 @@ def write_traces(
     progress: Progress,
     force: bool = False,
 ) -> None:
-    """All in one pass. Gathers are in the order of the bins, then of offset."""
+    """Write all the `products` in one pass over the survey. Gathers are in the order of the bins,
+    then of offset."""
     survey, recorded = cube.survey, cube.dataset.attrs
     check_bins(velocity, cube)
     stored = velocity.attrs.get("multiples")
@@ -87,18 +94,15 @@ def write_traces(
                 text = "{}, {:g} to {:g} degrees".format(_SECTIONS[product.what], *product.angles)
                 sections[index] = stack.enter_context(new_section(path, cube, text, force))
         made = executor.stream(make_traces, map(call, parts))
-        for location, fold, headers, traces in progress.track(
-            "Writing corrected traces", made, len(parts)
-        ):
+        made = progress.track("Writing corrected traces", made, len(parts))
+        for location, fold, headers, traces in made:
             for index, fill in sections.items():
                 fill(location, traces[index])
             if files and recorded["statics"] != "ignore":
                 _mark_statics_applied(headers)
-            ends = np.cumsum(fold)
+            starts, ends = firsts[_bins(cube, location)], np.cumsum(fold)
             for index, writer in files.items():
-                for first, end, count in zip(
-                    firsts[_bins(cube, location)], ends, fold, strict=True
-                ):
+                for first, end, count in zip(starts, ends, fold, strict=True):
                     rows = slice(end - count, end)
                     writer.write(int(first), headers[rows], traces[index][rows])
 
@@ -111,11 +115,12 @@ def make_traces(
     products: list[Traces],
     recipe: Recipe,
 ) -> tuple[Doubles, NDArray[np.int64], words.Bytes, list[NDArray]]:
+    """For one chunk: the locations and folds of its gathers, its original trace headers, and the
+    traces of each product."""
     gathers = reader()
     correction = Correction(gathers, field, recipe, demultiple)
-    bins = tuple(
-        map(np.searchsorted, (stored.inline.values, stored.crossline.values), gathers.location.T)
-    )
+    lines = stored.inline.values, stored.crossline.values
+    bins = tuple(map(np.searchsorted, lines, gathers.location.T))
     with store.reading(stored.encoding.get("source", "The gathers")):
         headers = stored.header.values[bins][np.isfinite(stored.offset.values[bins])]
     return gathers.location, gathers.fold, headers, list(map(correction.make, products))
@@ -123,12 +128,15 @@ def make_traces(
 
 @dataclass
 class Correction:
+    """The NMO correction of some gathers by a stored velocity `field`, and what is made from it."""
+
     gathers: Gathers
     field: xr.Dataset
     recipe: Recipe
     demultiple: Demultiple | None = None
 
     def make(self, product: Traces) -> NDArray:
+        """The product on (trace, time) if it is prestack, and otherwise on (gather, time)."""
         if product.what == "gathers":
             return self.flat
         if product.what in PRESTACK:
@@ -141,13 +149,14 @@ class Correction:
 
     @cached_property
     def flat(self) -> Floats:
-        """Gathers that came flat keep their own mute."""
+        """The corrected traces. Gathers that came flat keep their own mute."""
         if self._applied is None:
             return flatten(self.gathers, self._sloth, self.recipe.stretch, self._quartic)
         return recorrect(self.gathers, self._applied, self._sloth, self._quartic)
 
     @cached_property
     def multiples(self) -> Floats:
+        """The corrected multiples, muted as `flat` is."""
         assert self.demultiple
         gathers = self.gathers
         if self._applied is not None:
@@ -179,6 +188,7 @@ class Correction:
 
 
 def check_bins(field: xr.Dataset, cube: Cube) -> None:
+    """Raise `InputError` unless the `field` covers every line of the `cube` that has traces."""
     survey = cube.survey
     filled = survey.inline[survey.fold.any(axis=1)], survey.crossline[survey.fold.any(axis=0)]
     if not all(map(np.all, map(np.isin, filled, (field.inline, field.crossline)))):
@@ -191,18 +201,14 @@ def check_bins(field: xr.Dataset, cube: Cube) -> None:
 def new_section(
     path: Path, cube: Cube, text: str, force: bool = False
 ) -> Iterator[Callable[[Doubles, NDArray], None]]:
-    """One trace for every bin, to be filled by location. Empty bins are zero and marked dead."""
+    """Create a file with one trace for every bin, and yield a function that fills traces by
+    location. Empty bins are zero and marked dead."""
     survey, count = cube.survey, len(cube.survey.crossline)
     with new_segy(path, survey.time, [f"{text}; time in s, lengths in m"], force=force) as writer:
         for row, inline in enumerate(survey.inline):
-            headers = new_headers(
-                count,
-                {"cdp": cube.centre[row]},
-                inline=inline,
-                crossline=survey.crossline,
-                cdp=survey.cdp[row],
-                trace_code=np.where(survey.fold[row], 1, _DEAD),
-            )
+            numbers = {"inline": inline, "crossline": survey.crossline, "cdp": survey.cdp[row]}
+            codes = np.where(survey.fold[row], 1, _DEAD)
+            headers = new_headers(count, {"cdp": cube.centre[row]}, **numbers, trace_code=codes)
             writer.write(row * count, headers, np.zeros((count, survey.time.size)))
 
         def fill(location: Doubles, traces: NDArray) -> None:
@@ -216,9 +222,9 @@ def _bins(cube: Cube, location: Doubles) -> tuple[NDArray[np.intp], ...]:
 
 
 def _mark_statics_applied(headers: words.Bytes) -> None:
-    source, receiver, total = (
-        words.get(headers, words.STANDARD[name])
-        for name in ("source_static", "receiver_static", "total_static")
-    )
+    """Where the total static is zero, set it to the sum of the source and receiver statics."""
+    source = words.get(headers, words.STANDARD["source_static"])
+    receiver = words.get(headers, words.STANDARD["receiver_static"])
+    total = words.get(headers, words.STANDARD["total_static"])
     applied = np.where(total == 0, source + receiver, total).clip(-32768, 32767)
     words.put(headers, words.STANDARD["total_static"], applied)

@@ -1,4 +1,7 @@
-"""From the network's probabilities to one trend, with the rivals on each side of it."""
+"""The trend of the primaries, chosen from the network's probabilities.
+
+A trend is a stacking velocity function. A rival is a slower or faster one that is also likely.
+"""
 
 from dataclasses import dataclass
 from typing import Any
@@ -12,42 +15,56 @@ from dsva.velocity.nodes import NodeGrid, OnGrid, Stacking, TimeNodes, hats
 from dsva.velocity.rms_kernel import Doubles
 from dsva.velocity.surface import Corridor, StackingVelocity
 
-# A start that the user gives is expected to be right to the first share, or with the odds of the
-# last figure to the second. Clear data overrule it.
-_START = (0.03, 0.3, 0.3)
-# It ceases to count as its mean distance from all likely trends goes between these.
+_START_ERROR = 0.03
+"""The standard deviation in log velocity of a good start from the user. Clear data overrule it."""
+_POOR_START_ERROR = 0.3
+"""The standard deviation in log velocity of a poor start."""
+_POOR_START_ODDS = 0.3
+"""The odds that the user's start is poor."""
 _CONTRADICTED = (0.045, 0.07)
-# Only times count at which those trends lie this close, and in full only from this share of them.
-_FIRM, _FEW = 0.15, 0.2
-# A trend this far from the chosen one is a rival.
-RIVAL = 0.03
-# A descent is held between the trends with these probabilities; closer on the slow side, to which
-# multiples pull. That is widened by what the velocity bins cannot resolve, and narrowed by this
-# power of the probability of primaries: where there are none, it could only follow noise.
-_CORRIDOR, _RESOLUTION, _SEEN = (0.25, 0.85), 0.005, 4
-# Rivals are followed out to these probabilities.
-_RIVALS = (0.1, 0.9)
-# Probabilities at which the trend is kept: the middle one is the choice.
+"""The start's weight falls from 1 to 0 as its mean distance from all likely trends, in log
+velocity, goes between these."""
+_NARROW_RANGE = 0.15
+"""Only times at which the likely trends span less than this, in log velocity, test the start."""
+_ENOUGH_NARROW = 0.2
+"""The fraction of all times that must test the start for the test to count in full."""
+_RIVAL_DISTANCE = 0.03
+"""A trend this far from the chosen one, in log velocity, is a rival."""
+_CORRIDOR_LEVELS = (0.25, 0.85)
+"""The cumulative probabilities of the corridor's sides. The slow side is the closer, because
+multiples lie there."""
+_RESOLUTION = 0.005
+"""The corridor's least half-width in log velocity: what the velocity bins cannot resolve."""
+_SEEN = 4
+"""The corridor narrows by this power of the probability of primaries. Where there are none, a
+descent could only follow noise."""
+_RIVAL_LEVELS = (0.1, 0.9)
+"""The cumulative probabilities of the slower and the faster rival."""
 _LEVELS = (np.arange(25) + 0.5) / 25
-# Peg-legs are predicted where the water period has this correlation and agrees with the sea floor's
-# time, up to this many periods. Later ones have moveout enough for the Radon filter.
-_REPEATS, _SHALLOW = 0.22, 13
+"""The cumulative probabilities at which the trend is kept. The middle one is the choice."""
+_WATER_CORRELATION = 0.22
+"""Peg-legs are predicted only where the water period has more than this correlation."""
+_DEEPEST_WATER = 13
+"""The longest water period for that, in periods of the working frequency. Later peg-legs have
+moveout enough for the Radon filter."""
 FLAGS = ("at sea", "above the first reflection", "primaries")
+"""What the network also gives a probability for, at each gate."""
 
 
 @dataclass(frozen=True)
 class Readings:
-    """The arrays start with the axes (inline, crossline) of the sites."""
+    """The network's output. The arrays start with the axes (inline, crossline) of the sites."""
 
     inline: Doubles
     crossline: Doubles
     time: Doubles
-    """Of the gates, in s."""
+    """The centres of the gates, in s."""
     edges: Doubles
-    """Of the velocity bins, in log m/s."""
+    """The edges of the velocity bins, in log m/s."""
     frequency: float
+    """The working frequency, in Hz."""
     probability: Floats
-    """That the primaries' stacking velocity lies in a bin, on (gate, bin)."""
+    """The probability that the primaries' stacking velocity lies in a bin, on (gate, bin)."""
     flags: Floats
     """The probabilities of `FLAGS`, on (gate, flag)."""
     water: Doubles
@@ -56,10 +73,12 @@ class Readings:
 
 @dataclass(frozen=True)
 class Choice:
+    """The probability distribution of the primaries' stacking velocity, at each site and time."""
+
     grid: NodeGrid
     """The sites, and times a gate apart."""
     quantiles: Doubles
-    """Of log stacking velocity, on the grid and then the `_LEVELS`."""
+    """Log stacking velocity in m/s, on the grid's axes and then the `_LEVELS`."""
     flags: dict[str, Doubles]
     """The probabilities of `FLAGS` on the grid."""
     readings: Readings
@@ -68,21 +87,19 @@ class Choice:
     def of(
         cls, readings: Readings, corridor: Corridor | None = None, start: Stacking | None = None
     ) -> "Choice":
-        """Within the user's `corridor`, and leaning to the user's `start`."""
+        """The quantiles of the `readings`, within the user's `corridor` and with the user's `start`
+        as a prior."""
         time, edges = readings.time, readings.edges
         nodes = TimeNodes.covering(1.5 * time[-1] - 0.5 * time[-2], time[1] - time[0])
-        grid, logs = (
-            NodeGrid(readings.inline, readings.crossline, nodes),
-            edges[1:] - np.diff(edges) / 2,
-        )
-        weight = readings.probability.reshape(-1, len(logs)).astype(float) + 1e-9
+        grid = NodeGrid(readings.inline, readings.crossline, nodes)
+        weight = readings.probability.reshape(-1, len(edges) - 1).astype(float) + 1e-9
 
         def column(field: Stacking) -> Doubles:
             return -0.5 * np.log(field.sloth(grid.locations, time)).reshape(-1, 1)
 
         if start:
             seen = readings.flags[..., FLAGS.index("primaries")].reshape(-1, 1)
-            weight = _leaning(weight, edges, column(start), seen)
+            weight = _with_start(weight, edges, column(start), seen)
         if corridor:
             slow, fast = column(corridor.slow), column(corridor.fast)
             weight *= ((edges[1:] > slow) & (edges[:-1] < fast)) + 1e-30
@@ -96,11 +113,12 @@ class Choice:
 
     @property
     def trend(self) -> StackingVelocity:
+        """The median stacking velocity."""
         return StackingVelocity(self.grid, _at(self.quantiles, 0.5))
 
     @property
     def extent(self) -> tuple[float, float]:
-        """The trend's least and greatest velocity, below any weathering."""
+        """The trend's least and greatest velocity in m/s, below any weathering."""
         speeds = np.exp(self.trend.values[..., min(3, self.grid.time.size // 3) :])
         return float(speeds.min()), float(speeds.max())
 
@@ -110,37 +128,43 @@ class Choice:
 
     @property
     def first_reflection(self) -> Doubles:
-        """At each site, in s."""
+        """The two-way time of the first reflection at each site, in s."""
         above = self.flags["above the first reflection"]
         return (above.sum(axis=-1) - above[..., 0] / 2) * self.grid.time.spacing
 
     @property
     def water_periods(self) -> tuple[float, float] | None:
-        """The range in which to seek them, in s, if there are peg-legs to predict."""
+        """The range of the water layer's two-way time in s, or None if there are no peg-legs to
+        predict. The period must agree with the time of the sea floor at half of the sites."""
         period, correlation = np.moveaxis(self.readings.water, -1, 0)
         own, floor = (time * self.readings.frequency for time in (period, self.first_reflection))
-        seen = (correlation > _REPEATS) & (own < _SHALLOW) & (np.abs(own - floor) < 2 + 0.2 * own)
+        agrees = np.abs(own - floor) < 2 + 0.2 * own
+        seen = (correlation > _WATER_CORRELATION) & (own < _DEEPEST_WATER) & agrees
         if not self.at_sea or seen.mean() < 0.5:
             return None
         return 0.85 * float(period[seen].min()), 1.15 * float(period[seen].max())
 
     def mean_column(self, nodes: TimeNodes, widest: tuple[float, float]) -> Doubles:
-        """Interval velocity of the trend, averaged over the survey. It is good to about 1%."""
+        """Interval velocity at the `nodes` in m/s, within `widest`, from the trend averaged over
+        the survey. That average is good to about 1%."""
         v_rms = np.exp(self.trend.values.mean(axis=(0, 1)))
         return constrained_dix(self.grid.time.values, v_rms, 0.01, nodes, widest)
 
     def guide(self, trend: StackingVelocity) -> Guide:
-        """The chosen trend's doubt, about this one, which may have more detail."""
+        """The choice's deviation and corridor, set about a `trend` that may have more detail.
+
+        Both are widened by half the difference between neighbouring sites, as the trend may be off
+        by that between them.
+        """
         logs = self.trend.values
         spread = np.sqrt(((self.quantiles - logs[..., None]) ** 2).mean(axis=-1))
-        # Between sites, the trend may be off by part of their difference.
         between = np.zeros_like(logs)
         for axis in (0, 1):
             steps = np.moveaxis(np.abs(np.diff(logs, axis=axis)), axis, 0)
             for side in (slice(1, None), slice(None, -1)):
                 part = np.moveaxis(between, axis, 0)[side]
                 np.maximum(part, steps / 2, out=part)
-        slow, fast = (_at(self.quantiles, level) - logs for level in _CORRIDOR)
+        slow, fast = (_at(self.quantiles, level) - logs for level in _CORRIDOR_LEVELS)
         seen = self.flags["primaries"] ** _SEEN
         below, above = np.hypot([(-slow).clip(0) * seen, fast.clip(0) * seen], _RESOLUTION)
         where = trend.grid.locations, trend.grid.time.values
@@ -153,17 +177,18 @@ class Choice:
         return Guide(trend, *parts)
 
     def doubt(self, trend: StackingVelocity, result: Stacking) -> Doubt:
-        """Of a `result` that was found from the `trend` of a `guide`."""
-        logs, moved = self.trend.values, StackingVelocity.of(result, trend.grid).values
-        moved = StackingVelocity.of(
-            StackingVelocity(trend.grid, moved - trend.values), self.grid
-        ).values
+        """The deviation and the rivals of a `result` that was found from the `trend` of a
+        `guide`."""
+        logs = self.trend.values
+        change = StackingVelocity.of(result, trend.grid).values - trend.values
+        moved = StackingVelocity.of(StackingVelocity(trend.grid, change), self.grid).values
         deviation = np.sqrt(((self.quantiles - (logs + moved)[..., None]) ** 2).mean(axis=-1))
-        slow, fast = (_at(self.quantiles, level) - logs - moved for level in _RIVALS)
+        slow, fast = (_at(self.quantiles, level) - logs - moved for level in _RIVAL_LEVELS)
         fields = deviation, np.minimum(slow, 0), np.maximum(fast, 0), self.flags["primaries"]
         return Doubt(*(OnGrid(self.grid, own) for own in fields))
 
     def summary(self) -> dict[str, Any]:
+        """Plain values for `summary.json`."""
         first, middle = self.first_reflection, self.trend.values
         ends = np.moveaxis(self.quantiles[..., [0, -1]], -1, 0)  # a bound gathers them together
         return {
@@ -180,39 +205,39 @@ class Choice:
 
     def odds(self) -> list[dict[str, Any]]:
         """The mean probability of the chosen trend and of its rivals, where there are primaries."""
-        apart, weight = (
-            self.quantiles - self.trend.values[..., None],
-            self.flags["primaries"] + 1e-6,
-        )
+        apart = self.quantiles - self.trend.values[..., None]
+        weight = self.flags["primaries"] + 1e-6
         kinds = {
-            "chosen": np.abs(apart) <= RIVAL,
-            "slower": apart < -RIVAL,
-            "faster": apart > RIVAL,
+            "chosen": np.abs(apart) <= _RIVAL_DISTANCE,
+            "slower": apart < -_RIVAL_DISTANCE,
+            "faster": apart > _RIVAL_DISTANCE,
         }
-        return [
-            {
-                "model": name,
-                "score": round(float(np.average(own.mean(axis=-1), weights=weight)), 4),
-                "kept": name == "chosen",
-            }
-            for name, own in kinds.items()
-        ]
+        rows = []
+        for name, own in kinds.items():
+            score = float(np.average(own.mean(axis=-1), weights=weight))
+            rows.append({"model": name, "score": round(score, 4), "kept": name == "chosen"})
+        return rows
 
 
-def _leaning(weight: Doubles, edges: Doubles, start: Doubles, seen: Floats) -> Doubles:
-    """The `weight` on (gate, bin) with the user's `start`, unless the primaries contradict it.
-    Where none are `seen` the network gives only its expectation, and the user's is better."""
+def _with_start(weight: Doubles, edges: Doubles, start: Doubles, seen: Floats) -> Doubles:
+    """The probabilities `weight` on (gate, bin), times a prior about the user's `start` in log m/s.
+
+    The prior fades if the primaries contradict it. Where none are `seen`, the network gives only
+    its expectation, so the start replaces that.
+    """
     width = np.diff(edges)
     logs, sums = edges[1:] - width / 2, np.cumsum(weight, axis=1)
     slow, fast = (logs[(sums > level).argmax(axis=1)][:, None] for level in (0.05, 0.95))
-    firm = seen * (fast - slow < _FIRM)
-    distance = (firm * np.abs(start - start.clip(slow, fast))).sum()
-    outside = distance / max(firm.sum(), _FEW * len(firm))
+    narrow = seen * (fast - slow < _NARROW_RANGE)
+    distance = (narrow * np.abs(start - start.clip(slow, fast))).sum()
+    outside = distance / max(narrow.sum(), _ENOUGH_NARROW * len(narrow))
     trust = np.interp(outside, _CONTRADICTED, [1, 0])
-    near, far = (np.exp(-0.5 * ((logs - start) / s) ** 2) / s for s in _START[:2])
+    errors = _START_ERROR, _POOR_START_ERROR
+    near, far = (np.exp(-0.5 * ((logs - start) / s) ** 2) / s for s in errors)
     tempered = width * (weight / width) ** (1 - trust * (1 - seen))
-    return tempered * (near + _START[2] * far + 1e-9) ** trust
+    return tempered * (near + _POOR_START_ODDS * far + 1e-9) ** trust
 
 
 def _at(quantiles: Doubles, probability: float) -> Doubles:
+    """The quantile at this cumulative `probability`, interpolated along the last axis."""
     return quantiles @ hats(_LEVELS, np.array([probability])).toarray()[0]

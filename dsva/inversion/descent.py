@@ -23,32 +23,41 @@ from dsva.velocity.dix import WANDER
 from dsva.velocity.nodes import NodeModel, hats
 from dsva.velocity.rms_kernel import Doubles
 
-# Where there are no data, velocity returns to the start over this many seconds.
-_MEMORY = 3.0
-# Iterations end when they gain this much per resolved mode. A mode that is one standard
-# deviation off costs a half.
-ROUGH, FINE = 0.02, 0.001
-# Even noise-free gathers are not exact hyperbolae: trust them to this share of their power.
+_CORRELATION_TIME = 3.0
+"""Where there are no data, velocity returns to the start over this many seconds."""
+ROUGH = 0.02
+"""An early stage ends when iterations gain less than this for each resolved mode. A mode that is
+one standard deviation off costs a half."""
+FINE = 0.001
+"""The same tolerance for the last stage."""
 _LEAST_NOISE = 0.05
-# Much of what is not signal repeats from gather to gather, and does not average out. So the
-# survey's mean function is stiffened by the root of their number, up to this many.
+"""The least noise, as a fraction of the traces' power. Even noise-free gathers are not exact
+hyperbolae."""
 _MOST_GATHERS = 400
-# Many gathers agree on the kinks that undo wavelet stretch. Against those, the model keeps its
-# slope over up to this many nodes.
-_STRAIGHT = 3.5
-# One gather's stacking velocity wanders this much more than a survey's, with its dips and statics.
-_LOCAL = 0.75
-# The guide's errors are independent this many periods apart. The sides of its corridor are this
-# many times as stiff as the data, and give by no more than this fraction of the velocity.
-_INDEPENDENT, _WALL, _GIVE = 6.0, 10.0, 0.002
+"""The regularisation weight grows with the number of gathers up to this many."""
+_SLOPE_NODES = 3.5
+"""The model keeps its slope over up to this many time nodes. That resists the kinks that undo
+wavelet stretch, on which many gathers agree."""
+_SINGLE_GATHER_VARIATION = 0.75
+"""One gather's stacking velocity varies by this fraction more than a survey's, because of its dips
+and statics."""
+_INDEPENDENT_PERIODS = 6.0
+"""The errors of the guide's trend are independent this many dominant periods apart."""
+_CORRIDOR_STIFFNESS = 10.0
+"""The sides of the corridor are this many times as stiff as the data."""
+_CORRIDOR_TOLERANCE = 0.002
+"""Even without data, the sides yield by no more than about this fraction of the velocity."""
 
 Model = TypeVar("Model", bound=NodeModel)
 
 
 @dataclass
 class Descent(Generic[Model]):
-    """Its variables are log interval velocity. A subclass may put more after those, along the
-    last axis."""
+    """Minimises differential semblance, plus a roughness penalty and the guide's penalty.
+
+    Its variables are log interval velocity on (inline, crossline, time). A subclass may put more
+    after those, along the last axis.
+    """
 
     problem: Problem
     name: str
@@ -61,31 +70,30 @@ class Descent(Generic[Model]):
     def run(
         self, model: Model, stage: Stage, tolerance: float, later: int, fraction: float = 1
     ) -> Model:
-        """On this `fraction` of the gathers. `later` stages are to follow."""
+        """The model after one `stage` on this `fraction` of the gathers. The number of `later`
+        stages is for the progress display."""
         band = f"up to {stage.low_pass:.3g} Hz" if stage.low_pass else "whole band"
         pairs = "all offsets" if stage.pairs == "all" else f"{stage.pairs} neighbouring offsets"
         count = f"pass {len(self.records) + 1} of {len(self.records) + 1 + later}"
         self.progress.begin(f"{self.name}: {count}, {band}, {pairs}", later=later)
         inputs = model, stage, tolerance, fraction
-        saved = self.problem.chunks.checkpoints.remember(
-            (*inputs, self.max_iterations), partial(self._descend, *inputs), "stage"
-        )
+        key, descend = (*inputs, self.max_iterations), partial(self._descend, *inputs)
+        saved = self.problem.chunks.checkpoints.remember(key, descend, "stage")
         self.records.append(saved["record"])
         return self.model_at(saved["variables"], model)
 
     def report(self) -> None:
-        last = self.records[-1]
-        self.progress.note(f"{self.name}: {last['stopped']}.")
-        if not last["converged"]:
-            stalled = last["stopped"].startswith("stalled")
-            remedy = (
-                "Check the start and the bounds" if stalled else f"Raise {self.name}.max_iterations"
-            )
-            self.progress.warn(f"The last pass {last['stopped']}. {remedy}.")
+        """Log how the last stage ended, and warn if it did not converge."""
+        stopped = self.records[-1]["stopped"]
+        self.progress.note(f"{self.name}: {stopped}.")
+        if stopped.startswith("stalled"):
+            self.progress.warn(f"The last pass {stopped}. Check the start and the bounds.")
+        elif not self.records[-1]["converged"]:
+            self.progress.warn(f"The last pass {stopped}. Raise {self.name}.max_iterations.")
 
-    def prepare(
-        self, model: NodeModel, stage: Stage, fraction: float = 1
-    ) -> tuple[Chunks, TimeAxis]:
+    def prepare(self, model: NodeModel, stage: Stage, fraction: float) -> tuple[Chunks, TimeAxis]:
+        """The gathers filtered and muted for a `stage`, and the times at which they are
+        compared."""
         problem = self.problem
         highest = differential.stage_conditioning(problem.conditioning, stage).band[1]
         output = analysis_axis(problem.chunks.survey.time, highest)
@@ -95,16 +103,19 @@ class Descent(Generic[Model]):
         return problem.chunks.map(differential.prepare_stage, model, *arguments, subset), output
 
     def variables(self, model: Model) -> Doubles:
+        """The array that the optimiser changes."""
         return np.log(model.v_interval)
 
     def model_at(self, variables: Doubles, like: Model) -> Model:
+        """The inverse of `variables`. All else in the model is as in `like`."""
         return replace(like, v_interval=np.exp(variables[..., : like.grid.time.size]))
 
     def by_variables(self, model: Model, by_node: Doubles) -> Doubles:
-        """A gradient by the model's nodes, as one by the variables."""
+        """The gradient by the variables, from that by the model's nodes: dJ/d(log v) = v dJ/dv."""
         return by_node * model.v_interval
 
     def limits(self) -> tuple[Doubles, Doubles]:
+        """The lower and the upper bounds on the variables."""
         return np.log(self.problem.bounds[0]), np.log(self.problem.bounds[1])
 
     def reference(self) -> Doubles:
@@ -118,27 +129,36 @@ class Descent(Generic[Model]):
         return logs + (self.problem.guide.clear if self.problem.guide else 1) * (smooth - logs)
 
     def roughness(self) -> Doubles:
-        # Caution stiffens the shape, and must not pull the level towards a wrong start.
-        memory = _MEMORY * np.sqrt(self.regularisation)
-        wander = WANDER * (1 + _LOCAL / self.regularisation**2)
+        """The inverse prior covariance of one column's variables."""
+        # Regularisation stiffens the shape, and must not bias the level towards a wrong start.
+        memory = _CORRELATION_TIME * np.sqrt(self.regularisation)
+        wander = WANDER * (1 + _SINGLE_GATHER_VARIATION / self.regularisation**2)
         return self.problem.start.grid.time.roughness(wander, memory, self.straight)
 
     def curvature(self, model: Model, time: Doubles, by_rms: Doubles) -> Doubles:
-        """Over a column's variables, from that by log RMS velocity at each `time`."""
+        """The Gauss-Newton Hessian of one column, Sᵀ diag(by_rms) S.
+
+        `by_rms` is the second derivative by log RMS velocity at each `time`, and S the derivative
+        of log RMS velocity by the variables.
+        """
         sensitivity = model.grid.time.sensitivity(model.v_interval.mean(axis=(0, 1)), time)
         return sensitivity.T @ (by_rms[:, None] * sensitivity)
 
     @cached_property
     def regularisation(self) -> float:
+        """The stiffness of the survey's mean function: the square root of the number of gathers.
+        Much of what is not signal repeats from gather to gather, and does not average out."""
         bins = np.count_nonzero(self.problem.chunks.survey.fold)
         gathers = bins / np.prod(self.problem.conditioning.supergather)
         return float(np.sqrt(np.clip(gathers, 1, _MOST_GATHERS)))
 
     @property
     def straight(self) -> float:
-        return _STRAIGHT * (1 - 1 / self.regularisation)
+        """The number of time nodes over which the model keeps its slope; zero for one gather."""
+        return _SLOPE_NODES * (1 - 1 / self.regularisation)
 
     def _descend(self, model: Model, stage: Stage, tolerance: float, fraction: float) -> Saved:
+        """The variables at the minimum, and the stage's record for the summary."""
         problem, reference, start = self.problem, self.reference(), self.variables(model)
         frequency = differential.stage_conditioning(problem.conditioning, stage).frequency
         chunks, output = self.prepare(model, stage, fraction)
@@ -155,47 +175,35 @@ class Descent(Generic[Model]):
         # Far from a minimum the curvature can be negative; its size still gives the scale.
         by_rms = gaussian_filter1d(weight * by_rms, 2 / frequency / output.step, mode="constant")
         by_rms = np.abs(by_rms)
-        if guide := problem.guide:
-            nodes = guide.trend.grid.time
-            pull = (
-                self.regularisation * nodes.spacing * problem.conditioning.frequency / _INDEPENDENT
-            )
-            onto = hats(nodes.values, output.values)
-        modes = Modes(
-            start.shape,
-            model.grid.spacing(problem.chunks.survey),
-            problem.smoothing[0] * self.roughness(),
-            self.curvature(model, output.values, by_rms),
-        )
-        stiffness, noise = modes.choose_stiffness(
-            start - reference, weight * self.by_variables(model, gradient)
-        )
+        spacing = model.grid.spacing(problem.chunks.survey)
+        curvature = self.curvature(model, output.values, by_rms)
+        modes = Modes(start.shape, spacing, problem.smoothing[0] * self.roughness(), curvature)
+        gradient = weight * self.by_variables(model, gradient)
+        stiffness, noise = modes.choose_stiffness(start - reference, gradient)
         stiffness = 1 + (stiffness - 1) * problem.smoothing[1]
         stiffness[0, 0] = self.regularisation
         prior = Prior(modes, stiffness, noise)
         weight /= noise
-        if guide:
-            wall = _WALL * by_rms @ onto / noise + pull / _GIVE**2
+        if guide := problem.guide:
+            nodes, dominant = guide.trend.grid.time, problem.conditioning.frequency
+            trend_weight = self.regularisation * nodes.spacing * dominant / _INDEPENDENT_PERIODS
+            onto = hats(nodes.values, output.values)
+            least = trend_weight / _CORRIDOR_TOLERANCE**2
+            side_weight = _CORRIDOR_STIFFNESS * by_rms @ onto / noise + least
 
         def posterior(variables: Doubles) -> tuple[float, Doubles]:
             trial = self.model_at(variables, model)
             value, by_node = chunks.reduce(differential.misfit_and_gradient, trial)
-            penalty, force = prior.penalty(variables - reference)
+            penalty, by_prior = prior.penalty(variables - reference)
             total, by_node = weight * float(value) + penalty, weight * by_node
             if guide:
-                straying, back = guide.penalty(trial, pull, wall)
-                total, by_node = total + straying, by_node + back
-            return total, self.by_variables(trial, by_node) + force
+                penalty, by_guide = guide.penalty(trial, trend_weight, side_weight)
+                total, by_node = total + penalty, by_node + by_guide
+            return total, self.by_variables(trial, by_node) + by_prior
 
-        outcome = minimise(
-            posterior,
-            start,
-            self.limits(),
-            prior,
-            tolerance * max(prior.resolved, 1),
-            self.max_iterations,
-            self.progress.advance,
-        )
+        least_gain = tolerance * max(prior.resolved, 1)
+        stopping = least_gain, self.max_iterations
+        outcome = minimise(posterior, start, self.limits(), prior, *stopping, self.progress.advance)
         record = stage.model_dump() | {
             "share": round(fraction, 3),
             "objective": outcome.history,

@@ -9,7 +9,7 @@ live fold and J the variance about the stack. Either way, noise of unit variance
 per live sample. Running sums make the cost independent of L. Units are as in
 `dsva.processing.moveout_kernel`; dt/d(sloth) = x² / 2t, whose half cancels the square's two.
 
-Where L spans the gather, a share `avo` of the variance that a straight line in x² explains is
+Where L spans the gather, a fraction `avo` of the variance that a straight line in x² explains is
 taken off J. A reflection that reverses polarity then has its minimum where it is flat.
 
 Nonhyperbolic moveout needs L to span every gather.
@@ -43,8 +43,8 @@ _E, _RE, _UE, _BY_ETA, _ETA_RATE, _WITH_ETA = range(_RING, _RING + 6)
 # Output times done at once, so that the work space stays in the first-level cache. From `_RING`
 # on it holds m, r and d of the last L traces.
 _BLOCK = 528
-# Keeps the line level where the live offsets are all but equal.
-_DAMPED = 1.01
+_TREND_DAMPING = 1.01
+"""A factor on the sum of m u², which keeps the line level where live offsets are all but equal."""
 
 
 @kernel
@@ -181,6 +181,7 @@ def _place(work: Floats, at: int, position: Any, size: int) -> Any:
 def _sample(
     traces: Floats, row: int, work: Floats, at: int, first: float, last: float, rate: float
 ) -> tuple[Any, Any, Any]:
+    """The mute weight m, the corrected amplitude r, and d = 2 dr/d(sloth)."""
     m, r, slope = _value(traces, row, work, at, first, last, rate)
     return m, r, slope * _get(work, _RATE, at)
 
@@ -189,6 +190,7 @@ def _sample(
 def _value(
     traces: Floats, row: int, work: Floats, at: int, first: float, last: float, rate: float
 ) -> tuple[Any, Any, Any]:
+    """The mute weight, the interpolated amplitude, and its slope per sample."""
     taps = lanes.stored_taps(traces, row * traces.shape[1], work, _WHOLE * _BLOCK + at)
     value, slope = spline(_get(work, _FRACTION, at), taps[0], taps[1], taps[2], taps[3])
     return ramp(_get(work, _T0, at), first, last, rate), value, slope
@@ -211,6 +213,7 @@ def _add(work: Floats, row: int, at: int, value: Any) -> None:
 
 @inline
 def _enter(work: Floats, at: int, m: Any, r: Any, d: Any) -> None:
+    """Add one trace to the sums of m, m r, m d, m r² and m r d."""
     weighted = m * r
     _add(work, _FOLD, at, m)
     _add(work, _R, at, weighted)
@@ -221,6 +224,7 @@ def _enter(work: Floats, at: int, m: Any, r: Any, d: Any) -> None:
 
 @inline
 def _enter_trend(work: Floats, at: int, weighted: Any, u: float, r: Any, d: Any) -> None:
+    """Add one trace to the sums of m u, m u², m u r and m u d; `weighted` is m u."""
     _add(work, _U, at, weighted)
     _add(work, _UU, at, weighted * u)
     _add(work, _UR, at, weighted * r)
@@ -229,6 +233,7 @@ def _enter_trend(work: Floats, at: int, weighted: Any, u: float, r: Any, d: Any)
 
 @inline
 def _pair_with_previous(work: Floats, at: int, m: Any, r: Any, d: Any) -> None:
+    """Add m m' (r - r')² and its gradient, for the previous trace's m' and r'."""
     difference = r - _get(work, _R, at)
     weighted = m * _get(work, _FOLD, at) * difference
     _add(work, _MISFIT, at, weighted * difference)
@@ -240,6 +245,7 @@ def _pair_with_previous(work: Floats, at: int, m: Any, r: Any, d: Any) -> None:
 
 @inline
 def _pair_unmuted(work: Floats, at: int, r: Any, d: Any) -> None:
+    """Add (r - r')² and its gradient, where both traces have a mute weight of one."""
     difference = r - _get(work, _R, at)
     _add(work, _MISFIT, at, difference * difference)
     _add(work, _GRADIENT, at, difference * (d - _get(work, _D, at)))
@@ -263,6 +269,7 @@ def _pair_with_window(work: Floats, slot: int, at: int, m: Any, r: Any, d: Any) 
 
 @inline
 def _about_the_stack(work: Floats, at: int, with_eta: bool) -> None:
+    """Set J = Σ m r² - (Σ m r)² / Σ m, and its gradients."""
     stack = _get(work, _R, at) / lanes.maximum(_get(work, _FOLD, at), 1e-6)
     _put(work, _MISFIT, at, _get(work, _RR, at) - stack * _get(work, _R, at))
     _put(work, _GRADIENT, at, _get(work, _RD, at) - stack * _get(work, _D, at))
@@ -272,8 +279,9 @@ def _about_the_stack(work: Floats, at: int, with_eta: bool) -> None:
 
 @inline
 def _less_the_trend(work: Floats, at: int, fraction: Any, with_eta: bool) -> None:
+    """Take `fraction` times cov(u, r)² / var(u) off J, and likewise for its gradients."""
     centre = _get(work, _U, at) / lanes.maximum(_get(work, _FOLD, at), 1e-6)
-    spread = _get(work, _UU, at) * _DAMPED - centre * _get(work, _U, at) + 1e-12
+    spread = _get(work, _UU, at) * _TREND_DAMPING - centre * _get(work, _U, at) + 1e-12
     trend = _get(work, _UR, at) - centre * _get(work, _R, at)
     slope = 0.0 - trend * fraction / spread
     _add(work, _MISFIT, at, slope * trend)

@@ -8,59 +8,66 @@ from dsva.velocity.nodes import NodeModel, OnGrid
 from dsva.velocity.rms_kernel import Doubles
 from dsva.velocity.surface import Corridor, StackingVelocity
 
-# At these conflicts, a column has this much room in log velocity.
-_ROOM = (0.04, 0.15), (0.08, 0.015)
-# Gathers cease to be clear between these conflicts, and between these deviations of the trend.
-_CLEAR, _SURE = (0.005, 0.03), (0.012, 0.02)
+_ROOM_CONFLICTS = (0.04, 0.15)
+"""A column's room beyond the corridor shrinks as `Guide.conflict` goes between these."""
+_ROOM_WIDTHS = (0.08, 0.015)
+"""The room at those two conflicts, in log velocity."""
+_CLEAR_CONFLICTS = (0.005, 0.03)
+"""`Guide.clear` falls from 1 to 0 as the conflict goes between these."""
+_CLEAR_DEVIATIONS = (0.012, 0.02)
+"""It also falls as the trend's median deviation, in log velocity, goes between these."""
 
 
 @dataclass(frozen=True)
 class Doubt:
-    """What the choice of primaries leaves open about a result. The first three are in log RMS
-    velocity."""
+    """The uncertainty that the choice of primaries leaves in a result. The first three fields are
+    in log RMS velocity."""
 
     deviation: OnGrid
     """The RMS distance to all the trends that could be the primaries'."""
     slower: OnGrid
+    """From the result to its slower rival; never positive."""
     faster: OnGrid
-    """From the result to its rivals."""
+    """From the result to its faster rival; never negative."""
     primaries: OnGrid
-    """The probability that a time holds any."""
+    """The probability that a time holds any primaries."""
 
 
 @dataclass(frozen=True)
 class Guide:
-    """All are in log RMS velocity, on the lateral nodes of the model."""
+    """The primaries' trend and a corridor about it, in log RMS velocity on the model's lateral
+    nodes."""
 
     trend: StackingVelocity
     spread: Doubles
-    """Its standard deviation."""
+    """The trend's standard deviation."""
     below: Doubles
     above: Doubles
-    """The corridor's width on each side."""
+    """The corridor's width on each side of the trend; both are positive."""
     conflict: float = 1.0
-    """The share of the events' power that is in multiples. The corridor only has to keep those
+    """The fraction of the events' power that is in multiples. The corridor only has to keep those
     out."""
 
     @property
     def room(self) -> float:
-        """How far beyond the corridor a single column may go."""
-        return float(np.interp(self.conflict, *_ROOM))
+        """How far beyond the corridor a single column may go, in log velocity."""
+        return float(np.interp(self.conflict, _ROOM_CONFLICTS, _ROOM_WIDTHS))
 
     @property
     def tight(self) -> bool:
-        """Whether multiples leave the least room."""
-        return self.conflict >= _ROOM[0][1]
+        """Whether multiples are strong enough to leave the least room."""
+        return self.conflict >= _ROOM_CONFLICTS[1]
 
     @property
     def clear(self) -> float:
-        """One where the gathers hold nothing but primaries, so that the data can have their way."""
-        sure = np.interp(np.median(self.spread), _SURE, [1, 0])
-        return float(sure * np.interp(self.conflict, _CLEAR, [1, 0]))
+        """One where the gathers hold nothing but primaries, so that the data need no guide. It
+        falls to zero with multiples, or with an uncertain trend."""
+        sure = np.interp(np.median(self.spread), _CLEAR_DEVIATIONS, [1, 0])
+        return float(sure * np.interp(self.conflict, _CLEAR_CONFLICTS, [1, 0]))
 
     @property
     def sides(self) -> tuple[StackingVelocity, StackingVelocity]:
-        """The slow one and the fast one."""
+        """The corridor's slow side and its fast side."""
         grid, logs = self.trend.grid, self.trend.values
         return StackingVelocity(grid, logs - self.below), StackingVelocity(grid, logs + self.above)
 
@@ -71,10 +78,15 @@ class Guide:
         sides = (side.clip(*limits) for side in (slow - self.room, fast + self.room))
         return Corridor(*(StackingVelocity(grid, side) for side in sides))
 
-    def penalty(self, model: NodeModel, pull: float, wall: Doubles) -> tuple[float, Doubles]:
-        """The mean over columns of Σ pull (d / spread)² / 2 + wall (e² + E²) / 2, and its gradient
-        by the nodes. d is the distance from the trend, e that beyond the corridor and its room, and
-        E that of the columns' mean beyond the corridor. `wall` is by time."""
+    def penalty(self, model: NodeModel, weight: float, sides: Doubles) -> tuple[float, Doubles]:
+        """The penalty for leaving the trend, and its gradient by the nodes' interval velocities.
+
+            mean over columns of Σ weight (d / spread)² / 2 + sides (e² + E²) / 2
+
+        The sum is over time, as is the array `sides`. In log RMS velocity, d is the distance from
+        the trend, e that beyond the corridor widened by `room`, and E that of the columns' mean
+        beyond the corridor widened by `clear * room`.
+        """
         nodes, time = model.grid.time, self.trend.grid.time.values
         columns = model.v_interval.reshape(-1, nodes.size)
         sloth = nodes.sloth(columns, time)
@@ -82,9 +94,10 @@ class Guide:
         own = distance - np.clip(distance, -self.below - self.room, self.above + self.room)
         mean, below, above = (x.mean(axis=(0, 1)) for x in (distance, self.below, self.above))
         extra = self.clear * self.room
-        shared = mean - np.clip(mean, -below - extra, above + extra)
-        near = pull * distance / self.spread**2
-        by_sloth = (near + wall * (own + shared)).reshape(sloth.shape) / (-2 * sloth * len(columns))
+        common = mean - np.clip(mean, -below - extra, above + extra)
+        near = weight * distance / self.spread**2
+        by_distance = (near + sides * (own + common)).reshape(sloth.shape)
+        by_sloth = by_distance / (-2 * sloth * len(columns))
         gradient = nodes.sloth_adjoint(columns, time, sloth, by_sloth).reshape(model.grid.shape)
-        value = (near * distance + wall * (own**2 + shared**2)).sum() / (2 * len(columns))
+        value = (near * distance + sides * (own**2 + common**2)).sum() / (2 * len(columns))
         return float(value), gradient

@@ -14,12 +14,15 @@ from dsva.survey.supergathers import Subset
 from dsva.velocity.nodes import NodeGrid, Stacking
 from dsva.velocity.rms_kernel import Doubles
 
-# Multiples are looked for in this many traces, or this share of them if that is more.
-_SAMPLE_TRACES, _SAMPLE_FRACTION = 500, 0.002
-# And up to this stretch: beyond it, layering and anisotropy split a primary into rival hyperbolae.
-_HYPERBOLIC = 1.25
-# Events with this share of the traces' power are too faint to matter.
-_FAINT = 0.01
+_SAMPLE_TRACES = 500
+"""Multiples are measured on at least this many traces."""
+_SAMPLE_FRACTION = 0.002
+"""They are also measured on at least this fraction of the survey."""
+_HYPERBOLIC_STRETCH = 1.25
+"""The stretch mute for that measurement. Beyond it, layering and anisotropy split a primary into
+rival hyperbolae."""
+_FAINT_POWER = 0.01
+"""Events with this fraction of the traces' power are too faint to matter."""
 
 
 @dataclass(frozen=True)
@@ -35,6 +38,7 @@ class Kept:
         return self.trend.grid
 
     def part(self, box: Box) -> Self:
+        """The same velocities at the nodes in a `box`."""
         return type(self)(*(field and field.part(box) for field in vars(self).values()))
 
 
@@ -48,29 +52,25 @@ class Filter:
 
     @property
     def separation(self) -> float:
-        """Seconds behind the primaries, at the farthest offset, from which events are multiples."""
+        """The delay behind the primaries from which events are multiples, in s at the farthest
+        offset."""
         return self.demultiple.separation / self.demultiple.frequency
 
     def conflict(self, kept: Kept) -> float:
-        """On a sample: the share of the events' power that is slower than any primary."""
-        subset = self._subset(
-            max(_SAMPLE_TRACES / self.unfiltered.survey.fold.sum(), _SAMPLE_FRACTION)
-        )
-        near = replace(self.demultiple, stretch=_HYPERBOLIC)
-        (slower, whole), _ = self.unfiltered.reduce(event_power, kept, near, subset)
+        """The fraction of the events' power that is slower than any primary, on a sample of the
+        gathers."""
+        fraction = max(_SAMPLE_TRACES / self.unfiltered.survey.fold.sum(), _SAMPLE_FRACTION)
+        near = replace(self.demultiple, stretch=_HYPERBOLIC_STRETCH)
+        (slower, whole), _ = self.unfiltered.reduce(event_power, kept, near, self._subset(fraction))
         return float(slower / (whole + 1e-9))
 
     def keeping(self, kept: Kept, fraction: float = 1) -> Chunks:
         """This `fraction` of the gathers, without what lies outside the `kept` velocities."""
-        arguments = (
-            self.demultiple,
-            self.conditioning.agc,
-            self._subset(fraction) if fraction < 1 else None,
-        )
-        return self.unfiltered.map(clean, kept, *arguments, costly=True)
+        subset, agc = self._subset(fraction) if fraction < 1 else None, self.conditioning.agc
+        return self.unfiltered.map(clean, kept, self.demultiple, agc, subset, costly=True)
 
     def less_slower(self, model: Stacking, fraction: float) -> Chunks:
-        """With all that is faster than the `model` left in."""
+        """This `fraction` of the gathers, without the events that are slower than the `model`."""
         return self.keeping(Kept(model, model, None), fraction)
 
     def _subset(self, fraction: float) -> Subset:
@@ -80,20 +80,22 @@ class Filter:
 def event_power(
     gathers: Gathers, kept: Kept, demultiple: Demultiple, subset: Subset
 ) -> tuple[Doubles, Doubles]:
+    """The Radon energy of the slower events and that of all events, summed over a `subset`. The
+    zeros that follow stand for the values at the nodes that `Chunks.reduce` expects."""
     gathers, totals = subset.of(gathers), np.zeros(2)
     time = gathers.time.values
     for gather, sloth in enumerate(kept.slowest.sloth(gathers.location, time)):
         events = demultiple.decompose(gathers, slice(*gathers.starts[gather : gather + 2]))
         energy = events.energy.toarray()[:, : len(time)]
         behind = demultiple.beyond(demultiple.lag(time, sloth, float(events.offset[-1])).T)
-        totals += (behind * energy).sum(), energy.sum() + _FAINT * len(time)
+        totals += (behind * energy).sum(), energy.sum() + _FAINT_POWER * len(time)
     return totals, np.zeros(kept.grid.shape[:2])
 
 
 def clean(
     gathers: Gathers, kept: Kept, demultiple: Demultiple, agc: float, subset: Subset | None
 ) -> Gathers:
-    """And gained again."""
+    """The gathers less their multiples, gained again in a window of `agc` s."""
     gathers = subset.of(gathers) if subset else gathers
     if not len(gathers):
         return gathers

@@ -1,8 +1,8 @@
 """The one bounded L-BFGS driver, and steepest descent to compare it with.
 
 Bounds are a box in the model's own variables, while a good preconditioner mixes those variables.
-So the driver first works in the mixed ones, with a stiff spring for each bound. If the result
-leans on a spring, it finishes in the model's variables, where SciPy holds the box exactly.
+So the driver first works in the mixed ones, with a stiff quadratic penalty beyond each bound. If
+the result passes a bound, it finishes in the model's variables, where SciPy holds the box exactly.
 """
 
 from collections.abc import Callable
@@ -17,23 +17,27 @@ Array = NDArray[np.float64]
 Objective = Callable[[Array], tuple[float, Array]]
 _STALL = "stalled: it found no way down from a start that is far from a minimum"
 
-# A model that passes a bound by this much pays one half, as for one standard deviation.
-_SPRING = 0.005
-# Iterations in a row that must gain too little; a single short step proves nothing.
+_BOUND_TOLERANCE = 0.005
+"""A variable that passes a bound by this much costs one half, as for one standard deviation."""
 _PATIENCE = 2
-# Steepest descent gives up on steps shorter than this share of its first.
-_SHORTEST = 0.003
-# A descent has stalled if it ends with this many times the tolerance, at least this much, and more
-# than it gained, still to gain. A start that is one standard deviation off has a half.
-_STALLED = (100, 5.0)
+"""This many iterations in a row must gain too little, as a single short step proves nothing."""
+_SHORTEST_STEP = 0.003
+"""Steepest descent gives up on steps shorter than this fraction of its first."""
+_STALL_TOLERANCES = 100
+"""A descent has stalled only if it ends with more than this many tolerances still to gain."""
+_STALL_GAIN = 5.0
+"""What is still to gain must also exceed this. A start that is one standard deviation off has a
+half to gain."""
 
 
 class Preconditioner(Protocol):
     """A linear map from variables in which the objective's curvature is about one."""
 
-    def forward(self, variables: Array) -> Array: ...
+    def forward(self, variables: Array) -> Array:
+        """The change of the model for these `variables`."""
 
-    def adjoint(self, gradient: Array) -> Array: ...
+    def adjoint(self, gradient: Array) -> Array:
+        """The gradient by the variables, from that by the model."""
 
     def diagonal(self) -> Array:
         """The objective's curvature along each of the model's own variables."""
@@ -57,6 +61,8 @@ class Scaled:
 
 @dataclass
 class Outcome:
+    """Where a descent ended, and why."""
+
     model: Array
     reason: str = ""
     converged: bool = False
@@ -74,7 +80,8 @@ def minimise(
     max_iterations: int,
     on_iteration: Callable[[float], None] = lambda value: None,
 ) -> Outcome:
-    """Minimise within `bounds` until iterations gain less than `tolerance`."""
+    """The minimum within `bounds`, by L-BFGS until iterations gain less than `tolerance`. The
+    `objective` returns its value and its gradient."""
     lower, upper = bounds
     origin = np.clip(start, lower, upper)
     outcome = Outcome(origin)
@@ -118,9 +125,8 @@ def minimise(
         gained = outcome.history[0] - outcome.history[-1]
         limited = idle < _PATIENCE and result.status != 0 and result.nit >= max_iterations
         outcome.converged, outcome.reason = _ending(outcome, limited, max_iterations)
-        if outcome.converged and step @ step / 2 > max(
-            _STALLED[0] * tolerance, _STALLED[1], gained
-        ):
+        stalled = step @ step / 2 > max(_STALL_TOLERANCES * tolerance, _STALL_GAIN, gained)
+        if outcome.converged and stalled:
             outcome.converged, outcome.reason = False, _STALL
         return result.x.reshape(origin.shape)
 
@@ -128,8 +134,9 @@ def minimise(
         model = origin + preconditioner.forward(variables)
         # A wild trial step must not reach values that overflow.
         value, gradient = evaluate(np.clip(model, lower - 1, upper + 1))
-        excess = (model - np.clip(model, lower, upper)) / _SPRING
-        return value + 0.5 * (excess**2).sum(), preconditioner.adjoint(gradient + excess / _SPRING)
+        excess = (model - np.clip(model, lower, upper)) / _BOUND_TOLERANCE
+        gradient = gradient + excess / _BOUND_TOLERANCE
+        return value + 0.5 * (excess**2).sum(), preconditioner.adjoint(gradient)
 
     free = origin + preconditioner.forward(descend(mixed, None))
     outcome.model = inside = np.clip(free, lower, upper)
@@ -154,11 +161,12 @@ def steepest_descent(
     max_iterations: int,
     on_iteration: Callable[[float], None] = lambda value: None,
 ) -> Outcome:
-    """As `minimise`. The step doubles after a success, and is quartered after a failure."""
+    """The minimum by preconditioned steepest descent, with the arguments of `minimise`. The step
+    doubles after a success, and is quartered after a failure."""
     outcome, length, idle = Outcome(np.clip(start, *bounds), evaluations=1), 1.0, 0
     value, gradient = objective(outcome.model)
     outcome.history.append(value)
-    while len(outcome.history) <= max_iterations and idle < _PATIENCE and length > _SHORTEST:
+    while len(outcome.history) <= max_iterations and idle < _PATIENCE and length > _SHORTEST_STEP:
         slope = preconditioner.adjoint(gradient)
         step = preconditioner.forward(slope * length / max(float(np.linalg.norm(slope)), 1e-300))
         trial = np.clip(outcome.model - step, *bounds)
@@ -171,7 +179,7 @@ def steepest_descent(
             on_iteration(value)
     limited = idle < _PATIENCE and len(outcome.history) > max_iterations
     outcome.converged, outcome.reason = _ending(outcome, limited, max_iterations)
-    if len(outcome.history) == 1 and slope.ravel() @ slope.ravel() / 2 > _STALLED[1]:
+    if len(outcome.history) == 1 and slope.ravel() @ slope.ravel() / 2 > _STALL_GAIN:
         outcome.converged, outcome.reason = False, _STALL
     return outcome
 

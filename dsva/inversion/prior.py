@@ -16,12 +16,12 @@ from scipy import linalg, optimize
 
 from dsva.velocity.rms_kernel import Doubles
 
-# The lateral stiffness of wavenumber k is 1 + strength * (k / k1)^(2 order), where k1 is the
-# survey's lowest. The data choose the strength, the order and a factor on the noise, within these
-# ranges of their logarithms.
-_CHOICES = np.log([(0.1, 1e6), (1, 3), (1, 256)])
-# Modes that vote on them, taken evenly from larger grids.
-_MOST_VOTERS = 20_000
+_LOG_RANGES = np.log([(0.1, 1e6), (1, 3), (1, 256)])
+"""The ranges in which the data choose the lateral strength, the order and a factor on the noise.
+The lateral stiffness of wavenumber k is 1 + strength (k / k1)^(2 order), where k1 is the survey's
+lowest."""
+_MOST_MODES = 20_000
+"""The choice rests on up to this many modes, taken evenly from larger grids."""
 
 
 def _standing_waves(size: int, spacing: float) -> tuple[Doubles, Doubles]:
@@ -34,19 +34,22 @@ def _standing_waves(size: int, spacing: float) -> tuple[Doubles, Doubles]:
 
 
 def _apply(matrices: list[Doubles], field: Doubles) -> Doubles:
+    """The `field` with one of the three `matrices` applied along each axis."""
     first, second, third = matrices
     return second @ (first @ field.reshape(len(field), -1)).reshape(field.shape) @ third.T
 
 
-def _surprise(
-    log_k: Doubles, h: Doubles, pulls: Doubles, choice: Doubles, with_gradient: bool = True
+def _deviance(
+    log_k: Doubles, h: Doubles, squares: Doubles, choice: Doubles, with_gradient: bool = True
 ) -> Any:
-    """Twice the negative log likelihood of the squared `pulls`; and its gradient, if wanted."""
+    """Twice the negative log likelihood of the modes' squared gradients, and if wanted its gradient
+    by `choice`. That holds the logs of the strength, the order and the factor on the noise; `log_k`
+    is the log of the squared relative wavenumber, and `h` the curvature."""
     order, noise = np.exp(choice[1:])
     lateral = np.exp(choice[0] + order * log_k)
     signal = h * h / (1 + lateral)
     variance = noise * h + signal
-    ratio = pulls / variance
+    ratio = squares / variance
     value = float((ratio + np.log(variance)).sum())
     if not with_gradient:
         return value
@@ -57,6 +60,9 @@ def _surprise(
 
 
 class Modes:
+    """The modes of a grid, on (inline wave, crossline wave, time shape). Each time shape has a
+    roughness of one."""
+
     def __init__(
         self,
         shape: tuple[int, ...],
@@ -70,59 +76,63 @@ class Modes:
         self.curvature = np.maximum(resolved, 1e-12)
         squared = (across[:, None] + along)[..., None]
         self.wavenumber_squared = squared / (squared[squared > 0].min() if squared.any() else 1)
-        self.shape, self.shapes = shape, [rows, columns, shapes]
+        self.shapes = [rows, columns, shapes]
         self.inverses = [linalg.inv(matrix) for matrix in self.shapes]
 
     def field(self, amplitudes: Doubles) -> Doubles:
+        """The values at the nodes: the sum of the modes with these `amplitudes`."""
         return _apply(self.shapes, amplitudes)
 
     def amplitudes(self, field: Doubles) -> Doubles:
+        """The inverse of `field`."""
         return _apply(self.inverses, field)
 
     def project(self, gradient: Doubles) -> Doubles:
-        """A gradient by the nodes, as one by the amplitudes."""
+        """The gradient by the amplitudes, from that by the nodes."""
         return _apply([matrix.T for matrix in self.shapes], gradient)
 
     def choose_stiffness(self, departure: Doubles, gradient: Doubles) -> tuple[Doubles, float]:
-        """The lateral stiffness, and the factor on the noise, that make the data likeliest.
+        """The lateral stiffness of each mode, and the factor on the noise, that make the data
+        likeliest.
 
-        With curvature h and stiffness c, the data's pull on a mode, h * amplitude - gradient,
-        has the variance noise * h + h² / c.
+        For a mode of curvature h and stiffness c, the data's downhill gradient at the reference is
+        h * amplitude - gradient. It has the variance noise * h + h² / c.
         """
-        pull = self.curvature * self.amplitudes(departure) - self.project(gradient)
+        at_reference = self.curvature * self.amplitudes(departure) - self.project(gradient)
         wavenumber, curvature = np.broadcast_arrays(self.wavenumber_squared, self.curvature)
-        voters = np.flatnonzero((wavenumber > 0) & (curvature > 1))
-        if not len(voters):
+        used = np.flatnonzero((wavenumber > 0) & (curvature > 1))
+        if not len(used):
             return 1 + self.wavenumber_squared**2, 1.0
-        voters = voters[:: -(-len(voters) // _MOST_VOTERS)]
-        k, h, b = (values.ravel()[voters] for values in (wavenumber, curvature, pull))
+        used = used[:: -(-len(used) // _MOST_MODES)]
+        k, h, b = (values.ravel()[used] for values in (wavenumber, curvature, at_reference))
 
-        surprise = partial(_surprise, np.log(k), h, b**2)
+        deviance = partial(_deviance, np.log(k), h, b**2)
         # A choice from the grid alone would jump with the least change in the data.
-        grid = product(*map(np.linspace, *_CHOICES.T, (8, 3, 5)))
-        nearest = min(map(np.array, grid), key=partial(surprise, with_gradient=False))
-        best = optimize.minimize(surprise, nearest, jac=True, bounds=_CHOICES, tol=1e-12)
+        grid = product(*map(np.linspace, *_LOG_RANGES.T, (8, 3, 5)))
+        nearest = min(map(np.array, grid), key=partial(deviance, with_gradient=False))
+        best = optimize.minimize(deviance, nearest, jac=True, bounds=_LOG_RANGES, tol=1e-12)
         strength, order, noise = np.exp(best.x)
         return 1 + strength * self.wavenumber_squared**order, float(noise)
 
 
 @dataclass(frozen=True)
 class Prior:
-    """The roughness penalty, and a `dsva.inversion.optimize.Preconditioner` for it and the data together."""
+    """The roughness penalty, and a `Preconditioner` for it and the data together."""
 
     modes: Modes
     stiffness: Doubles
     noise: float
 
     def penalty(self, departure: Doubles) -> tuple[float, Doubles]:
+        """Σ stiffness * amplitude² / 2 over the modes, and its gradient by the nodes."""
         amplitudes = self.modes.amplitudes(departure)
-        force = self.stiffness * amplitudes
-        gradient = _apply([matrix.T for matrix in self.modes.inverses], force)
-        return 0.5 * float((force * amplitudes).sum()), gradient
+        weighted = self.stiffness * amplitudes
+        gradient = _apply([matrix.T for matrix in self.modes.inverses], weighted)
+        return 0.5 * float((weighted * amplitudes).sum()), gradient
 
     @property
     def resolved(self) -> float:
-        """How many modes the data determine, and not the smoothing."""
+        """The number of modes that the data determine, rather than the smoothing."""
         return float((1 - self.stiffness / self._total).sum())
 
     @property

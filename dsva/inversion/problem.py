@@ -12,12 +12,15 @@ from dsva.velocity.rms_kernel import Doubles
 from dsva.velocity.surface import StackingVelocity
 from dsva.velocity.volume import Volume
 
-# Share of the nodes on a bound from which the result is the bound's and not the data's.
 PILED = 0.25
+"""With more than this fraction of the nodes on a bound, the bound and not the data sets a
+result."""
 
 
 @dataclass(frozen=True)
 class Problem:
+    """The gathers, the start and the constraints of a method that works in time."""
+
     chunks: Chunks
     """Conditioned gathers, resident on the workers."""
     conditioning: Conditioning
@@ -33,15 +36,17 @@ class Problem:
     """The chosen primaries, which a hyperbolic result is to stay near."""
 
     def on(self, grid: NodeGrid) -> "Problem":
-        """With other time nodes."""
+        """The same problem on a `grid` with other time nodes."""
         lower, upper = (self.start.grid.resampled(side, grid.time) for side in self.bounds)
         return replace(self, start=self.start.on(grid), bounds=(lower, upper))
 
 
 @dataclass(frozen=True)
 class Solution:
+    """The result of a method."""
+
     model: NodeModel
-    """It may have more time nodes than the start."""
+    """Interval velocity. It may have more time nodes than the start."""
     diagnostics: dict[str, Any]
     """Plain values for the summary."""
     surface: StackingVelocity | None = None
@@ -49,4 +54,4 @@ class Solution:
     picks: dict[str, Doubles] | None = None
     """The columns of a table of reflections."""
     depth: Volume | None = None
-    """Where the method works in depth, and `model` is only this converted to time."""
+    """The depth model, where the method finds that and `model` is only its conversion to time."""

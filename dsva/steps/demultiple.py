@@ -15,11 +15,13 @@ from dsva.report.results import Results
 from dsva.state import State
 from dsva.step import Context, Step
 
-# The filter is used where multiples have this share of the power of all events.
-_CONFLICT = 0.15
+_LEAST_CONFLICT = 0.15
+"""The filter is used where multiples have more than this fraction of the power of all events."""
 
 
 class DemultipleStep(Step):
+    """Gives the Radon filter, and applies it to the methods' gathers if multiples are strong."""
+
     name, title = "demultiple", "Demultiple"
     needs, gives = frozenset({"guide", "initial"}), frozenset({"demultiple"})
     nanoseconds = 400
@@ -30,14 +32,11 @@ class DemultipleStep(Step):
         return self.multiples.separation
 
     def run(self, state: State, context: Context) -> tuple[Demultiple, float]:
-        """The filter, and the multiples' share of the power of all events."""
+        """The filter, and the multiples' fraction of the power of all events."""
         speeds = state.choice.extent[0], float(state.initial.bounds[1].max())
-        demultiple = Demultiple.of(
-            state.gathers.survey, state.conditioning, speeds, self.multiples.separation
-        )
-        return demultiple, Filter(state.chunks, state.conditioning, demultiple).conflict(
-            _kept(state)
-        )
+        conditioning, separation = state.conditioning, self.multiples.separation
+        demultiple = Demultiple.of(state.gathers.survey, conditioning, speeds, separation)
+        return demultiple, Filter(state.chunks, conditioning, demultiple).conflict(_kept(state))
 
     def apply(self, state: State, result: tuple[Demultiple, float], context: Context) -> State:
         (demultiple, conflict), remove = result, self.multiples.remove
@@ -46,22 +45,17 @@ class DemultipleStep(Step):
         # Dip makes primaries fast, and the filter would then take the flat ones for multiples.
         if not remove or (remove == "auto" and state.depth):
             return state.noting(multiples={"filtered": False})
-        filtered = remove is True or conflict > _CONFLICT
-        record = {
-            "filtered": filtered,
-            "conflict": round(conflict, 3),
-            "tried": state.choice.odds(),
-        }
+        filtered = remove is True or conflict > _LEAST_CONFLICT
+        tried = state.choice.odds()
+        record = {"filtered": filtered, "conflict": round(conflict, 3), "tried": tried}
         if not filtered:
             return state.noting(multiples=record)
         context.progress.note(
             f"Multiples have {conflict:.0%} of the events' power, and are filtered."
         )
         if water := state.choice.water_periods:
-            demultiple, record["water_period"] = (
-                replace(demultiple, water=water),
-                np.round(water, 3).tolist(),
-            )
+            demultiple = replace(demultiple, water=water)
+            record["water_period"] = np.round(water, 3).tolist()
         used = Filter(state.chunks, state.conditioning, demultiple)
         state = replace(state, chunks=used.keeping(_kept(state)), filter=used, filtered=True)
         if depth := state.depth:

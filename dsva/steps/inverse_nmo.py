@@ -14,12 +14,15 @@ from dsva.step import Context, Fields, Step
 from dsva.velocity.nodes import NodeGrid, TimeNodes
 from dsva.velocity.surface import StackingVelocity
 
-# A velocity that was applied is kept at every bin and this many seconds apart, or at fewer bins if
-# that is more than this many values.
-_APPLIED_STEP, _APPLIED_VALUES = 0.01, 20e6
+_APPLIED_STEP = 0.01
+"""The velocity that was applied is kept at times this many seconds apart."""
+_APPLIED_VALUES = 20e6
+"""It is kept at every bin, or at fewer if that would be more than this many values."""
 
 
 class InverseNmo(Step):
+    """Wraps the gathers so that all later steps read them with their moveout."""
+
     name, title = "inverse_nmo", "Inverse NMO"
     prepares, gives = True, frozenset({"v_applied"})
 

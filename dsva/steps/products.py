@@ -16,6 +16,8 @@ Made = Literal["gathers", "primaries", "multiples", "intercept", "gradient"]
 
 
 class Products(Step):
+    """Writes the products that the user lists, in one pass over the gathers."""
+
     name, title, nanoseconds = "products", "Flat gathers and AVO sections", 60
 
     input: InputSettings = InputSettings()
@@ -35,13 +37,12 @@ class Products(Step):
 
     def _files(self) -> dict[str, Traces]:
         usual = ["gathers"] * bool(self.input.moveout_applied)
-        return {
-            "flat-" * (what in PRESTACK) + f"{what}.sgy": Traces(what, self.avo.angles)
-            for what in (usual if self.products is None else self.products)
-        } | {
-            "angles-{:g}-{:g}.sgy".format(*angles): Traces("angle-stack", angles)
-            for angles in self.avo.stacks
-        }
+        files = {}
+        for what in usual if self.products is None else self.products:
+            files["flat-" * (what in PRESTACK) + f"{what}.sgy"] = Traces(what, self.avo.angles)
+        for angles in self.avo.stacks:
+            files["angles-{:g}-{:g}.sgy".format(*angles)] = Traces("angle-stack", angles)
+        return files
 
     def _write(self, state: State, context: Context, *paths: Path) -> None:
         found = paths[0].with_name(MOVEOUT if state.flat else VELOCITY)

@@ -133,7 +133,8 @@ def test_bent_kernels_match_their_twins(name, forgiven):
     sloth, quartic = MODELS[name].sloth(*where), MODELS[name].nonhyperbolic(*where)
     moveout = Moveout.muted(gathers, OUTPUT, sloth, 1.5, 0.03, quartic)
     if forgiven:
-        sloth, quartic = NonStretch.of(moveout.sums(sloth, quartic), OUTPUT, 15).pin(sloth, quartic)
+        non_stretch = NonStretch.of(moveout.sums(sloth, quartic), OUTPUT, 15)
+        sloth, quartic = non_stretch.at_centres(sloth, quartic)
     flat, weight = moveout.correct(sloth, quartic)
     expected, mute, _ = twins.corrected(moveout, sloth, quartic)
     np.testing.assert_allclose(flat * weight, expected * mute, atol=2e-4)

@@ -5,7 +5,7 @@ import pytest
 from scipy.integrate import cumulative_trapezoid
 from scipy.interpolate import RegularGridInterpolator
 
-from dsva.inversion.prior import _surprise
+from dsva.inversion.prior import _deviance
 from dsva.velocity import depth
 from dsva.velocity.dix import constrained_dix
 from dsva.velocity.functions import Function, Functions
@@ -93,5 +93,5 @@ def test_depth_and_time_invert_each_other():
 
 def test_the_likelihood_of_a_stiffness_has_its_gradient():
     log_k, curvature, pulls = np.random.default_rng(0).uniform(1, 5, (3, 50))
-    surprise = partial(_surprise, log_k, curvature**3, pulls**4)
+    surprise = partial(_deviance, log_k, curvature**3, pulls**4)
     twins.assert_second_order(surprise, np.array([-3, 0.2, 1]), np.ones(3), [0.02, 0.01, 0.005])

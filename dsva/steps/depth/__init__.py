@@ -1,1 +1,1 @@
-"""The grid, start and store that the methods in depth share."""
+"""The grid, start and store of the methods that work in depth."""

@@ -9,21 +9,22 @@ from dsva.formats import store
 from dsva.processing.angles import angle_gathers
 from dsva.report.plots import Axis, Figure, Image, Plot
 from dsva.report.sections import lines_through
-
-_GATHERS, _ANGLES, _BINS, _HEIGHT = 5, np.arange(0, 46, 2.0), 1000, 360
+from dsva.steps.depth import tuning
 
 
 def depth_figures(found: xr.Dataset) -> dict[str, Figure]:
-    """On the middle line. `start_...` holds that line as the start gave it."""
+    """The figures of a depth store by name, on the line that it marks as `shown`. Its `start_...`
+    arrays hold that line as the start gave it."""
     at, along = np.array(found.attrs["shown"]), found.attrs["along"]
-    line = next(own for own in lines_through(found, at, _BINS) if own.along == along)
+    line = next(own for own in lines_through(found, at, tuning.FIGURE_BINS) if own.along == along)
     across, numbers = ("crossline", "inline")[along], found[("inline", "crossline")[along]]
     part = found.isel(inline=line.box[0], crossline=line.box[1]).squeeze(across)
     if "line" in found.dims:
         part = part.sel(line=part.inline)
     x = line.axis((found.inline.values, found.crossline.values))
     down, kept = Axis("Depth (m)", 0, float(found.depth[-1])), line.box[along]
-    chosen = np.linspace(0, len(numbers[kept]) - 1, _GATHERS + 2)[1:-1].round().astype(int)
+    even = np.linspace(0, len(numbers[kept]) - 1, tuning.FIGURE_GATHERS + 2)
+    chosen = even[1:-1].round().astype(int)
     name = "crp_gathers" if "crp_gathers" in found else "offset_image"
     with store.reading(found.encoding.get("source")):
         rows = {"Result": (part.v_interval.values, part.image.values, part[name][chosen].values)}
@@ -37,29 +38,25 @@ def depth_figures(found: xr.Dataset) -> dict[str, Figure]:
     def side_by_side(title: str, gathers: NDArray, like: NDArray | None = None) -> Plot:
         ticks = {float(k): f"{n}" for k, n in enumerate(numbers.values[kept][chosen])}
         traces = np.pad(gathers, ((0, 0), (1, 1), (0, 0))).reshape(-1, gathers.shape[2])
-        axis = Axis(f"Gather at {x.label.lower()}", -0.5, _GATHERS - 0.5, ticks)
-        return Plot(title, axis, down, Image.signed(traces, like=like), size=(250, _HEIGHT))
+        axis = Axis(f"Gather at {x.label.lower()}", -0.5, tuning.FIGURE_GATHERS - 0.5, ticks)
+        image = Image.signed(traces, like=like)
+        return Plot(title, axis, down, image, size=(250, tuning.FIGURE_HEIGHT))
 
-    figures, (*_, (speeds, best, flattest)), size = {}, rows.values(), (400, _HEIGHT)
+    figures, size = {}, (400, tuning.FIGURE_HEIGHT)
+    speeds, best, flattest = rows["Result"]
     for when, (velocity, image, gathers) in rows.items():
+        model = Image.of(velocity, "m/s", speeds, rows.get("Start", rows[when])[0])
         plots = [
-            Plot(
-                f"{when}: velocity, {line.title}",
-                x,
-                down,
-                Image.of(velocity, "m/s", speeds, rows.get("Start", rows[when])[0]),
-                size=size,
-            ),
+            Plot(f"{when}: velocity, {line.title}", x, down, model, size=size),
             Plot("Image", x, down, Image.signed(image, like=best), size=size),
         ]
         if name == "crp_gathers":
-            plots.append(
-                side_by_side(f"Offsets to {float(found.offset_class[-1]):.0f} m", gathers, flattest)
-            )
+            farthest = float(found.offset_class[-1])
+            plots.append(side_by_side(f"Offsets to {farthest:.0f} m", gathers, flattest))
         else:
             half = found.half_offset.values
             plots.append(side_by_side(f"Half-offsets to ±{half[-1]:.0f} m", gathers, flattest))
-            slanted = angle_gathers(gathers, half, float(found.depth[1]), _ANGLES)
+            slanted = angle_gathers(gathers, half, float(found.depth[1]), np.arange(0, 46, 2.0))
             plots.append(side_by_side("Angles, 0 to 44°", slanted))
         figures[f"depth {when.lower()}"] = plots
     scan = []

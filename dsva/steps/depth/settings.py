@@ -6,6 +6,8 @@ from dsva.schema import NonNegative, Positive, Section, Speed
 
 
 class DepthSettings(Section):
+    """The depth axis, the water layer and the size of the bins."""
+
     max: Positive | None = None
     """The deepest level, in m. Default: that at the end of the record, by the start."""
     step: Positive | None = None

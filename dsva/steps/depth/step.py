@@ -22,6 +22,7 @@ from dsva.report.page import Page
 from dsva.report.results import Results
 from dsva.state import State
 from dsva.step import Context, DepthMethod, Fields, Product, Step
+from dsva.steps.depth import tuning
 from dsva.steps.depth.figures import depth_figures
 from dsva.steps.depth.heading import heading
 from dsva.steps.depth.settings import DepthSettings
@@ -29,15 +30,10 @@ from dsva.velocity.nodes import NodeGrid, NodeModel, lattice
 from dsva.velocity.rms_kernel import Doubles
 from dsva.velocity.volume import Axes, Frame, Volume
 
-# Samples in the shortest wavelength: of the image in depth, and of the model sideways.
-_IN_DEPTH, _SIDEWAYS = 5, 2.5
-_ROUND_STEPS = np.outer(10.0 ** np.arange(-2, 3), [1, 2, 2.5, 4, 5, 8]).ravel()
-# A start this much faster than water is rock.
-_WATER = 1.02
-_FEWEST_BINS = 8
-
 
 class DepthGrid(Step):
+    """Sets up the depth problem, and writes the depth store and the image at the end of the run."""
+
     name, title = "depth_grid", "Depth grid"
     prepares, needs, gives = True, frozenset({"initial"}), frozenset({"depth"})
 
@@ -56,12 +52,10 @@ class DepthGrid(Step):
         methods = [step for step in context.plan if isinstance(step, DepthMethod)]
         regional, bounds = state.initial.regional, state.initial.bounds
         frame, along = _frame(cube, wanted, methods, progress)
-        axes = _axes(
-            frame, regional, max(own.highest(state.conditioning) for own in methods), wanted
-        )
-        given = given_functions(
-            self.start, self.input.moveout_applied, cube.survey, lattice(*axes[:2]), progress
-        )
+        highest = max(own.highest(state.conditioning) for own in methods)
+        axes = _axes(frame, regional, highest, wanted)
+        applied, columns = self.input.moveout_applied, lattice(*axes[:2])
+        given = given_functions(self.start, applied, cube.survey, columns, progress)
         if given and all(member.depth is not None for member in given.members):
             start = Volume(axes, given.in_depth(*axes))
         else:
@@ -74,9 +68,8 @@ class DepthGrid(Step):
         water = start.values if wanted.water_depth == "start" else wanted.water_velocity
         start = start.with_values(np.where(free, np.clip(start.values, lower, upper), water))
         lower, upper = (np.where(free, side, start.values) for side in (lower, upper))
-        column = state.choice.mean_column(
-            state.grid.time, (bounds[0].min(), bounds[1].max() + 1e-3)
-        )
+        widest = bounds[0].min(), bounds[1].max() + 1e-3
+        column = state.choice.mean_column(state.grid.time, widest)
         guide = NodeModel(NodeGrid(np.zeros(1), np.zeros(1), state.grid.time), column[None, None])
         model = start, (lower, upper), free, guide, wanted.water_velocity
         depth = Depth(context.executor, state.gathers, frame, along, *model)
@@ -102,7 +95,7 @@ class DepthGrid(Step):
 def _frame(
     cube: Cube, wanted: DepthSettings, methods: list[DepthMethod], progress: Progress
 ) -> tuple[Frame, int]:
-    """And the axis of the bins in which sources and receivers line up."""
+    """The geometry of the bins, and the axis in which sources and receivers line up."""
     survey, lined_up = cube.survey, [own.name for own in methods if own.one_azimuth]
     if not wanted.bin_size and not np.isfinite(cube.centre).any():
         progress.warn(
@@ -110,19 +103,20 @@ def _frame(
             "imaging depends on that: set depth.bin_size."
         )
     along = heading(cube, lined_up[0], progress) if lined_up else 1
-    if (
-        bins := min(survey.fold.shape[along if own.one_azimuth else 1] for own in methods)
-    ) < _FEWEST_BINS:
+    bins = min(survey.fold.shape[along if own.one_azimuth else 1] for own in methods)
+    if bins < tuning.FEWEST_BINS:
         raise InputError(
-            f"Depth imaging needs at least {_FEWEST_BINS} bins along the line, and {cube.name} has "
-            f"{bins}. Use a method that works in time."
+            f"Depth imaging needs at least {tuning.FEWEST_BINS} bins along the line, and "
+            f"{cube.name} has {bins}. Use a method that works in time."
         )
     return Frame.of(survey, wanted.bin_size or survey.bin_size, cube.headings), along
 
 
 def _rock(start: Volume, wanted: DepthSettings) -> Doubles:
+    """Zero in the water and one below it, on the axes of the `start`."""
     if wanted.water_depth == "start":
-        rock = np.logical_or.accumulate(start.values > _WATER * wanted.water_velocity, axis=2)
+        faster = start.values > tuning.ROCK_OVER_WATER * wanted.water_velocity
+        rock = np.logical_or.accumulate(faster, axis=2)
     else:
         rock = np.broadcast_to(start.axes[2] >= wanted.water_depth, start.values.shape)
     if not rock.any():
@@ -133,26 +127,24 @@ def _rock(start: Volume, wanted: DepthSettings) -> Doubles:
 
 
 def _axes(frame: Frame, start: NodeModel, highest: float, wanted: DepthSettings) -> Axes:
+    """The model's inlines, crosslines and depths in m, fine enough for `highest` Hz."""
     nodes, mean = start.grid.time, start.v_interval.mean(axis=(0, 1))
     wavelength = np.quantile(mean, 0.1) / highest
-    step = wanted.step or _ROUND_STEPS[wavelength / _IN_DEPTH >= _ROUND_STEPS].max(initial=0.01)
+    fine_enough = wavelength / tuning.SAMPLES_IN_DEPTH >= tuning.ROUND_STEPS
+    step = wanted.step or tuning.ROUND_STEPS[fine_enough].max(initial=0.01)
     deepest = wanted.max or nodes.depth(mean[None], nodes.values)[0, -1]
     limits.check("Depths", deepest / step, limits.SAMPLES, "Raise depth.step.")
     if deepest < 8 * step:
         raise InputError(
             f"depth.max is under 8 steps of {step:g} m. Raise it, or lower depth.step."
         )
+    strides = (max(int(wavelength / tuning.SAMPLES_SIDEWAYS / size), 1) for size in frame.bin_size)
     inline, crossline = (
-        lines[
-            np.unique(
-                np.r_[: len(lines) : max(int(wavelength / _SIDEWAYS / size), 1), len(lines) - 1]
-            )
-        ]
-        for lines, size in zip(frame.lines, frame.bin_size, strict=True)
+        lines[np.unique(np.r_[: len(lines) : stride, len(lines) - 1])]
+        for lines, stride in zip(frame.lines, strides, strict=True)
     )
     depth = step * np.arange(ceil(deepest / step - 1e-6) + 1.0)
     count = len(inline) * len(crossline) * len(depth)
-    limits.check(
-        "Depth model values", count, limits.NODES, "Raise depth.step, or keep fewer input.inlines."
-    )
+    remedy = "Raise depth.step, or keep fewer input.inlines."
+    limits.check("Depth model values", count, limits.NODES, remedy)
     return inline, crossline, depth

@@ -1,5 +1,5 @@
-"""The velocity spectra of a few neighbouring gathers, each of which tells primaries from one kind
-of impostor.
+"""The velocity spectra of a few neighbouring gathers, each of which tells primaries from one other
+kind of event.
 
 Most are the log of a stacking gain: 0 for noise, and the log of the fold for a perfect event. The
 network was fitted on exactly these, so a change here needs `python -m benchmarks.trial.fit`.
@@ -45,30 +45,36 @@ NAMES = (
 )
 FOLD = 20
 """Neighbouring bins are merged until a gather has this many traces."""
-# Samples to a period, and the centres of the bands that are gained apart, in working frequencies.
-_SAMPLES, _BANDS = 6, (0.62, 1.0, 1.5)
-# An event is taken out if it has this share of the strongest at its time, and this stacking gain.
-_STRONG, _SIGNIFICANT = 0.4, 3.5
+_SAMPLES_PER_PERIOD = 6
+"""The number of samples in a period of the working frequency."""
+_BAND_CENTRES = (0.62, 1.0, 1.5)
+"""The centres of the bands that are gained apart, in working frequencies."""
+_STRONG_FRACTION = 0.4
+"""An event is subtracted only if it has this fraction of the greatest stacking gain at its time."""
+_SIGNIFICANT_GAIN = 3.5
+"""Its own stacking gain must also exceed this."""
 
 
 @dataclass(frozen=True)
 class Channels:
+    """The network's input at one site."""
+
     values: Floats
-    """On (gate, velocity bin, name)."""
+    """The spectra, on (gate, velocity bin, name)."""
     time: Doubles
-    """Of the gates, in s."""
+    """The centres of the gates, in s."""
     water_period: float
-    """In s. It means nothing on land."""
+    """The water layer's two-way time, in s. It means nothing on land."""
     water_correlation: float
 
 
 def measure(gathers: Gathers, frequency: float) -> Channels | None:
-    """None if no gather has two live traces."""
+    """The spectra at a working `frequency` in Hz, or None if no gather has two live traces."""
     rows = map(slice, gathers.starts[:-1], gathers.starts[1:])
     each = [own for own in (Spectra(gathers, part) for part in rows) if len(own.offset) > 1]
     if not each:
         return None
-    axis, speed = each[0].axis(frequency, _SAMPLES), np.exp(LOGS)
+    axis, speed = each[0].axis(frequency, _SAMPLES_PER_PERIOD), np.exp(LOGS)
     scanners = [Scanner.of(own, axis, frequency, float(gathers.offset.max())) for own in each]
     scanner, gates = max(scanners, key=lambda own: own.offset[-1]), scanners[0].gates
     scanned = [_scan(*pair, frequency) for pair in zip(each, scanners, strict=True)]
@@ -79,7 +85,7 @@ def measure(gathers: Gathers, frequency: float) -> Channels | None:
     stacks = list(sums[:, 0] * scale)
     lag, strength = periodicity.water_period(scanner, stacks)
     left, likeness = zip(*(periodicity.predict(scanner, own, lag) for own in stacks), strict=True)
-    low = uniform_filter1d(uniform_filter1d(stacks, _SAMPLES), _SAMPLES // 2)
+    low = uniform_filter1d(uniform_filter1d(stacks, _SAMPLES_PER_PERIOD), _SAMPLES_PER_PERIOD // 2)
     more = [gated(np.square(left)).mean(axis=0), 12 * gated(low**2).mean(axis=0)]
     spectra = [*gains.mean(axis=0), *more, stacking_gain(total, own)]
     logs = [np.log(scanner.binned(spectrum).clip(0.4)) for spectrum in spectra]
@@ -113,15 +119,13 @@ def measure(gathers: Gathers, frequency: float) -> Channels | None:
 def _scan(spectra: Spectra, scanner: Scanner, frequency: float) -> tuple[Floats, Floats, Floats]:
     """The first five of the `NAMES` for each trial, the sums of all offsets, and the loudness."""
     axis = scanner.axis
-    bands = [spectra.band(axis, ratio * frequency, 0.3) for ratio in _BANDS]
+    bands = [spectra.band(axis, ratio * frequency, 0.3) for ratio in _BAND_CENTRES]
     # Ground roll, swell and hum each fill one band, and so can take no more than a third.
     traces = sum(spectra.gained(band, axis, frequency) for band in bands)
     traces = spectra.gained(np.clip(traces, -8, 8), axis, frequency)
     whole, near = scanner.stack(traces), scanner.nearer().stack(traces)
-    gains = [
-        stacking_gain(*sums)
-        for sums in (whole, near, (whole[0] - near[0], (whole[1] - near[1]).clip(0)))
-    ]
+    far = whole[0] - near[0], (whole[1] - near[1]).clip(0)
+    gains = [stacking_gain(*sums) for sums in (whole, near, far)]
     fold, sums = scanner.fold(scanner.speed), whole
     for _ in range(2):
         _take_strongest(scanner, traces, stacking_gain(*sums), fold)
@@ -131,7 +135,9 @@ def _scan(spectra: Spectra, scanner: Scanner, frequency: float) -> tuple[Floats,
 
 
 def _take_strongest(scanner: Scanner, traces: Floats, gain: Floats, fold: Floats) -> None:
-    peak = gain > np.maximum(_STRONG * maximum_filter1d(gain.max(axis=0), 3), _SIGNIFICANT)
+    """Subtract from the `traces`, in place, the hyperbolae at the strongest peaks of `gain`."""
+    strong = _STRONG_FRACTION * maximum_filter1d(gain.max(axis=0), 3)
+    peak = gain > np.maximum(strong, _SIGNIFICANT_GAIN)
     peak &= gain >= maximum_filter(gain, (7, 1))
     fraction = np.repeat(peak * (fold > 0) / (maximum_filter1d(fold, 5) + 1), HOP, axis=1)
     rows = peak.any(axis=1)

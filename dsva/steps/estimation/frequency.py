@@ -8,32 +8,26 @@ from dataclasses import replace
 
 import numpy as np
 
+from dsva.steps.estimation import tuning
 from dsva.steps.estimation.scan import Scanner, Spectra, stacking_gain
 from dsva.survey.axes import TimeAxis
 from dsva.survey.gathers import Gathers
 from dsva.velocity.rms_kernel import Doubles
 
-# A record holds between this many periods of its signal.
-_PERIODS = (9, 420)
-# The best of all trials has about this stacking gain in noise.
-_CHANCE = 4.0
-# Events with less moveout than this many periods could be noise that all channels share.
-_LEAST_MOVEOUT = 0.5
-_TRACES = 130
-
 
 def octaves(time: TimeAxis) -> Doubles:
-    """Their centres in Hz, which do not move when a record is cut."""
+    """The centres of the octaves to score, in Hz. They do not move when a record is cut."""
     centres = 0.28 / time.step / 2.0 ** np.arange(16)
     periods = centres * time.end
-    wanted = (periods >= _PERIODS[0]) & (periods <= _PERIODS[1])
+    wanted = (periods >= tuning.RECORD_PERIODS[0]) & (periods <= tuning.RECORD_PERIODS[1])
     return centres[wanted] if wanted.any() else centres[:1]
 
 
 def score_octaves(gathers: Gathers) -> Doubles:
-    """For each of the `octaves`: the mean over time of the log of the best stacking gain, beyond
-    what chance or no moveout at all would give; and in a second row, its mean frequency."""
-    centres, count = octaves(gathers.time), int(np.searchsorted(gathers.starts[:-1], _TRACES / 2))
+    """Two rows over the `octaves`. The first is the mean over time of the log of the best stacking
+    gain, beyond what chance or no moveout would give. The second is the mean frequency in Hz."""
+    centres = octaves(gathers.time)
+    count = int(np.searchsorted(gathers.starts[:-1], tuning.OCTAVE_TRACES / 2))
     each = (Spectra(gathers, slice(*gathers.starts[k : k + 2])) for k in range(count))
     if not (live := [own for own in each if len(own.offset) > 1]):
         return np.array([0 * centres, centres])
@@ -41,25 +35,27 @@ def score_octaves(gathers: Gathers) -> Doubles:
 
 
 def working_frequency(scores: Doubles) -> float:
-    """An octave tells more about moveout the higher it lies."""
+    """The geometric mean of the octaves' frequencies in Hz, weighted by their `scores`. Higher
+    octaves count more, as they tell more about moveout."""
     weights = (scores[0] + 0.01) ** 2 * scores[1] ** 1.25
     return float(np.exp(np.average(np.log(scores[1]), weights=weights)))
 
 
 def _score(each: list[Spectra], centre: float) -> tuple[float, float]:
+    """One column of `score_octaves`, for the octave about `centre` Hz."""
     axis, farthest = each[0].axis(centre, 4), max(float(own.offset[-1]) for own in each)
     gains, powers = [], np.full(2, 1e-9)
     for spectra in each:
         traces = spectra.gained(spectra.band(axis, centre, 0.4), axis, centre)
         powers += np.square(np.diff(traces)).sum() / 4, np.square(traces).sum()
         scanner = Scanner.of(spectra, axis, 0.7 * centre, farthest)
-        every = 1 + len(spectra.offset) // _TRACES
+        every = 1 + len(spectra.offset) // tuning.OCTAVE_TRACES
         offset, recorded = scanner.offset[::every].copy(), scanner.recorded[::every].copy()
         speed = np.r_[scanner.speed, 1e9]
         scanner = replace(scanner, offset=offset, recorded=recorded, speed=speed)
         gains.append(stacking_gain(*scanner.stack(traces[::every].copy())))
-    gain, moves = np.mean(gains, axis=0), scanner.moveout(speed) * centre > _LEAST_MOVEOUT
-    chance = 1 + min(_CHANCE - 1, 0.35 * len(offset)) / np.sqrt(len(each))
+    gain, moves = np.mean(gains, axis=0), scanner.moveout(speed) * centre > tuning.LEAST_MOVEOUT
+    chance = 1 + min(tuning.NOISE_GAIN - 1, 0.35 * len(offset)) / np.sqrt(len(each))
     best = (gain * moves).max(axis=0).clip(1) / gain[-1].clip(chance)
     mean = np.arcsin(min(np.sqrt(powers[0] / powers[1]), 1)) / (np.pi * axis.step)
     return float(np.log(best).clip(0).mean()), float(np.clip(mean, 0.5 * centre, 1.4 * centre))

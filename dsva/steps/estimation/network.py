@@ -25,14 +25,16 @@ BLOCK = 2 ** (len(WIDTHS) - 1)
 
 
 class Operations(Protocol):
-    """On arrays of (batch, gate, bin, feature). Weights are (out, in, gates, bins)."""
+    """The layers, on arrays of (batch, gate, bin, feature). Weights are (out, in, gates, bins)."""
 
     def convolve(self, x: Any, name: str, size: tuple[int, int], width: int) -> Any:
         """A 3 x 3 kernel keeps the shape. Any other strides by its own size."""
 
-    def relu(self, x: Any) -> Any: ...
+    def relu(self, x: Any) -> Any:
+        """max(x, 0)."""
 
-    def doubled(self, x: Any) -> Any: ...
+    def doubled(self, x: Any) -> Any:
+        """Each gate and each bin repeated twice."""
 
     def context(self, x: Any) -> Any:
         """The running maxima from the slow side, the fast side and the top; then the last of those
@@ -66,6 +68,8 @@ def forward(x: Any, do: Operations) -> tuple[Any, Any]:
 
 @dataclass(frozen=True)
 class WithNumPy:
+    """The `Operations` with fitted weights."""
+
     weights: Mapping[str, Floats]
 
     def convolve(self, x: Floats, name: str, size: tuple[int, int], width: int) -> Floats:
@@ -102,10 +106,8 @@ def _weights() -> dict[str, Floats]:
 def read(channels: Floats) -> tuple[Doubles, Doubles]:
     """The probabilities on (gate, bin), and those of the `FLAGS` on (gate, flag)."""
     padded = np.pad(channels, [(0, -len(channels) % BLOCK), (0, 0), (0, 0)])
-    logits, flags = (
-        part[0, : len(channels)].astype(float)
-        for part in forward(padded[None], WithNumPy(_weights()))
-    )
+    outputs = forward(padded[None], WithNumPy(_weights()))
+    logits, flags = (part[0, : len(channels)].astype(float) for part in outputs)
     probability = softmax(logits, axis=1)
     pairs = probability.reshape(len(logits), -1, 2).sum(axis=2, keepdims=True)
     return probability, expit((pairs * flags).sum(axis=1))

@@ -14,23 +14,28 @@ from dsva.steps.estimation.scan import Scanner, gated
 from dsva.velocity.rms_kernel import Doubles
 from dsva.velocity.water import WATER_VELOCITY
 
-# The fastest RMS velocity at the record's end whose q is looked along, in m/s.
-_FASTEST, _LINES = 4000.0, 160
-# Lags under this many samples lie within the wavelet.
-_SHORTEST = 8
+_FASTEST = 4000.0
+"""The lines of constant q go up to this RMS velocity at the record's end, in m/s."""
+_LINES = 160
+"""The number of those lines."""
+_SHORTEST_LAG = 8
+"""Lags under this many samples lie within the wavelet."""
 
 
 def along(speed: Doubles, q: Doubles, time: Doubles) -> NDArray[np.intp]:
-    """The nearest of the ascending `speed` on the lines of constant `q`, at each `time`."""
+    """The index of the nearest of the ascending `speed` on the lines of constant `q`, at each
+    `time`."""
     wanted = WATER_VELOCITY**2 + q / np.maximum(time, 1e-6)
     return np.searchsorted(speed[1:] * speed[:-1], wanted)
 
 
 def q_of(speed: Doubles, time: Doubles) -> Doubles:
+    """q = (v² - w²) t in m²/s, on (speed, time)."""
     return (speed[:, None] ** 2 - WATER_VELOCITY**2) * time
 
 
 def lines(end: float) -> Doubles:
+    """A column of values of q for a record of `end` s, closest together near the water's zero."""
     return q_of(np.array([_FASTEST]), np.array(end)) * np.linspace(-0.12, 1, _LINES)[:, None] ** 3
 
 
@@ -40,11 +45,11 @@ def water_period(scanner: Scanner, stacks: list[Floats]) -> tuple[int, float]:
     time, size = scanner.axis.values, scanner.axis.size
     at = along(scanner.speed, lines(time[-1]), time), np.arange(size)
     power = sum((np.abs(fft.rfft(own[at], 2 * size)) ** 2).sum(axis=0) for own in stacks)
-    correlation = fft.irfft(power)[: max(int(0.6 * size), _SHORTEST + 1)]
+    correlation = fft.irfft(power)[: max(int(0.6 * size), _SHORTEST_LAG + 1)]
     correlation /= np.sqrt(1 - np.arange(len(correlation)) / size) * (correlation[0] + 1e-20)
     # The wavelet and its bubble have troughs too, beside greater peaks.
-    troughs = correlation + 0.7 * maximum_filter1d(correlation, _SHORTEST + 1).clip(0)
-    lag = _SHORTEST + int(troughs[_SHORTEST:].argmin())
+    troughs = correlation + 0.7 * maximum_filter1d(correlation, _SHORTEST_LAG + 1).clip(0)
+    lag = _SHORTEST_LAG + int(troughs[_SHORTEST_LAG:].argmin())
     return lag, float(-correlation[lag])
 
 

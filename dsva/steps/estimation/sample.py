@@ -12,62 +12,56 @@ from dsva.processing.conditioning import Conditioning, balanced, condition
 from dsva.processing.moveout import Moveout, analysis_axis
 from dsva.processing.noise import Cleaning
 from dsva.processing.settings import ConditioningSettings
+from dsva.steps.estimation import tuning
 from dsva.steps.estimation.band import Band, coherent_band, recorded_band
 from dsva.survey.gathers import Gathers
 from dsva.velocity.rms_kernel import Doubles
 
 Sloth = Callable[[Doubles, Doubles], Doubles]
-"""Squared slowness, from locations and times."""
-
-# Long enough that the gain does not follow single reflections.
-_AGC_PERIODS = 12
-# The signal is sought between these multiples of the frequency that has the most moveout.
-_SOUGHT = (0.3, 4.0)
-# Low frequencies can be the loudest that stack, and yet say little. So the band's low end, its
-# dominant frequency and its high end are at least these multiples of it.
-_LEAST = (0.25, 0.7, 1.9)
-# A kind of noise is removed if that makes the sample this much flatter.
-_FLATTER = 1.02
+"""Squared slowness in s²/m² on (location, time), from locations and times."""
 
 
 @dataclass(frozen=True)
 class Sample:
+    """Raw gathers from all over the survey, on which kinds of conditioning are tried."""
+
     raw: Gathers
     settings: ConditioningSettings
     supergather: tuple[int, int]
 
     def using(self, found: Band, cleaning: Cleaning | None = None) -> Conditioning:
-        """What the user set holds."""
+        """The conditioning for a band that was `found`. The user's own band and gain window win."""
         (low, high), frequency = found
-        agc = _AGC_PERIODS / frequency if self.settings.agc is None else self.settings.agc
+        agc = tuning.AGC_PERIODS / frequency if self.settings.agc is None else self.settings.agc
         band = self.settings.band or (low, min(high, 0.5 / self.raw.time.step))
         return Conditioning(self.settings, band, frequency, agc, self.supergather, cleaning)
 
     def of_flat_gathers(self) -> Conditioning:
+        """The conditioning for gathers that need no moveout correction."""
         # Gain first, over an eighth of the record, or the loudest arrivals would set the band.
-        widest = (0.0, np.inf), 8 * _AGC_PERIODS / self.raw.time.end
+        widest = (0.0, np.inf), 8 * tuning.AGC_PERIODS / self.raw.time.end
         first = self.using(recorded_band(self._live(self.using(widest))))
         return self.using(coherent_band(*self._corrected(self._live(first), first, no_moveout)))
 
     def of_records(self, frequency: float, sloth: Sloth, possible: Cleaning) -> Conditioning:
-        """For primaries with this `sloth`, of about this `frequency`. Of the `possible` cleaning
-        and the rest, each part is kept only if it helps."""
-        first = self.using((tuple(frequency * np.array(_SOUGHT)), frequency), possible)
+        """The conditioning for primaries with this `sloth` and a working `frequency` in Hz. Each of
+        the `remedies` is kept only if it makes the gathers flatter."""
+        first = self.using((tuple(frequency * np.array(tuning.SEARCH_BAND)), frequency), possible)
         (low, high), dominant = coherent_band(*self._corrected(self._live(first), first, sloth))
-        low, dominant, high = np.maximum(
-            [low, dominant, high], np.multiply(frequency, _LEAST)
-        ).tolist()
+        least = np.multiply(frequency, tuning.LEAST_BAND)
+        low, dominant, high = np.maximum([low, dominant, high], least).tolist()
         best = self.using(((low, high), dominant))
         if not self.settings.denoise:
             return best
         (flatness,), cleaning = self.flatness(best, sloth), Cleaning()
         for change in self.remedies(best, possible):
             trial = replace(best, cleaning=replace(cleaning, **change))
-            if (found := self.flatness(trial, sloth)[0]) > max(_FLATTER * flatness, 0):
+            if (found := self.flatness(trial, sloth)[0]) > max(tuning.CLEANING_GAIN * flatness, 0):
                 best, flatness, cleaning = trial, found, trial.cleaning or cleaning
         return best
 
     def remedies(self, conditioning: Conditioning, possible: Cleaning) -> list[dict[str, Any]]:
+        """The changes to a `Cleaning` that are tried, in order."""
         return [
             {"drift": True},
             {"top": possible.top, "at_sea": possible.at_sea},
@@ -76,7 +70,7 @@ class Sample:
         ]
 
     def flatness(self, conditioning: Conditioning, *sloths: Sloth) -> list[float]:
-        """The mean correlation between traces that are corrected with each."""
+        """The mean correlation between corrected traces, for each of the `sloths`."""
         gathers, found = self._live(conditioning), []
         for moveout, values in (self._corrected(gathers, conditioning, own) for own in sloths):
             shared, whole, _ = moveout.shared(values)
@@ -100,6 +94,7 @@ class Sample:
         return gathers
 
     def _usual_powers(self, conditioning: Conditioning) -> tuple[float, ...]:
+        """The median fraction of the power that lies in each band of `noise.split_bands`."""
         gathers = balanced(self.raw, conditioning)
         period = conditioning.period(gathers.time)
         power = noise.split_bands(gathers.traces, gathers.time.step, conditioning.band, period)[1]
@@ -108,4 +103,5 @@ class Sample:
 
 
 def no_moveout(locations: Doubles, time: Doubles) -> Doubles:
+    """The `Sloth` of flat events, which is zero."""
     return np.zeros((len(locations), len(time)))

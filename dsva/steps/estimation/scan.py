@@ -30,16 +30,21 @@ def _edges() -> Doubles:
 
 
 EDGES = _edges()
-"""Of the velocity bins, in log m/s."""
+"""The edges of the velocity bins, in log m/s."""
 LOGS = (EDGES[1:] + EDGES[:-1]) / 2
+"""The centres of the velocity bins, in log m/s."""
 HOP = 8
 """Samples from one gate to the next."""
 STRETCH = 1.5
-# Periods in the gain window.
-_GAIN = 8
-# From one trial to the next, the farthest live trace moves by this many periods. A bin holds up to
-# this many trials; fewer in slow ground, whose records are short in periods.
-_SHIFT, _TRIALS, _SLOW_TRIALS = 0.28, 6, 2
+"""The stretch mute: the greatest ratio of arrival time to zero-offset time."""
+_GAIN_PERIODS = 8
+"""The length of the gain window, in periods."""
+_TRIAL_SHIFT = 0.28
+"""From one trial velocity to the next, the farthest live trace moves by this many periods."""
+_MOST_TRIALS = 6
+"""A velocity bin holds up to this many trials."""
+_MOST_SLOW_TRIALS = 2
+"""The same under 1,100 m/s, where records are short in periods."""
 
 
 class Spectra:
@@ -60,23 +65,24 @@ class Spectra:
             self.values *= np.exp(-2j * np.pi * self.frequency * time.start).astype("c8")
 
     def axis(self, frequency: float, samples: int) -> TimeAxis:
-        """From time zero, with about this many `samples` to a period."""
+        """A time axis from zero, with about this many `samples` to a period of `frequency` Hz."""
         span = self.length * self.time.step
         step = span / fft.next_fast_len(round(span * frequency * samples), True)
         return TimeAxis(0.0, step, lanes.padded(HOP * max(int(self.time.end / step / HOP), 2)))
 
     def band(self, axis: TimeAxis, centre: float, octaves: float) -> Floats:
-        """Through a filter that is Gaussian in log frequency."""
+        """The traces on `axis`, through a filter that is Gaussian in log frequency: about `centre`
+        Hz, with a standard deviation in `octaves`."""
         size = round(self.length * self.time.step / axis.step)
         kept = self.frequency[: size // 2 + 1]
-        response = np.exp(
-            -0.5 * np.minimum(np.abs(np.log2(kept / centre + 1e-9)) / octaves, 9) ** 2
-        )
+        distance = np.abs(np.log2(kept / centre + 1e-9)) / octaves
+        response = np.exp(-0.5 * np.minimum(distance, 9) ** 2)
         traces = fft.irfft(self.values[:, : len(kept)] * response.astype("f4"), size)
         return np.pad(traces[:, : axis.size], [(0, 0), (0, max(axis.size - size, 0))])
 
     def gained(self, traces: Floats, axis: TimeAxis, frequency: float) -> Floats:
-        result, half = np.empty_like(traces), round(_GAIN / 2 / frequency / axis.step)
+        """The `traces` after automatic gain control, in a window set by `frequency` in Hz."""
+        result, half = np.empty_like(traces), round(_GAIN_PERIODS / 2 / frequency / axis.step)
         gain_kernel.gain(traces, live_samples(self.recorded, axis), half, True, result)
         result[np.abs(result) < 1e-6] = 0  # their squares would be subnormal, and slow
         return result
@@ -84,21 +90,25 @@ class Spectra:
 
 @dataclass(frozen=True)
 class Scanner:
+    """The trial hyperbolae for one gather."""
+
     axis: TimeAxis
     offset: Floats
     recorded: Floats
     speed: Doubles
-    """Of each trial, ascending, in m/s."""
+    """The velocity of each trial, ascending, in m/s."""
     firsts: NDArray[np.int64]
     """The first trial of each velocity bin."""
     stretch: float = STRETCH
 
     @classmethod
     def of(cls, spectra: Spectra, axis: TimeAxis, frequency: float, farthest: float) -> "Scanner":
+        """A scanner with enough trials to resolve `frequency` Hz out to `farthest` m."""
         sine = np.sqrt(1 - STRETCH**-2)
-        reach = np.minimum(farthest, sine * np.exp(LOGS) * axis.end)
-        needed = np.ceil(-np.diff(np.exp(-EDGES)) * reach * sine * frequency / _SHIFT)
-        counts = needed.clip(1, np.where(np.log(1100) > LOGS, _SLOW_TRIALS, _TRIALS)).astype(int)
+        live = np.minimum(farthest, sine * np.exp(LOGS) * axis.end)
+        needed = np.ceil(-np.diff(np.exp(-EDGES)) * live * sine * frequency / _TRIAL_SHIFT)
+        most = np.where(np.log(1100) > LOGS, _MOST_SLOW_TRIALS, _MOST_TRIALS)
+        counts = needed.clip(1, most).astype(int)
         firsts = np.cumsum(counts) - counts
         bins = np.interp(np.arange(counts.sum()) + 0.5, np.r_[firsts, counts.sum()], EDGES)
         # The filters ring at the ends of a record, alike on all traces.
@@ -107,22 +117,23 @@ class Scanner:
 
     @property
     def gates(self) -> Doubles:
+        """The times of the gates' centres, in s."""
         return self.axis.step * (HOP * np.arange(self.axis.size // HOP) + (HOP - 1) / 2)
 
     @property
     def geometry(self) -> radon_kernel.Geometry:
+        """The offsets, mutes and trials for the Radon kernel, with times in samples."""
         step, ones = np.float32(self.axis.step), np.ones_like(self.offset)
         sloth = (self.speed * self.axis.step) ** -2
         samples = np.arange(self.axis.size, dtype="f4")
         return samples, self.offset, self.recorded / step, ones, sloth.astype("f4"), self.stretch
 
     def nearer(self) -> "Scanner":
-        """Of the nearer half of the live offsets."""
+        """The scanner of the nearer half of the live offsets."""
         count = int(np.searchsorted(self.offset, (self.offset[0] + self.offset[-1]) / 2, "right"))
         stretch = float(np.sqrt(1 + (self.stretch**2 - 1) / 4))
-        return replace(
-            self, offset=self.offset[:count], recorded=self.recorded[:count], stretch=stretch
-        )
+        offset, recorded = self.offset[:count], self.recorded[:count]
+        return replace(self, offset=offset, recorded=recorded, stretch=stretch)
 
     def stack(self, traces: Floats) -> Floats:
         """The sums of the traces, and of their squares, on (trial, time)."""
@@ -130,20 +141,20 @@ class Scanner:
         radon_kernel.stack(traces[: len(self.offset)], self.geometry, sums)
         return sums
 
-    def reach(self, speed: Doubles) -> Doubles:
-        """The farthest offset that the stretch and the record allow, on (speed, gate)."""
+    def farthest(self, speed: Doubles) -> Doubles:
+        """The largest offset in m that the stretch and the record allow, on (speed, gate)."""
         time, end = self.gates, self.recorded[:, 1].max()
         square = np.minimum((self.stretch**2 - 1) * time**2, end**2 - time**2).clip(0)
         return np.minimum(speed[:, None] * np.sqrt(square), self.offset[-1])
 
     def fold(self, speed: Doubles) -> Floats:
-        return np.searchsorted(self.offset, self.reach(speed), "right").astype("f4")
+        """The number of live traces, on (speed, gate)."""
+        return np.searchsorted(self.offset, self.farthest(speed), "right").astype("f4")
 
     def moveout(self, speed: Doubles) -> Doubles:
-        """Across the live offsets, in s."""
-        far, near = (
-            np.hypot(self.gates, x / speed[:, None]) for x in (self.reach(speed), self.offset[0])
-        )
+        """The difference in arrival time across the live offsets in s, on (speed, gate)."""
+        far = np.hypot(self.gates, self.farthest(speed) / speed[:, None])
+        near = np.hypot(self.gates, self.offset[0] / speed[:, None])
         return np.maximum(far - near, 0)
 
     def binned(self, values: Floats) -> Floats:
@@ -152,7 +163,7 @@ class Scanner:
 
 
 def gated(values: Floats) -> Floats:
-    """Means along the last axis, in triangles that reach to the next gates' centres."""
+    """Means along the last axis, in triangles that extend to the next gates' centres."""
     rising = (np.arange(HOP, dtype="f4") + 0.5) / HOP - 0.5
     weights = np.array([rising.clip(0), 1 - np.abs(rising), (-rising).clip(0)]).T / HOP
     parts = (values.reshape(-1, HOP) @ weights).reshape(*values.shape[:-1], -1, 3)

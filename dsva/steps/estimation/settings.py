@@ -10,6 +10,8 @@ Factor = Annotated[Number, Field(ge=1e-4, le=1e6)]
 
 
 class ModelSettings(Section):
+    """The spacing of the model's nodes, and its smoothing."""
+
     time_spacing: Positive | None = None
     """Between time nodes, in s. Default: 10 periods of the highest frequency."""
     inline_spacing: Positive | None = None

@@ -9,7 +9,7 @@ from dsva.cluster.executor import Executor
 from dsva.inversion.choice import Readings
 from dsva.processing.conditioning import mute_by_offset
 from dsva.processing.settings import ConditioningSettings
-from dsva.steps.estimation import channels, frequency, network
+from dsva.steps.estimation import channels, frequency, network, tuning
 from dsva.steps.estimation.scan import EDGES, LOGS
 from dsva.survey import sampling
 from dsva.survey.axes import Survey
@@ -17,37 +17,30 @@ from dsva.survey.gathers import Gathers, Reader, Source, concatenate
 from dsva.velocity.nodes import hats, lattice
 from dsva.velocity.rms_kernel import Doubles
 
-# A site is about this many traces, in up to this many neighbouring gathers.
-_TRACES, _GATHERS = 200, 6
-# At first, sites are this many largest offsets apart. There are never more than this many.
-_APART, _MOST = 1.0, 400
-# They are set twice as close while neighbours surely differ by this share, at this share of times.
-_DIFFERENT, _OFTEN = 0.03, 0.1
-# The working frequency is found at up to this many.
-_FOR_FREQUENCY = 4
-# A site is read at the first of these multiples of it. One without neighbours is read at all, which
-# steadies it.
-_FACTORS = (1.1, 0.85, 1.4)
-
 
 @dataclass(frozen=True)
 class Site:
+    """A few neighbouring gathers, which a worker can load."""
+
     readers: list[Reader]
     settings: ConditioningSettings
     scale: float
 
     def load(self) -> Gathers:
+        """The gathers with the user's mutes, and with offsets divided by `scale`."""
         gathers = mute_by_offset(concatenate([read() for read in self.readers]), self.settings)
         gathers.offset[:] /= np.float32(self.scale)
         return gathers
 
 
 def score_site(site: Site) -> Doubles:
+    """The `frequency.score_octaves` of a site."""
     return frequency.score_octaves(site.load())
 
 
 def read_site(site: Site, frequencies: list[float]) -> dict[str, Any] | None:
-    """The mean of the readings at these `frequencies`, on the gates of the first."""
+    """The mean of the network's output at these `frequencies` in Hz, on the gates of the first; or
+    None if no gather has two live traces."""
     gathers = site.load()
     found = [own for f in frequencies if (own := channels.measure(gathers, f))]
     if not found:
@@ -62,12 +55,16 @@ def read_site(site: Site, frequencies: list[float]) -> dict[str, Any] | None:
 def read(
     executor: Executor, source: Source, settings: ConditioningSettings, scale: float
 ) -> Readings | None:
-    """Velocities are divided by `scale` for the network. None if no gather has two live traces."""
+    """The network's output at sites all over the survey, or None if no gather has two live traces.
+
+    Sites start about one largest offset apart, and are set closer while neighbours disagree. The
+    network sees velocities divided by `scale`.
+    """
     survey = source.survey
     size = sampling.bins_for(survey, channels.FOLD)
     size = tuple(np.maximum(size, settings.supergather or 1).tolist())
     full, fold = sampling.well_filled(survey, size)
-    count = int(np.clip(round(_TRACES / fold), 1, min(_GATHERS, len(full))))
+    count = int(np.clip(round(tuning.SITE_TRACES / fold), 1, min(tuning.SITE_GATHERS, len(full))))
     ends, counts, most = _layout(survey, size, full, count)
     metres = np.multiply(size, survey.bin_size)
 
@@ -78,16 +75,16 @@ def read(
         return Site(readers, settings, scale)
 
     def axes_of(counts: Any) -> list[Doubles]:
-        pairs = zip(ends, counts, strict=True)
         return [
-            np.linspace(own[0], own[1], n) if n > 1 else own.mean(keepdims=True) for own, n in pairs
+            np.linspace(own[0], own[1], n) if n > 1 else own.mean(keepdims=True)
+            for own, n in zip(ends, counts, strict=True)
         ]
 
     first = lattice(*axes_of(counts)).round(6)
-    some = [(site(place),) for place in first[:: 1 + (len(first) - 1) // _FOR_FREQUENCY]]
+    some = [(site(place),) for place in first[:: 1 + (len(first) - 1) // tuning.FREQUENCY_SITES]]
     scores = np.mean(list(executor.stream(score_site, some)), axis=0)
     working = _within(frequency.working_frequency(scores), settings, survey)
-    factors = _FACTORS if len(first) == 1 else _FACTORS[:1]
+    factors = tuning.FREQUENCY_FACTORS if len(first) == 1 else tuning.FREQUENCY_FACTORS[:1]
     frequencies = [_within(factor * working, settings, survey) for factor in factors]
 
     known = dict[tuple[float, ...], Any]()
@@ -106,7 +103,7 @@ def read(
             for name in ("probability", "flags", "water")
         )
         finer = np.where(_differ(probability) & (2 * counts - 1 <= most), 2 * counts - 1, counts)
-        if (finer == counts).all() or finer.prod() > _MOST:
+        if (finer == counts).all() or finer.prod() > tuning.MOST_SITES:
             break
         counts = finer
     inline, crossline = (
@@ -119,22 +116,21 @@ def read(
 
 def _layout(survey: Survey, size: tuple[int, int], full: Any, count: int) -> tuple[Any, Any, Any]:
     """For each axis: the first and the last site, in supergathers; their number; and the most that
-    would not share gathers."""
+    would have no gathers in common."""
     ends = np.array([full.min(axis=0), full.max(axis=0)], float).T
     span = np.diff(ends)[:, 0]
     side = count ** (1 / max(int(np.count_nonzero(span)), 1))
     inset = np.minimum((side - 1) / 2, span / 2)
     most = np.maximum((span + 1) // side, 1).astype(int)
-    apart = span * size * survey.bin_size / (_APART * survey.max_offset)
+    apart = span * size * survey.bin_size / survey.max_offset
     counts = np.minimum(np.maximum(np.ceil(apart) + 1, 3), (most + 1) // 2)
-    counts = np.ceil(
-        counts / max(counts.prod() / _MOST, 1) ** (1 / max(int((counts > 1).sum()), 1))
-    )
+    dimensions = max(int((counts > 1).sum()), 1)
+    counts = np.ceil(counts / max(counts.prod() / tuning.MOST_SITES, 1) ** (1 / dimensions))
     return ends + np.outer(inset, [1, -1]), counts.astype(int), most
 
 
 def _within(working: float, settings: ConditioningSettings, survey: Survey) -> float:
-    """The user's band, and the sampling."""
+    """The `working` frequency in Hz, held within the user's band and what the record can sample."""
     if settings.band:
         low, high = settings.band
         middle = np.sqrt(max(low, 1e-3) * high)
@@ -143,12 +139,11 @@ def _within(working: float, settings: ConditioningSettings, survey: Survey) -> f
 
 
 def _differ(probability: Doubles) -> Any:
-    """Along each axis: whether some neighbours disagree by more than their doubt."""
+    """For each lateral axis, whether some neighbours disagree by more than their deviations."""
     mean = probability @ LOGS
-    doubt = np.sqrt(np.maximum(probability @ LOGS**2 - mean**2, 0))
-    return np.array(
-        [
-            ((np.abs(m[1:] - m[:-1]) > _DIFFERENT + d[1:] + d[:-1]).mean(axis=-1) > _OFTEN).any()
-            for m, d in ((mean, doubt), (mean.swapaxes(0, 1), doubt.swapaxes(0, 1)))
-        ]
-    )
+    deviation = np.sqrt(np.maximum(probability @ LOGS**2 - mean**2, 0))
+    differ = []
+    for m, d in ((mean, deviation), (mean.swapaxes(0, 1), deviation.swapaxes(0, 1))):
+        apart = np.abs(m[1:] - m[:-1]) > tuning.SITE_DIFFERENCE + d[1:] + d[:-1]
+        differ.append((apart.mean(axis=-1) > tuning.DISAGREEING_TIMES).any())
+    return np.array(differ)

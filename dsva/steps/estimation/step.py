@@ -30,6 +30,8 @@ from dsva.velocity.water import SLOWEST_SEDIMENT
 
 @dataclass(frozen=True)
 class Estimate:
+    """What parameter estimation found."""
+
     conditioning: Conditioning
     choice: Choice | None = None
     """None where the gathers are taken as flat, or have no two live traces."""
@@ -37,7 +39,7 @@ class Estimate:
 
 
 class FlatEstimation(Step):
-    """Of gathers that have no moveout left to choose by."""
+    """Chooses the conditioning and the nodes, for gathers that are already flat."""
 
     name, title = "estimation", "Parameter estimation"
     prepares, gives = True, frozenset({"conditioning", "chunks", "grid", "smoothing"})
@@ -89,6 +91,8 @@ class FlatEstimation(Step):
 
 
 class Estimation(FlatEstimation):
+    """Chooses the primaries too, and the conditioning that makes those flattest."""
+
     gives = FlatEstimation.gives | {"choice"}
 
     input: InputSettings = InputSettings()
@@ -106,10 +110,8 @@ class Estimation(FlatEstimation):
         if not readings:
             return Estimate(sample.of_flat_gathers())
         choice = Choice.of(readings, Corridor.between(*limits))
-        top = (
-            float(np.exp(choice.trend.values[..., 0].mean())),
-            float(choice.first_reflection.max()),
-        )
+        v_top = float(np.exp(choice.trend.values[..., 0].mean()))
+        top = v_top, float(choice.first_reflection.max())
         possible = Cleaning(drift=True, top=top, at_sea=choice.at_sea)
         conditioning = sample.of_records(readings.frequency, choice.trend.sloth, possible)
         fast = Corridor.between(limits[0], SCANNED[1] * _scale(limits)).fast
@@ -124,7 +126,8 @@ class Estimation(FlatEstimation):
 
 
 def _scale(limits: tuple[float, float]) -> float:
-    """One, unless the user's bounds lie beyond the velocities that the network knows."""
+    """The divisor that brings the user's bounds within the velocities that the network knows. It is
+    one if they already are."""
     slowest, fastest = np.exp(EDGES[[0, -1]])
     if limits[0] > fastest / 2 and limits[1] > fastest:
         return limits[0] / SLOWEST_SEDIMENT

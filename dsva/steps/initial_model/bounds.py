@@ -14,8 +14,6 @@ from dsva.velocity.nodes import NodeGrid, NodeModel
 from dsva.velocity.rms_kernel import Doubles
 from dsva.velocity.water import SLOWEST_SEDIMENT
 
-_ANY = (float(limits.SLOWEST), float(limits.FASTEST))
-
 
 def start_and_bounds(
     survey: Survey,
@@ -25,6 +23,8 @@ def start_and_bounds(
     bounds: BoundsSettings,
     progress: Progress,
 ) -> tuple[NodeModel, tuple[Doubles, Doubles]]:
+    """The start, and the lower and upper bounds: interval velocity on the `grid`, in m/s. Without a
+    `given` start, every column is the mean of the chosen trend."""
     low, high = choice.extent
     slowest = SLOWEST_SEDIMENT if low >= SLOWEST_SEDIMENT else 0.5 * low
     fastest = max(min(2 * high, limits.SCANNED[1]), 1.1 * high)
@@ -53,9 +53,12 @@ def start_and_bounds(
 def _bound(
     bound: Bound | None, key: str, side: int, survey: Survey, grid: NodeGrid, progress: Progress
 ) -> Doubles | None:
+    """The user's `bound` on the `grid` in m/s, or None. `side` is 1 for a lower bound and -1 for an
+    upper one."""
     if bound is None:
         return None
     if bound.value:
         return np.full(grid.shape, bound.value)
     functions = read_functions(bound, key, "v_interval", survey, grid.locations, progress)
-    return functions.on_nodes(grid, _ANY, side).clip(*_ANY)
+    widest = float(limits.SLOWEST), float(limits.FASTEST)
+    return functions.on_nodes(grid, widest, side).clip(*widest)

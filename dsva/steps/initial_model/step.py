@@ -10,18 +10,17 @@ from dsva.inversion.choice import Choice
 from dsva.inversion.guide import Guide
 from dsva.state import Initial, State
 from dsva.step import Context, Step
+from dsva.steps.initial_model import tuning
 from dsva.steps.initial_model.bounds import start_and_bounds
 from dsva.velocity.dix import constrained_dix
 from dsva.velocity.nodes import NodeGrid, NodeModel
 from dsva.velocity.rms_kernel import Doubles
 from dsva.velocity.surface import StackingVelocity
 
-# The start follows the chosen trend to this share of its deviation, which its times have in common.
-# Where that is large, rivals take turns from one time to the next, and it is followed less.
-_FOLLOWED, _LOOSE = 0.3, 3.0
-
 
 class InitialModel(Step):
+    """Chooses the trend again within the user's limits, and fits interval velocity to it."""
+
     name, title = "initial_model", "Initial model"
     prepares, needs = True, frozenset({"choice", "grid"})
     gives = frozenset({"initial", "guide", "v_interval", "hyperbolic"})
@@ -32,23 +31,18 @@ class InitialModel(Step):
 
     def apply(self, state: State, result: None, context: Context) -> State:
         survey, grid, progress = state.gathers.survey, state.grid, context.progress
-        given = given_functions(
-            self.start, self.input.moveout_applied, survey, grid.locations, progress
-        )
-        regional, bounds = start_and_bounds(
-            survey, grid, state.choice, given, self.bounds, progress
-        )
-        corridor = state.limits.corridor(
-            regional, bounds, replace(state.choice.grid, time=grid.time.finer(2))
-        )
+        applied, limits = self.input.moveout_applied, self.bounds
+        given = given_functions(self.start, applied, survey, grid.locations, progress)
+        regional, bounds = start_and_bounds(survey, grid, state.choice, given, limits, progress)
+        sites = replace(state.choice.grid, time=grid.time.finer(2))
+        corridor = state.limits.corridor(regional, bounds, sites)
         choice = Choice.of(state.choice.readings, corridor, regional if given else None)
 
         trend = StackingVelocity.of(choice.trend, grid.finer())
         if given:  # the user's start lends the trend its detail between sites
             coarse = StackingVelocity.of(regional, replace(choice.grid, time=trend.grid.time))
-            whole, part = (
-                StackingVelocity.of(own, trend.grid).values for own in (regional, coarse)
-            )
+            whole = StackingVelocity.of(regional, trend.grid).values
+            part = StackingVelocity.of(coarse, trend.grid).values
             trend = replace(trend, values=trend.values + (whole - part))
         guide = choice.guide(state.picks.on_surface(trend) if state.picks else trend)
         start = _following(guide, grid, bounds)
@@ -62,10 +56,9 @@ class InitialModel(Step):
 def _following(guide: Guide, grid: NodeGrid, bounds: tuple[Doubles, Doubles]) -> NodeModel:
     """The smoothest interval velocity that follows the trend, as closely as that is known."""
     time = guide.trend.grid.time
-    v_rms, error = (
-        own.reshape(-1, time.size) for own in (np.exp(guide.trend.values), guide.spread)
-    )
+    v_rms = np.exp(guide.trend.values).reshape(-1, time.size)
+    error = guide.spread.reshape(-1, time.size)
     lower, upper = (side.reshape(-1, grid.time.size) for side in bounds)
-    error = _FOLLOWED * error + _LOOSE * error**2
+    error = tuning.TREND_ERROR * error + tuning.TREND_ERROR_SQUARED * error**2
     columns = constrained_dix(time.values, v_rms, error, grid.time, (lower, upper))
     return NodeModel(grid, columns.reshape(grid.shape))

@@ -7,26 +7,24 @@ import numpy as np
 from dsva.errors import InputError
 from dsva.formats.picks.read import read_functions
 from dsva.progress import Progress
+from dsva.steps.manual_picks import tuning
 from dsva.steps.manual_picks.settings import PicksSettings
 from dsva.survey.axes import Survey
 from dsva.velocity.manual_picks import ManualPicks
 from dsva.velocity.nodes import NodeGrid
 
-# The usual radius, in largest offsets, and the least, in lateral nodes.
-_RADIUS, _LEAST_NODES = 0.25, 1.5
-_MOST = 5000
-
 
 def read_picks(
     settings: PicksSettings, survey: Survey, grid: NodeGrid, progress: Progress
 ) -> ManualPicks:
+    """The RMS velocity functions of `picks.file` that lie in the survey, on times four times as
+    fine as the `grid`'s."""
     functions = read_functions(settings, "picks", "v_rms", survey, grid.locations, progress)
-    if len(functions.members) > _MOST:
+    if len(functions.members) > tuning.MOST_FUNCTIONS:
         raise InputError(f"{settings.file} holds a whole field. Give it as start.file, or thin it.")
     lines, where = (survey.inline, survey.crossline), functions.locations
-    inside = np.all(
-        [(where[:, k] >= n[0]) & (where[:, k] <= n[-1]) for k, n in enumerate(lines)], 0
-    )
+    within = [(where[:, k] >= n[0]) & (where[:, k] <= n[-1]) for k, n in enumerate(lines)]
+    inside = within[0] & within[1]
     if not inside.any() and survey.fold.size > 1:
         raise InputError(
             f"{settings.file} (picks): no location lies in the survey, which has inlines "
@@ -42,7 +40,8 @@ def read_picks(
         for size, n in zip(survey.bin_size, lines, strict=True)
     )
     cell = np.hypot(*(np.array(grid.spacing(survey)) * (np.array(grid.shape[:2]) > 1)))
-    radius = max(settings.radius or _RADIUS * survey.max_offset, _LEAST_NODES * cell)
+    radius = settings.radius or tuning.USUAL_RADIUS * survey.max_offset
+    radius = max(radius, tuning.LEAST_RADIUS * cell)
     if not functions.located or grid.shape[:2] == (1, 1):
         radius = np.inf
     where = np.array([[m.inline, m.crossline] for m in members])

@@ -9,6 +9,8 @@ from dsva.schema import Number, Positive
 
 
 class PicksSettings(VelocityFile):
+    """A file of RMS velocity picks, and how strongly they overrule the data."""
+
     weight: Annotated[Number, Field(gt=0, le=1e9)] = 100.0
     """Of your picks, where the data's own answer has 1."""
     radius: Positive | None = None

@@ -7,14 +7,14 @@ import numpy as np
 
 from dsva.state import State
 from dsva.step import Context, Fields, Step
+from dsva.steps.manual_picks import tuning
 from dsva.steps.manual_picks.read import read_picks
 from dsva.steps.manual_picks.settings import PicksSettings
 
-# A pick that the result misses by more than this, beyond what its weight allows, is reported.
-_MISSED = 0.01
-
 
 class ReadPicks(Step):
+    """Reads the picks before the methods, so that the initial model follows them."""
+
     name, title = "read_picks", "Reading the manual picks"
     prepares, needs, gives = True, frozenset({"grid"}), frozenset({"picks"})
 
@@ -24,12 +24,13 @@ class ReadPicks(Step):
         return bool(self.picks.file)
 
     def apply(self, state: State, result: None, context: Context) -> State:
-        return replace(
-            state, picks=read_picks(self.picks, state.gathers.survey, state.grid, context.progress)
-        )
+        picks = read_picks(self.picks, state.gathers.survey, state.grid, context.progress)
+        return replace(state, picks=picks)
 
 
 class ApplyPicks(Step):
+    """Moves the result onto the picks, and reports how closely it meets them."""
+
     name, title = "manual_picks", "Manual picks"
     needs, gives = frozenset({"picks"}), frozenset({"v_interval"})
 
@@ -45,10 +46,9 @@ class ApplyPicks(Step):
         model = state.model.with_layers(picks.on_model(layers, state.bounds_on(layers.grid)))
         model = model.with_fields(v_stack=surface and picks.on_surface(surface))
         missed, progress = picks.misfit(model.stacking), context.progress
-        progress.note(
-            f"The result meets {len(picks.locations)} picked functions within {missed:.2%}."
-        )
-        if missed > _MISSED + 0.5 / (picks.weight + 1) and np.isfinite(picks.radius):
+        count = len(picks.locations)
+        progress.note(f"The result meets {count} picked functions within {missed:.2%}.")
+        if missed > tuning.MISSED_PICK + 0.5 / (picks.weight + 1) and np.isfinite(picks.radius):
             progress.warn(
                 f"The result misses your picks by up to {missed:.1%}. They may need interval "
                 "velocities beyond the bounds, or finer nodes under `model`."

@@ -13,13 +13,13 @@ from dsva.steps.quality import panels
 
 
 def add_to(page: Page, results: Results) -> None:
+    """Add the sections on quality to the `page`."""
     summary, found, survey = results.summary, results.fields, results.cube.survey
     quality, lines = summary["quality"], (survey.inline, survey.crossline)
     _places(page, quality.get("places") or summary.get("multiples", {}).get("remaining", []))
 
-    page.section(
-        "Worst locations", "Doubt is 0 for a typical gather of this survey, and about 1 for noise."
-    )
+    scale = "Doubt is 0 for a typical gather of this survey, and about 1 for noise."
+    page.section("Worst locations", scale)
     unit = "m" if results.factor > 1 else "s"
     page.table(
         ["Rank", "Inline", "Crossline", "Doubt", "Flatness", "Why", f"Between ({unit})"],
@@ -55,10 +55,8 @@ def add_to(page: Page, results: Results) -> None:
     coverage += maps(lines, "m", {"Largest offset": found.max_offset.values}, np.fmin)
     page.figure("coverage", coverage)
     for name, title in {"flatness": "Flatness", "stack_power": "Stack power"}.items():
-        both = {
-            f"{title} before": found[f"{name}_before"].values,
-            f"{title} after": found[name].values,
-        }
+        before, after = found[f"{name}_before"].values, found[name].values
+        both = {f"{title} before": before, f"{title} after": after}
         page.figure(title.lower(), maps(lines, title, both, np.fmin))
 
 
@@ -76,13 +74,9 @@ def _places(page: Page, places: list[dict[str, Any]]) -> None:
         "Here the deviation of RMS velocity is over 3%. Settle a place with picks.file, "
         "surface.v_rms_min or surface.v_rms_max.",
     )
-    spans = "time", "inline", "crossline"
-    rows = (
-        [
-            own["what"],
-            *("{:g} to {:g}".format(*own[k]) for k in spans),
-            "{} ({} to {})".format(*own["v_rms"]) if "v_rms" in own else "",
-        ]
-        for own in places
-    )
+    rows = []
+    for own in places:
+        spans = ("{:g} to {:g}".format(*own[key]) for key in ("time", "inline", "crossline"))
+        v_rms = "{} ({} to {})".format(*own["v_rms"]) if "v_rms" in own else ""
+        rows.append([own["what"], *spans, v_rms])
     page.table(["What", "Time (s)", "Inlines", "Crosslines", "At worst, m/s (rivals)"], rows)

@@ -1,4 +1,4 @@
-"""What a processor would look at in one place: the semblance, and the gather before and after."""
+"""The plots for one location: the semblance, and the gather before and after."""
 
 import numpy as np
 from numpy.typing import NDArray
@@ -8,18 +8,15 @@ from dsva.processing.stack import flatten
 from dsva.report.gathers import HEIGHT, gather_plots
 from dsva.report.plots import BLUE, GREY, ORANGE, RED, WHITE, Axis, Curve, Figure, Image, Plot
 from dsva.report.results import Results
+from dsva.steps.quality import tuning
 from dsva.survey.axes import Survey
 from dsva.survey.gathers import Gathers
 from dsva.velocity.rms_kernel import Doubles
 
-_TRIALS = 110
-_GRID = (4, 12)
-"""Locations each way in 3-D, and along a line."""
-
 
 def locations(survey: Survey, first: list[NDArray]) -> list[NDArray]:
-    """These bins, and then filled ones all over the survey."""
-    filled, count = np.argwhere(survey.fold), _GRID[min(survey.fold.shape) == 1]
+    """The indices of the bins to show: the `first` ones, then filled bins all over the survey."""
+    filled, count = np.argwhere(survey.fold), tuning.PANEL_LOCATIONS[min(survey.fold.shape) == 1]
     middles = [np.unique((np.arange(count) + 0.5) * n // count) for n in survey.fold.shape]
     found = list(first)
     for wanted in np.stack(np.meshgrid(*middles, indexing="ij"), -1).reshape(-1, 2):
@@ -30,15 +27,13 @@ def locations(survey: Survey, first: list[NDArray]) -> list[NDArray]:
 
 
 def panel(results: Results, at: NDArray) -> Figure:
+    """The plots for the supergather that holds the bin `at`."""
     size, stretch = results.conditioning.supergather, results.conditioning.settings.stretch
     rows, columns = (slice(k // n * n, (k // n + 1) * n) for k, n in zip(at, size, strict=True))
     gather = results.gathers((rows, columns), size)
     where = gather.location, gather.time.values
-    sloth, quartic, down = (
-        results.stored.sloth(*where),
-        results.stored.nonhyperbolic(*where),
-        results.down(where[1]),
-    )
+    sloth, quartic = results.stored.sloth(*where), results.stored.nonhyperbolic(*where)
+    down = results.down(gather.time.values)
     shown = {
         "Before": flatten(gather, results.before(*where), stretch),
         "After": flatten(gather, sloth, stretch, quartic),
@@ -47,19 +42,19 @@ def panel(results: Results, at: NDArray) -> Figure:
         cleaned = results.primaries(gather)
         shown["After, less multiples"] = flatten(cleaned, sloth, stretch, quartic)
         shown["Removed multiples"] = shown["After"] - shown["After, less multiples"]
-    plots = [_semblance(results, gather, sloth[0], down)]
-    plots += gather_plots(gather, shown, down)
+    plots = [_semblance(results, gather, sloth[0], down), *gather_plots(gather, shown, down)]
     return plots + (_layers(results, gather, down) if results.models else [])
 
 
 def _semblance(results: Results, gather: Gathers, sloth: Doubles, down: Axis) -> Plot:
+    """The velocity spectrum, with the result and its start, bounds, deviation and rivals."""
     where, time = (gather.location, gather.time.values), gather.time.values * results.factor
     if results.models:
-        start, lower, upper = (model.v_rms(*where)[0] for model in results.models.values())
+        _, lower, upper = (model.v_rms(*where)[0] for model in results.models.values())
         start = results.before(*where)[0] ** -0.5
         found, error = sloth**-0.5, 2 * results.stored.sample("v_rms_std", *where)[0]
         slowest, fastest = min(found.min(), start.min()), max(found.max(), start.max())
-        trials = np.linspace(0.8 * slowest, 1.2 * fastest, _TRIALS)
+        trials = np.linspace(0.8 * slowest, 1.2 * fastest, tuning.PANEL_TRIALS)
         band = np.r_[found - error, (found + error)[::-1]], np.r_[time, time[::-1]]
         curves = [
             Curve(start, time, WHITE, "Start", "dashed"),
@@ -74,7 +69,7 @@ def _semblance(results: Results, gather: Gathers, sloth: Doubles, down: Axis) ->
                 curves.insert(-1, Curve(rival, time, RED, title, "dashed"))
         axis, scanned = Axis.cells("RMS velocity (m/s)", trials), trials**-2
     else:
-        trials = np.linspace(-1, 1, _TRIALS) * max(3e6 * np.abs(sloth).max(), 0.05)
+        trials = np.linspace(-1, 1, tuning.PANEL_TRIALS) * max(3e6 * np.abs(sloth).max(), 0.05)
         curves = [
             Curve(0 * time, time, WHITE, "Flat", "dashed"),
             Curve(1e6 * sloth, time, RED, "Result"),
@@ -83,17 +78,16 @@ def _semblance(results: Results, gather: Gathers, sloth: Doubles, down: Axis) ->
         axis, scanned = Axis.cells(f"Residual moveout ({unit})", trials), 1e-6 * trials
     scan = VelocitySpectrum.of(gather.time, results.conditioning, "crosscorrelation", 0.75)
     gated = scan(gather, scanned, significant=True)[0].clip(0)
-    rows = np.interp(
-        np.linspace(where[1][0], where[1][-1], len(gated)), scan.gates.values, range(len(gated))
-    )
+    even = np.linspace(where[1][0], where[1][-1], len(gated))
+    rows = np.interp(even, scan.gates.values, range(len(gated)))
     values = gated[rows.round().astype(int)].T
-    image = Image(
-        values, "sequential", 0, max(float(np.quantile(values, 0.999)), 0.01), "Coherence"
-    )
+    most = max(float(np.quantile(values, 0.999)), 0.01)
+    image = Image(values, "sequential", 0, most, "Coherence")
     return Plot("Semblance", axis, down, image, curves, (300, HEIGHT))
 
 
 def _layers(results: Results, gather: Gathers, down: Axis) -> Figure:
+    """Velocity and any eta against time, with the flagged zones shaded."""
     time = gather.time.values
 
     def read(name: str) -> Doubles:

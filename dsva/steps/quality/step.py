@@ -12,6 +12,8 @@ from dsva.velocity.surface import StackingVelocity
 
 
 class Quality(Step):
+    """Measures how flat the gathers are and how uncertain the velocity is, and warns of faults."""
+
     name, title, nanoseconds = "quality", "Quality control", 20
     needs, gives = frozenset({"chunks"}), frozenset({"maps"})
 
@@ -29,9 +31,8 @@ class Quality(Step):
         return assess(state.chunks, state.conditioning, (stacking, before), (layers, bounds, doubt))
 
     def apply(self, state: State, result: QualityControl, context: Context) -> State:
-        state = replace(
-            state, model=state.model.with_fields(**result.fields), maps=state.maps | result.maps
-        )
+        model = state.model.with_fields(**result.fields)
+        state = replace(state, model=model, maps=state.maps | result.maps)
         if state.filtered:  # the released place of the doubtful times
             state = state.noting(multiples={"remaining": result.summary["places"]})
         return state.noting(quality=result.summary)

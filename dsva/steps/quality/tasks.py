@@ -9,97 +9,100 @@ from scipy import sparse
 from dsva.inversion import differential_kernel
 from dsva.processing.conditioning import Conditioning
 from dsva.processing.moveout import Moveout, analysis_axis
+from dsva.steps.quality import tuning
 from dsva.survey.axes import Box
 from dsva.survey.gathers import Gathers
 from dsva.velocity.nodes import NodeGrid, Stacking, hats, near
 from dsva.velocity.rms_kernel import Doubles
 
-WINDOWS = 6
-"""Parts of the record, for each gather's own flatness."""
-TERMS = "live", "free", "shared", "left", "rough", "spread", "pull", "gathers"
+TERMS = "live", "free", "shared", "residual", "incoherent", "spread", "gradient", "gathers"
 """Means over time, summed over the gathers at each node:
 
-live      traces
-free      traces less one
-shared    the power that traces share, times `free`
-left      the power about the stack, times `free`
-rough     the same, judged from differences between neighbours
-spread    the squared deviations of the traces' delays with log velocity, in s²
-pull      the slope of `left` with log velocity
+live        the number of live traces
+free        that number less one: the degrees of freedom about the stack
+shared      the power that traces share, times `free`
+residual    the power about the stack, times `free`
+incoherent  the same, estimated from differences between neighbouring traces
+spread      the squared deviations of the traces' delays with log velocity, in s²
+gradient    the derivative of `residual` by log velocity
+gathers     one for each gather
 """
 _NONE = np.zeros((0, 0), np.float32)
 
 
 @dataclass(frozen=True)
 class Fields:
-    """The field that is judged, one to compare it with, and the nodes to sum on."""
+    """The field that is assessed, one to compare it with, and the nodes to sum on."""
 
     after: Stacking
     before: Stacking
     grid: NodeGrid
 
     def part(self, box: Box) -> Self:
+        """The same fields about the nodes in a `box`."""
         grid = self.grid.part(box)
-        after, before = (
-            near(own, grid.inline, grid.crossline) for own in (self.after, self.before)
-        )
+        after = near(self.after, grid.inline, grid.crossline)
+        before = near(self.before, grid.inline, grid.crossline)
         return type(self)(after, before, grid)
 
 
 @dataclass(frozen=True)
 class Measured:
+    """The measurements of one chunk."""
+
     rows: Doubles
     """For each gather: inline, crossline, largest offset; flatness and stack power before, then
     after; and in each window the power that pairs share, their whole power, and the pairs."""
     on_nodes: Doubles
+    """The `TERMS`, on (inline, crossline, time, term)."""
 
 
 def measure(
     gathers: Gathers, fields: Fields, conditioning: Conditioning, neighbours: int
 ) -> Measured:
-    """Each trace has this many `neighbours`."""
+    """The flatness of each gather and the `TERMS` at the nodes. Power counts as incoherent if it
+    differs between a trace and this many `neighbours` in offset."""
     output, nodes = analysis_axis(gathers.time, conditioning.band[1]), fields.grid.time
-    where, mute = (
-        (gathers.location, output.values),
-        (conditioning.settings.stretch, conditioning.taper),
-    )
+    where = gathers.location, output.values
+    mute = conditioning.settings.stretch, conditioning.taper
     sloth, quartic = fields.after.sloth(*where), fields.after.nonhyperbolic(*where)
     moveout = Moveout.muted(gathers, output, sloth, *mute, quartic)
-    window = np.arange(output.size) * WINDOWS // output.size == np.arange(WINDOWS)[:, None]
+    parts = np.arange(output.size) * tuning.WINDOWS // output.size
+    window = parts == np.arange(tuning.WINDOWS)[:, None]
 
     columns = [*gathers.location.T, gathers.offset[gathers.starts[1:] - 1]]
     for given in ((fields.before.sloth(*where), None), (sloth, quartic)):
         shared, whole, (live, total, squares, _) = moveout.shared(*given)
         pairs = np.maximum(live**2 - squares, 0)
         stack = (total / np.maximum(live, 1)) ** 2
-        columns += [
-            shared.sum(axis=1) / np.where(whole.any(axis=1), whole.sum(axis=1), np.nan),
-            stack.mean(axis=1),
-        ]
+        flatness = shared.sum(axis=1) / np.where(whole.any(axis=1), whole.sum(axis=1), np.nan)
+        columns += [flatness, stack.mean(axis=1)]
     columns += [part for term in (shared, whole, pairs) for part in window.astype("f4") @ term.T]
 
-    arguments, (slope, left, unused, rough) = (
-        moveout.arguments(sloth, quartic),
-        moveout.buffer(4, 2 * len(sloth)),
-    )
-    differential_kernel.misfit(*arguments, len(gathers.traces) + 1, _NONE, slope, left)
-    differential_kernel.misfit(*moveout.arguments(sloth), neighbours, _NONE, unused, rough)
-    slope, left, rough = (term[: len(sloth), : output.size] for term in (slope, left, rough))
+    arguments = moveout.arguments(sloth, quartic)
+    slope, residual, unused, incoherent = filled = moveout.buffer(4, 2 * len(sloth))
+    differential_kernel.misfit(*arguments, len(gathers.traces) + 1, _NONE, slope, residual)
+    differential_kernel.misfit(*moveout.arguments(sloth), neighbours, _NONE, unused, incoherent)
+    slope, residual, _, incoherent = filled[:, : len(sloth), : output.size]
     free = np.maximum(live - 1, 0)
-    reached = np.minimum(free, neighbours)
-    rough = rough * neighbours * free / np.maximum(reached * (free - (reached - 1) / 2), 0.5)
-    pull = slope * (-2 / gathers.time.step**2 * sloth).astype("f4")
+    paired = np.minimum(free, neighbours)
+    compared = np.maximum(paired * (free - (paired - 1) / 2), 0.5)
+    incoherent = incoherent * neighbours * free / compared
+    gradient = slope * (-2 / gathers.time.step**2 * sloth).astype("f4")
     mean = hats(nodes.values, output.values).toarray()
     mean = (mean / np.maximum(mean.sum(axis=0), 1e-9)).astype("f4")
     shared *= free / np.maximum(pairs, 1e-3)
-    terms = [term @ mean for term in (live, free, shared, left, rough)]
-    terms += [_spread(moveout, fields.after, nodes.values), pull @ mean, np.ones_like(terms[0])]
+    terms = [term @ mean for term in (live, free, shared, residual, incoherent)]
+    spread = _spread(moveout, fields.after, nodes.values)
+    terms += [spread, gradient @ mean, np.ones_like(terms[0])]
     weights: sparse.csr_array = fields.grid.weights(gathers.location).T
     on_nodes = np.stack([weights @ term for term in terms], axis=-1)
     return Measured(np.transpose(columns), on_nodes.reshape(*fields.grid.shape, -1))
 
 
 def _spread(moveout: Moveout, field: Stacking, time: Doubles) -> Doubles:
+    """Σ (d - mean d)² over the live traces in s², on (gather, time). d = x² / (v² t) is the delay
+    of the arrival t at offset x for a unit fall in log velocity."""
     gathers = moveout.gathers
     first, last = moveout.window.T[..., None] * np.float32(gathers.time.step)
     sloth, time = np.abs(field.sloth(gathers.location, time)).astype("f4"), time.astype("f4")
@@ -112,8 +115,10 @@ def _spread(moveout: Moveout, field: Stacking, time: Doubles) -> Doubles:
 
 
 def sum_on_nodes(measured: Measured, _: Fields) -> tuple[float, Doubles]:
+    """The `TERMS` at the nodes, in the form that `Chunks.reduce` sums."""
     return 0.0, measured.on_nodes
 
 
 def list_gathers(measured: Measured, _: Fields) -> Doubles:
+    """The rows of the gathers, for `Chunks.collect`."""
     return measured.rows

@@ -9,74 +9,56 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.ndimage import gaussian_filter
 
+from dsva.steps.quality import tuning
 from dsva.steps.quality.tasks import TERMS
 from dsva.velocity.anisotropy import VtiModel
 from dsva.velocity.dix import WANDER
 from dsva.velocity.nodes import NodeGrid, NodeModel
 from dsva.velocity.rms_kernel import Doubles
 
-# In periods of moveout: the bias in clean data, and that from events which are not flat and as
-# strong as the flat ones.
-_BIAS, _CONFLICTING = 0.0008, 0.02
-# The bias from stretch and from the model's time nodes at the second of those. It falls with time.
-_STRETCH = 0.0035
-# Periods over which a bias stays the same, and over which the measurements are averaged.
-_SHARING, _AVERAGED = 6.0, 3.0
-# Measurements are averaged over this many lateral nodes. A result rests on this many such areas.
-_NODES, _AREAS = 0.6, 3.0
-# Without data, velocity is known to its wander over this many seconds.
-_MEMORY = 1.0
-# A measurement counts beyond this many standard deviations of what noise would give.
-_CHANCE = 2.0
-# Events that are not flat conflict from this share of the flat ones' power, and this of all power.
-_RIVAL, _DISTINCT = 1.0, 0.15
-# The choice's RMS spread has long tails, and overstates its usual error.
-_CHOICE = 0.8
-_LEAST_NOISE, _COLUMNS_AT_ONCE = 0.02, 500
 
-
-def judge(
+def deviation_and_conflict(
     sums: Doubles, grid: NodeGrid, model: NodeModel, frequency: float
 ) -> tuple[Doubles, NDArray[np.bool_]]:
-    """From the `TERMS` on the `grid`: the deviation of log RMS velocity, and the conflicts."""
+    """The standard deviation of log RMS velocity, and whether other moveout conflicts with it. Both
+    are on the `grid`, as are the `sums` of the `TERMS`. `frequency` is the dominant one, in Hz."""
     periods_apart = frequency * grid.time.spacing
-    widths = np.array([_NODES, _NODES, max(_AVERAGED / periods_apart, 0.7)])
+    in_time = max(tuning.AVERAGED_PERIODS / periods_apart, 0.7)
+    widths = np.array([tuning.AVERAGED_NODES, tuning.AVERAGED_NODES, in_time])
     counts = np.minimum(2 * np.sqrt(np.pi) * widths, grid.shape)
     sums = counts[0] * counts[1] * gaussian_filter(sums, (*widths, 0), mode="nearest")
     terms = dict(zip(TERMS, np.moveaxis(sums, -1, 0), strict=True))
     # Two samples in each period are independent.
     samples, free = 2 * periods_apart * counts[2], terms["free"] + 1e-6
 
-    flat, left, rough = (terms[name] / free for name in ("shared", "left", "rough"))
+    flat, residual, incoherent = (terms[k] / free for k in ("shared", "residual", "incoherent"))
     fold = np.maximum(terms["live"] / (terms["gathers"] + 1e-9), 1)
-    signal = np.maximum(flat - _CHANCE * left * np.sqrt(2 / (samples * free * fold)), 0)
-    other = np.maximum(left - rough - _CHANCE * left / np.sqrt(samples * free), 0)
-    conflict = (other > _RIVAL * flat) & (other > _DISTINCT * (flat + left))
+    chance = tuning.SIGNIFICANT * residual
+    signal = np.maximum(flat - chance * np.sqrt(2 / (samples * free * fold)), 0)
+    other = np.maximum(residual - incoherent - chance / np.sqrt(samples * free), 0)
+    conflict = (other > flat) & (other > tuning.CONFLICT_FRACTION * (flat + residual))
 
-    noise = np.maximum(left, _LEAST_NOISE)
+    noise = np.maximum(residual, tuning.LEAST_NOISE)
     curvature = signal * (2 * np.pi * frequency) ** 2 * terms["spread"] + 1e-9
-    information = 2 * periods_apart * _AREAS * curvature / noise
+    information = 2 * periods_apart * tuning.AREAS_PER_RESULT * curvature / noise
     information *= signal * fold / (signal * fold + noise)  # the stack is noisy too
     moveout = frequency * np.sqrt(terms["spread"] / (terms["live"] + 1e-6)) + 1e-3
-    shift = np.hypot(_BIAS, _CONFLICTING * np.minimum(other / (signal + 1e-6), 5))
-    shown = (terms["pull"] / (2 * curvature)) ** 2 - _CHANCE**2 * noise / (samples * curvature)
-    bias = (shift / moveout) ** 2 + (
-        _STRETCH / (grid.time.values / model.grid.time.spacing + 0.3)
-    ) ** 2
-    bias += np.maximum(shown, 0)
-    weight = information / (1 + information * bias * _SHARING / periods_apart)
+    interference = tuning.CONFLICT_BIAS * np.minimum(other / (signal + 1e-6), 5)
+    shift = np.hypot(tuning.CLEAN_BIAS, interference)
+    step = terms["gradient"] / (2 * curvature)
+    remaining = step**2 - tuning.SIGNIFICANT**2 * noise / (samples * curvature)
+    stretch = tuning.STRETCH_BIAS / (grid.time.values / model.grid.time.spacing + 0.3)
+    bias = (shift / moveout) ** 2 + stretch**2
+    bias += np.maximum(remaining, 0)
+    weight = information / (1 + information * bias * tuning.BIAS_PERIODS / periods_apart)
     return _posterior(weight, grid, model), conflict
 
 
-def with_choice(fit: Doubles, choice: Doubles) -> Doubles:
-    """The deviation of the best hyperbola, from those of the `fit` and the `choice` of trend."""
-    return np.hypot(fit, _CHOICE * choice)
-
-
 def nonhyperbolic_bias(grid: NodeGrid, model: NodeModel, farthest: float) -> Doubles:
-    """Over layers, the best hyperbola exceeds the RMS velocity by about (S - 1) h / (9 + 5 h).
+    """The fraction by which the best hyperbola over layers exceeds the RMS velocity, on the `grid`.
 
-    S is the mean of v⁴ over the squared mean of v², and h is (offset / (v_rms t))² at the mute.
+    It is about (S - 1) h / (9 + 5 h). S is the mean of v⁴ over the squared mean of v², and h is
+    (offset / (v_rms t))² at the mute, or at the `farthest` offset in m.
     """
     if isinstance(model, VtiModel):
         return np.zeros(grid.shape)
@@ -87,12 +69,16 @@ def nonhyperbolic_bias(grid: NodeGrid, model: NodeModel, farthest: float) -> Dou
 
 
 def _posterior(weight: Doubles, grid: NodeGrid, model: NodeModel) -> Doubles:
+    """The standard deviation of log RMS velocity: the root of the diagonal of S (Sᵀ W S + R)⁻¹ Sᵀ,
+    smoothed in time. S is its derivative by log interval velocity, W the `weight` and R the
+    roughness."""
     nodes = model.grid.time
     slope = nodes.sensitivity(model.v_interval.mean(axis=(0, 1)), grid.time.values)
-    roughness, columns = nodes.roughness(WANDER, _MEMORY), weight.reshape(-1, grid.time.size)
+    roughness = nodes.roughness(WANDER, tuning.CORRELATION_TIME)
+    columns = weight.reshape(-1, grid.time.size)
     variance = np.empty(columns.shape)
-    for first in range(0, len(columns), _COLUMNS_AT_ONCE):
-        rows = slice(first, first + _COLUMNS_AT_ONCE)
+    for first in range(0, len(columns), tuning.COLUMNS_AT_ONCE):
+        rows = slice(first, first + tuning.COLUMNS_AT_ONCE)
         covariance = np.linalg.inv(slope.T * columns[rows, None] @ slope + roughness)
         variance[rows] = (slope @ covariance * slope).sum(axis=2)
     return np.exp(gaussian_filter(np.log(variance) / 2, (0, 0.7))).reshape(grid.shape)

@@ -1,1 +1,1 @@
-"""The stack."""
+"""The stack of the corrected gathers, as SEG-Y and in the report."""

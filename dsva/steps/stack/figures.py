@@ -7,20 +7,18 @@ from dsva.processing.moveout import Moveout
 from dsva.report.plots import Figure, Image, Plot
 from dsva.report.results import Results
 from dsva.report.sections import lines_through
-
-# It shows up to this many bins and traces, and this many traces where multiples are filtered.
-_BINS, _TRACES, _FILTERED = 600, 12_000, 2400
+from dsva.steps.stack import tuning
 
 
 def stacks(results: Results, at: NDArray) -> Figure:
+    """The stacks with the start and with the result, on a line through the bin `at`."""
     survey, conditioning = results.cube.survey, results.conditioning
-    most = min(int((_FILTERED if results.removal else _TRACES) / survey.typical_fold) + 1, _BINS)
+    traces = tuning.FIGURE_FILTERED_TRACES if results.removal else tuning.FIGURE_TRACES
+    most = min(int(traces / survey.typical_fold) + 1, tuning.FIGURE_BINS)
     line = lines_through(results.fields, at, most)[0]
     gathers, numbers = results.gathers(line.box), (survey.inline, survey.crossline)
-    where, mute = (
-        (gathers.location, gathers.time.values),
-        (conditioning.settings.stretch, conditioning.taper),
-    )
+    where = gathers.location, gathers.time.values
+    mute = conditioning.settings.stretch, conditioning.taper
     sloth, quartic = results.stored.sloth(*where), results.stored.nonhyperbolic(*where)
     cleaned = results.primaries(gathers)
     bins = numbers[line.along][line.box[line.along]]

@@ -23,11 +23,15 @@ from dsva.velocity.rms_kernel import Doubles
 
 
 class StackSettings(Section):
+    """Which amplitudes are stacked."""
+
     conditioned: bool = True
     """Stack the filtered and gained traces; `false` stacks recorded amplitudes."""
 
 
 class Stack(Step):
+    """Stacks the gathers at their full sample rate with the final velocities."""
+
     name, title, nanoseconds = "stack", "Stack", 30
 
     stack: StackSettings = StackSettings()
@@ -48,18 +52,16 @@ class Stack(Step):
         else:
             source = Wrapped(state.gathers, mute_by_offset, (conditioning.settings,))
         if state.filtered:
-            source = Wrapped(
-                source, less_multiples, (state.demultiple, model, state.model.get("v_rms_low"))
-            )
+            arguments = state.demultiple, model, state.model.get("v_rms_low")
+            source = Wrapped(source, less_multiples, arguments)
         size = conditioning.supergather if state.filtered else (1, 1)
         parts = tiling.chunks(survey, context.executor.chunk_bytes, size)
         calls = (
             (source.reader(box), model.part(touched(model, survey, box)), conditioning)
             for box in parts
         )
-        return context.progress.track(
-            "Stacking", context.executor.stream(stack_gathers, calls), len(parts)
-        )
+        stacked = context.executor.stream(stack_gathers, calls)
+        return context.progress.track("Stacking", stacked, len(parts))
 
     def _write(self, state: State, context: Context, path: Path) -> None:
         amplitudes = "filtered and gained" if self.stack.conditioned else "with recorded amplitudes"
@@ -75,10 +77,7 @@ def stack_gathers(
     """The location of each gather, and the mean of its corrected, live traces."""
     gathers = reader()
     where = gathers.location, gathers.time.values
-    sloth, quartic, stretch = (
-        model.sloth(*where),
-        model.nonhyperbolic(*where),
-        conditioning.settings.stretch,
-    )
+    sloth, quartic = model.sloth(*where), model.nonhyperbolic(*where)
+    stretch = conditioning.settings.stretch
     moveout = Moveout.muted(gathers, gathers.time, sloth, stretch, conditioning.taper, quartic)
     return gathers.location, moveout.stack(sloth, quartic)

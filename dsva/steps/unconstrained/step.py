@@ -8,15 +8,12 @@ from dsva.processing.conditioning import Conditioning
 from dsva.processing.moveout import Moveout
 from dsva.state import State
 from dsva.step import Context, Step
+from dsva.steps.unconstrained import tuning
 from dsva.steps.unconstrained.zone import Zone, follow, hold
 from dsva.survey.axes import TimeAxis
 from dsva.survey.gathers import Gathers
 from dsva.velocity.nodes import NodeModel, TimeNodes
 from dsva.velocity.rms_kernel import Doubles
-
-# Enough is this many live traces, or this share of the gather if that is more.
-_FEWEST, _FRACTION = 2.5, 0.1
-_FINER = 4
 
 
 class Unconstrained(Step):
@@ -26,7 +23,7 @@ class Unconstrained(Step):
     needs, gives = frozenset({"v_interval", "initial"}), frozenset({"unconstrained"})
 
     def run(self, state: State, context: Context) -> Zone:
-        fine = state.model.layers.grid.finer(_FINER)
+        fine = state.model.layers.grid.finer(tuning.FINER)
         sums = state.chunks.reduce(count_live, state.model.layers, fine.time, state.conditioning)[1]
         return Zone(fine, sums[..., :-1] / np.maximum(sums[..., -1:], 1e-9))
 
@@ -35,20 +32,21 @@ class Unconstrained(Step):
         if state.initial.given and "v_depth" not in model:
             grid, surface = model.layers.grid, model.get("v_stack")
             held = hold(model.layers, state.initial.start.on(grid), result, state.bounds_on(grid))
-            model = model.with_layers(held).with_fields(
-                v_stack=surface and follow(surface, held, result)
-            )
+            surface = surface and follow(surface, held, result)
+            model = model.with_layers(held).with_fields(v_stack=surface)
         return replace(state, model=model).noting(unconstrained=result.summary())
 
 
 def count_live(
     gathers: Gathers, model: NodeModel, nodes: TimeNodes, conditioning: Conditioning
 ) -> tuple[float, Doubles]:
-    """Around each lateral node: the live traces at each of these times, and how many are enough."""
+    """Sums about each lateral node, for `Chunks.reduce`. Along the last axis are the live traces at
+    each of these times, and then the number that is enough."""
     time = TimeAxis(0.0, nodes.spacing, nodes.size)
     sloth, stretch = model.sloth(gathers.location, time.values), conditioning.settings.stretch
     moveout = Moveout.muted(gathers, time, sloth, stretch, conditioning.taper)
     live = np.add.reduceat(moveout.live(), gathers.starts[:-1], 0, int)
-    enough = np.minimum(np.maximum(_FEWEST, _FRACTION * gathers.fold), gathers.fold / 2 + 1)
+    enough = np.maximum(tuning.FEWEST_TRACES, tuning.LEAST_LIVE_FRACTION * gathers.fold)
+    enough = np.minimum(enough, gathers.fold / 2 + 1)
     around = model.grid.weights(gathers.location).T @ np.c_[live, enough]
     return 0.0, around.reshape(*model.grid.shape[:2], -1)

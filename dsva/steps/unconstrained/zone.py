@@ -1,4 +1,4 @@
-"""The zone in which the data say nothing, and how a model is held to a guide there."""
+"""The zone in which the data say nothing, and how a model is held to a start there."""
 
 from dataclasses import dataclass, replace
 from typing import Any
@@ -6,30 +6,29 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from dsva.steps.unconstrained import tuning
 from dsva.velocity.anisotropy import VtiModel
 from dsva.velocity.dix import constrained_eta
 from dsva.velocity.nodes import NodeModel, OnGrid
 from dsva.velocity.rms_kernel import Doubles
 from dsva.velocity.surface import StackingVelocity
 
-# The base of a shallow zone makes up for the hold above it, by up to this share of its velocity.
-# Where that is not enough, the model goes only this much of the way to the guide.
-_MOST_REPAID, _PARTLY = 0.25, (1, 0.5, 0.25)
-_ETA_KEPT = 0.0005
-
 
 @dataclass(frozen=True)
 class Zone(OnGrid):
-    """Its values are the live traces over the number that is enough."""
+    """The times with too few offsets. Its values are the live traces over the number that is
+    enough."""
 
     def holds(self, locations: Doubles, time: Doubles) -> NDArray[np.bool_]:
+        """Whether each (location, time) lies in the zone."""
         return self.sample(locations, time) < 1 - 1e-9
 
     def stored(self, locations: Doubles, time: Doubles, v_rms: Doubles) -> NDArray[np.bool_]:
         return self.holds(locations, time)
 
     def summary(self) -> dict[str, Any]:
-        """The share of the nodes in it, and the median times between which there are data."""
+        """The fraction of the nodes in the zone, and the median times in s between which there are
+        data."""
         seen, time = self.values.reshape(-1, self.grid.time.size) >= 1, self.grid.time.values
         some = seen[seen.any(axis=1)]
         ends = time[some.argmax(axis=1)], time[::-1][some[:, ::-1].argmax(axis=1)]
@@ -46,12 +45,12 @@ def follow(surface: StackingVelocity, model: NodeModel, zone: Zone) -> StackingV
 
 
 def hold(
-    model: NodeModel, guide: NodeModel, zone: Zone, bounds: tuple[Doubles, Doubles]
+    model: NodeModel, start: NodeModel, zone: Zone, bounds: tuple[Doubles, Doubles]
 ) -> NodeModel:
-    """The `guide` above and below the data, with RMS velocity unchanged wherever there are data."""
+    """The `start` above and below the data, with RMS velocity unchanged wherever there are data."""
     nodes = model.grid.time
     found, wanted, lower, upper = (
-        values.reshape(-1, nodes.size) for values in (model.v_interval, guide.v_interval, *bounds)
+        values.reshape(-1, nodes.size) for values in (model.v_interval, start.v_interval, *bounds)
     )
     seen, index = ~zone.holds(model.grid.locations, nodes.values), np.arange(nodes.size)
     # Data between two nodes depend on both.
@@ -64,7 +63,7 @@ def hold(
     def power(columns: Doubles) -> Doubles:
         return 1 / nodes.sloth(columns, time)
 
-    for fraction in reversed(_PARTLY):
+    for fraction in reversed(tuning.HOLD_FRACTIONS):
         held = found + fraction * above * (wanted - found)
         # The integral of squared velocity is a parabola in the size of the bump.
         less, same, more = (power(held * (1 + size * bump)) for size in (-0.5, 0, 0.5))
@@ -73,7 +72,8 @@ def hold(
         size = 2 * gap / np.maximum(slope + root, 1e-9)
         held = held * (1 + size * bump)
         inside = (held >= lower * (1 - 1e-9)) & (held <= upper * (1 + 1e-9))
-        result = np.where(inside.all(axis=1)[:, None] & (abs(size) < _MOST_REPAID), held, result)
+        allowed = inside.all(axis=1)[:, None] & (abs(size) < tuning.MOST_COMPENSATION)
+        result = np.where(allowed, held, result)
     moved = replace(model, v_interval=result.reshape(model.grid.shape))
     return _keeping_eta(model, moved, seen) if isinstance(model, VtiModel) else moved
 
@@ -82,7 +82,8 @@ def _keeping_eta(model: VtiModel, moved: NodeModel, seen: NDArray[np.bool_]) -> 
     """With the `moved` velocities, and effective eta as it was wherever that is `seen`."""
     nodes, where = model.grid.time, model.grid.locations
     v, eta, held = model.columns_of(where, moved.v_interval, model.eta_interval, model.held)
-    wanted, error = model.nonhyperbolic(where, nodes.values).eta, np.where(seen, _ETA_KEPT, 1e3)
+    wanted = model.nonhyperbolic(where, nodes.values).eta
+    error = np.where(seen, tuning.ETA_TOLERANCE, 1e3)
     limits = np.where(held, eta, eta.min()), np.where(held, eta, eta.max())
     eta = constrained_eta(nodes.values, wanted, error, nodes, v, limits, eta)
     return replace(model, v_interval=moved.v_interval, eta_interval=eta.reshape(model.grid.shape))

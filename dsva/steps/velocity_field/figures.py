@@ -4,9 +4,10 @@ import numpy as np
 
 from dsva.report.maps import on_map
 from dsva.report.page import Page
-from dsva.report.plots import Figure, Image, Plot
+from dsva.report.plots import Axis, Figure, Image, Plot
 from dsva.report.results import Results
 from dsva.report.sections import SIZE, Line, lines_through, read_line
+from dsva.steps.velocity_field import tuning
 from dsva.velocity.nodes import lattice
 
 _FIELDS = {
@@ -17,22 +18,22 @@ _FIELDS = {
     "eta_interval": ("Interval eta", "Eta"),
     "residual_moveout": ("Residual moveout", "Per km², or m² in depth"),
 }
-_SLICES = 3
 
 
 def add_to(page: Page, results: Results) -> None:
+    """Add the section on velocity to the `page`."""
     page.section("Velocity", "The lines pass through the worst location.")
+    survey = results.cube.survey
     for line in lines_through(results.fields, results.worst[0]):
-        page.figure(line.title, _fields(results, line))
+        axes = line.axis((survey.inline, survey.crossline)), results.down(survey.time.values)
+        page.figure(line.title, _fields(results, line, axes))
         if results.models:
-            page.figure(f"flags, {line.title}", _flags(results, line))
+            page.figure(f"flags, {line.title}", _flags(results, line, axes))
     page.figure("time slices", _slices(results))
 
 
-def _fields(results: Results, line: Line) -> Figure:
-    found, survey = results.fields, results.cube.survey
-    axes = line.axis((survey.inline, survey.crossline)), results.down(survey.time.values)
-    plots = []
+def _fields(results: Results, line: Line, axes: tuple[Axis, Axis]) -> Figure:
+    found, plots = results.fields, []
     for name, (title, unit) in _FIELDS.items():
         if name not in found:
             continue
@@ -48,9 +49,7 @@ def _fields(results: Results, line: Line) -> Figure:
     return plots
 
 
-def _flags(results: Results, line: Line) -> Figure:
-    survey = results.cube.survey
-    axes = line.axis((survey.inline, survey.crossline)), results.down(survey.time.values)
+def _flags(results: Results, line: Line, axes: tuple[Axis, Axis]) -> Figure:
     titles = {"unconstrained": "Too few offsets", "on_bound": "On a bound", "conflict": "Conflict"}
     shown = {title: read_line(results.fields, name, line) for name, title in titles.items()}
     return [
@@ -60,17 +59,16 @@ def _flags(results: Results, line: Line) -> Figure:
 
 
 def _slices(results: Results) -> Figure:
-    nodes = results.nodes
-    if nodes is None or min(results.cube.survey.fold.shape) == 1:
+    nodes, survey = results.nodes, results.cube.survey
+    if nodes is None or min(survey.fold.shape) == 1:
         return []
-    survey, values = results.cube.survey, nodes.result
     lines = survey.inline, survey.crossline
     grid = results.models["start"].grid
     where = [np.linspace(n[0], n[-1], min(len(n), 200)) for n in lines]
     weights = grid.weights(lattice(*where))
     plots = []
-    for at in np.linspace(0, grid.time.size - 1, _SLICES + 2)[1:-1].round().astype(int):
-        level = (weights @ values[..., at].values.ravel()).reshape(len(where[0]), -1)
+    for at in np.linspace(0, grid.time.size - 1, tuning.TIME_SLICES + 2)[1:-1].round().astype(int):
+        level = (weights @ nodes.result[..., at].values.ravel()).reshape(len(where[0]), -1)
         title = f"RMS velocity at {grid.time.values[at]:.2f} s"
         plots.append(on_map(lines, title, Image.of(level, "m/s")))
     return plots

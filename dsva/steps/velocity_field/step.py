@@ -12,15 +12,15 @@ from dsva.steps.velocity_field import figures
 
 
 class VelocityField(Step):
+    """Writes the model's fields at every bin and sample, and the start and bounds at the nodes."""
+
     name, title, nanoseconds = "velocity", "Velocity field", 3
 
     def outputs(self, known: Fields) -> list[Product]:
         if "flat" in known:
             return [Product(self.name, [MOVEOUT], _write_fields)]
-        return [
-            Product(self.name, [VELOCITY], _write_fields),
-            Product("nodes", [NODES], _write_nodes),
-        ]
+        nodes = Product("nodes", [NODES], _write_nodes)
+        return [Product(self.name, [VELOCITY], _write_fields), nodes]
 
     @classmethod
     def report(cls, page: Page, results: Results) -> None:
@@ -48,17 +48,9 @@ def _write_fields(state: State, context: Context, path: Path) -> None:
 
 
 def _write_nodes(state: State, context: Context, path: Path) -> None:
-    grid, (lower, upper) = state.grid, state.initial.bounds
-    result = (
-        state.model.stacking.sloth(grid.locations, grid.time.values).reshape(grid.shape) ** -0.5
-    )
-    axes = {
-        "node_inline": grid.inline,
-        "node_crossline": grid.crossline,
-        "node_time": grid.time.values,
-    }
+    grid, time, (lower, upper) = state.grid, state.grid.time.values, state.initial.bounds
+    sloth = state.model.stacking.sloth(grid.locations, time).reshape(grid.shape)
+    axes = {"node_inline": grid.inline, "node_crossline": grid.crossline, "node_time": time}
+    arrays = {"start": state.initial.start.v_interval, "lower": lower, "upper": upper}
     with store.new_store(path, "nodes") as (scratch, _):
-        start = state.initial.start.v_interval
-        store.write_small(
-            scratch, False, **axes, start=start, lower=lower, upper=upper, result=result
-        )
+        store.write_small(scratch, False, **axes, **arrays, result=sloth**-0.5)
