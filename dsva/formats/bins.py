@@ -14,14 +14,15 @@ from dsva.progress import Progress
 from dsva.survey import binning
 from dsva.survey.binning import Numbers
 from dsva.survey.lattice import Points
-from dsva.survey.outliers import outside, tame_span
+from dsva.survey.outliers import inlier_span, outside
 from dsva.survey.units import METRES
 
 Binner = Callable[[Headers], tuple[Numbers, Numbers]]
 """Gives the inline and crossline number of each trace."""
 
-# Real outlines fill more of their bounding rectangle; junk in the line number words does not.
 _LEAST_FILL = 0.005
+"""The least fraction of its bounding rectangle that a survey fills. Junk in the line number words
+fills less."""
 
 
 def choose_binner(
@@ -32,7 +33,11 @@ def choose_binner(
     settings: InputSettings,
     progress: Progress,
 ) -> Binner:
-    """`sample` is a random `fraction` of the sound traces. `located`: its coordinates are usable."""
+    """The rule that bins these traces: by header words, on a 3-D grid or along a 2-D line.
+
+    `sample` is a random `fraction` of the valid traces, and `located` says that its coordinates are
+    usable.
+    """
     mode, midpoint = settings.binning, sample.midpoint
     if mode == "auto" and settings.grid != GridSettings():
         mode = "grid"
@@ -51,15 +56,13 @@ def choose_binner(
                 "gather. Set input.headers if they are at other bytes."
             )
             return partial(_by_words, 1, 1)
-        why = "are angles, not lengths" if sample.angular.any() else "are missing or wrong"
+        state = "angles, not lengths" if sample.angular.any() else "missing or wrong"
+        why = f"the coordinates are {state}"
+        if mode == "headers":
+            why = "CDP, inline and crossline are zero"
         raise InputError(
-            f"{catalogue.name}: the traces cannot be binned, as "
-            + (
-                "CDP, inline and crossline are zero"
-                if mode == "headers"
-                else f"the coordinates {why}"
-            )
-            + ". Give projected coordinates, or set input.headers to where the bin numbers are."
+            f"{catalogue.name}: the traces cannot be binned, as {why}. Give projected "
+            "coordinates, or set input.headers to where the bin numbers are."
         )
 
     metres = METRES[catalogue.layouts[0].units or "metres"]
@@ -69,7 +72,7 @@ def choose_binner(
 
 
 def _by_words(inline: str | int, crossline: str | int, headers: Headers) -> tuple[Numbers, Numbers]:
-    """Each is the name of a word, or one number for all."""
+    """The inline and crossline numbers, each from a named header word or one number for all."""
     first, second = (
         getattr(headers, word) if isinstance(word, str) else np.full(len(headers), word)
         for word in (inline, crossline)
@@ -86,22 +89,27 @@ def _each_a_bin(stacked: Headers) -> tuple[Numbers, Numbers]:
 
 
 def _distinct(values: NDArray[np.number], fraction: float) -> float:
-    """How many different values there are among all the traces. A sample misses some, but how
-    often its own values repeat shows how many traces have each."""
+    """An estimate of how many different values all the traces have, from a `fraction` of them.
+
+    A sample misses some, but how often its own values repeat shows how many traces have each.
+    """
     counts = np.unique(values, return_counts=True)[1].astype(float)
-    crowd = 1 + (counts * (counts - 1)).sum() / (len(values) * fraction)
-    return max(len(counts), len(values) / fraction / crowd)
+    repeats = 1 + (counts * (counts - 1)).sum() / (len(values) * fraction)
+    return max(len(counts), len(values) / fraction / repeats)
 
 
 def _from_words(
     sample: Headers, fraction: float, catalogue: Catalogue, progress: Progress
 ) -> Binner | None:
+    """A binner that uses the inline, crossline or CDP words, or None if they form no bins."""
     inline, crossline, cdp = sample.inline, sample.crossline, sample.cdp
-    tame = ~(outside(inline, tame_span(inline, 10)) | outside(crossline, tame_span(crossline, 10)))
-    lines, total = [np.unique(word[tame]) for word in (inline, crossline)], tame.sum() / fraction
+    inliers = ~outside(inline, inlier_span(inline, 10))
+    inliers &= ~outside(crossline, inlier_span(crossline, 10))
+    lines = [np.unique(word[inliers]) for word in (inline, crossline)]
+    total = inliers.sum() / fraction
     names = ["cdp", "crossline", "inline"]
     if min(map(len, lines)) > 1:
-        filled = _distinct(inline[tame] + 1j * crossline[tame], fraction)
+        filled = _distinct(inline[inliers] + 1j * crossline[inliers], fraction)
         cells = np.prod([np.ptp(axis) / np.gcd.reduce(np.diff(axis)) + 1 for axis in lines])
         # Shot and channel numbers in these words make a full grid of one trace each.
         single = filled > 0.9 * total and 1 < _distinct(cdp, fraction) < filled / 2
@@ -115,7 +123,7 @@ def _from_words(
         names = ["cdp"]
     number = int(lines[0][0]) if len(lines[0]) == 1 and lines[0][0] else 1
     names = [name for name in names if getattr(sample, name).any()]
-    names.sort(key=lambda name: np.ptp(getattr(sample, name)[tame]) == 0)
+    names.sort(key=lambda name: np.ptp(getattr(sample, name)[inliers]) == 0)
     return partial(_by_words, number, names[0]) if names else None
 
 
@@ -127,20 +135,18 @@ def _contradict(numbers: tuple[Numbers, Numbers], headers: Headers) -> bool:
     midpoint, member = headers.midpoint, np.unique(numbers[1], return_inverse=True)[1]
     if not member.any():
         return bool(midpoint.std() > 0.05 * np.median(headers.offset) + 25)
-    fold = np.bincount(member)
-    steps = np.diff(
-        (np.bincount(member, midpoint.real) + 1j * np.bincount(member, midpoint.imag)) / fold
-    )
+    totals = np.bincount(member, midpoint.real) + 1j * np.bincount(member, midpoint.imag)
+    steps = np.diff(totals / np.bincount(member))
     usual = complex(np.median(steps.real), np.median(steps.imag))
     returns = (steps * np.conj(usual)).real < -2.5 * abs(usual) ** 2
-    return bool(returns.any() and abs(steps.sum()) < 0.6 * len(steps) * abs(usual)) and not (
-        binning.is_line(midpoint)
-    )
+    in_rows = returns.any() and abs(steps.sum()) < 0.6 * len(steps) * abs(usual)
+    return bool(in_rows) and not binning.is_line(midpoint)
 
 
 def _line(
     sample: Headers, fraction: float, given: LineSettings, metres: float, progress: Progress
 ) -> binning.Line:
+    """The bins along a 2-D line, in m. What is not `given` is fitted, with a warning."""
     curve = metres * (np.array(given.points) @ [1, 1j]) if given.points else None
     if curve is not None and not np.diff(curve).any():
         raise InputError("input.line.points are all the same point. Give the line's ends.")
@@ -158,6 +164,7 @@ def _line(
 def _grid(
     midpoint: Points, fraction: float, given: GridSettings, metres: float, progress: Progress
 ) -> binning.Grid:
+    """The bins of a 3-D grid, in m. What is not `given` is fitted, with a warning."""
     origin = metres * complex(*given.origin) if given.origin else None
     size = (metres * given.bin_size[0], metres * given.bin_size[1]) if given.bin_size else None
     grid = binning.fit_grid(midpoint, origin, given.azimuth, size, fraction)

@@ -15,6 +15,7 @@ from dsva.places import is_url
 from dsva.progress import Progress
 
 _NAMED = 5
+"""How many traces of a kind a message lists by number."""
 NOT_CHOSEN = "outside the chosen lines"
 
 
@@ -27,6 +28,7 @@ class Some:
 
     @classmethod
     def of(cls, numbers: NDArray[np.int64]) -> "Some":
+        """The count of these trace numbers, and the lowest few."""
         return cls(len(numbers), tuple(np.sort(numbers)[:_NAMED].tolist()))
 
     def __add__(self, other: "Some") -> "Some":
@@ -55,6 +57,8 @@ def expand(patterns: list[Path]) -> list[Path]:
 
 
 class Catalogue:
+    """The input files' layouts, with their traces numbered from 0 through all the files."""
+
     def __init__(self, settings: InputSettings, progress: Progress) -> None:
         self.layouts = [probe(path, settings, progress) for path in expand(settings.files)]
         self.firsts = np.cumsum([0] + [layout.traces for layout in self.layouts])
@@ -84,6 +88,7 @@ class Catalogue:
         return sum(4 * layout.traces * layout.sample_count for layout in self.layouts)
 
     def describe(self, traces: Some) -> str:
+        """The traces for a message, by file name and number in the file, counted from 1."""
         named = "; ".join(
             f"{layout.path.name} trace {', '.join(map(str, own + 1))}"
             for layout, own in split(self.layouts, np.array(traces.first, np.int64))
@@ -91,6 +96,7 @@ class Catalogue:
         return named + f" and {traces.count - _NAMED} more" * (traces.count > _NAMED)
 
     def reject(self, traces: Some, reason: str) -> None:
+        """Count and report these traces as left out. Raise `InputError` if no trace remains."""
         if traces.count:
             self.rejected[reason] += traces.count
             if reason != NOT_CHOSEN:
@@ -105,7 +111,8 @@ class Catalogue:
 def split(
     layouts: list[Layout], traces: NDArray[np.int64]
 ) -> list[tuple[Layout, NDArray[np.int64]]]:
-    """Ascending numbers in the catalogue as each file's own."""
+    """Each file that holds some of these ascending catalogue numbers, with its own numbers for
+    them."""
     firsts = np.cumsum([0] + [layout.traces for layout in layouts])
     parts = np.split(traces, np.searchsorted(traces, firsts[1:-1]))
     return [

@@ -14,6 +14,8 @@ class Malformed(ValueError):
 
 
 def number(word: str, line: int) -> float:
+    """The value of a word, which may have a decimal comma or a Fortran exponent. `line` is for the
+    error message."""
     plain = word.replace(",", ".")
     if not re.fullmatch(NUMBER, plain):
         raise Malformed(f"line {line}: {word[:20]!r} is not a number")
@@ -41,7 +43,8 @@ def split(text: str) -> tuple[list[list[str]], list[tuple[int, list[str]]]]:
 
 
 def _delimiter(row: str) -> str | None:
-    """None for blanks. A comma between digits is a decimal mark where blanks part the cells."""
+    """The mark between a row's cells, or None for blanks. A comma between digits is a decimal mark
+    where blanks part the cells."""
     for mark in ";\t|":
         if mark in row:
             return mark
@@ -52,11 +55,10 @@ def _cells(line: str, delimiter: str | None) -> list[str]:
     if delimiter is None:
         return re.sub(r"\s+(?=[(\[])", "", line).split()
     try:
-        cells = [
-            c.strip() for c in next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
-        ]
+        row = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
     except (csv.Error, StopIteration):
         return [line]
+    cells = [cell.strip() for cell in row]
     while cells and not cells[-1]:
         cells.pop()
     if delimiter == "\t":  # runs of tabs line columns up
@@ -69,12 +71,16 @@ def _is_data(cells: list[str]) -> bool:
 
 
 def plain_name(name: str) -> str:
+    """A column's name in lower case, with an underscore for each run of blanks or punctuation."""
     return re.sub(r"[^a-z0-9]+", "_", name.lower()).strip("_")
 
 
 def numbers(cells: list[tuple[int, str]], large: bool, holes: bool = False) -> np.ndarray:
-    """Marks between thousands are taken out where the column cannot be read otherwise. In a
-    column of `large` values, 1,500 is taken for thousands. With `holes`, NaN is a number."""
+    """The values of one column, from pairs of line number and text.
+
+    Marks between thousands are taken out where the column cannot be read otherwise. In a column of
+    `large` values, 1,500 is taken for thousands. With `holes`, NaN is a number.
+    """
     words = [re.sub(r"(?<=\d)[ '](?=\d{3})", "", word) for _, word in cells]
     for mark, decimal in (",.", ".,"):
         grouped = re.compile(rf"[1-9]\d{{0,2}}(\{mark}\d{{3}})+(\{decimal}\d*)?")

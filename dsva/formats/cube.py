@@ -1,6 +1,7 @@
 """A Dataset of gathers, stored or in memory, as a source of chunks."""
 
 from copy import copy
+from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
@@ -14,22 +15,27 @@ from dsva.survey.axes import Box, Survey, TimeAxis, boxes, running_cdp
 from dsva.survey.gathers import Gathers, concatenate, recorded_times, starts_of
 from dsva.survey.units import METRES
 
-# Stands in where there are no coordinates. Only the spacing of the nodes depends on it.
-_USUAL_BIN = 25.0
+_DEFAULT_BIN_SIZE = 25.0
+"""The bin size in m where there are no coordinates. Only the spacing of the nodes depends on it."""
 
 
 class Cube:
+    """Gathers on (inline, crossline, slot, time), checked and ready to be read by rectangles of
+    bins. `centre` is x + iy of each bin in m, or NaN."""
+
     headers: frozenset[str] = frozenset()
     token = "cube"
-    """What it holds is in the fingerprint of a run's folder, and not of each step."""
+    """A constant, as the gathers are in the fingerprint of a run's folder, not of each step."""
 
     @classmethod
     def open(cls, path: Path, name: str | None = None) -> "Cube":
+        """The cube in a `gathers.zarr`. Messages call it `name`, or else by its path."""
         dataset = store.open_store(path, "gathers")
         return cls(dataset, name, whole="max_offset" in dataset.attrs)
 
     def __init__(self, dataset: xr.Dataset, name: str | None = None, whole: bool = False) -> None:
-        """`whole`: it is a store as it was sealed, whose fold and largest offset can be trusted."""
+        """With `whole`, the dataset is an unchanged store, whose fold and largest offset are
+        trusted."""
         self.name = name or dataset.encoding.get("source", "The gathers")
         for name in ("inline", "crossline", "time", "amplitude", "offset"):
             dimensions = store.VARIABLES[name][0]
@@ -48,17 +54,17 @@ class Cube:
             fold, farthest = (
                 (dataset.fold.values, dataset.attrs["max_offset"]) if whole else self._count(tile)
             )
-            self.centre = self._centre(fold.shape)
+            self.centre = np.full(fold.shape, complex(np.nan, np.nan))
+            if "cdp_x" in dataset and "cdp_y" in dataset:
+                self.centre = dataset.cdp_x.values + 1j * dataset.cdp_y.values
             counted = running_cdp(fold.shape) if len(inline) > 1 else crossline[None]
             cdp = dataset.cdp.values if "cdp" in dataset else counted
         if not farthest:
             raise InputError(
                 f"{self.name}: there is no moveout to measure, as no offset is above 0."
             )
-        time = time_axis(dataset.time.values)
-        self.survey = Survey(
-            inline, crossline, time, fold, cdp, self._bin_size(), float(farthest), tile
-        )
+        time, bin_size = time_axis(dataset.time.values), (self._bin_size(0), self._bin_size(1))
+        self.survey = Survey(inline, crossline, time, fold, cdp, bin_size, float(farthest), tile)
 
     def reader(self, box: Box, supergather: tuple[int, int] = (1, 1)) -> "CubeReader":
         stored = {"azimuth" if name == "azimuth" else "header" for name in self.headers}
@@ -66,19 +72,21 @@ class Cube:
         return CubeReader(self.dataset[names], self, box, supergather)
 
     def carrying(self, headers: frozenset[str]) -> "Cube":
-        """With these of the `HEADERS` on each trace that is read."""
+        """A copy whose readers put these of the `HEADERS` on each trace."""
         other = copy(self)
         other.headers = headers
         return other
 
     @property
     def headings(self) -> tuple[float, float] | None:
-        """The azimuths in which inline and crossline numbers grow, if both are known."""
+        """The azimuths in which inline and crossline numbers grow, in degrees clockwise from north,
+        or None unless both are known."""
         steps = [np.nansum(np.diff(self.centre, axis=axis)) for axis in (0, 1)]
         first, second = (90 - float(np.angle(step, deg=True)) for step in steps)
         return (first, second) if all(steps) else None
 
     def _count(self, tile: tuple[int, int]) -> tuple[NDArray[np.int32], float]:
+        """The fold of each bin and the largest offset in m, from the offsets themselves."""
         fold, farthest = np.zeros(self.dataset.offset.shape[:2], np.int32), 0.0
         for box in boxes(fold.shape, (8 * tile[0], 8 * tile[1])):
             offset = np.abs(self.dataset.offset[box].values)
@@ -86,18 +94,11 @@ class Cube:
             farthest = max(farthest, np.max(offset, where=np.isfinite(offset), initial=0))
         return fold, farthest
 
-    def _centre(self, shape: tuple[int, ...]) -> NDArray[np.complex128]:
-        if "cdp_x" in self.dataset and "cdp_y" in self.dataset:
-            return self.dataset.cdp_x.values + 1j * self.dataset.cdp_y.values
-        return np.full(shape, complex(np.nan, np.nan))
-
-    def _bin_size(self) -> tuple[float, float]:
-        def size(axis: int) -> float:
-            steps = np.abs(np.diff(self.centre, axis=axis))
-            steps = steps[steps > 0]
-            return float(np.median(steps)) if len(steps) else _USUAL_BIN
-
-        return size(0), size(1)
+    def _bin_size(self, axis: int) -> float:
+        """The median distance in m between neighbouring bins along an axis."""
+        steps = np.abs(np.diff(self.centre, axis=axis))
+        steps = steps[steps > 0]
+        return float(np.median(steps)) if len(steps) else _DEFAULT_BIN_SIZE
 
 
 class CubeReader:
@@ -120,17 +121,16 @@ class CubeReader:
         with store.reading(self.name):
             parts = [
                 self._load(slice(top, bottom), slice(left, right))
-                for top, bottom in zip(edges[0], edges[0][1:], strict=False)
-                for left, right in zip(edges[1], edges[1][1:], strict=False)
+                for top, bottom in pairwise(edges[0])
+                for left, right in pairwise(edges[1])
             ]
         gathers = concatenate(parts) if len(parts) > 1 else parts[0]
         if self.supergather == (1, 1) or not len(gathers):
             return gathers
         row = np.searchsorted(self.part.inline.values, gathers.location[:, 0])
         column = np.searchsorted(self.part.crossline.values, gathers.location[:, 1])
-        return gathers.regrouped(
-            row // self.supergather[0] * shape[1] + column // self.supergather[1]
-        )
+        group = row // self.supergather[0] * shape[1] + column // self.supergather[1]
+        return gathers.regrouped(group)
 
     def _load(self, rows: slice, columns: slice) -> Gathers:
         part = self.part.isel(inline=rows, crossline=columns)
@@ -172,12 +172,9 @@ def _header(part: xr.Dataset, name: str, traces: tuple[NDArray, ...]) -> NDArray
 
 
 def time_axis(values: NDArray[np.float64]) -> TimeAxis:
+    """The regular axis with these times in s. Raise `InputError` if they do not form one."""
     steps = np.diff(values)
-    if (
-        len(values) < 16
-        or steps.min() <= 0
-        or np.ptp(steps) > 1e-3 * steps.mean()
-        or values[-1] <= 0
-    ):
+    too_short = len(values) < 16 or values[-1] <= 0
+    if too_short or steps.min() <= 0 or np.ptp(steps) > 1e-3 * steps.mean():
         raise InputError("time must hold at least 16 evenly spaced, ascending values in s.")
     return TimeAxis(float(values[0]), round(float(steps.mean()), 10), len(values))

@@ -16,19 +16,23 @@ from dsva.formats.layout import Layout
 from dsva.formats.settings import Word
 from dsva.survey.axes import Box, TimeAxis, box_size, boxes
 
-# Parallel file systems dislike files much smaller than this, and small surveys still get a few.
 _TILE_BYTES = 16e6
-# A spike is a few samples that stand this many times above every other, in a trace that has
-# many. No band-limited wavelet looks so.
-_SPIKE_RATIO, _SPIKE_SAMPLES = 1000, 3
-# A task looks into every block of the index, so it takes at least one tile for each so many.
+"""The size of a stored chunk. Parallel file systems are slow with much smaller files, and small
+surveys still get a few."""
+_SPIKE_RATIO = 1000
+"""A spike is this many times larger than the rest of its trace. No band-limited wavelet is."""
+_SPIKE_SAMPLES = 3
+"""The most samples in a spike. Its trace must have over ten times as many that are not zero."""
 _BLOCKS_PER_TILE = 20
+"""A task reads from every block of the index, so it takes one more tile for each so many blocks."""
 
 Rejects = dict[str, Some]
 
 
 @dataclass(frozen=True)
 class Tile:
+    """The bins of one stored chunk: their indices in the cube, and their line numbers."""
+
     box: Box
     inline: NDArray[np.int64]
     crossline: NDArray[np.int64]
@@ -39,12 +43,13 @@ class Batch:
     """The tiles that one task writes, and where their traces are listed."""
 
     tiles: list[Tile]
-    stretches: list[trace_index.Stretch]
+    segments: list[trace_index.Segment]
 
 
 @dataclass(frozen=True)
 class Copying:
-    """What all the tasks share."""
+    """The paths and layouts that every writing task needs. `moved` lists the header words that are
+    not where the standard has them."""
 
     store: Path
     index: Path
@@ -54,7 +59,8 @@ class Copying:
 
 
 def tile_shape(geometry: Geometry) -> tuple[int, int, int]:
-    """Inlines, crosslines and slots of a stored chunk. A few crowded bins spill into more."""
+    """The inlines, crosslines and slots of a stored chunk. The few fullest bins take several
+    chunks."""
     slots = int(np.quantile(geometry.fold[geometry.fold > 0], 0.99, method="higher"))
     traces = _TILE_BYTES / (4 * geometry.time.size)
     slots = int(min(slots, traces))
@@ -62,6 +68,7 @@ def tile_shape(geometry: Geometry) -> tuple[int, int, int]:
 
 
 def create_arrays(path: Path, geometry: Geometry) -> None:
+    """Create the store's empty arrays for the traces, and write its axes and maps."""
     shape, chunks = (*geometry.fold.shape, int(geometry.fold.max())), tile_shape(geometry)
     for name, size in (("amplitude", geometry.time.size), ("header", words.HEADER)):
         store.create_array(path, name, (*shape, size), (*chunks, size))
@@ -79,6 +86,7 @@ def create_arrays(path: Path, geometry: Geometry) -> None:
 
 
 def tiles(geometry: Geometry) -> list[Tile]:
+    """The tiles that hold any traces, row by row."""
     every = boxes(geometry.fold.shape, tile_shape(geometry)[:2])
     return [
         Tile(box, geometry.inline[box[0]], geometry.crossline[box[1]])
@@ -88,6 +96,8 @@ def tiles(geometry: Geometry) -> list[Tile]:
 
 
 def batches(tiles: list[Tile], blocks: list[trace_index.Block]) -> Iterator[Batch]:
+    """The tasks' work: runs of tiles from one row, with the parts of the index that list their
+    traces."""
     size = 1 + len(blocks) // _BLOCKS_PER_TILE
     for _, grouped in groupby(tiles, lambda tile: tile.inline[0]):
         row = list(grouped)
@@ -95,19 +105,20 @@ def batches(tiles: list[Tile], blocks: list[trace_index.Block]) -> Iterator[Batc
             own = row[first : first + size]
             start = complex(own[0].inline[0], own[0].crossline[0])
             end = complex(own[-1].inline[-1], own[-1].crossline[-1])
-            found = (block.stretch(start, end) for block in blocks)
-            yield Batch(own, [stretch for stretch in found if stretch[2]])
+            found = (block.segment(start, end) for block in blocks)
+            yield Batch(own, [segment for segment in found if segment[2]])
 
 
 def write_tiles(copying: Copying, batch: Batch) -> list[tuple[Box, NDArray[np.int64], Rejects]]:
-    """Store the sound traces. Returns each tile's fold, and its rejected traces by reason."""
+    """Store the valid traces. Returns each tile's box, its fold, and its rejected traces by
+    reason."""
 
     def within(traces: NDArray[np.void], first: Tile, last: Tile) -> NDArray[np.void]:
         inline, crossline = traces["bin"].real, traces["bin"].imag
         rows = (inline >= first.inline[0]) & (inline <= last.inline[-1])
         return traces[rows & (crossline >= first.crossline[0]) & (crossline <= last.crossline[-1])]
 
-    parts = (trace_index.read_stretch(copying.index, stretch) for stretch in batch.stretches)
+    parts = (trace_index.read_segment(copying.index, segment) for segment in batch.segments)
     listed = np.concatenate([within(part, batch.tiles[0], batch.tiles[-1]) for part in parts])
     listed = listed[np.argsort(listed["number"])]
     return [_write_tile(copying, tile, within(listed, tile, tile)) for tile in batch.tiles]
@@ -150,6 +161,8 @@ def _write_tile(
 def _read(
     files: list[tuple[Layout, NDArray[np.int64]]], moved: list[Word]
 ) -> tuple[NDArray[np.float32], words.Bytes]:
+    """The samples of these traces, padded with zeros to one length, and their big-endian
+    headers."""
     longest = max(layout.sample_count for layout, _ in files)
     samples, headers = [], []
     for layout, numbers in files:
@@ -165,6 +178,7 @@ def _read(
 
 
 def _faults(samples: NDArray[np.float32]) -> dict[str, NDArray[np.bool_]]:
+    """For each reason for rejection, the traces whose samples give it."""
     size = np.abs(samples)
     peak = size.max(axis=1)
     loud = (size > peak[:, None] / _SPIKE_RATIO).sum(axis=1, dtype=np.int32)
@@ -180,7 +194,8 @@ def _faults(samples: NDArray[np.float32]) -> dict[str, NDArray[np.bool_]]:
 def _shifted(
     samples: NDArray[np.float32], shift: NDArray[np.float32], size: int
 ) -> NDArray[np.float32]:
-    """Each trace moved later by `shift` samples, on an axis of `size`. Zeros stay zero."""
+    """Each trace moved later by `shift` samples, on an axis of `size`. A fraction of a sample is a
+    phase shift, and leading and trailing zeros stay zero."""
     count = samples.shape[1]
     if count == size and not shift.any():
         return samples
@@ -189,8 +204,9 @@ def _shifted(
     rows = np.flatnonzero((np.abs(fraction) > 1e-3) & np.isfinite(samples).all(axis=1))
     if len(rows):
         length = fft.next_fast_len(count + 32, real=True)
-        turn = np.exp(-2j * np.pi * np.outer(fraction[rows], fft.rfftfreq(length)))
-        moved = fft.irfft(fft.rfft(samples[rows].astype(float), length) * turn, length)[:, :count]
+        phase_shift = np.exp(-2j * np.pi * np.outer(fraction[rows], fft.rfftfreq(length)))
+        spectrum = fft.rfft(samples[rows].astype(float), length)
+        moved = fft.irfft(spectrum * phase_shift, length)[:, :count]
         live = samples[rows] != 0
         inside = np.maximum.accumulate(live, 1) & np.maximum.accumulate(live[:, ::-1], 1)[:, ::-1]
         samples[rows] = np.clip(moved * inside, -3e38, 3e38)

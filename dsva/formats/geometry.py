@@ -1,4 +1,4 @@
-"""From the census of the headers to the plan of the cube: its axes and what each bin holds."""
+"""From the header summary to the plan of the cube: its axes and what each bin holds."""
 
 from dataclasses import dataclass
 
@@ -13,13 +13,17 @@ from dsva.formats.settings import InputSettings
 from dsva.progress import Progress
 from dsva.survey.axes import TimeAxis, running_cdp
 from dsva.survey.outliers import Span
+from dsva.velocity.water import WATER_VELOCITY
 
-# A line number axis is filled in to a regular step unless that leaves it this much longer.
 _SPARSEST = 20
+"""An axis of line numbers is filled in to a regular step, unless that makes it this many times
+longer."""
 
 
 @dataclass(frozen=True)
 class Geometry:
+    """The cube's axes, its maps on (inline, crossline), and the range of its offsets in m."""
+
     inline: NDArray[np.int64]
     crossline: NDArray[np.int64]
     time: TimeAxis
@@ -37,6 +41,7 @@ def work_out(
     settings: InputSettings,
     progress: Progress,
 ) -> Geometry:
+    """The geometry that holds every kept trace. `located` says that the coordinates are usable."""
     _check_intervals(catalogue, summary, settings)
     for reason, traces in summary.rejects.items():
         if reason == NOT_CHOSEN and not len(summary.bins):
@@ -65,7 +70,7 @@ def require_moveout(catalogue: Catalogue, geometry: Geometry) -> None:
     """Refuse, before any heavy work, what cannot be analysed or stored."""
     (nearest, farthest), name = geometry.offsets, catalogue.name
     # Even a direct wave through water must cross two samples.
-    if (farthest - nearest) / 1500 < 2 * geometry.time.step:
+    if (farthest - nearest) / WATER_VELOCITY < 2 * geometry.time.step:
         raise InputError(
             f"{name}: there is no moveout to measure, as offsets run from {nearest:g} to "
             f"{farthest:g} m. Stacked data cannot be analysed. If these are prestack, set "
@@ -81,13 +86,13 @@ def require_moveout(catalogue: Catalogue, geometry: Geometry) -> None:
 
 
 def _check_intervals(catalogue: Catalogue, summary: HeaderSummary, settings: InputSettings) -> None:
-    if summary.misfits.count and not settings.sample_interval:
+    if summary.mismatches.count and not settings.sample_interval:
         others = " to ".join(f"{value / 1000:g}" for value in sorted({*summary.spans["interval"]}))
         raise InputError(
             f"{catalogue.name}: the sample interval is "
             f"{1000 * catalogue.layouts[0].sample_interval:g} ms, but {others} ms in "
-            f"{catalogue.describe(summary.misfits)}. Set input.sample_interval, in s, if all are "
-            "in fact the same."
+            f"{catalogue.describe(summary.mismatches)}. Set input.sample_interval, in s, if all "
+            "are in fact the same."
         )
 
 
@@ -101,6 +106,7 @@ def _refuse_choice(catalogue: Catalogue, summary: HeaderSummary, settings: Input
 
 
 def _axis(numbers: NDArray[np.int64]) -> NDArray[np.int64]:
+    """Ascending line numbers that include these, at a regular step unless they are too sparse."""
     present = np.unique(numbers)
     step = int(np.gcd.reduce(np.diff(present))) or 1
     if np.ptp(present) // step > _SPARSEST * len(present):
@@ -111,7 +117,7 @@ def _axis(numbers: NDArray[np.int64]) -> NDArray[np.int64]:
 def _times(
     catalogue: Catalogue, summary: HeaderSummary, settings: InputSettings, progress: Progress
 ) -> TimeAxis:
-    """An axis that holds every trace."""
+    """A time axis that holds every trace."""
     start, step = summary.spans["delay"][0], catalogue.layouts[0].sample_interval
     size = np.ceil((summary.spans["end"][1] - start) / step - 1e-6)
     remedy = "Check the delays with dsva inspect; input.headers.delay=null ignores them."
@@ -128,7 +134,8 @@ def _times(
 def _cdp_numbers(
     bins: NDArray[np.void], row: NDArray[np.intp], column: NDArray[np.intp], shape: tuple[int, int]
 ) -> NDArray[np.int64]:
-    """In 3-D, the headers' own CDP numbers if they count the bins in rows; else 1, 2, 3, ..."""
+    """The CDP number of each 3-D bin: the headers' own if they count the bins in rows, and
+    otherwise 1, 2, 3, ..."""
     few = slice(None, None, 1 + len(bins) // 10_000)
     design = np.stack([np.ones(len(row[few])), row[few], column[few]], axis=1)
     first, down, along = np.linalg.lstsq(design, bins["cdp"][few])[0].round()
@@ -140,7 +147,8 @@ def _cdp_numbers(
 def _place_empty_bins(
     centre: NDArray[np.complex128], inline: NDArray[np.int64], crossline: NDArray[np.int64]
 ) -> None:
-    """Along a 2-D line between its neighbours; in 3-D on the plane that fits the rest."""
+    """Fill in the missing centres: between neighbours on a 2-D line, and in 3-D on the plane that
+    fits the rest."""
     known = ~np.isnan(centre)
     if len(inline) == 1:
         centre[0] = np.interp(crossline, crossline[known[0]], centre[known])

@@ -11,7 +11,7 @@ from dsva.formats import trace_index
 from dsva.formats.catalogue import NOT_CHOSEN, Some
 from dsva.formats.headers import scan_headers
 from dsva.formats.layout import Layout
-from dsva.formats.rules import ASTRAY, Rules, beyond
+from dsva.formats.rules import WILD_BIN, Rules, beyond
 from dsva.formats.settings import InputSettings
 from dsva.survey.outliers import Span, outside
 
@@ -23,16 +23,19 @@ BIN = np.dtype(
 
 @dataclass(frozen=True)
 class HeaderSummary:
+    """What the headers of some traces add up to, and the `blocks` of the index that list them."""
+
     bins: NDArray[np.void]
-    """Of type `BIN`, ascending."""
+    """The occupied bins, of type `BIN`, in ascending order."""
     rejects: dict[str, Some]
-    misfits: Some
+    mismatches: Some
     """Traces whose header has another sample interval than their file."""
     words: dict[str, Span]
     """The range of each header word as stored."""
     spans: dict[str, Span]
     """The range of `inlines` and `crosslines` before any are chosen; of the kept traces' `offset`,
-    `delay`, `end` (the time after the last sample) and `static`; and of the misfits' `interval`."""
+    `delay`, `end` (the time after the last sample) and `static`; and of the mismatches'
+    `interval`."""
     blocks: list[trace_index.Block]
 
 
@@ -44,7 +47,10 @@ def count_traces(
     rules: Rules,
     index: Path | None,
 ) -> HeaderSummary:
-    """Of a file's own `traces`. Those that are kept are listed in the folder `index`."""
+    """The summary of a file's own `traces`. Those that are kept are listed in the folder `index`.
+
+    `first` is the number of the file's first trace in the catalogue.
+    """
     headers, ranges = scan_headers(layout, first, settings, traces)
     rejects, kept = {}, np.ones(len(headers), bool)
 
@@ -52,46 +58,45 @@ def count_traces(
         rejects[reason] = Some.of(headers.number[kept & bad])
         kept[bad] = False
 
-    misfit = (headers.interval > 0) & (np.abs(headers.interval - 1e6 * layout.sample_interval) >= 1)
-    misfit &= ~(headers.auxiliary & rules.codes_count)
+    error = np.abs(headers.interval - 1e6 * layout.sample_interval)
+    mismatch = (headers.interval > 0) & (error >= 1)
+    mismatch &= ~(headers.auxiliary & rules.uses_trace_codes)
     for reason, bad in rules.faults(headers).items():
         reject(reason, bad)
     inline, crossline = rules.binner(headers)
-    reject(ASTRAY, beyond((inline, crossline), rules.spans[ASTRAY]))
-    spans = {"interval": _span(headers.interval[misfit])}
+    reject(WILD_BIN, beyond((inline, crossline), rules.spans[WILD_BIN]))
+    spans = {"interval": _span(headers.interval[mismatch])}
     unwanted = np.zeros(len(headers), bool)
     for key, numbers in (("inlines", inline), ("crosslines", crossline)):
         spans[key] = _span(numbers[kept & ~unwanted])
         if chosen := getattr(settings, key):
             unwanted |= outside(numbers, (min(chosen), max(chosen)))
     reject(NOT_CHOSEN, unwanted)
-    misfits = Some.of(headers.number[misfit])
+    mismatches = Some.of(headers.number[mismatch])
 
     headers, keys = headers[kept], (inline + 1j * crossline)[kept]
     sign = {"ignore": 0, "add": 1, "subtract": -1}[settings.statics]
     listed = np.empty(len(headers), trace_index.TRACE)
     listed["bin"], listed["number"] = keys, headers.number
-    listed["offset"], listed["begins"] = (
-        rules.offset(headers),
-        headers.delay + sign * headers.static,
-    )
+    listed["offset"] = rules.offset(headers)
+    listed["begins"] = headers.delay + sign * headers.static
     bearing = (90 - np.angle(headers.spread, deg=True)) % 360
     listed["azimuth"] = np.where(rules.located & (headers.spread != 0), bearing, np.nan)
     end = headers.delay + layout.sample_interval * layout.sample_count
-    columns = {"offset": listed["offset"], "delay": headers.delay, "end": end}
-    spans |= {
-        name: _span(values) for name, values in (columns | {"static": headers.static}).items()
-    }
+    own = {"offset": listed["offset"], "delay": headers.delay, "end": end, "static": headers.static}
+    spans |= {name: _span(values) for name, values in own.items()}
 
     bins = np.empty(len(headers), BIN)
     bins["bin"], bins["fold"], bins["midpoints"] = keys, 1, headers.midpoint
     bins["cdp"] = bins["last_cdp"] = headers.cdp
     name = str(first + traces.start)
     blocks = [trace_index.write_block(index / name, listed)] if index and len(listed) else []
-    return HeaderSummary(_merge(bins), rejects, misfits, dict(ranges.items()), spans, blocks)
+    return HeaderSummary(_merge(bins), rejects, mismatches, dict(ranges.items()), spans, blocks)
 
 
 def add_up(parts: list[HeaderSummary]) -> HeaderSummary:
+    """One summary of all the traces in these parts."""
+
     def widest(tables: list[dict[str, Span]]) -> dict[str, Span]:
         result: dict[str, Span] = {}
         for name, (least, greatest) in (item for table in tables for item in table.items()):
@@ -102,7 +107,7 @@ def add_up(parts: list[HeaderSummary]) -> HeaderSummary:
     return HeaderSummary(
         _merge(np.concatenate([part.bins for part in parts])),
         {why: sum((part.rejects[why] for part in parts), Some()) for why in parts[0].rejects},
-        sum((part.misfits for part in parts), Some()),
+        sum((part.mismatches for part in parts), Some()),
         widest([part.words for part in parts]),
         widest([part.spans for part in parts]),
         [block for part in parts for block in part.blocks],
@@ -114,6 +119,7 @@ def _span(values: NDArray[np.number]) -> Span:
 
 
 def _merge(bins: NDArray[np.void]) -> NDArray[np.void]:
+    """One record for each distinct bin, in ascending order."""
     bins = bins[np.argsort(bins["bin"], kind="stable")]
     starts = np.flatnonzero(np.diff(bins["bin"], prepend=np.nan) != 0)
     merged = bins[starts]

@@ -1,6 +1,6 @@
 """The header scan: what each trace's header says, in s and m."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -10,21 +10,23 @@ from dsva.formats.layout import Layout
 from dsva.formats.settings import InputSettings, WordName
 from dsva.survey.units import METRES
 
-# Dead, dummy, time break, uphole, sweep, timing, water break, gun and vibrator signatures.
 _NOT_SEISMIC = [*range(2, 11), *range(18, 22)]
-_ANGLES = (2, 3, 4)  # arc seconds, degrees, and degrees with minutes and seconds
-# Before revision 1 the time scalar's bytes were free, so only the standard's values count.
+"""The trace codes for dead, dummy, time break, uphole, sweep, timing and water break traces, and
+for gun and vibrator signatures."""
+_ANGLES = (2, 3, 4)
+"""The coordinate units for arc seconds, degrees, and degrees with minutes and seconds."""
 _TIME_SCALARS = (10, 100, 1000, 10000)
-# A source or receiver at the origin, this many metres from all its partners, was never filled in.
-_FARTHEST = 1e5
+"""The standard's time scalars. Others are ignored, as these bytes were free before revision 1."""
+_UNSET_DISTANCE = 1e5
+"""Sources or receivers at the origin, this many metres from all their partners, were never set."""
 
 
 @dataclass(frozen=True)
 class Headers:
-    """One value per trace. A word that the file does not have is zero."""
+    """Header values in s and m, one for each trace. A word that the file does not have is zero."""
 
     number: NDArray[np.int64]
-    """In the catalogue."""
+    """The trace's number in the catalogue."""
     auxiliary: NDArray[np.bool_]
     cdp: NDArray[np.int64]
     inline: NDArray[np.int64]
@@ -33,7 +35,7 @@ class Headers:
     midpoint: NDArray[np.complex128]
     """x + iy: halfway from source to receiver, or the CDP's coordinates without those."""
     spread: NDArray[np.complex64]
-    """From source to receiver."""
+    """The vector from source to receiver, as x + iy."""
     angular: NDArray[np.bool_]
     """The coordinates are angles."""
     delay: NDArray[np.float64]
@@ -73,7 +75,7 @@ def scan_headers(
     centre = scale * (word["cdp_x"] + 1j * word["cdp_y"])
     if min(np.abs(source).max(), np.abs(receiver).max()) == 0:
         only = source + receiver
-        if np.abs(only).min() > _FARTHEST:
+        if np.abs(only).min() > _UNSET_DISTANCE:
             source = receiver = only
     scalar = word["time_scalar"] * np.isin(np.abs(word["time_scalar"]), _TIME_SCALARS)
     seconds = words.scale_factor(scalar) / 1000
@@ -97,5 +99,5 @@ def scan_headers(
 
 
 def join(parts: list[Headers]) -> Headers:
-    names = [field.name for field in fields(Headers)]
-    return Headers(**{n: np.concatenate([getattr(part, n) for part in parts]) for n in names})
+    """The headers of all the parts, in order."""
+    return Headers(**{n: np.concatenate([getattr(p, n) for p in parts]) for n in vars(parts[0])})

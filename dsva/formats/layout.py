@@ -1,9 +1,10 @@
 """The one place that works out where a SEG-Y or SU file keeps its traces.
 
-Headers are claims, and any one of them may be wrong. Every layout that some header suggests is
-tried against the file: the right one finds like trace headers all through it, and no bytes over.
+Any header may be wrong, so every layout that some header suggests is tried against the file. The
+right one finds similar trace headers all through it, and leaves no bytes over.
 """
 
+import re
 import struct
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
@@ -22,16 +23,25 @@ from dsva.progress import Progress
 from dsva.survey.units import Length
 
 TEXT, REEL = 3200, 3600
+"""The bytes of the text header, and of the text and binary headers together."""
 _PROBED_TRACES = 24
+"""How many traces, spread through the file, a candidate layout is tested on."""
 _MOST_TEXT_BLOCKS = 1000
-_READ_BYTES, _SKIPPED_BYTES = 2**20, 16_000
-# IBM floats are normalised, so their mantissa never starts with a zero hex digit. Some 8% of IEEE
-# words do. A far larger share means unnormalised IBM, as converted from integers.
-_IEEE_SHARE = (0.02, 0.25)
+"""The most extended text headers that are searched for."""
+_READ_BYTES = 2**20
+"""The most bytes in one read of neighbouring traces."""
+_SKIPPED_BYTES = 16_000
+"""The widest gap that is read through, as a call costs as much as copying some kB."""
+_IEEE_FRACTION = (0.02, 0.25)
+"""Samples labelled IBM are IEEE if this fraction have a mantissa that starts with a zero hex digit.
+No normalised IBM float has, and some 8% of IEEE words have. A far larger fraction means
+unnormalised IBM, as converted from integers."""
 
 
 @dataclass(frozen=True)
 class Layout:
+    """Where a file keeps its traces, and how their samples are encoded."""
+
     path: Path
     format: str
     byte_order: str
@@ -42,7 +52,7 @@ class Layout:
     data_bytes: int
     extra_headers: int = 0
     sample_interval: float = 0.0
-    """In s."""
+    """The time between samples, in s."""
     units: Length | None = None
     folder: Path = field(default_factory=Path.cwd)
     """What `path` is relative to. A worker may have started elsewhere."""
@@ -61,23 +71,23 @@ class Layout:
         return self.data_bytes % self.trace_bytes
 
     def text_header(self) -> str:
-        """In whichever of ASCII and EBCDIC reads better. SU has none."""
+        """The text header, in whichever of ASCII and EBCDIC reads better. It is empty for SU."""
         with (self.folder / self.path).open("rb") as file:
             block = file.read(TEXT if self.format == "segy" else 0)
         texts = (block.decode(code) for code in ("latin-1", "cp037"))
-        text = max(
-            texts, key=lambda own: sum(c == " " or (c.isascii() and c.isalnum()) for c in own)
-        )
+        text = max(texts, key=lambda own: len(re.findall("[ A-Za-z0-9]", own)))
         text = "".join(c if c.isprintable() else " " for c in text)
         return "\n".join(text[at : at + 80].rstrip() for at in range(0, len(text), 80)).strip()
 
     def words(self, settings: InputSettings) -> dict[WordName, Word]:
+        """Where each header word lies: as the standard has it, unless the settings move or ignore
+        it."""
         end = words.SU_OWN_BYTES if self.format == "su" else HEADER
         known = {name: word for name, word in words.STANDARD.items() if word.byte < end}
         return {name: word for name, word in (known | settings.headers).items() if word}
 
     def read(self, traces: ArrayLike, size: int | None = None) -> Bytes:
-        """The first `size` bytes of each of these traces, or all their bytes."""
+        """The first `size` bytes of each of these traces, or all their bytes, on (trace, byte)."""
         numbers = np.asarray(traces, np.int64)
         rows = np.empty((len(numbers), size or self.trace_bytes), np.uint8)
         with (self.folder / self.path).open("rb", buffering=0) as file:
@@ -94,7 +104,7 @@ class Layout:
         return rows
 
     def _runs(self, numbers: NDArray[np.int64], size: int) -> list[slice]:
-        """A call costs as much as copying some kB, so traces that lie close are read together."""
+        """Slices of `numbers` whose traces lie close enough to be read in one call."""
         steps = np.diff(numbers) * self.trace_bytes
         apart = (steps <= 0) | (steps > size + _SKIPPED_BYTES)
         apart |= np.diff(numbers // max(_READ_BYTES // self.trace_bytes, 1)) != 0
@@ -102,9 +112,12 @@ class Layout:
         return [slice(*pair) for pair in pairwise(ends) if len(numbers)]
 
     def sample_bytes(self, rows: Bytes) -> Bytes:
+        """The rows that `read` returned, without their trace headers."""
         return rows[:, HEADER * (1 + self.extra_headers) :]
 
     def probe_traces(self, size: int | None = None) -> Bytes:
+        """The bytes of the first three traces and of others spread through the file, as from
+        `read`."""
         spread = np.linspace(0, self.traces - 1, min(self.traces, _PROBED_TRACES)).astype(int)
         return self.read(np.union1d(spread, np.arange(min(self.traces, 3))), size)
 
@@ -117,16 +130,19 @@ class _Reel:
     order: str
 
     def get(self, byte: int, code: str) -> float:
-        return struct.unpack_from((">" if self.order == "big" else "<") + code, self.raw, byte - 1)[
-            0
-        ]
+        """The value at this byte, counted from 1, whose type is the `struct` format `code`."""
+        prefix = ">" if self.order == "big" else "<"
+        return struct.unpack_from(prefix + code, self.raw, byte - 1)[0]
 
     def revision_2(self, byte: int, code: str) -> int:
-        """A count that older files do not have: there, these bytes may hold anything."""
+        """A count that revision 2 added. It is zero in older files, where its bytes may hold
+        anything."""
         return max(0, int(self.get(byte, code))) if 2 in self.raw[3500:3502] else 0
 
 
 def probe(path: Path, settings: InputSettings, progress: Progress) -> Layout:
+    """The layout that fits the file best, within what the settings fix. Raise `InputError` if none
+    fits."""
     if path.is_dir():
         raise InputError(f"{path} is a folder. Name the files in it, as in {path / '*.sgy'}.")
     if not path.is_file():
@@ -152,10 +168,11 @@ def probe(path: Path, settings: InputSettings, progress: Progress) -> Layout:
             f"{path} is not a SEG-Y or SU file with whole traces of one length. If it should be, "
             "set input.format, input.byte_order, input.sample_format and input.sample_count."
         )
-    return _settle(layout, _Reel(head, layout.byte_order), settings, progress)
+    return _completed(layout, _Reel(head, layout.byte_order), settings, progress)
 
 
 def _segy_candidates(path: Path, reel: _Reel, settings: InputSettings) -> Iterator[Layout]:
+    """Every SEG-Y layout that the binary header or the first trace header suggests."""
     encoding = settings.sample_format or words.FORMAT_CODES.get(int(reel.get(3225, "H")), "ieee")
     size = path.stat().st_size
     blocks = [max(0, int(reel.get(3505, "h"))), *_text_block_counts(path), 0]
@@ -174,7 +191,8 @@ def _segy_candidates(path: Path, reel: _Reel, settings: InputSettings) -> Iterat
 
 
 def _text_block_counts(path: Path) -> list[int]:
-    """Extended text headers: up to the closing stanza, or as many as read like text."""
+    """The number of extended text headers: up to the closing stanza, or as many as read like
+    text."""
     textual = 0
     with path.open("rb") as file:
         file.seek(REEL)
@@ -189,7 +207,7 @@ def _text_block_counts(path: Path) -> list[int]:
 
 
 def _score(layout: Layout, head: bytes, settings: InputSettings) -> tuple[float, ...]:
-    """How well the file bears a layout out; the first figure is zero where it does not."""
+    """A key that sorts layouts by how well the file fits them. It starts with zero for no fit."""
     order, fits = layout.byte_order, layout.leftover == 0
     headers = layout.probe_traces(HEADER)
     counts = words.get(headers, words.SAMPLE_COUNT, order)
@@ -200,24 +218,24 @@ def _score(layout: Layout, head: bytes, settings: InputSettings) -> tuple[float,
     alike = max(np.mean((w == np.median(w)) & (w > 0)) for w in (counts, intervals))
     if layout.format == "su":
         declared = bool(settings.format)
-        believed = (own > 0.7 and (fits or layout.traces > 2)) or (declared and fits)
+        accepted = (own > 0.7 and (fits or layout.traces > 2)) or (declared and fits)
     else:
         declared = _Reel(head, order).get(3225, "H") in words.FORMAT_CODES
         blank = not (counts.any() or intervals.any())
-        believed = own > 0.7 and layout.traces > 2
-        believed |= (declared or bool(settings.format)) and (alike > 0.7 or blank or fits)
-    if not believed:
+        accepted = own > 0.7 and layout.traces > 2
+        accepted |= (declared or bool(settings.format)) and (alike > 0.7 or blank or fits)
+    if not accepted:
         return (0,)
     # An SU count such as 1028 reads the same in both orders. Swapped floats span every size.
-    tame = 0.0
+    plausible = 0.0
     if layout.format == "su":
         sizes = np.abs(words.decode(layout.sample_bytes(layout.probe_traces()), "ieee", order))
-        tame = float(np.mean((sizes > 1e-15) & (sizes < 1e15))) if own else 0.0
-    return 1, alike > 0.7 and (fits or layout.traces > 1), fits, declared, own > 0.7, tame
+        plausible = float(np.mean((sizes > 1e-15) & (sizes < 1e15))) if own else 0.0
+    return 1, alike > 0.7 and (fits or layout.traces > 1), fits, declared, own > 0.7, plausible
 
 
-def _settle(layout: Layout, reel: _Reel, settings: InputSettings, progress: Progress) -> Layout:
-    """Check the chosen layout, and add what does not bear on where the traces lie."""
+def _completed(layout: Layout, reel: _Reel, settings: InputSettings, progress: Progress) -> Layout:
+    """The chosen layout, checked, and with its sample interval, sample format and units."""
     name = layout.path
     limits.check(f"{name}: samples in a trace", layout.sample_count, limits.SAMPLES, "Resample.")
     if layout.leftover:
@@ -248,14 +266,14 @@ def _settle(layout: Layout, reel: _Reel, settings: InputSettings, progress: Prog
 
 
 def _interval(layout: Layout, reel: _Reel) -> float:
+    """The sample interval in s. Raise `InputError` if the headers give none or disagree."""
     stated = words.get(layout.probe_traces(HEADER), words.SAMPLE_INTERVAL, layout.byte_order)
     in_traces = float(np.quantile(stated[stated > 0], 0.5, method="lower")) if stated.any() else 0
     in_reel = reel.get(3217, "H") if layout.format == "segy" else 0
     if layout.format == "segy" and 2 in reel.raw[3500:3502]:
         exact = reel.get(3273, "d")
-        in_reel = (
-            exact if 1 <= exact <= 65535 and (not in_reel or abs(exact - in_reel) < 1) else in_reel
-        )
+        if 1 <= exact <= 65535 and (not in_reel or abs(exact - in_reel) < 1):
+            in_reel = exact
     if not (in_reel or in_traces) or (in_reel and in_traces and abs(in_reel - in_traces) >= 1):
         says = f"the binary header says {in_reel / 1000:g} ms and " * (layout.format == "segy")
         raise InputError(
@@ -273,12 +291,11 @@ def _sample_format(layout: Layout, reel: _Reel, progress: Progress) -> SampleFor
             "are floats, set input.sample_format to ibm or ieee."
         )
     if layout.sample_format == "ibm":
-        stored = layout.sample_bytes(layout.probe_traces()).view(
-            words.stored_type("ibm", layout.byte_order)
-        )
+        raw = layout.sample_bytes(layout.probe_traces())
+        stored = raw.view(words.stored_type("ibm", layout.byte_order))
         stored = stored[(stored & 0x00FFFFFF) != 0]
         fraction = np.mean((stored & 0x00F00000) == 0) if len(stored) else 0
-        if _IEEE_SHARE[0] < fraction < _IEEE_SHARE[1]:
+        if _IEEE_FRACTION[0] < fraction < _IEEE_FRACTION[1]:
             progress.warn(
                 f"{layout.path}: the samples are labelled IBM, but {fraction:.0%} of them are not "
                 "valid IBM floats, so they are read as IEEE. Set input.sample_format to override."

@@ -26,6 +26,7 @@ _STORE_FILE = re.compile(r"zarr\.json|\w+/(zarr\.json|c(\.\d+)+)")
 
 
 def check_replaceable(path: Path) -> None:
+    """Raise `InputError` if `path` exists and holds anything that dsva did not write."""
     if path.is_symlink() or (path.exists() and not is_ours(path)):
         raise InputError(
             f"{path} exists, and is not purely dsva's own output. Move it, or choose another place "
@@ -34,6 +35,8 @@ def check_replaceable(path: Path) -> None:
 
 
 def is_ours(path: Path) -> bool:
+    """Whether `path` is a file with dsva's signature, or a store with only the files that dsva
+    wrote."""
     if path.is_file():
         with path.open("rb") as file:
             head = file.read(4096)
@@ -43,15 +46,12 @@ def is_ours(path: Path) -> bool:
         if attributes.get(UNFINISHED):
             return all(_STORE_FILE.fullmatch(name) for name in places.listing(path))
         listed = attributes["dsva_files"]
-        return all(count <= listed.get(name, 0) for name, count in inventory(path).items()) and (
-            places.is_url(path) or all(_listed(entry.name, listed) for entry in path.iterdir())
-        )
+        if not all(count <= listed.get(name, 0) for name, count in inventory(path).items()):
+            return False
+        entries = [] if places.is_url(path) else path.iterdir()
+        return all(entry.name in listed or entry.name in _UNLISTED for entry in entries)
     except (OSError, ValueError, KeyError, TypeError, AttributeError):
         return False
-
-
-def _listed(name: str, listed: dict[str, int]) -> bool:
-    return name in listed or name in _UNLISTED
 
 
 def inventory(store: Path) -> dict[str, int]:
@@ -62,7 +62,7 @@ def inventory(store: Path) -> dict[str, int]:
 
 @contextmanager
 def scratch_beside(path: Path, purpose: str = "") -> Iterator[Path]:
-    """A folder that workers can reach, on the way to making `path`."""
+    """A temporary folder beside `path`, which workers can use too. It is removed afterwards."""
     prefix = f".dsva-partial-{path.name[:100]}-{purpose}"
     with writing(path):
         if places.is_url(path):
@@ -106,11 +106,11 @@ def replacing(path: Path, force: bool = False) -> Iterator[Path]:
 
 
 def require_space(path: Path, needed: float) -> None:
+    """Raise `InputError` if the disk of `path` has fewer than `needed` bytes free. URLs pass."""
     if places.is_url(path):
         return
-    free = shutil.disk_usage(
-        next(folder for folder in path.absolute().parents if folder.is_dir())
-    ).free
+    existing = next(folder for folder in path.absolute().parents if folder.is_dir())
+    free = shutil.disk_usage(existing).free
     if needed > free:
         raise InputError(
             f"{path} needs about {needed / 1e9:.2f} GB, and its disk has {free / 1e9:.2f} GB free. "
@@ -119,13 +119,14 @@ def require_space(path: Path, needed: float) -> None:
 
 
 def write_table(path: Path, columns: dict[str, NDArray[np.float64]]) -> None:
+    """Write the columns, in s, m and m/s, as a CSV file that a later run may replace."""
     header = f"# {SIGNATURE}; in s, m and m/s\n{','.join(columns)}"
     with replacing(path) as scratch:
-        np.savetxt(
-            scratch, np.transpose([*columns.values()]), "%.7g", ",", header=header, comments=""
-        )
+        rows = np.transpose([*columns.values()])
+        np.savetxt(scratch, rows, "%.7g", ",", header=header, comments="")
 
 
 def write_page(path: Path, html: str) -> None:
+    """Write an HTML file that a later run may replace."""
     with replacing(path) as scratch:
         scratch.write_text(f"<!-- {SIGNATURE} -->\n{html}", encoding="utf-8")

@@ -1,4 +1,4 @@
-"""How headers are to be read and which traces are sound, as decided from a sample of them."""
+"""How headers are to be read and which traces are valid, as decided from a sample of them."""
 
 from dataclasses import dataclass
 
@@ -10,45 +10,53 @@ from dsva.formats.catalogue import Catalogue
 from dsva.formats.headers import Headers
 from dsva.formats.settings import InputSettings
 from dsva.progress import Progress
-from dsva.survey.outliers import Span, outside, tame_span
+from dsva.survey.outliers import Span, inlier_span, outside
 
-AUXILIARY, ASTRAY = "dead or auxiliary by their trace code", "with a wild bin number"
+AUXILIARY = "dead or auxiliary by their trace code"
+WILD_BIN = "with a wild bin number"
 
-# Offsets agree with coordinates within the rounding of both, or within these few per cent.
-_ROUNDING, _AGREEMENT = 3.0, 0.05
+_ROUNDING = 3.0
+"""The metres by which rounding may part the offset word from the coordinates."""
+_AGREEMENT = 0.05
+"""The fraction of the offset by which they may differ beyond that, and still agree."""
 
 
 @dataclass(frozen=True)
 class Rules:
-    codes_count: bool
+    """The decisions that every task of the header scan applies to its traces."""
+
+    uses_trace_codes: bool
     offset_from_coordinates: bool
     located: bool
     """The coordinates can be used as lengths."""
     spans: dict[str, list[Span]]
-    """By the reason for rejection: where the values that it looks at must lie."""
+    """For each reason for rejection, the ranges in which the values that it tests must lie."""
     binner: Binner
 
     def offset(self, headers: Headers) -> NDArray[np.float32]:
+        """Each trace's offset in m, from the coordinates or from the offset word."""
         return np.abs(headers.spread) if self.offset_from_coordinates else headers.offset
 
     def faults(self, headers: Headers) -> dict[str, NDArray[np.bool_]]:
         """Which traces each reason rejects, before binning."""
         checked = _checked(headers, self.offset(headers), self.located)
-        return {AUXILIARY: headers.auxiliary & self.codes_count} | {
+        return {AUXILIARY: headers.auxiliary & self.uses_trace_codes} | {
             reason: beyond(values, self.spans[reason]) for reason, (values, _) in checked.items()
         }
 
 
 def beyond(values: tuple[NDArray, ...], spans: list[Span]) -> NDArray[np.bool_]:
+    """Which traces have any of their `values` outside the matching span."""
     return np.any([outside(*pair) for pair in zip(values, spans, strict=True)], axis=0)
 
 
 def decide(
     catalogue: Catalogue, sample: Headers, settings: InputSettings, progress: Progress
 ) -> Rules:
-    """`sample` is all of the catalogue's traces, or a random part."""
-    fraction, codes_count = len(sample) / catalogue.traces, not sample.auxiliary.all()
-    if codes_count:
+    """The rules for a catalogue, from a `sample` that is all its traces or a random part of
+    them."""
+    fraction, uses_trace_codes = len(sample) / catalogue.traces, not sample.auxiliary.all()
+    if uses_trace_codes:
         sample = sample[~sample.auxiliary]
     else:
         progress.warn(
@@ -56,20 +64,20 @@ def decide(
         )
     from_coordinates, located = _offsets(catalogue.name, sample, progress)
     offset = np.abs(sample.spread) if from_coordinates else sample.offset
-    spans, sound = {}, np.ones(len(sample), bool)
+    spans, valid = {}, np.ones(len(sample), bool)
     for reason, (values, least) in _checked(sample, offset, located).items():
-        spans[reason] = [tame_span(column[sound], least) for column in values]
-        sound &= ~beyond(values, spans[reason])
-    sample = sample[sound]
+        spans[reason] = [inlier_span(column[valid], least) for column in values]
+        valid &= ~beyond(values, spans[reason])
+    sample = sample[valid]
     binner = choose_binner(catalogue, sample, fraction, located, settings, progress)
-    spans[ASTRAY] = [tame_span(numbers, 10) for numbers in binner(sample)]
-    return Rules(codes_count, from_coordinates, located, spans, binner)
+    spans[WILD_BIN] = [inlier_span(numbers, 10) for numbers in binner(sample)]
+    return Rules(uses_trace_codes, from_coordinates, located, spans, binner)
 
 
 def _checked(
     headers: Headers, offset: NDArray[np.float32], located: bool
 ) -> dict[str, tuple[tuple[NDArray, ...], float]]:
-    """By reason: the values that it looks at, and the least span that they are granted."""
+    """For each reason for rejection, the values that it tests and their least span, in m or s."""
     midpoint = headers.midpoint if located else np.zeros(len(headers), complex)
     return {
         "with a wild coordinate": ((midpoint.real, midpoint.imag), 300),

@@ -21,6 +21,8 @@ _SEQUENCE = Word(byte=1)
 
 
 class SegyWriter:
+    """Writes traces, in any order, into a file that `new_segy` has opened."""
+
     def __init__(self, file: IO[bytes], axis: TimeAxis) -> None:
         self._file, self._axis = file, axis
 
@@ -51,7 +53,11 @@ class SegyWriter:
 def new_segy(
     path: Path, axis: TimeAxis, text: list[str], units: Length = "metres", force: bool = False
 ) -> Iterator[SegyWriter]:
-    """`axis` is in s, or in thousands of the unit of depth, as SEG-Y has it."""
+    """A writer for a file with these lines of `text`, which appears at `path` if the block ends
+    well.
+
+    `axis` is in s, or in thousands of the unit of depth, as SEG-Y has it.
+    """
     interval = round(1e6 * axis.step)
     if not 1 <= interval <= 65535 or axis.size > 65535:
         raise InputError(
@@ -72,6 +78,7 @@ def new_segy(
 
 
 def _scaled_delay(milliseconds: float) -> tuple[float, int]:
+    """The delay word and the time scalar that hold this delay as exactly as 16 bits allow."""
     if abs(milliseconds) > 32767:
         return milliseconds / 10, 10
     for divisor in (1, 10, 100, 1000):
@@ -84,7 +91,8 @@ def _scaled_delay(milliseconds: float) -> tuple[float, int]:
 def new_headers(
     count: int, points: dict[str, NDArray[np.complex128]], units: Length = "metres", **values: Any
 ) -> words.Bytes:
-    """Headers with these words. `points` maps `cdp`, `source` or `receiver` to x + iy in m."""
+    """Big-endian trace headers with the words in `values`, on (trace, byte). `points` maps `cdp`,
+    `source` or `receiver` to x + iy in m."""
     headers = np.zeros((count, words.HEADER), np.uint8)
     named: dict[str, Any] = {"trace_code": 1, "coordinate_units": 1}
     scaled = {name: np.nan_to_num(point) / METRES[units] for name, point in points.items()}

@@ -22,6 +22,8 @@ SampleFormat = Literal[
 
 
 class Word(Section):
+    """The position and type of one word in the trace header."""
+
     byte: Annotated[Whole, Field(ge=1, le=239)]
     """First byte, counted from 1."""
     type: WordType = "int32"
@@ -39,6 +41,8 @@ class Word(Section):
 
 
 class GridSettings(Section):
+    """The bins of a 3-D survey that is binned by midpoint."""
+
     origin: tuple[Number, Number] | None = None
     """[x, y] of the centre of inline 1, crossline 1, in the file's unit. Default: fitted."""
     azimuth: Number | None = None
@@ -49,6 +53,8 @@ class GridSettings(Section):
 
 
 class LineSettings(Section):
+    """The bins of a 2-D line that is binned by midpoint."""
+
     points: Annotated[list[tuple[Number, Number]], Field(min_length=2)] | None = None
     """[[x, y], ...] along a 2-D line from CDP 1, in the file's unit. Default: a smooth curve
     through the midpoints."""
@@ -57,6 +63,8 @@ class LineSettings(Section):
 
 
 class RawGrid(Section):
+    """The axes of a velocity file that has no header."""
+
     shape: Annotated[list[Count], Field(min_length=1, max_length=3)]
     """[samples, crosslines, inlines] of a file of 32-bit floats, fastest first."""
     step: Annotated[list[Positive], Field(min_length=1, max_length=3)]
@@ -68,6 +76,8 @@ class RawGrid(Section):
 
 
 class VelocityFile(Section):
+    """A velocity file, and whatever it does not say about itself."""
+
     file: File | None = None
     """A velocity file in any format that dsva reads."""
     quantity: Literal["v_rms", "v_interval"] | None = None
@@ -94,6 +104,8 @@ def _file_or_switch(given: Any) -> Any:
 
 
 class InputSettings(Section):
+    """The seismic files, and how their traces are read and binned."""
+
     files: Annotated[list[File], Listed] = []
     """SEG-Y or SU files, patterns such as `shots/*.sgy`, or one `gathers.zarr`."""
     units: Length | None = None
@@ -131,6 +143,8 @@ class InputSettings(Section):
 
 
 class StartSettings(VelocityFile):
+    """The initial velocity, as a file or as values."""
+
     v_rms: Speeds | None = None
     """A number, or [[time in s, m/s], ...], in place of a file. Default: from a scan."""
     v_interval: Speeds | None = None
@@ -150,6 +164,8 @@ class StartSettings(VelocityFile):
 
 
 class Bound(VelocityFile):
+    """One bound on interval velocity, as a number or a file."""
+
     value: Speed | None = None
     """In m/s, in place of a file."""
 
@@ -169,6 +185,8 @@ class Bound(VelocityFile):
 
 
 class BoundsSettings(Section):
+    """The least and greatest interval velocity."""
+
     min: Bound | None = None
     """Least interval velocity: a number in m/s, a velocity file, or a section with `file` and
     the keys that `start` has for files. Default: 1400, or less if the scan finds slower ground."""
@@ -177,7 +195,7 @@ class BoundsSettings(Section):
 
     @property
     def rms_range(self) -> tuple[float, float]:
-        """In m/s. RMS velocity lies within the bounds on interval velocity."""
+        """The range of RMS velocity in m/s, which lies within the bounds on interval velocity."""
         least, greatest = (bound and bound.value for bound in (self.min, self.max))
         low = least or min(limits.SCANNED[0], (greatest or inf) / 2)
         return low, greatest or max(limits.SCANNED[1], 2 * low)

@@ -1,9 +1,10 @@
-"""What all Zarr stores share: their variables, checksums, format version and seal."""
+"""What all Zarr stores have in common: variables, checksums, a format version and a list of
+files."""
 
 import json
 import warnings
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager, suppress
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -18,6 +19,7 @@ from dsva.errors import InputError, writing
 from dsva.formats.outputs import UNFINISHED, check_replaceable, inventory, replacing
 
 FORMAT_VERSION = 1
+"""The version that stores are written with, and the newest that is read."""
 
 _BIN, _LINE = ("inline", "crossline"), ("line", "crossline")
 _NODE = "node_inline", "node_crossline", "node_time"
@@ -82,6 +84,8 @@ VARIABLES: dict[str, tuple[tuple[str, ...], str, str, str]] = {
 
 
 class Description(NamedTuple):
+    """A variable as it is stored: its name, dimensions, data type and attributes."""
+
     name: str
     dimensions: tuple[str, ...]
     kind: str
@@ -91,7 +95,8 @@ class Description(NamedTuple):
 
 
 def describe(name: str, depth: bool = False) -> Description:
-    """With `depth`, the time axis is one of depth, at 1 ms to the metre as SEG-Y holds it."""
+    """How one of the `VARIABLES` is stored. With `depth`, its time axis is one of depth, at 1 ms to
+    the metre as SEG-Y holds it."""
     dimensions, kind, units, meaning = VARIABLES[name]
     factor = 1.0
     if depth:
@@ -104,13 +109,14 @@ def describe(name: str, depth: bool = False) -> Description:
 
 
 def variable(name: str, values: Any, depth: bool = False) -> xr.Variable:
+    """The `values` with the dimensions, type and units that `describe` gives for `name`."""
     _, dimensions, kind, attributes, factor = describe(name, depth)
-    return xr.Variable(
-        dimensions, (values if factor == 1 else values * factor).astype(kind), attributes
-    )
+    scaled = values if factor == 1 else values * factor
+    return xr.Variable(dimensions, scaled.astype(kind), attributes)
 
 
 def dataset(depth: bool = False, **arrays: Any) -> xr.Dataset:
+    """A Dataset of these arrays, each named as in `VARIABLES`."""
     return xr.Dataset({describe(n, depth).name: variable(n, v, depth) for n, v in arrays.items()})
 
 
@@ -122,7 +128,7 @@ def _target(path: Path) -> Any:
 
 
 def open_array(store: Path, name: str) -> Any:
-    """To write into."""
+    """One of the store's Zarr arrays, open for writing."""
     return zarr.open_array(_target(store), path=name, mode="r+", zarr_format=3)
 
 
@@ -134,6 +140,7 @@ def create_array(
     fill: float = 0,
     depth: bool = False,
 ) -> Any:
+    """A new, empty Zarr array for one of the `VARIABLES`, compressed and with checksums."""
     name, dimensions, kind, attributes, _ = describe(name, depth)
     return zarr.open_group(_target(store), mode="r+", zarr_format=3).create_array(
         name,
@@ -150,7 +157,7 @@ def create_array(
 
 
 def write_small(store: Path, depth: bool = False, **arrays: NDArray[Any]) -> None:
-    """Axes and maps, which the driver holds whole."""
+    """Create and fill arrays that the driver holds whole, such as axes and maps."""
     for name, values in arrays.items():
         chunks = np.minimum(values.shape, 4_000_000 ** (1 / values.ndim))
         array = create_array(store, name, values.shape, tuple(chunks), depth=depth)
@@ -159,24 +166,22 @@ def write_small(store: Path, depth: bool = False, **arrays: NDArray[Any]) -> Non
 
 @contextmanager
 def new_store(path: Path, kind: str) -> Iterator[tuple[Path, dict[str, Any]]]:
-    """A scratch store to fill, and its attributes to add to. It is sealed and moved last."""
-    making: AbstractContextManager[Path] = (
-        _in_place(path) if places.is_url(path) else replacing(path)
-    )
-    with making as scratch:
+    """A scratch store to fill, and its attributes to add to. When the block ends, its files are
+    listed in the attributes and it moves to `path`."""
+    with _in_place(path) if places.is_url(path) else replacing(path) as scratch:
         group = zarr.open_group(_target(scratch), mode="a", zarr_format=3)
         attributes: dict[str, Any] = {"dsva_store": kind, "format_version": FORMAT_VERSION}
         yield scratch, attributes
         group.attrs.put(attributes | {"dsva_files": inventory(scratch)})
         with warnings.catch_warnings():
-            # xarray looks for this listing first, and warns where there is none.
+            # xarray searches for this listing first, and warns where there is none.
             warnings.filterwarnings("ignore", "Consolidated metadata")
             zarr.consolidate_metadata(_target(scratch), zarr_format=3)
 
 
 @contextmanager
 def _in_place(url: Path) -> Iterator[Path]:
-    """Object stores cannot rename. So the old store is marked unfinished, and then emptied."""
+    """The store at `url`, marked unfinished and then emptied, as object stores cannot rename."""
     places.reach(url)
     check_replaceable(url)
     with writing(url):
@@ -188,18 +193,21 @@ def _in_place(url: Path) -> Iterator[Path]:
 
 
 def is_store(path: Path) -> bool:
+    """Whether `path` is a folder that is named or laid out as a Zarr store."""
     places.reach(path)
     return path.is_dir() and (path.suffix == ".zarr" or (path / "zarr.json").exists())
 
 
 def kind_of(path: Path) -> str | None:
+    """The kind of a dsva store, such as `gathers` or `velocity`, or None for anything else."""
     with suppress(OSError, ValueError, KeyError, TypeError):
         return json.loads((path / "zarr.json").read_text())["attributes"]["dsva_store"]
     return None
 
 
 def open_store(path: Path, kind: str) -> xr.Dataset:
-    """Open lazily, having checked that no chunk is missing: Zarr would read one as zeros."""
+    """A finished store of this `kind`, as a lazy Dataset. Its files are counted first, as Zarr
+    would read a missing chunk as zeros."""
     places.reach(path)
     if not path.is_dir():
         raise InputError(f"{path}: no such store. Check the name.")
@@ -226,6 +234,7 @@ def open_store(path: Path, kind: str) -> xr.Dataset:
 
 @contextmanager
 def reading(path: object) -> Iterator[None]:
+    """Turn a failure to read the store within the block into an `InputError` that names it."""
     try:
         yield
     except InputError:

@@ -24,6 +24,7 @@ def _decode(raw: bytes) -> str:
 
 
 def looks_binary(raw: bytes) -> bool:
+    """Whether the start of a file holds NUL characters once it is decoded as text."""
     return "\0" in _decode(raw[:8192])
 
 

@@ -14,8 +14,9 @@ TRACE = np.dtype(
 time of its first sample in s."""
 
 _PAGE = 4096
+"""The traces in a page, which is the least that is read from a block."""
 
-Stretch = tuple[str, int, int]
+Segment = tuple[str, int, int]
 """The name of a block's file, and the first and the count of some traces in it."""
 
 
@@ -27,21 +28,24 @@ class Block:
     pages: NDArray[np.complex128]
     """The first bin on each page, and then the last bin of all."""
 
-    def stretch(self, first: complex, last: complex) -> Stretch:
-        """Holds all the traces of the bins from `first` to `last`, and some on either side."""
+    def segment(self, first: complex, last: complex) -> Segment:
+        """A segment with all the traces of the bins from `first` to `last`, and some on either
+        side."""
         start = np.searchsorted(self.pages[1:], first)
         stop = np.searchsorted(self.pages[:-1], last, side="right")
         return self.name, _PAGE * int(start), _PAGE * max(int(stop - start), 0)
 
 
 def write_block(path: Path, traces: NDArray[np.void]) -> Block:
+    """Write `TRACE` records in the order of their bins, and return the block that finds them."""
     traces = traces[np.argsort(traces["bin"], kind="stable")]
     path.write_bytes(traces.tobytes())
     return Block(path.name, np.append(traces["bin"][::_PAGE], traces["bin"][-1]))
 
 
-def read_stretch(folder: Path, stretch: Stretch) -> NDArray[np.void]:
-    name, first, count = stretch
+def read_segment(folder: Path, segment: Segment) -> NDArray[np.void]:
+    """The `TRACE` records of a segment whose block is in `folder`."""
+    name, first, count = segment
     with (folder / name).open("rb") as file:
         file.seek(first * TRACE.itemsize)
         return np.frombuffer(file.read(count * TRACE.itemsize), TRACE)

@@ -16,6 +16,7 @@ from dsva.velocity.nonhyperbolic import Nonhyperbolic
 from dsva.velocity.rms_kernel import Doubles
 
 _CHUNK_BYTES = 2e6
+"""The size of a stored chunk of one variable, which one task writes."""
 
 
 def sample(
@@ -34,18 +35,19 @@ class Stored:
         self.dataset, self._name = dataset, name
 
     def sloth(self, locations: Doubles, time: Doubles) -> Doubles:
+        """1 / v² in (s/m)² on (location, time), or the residual moveout if the field holds that."""
         if "residual_moveout" in self.dataset:
             return self.sample("residual_moveout", locations, time)
         return self.sample(self._name, locations, time) ** -2
 
     def slowest(self, locations: Doubles, time: Doubles) -> Doubles:
-        """The sloth of the slowest rival, where the field has rivals."""
-        return (
-            self.sample("v_rms_low" if "v_rms_low" in self.dataset else "v_rms", locations, time)
-            ** -2
-        )
+        """1 / v² in (s/m)² of the slowest trend that could be primaries, or else of RMS
+        velocity."""
+        name = "v_rms_low" if "v_rms_low" in self.dataset else "v_rms"
+        return self.sample(name, locations, time) ** -2
 
     def nonhyperbolic(self, locations: Doubles, time: Doubles) -> Nonhyperbolic | None:
+        """The quartic term on (location, time), or None if the field has no eta."""
         if "eta" not in self.dataset:
             return None
         eta = self.sample("eta", locations, time)
@@ -54,6 +56,7 @@ class Stored:
         return Nonhyperbolic(eta, self.sample("eta_denominator", locations, time))
 
     def sample(self, name: str, locations: Doubles, time: Doubles) -> Doubles:
+        """A variable on (location, time), from the nearest bins and linear in time."""
         field, lines, own = self.dataset, {}, []
         quantity, axis = (store.describe(n, "depth" in field.dims) for n in (name, "time"))
         for line, wanted in zip(("inline", "crossline"), locations.T, strict=True):
@@ -85,7 +88,7 @@ def maps(cube: Cube) -> dict[str, NDArray]:
 
 
 def create_arrays(path: Path, cube: Cube, model: Model, depth: bool) -> list[Box]:
-    """Lay the store out, and return the rectangles that one task each must fill."""
+    """Create the store's arrays, and return the rectangles that one task each must fill."""
     survey = cube.survey
     size = box_size(survey.fold.shape, _CHUNK_BYTES / (4 * survey.time.size), (1, 1))
     for name in sample(model, survey.inline[:1], survey.crossline[:1], survey.time):
@@ -104,5 +107,7 @@ def write_velocity(
     time: TimeAxis,
     depth: bool,
 ) -> None:
+    """Store the `model`'s variables for one `box`, whose inline and crossline numbers are
+    `lines`."""
     for name, values in sample(model, *lines, time).items():
         store.open_array(path, name)[box] = values * store.describe(name, depth).factor

@@ -47,6 +47,7 @@ FORMAT_CODES: dict[int, SampleFormat] = {
 
 
 def stored_type(encoding: str, order: str) -> np.dtype:
+    """The NumPy type of samples or words as a file holds them. IBM floats are unsigned integers."""
     name = {"ibm": "uint32", "ieee": "float32"}.get(encoding, encoding)
     return np.dtype(name).newbyteorder(">" if order == "big" else "<")
 
@@ -61,6 +62,7 @@ def decode(raw: Bytes, encoding: str, order: str, result: type = np.float32) -> 
 
 
 def get(headers: Bytes, word: Word, order: str = "big") -> NDArray[np.float64]:
+    """The value of one word in each row of `headers`, before any scalar is applied."""
     raw = np.ascontiguousarray(headers[:, word.byte - 1 : word.byte - 1 + word.size])
     return decode(raw, word.type, order, np.float64)[:, 0]
 
@@ -79,7 +81,8 @@ def scale_factor(scalar: NDArray[np.float64]) -> NDArray[np.float64]:
 
 
 def to_big_endian(headers: Bytes, moved: list[Word]) -> Bytes:
-    """Reverse each word of little-endian headers: the standard ones, then the user's own."""
+    """Little-endian headers with each word reversed: the standard ones, then the user's `moved`
+    ones."""
     firsts = sorted({int(field) for field in _Field.enums()})
     spans = [(a - 1, b - 1) for a, b in zip(firsts, [*firsts[1:], HEADER + 1], strict=True)]
     order = np.arange(HEADER)

@@ -54,6 +54,7 @@ class Survey:
 
 
 def running_cdp(shape: tuple[int, ...]) -> NDArray[np.int64]:
+    """CDP numbers from 1 on (inline, crossline), crossline fastest."""
     return 1 + np.arange(shape[0] * shape[1]).reshape(shape)
 
 

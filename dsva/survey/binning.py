@@ -12,43 +12,53 @@ from dsva.survey.lattice import Points
 
 Numbers = NDArray[np.int64]
 
-# Bins for midpoints with no regular spacing hold about this many traces.
 _FOLD = 40
-# Midpoints that stray from a smooth curve by less than this share of its length are a 2-D line.
-_THIN = 0.03
+"""The traces in a bin, roughly, where the midpoints have no regular spacing."""
+_LINE_WIDTH = 0.03
+"""Midpoints are a 2-D line if they stray from a smooth curve by less than this fraction of its
+length."""
 _CURVE_POINTS = 200
+"""The points that describe a fitted curve."""
 
 
 @dataclass(frozen=True)
 class Grid:
+    """Rectangular bins. `bin_size` is the distance in m between inlines, and between crosslines."""
+
     origin: complex
-    """Centre of inline 1, crossline 1."""
+    """The centre of inline 1, crossline 1, as x + iy in m."""
     azimuth: float
     """Degrees clockwise from north in which crosslines increase; inlines increase to the left."""
     bin_size: tuple[float, float]
 
     def numbers(self, points: Points) -> tuple[Numbers, Numbers]:
+        """The inline and crossline number of each point."""
         local = (points - self.origin) / _heading(self.azimuth)
         return _number(local.imag / self.bin_size[0]), _number(local.real / self.bin_size[1])
 
 
 @dataclass(frozen=True)
 class Line:
+    """Bins every `bin_size` m along a curve."""
+
     curve: Points
     first: float
     """Distance along the curve to the centre of CDP 1."""
     bin_size: float
 
     def numbers(self, points: Points) -> tuple[Numbers, Numbers]:
+        """The inline number of each point, which is 1, and its CDP number."""
         cdp = _number((project(points, self.curve).real - self.first) / self.bin_size)
         return np.ones_like(cdp), cdp
 
 
 def _heading(azimuth: float) -> complex:
+    """The unit vector x + iy for an azimuth in degrees clockwise from north."""
     return complex(np.exp(1j * np.radians(90 - azimuth)))
 
 
 def _number(position: NDArray[np.float64]) -> Numbers:
+    """The number of the nearest bin, for a position in bins from the centre of bin 1."""
     # The nudge keeps points on an edge, to within rounding, on one side of it.
     return np.floor(np.clip(position, -4e9, 4e9) + 1.5001).astype(np.int64)
 
@@ -60,9 +70,10 @@ def fit_grid(
     bin_size: tuple[float, float] | None = None,
     fraction: float = 1,
 ) -> Grid:
-    """A grid with what is given. Crosslines increase along the fitted axis nearest to east.
+    """A grid that keeps what is given and fits the rest. Crosslines increase along the fitted axis
+    nearest to east.
 
-    `points` are this `fraction` of all the midpoints.
+    `points` are this `fraction` of all the midpoints, in m.
     """
     centre, few = points.mean(), lattice.sample(points)
     if azimuth is None:
@@ -82,13 +93,14 @@ def fit_grid(
 
 
 def _tightest(points: Points) -> float:
-    """The angle, within 45° of east, of the smallest rectangle around the points."""
+    """The angle in radians, within 45° of east, of the smallest rectangle around the points."""
     angles = np.radians(np.arange(-45, 45, 0.25))
     turned = (points * np.exp(-1j * angle) for angle in angles)
     return float(angles[np.argmin([np.ptp(p.real) * np.ptp(p.imag) for p in turned])])
 
 
 def _spacing(positions: NDArray[np.float64]) -> float | None:
+    """The distance at which the positions repeat, or None if they do not."""
     waves = lattice.find_waves(positions.astype(complex), 1)
     return 1 / abs(waves[0]) if waves else None
 
@@ -114,7 +126,8 @@ def fit_curve(points: Points) -> Points:
 
 
 def project(points: Points, curve: Points) -> Points:
-    """Distance along the curve + i times distance to its left. The ends run on straight."""
+    """Each point's distance along the curve + i times its distance to the left, in m. The ends run
+    on straight."""
     curve = curve[np.concatenate([[True], np.diff(curve) != 0])]
     corners = np.concatenate([[0], np.cumsum(np.abs(np.diff(curve)))])
     distance = np.linspace(0, corners[-1], 20 * _CURVE_POINTS)
@@ -130,7 +143,7 @@ def is_line(points: Points) -> bool:
     few = lattice.sample(points)
     local = project(few, fit_curve(few))
     width, length = local.imag.std(), np.ptp(local.real)
-    if width > _THIN * length:
+    if width > _LINE_WIDTH * length:
         return False
     waves = lattice.find_waves(points, 2) if width > 1 else None
     return not waves or not all(lattice.is_strong(few, wave) for wave in waves)
@@ -139,7 +152,11 @@ def is_line(points: Points) -> bool:
 def fit_line(
     points: Points, receivers: Points, curve: Points | None, size: float | None, fraction: float = 1
 ) -> Line:
-    """A line with what is given. A given `curve` starts at the centre of CDP 1."""
+    """A line that keeps what is given and fits the rest. A given `curve` starts at the centre of
+    CDP 1.
+
+    `points` are this `fraction` of all the midpoints, and `size` is the bin size, both in m.
+    """
     fitted = fit_curve(points) if curve is None else curve
     along = project(points, fitted).real
     even = float(np.ptp(along)) * _FOLD * fraction / len(along) or 1.0

@@ -9,13 +9,14 @@ from numpy.typing import NDArray
 from dsva.survey.axes import Box, Survey, TimeAxis
 
 HEADERS = frozenset({"azimuth", "source", "receiver"})
-"""What a trace can carry beside its offset. Azimuth is from source to receiver, in degrees clockwise
-from north; the positions are x + iy in m. Each is NaN where it is not known."""
+"""What a trace can carry beside its offset. Azimuth is from source to receiver, in degrees
+clockwise from north; the positions are x + iy in m. Each is NaN where it is not known."""
 
 
 @dataclass(frozen=True)
 class Gathers:
-    """Gather g is rows `starts[g]:starts[g + 1]`, ascending in offset, and is never empty."""
+    """Traces on (trace, time), with offsets in m. Gather g is rows `starts[g]:starts[g + 1]`,
+    ascends in offset, and is never empty."""
 
     traces: NDArray[np.float32]
     time: TimeAxis
@@ -36,6 +37,7 @@ class Gathers:
         return np.diff(self.starts)
 
     def chosen(self, wanted: NDArray[np.bool_]) -> "Gathers":
+        """The gathers for which `wanted` is true."""
         return self._rows(np.repeat(wanted, self.fold), self.fold[wanted], self.location[wanted])
 
     def regrouped(self, group: NDArray[np.int64]) -> "Gathers":
@@ -54,10 +56,12 @@ class Gathers:
 
 
 def starts_of(fold: NDArray[np.integer]) -> NDArray[np.int64]:
+    """The first row of each gather, and then the number of all rows."""
     return np.concatenate([[0], np.cumsum(fold)]).astype(np.int64)
 
 
 def concatenate(parts: list[Gathers]) -> Gathers:
+    """The gathers of all the parts, in order. They must have the same time axis and headers."""
     return Gathers(
         np.concatenate([part.traces for part in parts]),
         parts[0].time,
@@ -70,7 +74,8 @@ def concatenate(parts: list[Gathers]) -> Gathers:
 
 
 def recorded_times(traces: NDArray[np.float32], time: TimeAxis) -> NDArray[np.float32]:
-    """Times of each trace's first and last nonzero sample: outside them it is muted or padded."""
+    """The times in s of each trace's first and last nonzero sample, on (trace, 2). Outside them it
+    is muted or padded."""
     live = traces != 0
     ends = np.stack([live.argmax(axis=1), time.size - 1 - live[:, ::-1].argmax(axis=1)], axis=1)
     return (time.start + time.step * ends * live.any(axis=1, keepdims=True)).astype(np.float32)
@@ -88,4 +93,5 @@ class Source(Protocol):
     @property
     def survey(self) -> Survey: ...
 
-    def reader(self, box: Box, supergather: tuple[int, int] = (1, 1)) -> Reader: ...
+    def reader(self, box: Box, supergather: tuple[int, int] = (1, 1)) -> Reader:
+        """A reader of the bins in `box`, merged in supergathers of [inlines, crosslines]."""

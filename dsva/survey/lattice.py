@@ -10,11 +10,15 @@ from scipy import fft, ndimage, optimize
 
 Points = NDArray[np.complex128]
 
-# Above the side lobes of a few even rows (1/3), and still met with scatter of a third of a bin.
 _STRONG = 0.38
+"""The strength from which a wave counts. It is above the side lobes of a few even rows (1/3), and
+is still met with scatter of a third of a bin."""
 _CELLS = 512
+"""The cells along each axis of the points' 2-D histogram. A 1-D one has 64 times as many."""
 _MOST_PEAKS = 2000
+"""The most peaks of the histogram's spectrum that are checked against the points."""
 _SAMPLE = 20_000
+"""The most points that a fit uses."""
 
 
 def sample(points: Points) -> Points:
@@ -26,10 +30,12 @@ def sample(points: Points) -> Points:
 
 
 def phase(points: Points, wave: complex) -> complex:
+    """The mean of exp(2πi k·p) over the points p, for the wave k in cycles per metre."""
     return complex(np.exp(2j * np.pi * (points * np.conj(wave)).real).mean())
 
 
 def is_strong(points: Points, wave: complex) -> bool:
+    """Whether the points gather near the crests of this wave."""
     return abs(phase(points, wave)) > _STRONG
 
 
@@ -37,8 +43,8 @@ def find_waves(points: Points, count: int) -> list[complex] | None:
     """The longest strong wave along real `points` (count 1), or it and the longest at right
     angles to it (count 2). None where the points show no such order."""
     points = points - np.sort(points)[len(points) // 2]
-    reach = float(np.abs(points).max())
-    for radius in reach / 4.0 ** np.arange(4) if reach else []:
+    extent = float(np.abs(points).max())
+    for radius in extent / 4.0 ** np.arange(4) if extent else []:
         patch = sample(points[np.abs(points) <= radius])
         waves = _strong_waves(patch, radius, count) if len(patch) >= 8 else []
         square = [w for w in waves if abs((w / waves[0]).real) < 0.1 * abs(w / waves[0])]
@@ -49,7 +55,7 @@ def find_waves(points: Points, count: int) -> list[complex] | None:
 
 
 def _strong_waves(patch: Points, radius: float, count: int) -> list[complex]:
-    """Longest first. Of each pair ±k only one is listed."""
+    """The waves at the peaks of the points' spectrum, longest first, with one of each pair ±k."""
     cells = _CELLS if count == 2 else 64 * _CELLS
     axes = np.stack([patch.real, patch.imag][:count], axis=1)
     density = np.histogramdd(axes, cells, [(-1.001 * radius, 1.001 * radius)] * count)[0]
@@ -66,7 +72,8 @@ def _strong_waves(patch: Points, radius: float, count: int) -> list[complex]:
 
 
 def _refine(points: Points, wave: complex, radius: float, count: int) -> complex:
-    """Sharpen a wave over ever wider circles, so that it slips no cycle on the way out."""
+    """The strongest wave near `wave`. It is fitted over ever wider circles, to avoid cycle
+    skipping."""
     directions = np.array([1, 1j][:count])
     while True:
         patch, step = sample(points[np.abs(points) <= radius]), 0.05 / radius

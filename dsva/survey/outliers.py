@@ -5,20 +5,25 @@ from numpy.typing import NDArray
 
 Span = tuple[float, float]
 
-# Wild values are the rare ones that lie this many spans of the rest beyond the rest.
-_RARE, _SPANS = 0.01, 3
+_TRIMMED = 0.01
+"""The fraction of the values at each end that is left out of their range."""
+_MARGIN = 3
+"""An outlier lies more than this many times that range beyond it."""
 
 
-def tame_span(values: NDArray[np.number], least_span: float) -> Span:
-    """Values outside it are wild. `least_span` stands in where the rest hardly vary, as in a
-    single gather."""
-    trim = int(np.ceil(_RARE * len(values)))
+def inlier_span(values: NDArray[np.number], least_span: float) -> Span:
+    """The range outside which values are outliers.
+
+    `least_span` replaces the range of the values where they hardly vary, as in a single gather.
+    """
+    trim = int(np.ceil(_TRIMMED * len(values)))
     if len(values) < 8:
         return -np.inf, np.inf
     low, high = np.partition(values, [trim, -1 - trim])[[trim, -1 - trim]].astype(float)
-    reach = _SPANS * max(high - low, least_span)
-    return low - reach, high + reach
+    margin = _MARGIN * max(high - low, least_span)
+    return low - margin, high + margin
 
 
 def outside(values: NDArray[np.number], span: Span) -> NDArray[np.bool_]:
+    """Which values lie below or above the span. Its ends are inside."""
     return (values < span[0]) | (values > span[1])

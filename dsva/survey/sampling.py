@@ -5,13 +5,19 @@ from numpy.typing import NDArray
 
 from dsva.survey.axes import Box, Survey
 
-# Enough traces to measure a band through noise twice as strong as the signal.
-_TRACES, _MOST_GATHERS = 1500, 48
-# Pairs of traces grow with the square of fold; under the first, too few are left after the mute.
-_LOW_FOLD, _SUPERGATHER_FOLD = 8, 12
+_TRACES = 1500
+"""The traces in a sample: enough to measure a band through noise twice as strong as the signal."""
+_MOST_GATHERS = 48
+"""The most gathers in a sample."""
+_LOW_FOLD = 8
+"""Bins are merged below this fold. Pairs of traces grow with the square of fold, and too few would
+be left after the mute."""
+_SUPERGATHER_FOLD = 12
+"""The fold to which they are then merged."""
 
 
 def usual_supergather(survey: Survey) -> tuple[int, int]:
+    """The default [inlines, crosslines] to merge, which is one bin unless the fold is low."""
     return (1, 1) if survey.typical_fold >= _LOW_FOLD else bins_for(survey, _SUPERGATHER_FOLD)
 
 
@@ -33,6 +39,7 @@ def well_filled(survey: Survey, size: tuple[int, int]) -> tuple[NDArray[np.intp]
 
 
 def boxes_of(places: NDArray[np.intp], size: tuple[int, int]) -> list[Box]:
+    """The bins of the supergathers of this `size` at these (row, column) `places`."""
     return [
         (slice(i * size[0], (i + 1) * size[0]), slice(j * size[1], (j + 1) * size[1]))
         for i, j in places.tolist()

@@ -12,7 +12,7 @@ from dsva.velocity.rms_kernel import Doubles
 
 
 def read_model(given: ModelFile) -> Doubles:
-    """On (distance, depth)."""
+    """Interval velocity in m/s, on (distance, depth)."""
     path, size = Path(given.file), 4 * given.shape[0] * given.shape[1]
     if not path.is_file() or path.stat().st_size != size:
         raise InputError(f"{path} is not a file of {size} bytes. Check model.file and model.shape.")
@@ -25,11 +25,10 @@ def read_model(given: ModelFile) -> Doubles:
 
 
 def vertical_truth(model: Doubles, step: float, x: Doubles, time: Doubles) -> dict[str, Doubles]:
-    """Interval and RMS velocity against vertical time, under these distances."""
+    """Interval and RMS velocity in m/s under the distances `x` in m, on (1, x, vertical two-way
+    time). The model's samples are `step` m apart."""
     depth = step * np.arange(model.shape[1], dtype=float)
     columns = model[np.round(x / step).astype(int)]
     v = np.array([np.interp(time, time_from_interval(depth, column), column) for column in columns])
-    return {
-        "v_interval": v[None],
-        "v_rms": np.sqrt(np.cumsum(v**2, 1) / (1 + np.arange(len(time))))[None],
-    }
+    v_rms = np.sqrt(np.cumsum(v**2, 1) / (1 + np.arange(len(time))))
+    return {"v_interval": v[None], "v_rms": v_rms[None]}

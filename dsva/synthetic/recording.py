@@ -13,12 +13,17 @@ from dsva.synthetic.settings import SyntheticSettings
 from dsva.velocity.rms_kernel import Doubles
 
 _ORIGIN = 500_000 + 6_100_000j
+"""The centre of the first bin, as x + iy in m."""
 _HEADING = np.exp(1j * np.radians(20))
+"""The unit vector along which crossline numbers increase."""
 _EMPTY_BINS = 0.04
+"""The fraction of an irregular survey's bins that are empty."""
 
 
 @dataclass(frozen=True)
 class Bin:
+    """One gather, on (trace, time), and the true velocities under it by their stored names."""
+
     row: int
     column: int
     spread: NDArray[np.complex128]
@@ -28,25 +33,25 @@ class Bin:
 
 
 def time_axis(settings: SyntheticSettings) -> TimeAxis:
+    """The recording's times from zero, at a whole number of microseconds."""
     step = round(settings.sample_interval, 6)
     return TimeAxis(0.0, step, round(settings.duration / step) + 1)
 
 
 def centres(settings: SyntheticSettings) -> NDArray[np.complex128]:
+    """The centre of each bin, as x + iy in m, on (inline, crossline)."""
     steps = np.arange(settings.crosslines) + 1j * np.arange(settings.inlines)[:, None]
     return _ORIGIN + settings.bin_size * _HEADING * steps
 
 
 def record(settings: SyntheticSettings) -> Iterator[Bin]:
+    """The gather of each bin, row by row, with its primaries, multiples and noise."""
     earth, axis = Earth(settings), time_axis(settings)
-    across, along = (
-        np.linspace(-1, 1, n) * (n > 1) for n in (settings.inlines, settings.crosslines)
-    )
-    for row, column in np.ndindex(len(across), len(along)):
-        random, where = (
-            np.random.default_rng([settings.seed, 1, row, column]),
-            (float(across[row]), float(along[column])),
-        )
+    shape = settings.inlines, settings.crosslines
+    across, along = (np.linspace(-1, 1, n) * (n > 1) for n in shape)
+    for row, column in np.ndindex(shape):
+        random = np.random.default_rng([settings.seed, 1, row, column])
+        where = float(across[row]), float(along[column])
         edge = row in (0, len(across) - 1) and column in (0, len(along) - 1)
         spread = _spread(settings, random, may_be_empty=not edge)
         traces = np.zeros((0, axis.size))
@@ -55,8 +60,8 @@ def record(settings: SyntheticSettings) -> Iterator[Bin]:
             traces = _wavelets(*earth.primaries(*where, offset), axis, settings.frequency)
             level = traces.std()
             if settings.multiples:
-                echoes = _wavelets(*earth.multiples(*where, offset), axis, settings.frequency)
-                traces += echoes * settings.multiples * level / (echoes.std() or 1)
+                multiples = _wavelets(*earth.multiples(*where, offset), axis, settings.frequency)
+                traces += multiples * settings.multiples * level / (multiples.std() or 1)
             if settings.signal_to_noise:
                 noise = band_noise(random, traces.shape, axis.step, settings.frequency)
                 traces += noise * level / settings.signal_to_noise
@@ -70,11 +75,11 @@ def record(settings: SyntheticSettings) -> Iterator[Bin]:
 def _spread(
     settings: SyntheticSettings, random: np.random.Generator, may_be_empty: bool
 ) -> NDArray[np.complex128]:
-    """Offsets are whole metres, as the header word holds them."""
+    """The vectors from source to receiver in one bin. Offsets are whole metres, as the header word
+    holds them."""
     if not settings.irregular:
-        return (
-            settings.max_offset * np.arange(1, settings.fold + 1) / settings.fold
-        ).round() * _HEADING
+        offset = settings.max_offset * np.arange(1, settings.fold + 1) / settings.fold
+        return offset.round() * _HEADING
     fold = max(1, round(settings.fold * random.uniform(0.5, 1.5)))
     fold *= not (may_be_empty and random.random() < _EMPTY_BINS)
     offset = (settings.max_offset * random.uniform(0.03, 1, fold)).round()
@@ -96,7 +101,8 @@ def _wavelets(time: Doubles, amplitude: Doubles, axis: TimeAxis, frequency: floa
 def band_noise(
     random: np.random.Generator, shape: tuple[int, ...], step: float, peak: float
 ) -> Doubles:
-    """Of unit variance, with the wavelet's spectrum."""
+    """Gaussian noise of unit variance on (trace, time), sampled every `step` s, with the spectrum
+    of a Ricker wavelet that peaks at `peak` Hz."""
     ratio = (fft.rfftfreq(shape[1], step) / peak) ** 2
     noise = fft.irfft(fft.rfft(random.standard_normal(shape)) * ratio * np.exp(-ratio), shape[1])
     return noise / noise.std()

@@ -8,6 +8,8 @@ from dsva.schema import Count, File, NonNegative, Number, Positive, Section, Who
 
 
 class ModelFile(Section):
+    """A 2-D model of interval velocity in depth, as raw floats."""
+
     file: File
     """Little-endian 32-bit floats in m/s, depth fastest."""
     shape: tuple[Annotated[Count, Field(ge=2)], Annotated[Count, Field(ge=2)]]
@@ -17,6 +19,8 @@ class ModelFile(Section):
 
 
 class SyntheticSettings(Section):
+    """The geometry, earth and noise of a synthetic survey."""
+
     inlines: Annotated[Count, Field(le=10_000)] = 1
     """1 makes a 2-D line."""
     crosslines: Annotated[Count, Field(le=100_000)] = 120
@@ -48,7 +52,7 @@ class SyntheticSettings(Section):
     multiples: NonNegative = 0.0
     """RMS of surface multiples over RMS of the primaries."""
     multiple_slowdown: Annotated[Number, Field(gt=0, le=0.5)] | None = None
-    """Put the multiples at random times, this share slower than the primaries. Default: each
+    """Put the multiples at random times, this fraction slower than the primaries. Default: each
     primary's own surface multiple."""
     model: ModelFile | None = None
     """Shoot a line over this 2-D model by finite differences, in place of the layers: `{file: ...,

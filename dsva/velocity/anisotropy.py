@@ -16,20 +16,28 @@ from dsva.velocity.nonhyperbolic import Law, Nonhyperbolic
 from dsva.velocity.rms_kernel import Doubles
 
 _LAYERS_PER_NODE = 2
-# Effective eta this near zero says little about the denominator, which then hardly matters.
-_NEGLIGIBLE, _DENOMINATORS = 0.002, (0.0, 5.0)
-# The law meets the ray at this multiple of the farthest offset. Its misfit on the way there then
-# leaves the best velocity and eta nearly unbiased.
-_MATCHED = 1.2
+"""The thin layers in each interval between time nodes."""
+_NEGLIGIBLE_ETA = 0.002
+"""Effective eta this near zero says little about the denominator, which then hardly matters."""
+_DENOMINATOR_RANGE = (0.0, 5.0)
+"""The least and greatest D that is fitted to the rays."""
+_MATCHED_OFFSET = 1.2
+"""The law meets the ray at this multiple of the farthest offset. Its misfit at shorter offsets then
+leaves the best velocity and eta nearly unbiased."""
 
 
 def vertical_ratio(delta: list[tuple[float, float]], time: Doubles) -> Doubles:
-    """Vertical velocity over NMO velocity, for a table of Thomsen's delta by time."""
+    """Vertical over NMO velocity, 1 / √(1 + 2 delta), from pairs of time in s and Thomsen's
+    delta."""
     return (1 + 2 * np.interp(time, *np.transpose(delta))) ** -0.5
 
 
 class Layers:
-    """The thin layers of some columns of nodes."""
+    """The thin layers of some columns of nodes, on (column, layer).
+
+    Down to each of the `bases` in s, `second` is the mean of v² and `fourth` that of
+    v⁴ (1 + 8 eta).
+    """
 
     def __init__(self, nodes: TimeNodes, v_interval: Doubles, eta_interval: Doubles) -> None:
         self.count = np.arange(1.0, _LAYERS_PER_NODE * (nodes.size - 1) + 1)
@@ -43,11 +51,12 @@ class Layers:
         self._effective = (self.fourth / self.second**2 - 1) / 8
 
     def effective(self, time: Doubles) -> Doubles:
+        """Effective eta on (column, time)."""
         return self._effective @ hats(self.bases, time).T
 
     def adjoint(self, time: Doubles, by_effective: NDArray[np.floating]) -> tuple[Doubles, Doubles]:
-        """The gradients by the nodes' velocity and eta. One column may have many rows of
-        `by_effective`."""
+        """The gradients by the nodes' velocity and eta, on (column, node), from the gradient by
+        effective eta. One column may have many rows of `by_effective`."""
         by_fourth = by_effective @ hats(self.bases, time) / (8 * self.second**2 * self.count)
         by_second = -2 * by_fourth * self.fourth / self.second
         fourth, second = (np.cumsum(g[:, ::-1], axis=1)[:, ::-1] for g in (by_fourth, by_second))
@@ -55,46 +64,50 @@ class Layers:
         return by_v @ self._from_nodes, (8 * self._square**2 * fourth) @ self._from_nodes
 
     def by_eta(self, time: Doubles) -> Doubles:
-        """Effective eta is linear in the nodes' eta. The matrix, as (column, time, node)."""
+        """The derivative of effective eta by the nodes' eta, in which it is linear, on (column,
+        time, node)."""
         sums = np.cumsum(self._square[..., None] ** 2 * self._from_nodes.toarray(), axis=1)
         return hats(self.bases, time).toarray() @ (sums / (self.second**2 * self.count)[..., None])
 
     def denominators(self, offset: Doubles) -> Doubles:
-        """With which the law follows the rays out to each node's farthest `offset`."""
+        """The D, on (column, node), with which the moveout law follows the rays out to each node's
+        farthest `offset` in m."""
         at = slice(_LAYERS_PER_NODE - 1, None, _LAYERS_PER_NODE)
         shortest = np.sqrt(self.second[:, at]) * self.bases[at] / 4
-        matched = np.maximum(_MATCHED * offset[:, 1:], shortest)
+        matched = np.maximum(_MATCHED_OFFSET * offset[:, 1:], shortest)
         layers = map(np.ascontiguousarray, (self.v, self.eta, matched))
-        reach, time = ray_kernel.shoot(self.bases[0], _LAYERS_PER_NODE, *layers)
-        square, eta, h = self.bases[at] ** 2, self._effective[:, at], reach**2 / self.second[:, at]
-        usual = _NEGLIGIBLE**2 / (square + h)
-        inverse = (eta * (square + h - time**2) / (2 * h**2) + usual) / (eta**2 + _NEGLIGIBLE**2)
-        found = np.clip((1 / np.maximum(inverse, 1e-9) - square) / h, *_DENOMINATORS)
+        x, time = ray_kernel.shoot(self.bases[0], _LAYERS_PER_NODE, *layers)
+        square, eta, h = self.bases[at] ** 2, self._effective[:, at], x**2 / self.second[:, at]
+        usual = _NEGLIGIBLE_ETA**2 / (square + h)
+        excess = eta * (square + h - time**2) / (2 * h**2)
+        inverse = (excess + usual) / (eta**2 + _NEGLIGIBLE_ETA**2)
+        found = np.clip((1 / np.maximum(inverse, 1e-9) - square) / h, *_DENOMINATOR_RANGE)
         return np.c_[found[:, :1], found]
 
 
 @dataclass(frozen=True)
 class VtiModel(NodeModel):
-    """`v_interval` is NMO velocity. All arrays are on the same nodes."""
+    """Interval NMO velocity, which is `v_interval`, and interval eta. All arrays are on the same
+    nodes."""
 
     eta_interval: Doubles
     held: NDArray[np.bool_]
     """Where offsets are too short to resolve eta."""
     law: Law
     denominator: Doubles | None = None
-    """In place of the law's."""
+    """D on the nodes, if it replaces the law's."""
 
     def part(self, box: Box) -> "VtiModel":
         arrays = {name: a[box] for name, a in vars(self).items() if isinstance(a, np.ndarray)}
         return replace(self, grid=self.grid.part(box), **arrays)  # type: ignore[arg-type]
 
     def layers(self, locations: Doubles) -> Layers:
-        return Layers(
-            self.grid.time, *self.columns_of(locations, self.v_interval, self.eta_interval)
-        )
+        """The thin layers under these (inline, crossline) locations."""
+        columns = self.columns_of(locations, self.v_interval, self.eta_interval)
+        return Layers(self.grid.time, *columns)
 
     def sample(self, values: NDArray, locations: Doubles, time: Doubles) -> Doubles:
-        """Any array on the nodes."""
+        """Any `values` on the nodes, interpolated to (location, time)."""
         return self.grid.time.v_interval(self.columns_of(locations, values)[0], time)
 
     def nonhyperbolic(self, locations: Doubles, time: Doubles) -> Nonhyperbolic:
@@ -104,11 +117,13 @@ class VtiModel(NodeModel):
         return Nonhyperbolic(eta, self.sample(self.denominator, locations, time))
 
     def following_rays(self, offset: Doubles) -> "VtiModel":
-        """With the denominator that its own layers give, for each node's farthest `offset`."""
+        """The model with the denominator that rays through its own layers give, out to each node's
+        farthest `offset` in m."""
         found = self.layers(self.grid.locations).denominators(offset.reshape(-1, offset.shape[2]))
         return replace(self, denominator=found.reshape(self.grid.shape))
 
     def columns_of(self, locations: Doubles, *arrays: NDArray) -> list[Doubles]:
+        """Each of these arrays on the nodes, interpolated to (location, time node)."""
         weights = self.grid.weights(locations)
         return [weights @ array.reshape(-1, self.grid.time.size) for array in arrays]
 
@@ -121,7 +136,7 @@ class Eta(OnGrid):
     law: Law
     denominator: Doubles | None
     delta: list[tuple[float, float]] | None = None
-    """Thomsen's, as (time in s, delta)."""
+    """Thomsen's delta, as pairs of time in s and value."""
 
     def part(self, box: Box) -> "Eta":
         denominator = None if self.denominator is None else self.denominator[box]

@@ -7,15 +7,21 @@ from dsva.velocity.anisotropy import Layers
 from dsva.velocity.nodes import TimeNodes
 from dsva.velocity.rms_kernel import Doubles
 
-# Sonic logs, averaged to seismic scale, change by some 20% over a second of two-way time.
 WANDER = 0.2
-# Eta changes from sand to shale, and back: by this much per √s, about a level that it forgets over
-# this many seconds.
-_ETA_WANDER, _ETA_MEMORY = 0.25, 2.0
-
-_ITERATIONS, _HALVINGS, _SETTLED = 60, 8, 1e-5
-# Values in the Jacobians of the columns that are solved together.
+"""The random-walk rate of log interval velocity, per √s. Sonic logs, averaged to seismic scale,
+change by some 20% over a second of two-way time."""
+_ETA_WANDER = 0.25
+"""The random-walk rate of interval eta, per √s, as it changes from sand to shale and back."""
+_ETA_CORRELATION_TIME = 2.0
+"""The time in s over which interval eta returns to its mean."""
+_ITERATIONS = 60
+"""The most Newton steps of a fit."""
+_BACKTRACKS = 8
+"""The most trials of one step, each a quarter of the one before."""
+_CONVERGED = 1e-5
+"""A fit ends when no log velocity or eta changes by more than this."""
 _BLOCK = 2_000_000
+"""The values in the Jacobians of the columns that are solved together, which bounds memory."""
 
 Limit = Doubles | float
 
@@ -28,10 +34,11 @@ def constrained_dix(
     limits: tuple[Limit, Limit],
     guide: Doubles | None = None,
 ) -> Doubles:
-    """The smoothest columns within `limits` that fit the picks to their relative `error`.
+    """The smoothest interval velocities on the `nodes`, within `limits`, that fit the picks to
+    their relative `error`. Velocities are in m/s and times in s.
 
-    `v_rms` is one function or a row for each column. Smoothness is that of the ratio to the
-    `guide` columns, if there are any.
+    `v_rms` is one function or a row for each column. Smoothness is that of the ratio to the `guide`
+    columns, if there are any.
     """
     picks = np.atleast_2d(v_rms)
     shape = len(picks), nodes.size
@@ -44,16 +51,15 @@ def constrained_dix(
     weight, count = np.broadcast_to(1 / error, picks.shape), 1 + _BLOCK // (len(time) * nodes.size)
     columns = np.empty(shape)
     for first in range(0, len(picks), count):
-        parts = (
-            array[first : first + count]
-            for array in (weight, picks, start, reference, lower, upper)
-        )
-        columns[first : first + count] = _fit(time, nodes, *parts)
+        rows = slice(first, first + count)
+        parts = (array[rows] for array in (weight, picks, start, reference, lower, upper))
+        columns[rows] = _fit(time, nodes, *parts)
     return columns.reshape(*np.shape(v_rms)[:-1], nodes.size)
 
 
 def eta_roughness(nodes: TimeNodes) -> Doubles:
-    return nodes.roughness(_ETA_WANDER, _ETA_MEMORY)
+    """The prior's inverse covariance of interval eta, on (node, node)."""
+    return nodes.roughness(_ETA_WANDER, _ETA_CORRELATION_TIME)
 
 
 def constrained_eta(
@@ -73,59 +79,65 @@ def constrained_eta(
         rows = slice(first, first + count)
         layers = Layers(nodes, v_interval[rows], guide[rows])
         jacobian = layers.by_eta(time) / error[rows, :, None]
-        pull = (((eta[rows] - layers.effective(time)) / error[rows])[:, None] @ jacobian)[:, 0]
+        rhs = (((eta[rows] - layers.effective(time)) / error[rows])[:, None] @ jacobian)[:, 0]
         low, high = (limit[rows] - guide[rows] for limit in limits)
         normal = jacobian.swapaxes(1, 2) @ jacobian + roughness
-        result[rows] = guide[rows] + _solve_within(normal, pull, low, high)
+        result[rows] = guide[rows] + _solve_within(normal, rhs, low, high)
     return result
 
 
-def _solve_within(normal: Doubles, pull: Doubles, low: Doubles, high: Doubles) -> Doubles:
-    """Bounded least squares by active sets, for many columns at once."""
-    found, identity = np.zeros_like(pull), np.eye(pull.shape[1])
+def _newton_step(normal: Doubles, gradient: Doubles, held: NDArray[np.bool_]) -> NDArray:
+    """For each column, normal⁻¹ gradient over the free nodes, and zero at the `held` ones."""
+    matrix = np.where(held[:, None] | held[..., None], np.eye(held.shape[1]), normal)
+    return np.linalg.solve(matrix, (gradient * ~held)[..., None])[..., 0]
+
+
+def _solve_within(normal: Doubles, rhs: Doubles, low: Doubles, high: Doubles) -> Doubles:
+    """The x within `low` and `high` that minimises ½ xᵀ normal x - rhsᵀ x, by active sets, for many
+    columns at once."""
+    found = np.zeros_like(rhs)
     for _ in range(_ITERATIONS):
-        gradient = (normal @ found[..., None])[..., 0] - pull
-        held = (
-            ((found <= low) & (gradient > 0)) | ((found >= high) & (gradient < 0)) | (low >= high)
-        )
-        matrix = np.where(held[:, None] | held[..., None], identity, normal)
-        step = np.linalg.solve(matrix, (gradient * ~held)[..., None])[..., 0]
+        gradient = (normal @ found[..., None])[..., 0] - rhs
+        held = ((found <= low) & (gradient > 0)) | ((found >= high) & (gradient < 0))
+        step = _newton_step(normal, gradient, held | (low >= high))
         found, before = np.clip(found - step, low, high), found
-        if np.abs(found - before).max() < _SETTLED:
+        if np.abs(found - before).max() < _CONVERGED:
             break
     return found
 
 
 def _fit(time: Doubles, nodes: TimeNodes, *arrays: Doubles) -> Doubles:
-    """Projected Gauss-Newton in log velocity, for all the columns at once."""
+    """Interval velocity on (column, node), by projected Gauss-Newton in its log m.
+
+    It minimises |weight log(v_rms / picks)|² + (m - reference)ᵀ roughness (m - reference).
+    """
     weight, picks, start, reference, lower, upper = arrays
-    roughness, identity = nodes.roughness(WANDER, np.inf), np.eye(nodes.size)
+    roughness = nodes.roughness(WANDER, np.inf)
 
     def misfit(logs: Doubles, rows: NDArray[np.intp]) -> tuple[Doubles, Doubles, Doubles]:
         residual = weight[rows] * np.log(nodes.v_rms(np.exp(logs), time) / picks[rows])
-        force = (logs - reference[rows]) @ roughness
-        cost = (residual**2).sum(axis=1) + (force * (logs - reference[rows])).sum(axis=1)
-        return cost, residual, force
+        change = logs - reference[rows]
+        penalty_gradient = change @ roughness
+        cost = (residual**2).sum(axis=1) + (penalty_gradient * change).sum(axis=1)
+        return cost, residual, penalty_gradient
 
     result, rows = np.clip(start, lower, upper), np.arange(len(picks))
     for _ in range(_ITERATIONS):
         logs, low, high = result[rows], lower[rows], upper[rows]
-        cost, residual, force = misfit(logs, rows)
+        cost, residual, penalty_gradient = misfit(logs, rows)
         jacobian = weight[rows, :, None] * nodes.sensitivity(np.exp(logs), time)
-        gradient = force + (residual[:, None] @ jacobian)[:, 0]
+        gradient = penalty_gradient + (residual[:, None] @ jacobian)[:, 0]
         held = ((logs <= low + 1e-9) & (gradient > 0)) | ((logs >= high - 1e-9) & (gradient < 0))
-        normal = jacobian.swapaxes(1, 2) @ jacobian + roughness
-        normal = np.where(held[:, None] | held[..., None], identity, normal)
-        step = np.linalg.solve(normal, (gradient * ~held)[..., None])[..., 0]
+        step = _newton_step(jacobian.swapaxes(1, 2) @ jacobian + roughness, gradient, held)
         step /= np.maximum(2 * np.abs(step).max(axis=1, keepdims=True), 1)
-        for _ in range(_HALVINGS):
+        for _ in range(_BACKTRACKS):
             trial = np.clip(logs - step, low, high)
             worse = misfit(trial, rows)[0] > cost
             if not worse.any():
                 break
             step[worse] /= 4
         result[rows] = np.where(worse[:, None], logs, trial)
-        rows = rows[np.abs(result[rows] - logs).max(axis=1) > _SETTLED]
+        rows = rows[np.abs(result[rows] - logs).max(axis=1) > _CONVERGED]
         if not len(rows):
             break
     return np.exp(result)

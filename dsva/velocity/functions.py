@@ -15,10 +15,10 @@ from dsva.velocity.rms_kernel import Doubles
 
 Kind = Literal["v_rms", "v_interval"]
 
-# A given function is followed about as closely as a careful processor picks.
 _PICK_ERROR = 0.002
-# Samples of a function in each interval between nodes.
-_FINER = 32
+"""The relative error to which a given RMS function is followed: about that of careful picks."""
+_OVERSAMPLING = 32
+"""The samples of a function in each interval between nodes."""
 
 
 @dataclass(frozen=True)
@@ -30,7 +30,7 @@ class Function:
     inline: float = 0.0
     crossline: float = 0.0
     depth: Doubles | None = None
-    """Of each value, if it was given as interval velocity in depth."""
+    """The depth in m of each value, if it was given as interval velocity in depth."""
 
 
 @dataclass(frozen=True)
@@ -47,56 +47,57 @@ class Functions:
         return np.array([[member.inline, member.crossline] for member in self.members])
 
     def on_nodes(self, grid: NodeGrid, limits: tuple[float, float], side: int = 0) -> Doubles:
-        """Interval velocity on `grid`. RMS functions are inverted within `limits`.
+        """Interval velocity in m/s on `grid`. RMS functions are inverted within `limits`.
 
-        Between time nodes the result stays above the functions for `side` 1, and below for -1.
+        Between time nodes the result stays above interval functions for `side` 1, and below for -1.
         """
         known, wanted = self.locations, grid.locations
-        used = mattering(known, wanted)
+        used = relevant_locations(known, wanted)
         columns = [self._column(self.members[k], grid.time, limits, side) for k in used]
         return interpolate(known[used], np.array(columns), wanted).reshape(grid.shape)
 
     def v_rms(self, grid: NodeGrid) -> Doubles:
-        """On `grid`, as given and unsmoothed."""
+        """RMS velocity in m/s on `grid`, unsmoothed."""
         known, wanted, time = self.locations, grid.locations, grid.time.values
-        used = mattering(known, wanted)
-        columns = np.array(
-            [np.interp(time, self.members[k].time, self.members[k].values) for k in used]
-        )
+        used = relevant_locations(known, wanted)
+        members = (self.members[k] for k in used)
+        columns = np.array([np.interp(time, m.time, m.values) for m in members])
         if self.kind == "v_interval":
             columns = grid.time.v_rms(columns, time)
         return interpolate(known[used], columns, wanted).reshape(grid.shape)
 
     def in_depth(self, inline: Doubles, crossline: Doubles, depth: Doubles) -> Doubles:
-        """On these axes, where all were given in depth."""
+        """Interval velocity in m/s on (inline, crossline, depth). Every function must have
+        depths."""
         known, wanted = self.locations, lattice(inline, crossline)
-        used = mattering(known, wanted)
+        used = relevant_locations(known, wanted)
         members = (self.members[k] for k in used)
-        columns = np.array(
-            [np.interp(depth, m.depth, m.values) for m in members if m.depth is not None]
-        )
-        return interpolate(known[used], columns, wanted).reshape(len(inline), len(crossline), -1)
+        columns = [np.interp(depth, m.depth, m.values) for m in members if m.depth is not None]
+        shape = len(inline), len(crossline), -1
+        return interpolate(known[used], np.array(columns), wanted).reshape(shape)
 
     def _column(
         self, member: Function, nodes: TimeNodes, limits: tuple[float, float], side: int
     ) -> Doubles:
+        """One function as interval velocity at the `nodes`, as `on_nodes` describes."""
         if self.kind == "v_rms":
             # Before its first pick and after its last, a function says nothing.
             time = np.unique(np.clip(nodes.values, member.time[0], member.time[-1]))
             v_rms = np.interp(time, member.time, member.values)
             return constrained_dix(time, v_rms, _PICK_ERROR, nodes, limits)
-        time = np.linspace(0, nodes.values[-1], _FINER * (nodes.size - 1) + 1)
+        time = np.linspace(0, nodes.values[-1], _OVERSAMPLING * (nodes.size - 1) + 1)
         values, spread = np.interp(time, member.time, member.values), hats(nodes.values, time)
         if not side:
             fitted = np.linalg.solve((spread.T @ spread).toarray(), spread.T @ values)
             return fitted.clip(values.min(), values.max())
-        column = values[::_FINER]
-        shortfall = maximum_filter1d(side * (values - spread @ column), 2 * _FINER + 1)
-        return column + side * shortfall[::_FINER]
+        column = values[::_OVERSAMPLING]
+        shortfall = maximum_filter1d(side * (values - spread @ column), 2 * _OVERSAMPLING + 1)
+        return column + side * shortfall[::_OVERSAMPLING]
 
 
-def mattering(known: Doubles, wanted: Doubles) -> NDArray[np.int64]:
-    """Which known locations matter: all of a sparse field, of a dense one the nearest."""
+def relevant_locations(known: Doubles, wanted: Doubles) -> NDArray[np.int64]:
+    """The indices of the `known` locations that are needed at the `wanted` ones: all of a sparse
+    field, and the nearest of a dense one."""
     if len(known) <= 4 * len(wanted):
         return np.arange(len(known))
     return np.unique(KDTree(known).query(wanted)[1])
@@ -105,8 +106,9 @@ def mattering(known: Doubles, wanted: Doubles) -> NDArray[np.int64]:
 def interpolate(
     known: Doubles, columns: Doubles, wanted: Doubles, narrow: float = 1e-12
 ) -> Doubles:
-    """Linear between the known locations, and the nearest one's value outside them. They lie on a
-    line if their width is under the `narrow` share of their length."""
+    """The `columns` at the `wanted` locations: linear between the `known` ones, and the nearest
+    outside them. They lie on a line if their width is under the fraction `narrow` of their
+    length."""
     centre = known.mean(axis=0)
     if np.linalg.matrix_rank(known - centre, rtol=narrow) < 2:
         direction = np.linalg.svd(known - centre, full_matrices=False)[2][0]

@@ -9,31 +9,37 @@ from dsva.velocity.nodes import NodeGrid, NodeModel, Stacking
 from dsva.velocity.rms_kernel import Doubles
 from dsva.velocity.surface import StackingVelocity
 
-# Before its first pick and after its last, a function fades over this many of its samples.
-_FADE = 6
-# The corrected RMS velocity is followed to this share.
+_TAPER_SAMPLES = 6
+"""Before its first pick and after its last, a function tapers off over this many of its samples."""
 _TOLERANCE = 0.0005
+"""The relative error to which the corrected RMS velocity is followed."""
 _SWEEPS = 8
+"""The iterations that fit the changes to overlapping picks. So few stop short where two picks are
+too close for both to be met."""
 
 
 @dataclass(frozen=True)
 class ManualPicks:
-    """Functions of RMS velocity on the times of the `grid`, each with the times that it spans."""
+    """Functions of RMS velocity in m/s on the times of the `grid`, each with the times that it
+    spans."""
 
     grid: NodeGrid
     locations: Doubles
     v_rms: Doubles
     spans: Doubles
     metres: tuple[float, float]
-    """For one inline number, and for one crossline number."""
+    """The distance in m for one inline number, and for one crossline number."""
     radius: float
     weight: float
-    """Of a pick, where the field that it corrects has one."""
+    """The weight of a pick, where the field that it corrects has a weight of one."""
 
     def change(self, field: Stacking, grid: NodeGrid) -> Doubles:
-        """Of log RMS velocity, on a grid with these lateral nodes. At a pick it is the weighted
-        mean's, and it fades to nothing at the `radius`."""
-        time, fade = grid.time.values, _FADE * self.grid.time.spacing
+        """The change to log RMS velocity of the `field`, on a grid with these lateral nodes.
+
+        At a pick it is weight / (weight + 1) of the difference, and it tapers to zero at `radius`
+        m.
+        """
+        time, fade = grid.time.values, _TAPER_SAMPLES * self.grid.time.spacing
         wanted = np.log([np.interp(time, self.grid.time.values, own) for own in self.v_rms])
         where = self.locations
         if np.isinf(self.radius):
@@ -45,14 +51,16 @@ class ManualPicks:
         gaps *= _taper(np.abs(time - ends) / fade) * self.weight / (self.weight + 1)
 
         apart = np.linalg.norm((grid.locations[:, None] - where) * self.metres, axis=2)
-        reach = _taper(apart / self.radius)
-        spread = reach / np.maximum(reach.sum(axis=1, keepdims=True), 1)
+        influence = _taper(apart / self.radius)
+        spread = influence / np.maximum(influence.sum(axis=1, keepdims=True), 1)
         seen, sizes = grid.weights(where) @ spread, np.zeros_like(gaps)
-        for _ in range(_SWEEPS):  # these stop short where two picks are too close to both be met
+        for _ in range(_SWEEPS):
             sizes += gaps - seen @ sizes
         return (spread @ sizes).reshape(grid.shape)
 
     def on_model(self, model: NodeModel, bounds: tuple[Doubles, Doubles]) -> NodeModel:
+        """The model with its interval velocity refitted, within `bounds`, to the changed RMS
+        velocity."""
         fine, size = model.grid.finer(), model.grid.time.size
         change = self.change(model, fine).reshape(-1, fine.time.size)
         rows, columns = change.any(axis=1), model.v_interval.reshape(-1, size).copy()
@@ -64,10 +72,11 @@ class ManualPicks:
         return replace(model, v_interval=columns.reshape(model.grid.shape))
 
     def on_surface(self, surface: StackingVelocity) -> StackingVelocity:
+        """The stacking velocity with the change applied."""
         return replace(surface, values=surface.values + self.change(surface, surface.grid))
 
     def misfit(self, field: Stacking) -> float:
-        """The largest that is left, as a share."""
+        """The largest |picked / field's RMS velocity - 1| within the times that the picks span."""
         time = self.grid.time.values
         inside = (time >= self.spans[:, :1]) & (time <= self.spans[:, 1:])
         ratio = self.v_rms * np.sqrt(field.sloth(self.locations, time))
@@ -75,4 +84,5 @@ class ManualPicks:
 
 
 def _taper(fraction: Doubles) -> Doubles:
+    """cos²(π fraction / 2), and zero from a fraction of one on."""
     return np.where(fraction < 1, np.cos(np.pi / 2 * fraction) ** 2, 0)

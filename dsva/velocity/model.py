@@ -25,21 +25,26 @@ FOUND_WITH_VELOCITY = frozenset({"eta"})
 
 @dataclass(frozen=True)
 class Model:
+    """The fields by name. Each method returns a new model, and leaves this one as it is."""
+
     fields: dict[str, Any] = field(default_factory=dict)
-    """Beside those above and `residual_moveout`, each is an `OnGrid` that is stored by its name."""
+    """Apart from the `VELOCITIES`, `eta` and `residual_moveout`, each is an `OnGrid` that is
+    stored by its name."""
 
     def __contains__(self, name: str) -> bool:
         return name in self.fields
 
     def get(self, name: str) -> Any:
+        """The field of this name, or None."""
         return self.fields.get(name)
 
     def with_fields(self, **fields: Any) -> "Model":
-        """Those that are None are left as they were."""
+        """The model with these fields added or replaced. Those that are None are left as they
+        were."""
         return Model(self.fields | {name: own for name, own in fields.items() if own is not None})
 
     def with_layers(self, layers: NodeModel) -> "Model":
-        """With this `v_interval`, and its `eta` if it has any."""
+        """The model with the `v_interval` of these layers, and their `eta` if they have any."""
         eta = None
         if isinstance(layers, VtiModel):
             own = layers.eta_interval, layers.held, layers.law, layers.denominator
@@ -47,10 +52,11 @@ class Model:
         return self.with_fields(v_interval=OnGrid(layers.grid, layers.v_interval), eta=eta)
 
     def without(self, names: frozenset[str]) -> "Model":
+        """The model with these fields left out, whether or not it has them."""
         return Model({name: own for name, own in self.fields.items() if name not in names})
 
     def near(self, inline: NDArray[np.number], crossline: NDArray[np.number]) -> "Model":
-        """What bears on a rectangle with these line numbers, in time."""
+        """The parts of the fields in time that a rectangle with these line numbers needs."""
         fields = self.without(frozenset({"v_depth"})).fields
         return Model({name: near(own, inline, crossline) for name, own in fields.items()})
 
@@ -64,11 +70,11 @@ class Model:
 
     @property
     def stacking(self) -> Stacking:
-        """What the gathers are to be corrected with."""
+        """The field that the gathers are to be corrected with."""
         return self.get("residual_moveout") or self.get("v_stack") or self.layers
 
     def variables(self, where: Doubles, time: Doubles) -> Iterator[tuple[str, NDArray]]:
-        """Those of the velocity store, on (location, time)."""
+        """The name of each variable of the velocity store, and its values on (location, time)."""
         if "residual_moveout" in self:
             yield "residual_moveout", self.stacking.sloth(where, time)
             return

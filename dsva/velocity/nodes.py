@@ -13,8 +13,8 @@ from dsva.survey.axes import Box, Survey
 from dsva.velocity.nonhyperbolic import Nonhyperbolic
 from dsva.velocity.rms_kernel import Doubles, add_sloth_adjoint, fill_sloth
 
-# RMS velocity at and before time zero is its limit from above.
 _EARLIEST = 1e-9
+"""Earlier times are raised to this, in s, so that RMS velocity there is its limit from above."""
 
 
 def neighbours(nodes: Doubles, points: Doubles) -> tuple[NDArray[np.int64], Doubles]:
@@ -26,6 +26,7 @@ def neighbours(nodes: Doubles, points: Doubles) -> tuple[NDArray[np.int64], Doub
 
 
 def nearest(ascending: NDArray[np.number], wanted: Doubles) -> NDArray[np.intp]:
+    """The index of the value in `ascending` that is nearest to each `wanted` one."""
     return np.searchsorted((ascending[1:] + ascending[:-1]) / 2, wanted)
 
 
@@ -40,7 +41,8 @@ def hats(nodes: Doubles, points: Doubles) -> sparse.csr_array:
 
 
 def splines(points: Doubles, length: float, spacing: float) -> sparse.csr_array:
-    """Cubic B-splines on (point, node). More than twice the `length` apart leaves one node."""
+    """The (point, node) matrix of cubic B-splines about `spacing` apart from 0 to `length`. A
+    spacing of more than twice the length leaves one node."""
     cells = round(length / spacing)
     if not cells:
         return sparse.csr_array(np.ones((len(points), 1)))
@@ -58,6 +60,7 @@ class TimeNodes:
 
     @classmethod
     def covering(cls, end: float, spacing: float) -> "TimeNodes":
+        """Nodes from 0 to exactly `end` s, about `spacing` s apart."""
         intervals = max(1, round(end / spacing))
         return cls(end / intervals, intervals + 1)
 
@@ -66,16 +69,20 @@ class TimeNodes:
         return self.spacing * np.arange(self.size, dtype=float)
 
     def finer(self, factor: int) -> "TimeNodes":
+        """Nodes over the same times, `factor` times as close."""
         return TimeNodes(self.spacing / factor, factor * (self.size - 1) + 1)
 
     def v_interval(self, columns: Doubles, time: Doubles) -> Doubles:
+        """The columns, interpolated linearly to (column, time)."""
         return columns @ hats(self.values, time).T
 
     def v_rms(self, columns: Doubles, time: Doubles) -> Doubles:
+        """RMS velocity in m/s on (column, time), where v_rms² = ∫ v_interval² dt / t."""
         return self.sloth(columns, time) ** -0.5
 
     def depth(self, columns: Doubles, time: Doubles) -> Doubles:
-        """Exact at the nodes, and linear between them."""
+        """Depth in m on (column, time), z = ½ ∫ v_interval dt. It is exact at the nodes, and linear
+        between them."""
         layers = (columns[:, 1:] + columns[:, :-1]) * (self.spacing / 4)
         return np.cumsum(layers, axis=1) @ hats(self.values, time)[:, 1:].T
 
@@ -104,12 +111,16 @@ class TimeNodes:
         return by_log.reshape(*columns.shape[:-1], len(time), self.size)
 
     def roughness(self, wander: float, memory: float, straight: float = 0) -> Doubles:
-        """Inverse covariance of log velocity that wanders by `wander` per √s, forgets its level
-        over `memory` s, and keeps its slope over about `straight` nodes."""
+        """The inverse covariance, on (node, node), of log velocity m as a random walk of `wander`
+        per √s, with a correlation time of `memory` s, that keeps its slope over about `straight`
+        nodes.
+
+        mᵀ R m = Σ ((Δm)² / Δt + (straight Δ²m)² / Δt + m² Δt / memory²) / wander².
+        """
         steps = np.diff(np.eye(self.size), axis=0)
-        bends = straight * np.diff(steps, axis=0)
+        curvature = straight * np.diff(steps, axis=0)
         level = np.eye(self.size) * self.spacing / memory**2
-        return ((steps.T @ steps + bends.T @ bends) / self.spacing + level) / wander**2
+        return ((steps.T @ steps + curvature.T @ curvature) / self.spacing + level) / wander**2
 
 
 @dataclass(frozen=True)
@@ -129,40 +140,36 @@ class NodeGrid:
         return lattice(self.inline, self.crossline)
 
     def part(self, box: Box) -> "NodeGrid":
+        """The grid with only the lateral nodes in `box`."""
         return replace(self, inline=self.inline[box[0]], crossline=self.crossline[box[1]])
 
     def finer(self, factor: int = 2) -> "NodeGrid":
-        """In time."""
+        """The grid with its time nodes `factor` times as close."""
         return replace(self, time=self.time.finer(factor))
 
     def resampled(self, values: Doubles, time: TimeNodes) -> Doubles:
-        """`values` on these nodes, at other times."""
+        """The `values` on these nodes, interpolated to other `time` nodes."""
         columns = self.time.v_interval(values.reshape(-1, self.time.size), time.values)
         return columns.reshape(*self.shape[:2], -1)
 
     def sample(self, values: Doubles, locations: Doubles, time: Doubles) -> Doubles:
-        """`values` on these nodes, on (location, time)."""
+        """The `values` on these nodes, interpolated to (location, time)."""
         columns = self.weights(locations) @ values.reshape(-1, self.time.size)
         return columns @ hats(self.time.values, time).T.toarray()
 
     def spacing(self, survey: Survey) -> tuple[float, float]:
-        """Between the lateral nodes, in m."""
-        across, along = (
-            size * max(bins - 1, 1) / max(count - 1, 1)
-            for size, bins, count in zip(
-                survey.bin_size, survey.fold.shape, self.shape, strict=False
-            )
-        )
+        """The distance in m between nodes, across the inlines and along them."""
+        axes = zip(survey.bin_size, survey.fold.shape, self.shape, strict=False)
+        across, along = (size * max(bins - 1, 1) / max(count - 1, 1) for size, bins, count in axes)
         return across, along
 
     def touched_by(self, inline: NDArray[np.number], crossline: NDArray[np.number]) -> Box:
-        """The nodes that bear on a rectangle with these line numbers."""
+        """The nodes that are needed to interpolate within a rectangle with these line numbers."""
 
         def span(nodes: Doubles, lines: NDArray[np.number]) -> slice:
             first = int(np.searchsorted(nodes, lines.min(), side="right")) - 1
-            return slice(
-                max(first, 0), min(int(np.searchsorted(nodes, lines.max())) + 1, len(nodes))
-            )
+            end = int(np.searchsorted(nodes, lines.max())) + 1
+            return slice(max(first, 0), min(end, len(nodes)))
 
         return span(self.inline, inline), span(self.crossline, crossline)
 
@@ -180,18 +187,21 @@ class OnNodes(Protocol):
     @property
     def grid(self) -> NodeGrid: ...
 
-    def part(self, box: Box) -> Self: ...
+    def part(self, box: Box) -> Self:
+        """The field on only the lateral nodes in `box`."""
 
 
 _Field = TypeVar("_Field", bound=OnNodes)
 
 
 def near(field: _Field, inline: NDArray[np.number], crossline: NDArray[np.number]) -> _Field:
-    """The part of a `field` that bears on a rectangle with these line numbers."""
+    """The part of a `field` that a rectangle with these line numbers needs."""
     return field.part(field.grid.touched_by(inline, crossline))
 
 
 class Hyperbolic(Protocol):
+    """A field that gives hyperbolic moveout, t² = t0² + sloth x²."""
+
     def sloth(self, locations: Doubles, time: Doubles) -> Doubles:
         """1 / v_rms² in (s/m)², on (location, time)."""
 
@@ -200,7 +210,7 @@ class Stacking(OnNodes, Hyperbolic, Protocol):
     """A field that gathers can be corrected with."""
 
     def nonhyperbolic(self, locations: Doubles, time: Doubles) -> Nonhyperbolic | None:
-        """None for hyperbolae."""
+        """The quartic term on (location, time), or None for hyperbolae."""
 
 
 @dataclass(frozen=True)
@@ -214,10 +224,11 @@ class OnGrid:
         return replace(self, grid=self.grid.part(box), values=self.values[box])
 
     def sample(self, locations: Doubles, time: Doubles) -> Doubles:
+        """The values on (location, time)."""
         return self.grid.sample(self.values, locations, time)
 
     def stored(self, locations: Doubles, time: Doubles, v_rms: Doubles) -> NDArray:
-        """As the velocity store holds it, beside this RMS velocity."""
+        """The values as the velocity store holds them beside this `v_rms`, on (location, time)."""
         return self.sample(locations, time)
 
 
@@ -236,7 +247,7 @@ class Relative(OnGrid):
 
 
 class Rival(OnGrid):
-    """Another trend, as the log of its ratio to RMS velocity."""
+    """A competing velocity trend, as the log of its ratio to RMS velocity."""
 
     def stored(self, locations: Doubles, time: Doubles, v_rms: Doubles) -> NDArray:
         return v_rms * np.exp(self.sample(locations, time))
@@ -244,21 +255,25 @@ class Rival(OnGrid):
 
 @dataclass(frozen=True)
 class NodeModel:
+    """Isotropic interval velocity on a grid of nodes."""
+
     grid: NodeGrid
     v_interval: Doubles
-    """In m/s, on (inline, crossline, time) nodes."""
+    """Interval velocity in m/s, on (inline, crossline, time) nodes."""
 
     def part(self, box: Box) -> "NodeModel":
         return NodeModel(self.grid.part(box), self.v_interval[box])
 
     def on(self, grid: NodeGrid) -> "NodeModel":
-        """Its velocity on a grid with other times."""
+        """The velocity on a grid with the same lateral nodes and other times."""
         return NodeModel(grid, self.grid.resampled(self.v_interval, grid.time))
 
     def columns(self, locations: Doubles) -> Doubles:
+        """Interval velocity in m/s on (location, time node)."""
         return self.grid.weights(locations) @ self.v_interval.reshape(-1, self.grid.time.size)
 
     def v_rms(self, locations: Doubles, time: Doubles) -> Doubles:
+        """RMS velocity in m/s on (location, time)."""
         return self.sloth(locations, time) ** -0.5
 
     def sloth(self, locations: Doubles, time: Doubles) -> Doubles:
@@ -268,7 +283,7 @@ class NodeModel:
         return None
 
     def depth(self, locations: Doubles, time: Doubles) -> Doubles:
-        """As if the velocity were vertical."""
+        """Depth in m on (location, time), as if the interval velocity were vertical."""
         return self.grid.time.depth(self.columns(locations), time)
 
 

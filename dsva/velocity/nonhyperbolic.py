@@ -12,28 +12,30 @@ import numpy as np
 from dsva.velocity.rms_kernel import Doubles
 
 Law = tuple[float, float]
-"""(a, b) of D = a + b eta."""
+"""The coefficients (a, b) of D = a + b eta."""
 LAWS: dict[str, Law] = {"alkhalifah-tsvankin": (1.0, 2.0), "ursin-stovas": (0.0, 4.0)}
 LEAST_DENOMINATOR = 0.05
-"""A negative D does not take t0² + D h below this share of t0²."""
+"""A negative D does not take t0² + D h below this fraction of t0²."""
 
 
 @dataclass(frozen=True)
 class Nonhyperbolic:
-    """On (gather, time)."""
+    """The quartic term of moveout: effective eta and the denominator D, on (gather, time)."""
 
     eta: Doubles
     denominator: Doubles
     rate: float = 0.0
     """The denominator's derivative by eta."""
     anchor: Doubles | None = None
-    """The t0 whose moveout each time takes, if not its own."""
+    """For non-stretch NMO, the wavelet's centre: the t0 in s whose moveout each time takes."""
 
     @classmethod
     def of(cls, eta: Doubles, law: Law = LAWS["alkhalifah-tsvankin"]) -> "Nonhyperbolic":
+        """The term for this effective `eta`, with the denominator that the `law` gives."""
         return cls(eta, law[0] + law[1] * eta, law[1])
 
     def arrival(self, zero_offset: Doubles, h: Doubles) -> Doubles:
+        """The time t in s, for the `zero_offset` time t0 in s and h = x² / v² in s²."""
         square = zero_offset**2
         q = h / np.maximum(square + self.denominator * h, LEAST_DENOMINATOR * square + 1e-12)
         return np.sqrt(np.maximum(square + h - 2 * self.eta * h * q, 0))

@@ -5,22 +5,26 @@ import numpy as np
 from dsva.jit.options import kernel
 from dsva.velocity.rms_kernel import Doubles
 
-_HALVINGS = 16
+_BISECTIONS = 16
+"""The halvings of the range of ray parameters in the search for each ray."""
 
 
 @kernel
 def shoot(
     thickness: float, every: int, v: Doubles, eta: Doubles, offset: Doubles
 ) -> tuple[Doubles, Doubles]:
-    """The offset and time of a ray that lands very near `offset` (column, reflector). Layers are
-    `thickness` s of two-way time, and the base of `every` Nth reflects."""
-    reach, time = np.empty_like(offset), np.empty_like(offset)
+    """The offset in m and time in s of a ray that lands very near `offset`, on (column, reflector).
+
+    `v` is NMO velocity in m/s and `eta` interval eta, on (column, layer). Layers are `thickness` s
+    of two-way time, and the base of `every` Nth reflects.
+    """
+    distance, time = np.empty_like(offset), np.empty_like(offset)
     for column, reflector in np.ndindex(*offset.shape):
         count = every * (reflector + 1)
         low, high = 0.0, np.inf
         for layer in range(count):
             high = min(high, 1 / (v[column, layer] * np.sqrt(1 + 2 * eta[column, layer])))
-        for _ in range(_HALVINGS):
+        for _ in range(_BISECTIONS):
             p, x, intercept = 0.5 * (low + high), 0.0, 0.0
             for layer in range(count):
                 square = v[column, layer] ** 2
@@ -29,5 +33,5 @@ def shoot(
                 x += thickness * p * square / (below * below * root)
                 intercept += thickness * root
             low, high = (p, high) if x < offset[column, reflector] else (low, p)
-        reach[column, reflector], time[column, reflector] = x, intercept + p * x
-    return reach, time
+        distance[column, reflector], time[column, reflector] = x, intercept + p * x
+    return distance, time

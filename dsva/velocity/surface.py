@@ -9,9 +9,10 @@ from dsva.survey.axes import Box
 from dsva.velocity.nodes import NodeGrid, NodeModel, OnGrid, Stacking, TimeNodes
 from dsva.velocity.rms_kernel import Doubles
 
-# Residual moveout is counted as the relative error of a velocity of 2,000 m/s. In a depth image
-# read at 1 ms to the metre, that is the relative error of any velocity.
-_PER_ERROR = -2 / 2000.0**2
+_SLOTH_PER_ERROR = -2 / 2000.0**2
+"""The change of sloth, in (s/m)², for a unit relative error of a velocity of 2,000 m/s. Residual
+moveout is counted in this unit. In a depth image read at 1 ms to the metre, that is the relative
+error of any velocity."""
 
 
 @dataclass(frozen=True)
@@ -24,11 +25,13 @@ class StackingVelocity(OnGrid):
     def through(
         cls, grid: NodeGrid, sloth: Doubles | float, residual: bool = False
     ) -> "StackingVelocity":
-        values = sloth / _PER_ERROR if residual else -0.5 * np.log(sloth)
+        """The field with this `sloth`, in (s/m)², at the nodes."""
+        values = sloth / _SLOTH_PER_ERROR if residual else -0.5 * np.log(sloth)
         return cls(grid, np.broadcast_to(values, grid.shape).copy(), residual)
 
     @classmethod
     def of(cls, field: Stacking, grid: NodeGrid) -> "StackingVelocity":
+        """The hyperbolic moveout of another `field`, sampled at the nodes of `grid`."""
         sloth = field.sloth(grid.locations, grid.time.values)
         return cls.through(grid, sloth.reshape(grid.shape))
 
@@ -43,27 +46,26 @@ class StackingVelocity(OnGrid):
         return None
 
     def law(self, values: Doubles) -> tuple[Doubles, Doubles]:
-        """The sloth that values stand for, and its derivative by them."""
+        """The sloth in (s/m)² that `values` stand for, and its derivative by them. It is exp(-2
+        values), or proportional to them if they are `residual`."""
         if self.residual:
-            return _PER_ERROR * values, np.full(values.shape, _PER_ERROR)
+            return _SLOTH_PER_ERROR * values, np.full(values.shape, _SLOTH_PER_ERROR)
         sloth = np.exp(-2 * values)
         return sloth, -2 * sloth
 
 
 @dataclass(frozen=True)
 class Corridor:
-    """Where a surface may lie."""
+    """The slowest and the fastest stacking velocity that are allowed."""
 
     slow: StackingVelocity
     fast: StackingVelocity
 
     @classmethod
     def between(cls, slow: float, fast: float) -> "Corridor":
-        """These velocities everywhere."""
+        """The corridor from `slow` to `fast` m/s everywhere."""
         point = NodeGrid(np.zeros(1), np.zeros(1), TimeNodes(1.0, 2))
-        return cls(
-            StackingVelocity.through(point, slow**-2), StackingVelocity.through(point, fast**-2)
-        )
+        return cls(*(StackingVelocity.through(point, side**-2) for side in (slow, fast)))
 
     @property
     def grid(self) -> NodeGrid:
@@ -71,7 +73,7 @@ class Corridor:
 
     @property
     def extent(self) -> tuple[float, float]:
-        """The least and the greatest sloth in it."""
+        """The least and the greatest sloth in the corridor, in (s/m)²."""
         ends = self.slow.law(np.array([self.fast.values.max(), self.slow.values.min()]))[0]
         return float(ends[0]), float(ends[1])
 
@@ -85,14 +87,15 @@ class RmsLimits:
 
     v_rms_min: list[tuple[float, float]] | None = None
     v_rms_max: list[tuple[float, float]] | None = None
-    """As (time in s, m/s)."""
+    """Both are pairs of time in s and velocity in m/s."""
     about_start: tuple[float, float] | None = None
     """The fractions of the start by which it may be slower, and faster."""
 
     def corridor(
         self, start: NodeModel, bounds: tuple[Doubles, Doubles], grid: NodeGrid
     ) -> Corridor:
-        """The narrowest of what the interval bounds imply and what these limits give."""
+        """The corridor on `grid` that meets both these limits and the `bounds` on interval
+        velocity."""
         time = grid.time.values
         slow, fast, reference = (
             NodeModel(start.grid, values).v_rms(grid.locations, time).reshape(grid.shape)
@@ -109,6 +112,7 @@ class RmsLimits:
             at = np.unravel_index(np.argmax(slow - fast), grid.shape)
             raise InputError(
                 f"Near {time[at[2]]:.2f} s, RMS velocity is to be above {slow[at]:.0f} and below "
-                f"{fast[at]:.0f} m/s. Widen surface.v_rms_min, v_rms_max or corridor, or the bounds."
+                f"{fast[at]:.0f} m/s. Widen surface.v_rms_min, v_rms_max or corridor, or the "
+                "bounds."
             )
         return Corridor(*(StackingVelocity.through(grid, side**-2) for side in (slow, fast)))

@@ -16,7 +16,7 @@ Axes = tuple[Doubles, Doubles, Doubles]
 
 
 def along_axes(matrices: list, values: NDArray) -> NDArray:
-    """Apply one matrix along each of the three axes."""
+    """The 3-D `values`, with one of the `matrices` applied along each axis in turn."""
     for matrix in matrices:
         values = (matrix @ values.reshape(len(values), -1)).reshape(-1, *values.shape[1:])
         values = np.moveaxis(values, 0, 2)
@@ -24,13 +24,14 @@ def along_axes(matrices: list, values: NDArray) -> NDArray:
 
 
 def fraction_below(levels: Doubles, top: Doubles) -> Doubles:
-    """Of the cell around each level, under a map of depths."""
+    """The fraction of the cell around each depth level that lies under the map of depths `top`, on
+    (..., level). The levels are evenly spaced from zero."""
     return np.clip((levels - top[..., None]) / levels[1] + 0.5, 0, 1)
 
 
 @dataclass(frozen=True)
 class Volume:
-    """Linear between its samples, and constant outside them."""
+    """Interval velocity in m/s in depth, linear between its samples and constant outside them."""
 
     axes: Axes
     """Inline numbers, crossline numbers, and depths in m from time zero."""
@@ -38,7 +39,8 @@ class Volume:
 
     @classmethod
     def from_time(cls, model: NodeModel, axes: Axes, shown: Doubles | None = None) -> "Volume":
-        """By vertical rays. It holds the model's velocity, or what is `shown` on the same nodes."""
+        """The model converted to depth by vertical rays. Any values that are `shown`, on the same
+        nodes, are converted in place of its velocity."""
         nodes, where = model.grid.time.finer(8), model.grid.locations
         own, values = (
             model.grid.resampled(field, nodes).reshape(len(where), -1)
@@ -50,10 +52,11 @@ class Volume:
         return cls(coarse, columns.reshape(*model.grid.shape[:2], -1)).on(axes)
 
     def on(self, axes: Axes) -> "Volume":
+        """The volume interpolated to other axes."""
         return Volume(axes, along_axes(list(map(hats, self.axes, axes)), self.values))
 
     def in_time(self, grid: NodeGrid) -> NodeModel:
-        """By vertical rays, fitted to the nodes."""
+        """The volume converted to time by vertical rays, and fitted to the nodes of `grid`."""
         where, depth = grid.locations, self.axes[2]
         columns = self.on((grid.inline, grid.crossline, depth)).values.reshape(len(where), -1)
         members = [
@@ -63,51 +66,57 @@ class Volume:
         return NodeModel(grid, Functions("v_interval", members).on_nodes(grid, (0, np.inf)))
 
     def times(self) -> Doubles:
-        """Vertical two-way time to each sample."""
+        """Vertical two-way time in s to each sample, t = 2 ∫ dz / v_interval."""
         return cumulative_trapezoid(2 / self.values, self.axes[2], initial=0)
 
     def times_at(self, depths: Doubles) -> Doubles:
-        """For a map of them."""
+        """Vertical two-way time in s to a map of `depths` in m, on (inline, crossline)."""
         pairs = zip(depths.ravel(), self.times().reshape(depths.size, -1), strict=True)
         return np.reshape([np.interp(z, self.axes[2], own) for z, own in pairs], depths.shape)
 
     def with_values(self, values: Doubles) -> "Volume":
+        """A volume with other values on the same axes."""
         return replace(self, values=values)
 
 
 @dataclass(frozen=True)
 class Frame:
-    """Between line numbers, and m from the first bin."""
+    """Converts between line numbers and m from the first bin. Axis 0 is inline, and 1 crossline."""
 
     lines: tuple[Doubles, Doubles]
     bin_size: tuple[float, float]
     headings: tuple[float, float] | None = None
-    """Of the two axes on the map, in degrees clockwise from north."""
+    """The azimuths of the two axes, in degrees clockwise from north."""
 
     @classmethod
     def of(
         cls, survey: Survey, bin_size: tuple[float, float], headings: tuple[float, float] | None
     ) -> "Frame":
-        return cls(
-            (survey.inline.astype(float), survey.crossline.astype(float)), bin_size, headings
-        )
+        """The frame of a survey's line numbers, whose bins are `bin_size` m apart."""
+        lines = survey.inline.astype(float), survey.crossline.astype(float)
+        return cls(lines, bin_size, headings)
 
     def directions(self, azimuth: NDArray[np.float32] | None, count: int) -> Doubles:
-        """Unit vectors on (trace, axis). Along the inlines, on a 2-D line or where not known."""
+        """Unit vectors from source to receiver, on (trace, axis), for `azimuth` in degrees
+        clockwise from north. They lie along the inlines on a 2-D line, or where it is not known."""
         if azimuth is None or not self.headings:
             return np.tile([0.0, 1.0], (count, 1))
         found = np.cos(np.radians(azimuth[:, None] - np.array(self.headings)))
         return np.where(np.isfinite(found), found, [0.0, 1.0])
 
     def positions(self, axis: int) -> Doubles:
+        """The distance in m of each bin from the first, along an axis."""
         return self.bin_size[axis] * np.arange(len(self.lines[axis]), dtype=float)
 
     def length(self, axis: int) -> float:
+        """The distance in m from the first bin to the last, along an axis."""
         return self.bin_size[axis] * (len(self.lines[axis]) - 1)
 
     def metres(self, axis: int, numbers: Doubles) -> Doubles:
+        """The distance in m from the first bin to these line numbers, within the survey."""
         return np.interp(numbers, self.lines[axis], self.positions(axis))
 
     def numbers(self, axis: int, metres: Doubles) -> Doubles:
-        """Outside the survey, those of its edge."""
+        """The line numbers at these distances from the first bin. Outside the survey they are its
+        edge's."""
         return np.interp(metres, self.positions(axis), self.lines[axis])

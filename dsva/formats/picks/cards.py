@@ -13,17 +13,18 @@ _COMMENT = ("#", "*", "!")
 
 
 def is_su(text: str) -> bool:
+    """Whether the text has a `vnmo=` list, as a parameter file for `sunmo` does."""
     return re.search(r"\bvnmo\s*=", text) is not None
 
 
 def card_tag(text: str) -> str | None:
-    found = re.search(
-        r"^[ \t]*\*?(HANDVEL|VFUNC|VELF)(?=[\s\d-])", text, re.MULTILINE | re.IGNORECASE
-    )
+    """The first of HANDVEL, VFUNC and VELF that starts a line, or None."""
+    found = re.search(r"(?im)^[ \t]*\*?(HANDVEL|VFUNC|VELF)(?=[\s\d-])", text)
     return found.group(1).upper() if found else None
 
 
 def read_su(text: str) -> RawFile:
+    """The functions in the `cdp=`, `tnmo=` and `vnmo=` lists."""
     lists: dict[str, list[list[float]]] = {"cdp": [], "tnmo": [], "vnmo": []}
     current: list[float] | None = None
     for at, line in enumerate(text.split("\n"), 1):
@@ -39,24 +40,19 @@ def read_su(text: str) -> RawFile:
             if current is not None:
                 values = word.split(";") if ";" in word[:-1] else re.split("[,;]", word)
                 current += [number(value, at) for value in values if value]
-    cdps, times, speeds = (
-        [cdp for part in lists["cdp"] for cdp in part],
-        lists["tnmo"],
-        lists["vnmo"],
-    )
-    times = times or [[0.0]] * len(speeds)
+    cdps, speeds = [cdp for part in lists["cdp"] for cdp in part], lists["vnmo"]
+    times = lists["tnmo"] or [[0.0]] * len(speeds)
     if len(times) != len(speeds) or max(len(cdps), 1) != len(speeds):
         raise Malformed(
             f"it has {len(cdps)} CDPs, {len(lists['tnmo'])} tnmo lists and {len(speeds)} vnmo lists"
         )
     places: list[tuple[float, ...]] = [(cdp,) for cdp in cdps] or [()]
-    functions = [
-        (p, np.array(t), np.array(v)) for p, t, v in zip(places, times, speeds, strict=True)
-    ]
+    functions = list(zip(places, map(np.array, times), map(np.array, speeds), strict=True))
     return RawFile(functions, {"quantity": "v_rms"} | read_label(text))
 
 
 def read_cards(text: str, tag: str) -> RawFile:
+    """The functions on cards of the format `tag`."""
     functions: list[tuple[tuple[float, ...], list[float]]] = []
     for at, line in enumerate(text.split("\n"), 1):
         head = re.match(rf"[ \t]*\*?{tag}", line, re.IGNORECASE)
@@ -75,14 +71,12 @@ def read_cards(text: str, tag: str) -> RawFile:
             raise Malformed(f"line {at} does not hold pairs of time and velocity at a location")
         if values:
             functions[-1][1].extend(values)
-    return RawFile(
-        [(place, np.array(values[::2]), np.array(values[1::2])) for place, values in functions],
-        {"quantity": "v_rms"} | read_label(text),
-    )
+    arrays = [(place, np.array(pairs[::2]), np.array(pairs[1::2])) for place, pairs in functions]
+    return RawFile(arrays, {"quantity": "v_rms"} | read_label(text))
 
 
 def _fields(line: str, at: int) -> list[float]:
-    """Numbers apart, or in columns of eight where they touch."""
+    """The numbers on a line: parted by blanks, or in columns of eight where they touch."""
     found = line.replace(";", " ").split()
     if any(len(word) > 8 for word in found) and "\t" not in line and len(found) % 2:
         found = [line[k : k + 8].strip() for k in range(0, len(line.rstrip()), 8)]
@@ -90,6 +84,7 @@ def _fields(line: str, at: int) -> list[float]:
 
 
 def _velf_card(line: str, at: int) -> tuple[list[float], list[float]]:
+    """A VELF card's CDP, if it has one, and its alternating times and velocities."""
     body = line[20:70].rstrip()
     if "\t" in line or len(body) % 5 or line[15:20].strip():  # typed freely, not in columns
         values = [number(word, at) for word in line.strip()[4:].split()]
@@ -99,6 +94,7 @@ def _velf_card(line: str, at: int) -> tuple[list[float], list[float]]:
 
 
 def su_lines(cdp: list[int], axis: Doubles, values: Iterator[Doubles]) -> Iterator[str]:
+    """The lines of a parameter file for `sunmo`, with one function of `values` for each CDP."""
     yield "cdp=" + ",".join(map(str, cdp))
     times = "tnmo=" + ",".join(f"{time:.7g}" for time in axis)
     for function in values:
@@ -107,7 +103,7 @@ def su_lines(cdp: list[int], axis: Doubles, values: Iterator[Doubles]) -> Iterat
 
 
 def card_lines(tag: str, place: tuple[int, ...], axis: Doubles, values: Doubles) -> Iterator[str]:
-    """One function. `axis` is in whole ms or units of depth."""
+    """The cards of one function. `axis` is in whole ms or units of depth."""
     pairs = np.stack([axis, values], axis=1).round().astype(int).ravel()
     width, count = (5, 10) if tag == "VELF" else (7, 8)
     if max(map(len, map(str, pairs))) > width or max(map(len, map(str, place))) > 8:

@@ -18,7 +18,10 @@ def given_functions(
     where: Doubles,
     progress: Progress,
 ) -> Functions | None:
-    """The `start`, or without one, the velocity that was `applied`."""
+    """The functions of the `start`, or else of the velocity that was `applied`, or else None.
+
+    Of a dense field, only what lies nearest to the locations `where` is loaded.
+    """
     if applied and applied.file and not start.given:
         return read_functions(applied, "input.moveout_applied", "v_rms", survey, where, progress)
     if start.file:
@@ -30,7 +33,6 @@ def given_functions(
         known, values = np.transpose(start.v_depth)
         depth = np.union1d(known, np.linspace(0, known[-1], 200))  # as it is not linear in time
         values = np.interp(depth, known, values)
-        return Functions(
-            "v_interval", [Function(time_from_interval(depth, values), values, depth=depth)]
-        )
+        time = time_from_interval(depth, values)
+        return Functions("v_interval", [Function(time, values, depth=depth)])
     return None

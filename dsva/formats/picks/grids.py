@@ -34,6 +34,7 @@ def _functions(places: Doubles, axis: Doubles, values: NDArray[np.floating]) -> 
 
 
 def read_store(path: Path, quantity: str | None, choose: Choose) -> RawFile:
+    """The chosen functions of a velocity or depth store. The default is interval velocity."""
     axis, unit = ("depth", "m") if store.kind_of(path) == "depth" else ("time", "s")
     if axis == "depth" and quantity == "v_rms":
         raise Malformed("it holds only interval velocity")
@@ -48,6 +49,7 @@ def read_store(path: Path, quantity: str | None, choose: Choose) -> RawFile:
 
 
 def read_segy(path: Path, given: VelocityFile, choose: Choose, progress: Progress) -> RawFile:
+    """The chosen traces as functions, located by line numbers, by CDP or by their order."""
     layout = probe(path, InputSettings(), progress)
     headers = scan_headers(layout, 0, InputSettings(), range(layout.traces))[0]
     places = np.stack([headers.inline, headers.crossline], axis=1).astype(float)
@@ -70,10 +72,13 @@ def read_segy(path: Path, given: VelocityFile, choose: Choose, progress: Progres
 
 
 def is_rsf(head: bytes) -> bool:
+    """Whether the start of a file is a Madagascar RSF header."""
     return re.search(rb"\sn1=", b" " + head) is not None and b"in=" in head
 
 
 def read_rsf(path: Path, head: bytes, choose: Choose) -> RawFile:
+    """The chosen functions of an RSF file that starts with `head`. Its data may follow the
+    header."""
     header, follows, _ = head.partition(RSF_DATA_FOLLOWS)
     text = header.decode(errors="replace")
     keys = {k: v.strip('"') for k, v in re.findall(r'(\w+)=("[^"\n]*"|\S*)', text)}
@@ -90,9 +95,8 @@ def read_rsf(path: Path, head: bytes, choose: Choose) -> RawFile:
     if not all(1 <= size < 2**31 for size in shape):
         raise Malformed("n1, n2 and n3 must be counts")
     order: Literal["big", "little"] = "big" if encoding == "xdr_float" else "little"
-    grid = RawGrid.model_construct(
-        shape=[int(n) for n in shape], step=step, first=first, byte_order=order
-    )
+    counts = [int(size) for size in shape]
+    grid = RawGrid.model_construct(shape=counts, step=step, first=first, byte_order=order)
     found = read_raw(data, grid, choose, len(header + follows) if follows else 0)
     unit = keys.get("unit1", "").lower()
     if unit in ("s", "ms", "m", "km", "ft"):
@@ -104,6 +108,7 @@ def read_rsf(path: Path, head: bytes, choose: Choose) -> RawFile:
 
 
 def read_raw(path: Path, grid: RawGrid, choose: Choose, skip: int = 0) -> RawFile:
+    """The chosen functions of a file of 32-bit floats that start after `skip` bytes."""
     if not path.is_file():
         raise Malformed(f"its data file {path} is missing")
     shape = [*grid.shape, 1, 1][:3]

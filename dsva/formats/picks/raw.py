@@ -11,6 +11,8 @@ _LABEL = re.compile(r"(v_rms|v_interval) in (m/s|ft/s) against (time|depth) in (
 
 @dataclass
 class RawFile:
+    """A file's functions in its own units, and what it says about them."""
+
     functions: list[tuple[tuple[float, ...], Doubles, Doubles]]
     """Location, axis and values. A location is (), (CDP,) or (inline, crossline)."""
     stated: dict[str, str] = field(default_factory=dict)
@@ -25,6 +27,7 @@ def label(quantity: str, units: str, domain: str, axis_units: str) -> str:
 
 
 def read_label(text: str) -> dict[str, str]:
+    """The keys of `VelocityFile` that a `label` in the text gives, if there is one."""
     if re.search(r"\beta(_interval)? in 1 against ", text):
         raise Malformed("it holds eta, which is no velocity")
     found = _LABEL.search(text.replace("v_vertical in", "v_interval in"))

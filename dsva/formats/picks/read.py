@@ -15,13 +15,15 @@ from dsva.progress import Progress
 from dsva.survey.axes import Survey
 from dsva.survey.units import METRES
 from dsva.velocity.depth import time_from_interval, time_from_rms
-from dsva.velocity.functions import Function, Functions, Kind, mattering
+from dsva.velocity.functions import Function, Functions, Kind, relevant_locations
 from dsva.velocity.rms_kernel import Doubles
 
 _SI = {"m/s": 1, "km/s": 1e3, "ft/s": METRES["feet"], "s": 1, "ms": 1e-3}
 _SI |= {unit: _SI[f"{unit}/s"] for unit in ("m", "km", "ft")}
-# No crust is faster than the first in m/s, and water is faster than the second in ft/s.
-_FASTEST_IN_METRES, _SLOWEST_IN_FEET = 8500, 4600
+_FASTEST_IN_METRES = 8500
+"""No crust is faster than this in m/s."""
+_SLOWEST_IN_FEET = 4600
+"""Water is faster than this in ft/s."""
 
 
 def read_functions(
@@ -32,26 +34,26 @@ def read_functions(
     wanted: Doubles | None,
     progress: Progress,
 ) -> Functions:
-    """`key` is where `given` stands in the settings, and `usual` the quantity expected there.
-    Of a dense field, only what lies nearest to the `wanted` locations is loaded."""
+    """The functions in a file, in m/s against two-way time in s.
+
+    `key` is where `given` stands in the settings, and `usual` the quantity expected there. Of a
+    dense field, only what lies nearest to the `wanted` locations is loaded.
+    """
 
     def choose(places: Doubles) -> np.ndarray:
-        return (
-            np.arange(len(places)) if wanted is None else mattering(_locate(places, survey), wanted)
-        )
+        if wanted is None:
+            return np.arange(len(places))
+        return relevant_locations(_locate(places, survey), wanted)
 
+    name = f"{given.file} ({key})"
     try:
         raw = _parse(given, choose, progress)
         _check(raw)
         functions = _convert(raw, given, key, usual, survey, progress)
     except Malformed as fault:
-        raise InputError(
-            f"{given.file} ({key}): {fault}. Correct the file or the setting."
-        ) from None
+        raise InputError(f"{name}: {fault}. Correct the file or the setting.") from None
     except OSError as error:
-        raise InputError(
-            f"Cannot read {given.file} ({key}): {error.strerror}. Check the name."
-        ) from None
+        raise InputError(f"Cannot read {name}: {error.strerror}. Check the name.") from None
     _warn_outside(functions, given, survey, progress)
     return functions
 
@@ -88,15 +90,11 @@ def _check(raw: RawFile) -> None:
     if not raw.functions:
         raise Malformed("it holds no velocities")
     for place, axis, values in raw.functions:
-        where = f" at {', '.join(f'{n:g}' for n in place)}" * bool(place)
+        name = "the function" + f" at {', '.join(f'{n:g}' for n in place)}" * bool(place)
         if len(axis) != len(values) or not len(axis):
-            raise Malformed(
-                f"the function{where} has {len(axis)} times and {len(values)} velocities"
-            )
+            raise Malformed(f"{name} has {len(axis)} times and {len(values)} velocities")
         if not (np.abs([*place, *axis]) < 1e12).all() or not ((values > 0) & (values < 1e12)).all():
-            raise Malformed(
-                f"the function{where} has a value that is not finite, or a velocity <= 0"
-            )
+            raise Malformed(f"{name} has a value that is not finite, or a velocity <= 0")
     if len({len(place) for place, _, _ in raw.functions}) > 1:
         raise Malformed("some functions have two location numbers and others one")
 
@@ -104,37 +102,28 @@ def _check(raw: RawFile) -> None:
 def _convert(
     raw: RawFile, given: VelocityFile, key: str, usual: Kind, survey: Survey, progress: Progress
 ) -> Functions:
+    """The functions in m/s against s. What neither file nor settings state is inferred."""
     known = raw.stated | given.model_dump(exclude_none=True)
-    in_depth = (
-        known.get("domain", "time" if "s" in known.get("axis_units", "s") else "depth") == "depth"
-    )
+    domain = known.get("domain", "time" if "s" in known.get("axis_units", "s") else "depth")
+    in_depth = domain == "depth"
     kind: Kind = known.get("quantity") or ("v_interval" if in_depth else usual)  # type: ignore[assignment]
     speeds = np.concatenate([values for _, _, values in raw.functions])
     units = known.get("units") or _velocity_units(speeds, raw.usual_units, key)
     deepest = max(axis.max() for _, axis, _ in raw.functions)
     axis_units = known.get("axis_units") or _axis_units(deepest, in_depth, units, key)
     if ("s" in axis_units) == in_depth:
-        raise Malformed(
-            f"its axis is {'depth' if in_depth else 'time'}, so it cannot be in {axis_units}"
-        )
+        raise Malformed(f"its axis is {domain}, so it cannot be in {axis_units}")
     guesses = {"quantity": kind, "units": units, "axis_units": axis_units}
     guessed = {name: value for name, value in guesses.items() if name not in known}
-    if guessed and (
-        raw.usual_units != units or axis_units not in ("s", "m") or "quantity" in guessed
-    ):
+    unusual = raw.usual_units != units or axis_units not in ("s", "m")
+    if guessed and (unusual or "quantity" in guessed):
         progress.warn(
             f"{given.file} is read as {kind} in {units} against {axis_units}. Set "
             f"{' or '.join(f'{key}.{name}' for name in guessed)} to override."
         )
-    if (
-        not limits.SLOWEST
-        <= speeds.min() * _SI[units]
-        <= speeds.max() * _SI[units]
-        <= limits.FASTEST
-    ):
-        raise Malformed(
-            f"velocities of {speeds.min():g} to {speeds.max():g} {units} are not seismic"
-        )
+    least, greatest = speeds.min(), speeds.max()
+    if not limits.SLOWEST <= least * _SI[units] <= greatest * _SI[units] <= limits.FASTEST:
+        raise Malformed(f"velocities of {least:g} to {greatest:g} {units} are not seismic")
 
     places = _locate(np.array([place for place, _, _ in raw.functions]), survey)
     members: dict[tuple[float, float], Function] = {}
@@ -151,6 +140,7 @@ def _convert(
 
 
 def _velocity_units(speeds: Doubles, usual: str | None, key: str) -> str:
+    """The unit that these magnitudes imply, or else the `usual` one."""
     if speeds.max() < limits.FASTEST / 1000:
         return "km/s"
     if speeds.max() > _FASTEST_IN_METRES and speeds.min() > _SLOWEST_IN_FEET / 2:
@@ -163,6 +153,7 @@ def _velocity_units(speeds: Doubles, usual: str | None, key: str) -> str:
 
 
 def _axis_units(deepest: float, in_depth: bool, units: str, key: str) -> str:
+    """The unit of an axis, from its largest value and the `units` of velocity."""
     if in_depth:
         return "ft" if units == "ft/s" else "km" if deepest < 30 else "m"
     if 30 < deepest < 100:
@@ -171,7 +162,8 @@ def _axis_units(deepest: float, in_depth: bool, units: str, key: str) -> str:
 
 
 def _locate(places: Doubles, survey: Survey) -> Doubles:
-    """Inline and crossline of no number, a CDP number, or both numbers."""
+    """Rows of inline and crossline, for `places` that are no number, a CDP number or both
+    numbers."""
     if places.shape[1] == 2:
         if len(survey.inline) == 1 and not np.ptp(places[:, 0]):
             return np.stack([np.full(len(places), survey.inline[0]), places[:, 1]], axis=1)

@@ -20,20 +20,14 @@ _ROLES = {
 }
 _UNITS = {
     "units": {"m_s": "m/s", "mps": "m/s", "km_s": "km/s", "ft_s": "ft/s", "fps": "ft/s"},
-    "axis_units": {
-        "s": "s",
-        "sec": "s",
-        "ms": "ms",
-        "msec": "ms",
-        "m": "m",
-        "km": "km",
-        "ft": "ft",
-    },
+    "axis_units": {"sec": "s", "msec": "ms"} | {u: u for u in ("s", "ms", "m", "km", "ft")},
 }
 _UNNAMED = {2: [], 3: ["cdp"], 4: ["inline", "crossline"]}
 
 
 def read_table(text: str, columns: list[str] | None) -> RawFile:
+    """The functions in a table. Its columns are named by `columns`, by its header, or else taken as
+    [[inline,] crossline,] time, velocity."""
     titles, body = split(text)
     width = len(body[0][1])
     names = columns or _header(titles, width)
@@ -44,34 +38,28 @@ def read_table(text: str, columns: list[str] | None) -> RawFile:
     axis = _first_of(roles, "time", "depth")
     speed = _first_of(roles, "v_rms", "v_interval", "velocity")
     both = "inline" in roles and "crossline" in roles
-    place = [
-        roles.index(r)
-        for r in (("inline", "crossline") if both else ("cdp", "crossline"))
-        if r in roles
-    ]
+    place_roles = ("inline", "crossline") if both else ("cdp", "crossline")
+    place = [roles.index(role) for role in place_roles if role in roles]
     used = [*place[: 1 + both], axis, speed]
     # A velocity of 1,500 or 1.500 is the same either way, as m/s or as km/s.
     data = np.stack([numbers([(at, cells[k]) for at, cells in body], k == speed) for k in used], 1)
 
-    stated = {"domain": roles[axis]} | (
-        {"quantity": roles[speed]} if roles[speed] != "velocity" else {}
-    )
+    stated = {"domain": roles[axis]}
+    if roles[speed] != "velocity":
+        stated["quantity"] = roles[speed]
     for key, name in (("axis_units", names[axis]), ("units", names[speed])):
         ends = [unit for end, unit in _UNITS[key].items() if plain_name(name).endswith(f"_{end}")]
         stated |= {key: ends[0]} if ends else {}
     places, member = np.unique(data[:, :-2], axis=0, return_inverse=True)
     parts = np.split(data[np.argsort(member, kind="stable")], np.cumsum(np.bincount(member))[:-1])
-    functions = [
-        (tuple(p), part[:, -2], part[:, -1]) for p, part in zip(places, parts, strict=True)
-    ]
+    functions = [(tuple(p), own[:, -2], own[:, -1]) for p, own in zip(places, parts, strict=True)]
     own_names = plain_name(names[speed]) in ("v_rms", "v_interval")
     return RawFile(functions, stated | read_label(text), "m/s" if own_names else None)
 
 
 def _role(name: str) -> str:
-    return next(
-        (role for role, form in _ROLES.items() if re.fullmatch(form, plain_name(name))), "skip"
-    )
+    plain = plain_name(name)
+    return next((role for role, form in _ROLES.items() if re.fullmatch(form, plain)), "skip")
 
 
 def _header(titles: list[list[str]], width: int) -> list[str]:

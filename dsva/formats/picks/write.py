@@ -41,16 +41,21 @@ class Field:
         return "ft" if self.length == "feet" else "m"
 
     def axis_units(self, time: str = "s") -> str:
+        """The unit of the vertical axis: `time` in time, and m or ft in depth."""
         return time if self.domain == "time" else self._length
 
     def label(self, time: str = "s") -> str:
+        """The line that says what the file holds, with `time` as the unit of time."""
         return label(self.quantity, self.units, self.domain, self.axis_units(time))
 
     def functions(self) -> Iterator[tuple[int, int, Doubles]]:
+        """The inline index, crossline index and values of each bin, row by row."""
         return ((i, j, values) for i, row in enumerate(self.rows()) for j, values in enumerate(row))
 
 
 def write_field(path: Path, form: str, field: Field, force: bool) -> None:
+    """Write the field as `segy`, `rsf`, `su`, `csv` or cards. With `force`, any file is
+    replaced."""
     if form == "segy":
         return _write_segy(path, field, force)
     if form == "rsf":
@@ -85,9 +90,8 @@ def _write_rsf(path: Path, field: Field, force: bool) -> None:
         steps = np.diff(values) if len(values) > 1 else np.ones(1)
         if np.ptp(steps) > 1e-6:
             raise InputError(f"{path}: RSF needs evenly spaced {name}s. Choose another format.")
-        lines.append(
-            f'n{n}={len(values)} o{n}={values[0]:.10g} d{n}={steps[0]:.8g} label{n}="{name}"'
-        )
+        sampling = f"n{n}={len(values)} o{n}={values[0]:.10g} d{n}={steps[0]:.8g}"
+        lines.append(f'{sampling} label{n}="{name}"')
     lines.append(f'unit1="{field.axis_units()}" unit="{field.units}"')
     lines.append(f'esize=4 data_format="native_float" in="{data}"')
     with replacing(path, force) as header, replacing(data, force) as samples:
@@ -113,13 +117,11 @@ def _cards(field: Field, tag: str) -> Iterator[str]:
 
 
 def _csv(field: Field) -> Iterator[str]:
-    feet = field.length == "feet"
-    axis_name = field.domain + " (ft)" * (feet and field.domain == "depth")
+    axis_name = field.domain + " (ft)" * (field.length == "feet" and field.domain == "depth")
     yield f"inline,crossline,{axis_name},{field.quantity}" + " (ft/s)" * (field.units == "ft/s")
     digits = 5 if field.units == "1" else 2
     axis = [f"{value:.9g}" for value in field.axis.values]
     for i, j, values in field.functions():
         place = f"{field.inline[i]},{field.crossline[j]}"
-        yield "\n".join(
-            f"{place},{at},{v:.{digits}f}" for at, v in zip(axis, values.tolist(), strict=True)
-        )
+        pairs = zip(axis, values.tolist(), strict=True)
+        yield "\n".join(f"{place},{at},{value:.{digits}f}" for at, value in pairs)
