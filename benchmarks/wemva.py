@@ -123,7 +123,7 @@ def step_row(folder, grid):
 
     def gradient(kept):
         image = migrate()
-        pull = focus.pull_on(image, focus.measure_powers(image), focus.Objective(0.05))
+        pull = focus.image_gradient(image, focus.measure_powers(image), focus.Objective(0.05))
         propagator.gradient(data, omega, pull, kept, np.zeros_like(v))
 
     pair = best_of(

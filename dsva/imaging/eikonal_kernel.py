@@ -15,7 +15,8 @@ _UNREACHED = 1e30
 
 @kernel
 def mean_slowness(slowness: Floats, source_y: int, source_x: int) -> Floats:
-    """On the (depth, y, x) of `slowness`, whose cells are cubes. The source is at depth zero."""
+    """T / r in s/m, on the (depth, y, x) of `slowness`, whose cells are cubes. The source is at
+    depth zero, in the cell with these indices."""
     levels, rows, columns = slowness.shape
     mean = np.empty_like(slowness)
     # With a border, so that every node has four neighbours.

@@ -18,10 +18,11 @@ from dsva.velocity.nodes import neighbours
 from dsva.velocity.rms_kernel import Doubles
 from dsva.velocity.volume import Frame
 
-# Samples in the shortest period, with which the nearest is within 11 degrees of phase.
-_PER_PERIOD = 16
-# Traces that share one set of tables on the image's depths.
-_BLOCK = 4000
+_SAMPLES_PER_PERIOD = 16
+"""Traces are oversampled to this many samples in the shortest period, so that the nearest sample is
+within about 11 degrees of phase."""
+_TRACES_PER_BLOCK = 4000
+"""This many traces use one set of tables on the image's depths."""
 
 Family = list[tuple[Slowness, Doubles]]
 """Models, each with the factors by which it is scaled. The members are in this order."""
@@ -29,6 +30,8 @@ Family = list[tuple[Slowness, Doubles]]
 
 @dataclass(frozen=True)
 class Migration:
+    """A Kirchhoff migration to offset classes. Lengths are in m, and `max_dip` is in degrees."""
+
     frame: Frame
     depths: TimeAxis
     """In m."""
@@ -39,22 +42,23 @@ class Migration:
     aperture: float
     max_dip: float
     highest: float
-    """The highest frequency."""
+    """The highest frequency, in Hz."""
     anti_alias: bool = True
 
     @property
     def dimensions(self) -> int:
-        """Of the surface that is summed over."""
+        """The dimensions of the surface that is summed over: 1 on a line, and 2 in 3-D."""
         return 1 + bool(self.frame.length(0))
 
     def classes(self, offset: Floats) -> NDArray[np.int64]:
+        """The index of each trace's offset class."""
         return np.searchsorted(self.edges, offset)
 
     def images(
         self, family: Family, lines: Doubles, x: Doubles, parts: Iterable[Gathers]
     ) -> Floats:
-        """On (member, class, line, x, depth), at these positions in the frame. The depths are
-        padded with zeros."""
+        """The migrated gathers on (member, class, line, x, depth), at these positions in the frame.
+        The depths are padded with zeros."""
         size = lanes.padded(self.depths.size + 3)
         depth = self.depths.step * np.arange(size, dtype=float)
         counts = np.cumsum([0, *(len(scales) for _, scales in family)])
@@ -64,8 +68,8 @@ class Migration:
         for gathers in parts:
             ends, classes = self.ends(gathers), self.classes(gathers.offset)
             operator = self.operator(gathers.time, depth, slowest)
-            for first in range(0, len(ends), _BLOCK):
-                rows = slice(first, first + _BLOCK)
+            for first in range(0, len(ends), _TRACES_PER_BLOCK):
+                rows = slice(first, first + _TRACES_PER_BLOCK)
                 traces = self.shaped(gathers, classes, rows)
                 order = np.argsort(classes[rows], kind="stable")
                 for index, (own, (_, scales)) in enumerate(zip(tables, family, strict=True)):
@@ -90,49 +94,42 @@ class Migration:
         return image
 
     def ends(self, gathers: Gathers) -> Doubles:
-        """Sources and receivers around their bins' middles, on (trace, 2, across or along)."""
+        """The positions in m of each source and receiver, on (trace, 2, across or along). Their
+        midpoint is taken as the bin's centre."""
         middle = np.stack([self.frame.metres(k, gathers.location[:, k]) for k in (0, 1)], axis=1)
-        half = (
-            self.frame.directions(gathers.headers.get("azimuth"), len(gathers.offset))
-            * gathers.offset[:, None]
-        )
-        return np.repeat(middle, gathers.fold, axis=0)[:, None] + np.c_[[-0.5, 0.5]] * half[:, None]
+        directions = self.frame.directions(gathers.headers.get("azimuth"), len(gathers.offset))
+        vector = directions * gathers.offset[:, None]
+        middle = np.repeat(middle, gathers.fold, axis=0)
+        return middle[:, None] + np.c_[[-0.5, 0.5]] * vector[:, None]
 
     def shaped(self, gathers: Gathers, classes: NDArray[np.int64], rows: slice) -> Floats:
-        """With the derivative that the sum undoes. The traces of one bin and class count as one."""
+        """These `rows` of the traces, filtered by (-iω)^(dimensions / 2), which the sum undoes.
+        Each is divided by the fold of its bin and class."""
         time, size = gathers.time, fft.next_fast_len(gathers.time.size + 16, real=True)
         response = (-2j * np.pi * fft.rfftfreq(size, time.step)) ** (self.dimensions / 2)
         spectrum = fft.rfft(gathers.traces[rows], size) * response.astype(np.complex64)
         cell = np.repeat(np.arange(len(gathers)), gathers.fold) * len(self.shallowest) + classes
-        return fft.irfft(spectrum, size)[:, : time.size] / np.bincount(cell)[
-            cell[rows], None
-        ].astype("f4")
+        fold = np.bincount(cell)[cell[rows], None].astype("f4")
+        return fft.irfft(spectrum, size)[:, : time.size] / fold
 
     def operator(self, time: TimeAxis, depth: Doubles, slowest: float) -> kernel.Operator:
-        oversampling = ceil(_PER_PERIOD * self.highest * time.step)
+        """The kernel's constants, for traces on `time` and a largest slowness `slowest` in s/m."""
+        oversampling = ceil(_SAMPLES_PER_PERIOD * self.highest * time.step)
         rate, dip = oversampling / time.step, np.radians(self.max_dip)
         spacing = np.array(self.frame.bin_size) * [self.dimensions - 1, 1]
         # A level has the variance of the triangle that spans the shift from one trace to the next.
         shift = max(2 * slowest * np.sin(dip) * spacing.max() * rate / (kernel.LEVELS - 1), 2)
         strides = np.round(shift * np.sqrt(np.arange(1, 2 * kernel.LEVELS - 1, 2) / 3)).astype(int)
         across, along = spacing * rate / shift * self.anti_alias
-        return kernel.Operator(
-            depth.astype("f4"),
-            float(self.aperture),
-            float(np.tan(dip)),
-            oversampling,
-            float(time.start),
-            rate,
-            strides,
-            (float(across), float(along)),
-        )
+        geometry = depth.astype("f4"), float(self.aperture), float(np.tan(dip))
+        sampling = oversampling, float(time.start), rate
+        return kernel.Operator(*geometry, *sampling, strides, (float(across), float(along)))
 
     def _spreading(self, slowness: Slowness, lines: Doubles, x: Doubles, depth: Doubles) -> Doubles:
-        """What gives a flat reflector the amplitude that it was recorded with."""
-        (row, _), (column, _) = (
-            neighbours(slowness.axis(k), at) for k, at in enumerate((lines, x))
-        )
-        below = slowness.values[:, row[:, 0]][:, :, column[:, 0]].transpose(1, 2, 0)
+        """The gain on (line, x, depth) that gives a flat reflector its recorded amplitude: the
+        bin's area or length times (π ∫ v dz)^(-dimensions / 2)."""
+        row, column = (neighbours(slowness.axis(k), at)[0][:, 0] for k, at in enumerate((lines, x)))
+        below = slowness.values[:, row][:, :, column].transpose(1, 2, 0)
         index, weight = neighbours(slowness.axis(2), depth)
         spread = np.cumsum((weight / below[..., index]).sum(axis=3), axis=2) * self.depths.step
         cell = np.prod(self.frame.bin_size[2 - self.dimensions :])

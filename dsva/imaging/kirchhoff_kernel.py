@@ -16,12 +16,16 @@ from dsva.jit.options import inline, kernel
 from dsva.processing.moveout_kernel import Floats, cubic
 
 LEVELS = 8
-# The weight fades over this share of the aperture, and of the squared tangent of the steepest dip.
-APERTURE_TAPER, DIP_TAPER = 0.25, 0.6
+"""The number of copies of a trace, each smoother than the last, for anti-aliasing."""
+APERTURE_TAPER = 0.25
+"""The weight falls to zero over this fraction of the aperture."""
+DIP_TAPER = 0.6
+"""The weight falls to zero over this fraction of the squared tangent of the steepest dip."""
 
 
 class Operator(NamedTuple):
-    """In m, s, and oversampled samples. Depths are a whole number of vectors, from zero."""
+    """The constants of the sum, in m, s and oversampled samples. The depths start at zero, and fill
+    a whole number of vectors."""
 
     depth: Floats
     aperture: float
@@ -47,7 +51,7 @@ def migrate(
     shallowest: Floats,
     tables: Floats,
     nodes: NDArray[np.int64],
-    shares: Floats,
+    weights: Floats,
     columns: Floats,
     lines: Floats,
     x: Floats,
@@ -57,8 +61,8 @@ def migrate(
 ) -> None:
     """Add these rows of `traces` to `image`, on (scale, class, line, x, depth).
 
-    `ends` is on (trace, source or receiver, across or along). Their mean slownesses are the
-    `shares` of the `nodes` of the `tables`, which are on (node, line, `columns`, depth).
+    `ends` is on (trace, source or receiver, across or along). Their mean slownesses are sums,
+    with these `weights`, over `nodes` of the `tables`, which are on (node, line, `columns`, depth).
     """
     size, spacing = len(operator.depth), columns[1] - columns[0]
     live = operator.oversampling * (traces.shape[1] - 1)
@@ -78,8 +82,11 @@ def migrate(
         filled = False
         for line in range(len(lines)):
             room = operator.aperture**2 - (lines[line] - middle_y) ** 2
-            reach = np.sqrt(max(room, 0.0))
-            left, right = np.searchsorted(x, middle_x - reach), np.searchsorted(x, middle_x + reach)
+            radius = np.sqrt(max(room, 0.0))
+            left, right = (
+                np.searchsorted(x, middle_x - radius),
+                np.searchsorted(x, middle_x + radius),
+            )
             if left >= right:
                 continue
             if not filled:
@@ -92,7 +99,7 @@ def migrate(
             )
             for column in range(low, min(high + 2, len(columns))):
                 for end in range(2):
-                    _mix(tables, nodes[row, end], shares[row, end], line, column, top, mean, end)
+                    _mix(tables, nodes[row, end], weights[row, end], line, column, top, mean, end)
             for at in range(left, right):
                 away = np.hypot(lines[line] - middle_y, x[at] - middle_x)
                 fade = min((1 - away / operator.aperture) / APERTURE_TAPER, 1.0)
@@ -134,7 +141,7 @@ def migrate(
 
 @inline
 def _whole_vectors(samples: float) -> int:
-    """Alike on every processor."""
+    """`samples` rounded down to a multiple of 16, whatever this processor's vector width."""
     return int(max(samples, 0.0)) // 16 * 16
 
 
@@ -148,6 +155,7 @@ def _fill_bank(
     live: int,
     bank: Floats,
 ) -> None:
+    """Fill `bank` with one trace, oversampled, and then smoothed once more in each row."""
     length = bank.shape[1]
     for at in range(0, live + 1, WIDTH):
         position = (load(counting, 0) + at) * (1 / operator.oversampling)
@@ -164,20 +172,21 @@ def _fill_bank(
 def _mix(
     tables: Floats,
     nodes: NDArray[np.int64],
-    shares: Floats,
+    weights: Floats,
     line: int,
     column: int,
     top: int,
     mean: Floats,
     end: int,
 ) -> None:
+    """Fill one `column` of `mean` with the weighted sum of four nodes' tables, from `top` down."""
     _, lines, columns, size = tables.shape
     within, each = (line * columns + column) * size, lines * columns * size
     a, b, c, d = nodes[0] * each, nodes[1] * each, nodes[2] * each, nodes[3] * each
     for z in range(min(top, size - WIDTH), size, WIDTH):
         at = within + z
-        total = load(tables, a + at) * shares[0] + load(tables, b + at) * shares[1]
-        total += load(tables, c + at) * shares[2] + load(tables, d + at) * shares[3]
+        total = load(tables, a + at) * weights[0] + load(tables, b + at) * weights[1]
+        total += load(tables, c + at) * weights[2] + load(tables, d + at) * weights[3]
         store(mean, (end * columns + column) * size + z, total)
 
 
@@ -194,8 +203,8 @@ def _operator(
     stop: int,
     work: Floats,
 ) -> None:
-    """The rows of `work`: time, weight, and where the level begins in the bank. Angles are those
-    of straight rays."""
+    """Fill the rows of `work` for one column: two-way time, weight, and where the anti-aliasing
+    level begins in the bank. Angles are those of straight rays."""
     _, columns, size = mean.shape
     source_y, source_x, receiver_y, receiver_x = gaps
     to_source = source_y**2 + source_x**2 + np.float32(1e-6)

@@ -15,13 +15,14 @@ from dsva.velocity.volume import Frame, Volume
 
 STRIDE = 2
 """Cells between the nodes on the surface, and between the columns of a table."""
-# Cells around a source and its columns, through which rays may bend.
-_DETOUR = 4
+_MARGIN_CELLS = 4
+"""A table is computed this many cells beyond its source and columns, as curved rays may pass
+there."""
 
 
 @dataclass(frozen=True)
 class Slowness:
-    """A model on cubic cells, which reach beyond the survey as far as its sources do."""
+    """A model on cubic cells, which extend beyond the survey as far as its sources do."""
 
     origin: tuple[float, float]
     """In the frame's m, across and along the inlines."""
@@ -31,6 +32,7 @@ class Slowness:
 
     @classmethod
     def of(cls, model: Volume, frame: Frame, step: float, margin: float) -> "Slowness":
+        """The model's slowness on cells of `step` m, out to `margin` m beyond the bins."""
         beyond = STRIDE * ceil(margin / step / STRIDE)
         y, x = (
             step * np.arange(-beyond, STRIDE * ceil(length / step / STRIDE) + beyond + 1.0)
@@ -47,21 +49,21 @@ class Slowness:
         return cls((y[0], x[0]), step, np.ascontiguousarray(values, "f4"))
 
     def axis(self, index: int) -> Doubles:
-        """Across, along, or in depth."""
+        """The positions in m across the inlines (0), along them (1), or in depth (2)."""
         size = self.values.shape[(index + 1) % 3]
         return (*self.origin, 0)[index] + self.step * np.arange(size, dtype=float)
 
 
 class Tables:
-    """To the image `lines`, from `x[0]` to `x[-1]`. A node's is computed when first needed."""
+    """Mean slowness in s/m, which is time over straight distance, from the surface to the image
+    `lines` between `x[0]` and `x[-1]`. A node's table is computed when first needed."""
 
     def __init__(self, slowness: Slowness, lines: Doubles, x: Doubles, depth: Doubles) -> None:
         self._slowness, self._lines, self._held = slowness, lines, dict[int, Floats]()
         self._nodes = [slowness.axis(k)[::STRIDE] for k in (0, 1)]
         first, last = (x[[0, -1]] - slowness.origin[1]) / (STRIDE * slowness.step)
-        self.columns = self._nodes[1][0] + STRIDE * slowness.step * np.arange(
-            floor(first), floor(last) + 2.0
-        )
+        indices = np.arange(floor(first), floor(last) + 2.0)
+        self.columns = self._nodes[1][0] + STRIDE * slowness.step * indices
         self._refine = hats(slowness.axis(2), depth).T.toarray().astype("f4")
 
     def around(self, points: Doubles) -> tuple[Floats, NDArray[np.int64], Floats]:
@@ -76,13 +78,11 @@ class Tables:
         coarse = np.array([self._table(node) for node in needed.tolist()])
         fine = (coarse.reshape(-1, coarse.shape[3]) @ self._refine).reshape(*coarse.shape[:3], -1)
         shape = (*points.shape[:-1], 4)
-        return (
-            fine,
-            np.searchsorted(needed, index).reshape(shape),
-            weight.astype("f4").reshape(shape),
-        )
+        nodes = np.searchsorted(needed, index).reshape(shape)
+        return fine, nodes, weight.astype("f4").reshape(shape)
 
     def _table(self, node: int) -> Floats:
+        """The mean slowness from one surface node, on (line, column, the slowness's depths)."""
         if node not in self._held:
             slowness, wanted = self._slowness, (self._lines, self.columns)
             source = [STRIDE * index for index in divmod(node, len(self._nodes[1]))]
@@ -90,7 +90,7 @@ class Tables:
             for at, points, origin in zip(source, wanted, slowness.origin, strict=True):
                 first, last = (points[[0, -1]] - origin) / slowness.step
                 low, high = min(at, floor(first)), max(at, ceil(last))
-                box.append(slice(max(low - _DETOUR, 0), high + _DETOUR + 1))
+                box.append(slice(max(low - _MARGIN_CELLS, 0), high + _MARGIN_CELLS + 1))
             part = np.ascontiguousarray(slowness.values[:, box[0], box[1]])
             mean = mean_slowness(part, source[0] - box[0].start, source[1] - box[1].start)
             for k in (0, 1):

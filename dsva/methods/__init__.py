@@ -1,1 +1,1 @@
-"""One package per method: gathers, a start and settings in; a model and diagnostics out."""
+"""The methods of velocity analysis, one package each."""

@@ -26,14 +26,14 @@ def test_shading_matches_its_twin():
     cube, smooth = random.normal(size=(2, 3, 20, 30)).astype("f4")
     faint = random.uniform(0.2, 2, (3, 20)).astype("f4")
     expected = twins.shaded(cube, smooth, faint)
-    kernel.shade(cube, smooth, faint)
+    kernel.suppress_slower(cube, smooth, faint)
     np.testing.assert_allclose(cube, expected, atol=1e-5)
 
 
 def test_shading_leaves_the_fastest_peak_whole_and_removes_a_stronger_slow_one():
     fast, slow = (np.exp(-((np.arange(60) - at) ** 2) / 18).astype("f4") for at in (15, 42))
     cube = (fast + 3 * slow)[None, None]
-    kernel.shade(cube, cube.copy(), np.full((1, 1), 0.2, "f4"))
+    kernel.suppress_slower(cube, cube.copy(), np.full((1, 1), 0.2, "f4"))
     np.testing.assert_allclose(cube[0, 0], fast, atol=1e-3)
 
 

@@ -70,7 +70,7 @@ def test_gradient_is_exact(lines, power, kept):
         trial = Propagator(own.grid, Medium(v.astype("f4"), own.medium.reference))
         trial.migrate(data, OMEGA, image := np.zeros(own.grid.image_shape, "c8"))
         powers, gradient = focus.measure_powers(image), np.zeros(v.shape, "f4")
-        trial.gradient(data, OMEGA, focus.pull_on(image, powers, objective), kept, gradient)
+        trial.gradient(data, OMEGA, focus.image_gradient(image, powers, objective), kept, gradient)
         return objective(powers), gradient
 
     v = own.medium.velocity.astype(float)

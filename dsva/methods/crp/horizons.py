@@ -8,18 +8,17 @@ from scipy.spatial import KDTree
 from dsva.errors import InputError
 from dsva.formats.cube import Cube
 from dsva.formats.horizons import read_horizon
+from dsva.methods.crp import tuning
 from dsva.survey.units import METRES, Length
 from dsva.velocity.functions import interpolate
 from dsva.velocity.nodes import lattice
 from dsva.velocity.rms_kernel import Doubles
 from dsva.velocity.volume import Axes, Frame
 
-# Points that spread less than this sideways, as a share of their length, lie along a line.
-_NARROW = 0.02
-
 
 def horizon_map(path: Path, units: Length, cube: Cube, frame: Frame, axes: Axes) -> Doubles:
-    """Where the survey has no coordinates, x and y are m along and across its inlines."""
+    """The horizon's depth in m, on the lateral `axes`. Where the survey has no coordinates, x and y
+    are m along and across its inlines."""
     table = read_horizon(path) * METRES[units]
     centre = cube.centre
     if not np.isfinite(centre).any():
@@ -38,4 +37,4 @@ def horizon_map(path: Path, units: Length, cube: Cube, frame: Frame, axes: Axes)
         raise InputError(f"{path} lies below depth.max. Raise that, or check crp.horizon_units.")
     places, own = np.unique(table[:, :2], axis=0, return_inverse=True)
     depth = np.bincount(own.ravel(), table[:, 2]) / np.bincount(own.ravel())
-    return interpolate(places, depth[:, None], wanted, _NARROW).reshape(len(axes[0]), -1)
+    return interpolate(places, depth[:, None], wanted, tuning.LINE_WIDTH).reshape(len(axes[0]), -1)

@@ -11,8 +11,9 @@ from dsva.exports.depth_store import create
 from dsva.formats import store
 from dsva.imaging.kirchhoff import Family
 from dsva.inversion.depth import Depth
+from dsva.methods.crp import tuning
 from dsva.methods.crp.layout import layout_of
-from dsva.methods.crp.picker import FADE, Picks
+from dsva.methods.crp.picker import Picks
 from dsva.methods.crp.scan import Scanner, Tile
 from dsva.methods.crp.settings import CrpSettings
 from dsva.processing.conditioning import Conditioning
@@ -25,6 +26,8 @@ from dsva.velocity.volume import Volume
 
 @dataclass(frozen=True)
 class ScanImage:
+    """The migrated gathers, the scan's images and the skeleton, for the final model."""
+
     depth: Depth
     conditioning: Conditioning
     settings: CrpSettings
@@ -47,11 +50,14 @@ class ScanImage:
         same = whole.shape == scan.shape
         create(path, "image", whole.shape, size if same else whole.tile_size, len(levels))
         own = int(np.abs(self.scales - 1).argmin())
-        jobs = {"Migrating the scan": (scan, own, ["crp_gathers", "scan_image"] + ["image"] * same)}
-        jobs |= {} if same else {"Migrating": (whole, 0, ["image"])}
-        for step, (scanner, *rest) in jobs.items():
-            written = scanner.map(write_tile, lambda box, rest=rest: (path, box, *rest))  # type: ignore[misc]
-            list(progress.track(step, written, len(scanner.boxes)))
+
+        def write(title: str, scanner: Scanner, member: int, names: list[str]) -> None:
+            written = scanner.map(write_tile, lambda box: (path, box, member, names))
+            list(progress.track(title, written, len(scanner.boxes)))
+
+        write("Migrating the scan", scan, own, ["crp_gathers", "scan_image"] + ["image"] * same)
+        if not same:
+            write("Migrating", whole, 0, ["image"])
         if self.picks:
             skeleton = create(path, "skeleton", scan.shape, (1, scan.shape[1]), len(levels))
             column = np.searchsorted(numbers[1], self.picks["crossline"])
@@ -79,12 +85,13 @@ class ScanImage:
 
 
 def gathers_and_images(tile: Tile, family: Family, own: int) -> tuple[Floats, Floats]:
-    """The muted gathers of one member, and the stacks of all, on (line, x, those, depth)."""
+    """The muted gathers of the member `own` on (line, x, offset class, depth), and the stacks of
+    all members on (line, x, member, depth)."""
     layout = tile.layout
     depth = layout.migration.depths.values
     gathers = tile.images(family)[0][..., : len(depth)]
-    room = (layout.offset_depth * depth - layout.offsets[:, None]) / (FADE * layout.offsets[-1] + 1)
-    mute = room.clip(0, 1).astype("f4")
+    ramp = tuning.MUTE_RAMP * layout.offsets[-1] + 1
+    mute = ((layout.offset_depth * depth - layout.offsets[:, None]) / ramp).clip(0, 1).astype("f4")
     gathers *= mute[:, None, None]
     images = gathers.sum(axis=1) / np.maximum(mute.sum(axis=0), 1)
     return np.moveaxis(gathers[own], 0, 2), np.moveaxis(images, 0, 2)
@@ -93,6 +100,7 @@ def gathers_and_images(tile: Tile, family: Family, own: int) -> tuple[Floats, Fl
 def write_tile(
     tile: Tile, family: Family, path: Path, box: Box, own: int, names: list[str]
 ) -> None:
+    """Migrate a tile, and write it to `box` in the named arrays of the store at `path`."""
     gathers, images = gathers_and_images(tile, family, own)
     made = {"crp_gathers": gathers, "scan_image": images, "image": images[:, :, own]}
     for name in names:

@@ -40,12 +40,17 @@ def vertical_rays(
 
 @kernel
 def stack_members(
-    gathers: Floats, position: Floats, offsets: Floats, reach: Floats, fade: float, sums: Floats
+    gathers: Floats,
+    position: Floats,
+    offsets: Floats,
+    mute_offset: Floats,
+    fade: float,
+    sums: Floats,
 ) -> None:
     """Add m, m r and m r² of each gather to the planes of `sums`, on (member, column, time).
 
     `gathers` is on (member, class, column, depth), and is read at `position`. The mute m falls
-    to zero over `fade` m at the `reach` of each column and time, and is zero in empty traces.
+    to zero over `fade` m at each column's and time's `mute_offset`, and is zero in empty traces.
     """
     members, classes, columns, depths = gathers.shape
     size, traces = position.shape[2], gathers.reshape(-1, depths)
@@ -57,7 +62,7 @@ def stack_members(
                 if not traces[row].any():
                     continue
                 for at in range(0, size, WIDTH):
-                    room = (load(reach, column * size + at) - offsets[own]) * (1 / fade)
+                    room = (load(mute_offset, column * size + at) - offsets[own]) * (1 / fade)
                     weight = lanes.minimum(lanes.maximum(room, 0.0), 1.0)
                     value, here = cubic(traces, row, load(position, origin + at))[0], origin + at
                     for term in (weight, weight * value, weight * value * value):

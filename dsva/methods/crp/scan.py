@@ -9,11 +9,13 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.spatial import KDTree
 
-from dsva.cluster import tiling as tiling
+from dsva.cluster import tiling
 from dsva.errors import InputError
 from dsva.imaging.kirchhoff import Family
+from dsva.imaging.reflections import bins_within
 from dsva.imaging.traveltimes import Slowness
 from dsva.inversion.depth import Depth
+from dsva.methods.crp import tuning
 from dsva.methods.crp.layout import Layout
 from dsva.methods.crp.picker import Columns, Picker, Picks
 from dsva.processing.moveout_kernel import Floats
@@ -23,22 +25,20 @@ from dsva.velocity.nodes import lattice
 from dsva.velocity.rms_kernel import Doubles
 from dsva.velocity.volume import Volume, fraction_below
 
-# Bytes of a tile's gathers. Larger tiles read each trace fewer times.
-_TILE_BYTES = 300e6
-_READ_BYTES = 32e6
-_NEIGHBOURS = 9
-WIDEST = 0.4
-
 
 @dataclass(frozen=True)
 class Tile:
+    """A rectangle of image columns, in the frame's m, and the readers of the traces that it
+    needs."""
+
     layout: Layout
     lines: Doubles
     x: Doubles
     readers: list[Reader]
 
     def images(self, family: Family) -> tuple[Floats, Doubles]:
-        """On (member, class, line, x, padded depth); then the largest offset near each column."""
+        """The migrated gathers on (member, class, line, x, padded depth), and the largest offset in
+        m near each column."""
         migration, bins = self.layout.migration, [np.zeros((0, 3))]
 
         def load(reader: Reader) -> Gathers:
@@ -49,13 +49,13 @@ class Tile:
 
         images = migration.images(family, self.lines, self.x, map(load, self.readers))
         known = np.concatenate(bins)
-        near = KDTree(known[:, :2]).query(lattice(self.lines, self.x), _NEIGHBOURS)[1]
+        near = KDTree(known[:, :2]).query(lattice(self.lines, self.x), tuning.OFFSET_NEIGHBOURS)[1]
         return images, np.append(known[:, 2], 0)[near].max(axis=1)
 
 
 @dataclass(frozen=True)
 class Scanner:
-    """Migrations with one model, scaled."""
+    """The migrations of some inlines with one model times each of the `scales`."""
 
     depth: Depth
     layout: Layout
@@ -70,9 +70,11 @@ class Scanner:
 
     @property
     def tile_size(self) -> tuple[int, int]:
+        """The lines and crosslines of a tile that fits a worker, and leaves work for every
+        thread."""
         executor, migration = self.depth.executor, self.layout.migration
         column = 4 * len(self.scales) * (len(self.layout.offsets) + 16) * migration.depths.size
-        room = min(_TILE_BYTES, executor.room / executor.size.threads)
+        room = min(tuning.TILE_BYTES, executor.room / executor.size.threads)
         if column > room:
             raise InputError(
                 f"One CMP of a crp scan needs {column / 1e6:.0f} MB, and a worker has room for "
@@ -85,37 +87,36 @@ class Scanner:
         return rows // every, columns
 
     def map(self, task: Callable[..., Any], more: Callable[[Box], tuple]) -> Iterator[Any]:
-        """`task(tile, family, *more(box))` for each of the `boxes`."""
+        """The results of `task(tile, family, *more(box))` for each of the `boxes`."""
         executor = self.depth.executor
         family = executor.submit(family_of, self.model, self.layout, self.scales, self.depth.below)
         return executor.stream(task, ((self.tile(b), family, *more(b)) for b in self.boxes))
 
     @property
     def boxes(self) -> list[Box]:
-        """In `lines` and crosslines."""
+        """The tiles, as slices of `lines` and of the crosslines."""
         return boxes(self.shape, self.tile_size)
 
     def tile(self, box: Box) -> Tile:
+        """The tile for this `box`, with the traces within the aperture of it."""
         frame, source = self.depth.frame, self.depth.source
         aperture = self.layout.migration.aperture
         wanted = frame.positions(0)[self.lines[box[0]]], frame.positions(1)[box[1]]
-        rows, columns = (
-            slice(
-                *np.searchsorted(frame.positions(k), [at[0] - aperture, at[-1] + aperture]).tolist()
-            )
-            for k, at in enumerate(wanted)
-        )
-        size, parts = min(self.depth.executor.chunk_bytes, _READ_BYTES), []
+        spans = [(at[0] - aperture, at[-1] + aperture) for at in wanted]
+        rows, columns = bins_within(frame, spans)
+        size, parts = min(self.depth.executor.chunk_bytes, tuning.READ_BYTES), []
         if source.survey.fold[rows, columns].any():
             parts = tiling.chunks(source.survey, size, (1, 1), (rows, columns))
         return Tile(self.layout, *wanted, [source.reader(part) for part in parts])
 
     def numbers(self, box: Box) -> tuple[Doubles, Doubles]:
+        """The inline and crossline numbers in this `box`."""
         lines = self.depth.frame.lines
         return lines[0][self.lines[box[0]]], lines[1][box[1]]
 
     def picks(self, picker: Picker, water_period: Doubles, horizons: Doubles) -> Picks:
-        """At every CMP of the lines. The maps are on the model's lateral axes."""
+        """The picks at every CMP of the lines. `water_period` and `horizons` are maps of two-way
+        time in s, on the model's lateral axes."""
         levels, below = self.layout.migration.depths.values, self.depth.below
         maps = np.dstack([0 * water_period if below is None else below, water_period, *horizons])
         layers = np.arange(maps.shape[2], dtype=float)
@@ -133,20 +134,24 @@ class Scanner:
         return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
 
 
+def slowness_of(model: Volume, layout: Layout) -> Slowness:
+    """The model on the cells of the traveltime tables, out to the farthest source or receiver."""
+    cell = layout.farthest / tuning.TABLE_CELLS[layout.migration.dimensions - 1]
+    return Slowness.of(model, layout.migration.frame, cell, layout.offsets[-1] * 0.55)
+
+
 def family_of(model: Volume, layout: Layout, scales: Doubles, top: Doubles | None) -> Family:
-    """Scaling the whole model only scales its traveltimes, so its members share their tables."""
-
-    def slowness(values: Doubles) -> Slowness:
-        frame = layout.migration.frame
-        return Slowness.of(model.with_values(values), frame, layout.cell, layout.offsets[-1] * 0.55)
-
+    """The members of a scan: the model times each of the `scales`, below the depths `top` if given.
+    Scaling the whole model only scales its traveltimes, so one set of tables then serves."""
     if top is None:
-        return [(slowness(model.values), scales)]
+        return [(slowness_of(model, layout), scales)]
     under = fraction_below(model.axes[2], top)
-    return [(slowness(model.values * (1 + (scale - 1) * under)), np.ones(1)) for scale in scales]
+    members = (model.with_values(model.values * (1 + (scale - 1) * under)) for scale in scales)
+    return [(slowness_of(member, layout), np.ones(1)) for member in members]
 
 
 def scan_and_pick(tile: Tile, family: Family, picker: Picker, columns: Columns) -> Picks:
+    """The picks of one tile, whose columns are counted line by line."""
     gathers, farthest = tile.images(family)
     step = tile.layout.migration.depths.step
     gathers = gathers.reshape(*gathers.shape[:2], -1, gathers.shape[4])
@@ -154,7 +159,8 @@ def scan_and_pick(tile: Tile, family: Family, picker: Picker, columns: Columns) 
 
 
 def scales_of(slower: float, faster: float, usual: float, step: float) -> Doubles:
-    """Out to these shares. Beyond the `usual` range, the step doubles."""
+    """Ascending factors on velocity, from 1 - `slower` to 1 + `faster`. They are `step` apart
+    within `usual` of 1, and twice that beyond."""
 
     def side(end: float) -> Doubles:
         inner = step * np.arange(1, int(usual / step + 1e-6) + 1)

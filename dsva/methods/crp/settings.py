@@ -9,6 +9,8 @@ from dsva.survey.units import Length
 
 
 class CrpSettings(Section):
+    """The settings of velocity analysis by migration scans."""
+
     update: Literal["tomography", "dix", "none"] = "tomography"
     """`tomography` along rays, vertical `dix` inversion, or `none`, which only scans and picks."""
     range: Annotated[Number, Field(ge=0, le=40)] = 4.0
@@ -61,6 +63,7 @@ class CrpSettings(Section):
 
     @property
     def files(self) -> list[File]:
+        """The horizon files, then that of `below` if it is one."""
         return [*self.horizons, *([] if isinstance(self.below, float | None) else [self.below])]
 
     @model_validator(mode="after")

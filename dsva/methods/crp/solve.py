@@ -9,51 +9,47 @@ from scipy.ndimage import gaussian_filter
 from dsva.checkpoints import Saved
 from dsva.inversion.depth import Depth
 from dsva.inversion.problem import Problem, Solution
-from dsva.methods.crp import skeleton
+from dsva.methods.crp import skeleton, tuning
 from dsva.methods.crp.dix import dix
 from dsva.methods.crp.layout import Layout, layout_of
 from dsva.methods.crp.picker import Picker, Picks
-from dsva.methods.crp.scan import WIDEST, Scanner, scales_of
+from dsva.methods.crp.scan import Scanner, scales_of
 from dsva.methods.crp.settings import CrpSettings
 from dsva.methods.crp.tomography import tomography
 from dsva.progress import Progress
 from dsva.velocity.rms_kernel import Doubles
 from dsva.velocity.volume import Volume
 
-# The share of the picks at one edge from which the scan is widened.
-_AT_EDGE = 0.1
-# The model has settled when its log velocity changes by less, in the root mean square.
-_SETTLED, _STALLED = 0.002, 0.85
-# The low-pass, sideways and in depth, as shares of a spread.
-_SMOOTHING = {"tomography": (1 / 60, 1 / 120), "dix": (1 / 5, 1 / 25)}
-
 
 def solve(problem: Problem, depth: Depth, settings: CrpSettings, progress: Progress) -> Solution:
+    """The depth model after the last update, a record of each scan, and the last scan's picks."""
     remember = problem.chunks.checkpoints.remember
-    model, records, picks = depth.start, list[dict[str, Any]](), dict[str, Any]()
+    model, records = depth.start, list[dict[str, Any]]()
     if not settings.range:
         return Solution(model.in_time(problem.start.grid), {"scales": [1]}, depth=model)
-    layout, stopped = layout_of(depth, problem.conditioning, settings), ""
-    if settings.update == "none":
-        stopped = "was not to update"
+    layout = layout_of(depth, problem.conditioning, settings)
+    stopped = "was not to update" if settings.update == "none" else ""
     progress.begin("crp: migrating, picking and updating")
     while True:
-        picks = dict(remember(model, partial(_scan, depth, layout, model, settings), "scan"))
+        picks: dict[str, Any] = dict(
+            remember(model, partial(_scan, depth, layout, model, settings), "scan")
+        )
         scales = picks.pop("scales")
         records.append(_record(picks, scales))
         progress.advance(records[-1]["residual"])
         if not len(picks["scale"]):
             stopped = "found nothing to pick"
         elif settings.update == "dix" and len(records) > 1 and not stopped:
-            # Nothing holds a vertical update from drifting once the picks are at their noise.
-            stopped = "converged" * (records[-1]["residual"] > _STALLED * records[-2]["residual"])
+            # A vertical update would drift once the picks are down to their noise.
+            stalled = records[-1]["residual"] > tuning.DIX_STALL * records[-2]["residual"]
+            stopped = "converged" if stalled else ""
         if stopped:
             break
         update = partial(_update, depth, layout, model, picks, settings)
         before, model = model, model.with_values(remember(model, update)["values"])
         change = np.log(model.values / before.values)[..., model.axes[2] <= picks["depth"].max()]
         records[-1]["change"] = round(100 * float(np.sqrt((change**2).mean())), 3)
-        if records[-1]["change"] < 100 * _SETTLED:
+        if records[-1]["change"] < 100 * tuning.TOLERANCE:
             stopped = "converged"
         elif len(records) == settings.max_iterations:
             stopped = f"stopped after {len(records)} updates"
@@ -73,48 +69,44 @@ def _scan(depth: Depth, layout: Layout, model: Volume, settings: CrpSettings) ->
     usual, spacing = settings.range / 100, depth.frame.bin_size[1]
     sides, water = np.array([usual, usual]), depth.start.times_at(depth.sea_floor)
     period = water * 0 + settings.water_period if settings.water_period else water
+    recording = layout.offsets, layout.offset_depth, layout.frequency, depth.source.survey.time.end
+    water_velocity = depth.water_velocity if settings.peg_legs == "reject" else None
     while True:
         scales = scales_of(sides[0], sides[1], usual, settings.step / 100)
-        picker = Picker(
-            scales,
-            layout.offsets,
-            layout.offset_depth,
-            layout.frequency,
-            depth.source.survey.time.end,
-            depth.water_velocity if settings.peg_legs == "reject" else None,
-            settings.picker == "horizons",
-        )
+        picker = Picker(scales, *recording, water_velocity, settings.picker == "horizons")
         scanner = Scanner(depth, layout, model, scales, layout.lines)
         picks = scanner.picks(picker, period, _horizon_times(depth))
         gate = min(settings.gate, max(scanner.shape[1] // 2, 1))
-        picks = skeleton.gate(
-            picks, spacing, layout.frequency, settings.model_copy(update={"gate": gate})
-        )
+        gating = settings.model_copy(update={"gate": gate})
+        picks = skeleton.gate(picks, spacing, layout.frequency, gating)
         edge, weight = picks.pop("edge"), picks["coherence"]
-        crowded = [weight[edge == side].sum() >= _AT_EDGE * weight.sum() for side in (-1, 1)]
-        wider = np.where(crowded, np.minimum(2.5 * sides, WIDEST), sides)
+        at_edges = np.array([weight[edge == side].sum() for side in (-1, 1)])
+        crowded = at_edges >= tuning.EDGE_FRACTION * weight.sum()
+        wider = np.where(crowded, np.minimum(2.5 * sides, tuning.WIDEST_SCAN), sides)
         if not settings.widen or (wider == sides).all():
             break
         sides = wider
     inside = np.bincount(picks["track"], edge == 0)[picks["track"]]
     picks = skeleton.chosen(picks, (edge == 0) & (inside >= gate))
     every = max(round((settings.pick_spacing or 0) / spacing), 1)
-    return skeleton.thinned(picks, every) | {"scales": scales}
+    return skeleton.chosen(picks, picks["column"] % every == every // 2) | {"scales": scales}
 
 
 def _horizon_times(depth: Depth) -> Doubles:
-    """Horizons keep their vertical times as the model changes."""
+    """Maps of the horizons' two-way vertical times in s, which stay fixed as the model changes."""
     return np.array([depth.start.times_at(horizon) for horizon in depth.horizons])
 
 
 def _update(
     depth: Depth, layout: Layout, model: Volume, picks: Picks, settings: CrpSettings
 ) -> Saved:
+    """The interval velocities in m/s after one update, smoothed and within the bounds."""
     if settings.update == "dix":
         change = dix(depth, layout, model, picks, _horizon_times(depth))
     else:
         change = tomography(depth, layout, model, picks)
-    lateral, vertical = settings.smoothing or layout.reach * np.array(_SMOOTHING[settings.update])
+    usual = layout.farthest * np.array(tuning.SMOOTHING[settings.update])
+    lateral, vertical = settings.smoothing or usual
     cells = [lateral * (len(model.axes[k]) - 1) / (depth.frame.length(k) or 1) for k in (0, 1)]
     widths = np.minimum([*cells, vertical / model.axes[2][1]], change.shape)
     free = depth.changeable
@@ -124,6 +116,7 @@ def _update(
 
 
 def _record(picks: Picks, scales: Doubles) -> dict[str, Any]:
+    """A scan's summary. Its range, and the picks' RMS departure from the model, are in per cent."""
     count = max(len(picks["scale"]), 1)
     return {
         "range": [round(100 * float(scale), 2) for scale in scales[[0, -1]]],
@@ -152,11 +145,11 @@ def _report(records: list[dict[str, Any]], stopped: str, progress: Progress) -> 
 
 
 def _table(picks: Picks, depth: Depth) -> dict[str, Doubles]:
+    """The columns of `skeleton.csv`, in m, s, m/s and degrees."""
     picks = skeleton.chosen(picks, np.lexsort((picks["time"], picks["column"], picks["line"])))
-    lines = depth.frame.lines
     return {
-        "inline": lines[0][picks["line"]],
-        "crossline": lines[1][picks["column"]],
+        "inline": depth.frame.lines[0][picks["line"]],
+        "crossline": depth.frame.lines[1][picks["column"]],
         "depth": picks["model_depth"],
         "time": picks["time"],
         "percent": 100 * picks["scale"],

@@ -9,7 +9,7 @@ from dsva.errors import InputError
 from dsva.formats.cube import Cube
 from dsva.inversion.depth import Depth
 from dsva.inversion.problem import Solution
-from dsva.methods.crp import layout
+from dsva.methods.crp import layout, tuning
 from dsva.methods.crp.horizons import horizon_map
 from dsva.methods.crp.image import ScanImage
 from dsva.methods.crp.settings import CrpSettings
@@ -18,13 +18,10 @@ from dsva.processing.conditioning import Conditioning
 from dsva.state import State
 from dsva.step import Context, Cost, DepthMethod, Fields, Product
 
-# Of one core: for one trace to reach one image sample in one migration.
-_NANOSECONDS = 1.0
-# A scan of nine members costs this many migrations.
-_SCAN = 2.9
-
 
 class Crp(DepthMethod):
+    """Finds interval velocity in depth by picking Kirchhoff migrations with scaled models."""
+
     name, title = "crp", "Migration scans (crp)"
     needs = DepthMethod.needs | {"azimuth"}
 
@@ -34,13 +31,15 @@ class Crp(DepthMethod):
         return layout.highest(conditioning, self.crp)
 
     def check(self, state: State, context: Context) -> list[Cost]:
-        """If it takes all its iterations, and never widens the scan."""
+        """The cost if it takes all its iterations and never widens the scan, at 1 ns for each trace
+        and image sample of a migration."""
         depth = self._with_horizons(state.depth, context.cube)
         own, fold = layout.layout_of(depth, state.conditioning, self.crp), depth.source.survey.fold
         within = np.minimum(2 * own.migration.aperture / np.array(depth.frame.bin_size), fold.shape)
-        hours = _NANOSECONDS * fold.sum() * within.prod() * own.migration.depths.size / 3.6e12
+        hours = fold.sum() * within.prod() * own.migration.depths.size / 3.6e12
         scans = (self.crp.max_iterations * (self.crp.update != "none") + 2) * bool(self.crp.range)
-        return [Cost(self.name, hours * (1 + scans * _SCAN * len(own.lines) / len(fold)))]
+        migrations = 1 + scans * tuning.SCAN_COST * len(own.lines) / len(fold)
+        return [Cost(self.name, hours * migrations)]
 
     def posed(self, state: State, context: Context) -> Depth:
         return self._with_horizons(super().posed(state, context), context.cube)
@@ -53,16 +52,16 @@ class Crp(DepthMethod):
 
     def apply(self, state: State, result: Solution, context: Context) -> State:
         assert result.depth
-        scan = np.array(result.diagnostics["scales"], float), result.picks or {}
-        imaged = ScanImage(
-            self.posed(state, context), state.conditioning, self.crp, result.depth, *scan
-        )
+        depth, scales = self.posed(state, context), np.array(result.diagnostics["scales"], float)
+        picks = result.picks or {}
+        imaged = ScanImage(depth, state.conditioning, self.crp, result.depth, scales, picks)
         return super().apply(replace(state, imaged=imaged), result, context)
 
     def outputs(self, known: Fields) -> list[Product]:
         return [self.table("skeleton.csv")] * bool(self.crp.range)
 
     def _with_horizons(self, depth: Depth, cube: Cube) -> Depth:
+        """The problem with the maps of `crp.horizons` and `crp.below`."""
         crp, axes = self.crp, depth.start.axes
         maps = [horizon_map(file, crp.horizon_units, cube, depth.frame, axes) for file in crp.files]
         if isinstance(crp.below, float):

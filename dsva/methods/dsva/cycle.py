@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from scipy import fft
 
+from dsva.methods.dsva import tuning
 from dsva.methods.dsva.settings import DsvaSettings
 from dsva.methods.dsva.solve import solve
 from dsva.processing.conditioning import Conditioning, gain_of
@@ -18,15 +19,10 @@ from dsva.step import Context, Fields, Step
 from dsva.survey.gathers import Gathers
 from dsva.velocity.nodes import NodeModel
 
-# The cycle ends when RMS velocity changes by less than this share, on average.
-_SETTLED = 0.002
-# Events are also rejected from this many separations too fast, as in the paper: without the slow
-# ones to balance them, they would run away with the velocity.
-_TOO_FAST = 4.0
-
 
 class Cycle(Step):
-    """It takes the place of the Radon filter, and of the corridor about the primaries."""
+    """Alternates differential semblance with a dip filter. It replaces the Radon filter, and the
+    corridor about the primaries."""
 
     name, title = "cycle", "Verm and Symes's cycle"
     needs, gives = frozenset({"demultiple"}), frozenset({"chunks", "v_interval"})
@@ -40,53 +36,54 @@ class Cycle(Step):
 
     def run(self, state: State, context: Context) -> tuple[NodeModel, NodeModel, list[float]]:
         """The model that set the last filter, the one found after it, and each round's change."""
-        model = solve(self._free(state).problem, self.dsva, context.progress).model
+        model = solve(self._filtered(state).problem, self.dsva, context.progress).model
         where, changes = (model.grid.locations, model.grid.time.values), list[float]()
-        while len(changes) < self.multiples.rounds and min(changes, default=1) > _SETTLED:
-            before, problem = model, replace(self._free(state, model).problem, start=model)
+        while (
+            len(changes) < self.multiples.rounds
+            and min(changes, default=1) > tuning.CYCLE_TOLERANCE
+        ):
+            before, problem = model, replace(self._filtered(state, model).problem, start=model)
             model = solve(problem, self.dsva, context.progress).model
             changes.append(float(np.abs(np.log(model.v_rms(*where) / before.v_rms(*where))).mean()))
         return before, model, changes
 
     def apply(self, state: State, result: Any, context: Context) -> State:
         before, model, changes = result
-        state = replace(
-            self._free(state, before), model=state.model.with_layers(model), hyperbolic=model
-        )
+        state = self._filtered(state, before)
+        state = replace(state, model=state.model.with_layers(model), hyperbolic=model)
         return state.noting(multiples={"cycle": np.round(changes, 4).tolist()})
 
-    def _free(self, state: State, model: NodeModel | None = None) -> State:
-        """With no filter but the dip filter about this `model`."""
+    def _filtered(self, state: State, model: NodeModel | None = None) -> State:
+        """The state with no filter but the dip filter about this `model`, or with none at all."""
         chunks = state.filter.unfiltered if state.filter else state.chunks
         if model:
-            chunks = chunks.map(
-                sanitise, model, state.conditioning, self.multiples.separation, costly=True
-            )
+            separation = self.multiples.separation
+            chunks = chunks.map(reject_dips, model, state.conditioning, separation, costly=True)
         return replace(state, chunks=chunks, filter=None, guide=None)
 
 
-def sanitise(
+def reject_dips(
     gathers: Gathers, model: NodeModel, conditioning: Conditioning, separation: float
 ) -> Gathers:
+    """The gathers after NMO with `model`, the dip filter, inverse NMO and a new gain. `separation`
+    is the residual moveout of a multiple at the last trace, in dominant periods."""
     sloth = model.sloth(gathers.location, gathers.time.values)
     flat = flatten(gathers, sloth, 1.2 * conditioning.settings.stretch)
     late = separation * conditioning.taper / gathers.time.step
     for rows in map(slice, gathers.starts[:-1], gathers.starts[1:]):
         flat[rows] = dip_filter(flat[rows], late)
-    traces = recorrect(
-        replace(gathers, traces=flat, recorded=gathers.recorded * np.array([0, 1], "f4")),
-        sloth,
-        0 * sloth,
-    )
-    restored = replace(gathers, traces=traces)
-    return replace(restored, traces=traces * gain_of(restored, conditioning.agc))
+    recorded = gathers.recorded * np.array([0, 1], "f4")
+    traces = recorrect(replace(gathers, traces=flat, recorded=recorded), sloth, 0 * sloth)
+    uncorrected = replace(gathers, traces=traces)
+    return replace(uncorrected, traces=traces * gain_of(uncorrected, conditioning.agc))
 
 
 def dip_filter(flat: Floats, late: float) -> Floats:
-    """Without the events that arrive `late` samples later on the last trace than on the first, or
-    far earlier. Traces are taken as evenly spaced."""
+    """One NMO-corrected gather on (trace, time), without the events that arrive `late` samples
+    later on the last trace than on the first, or far earlier. Traces are taken as evenly spaced."""
     count, size = flat.shape
     shape = 2 * count, fft.next_fast_len(size + size // 4, real=True)
     slope = -fft.fftfreq(shape[0])[:, None] / (fft.rfftfreq(shape[1]) + 1e-9) * count / late
-    kept = np.interp(slope, [-_TOO_FAST - 1, -_TOO_FAST, 0.5, 1.5], [0, 1, 1, 0]).astype("f4")
+    corners = [-tuning.FAST_REJECTION - 1, -tuning.FAST_REJECTION, 0.5, 1.5]
+    kept = np.interp(slope, corners, [0, 1, 1, 0]).astype("f4")
     return fft.irfft2(fft.rfft2(flat, shape) * kept, shape)[:count, :size] * (flat != 0)

@@ -9,6 +9,8 @@ from dsva.schema import Count, Section
 
 
 class DsvaSettings(Section):
+    """The settings of differential semblance."""
+
     objective: Literal["widening", "adjacent"] = "widening"
     """`widening` goes from near neighbours to all pairs of traces; `adjacent` keeps to the
     neighbours, as Verm and Symes do. It has no effect where `stages` is given."""

@@ -8,16 +8,15 @@ import numpy as np
 
 from dsva.inversion.descent import FINE, ROUGH, Descent
 from dsva.inversion.problem import Problem, Solution
+from dsva.methods.dsva import tuning
 from dsva.methods.dsva.settings import DsvaSettings
 from dsva.processing.settings import Stage
 from dsva.progress import Progress
 from dsva.velocity.nodes import NodeModel
 
-# The stages before the last take this many traces for each lateral node, and at least this many.
-_EACH_NODE, _FEWEST = 600, 100_000
-
 
 def solve(problem: Problem, settings: DsvaSettings, progress: Progress) -> Solution:
+    """The interval velocity that minimises differential semblance, with a record of each stage."""
     stages = settings.stages or default_stages(problem, settings)
     usual = settings.stages is None and settings.objective == "widening"
     descent: Descent[NodeModel] = Descent(problem, "dsva", settings.max_iterations, progress)
@@ -31,21 +30,21 @@ def solve(problem: Problem, settings: DsvaSettings, progress: Progress) -> Solut
 
 
 def _fraction(problem: Problem) -> float:
-    wanted = max(_EACH_NODE * np.prod(problem.start.grid.shape[:2]), _FEWEST)
+    """The fraction of the gathers that the stages before the last use."""
+    nodes = np.prod(problem.start.grid.shape[:2])
+    wanted = max(tuning.TRACES_PER_NODE * nodes, tuning.FEWEST_TRACES)
     return min(float(wanted / problem.chunks.survey.fold.sum()), 1)
 
 
 def default_stages(problem: Problem, settings: DsvaSettings) -> list[Stage]:
+    """The low-pass and the trace pairs of each stage, from the band and the fold."""
     conditioning, survey = problem.conditioning, problem.chunks.survey
     low = round(max(0.6 * conditioning.frequency, 1.5 * conditioning.band[0]), 1)
     middle = round(max(conditioning.frequency, 1.4 * low), 1)
     if settings.objective == "adjacent":
         return [Stage(low_pass=cut, pairs=1) for cut in (low, middle, None)]
-    if problem.guide and problem.guide.tight:  # a wide basin would only reach the multiples
+    if problem.guide and problem.guide.tight:  # a wide basin would only lead to the multiples
         return [Stage()]
     fold = survey.typical_fold * np.prod(conditioning.supergather)
-    return [
-        Stage(low_pass=middle, pairs=max(2, round(fold / 8))),
-        Stage(low_pass=middle),
-        Stage(),
-    ]
+    pairs = max(2, round(fold / 8))
+    return [Stage(low_pass=middle, pairs=pairs), Stage(low_pass=middle), Stage()]

@@ -8,6 +8,8 @@ from dsva.step import Context, Method
 
 
 class Dsva(Method):
+    """Finds interval velocity by flattening the NMO-corrected gathers."""
+
     name, title, nanoseconds = "dsva", "Differential semblance (dsva)", 100
 
     dsva: DsvaSettings = DsvaSettings()

@@ -33,16 +33,16 @@ def sample(cube: Floats, position: Doubles, width: float) -> Doubles:
 
 
 @kernel
-def shade(cube: Floats, smooth: Floats, faint: Floats) -> None:
-    """Cut down the peaks that are slower than another peak, to the valley between the two.
+def suppress_slower(cube: Floats, smooth: Floats, threshold: Floats) -> None:
+    """Lower, in place, the peaks that are slower than another peak to the valley between the two.
 
-    Peaks are sought in `smooth`. The cut sets in where the faster one stands `faint` (gather,
-    gate) above the valley, and is whole at twice that.
+    Peaks are sought in `smooth`. The suppression begins where the faster one stands `threshold`
+    (gather, gate) above the valley, and is complete at twice that.
     """
     for gather in range(cube.shape[0]):
         for gate in range(cube.shape[1]):
             row, guide = cube[gather, gate], smooth[gather, gate]
-            least = faint[gather, gate]
+            least = threshold[gather, gate]
             rise = top = valley = np.float32(0)
             for trial in range(len(row)):
                 here = max(guide[trial], np.float32(0))

@@ -1,4 +1,5 @@
-"""The tasks that run on one chunk: its part of the cube, and the integral over a surface."""
+"""The tasks that run on one chunk: its cube of velocity spectra, and the integral of that over a
+surface."""
 
 from dataclasses import dataclass
 
@@ -7,22 +8,18 @@ from scipy import sparse
 from scipy.ndimage import gaussian_filter1d, maximum_filter1d
 
 from dsva.coherence.semblance import VelocityAxis, VelocitySpectrum
-from dsva.methods.surface import kernel
+from dsva.methods.surface import kernel, tuning
 from dsva.processing.moveout_kernel import Floats
 from dsva.survey.gathers import Gathers
 from dsva.velocity.nodes import hats
 from dsva.velocity.rms_kernel import Doubles
 from dsva.velocity.surface import Corridor, StackingVelocity
 
-# Trials beyond a bound that are kept, so that the spline is whole up to it.
-_MARGIN = 2
-# A faster peak makes a slower one suspect once it reaches this share of the strongest, and this
-# many times the noise. Both are judged after smoothing over this many gates.
-_FAINT, _ABOVE_NOISE, _GATES = 0.06, 5, 3
-
 
 @dataclass(frozen=True)
 class Panels:
+    """The velocity spectra of one chunk, and the interpolation from the nodes to them."""
+
     cube: Floats
     """Coherence times fold, on (gather, gate, trial)."""
     fold: Doubles
@@ -39,34 +36,36 @@ def scan_panels(
     trials: VelocityAxis,
     favour_fast: bool,
 ) -> Panels:
-    """Muted outside the `corridor`."""
+    """The velocity spectra of the gathers, muted outside the `corridor`."""
     cube, time = scan(gathers, trials.values, significant=True), scan.gates.values
-    fast, slow = (
-        trials.position(side.sloth(gathers.location, time))[0][..., None]
-        for side in (corridor.fast, corridor.slow)
-    )
+    fast = trials.position(corridor.fast.sloth(gathers.location, time))[0][..., None]
+    slow = trials.position(corridor.slow.sloth(gathers.location, time))[0][..., None]
     index = np.arange(trials.size)
-    cube *= (index > fast - _MARGIN) & (index < slow + _MARGIN)
+    cube *= (index > fast - tuning.CORRIDOR_MARGIN) & (index < slow + tuning.CORRIDOR_MARGIN)
     if favour_fast:
-        _shade(cube)
+        _favour_fast(cube)
     cube *= gathers.fold.astype("f4")[:, None, None]
-    grid = corridor.grid
-    matrices = grid.weights(gathers.location), hats(grid.time.values, time)
+    matrices = corridor.grid.weights(gathers.location), hats(corridor.grid.time.values, time)
     return Panels(cube, gathers.fold.astype(float), trials, *matrices)
 
 
-def _shade(cube: Floats) -> None:
-    """Of two peaks at one time, the slower is usually a multiple, however strong it is."""
-    smooth = gaussian_filter1d(cube, _GATES, axis=1, mode="constant")
-    peak = maximum_filter1d(smooth.max(axis=2), 3 * _GATES, axis=1)
+def _favour_fast(cube: Floats) -> None:
+    """Suppress the slower of two peaks at one time. It is usually a multiple, however strong."""
+    smooth = gaussian_filter1d(cube, tuning.PEAK_SMOOTHING, axis=1, mode="constant")
+    peak = maximum_filter1d(smooth.max(axis=2), 3 * tuning.PEAK_SMOOTHING, axis=1)
     below = np.minimum(smooth, 0)  # only noise scores below zero
     noise = np.sqrt((below**2).sum(axis=2) / np.maximum((below < 0).sum(axis=2), 1))
-    kernel.shade(cube, smooth, np.maximum(_FAINT * peak, _ABOVE_NOISE * noise).astype("f4") + 1e-6)
+    threshold = np.maximum(tuning.FAST_PEAK_FRACTION * peak, tuning.FAST_PEAK_OVER_NOISE * noise)
+    kernel.suppress_slower(cube, smooth, threshold.astype("f4") + 1e-6)
 
 
 def integrate(panels: Panels, surface: StackingVelocity, width: float) -> tuple[Doubles, Doubles]:
-    """The integral, the count of its terms by fold, and at each gate how sharply it falls away.
-    Then on the nodes: its gradient, and a curvature that keeps a step within the smoothing."""
+    """Totals, then values on the nodes, for the cube smoothed over `width` trials.
+
+    The totals are the sum of the cube on the surface, the sum of fold over the same terms, and
+    minus the sum's second derivative at each gate. The values on the nodes are the sum's gradient,
+    and a positive curvature that keeps a step within the smoothing.
+    """
     lateral, vertical = panels.lateral, panels.vertical
     columns = lateral @ surface.values.reshape(-1, vertical.shape[1])
     sloth, by_value = surface.law(columns @ vertical.T)

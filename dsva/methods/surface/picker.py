@@ -18,6 +18,7 @@ from dsva.cluster.chunks import Chunks
 from dsva.coherence.semblance import VelocityAxis, VelocitySpectrum
 from dsva.errors import InputError
 from dsva.inversion.prior import Modes, Prior
+from dsva.methods.surface import tuning
 from dsva.methods.surface.objective import integrate
 from dsva.progress import Progress
 from dsva.velocity.dix import WANDER
@@ -25,29 +26,11 @@ from dsva.velocity.nodes import TimeNodes, hats
 from dsva.velocity.rms_kernel import Doubles
 from dsva.velocity.surface import Corridor, StackingVelocity
 
-# From stage to stage the smoothing shrinks, and the basis functions multiply: in time slowly,
-# so that the surface bridges multiples, and laterally fast, so that it follows a swing.
-_SHRINK, _GROW, _GROW_LATERALLY, _FIRST_FUNCTIONS = 2.0, 1.4, 3.0, 2.0
-# A stage ends when a step moves the surface by less than this share of the smoothing, in RMS.
-_ROUGH, _FINE = 0.05, 0.005
-_SHORTENINGS = 4
-# In the objective, where one standard deviation costs a half.
-_STALLED = 5.0
-# Even noise-free gathers are not exact hyperbolae: trust them to this share of their power.
-_LEAST_NOISE = 0.05
-# Stacking velocity also answers to dip and to lateral change, so it bends this many times as
-# freely as layers would have it.
-_FREER = 6
-# Interfering events and wavelet stretch shift the peaks alike on every gather. So the mean function
-# is stiffened in step with the signal that further gathers bring, by this factor.
-_SHARED = 50
-# Where nothing is coherent, residual moveout returns to zero: the velocity behind it is expected
-# to be right to this share, over a second.
-_RESIDUAL = 0.05
-
 
 @dataclass(frozen=True)
 class Picking:
+    """The velocity spectra on the workers, and all that stays fixed while they are picked."""
+
     panels: Chunks
     scan: VelocitySpectrum
     trials: VelocityAxis
@@ -61,39 +44,46 @@ class Picking:
 
 @dataclass(frozen=True)
 class _Stage:
+    """The smoothing and the numbers of basis functions at one point of the schedule."""
+
     width: float
-    """Of the smoothing, in trials."""
+    """The width of the smoothing, in trials."""
     functions: int | None
-    """In time; None for all."""
+    """The number in time, or None for all."""
     tolerance: float
     lateral: int | None = None
-    """Along each lateral axis."""
+    """The number along each lateral axis."""
 
 
 def pick(
     picking: Picking, start: StackingVelocity, progress: Progress
 ) -> tuple[StackingVelocity, list[dict[str, Any]]]:
+    """The surface after all stages of the schedule, and a record of each stage."""
     stages: list[_Stage] = []
-    width, functions = picking.trials.size / 2, _FIRST_FUNCTIONS
+    width, functions = picking.trials.size / 2, tuning.FIRST_FUNCTIONS
     while width > 1.2:
-        lateral = round(_FIRST_FUNCTIONS * _GROW_LATERALLY ** len(stages))
-        stages.append(_Stage(width, round(functions), _ROUGH if stages else _FINE, lateral))
-        width, functions = width / _SHRINK, functions * _GROW
-    stages += [_Stage(1, None, _ROUGH), _Stage(1, None, _FINE)]
+        lateral = round(tuning.FIRST_FUNCTIONS * tuning.LATERAL_GROWTH ** len(stages))
+        tolerance = tuning.ROUGH_TOLERANCE if stages else tuning.FINE_TOLERANCE
+        stages.append(_Stage(width, round(functions), tolerance, lateral))
+        width, functions = width / tuning.SMOOTHING_DECAY, functions * tuning.GROWTH_IN_TIME
+    stages += [_Stage(1, None, tuning.ROUGH_TOLERANCE), _Stage(1, None, tuning.FINE_TOLERANCE)]
 
     surface, records = start, list[dict[str, Any]]()
     for stage in stages:
         step = f"surface: pass {len(records) + 1} of {len(stages)}"
         progress.begin(step, later=len(stages) - len(records) - 1)
-        climb = partial(_climb, picking, surface, stage, progress)
-        saved = picking.panels.checkpoints.remember((surface, stage), climb, "stage")
+        maximise = partial(_maximise, picking, surface, stage, progress)
+        saved = picking.panels.checkpoints.remember((surface, stage), maximise, "stage")
         surface = replace(surface, values=saved["values"])
         records.append(saved["record"])
     return surface, records
 
 
-def _climb(picking: Picking, surface: StackingVelocity, stage: _Stage, progress: Progress) -> Saved:
-    """The objective is a negative log posterior. It does not depend on the start."""
+def _maximise(
+    picking: Picking, surface: StackingVelocity, stage: _Stage, progress: Progress
+) -> Saved:
+    """The surface's `values` after one stage, and its `record`. It minimises a negative log
+    posterior: the prior's penalty less the weighted integral of coherence."""
     slow, fast = picking.corridor.slow.values, picking.corridor.fast.values
     middle = np.clip(0, slow, fast) if surface.residual else (slow.mean() + fast.mean()) / 2
 
@@ -108,7 +98,7 @@ def _climb(picking: Picking, surface: StackingVelocity, stage: _Stage, progress:
             "conditioning.stretch or the mutes, or raise conditioning.supergather."
         )
     coherence = max(totals[0] / totals[1], 0)
-    noise = max(1 - coherence, _LEAST_NOISE)
+    noise = max(1 - coherence, tuning.LEAST_NOISE)
     # Two samples in each period are independent. Smoothing flattens a peak, which must not
     # leave the stiffness to decide alone.
     weight = picking.frequency * picking.scan.gates.step / noise * stage.width**2
@@ -127,12 +117,12 @@ def _climb(picking: Picking, surface: StackingVelocity, stage: _Stage, progress:
     history, converged, stride = [objective(values, totals)], False, 1.0
     while not converged and len(history) <= picking.max_iterations:
         ascent, curvature = np.moveaxis(weight * on_nodes, -1, 0)
-        force = ascent - prior.penalty(values - middle)[1]
+        downhill = ascent - prior.penalty(values - middle)[1]
         if not stage.functions:  # before that, holding one node would hold whole functions
-            held = ((values <= slow) & (force < 0)) | ((values >= fast) & (force > 0))
-            force, curvature = force * ~held, curvature + 100 * held * prior.diagonal()
-        step = _gauss_newton(prior, free, curvature, force)
-        for _ in range(_SHORTENINGS):
+            held = ((values <= slow) & (downhill < 0)) | ((values >= fast) & (downhill > 0))
+            downhill, curvature = downhill * ~held, curvature + 100 * held * prior.diagonal()
+        step = _gauss_newton(prior, free, curvature, downhill)
+        for _ in range(tuning.LINE_SEARCH_STEPS):
             trial = np.clip(values + stride * step, slow, fast)
             found = evaluate(trial)
             gain = history[-1] - objective(trial, found[0])
@@ -140,14 +130,15 @@ def _climb(picking: Picking, surface: StackingVelocity, stage: _Stage, progress:
                 break
             stride /= 3
         else:
-            # No step at all, although the shortest one promised much, is a stall.
-            converged = len(history) > 1 or bool(np.vdot(force, trial - values) < _STALLED)
+            # No step at all, despite a large predicted gain, is a stall.
+            predicted = np.vdot(downhill, trial - values)
+            converged = len(history) > 1 or bool(predicted < tuning.STALLED_GAIN)
             break
         before, after = (picking.trials.position(surface.law(v)[0])[0] for v in (values, trial))
         moved = np.sqrt(np.mean((after - before) ** 2)) / min(stride, 1)
         converged = bool(moved < stage.tolerance * stage.width)
-        # The curvature is an upper bound, so steps lengthen while they gain what a slope promises.
-        if gain > 0.7 * np.vdot(force, trial - values):
+        # The curvature is an upper bound, so steps lengthen while they gain as the slope predicts.
+        if gain > 0.7 * np.vdot(downhill, trial - values):
             stride = min(2 * stride, 4)
         values, (totals, on_nodes) = trial, found
         history.append(history[-1] - gain)
@@ -162,7 +153,7 @@ def _climb(picking: Picking, surface: StackingVelocity, stage: _Stage, progress:
     return {"values": values, "record": record}
 
 
-def _gauss_newton(prior: Prior, free: Doubles, curvature: Doubles, force: Doubles) -> Doubles:
+def _gauss_newton(prior: Prior, free: Doubles, curvature: Doubles, downhill: Doubles) -> Doubles:
     """Solve (curvature + stiffness) step = force among the `free` modes.
 
     Conjugate gradients, cut short, would magnify rounding errors until the surface depended on the
@@ -174,7 +165,7 @@ def _gauss_newton(prior: Prior, free: Doubles, curvature: Doubles, force: Double
         return (free * prior.adjoint(curvature * step + prior.penalty(step)[1])).ravel()
 
     operator = LinearOperator((free.size, free.size), normal, dtype=float)
-    right = (free * prior.adjoint(force)).ravel()
+    right = (free * prior.adjoint(downhill)).ravel()
     solution, _ = gmres(operator, right, rtol=1e-3, restart=30, maxiter=1)
     return prior.forward(solution.reshape(free.shape))
 
@@ -187,20 +178,17 @@ def _prior(
     sharpness: Doubles,
     on_nodes: Doubles,
 ) -> Prior:
-    """Its modes are the basis functions: the smoothest come first laterally, and last in time."""
+    """The stage's prior. Its modes are the basis functions: the smoothest come first laterally, and
+    last in time."""
     grid, gates = picking.corridor.grid, picking.scan.gates
     basis = hats(grid.time.values, gates.values).toarray()
     if stage.functions:  # even, so that the basis functions do not depend on the start
         sharpness = np.full(gates.size, on_nodes[..., 1].sum() / gates.size)
     sharpness = np.abs(gaussian_filter1d(sharpness, 2, mode="constant"))
-    regularisation = 1 + _SHARED * max(picking.gathers - 1, 0) * signal_to_noise
-    modes = Modes(
-        grid.shape,
-        grid.spacing(picking.panels.survey),
-        picking.smoothing[0]
-        * _roughness(grid.time, regularisation, picking.corridor.slow.residual),
-        basis.T @ (sharpness[:, None] * basis),
-    )
+    regularisation = 1 + tuning.MEAN_STIFFENING * max(picking.gathers - 1, 0) * signal_to_noise
+    roughness = _roughness(grid.time, regularisation, picking.corridor.slow.residual)
+    spacing, curvature = grid.spacing(picking.panels.survey), basis.T @ (sharpness[:, None] * basis)
+    modes = Modes(grid.shape, spacing, picking.smoothing[0] * roughness, curvature)
     stiffness, noise = 1 + modes.wavenumber_squared**2, 1.0
     if not stage.functions:
         stiffness, noise = modes.choose_stiffness(departure, -on_nodes[..., 0])
@@ -210,12 +198,15 @@ def _prior(
 
 
 def _roughness(nodes: TimeNodes, regularisation: float, residual: bool) -> Doubles:
-    """A small change u of log RMS velocity is one of d(t u)/dt in log interval velocity, which
-    wanders at random. So the surface may bend early on, and is stiff at depth."""
+    """The matrix R of the penalty uᵀ R u on a column u of log RMS velocity.
+
+    A small change u is one of d(t u)/dt in log interval velocity, which is taken as a random walk.
+    So the surface may curve at early times, and is stiff at late ones.
+    """
     end, identity = nodes.values[-1], np.eye(nodes.size)
-    bends = np.diff(np.diag(nodes.values + 0.1 * end), 2, axis=0) / nodes.spacing**2
+    second = np.diff(np.diag(nodes.values + 0.1 * end), 2, axis=0) / nodes.spacing**2
     slopes = np.diff(identity, axis=0) / nodes.spacing
-    # These only settle what the data leave open, and caution must not make them pull.
-    level = _RESIDUAL**-2 if residual else 0.1 / end
+    # These only settle what the data leave open, so they must not grow with the regularisation.
+    level = tuning.RESIDUAL_DEVIATION**-2 if residual else 0.1 / end
     weak = (slopes.T @ slopes + level * identity) / np.sqrt(regularisation)
-    return nodes.spacing * (bends.T @ bends / (_FREER * WANDER) ** 2 + weak)
+    return nodes.spacing * (second.T @ second / (tuning.CURVATURE_ALLOWANCE * WANDER) ** 2 + weak)

@@ -10,6 +10,8 @@ Moveout = Annotated[Number, Field(ge=-10, le=10)]
 
 
 class SurfaceSettings(Section):
+    """The settings of picking a surface through the velocity spectra."""
+
     measure: Literal["semblance", "ab", "crosscorrelation"] = "semblance"
     """`semblance`, `ab` for amplitudes that change or reverse with offset, or
     `crosscorrelation`."""
@@ -19,7 +21,7 @@ class SurfaceSettings(Section):
     v_rms_max: Speeds | None = None
     """Mute faster ones, likewise."""
     corridor: tuple[Fraction, Fraction] | None = None
-    """[below, above]: mute what is more than these shares slower or faster than the start."""
+    """[below, above]: mute what is more than these fractions slower or faster than the start."""
     favour_fast: bool | None = None
     """Discount a peak that has a distinct, faster one at the same time, as multiples do.
     Default: only for residual moveout, which has no chosen trend to keep to."""

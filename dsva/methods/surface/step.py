@@ -11,14 +11,16 @@ from dsva.step import Context, Fields, Method, Step
 from dsva.velocity.surface import RmsLimits, StackingVelocity
 
 
-class _Reads(Step):
+class _SurfaceStep(Step):
     surface: SurfaceSettings = SurfaceSettings()
 
     def bearing(self) -> Any:
         return self.surface.model_dump(mode="json", exclude={"store"})
 
 
-class FlatGathers(_Reads):
+class FlatGathers(_SurfaceStep):
+    """Marks the gathers as already flat, so that the run seeks residual moveout."""
+
     name, title = "flat_gathers", "Taking the gathers as flat"
     prepares, gives = True, frozenset({"flat"})
 
@@ -26,11 +28,8 @@ class FlatGathers(_Reads):
         return bool(self.surface.residual)
 
     def refuse(self, settings: Any, known: Fields) -> None:
-        if (
-            settings.methods != [Surface.name]
-            or settings.start.given
-            or any(dict(settings.bounds).values())
-        ):
+        bounded = any(dict(settings.bounds).values())
+        if settings.methods != [Surface.name] or settings.start.given or bounded:
             raise ValueError(
                 "surface.residual finds no velocities; set methods to [surface], with no start "
                 "or bounds"
@@ -46,7 +45,9 @@ class FlatGathers(_Reads):
         return replace(state, flat=self.surface.residual)
 
 
-class Limits(_Reads):
+class Limits(_SurfaceStep):
+    """Gives every method the user's limits on RMS velocity."""
+
     name, title = "limits", "Limits on RMS velocity"
     prepares, gives = True, frozenset({"limits"})
 
@@ -58,7 +59,9 @@ class Limits(_Reads):
         return replace(state, limits=RmsLimits(own.v_rms_min, own.v_rms_max, own.corridor))
 
 
-class Surface(_Reads, Method):
+class Surface(_SurfaceStep, Method):
+    """Picks stacking velocity as a stiff surface through the velocity spectra."""
+
     name, title, nanoseconds = "surface", "Picking the velocity spectra (surface)", 150
     gives = Method.gives | {"v_stack"}
 
@@ -66,17 +69,17 @@ class Surface(_Reads, Method):
         return "flat" not in known
 
     def run(self, state: State, context: Context) -> Solution:
-        return solve.solve(state.problem, state.limits, self.surface, context.progress)
+        return solve.solve(state, self.surface, context.progress)
 
 
-class ResidualMoveout(_Reads):
+class ResidualMoveout(_SurfaceStep):
+    """Picks the residual moveout of flat gathers, in place of `Surface`."""
+
     name, title, nanoseconds = "surface", "Picking residual moveout (surface)", 150
     needs, gives = frozenset({"flat"}), frozenset({"residual_moveout"})
 
     def run(self, state: State, context: Context) -> tuple[StackingVelocity, dict[str, Any]]:
-        corridor = solve.residual_corridor(state.grid, self.surface)
-        given = state.chunks, state.conditioning, corridor, state.smoothing
-        return solve.residual(*given, self.surface, context.progress)
+        return solve.residual(state, self.surface, context.progress)
 
     def apply(self, state: State, result: Any, context: Context) -> State:
         state = replace(state, model=state.model.with_fields(residual_moveout=result[0]))

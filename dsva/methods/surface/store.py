@@ -7,6 +7,7 @@ import numpy as np
 
 from dsva.coherence.semblance import VelocityAxis, VelocitySpectrum
 from dsva.formats import store
+from dsva.methods.surface import tuning
 from dsva.methods.surface.settings import SurfaceSettings
 from dsva.methods.surface.solve import plan_scan, residual_corridor
 from dsva.processing.conditioning import Conditioning, condition
@@ -16,10 +17,10 @@ from dsva.survey.axes import Box, box_size, boxes
 from dsva.survey.gathers import Reader
 from dsva.velocity.rms_kernel import Doubles
 
-_CHUNK_BYTES = 16e6
-
 
 class SemblanceStore(Step):
+    """Writes the velocity spectra of all gathers, if `surface.store` is set."""
+
     name, title, nanoseconds = "semblance", "Velocity spectra", 200
 
     surface: SurfaceSettings = SurfaceSettings()
@@ -44,7 +45,7 @@ def _write(settings: SurfaceSettings, state: State, context: Context, path: Path
     fold = np.add.reduceat(np.add.reduceat(survey.fold, firsts[0], 0), firsts[1], 1)
     panel = scan.gates.size, trials.size
     load = 4 * max(panel[0] * panel[1], survey.time.size * int(fold.max()))
-    tile = box_size(fold.shape, _CHUNK_BYTES / load, (1, 1))
+    tile = box_size(fold.shape, tuning.STORE_CHUNK_BYTES / load, (1, 1))
     filled = [box for box in boxes(fold.shape, tile) if fold[box].any()]
 
     def call(scratch: Path, box: Box) -> tuple:
@@ -73,12 +74,10 @@ def write_panels(
     conditioning: Conditioning,
     plan: tuple[VelocitySpectrum, VelocityAxis],
 ) -> None:
-    """`edges` are the first inline and the first crossline of each supergather in `box`."""
+    """Write the velocity spectra of `box` to the store at `path`. `edges` are the first inline and
+    the first crossline of each supergather in it."""
     gathers, (scan, trials) = condition(reader(), conditioning), plan
     block = np.zeros((*map(len, edges), scan.gates.size, trials.size), np.float32)
-    row, column = (
-        np.searchsorted(edge, lines + 1e-6) - 1
-        for edge, lines in zip(edges, gathers.location.T, strict=True)
-    )
+    row, column = (np.searchsorted(edges[k], gathers.location[:, k] + 1e-6) - 1 for k in (0, 1))
     block[row, column] = scan(gathers, trials.values)
     store.open_array(path, "semblance")[box] = block

@@ -1,4 +1,4 @@
-"""How far the live offsets reach, and so where eta can be told from velocity."""
+"""The largest live offsets, which decide where eta can be told from velocity."""
 
 import numpy as np
 from numpy.typing import NDArray
@@ -15,6 +15,7 @@ from dsva.velocity.rms_kernel import Doubles
 def muted(
     gathers: Gathers, model: NodeModel, time: TimeAxis, conditioning: Conditioning, ratio: float
 ) -> Moveout:
+    """The moveout of `model` at `time`, muted by stretch and beyond `ratio` times the depth."""
     where, stretch = (gathers.location, time.values), conditioning.settings.stretch
     sloth, quartic = model.sloth(*where), model.nonhyperbolic(*where)
     moveout = Moveout.muted(gathers, time, sloth, stretch, conditioning.taper, quartic)
@@ -24,7 +25,9 @@ def muted(
 def sum_farthest(
     gathers: Gathers, model: NodeModel, conditioning: Conditioning, ratio: float
 ) -> tuple[float, Doubles]:
-    """Around each lateral node: the farthest live offset at each time node, and the gathers."""
+    """Zero, as `Chunks.reduce` expects a total, then weighted sums over the gathers around each
+    lateral node. The last axis has the farthest live offset in m at each time node, then the sum of
+    the weights."""
     time = TimeAxis(0.0, model.grid.time.spacing, model.grid.time.size)
     live = muted(gathers, model, time, conditioning, ratio).live()
     farthest = np.maximum.reduceat(live * gathers.offset[:, None], gathers.starts[:-1])
@@ -33,13 +36,16 @@ def sum_farthest(
 
 
 def measure(problem: Problem, ratio: float, least: float) -> tuple[Doubles, NDArray[np.bool_]]:
-    """On the nodes: the farthest live offset, and whether eta is to be held. A layer's eta shows
-    in every reflection from below it, so only the nodes under the last long spread are held."""
+    """On the nodes: the farthest live offset in m, and whether eta is held at its prior.
+
+    Offsets are muted beyond `ratio` times the depth. A layer's eta affects every reflection below
+    it, so only the nodes under the last with offsets over `least` times the depth are held.
+    """
     model, grid = problem.start, problem.start.grid
     chunks = problem.filter.unfiltered if problem.filter else problem.chunks
     sums = chunks.reduce(sum_farthest, model, problem.conditioning, ratio)[1]
     sums += 1e-3 * sums.mean(axis=(0, 1))  # for nodes without gathers
-    reach = sums[..., :-1] / sums[..., -1:]
-    enough = reach > least * model.depth(grid.locations, grid.time.values).reshape(grid.shape)
+    farthest = sums[..., :-1] / sums[..., -1:]
+    enough = farthest > least * model.depth(grid.locations, grid.time.values).reshape(grid.shape)
     enough[..., 0] = False
-    return reach, ~np.logical_or.accumulate(enough[..., ::-1], axis=2)[..., ::-1]
+    return farthest, ~np.logical_or.accumulate(enough[..., ::-1], axis=2)[..., ::-1]

@@ -18,19 +18,21 @@ from dsva.velocity.rms_kernel import Doubles
 
 PHASES = 8
 BOOTSTRAPPED, DIFFERENTIAL, SEMBLANCE = range(3)
-# Traces have unit power. This much is added to a gate's, so that a wavelet's main lobe outscores
-# its flanks even without noise.
 QUIET = 0.1
-# A finer grid has this many steps to one of the grid before, and moves at most this many times.
-_FINER, _MOVES = 4, 6
+"""This is added to the power of each sample in a gate, where traces have unit power, so that a
+wavelet's main lobe outscores its flanks even without noise."""
+_REFINEMENT = 4
+"""A finer grid has this many steps to one of the grid before."""
+_MAX_MOVES = 6
+"""The finer grids are moved at most this many times to follow a maximum at their edge."""
 
 
 @inline
-def shuffled(lots: Doubles, first: int, end: int) -> NDArray[np.int64]:
-    """The nearer and the farther half of the traces in turn, each in the order of their lots."""
+def shuffled(sort_keys: Doubles, first: int, end: int) -> NDArray[np.int64]:
+    """Trace indices from the nearer and the farther half in turn, each half by its `sort_keys`."""
     order, middle = np.empty(end - first, np.int64), (first + end + 1) // 2
-    order[::2] = first + np.argsort(lots[first:middle])
-    order[1::2] = middle + np.argsort(lots[middle:end])
+    order[::2] = first + np.argsort(sort_keys[first:middle])
+    order[1::2] = middle + np.argsort(sort_keys[middle:end])
     return order
 
 
@@ -39,7 +41,7 @@ def search(
     table: Floats,
     origin: float,
     offset: Floats,
-    lots: Doubles,
+    sort_keys: Doubles,
     live: NDArray[np.int64],
     corridors: Doubles,
     width: int,
@@ -63,7 +65,9 @@ def search(
         best[gate, 1:3] = least, lowest
         if end - first < 2 or offset[end - 1] < 1:
             continue
-        order = shuffled(lots, first, end) if measure == BOOTSTRAPPED else np.arange(first, end)
+        order = (
+            shuffled(sort_keys, first, end) if measure == BOOTSTRAPPED else np.arange(first, end)
+        )
         traces = order * table[0].size, offset[order] ** 2, starts[: end - first], sums
         far, shift = float(offset[end - 1]) ** 2, origin + (width - 1) / 2
         shortest, longest = _lambda(t0, far * least), _lambda(t0, far * most)
@@ -93,17 +97,21 @@ def search(
                     if value > score:
                         score, found = value, (one, two)
                         best[gate, :3] = value, h / far, eta
-            edge = max(abs(found[0] - centre[0]), abs(found[1] - centre[1])) > (_FINER - 0.5) * size
-            if level and edge and moves < _MOVES:
+            edge = (
+                max(abs(found[0] - centre[0]), abs(found[1] - centre[1]))
+                > (_REFINEMENT - 0.5) * size
+            )
+            if level and edge and moves < _MAX_MOVES:
                 moves += 1
             else:
-                level, size = level + 1, size / _FINER
-            centre, across, down = found, _FINER, _FINER
+                level, size = level + 1, size / _REFINEMENT
+            centre, across, down = found, _REFINEMENT, _REFINEMENT
     return best
 
 
 @inline
 def _lambda(t0: float, h: float) -> float:
+    """The hyperbolic moveout √(t0² + h) - t0, in a form without cancellation."""
     return h / (np.sqrt(t0 * t0 + h) + t0)
 
 
@@ -111,6 +119,8 @@ def _lambda(t0: float, h: float) -> float:
 def _coherence(
     table: Floats, traces: Any, curve: Any, shift: float, width: int, measure: int
 ) -> float:
+    """The `measure` in one gate along a `curve` of t0, sloth, eta and denominator. It is at most
+    1."""
     rows, squares, starts, sums = traces
     count, length, half = len(rows), table.shape[2], len(sums) // 2
     square, sloth = np.float32(curve[0] ** 2), np.float32(curve[1])

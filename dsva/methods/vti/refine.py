@@ -6,11 +6,10 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from dsva.inversion.descent import Descent
+from dsva.methods.vti import tuning
 from dsva.velocity.anisotropy import Layers, VtiModel
 from dsva.velocity.dix import eta_roughness
 from dsva.velocity.rms_kernel import Doubles
-
-_OFFSETS = 16
 
 
 @dataclass
@@ -20,8 +19,8 @@ class JointDescent(Descent[VtiModel]):
 
     prior: Doubles = field(kw_only=True)
     eta_limits: tuple[float, float] = field(kw_only=True)
-    reach: Doubles = field(kw_only=True)
-    """The farthest live offset, on the nodes."""
+    farthest: Doubles = field(kw_only=True)
+    """The farthest live offset on the nodes, in m."""
 
     def variables(self, model: VtiModel) -> Doubles:
         return np.dstack([super().variables(model), model.eta_interval - self.prior])
@@ -46,23 +45,21 @@ class JointDescent(Descent[VtiModel]):
 
     @property
     def straight(self) -> float:
-        """Without stretch, kinks in the velocity are the earth's."""
+        """Zero, as kinks in the velocity are real where the moveout correction does not stretch."""
         return 0.0
 
     def curvature(self, model: VtiModel, time: Doubles, by_rms: Doubles) -> Doubles:
-        """Only the curvature by velocity is measured. The rest follows from the spread: the two
-        parameters are so alike that their differences would drown in the noise."""
+        """The Gauss-Newton Hessian by one column's variables. Only the curvature by RMS velocity is
+        measured, and the rest follows from the offsets: velocity and eta act so alike that noise
+        would hide their difference."""
         nodes = model.grid.time
-        v, eta, free, reach = (
-            values.mean(axis=(0, 1))
-            for values in (model.v_interval, model.eta_interval, ~model.held, self.reach)
-        )
+        fields = model.v_interval, model.eta_interval, ~model.held, self.farthest
+        v, eta, free, farthest = (values.mean(axis=(0, 1)) for values in fields)
         by_v, by_eta = Layers(nodes, v[None], eta[None]).adjoint(time, np.eye(len(time)))
         rows = np.c_[nodes.sensitivity(v, time), 0 * by_eta], np.c_[by_v * v, by_eta * free]
 
-        x = np.linspace(0, 1, _OFFSETS)[:, None] * np.maximum(
-            np.interp(time, nodes.values, reach), 1
-        )
+        longest = np.maximum(np.interp(time, nodes.values, farthest), 1)
+        x = np.linspace(0, 1, tuning.CURVATURE_OFFSETS)[:, None] * longest
         h = x**2 * nodes.sloth(v[None], time)
         shifts = np.array([h, h**2 / (time**2 + h + 1e-12)]) / np.sqrt(time**2 + h + 1e-12)
         shifts -= shifts.mean(axis=1, keepdims=True)

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from scipy.ndimage import maximum_filter1d
 
 from dsva.jit import lanes
-from dsva.methods.vti import kernel
+from dsva.methods.vti import kernel, tuning
 from dsva.methods.vti.aperture import muted
 from dsva.methods.vti.settings import VtiSettings
 from dsva.processing.conditioning import Conditioning
@@ -21,34 +21,18 @@ from dsva.velocity.anisotropy import VtiModel
 from dsva.velocity.nonhyperbolic import LAWS, Nonhyperbolic
 from dsva.velocity.rms_kernel import Doubles
 
-COLUMNS = (
-    "inline",
-    "crossline",
-    "time",
-    "v_rms",
-    "eta",
-    "coherence",
-    "traces",
-    "offset",
-    "eta_held",
-)
-
-# In dominant periods: the gate, the grid's step, and the least time between two picks.
-_GATE, _STEP, _APART = 0.5, 0.2, 1.0
-# Finer grids about each pick.
-_LEVELS = 2
-# The best curve through noise scores about this over the root of the live traces.
-_CHANCE = 2.2
+COLUMNS = "inline", "crossline", "time", "v_rms", "eta", "coherence", "traces", "offset", "eta_held"
 
 
 @dataclass(frozen=True)
 class Search:
-    """Of one gather."""
+    """The search for the most coherent nonhyperbolic curve in each gate of one gather. The fields
+    are as for `kernel.search`, and `sample` is the sample interval in s."""
 
     table: Floats
     origin: float
     offset: Floats
-    lots: Doubles
+    sort_keys: Doubles
     sample: float
     width: int
     settings: VtiSettings
@@ -57,35 +41,26 @@ class Search:
     def of(
         cls, traces: Floats, time: TimeAxis, offset: Floats, gate: float, settings: VtiSettings
     ) -> "Search":
+        """The search on `traces` (trace, time) at ascending `offset` in m, with a `gate` in s."""
         width, sinc = max(round(gate / time.step) + 1, 2), sinc_table()
         taps, margin = sinc.shape[1], lanes.padded(width) + sinc.shape[1]
         padded = np.pad(traces, ((0, 0), (margin + taps // 2 - 1, margin + taps // 2)))
         windows = sliding_window_view(padded, taps, axis=1).swapaxes(1, 2)
         table = sinc[: -1 : (len(sinc) - 1) // kernel.PHASES] @ np.ascontiguousarray(windows)
-        lots = np.random.default_rng(settings.seed).random(len(offset))
-        return cls(table, time.start / time.step - margin, offset, lots, time.step, width, settings)
+        sort_keys = np.random.default_rng(settings.seed).random(len(offset))
+        origin = time.start / time.step - margin
+        return cls(table, origin, offset, sort_keys, time.step, width, settings)
 
     def __call__(
         self, live: NDArray[np.int64], corridors: Doubles, step: float, levels: int = 0
     ) -> Doubles:
-        """As `kernel.search`, in s and m."""
+        """The rows of `kernel.search`, with times in s and sloth in (s/m)²."""
         scale = self.sample ** np.array([1.0, 2, 2, 0, 0])
-        measure = getattr(kernel, self.settings.measure.upper())
-        best = kernel.search(
-            *(self.table, self.origin, self.offset, self.lots, np.ascontiguousarray(live)),
-            np.ascontiguousarray(corridors / scale),
-            *(self.width, LAWS[self.settings.law], measure, step / self.sample, levels),
-        )
+        law, measure = LAWS[self.settings.law], getattr(kernel, self.settings.measure.upper())
+        gather = self.table, self.origin, self.offset, self.sort_keys
+        gates = np.ascontiguousarray(live), np.ascontiguousarray(corridors / scale), self.width
+        best = kernel.search(*gather, *gates, law, measure, step / self.sample, levels)
         return best * [1, self.sample**2, 1, 1]
-
-
-@dataclass(frozen=True)
-class Bounds:
-    corridor: tuple[float, float]
-    """[below, above] the start's velocity."""
-    speeds: tuple[float, float]
-    lag: float
-    """Seconds by which a pick may trail the start's hyperbola at the farthest offset."""
 
 
 def pick_gathers(
@@ -93,45 +68,47 @@ def pick_gathers(
     start: VtiModel,
     conditioning: Conditioning,
     settings: VtiSettings,
-    bounds: Bounds,
     subset: Subset,
+    corridor: tuple[float, float],
+    v_rms_limits: tuple[float, float],
+    lag: float,
 ) -> Doubles:
-    """A row of `COLUMNS` for each reflection."""
+    """A row of `COLUMNS` for each reflection in the `subset` of the gathers, in s, m and m/s.
+
+    The scan covers the fractions `corridor` (below, above) the start's velocity, within
+    `v_rms_limits`. A pick may trail the start's hyperbola at the farthest offset by `lag` s.
+    """
     gathers, period, rows = subset.of(gathers), 1 / conditioning.frequency, []
     if not len(gathers):
         return np.zeros((0, len(COLUMNS)))
-    gate, time = settings.gate or _GATE * period, gathers.time
+    gate, time = settings.gate or tuning.GATE_PERIODS * period, gathers.time
     hop, first = max(gate * (1 - settings.overlap), time.step / 2), max(time.start, 0) + gate / 2
     gates = TimeAxis(first, hop, max(int((time.end - first) / hop), 3))
-    where, factors = (
-        (gathers.location, gates.values),
-        [1 + bounds.corridor[1], 1 - bounds.corridor[0]],
-    )
+    where, factors = (gathers.location, gates.values), [1 + corridor[1], 1 - corridor[0]]
+    step = tuning.SEARCH_STEP * period
     alive = muted(gathers, start, gates, conditioning, settings.offset_depth).live()
-    fields = zip(
-        start.v_rms(*where), start.nonhyperbolic(*where).eta, start.depth(*where), strict=True
-    )
-    for index, (v_rms, prior, depth) in enumerate(fields):
+    fields = start.v_rms(*where), start.nonhyperbolic(*where).eta, start.depth(*where)
+    for index, (v_rms, prior, depth) in enumerate(zip(*fields, strict=True)):
         own = slice(*gathers.starts[index : index + 2])
         offset, mask = gathers.offset[own], alive[own]
         live = np.c_[mask.argmax(axis=0), len(mask) - mask[::-1].argmax(axis=0)]
         live[~mask.any(axis=0)] = 0
         far, count = offset[live[:, 1] - 1], live[:, 1] - live[:, 0]
         held = far < settings.least_offset_depth * depth
-        sloth = np.clip(v_rms[:, None] * factors, *bounds.speeds) ** -2
+        sloth = np.clip(v_rms[:, None] * factors, *v_rms_limits) ** -2
         etas = np.where(held[:, None], prior[:, None], settings.eta)
         corridors = np.c_[gates.values, sloth, etas]
 
         search = Search.of(gathers.traces[own], time, offset, gate, settings)
-        best = search(live, corridors, _STEP * period)
+        best = search(live, corridors, step)
         arrival = Nonhyperbolic.of(best[:, 2], start.law).arrival(gates.values, far**2 * best[:, 1])
-        late = arrival > np.hypot(gates.values, far / v_rms) + bounds.lag
-        chance = np.where(late, np.inf, _CHANCE / np.sqrt(np.maximum(count, 1)))
-        at, shift = peaks(best[:, 0], chance, settings.threshold, round(_APART * period / hop))
+        late = arrival > np.hypot(gates.values, far / v_rms) + lag
+        chance = np.where(late, np.inf, tuning.NOISE_COHERENCE / np.sqrt(np.maximum(count, 1)))
+        at, shift = peaks(best[:, 0], chance, settings.threshold, round(period / hop))
 
         chosen = corridors[at]
         chosen[:, 0] += hop * shift
-        coherence, found, eta, _ = search(live[at], chosen, _STEP * period, _LEVELS).T
+        coherence, found, eta, _ = search(live[at], chosen, step, tuning.FINER_GRIDS).T
         place = np.broadcast_to(gathers.location[index], (len(at), 2))
         curves = chosen[:, 0], found**-0.5, eta
         rows.append(np.c_[place, *curves, coherence, count[at], far[at], held[at]])
@@ -141,8 +118,11 @@ def pick_gathers(
 def peaks(
     curve: Doubles, chance: Doubles, threshold: float, apart: int
 ) -> tuple[NDArray[np.intp], Doubles]:
-    """The gates at which the derivative turns negative, and how far from each it is zero. A peak
-    must beat `chance`, all gates within `apart`, and this share of the highest peak."""
+    """The indices of the peaks of `curve`, and the fraction of a gate from each to its vertex.
+
+    A peak must exceed `chance`, all gates within `apart`, and `threshold` times the highest peak.
+    This does not use `scipy.signal`, which takes about half a second to import on each worker.
+    """
     slope = np.diff(curve)
     at = 1 + np.flatnonzero((slope[:-1] > 0) & (slope[1:] <= 0))
     at = at[(curve[at] > chance[at]) & (curve[at] == maximum_filter1d(curve, 2 * apart + 1)[at])]

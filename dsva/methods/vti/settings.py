@@ -13,15 +13,17 @@ Ratio = Annotated[Number, Field(ge=0.1, le=10)]
 
 
 class VtiSettings(Section):
+    """The settings of nonhyperbolic velocity analysis."""
+
     law: Literal["alkhalifah-tsvankin", "ursin-stovas"] = "alkhalifah-tsvankin"
     """The traveltimes of the scan: `alkhalifah-tsvankin` or `ursin-stovas`."""
     measure: Measure = "bootstrapped"
     """`bootstrapped` differential semblance, plain `differential` semblance, or `semblance`."""
     seed: Annotated[Whole, Field(ge=0)] = 0
-    """Of the bootstrap's shuffle."""
+    """The seed of the bootstrap's shuffle."""
     corridor: tuple[Fraction, Fraction] | None = None
-    """[below, above]: scan velocities up to these shares slower and faster than the start. Default:
-    [0.18, 0.04] after another method, else [0.3, 0.2]."""
+    """[below, above]: scan velocities up to these fractions slower and faster than the start.
+    Default: [0.18, 0.04] after another method, else [0.3, 0.2]."""
     eta: tuple[Eta, Eta] = (-0.1, 0.5)
     """[least, greatest], for the scan and for interval eta."""
     prior: Annotated[list[tuple[NonNegative, Eta]], *by_time] = [(0.0, 0.0)]
@@ -33,11 +35,11 @@ class VtiSettings(Section):
     gate: Annotated[Number, Field(ge=0.0005, le=0.5)] | None = None
     """Length of a gate in s. Default: half a dominant period, which is 20 ms at 25 Hz."""
     overlap: Annotated[Number, Field(ge=0, le=0.9)] = 0.4
-    """The share of a gate that it has in common with the next."""
+    """The fraction of a gate that it has in common with the next."""
     threshold: Annotated[Number, Field(ge=0, le=1)] = 0.5
-    """Pick the peaks of a gather's coherency curve that reach this share of its highest."""
+    """Pick the peaks of a gather's coherency curve that reach this fraction of its highest."""
     share: Annotated[Number, Field(gt=0, le=1)] | None = None
-    """Scan this share of the gathers. Default: 6,000 traces or 2%, whichever is more."""
+    """Scan this fraction of the gathers. Default: 6,000 traces or 2%, whichever is more."""
     refine: bool = True
     """Refine velocity and eta together on all gathers. `false` stops at the inversion of the
     picks."""

@@ -8,7 +8,7 @@ import numpy as np
 from dsva import limits
 from dsva.inversion.descent import FINE, ROUGH
 from dsva.inversion.problem import PILED, Problem, Solution
-from dsva.methods.vti import aperture, picks, scan
+from dsva.methods.vti import aperture, picks, scan, tuning
 from dsva.methods.vti.refine import JointDescent
 from dsva.methods.vti.settings import VtiSettings
 from dsva.processing.settings import Stage
@@ -18,27 +18,22 @@ from dsva.velocity.anisotropy import VtiModel
 from dsva.velocity.nodes import NodeGrid
 from dsva.velocity.nonhyperbolic import LAWS
 
-# [below, above] the start. With offsets to twice the depth, the best hyperbola is a sixth faster
-# than the NMO velocity at an eta of 0.5, and 4% slower at -0.1.
-_NARROW, _WIDE = (0.18, 0.04), (0.3, 0.2)
-# A sample is this many traces, or this share of them if that is more, and leaves at least the last
-# number of them to each lateral node.
-_SAMPLE_TRACES, _SAMPLE_FRACTION, _TRACES_PER_NODE = 6000, 0.02, 300
-
 
 def solve(problem: Problem, settings: VtiSettings, progress: Progress) -> Solution:
+    """The model of interval NMO velocity and eta, its diagnostics, and the table of picks."""
     # Eta would make up for any detail of the velocity that the nodes cannot hold.
     problem = problem.on(grid := problem.start.grid.finer())
     progress.begin("vti: scanning velocity and eta")
-    reach, held = aperture.measure(problem, settings.offset_depth, settings.least_offset_depth)
+    farthest, held = aperture.measure(problem, settings.offset_depth, settings.least_offset_depth)
     prior = np.interp(grid.time.values, *np.transpose(settings.prior)) + np.zeros(grid.shape)
     model = VtiModel(grid, problem.start.v_interval, prior, held, LAWS[settings.law])
 
-    corridor = settings.corridor or (_NARROW if problem.solved else _WIDE)
+    usual = tuning.NARROW_CORRIDOR if problem.solved else tuning.WIDE_CORRIDOR
+    corridor = settings.corridor or usual
     found = _pick(problem, model, corridor, settings)
     if count := len(found["time"]):
-        coarse = _sample(problem, settings.share)[1]
-        model = picks.fitted(found, model, coarse, problem.bounds, reach, settings)
+        coarse = _coarse_grid(problem, _fraction(problem, settings))
+        model = picks.fitted(found, model, coarse, problem.bounds, farthest, settings)
     else:
         progress.warn(
             "The vti scan found no reflection that stands out from noise. Raise "
@@ -54,7 +49,7 @@ def solve(problem: Problem, settings: VtiSettings, progress: Progress) -> Soluti
             records=diagnostics["stages"],
             prior=prior,
             eta_limits=settings.eta,
-            reach=reach,
+            farthest=farthest,
         )
         model = _refine(joint, model, settings.rays)
     diagnostics["eta"] = _assess(model, problem, settings, progress)
@@ -64,31 +59,33 @@ def solve(problem: Problem, settings: VtiSettings, progress: Progress) -> Soluti
 def _pick(
     problem: Problem, start: VtiModel, corridor: tuple[float, float], settings: VtiSettings
 ) -> picks.Picks:
-    """At near offsets a primary is slower than its best hyperbola, and the multiple filter would
-    take it. So only what lies outside the corridor is filtered, and multiples inside are known by
-    arriving late at the farthest offset."""
+    """The picks of a sample of the gathers.
+
+    At near offsets a primary is slower than its best hyperbola, and the multiple filter would
+    remove it. So only what lies outside the corridor is filtered, and multiples inside are
+    recognised by arriving late at the farthest offset.
+    """
     survey, conditioning, chunks = problem.chunks.survey, problem.conditioning, problem.chunks
-    fraction, lag = _sample(problem, settings.share)[0], np.inf
+    fraction, lag = _fraction(problem, settings), np.inf
     gathers = fraction * np.count_nonzero(survey.fold) / np.prod(conditioning.supergather)
     limits.check("Gathers to scan", gathers, limits.PICKED, "Lower vti.share.")
     if problem.filter:
         slowest = replace(problem.start, v_interval=(1 - corridor[0]) * start.v_interval)
         chunks, lag = problem.filter.less_slower(slowest, fraction), problem.filter.separation
-    speeds = float(problem.bounds[0].min()), float(problem.bounds[1].max())
+    bounds = corridor, (float(problem.bounds[0].min()), float(problem.bounds[1].max())), lag
     subset = Subset.drawn(survey, conditioning.supergather, fraction)
-    bounds = scan.Bounds(corridor, speeds, lag)
-    rows = chunks.collect(scan.pick_gathers, start, conditioning, settings, bounds, subset)
+    rows = chunks.collect(scan.pick_gathers, start, conditioning, settings, subset, *bounds)
     return dict(zip(scan.COLUMNS, rows.T, strict=True))
 
 
 def _refine(joint: JointDescent, model: VtiModel, rays: bool) -> VtiModel:
-    """Like the mute, the denominator is frozen within a stage."""
+    """The model after the joint descent. The law's denominator is frozen within each stage."""
     conditioning = joint.problem.conditioning
     low = Stage(low_pass=round(max(conditioning.frequency, 2 * conditioning.band[0]), 1))
-    route = [(low, ROUGH), (Stage(), ROUGH), (Stage(avo=True), ROUGH), (Stage(avo=True), FINE)]
-    for done, (stage, tolerance) in enumerate(route, 1):
-        model = model.following_rays(joint.reach) if rays else model
-        model = joint.run(model, stage, tolerance, len(route) - done)
+    stages = [(low, ROUGH), (Stage(), ROUGH), (Stage(avo=True), ROUGH), (Stage(avo=True), FINE)]
+    for done, (stage, tolerance) in enumerate(stages, 1):
+        model = model.following_rays(joint.farthest) if rays else model
+        model = joint.run(model, stage, tolerance, len(stages) - done)
     joint.report()
     return model
 
@@ -96,7 +93,8 @@ def _refine(joint: JointDescent, model: VtiModel, rays: bool) -> VtiModel:
 def _assess(
     model: VtiModel, problem: Problem, settings: VtiSettings, progress: Progress
 ) -> dict[str, Any]:
-    """Tell the user where eta is not the data's."""
+    """The fraction of the nodes where eta is held, and the time in s to which it is resolved. It
+    also warns where the data do not determine eta."""
     nodes, fraction = model.grid.time, float(model.held.mean())
     below = nodes.spacing * max(float(np.median((~model.held).sum(axis=2))) - 1, 0)
     short = f"live offsets are under {settings.least_offset_depth:g} times the depth"
@@ -109,7 +107,7 @@ def _assess(
     if np.isclose(free[:, None], settings.eta, atol=1e-4).sum() > PILED * len(free):
         progress.warn(
             "Much of the model sits on a limit of vti.eta. Check the limits; multiples and lateral "
-            "changes of velocity also bend the moveout."
+            "changes of velocity also make the moveout nonhyperbolic."
         )
     allowed = 2 * np.sqrt(problem.conditioning.settings.stretch**2 - 1)
     if settings.offset_depth > 1.1 * allowed:
@@ -120,14 +118,20 @@ def _assess(
     return {"held": round(fraction, 3), "resolved_to": round(below, 3)}
 
 
-def _sample(problem: Problem, fraction: float | None = None) -> tuple[float, NodeGrid]:
-    """The share of the gathers that is enough for a scan, and the nodes that it supports."""
+def _fraction(problem: Problem, settings: VtiSettings) -> float:
+    """The fraction of the gathers that is scanned."""
+    traces = float(problem.chunks.survey.fold.sum())
+    return settings.share or min(max(tuning.SAMPLE_TRACES / traces, tuning.SAMPLE_FRACTION), 1)
+
+
+def _coarse_grid(problem: Problem, fraction: float) -> NodeGrid:
+    """The start's grid, with no more lateral nodes than this `fraction` of the gathers supports."""
     grid, traces = problem.start.grid, float(problem.chunks.survey.fold.sum())
-    fraction = fraction or min(max(_SAMPLE_TRACES / traces, _SAMPLE_FRACTION), 1)
     dimensions = max(1, sum(size > 1 for size in grid.shape[:2]))
-    kept = (fraction * traces / _TRACES_PER_NODE / np.prod(grid.shape[:2])) ** (1 / dimensions)
+    nodes = fraction * traces / tuning.TRACES_PER_NODE
+    kept = (nodes / np.prod(grid.shape[:2])) ** (1 / dimensions)
     inline, crossline = (
         np.linspace(axis[0], axis[-1], int(np.ceil(kept * len(axis)))) if kept < 1 else axis
         for axis in (grid.inline, grid.crossline)
     )
-    return fraction, NodeGrid(inline, crossline, grid.time)
+    return NodeGrid(inline, crossline, grid.time)

@@ -1,4 +1,4 @@
-"""How frequencies are shared out, and the memory that a task then needs."""
+"""How frequencies are divided among tasks, and the memory that a task then needs."""
 
 from dataclasses import dataclass
 from math import ceil, prod, sqrt
@@ -8,20 +8,14 @@ from numpy.typing import NDArray
 
 from dsva.cluster import sizing
 from dsva.errors import InputError
+from dsva.methods.wemva import tuning
 from dsva.methods.wemva.grid import Grid
-
-BRANCHES = 3
-"""Images that one task adds."""
-# Frequencies go down together up to this many values, to spread Python's cost within the cache.
-_BATCH = 60_000
-# A step has this many wavefields in use beside those that are saved.
-_WORKING = 8
-# More saved wavefields than this, in bytes, are not worth their memory.
-_MOST_SAVED = 2e9
 
 
 @dataclass(frozen=True)
 class Plan:
+    """The division of one grid's work among the threads of a cluster."""
+
     groups: list[list[NDArray[np.intp]]]
     """For each task, its batches of indices into the grid's frequencies."""
     kept: int
@@ -33,13 +27,13 @@ class Plan:
 
     @classmethod
     def of(cls, grid: Grid, size: sizing.Sizing, gradients: bool = True) -> "Plan":
+        """The plan that keeps as many wavefields as memory allows, or none without `gradients`."""
         count, threads = len(grid.harmonics), max(size.workers, 1) * size.threads
-        together = min(max(_BATCH // prod(grid.shape), 1), ceil(count / threads))
+        together = min(max(tuning.BATCH_VALUES // prod(grid.shape), 1), ceil(count / threads))
         tasks = min(threads, count)
-        batches = np.array_split(
-            np.arange(count), min(tasks * ceil(count / together / tasks), count)
-        )
-        # Higher frequencies cost more, so they are dealt out there and back.
+        parts = min(tasks * ceil(count / together / tasks), count)
+        batches = np.array_split(np.arange(count), parts)
+        # Higher frequencies cost more, so tasks take them in a back-and-forth order.
         turn = np.arange(len(batches)) % (2 * tasks)
         owner = np.minimum(turn, 2 * tasks - 1 - turn)
         groups = [[batches[k] for k in np.flatnonzero(owner == task)] for task in range(tasks)]
@@ -47,18 +41,19 @@ class Plan:
         field, image = 8 * len(batches[0]) * prod(grid.shape), 8 * prod(grid.image_shape)
         data = 8 * count * grid.lines * grid.offsets * grid.midpoints
         model = 4 * prod(map(len, grid.model_axes))
-        fixed = 2 * data / tasks + 2 * model + _WORKING * field
+        fixed = 2 * data / tasks + 2 * model + tuning.WORKING_WAVEFIELDS * field
         room = sizing.room(size.memory, 0) / size.threads
-        spare, fewest = min(room - fixed - 2 * image, _MOST_SAVED), ceil(sqrt(grid.depths))
+        spare, fewest = min(room - fixed - 2 * image, tuning.SAVED_BYTES), ceil(sqrt(grid.depths))
 
         def saved(kept: int) -> int:
             return (kept + ceil(grid.depths / kept)) * field * gradients
 
         kept = next((k for k in range(grid.depths, fewest, -1) if saved(k) <= spare), fewest)
-        images = (min(tasks, BRANCHES) + 1) * image
+        images = (min(tasks, tuning.SUM_BRANCHES) + 1) * image
         return cls(groups, kept, data, fixed + max(saved(kept) + 2 * image, images))
 
     def check(self, size: sizing.Sizing) -> None:
+        """Raise `InputError` if a task does not fit in a worker's memory."""
         if self.memory > (room := sizing.room(size.memory, 0) / size.threads):
             enough = ceil(sizing.limit(self.memory * size.threads) / 1e8) / 10
             raise InputError(

@@ -4,29 +4,27 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from dsva.methods.wemva import tuning
 from dsva.methods.wemva.propagator import Waves
 from dsva.velocity.rms_kernel import Doubles
-
-# The image fades over this share of its depth, so that events leave it gently.
-_BASE = 0.25
 
 
 @dataclass(frozen=True)
 class Objective:
-    """(‖h I‖² - alpha ‖I(h = 0)‖²) / ‖I‖², with h as a share of the largest. With a fixed
-    `power` in place of ‖I‖², it is that of Fei, Williamson and Houry."""
+    """J = (‖h I‖² - alpha ‖I(h = 0)‖²) / ‖I‖², for an image I and offset h as a fraction of the
+    largest. With a fixed `power` in place of ‖I‖², it is that of Fei, Williamson and Houry."""
 
     alpha: float
     power: float | None = None
 
     def __call__(self, powers: Doubles) -> float:
-        """From the power at each offset."""
+        """J, from the image's power at each offset."""
         return float(self._weights(len(powers)) @ powers / self._divisor(powers))
 
     def slopes(self, powers: Doubles) -> Doubles:
-        return (self._weights(len(powers)) - (0 if self.power else self(powers))) / self._divisor(
-            powers
-        )
+        """The derivative of J by the power at each offset."""
+        value = 0 if self.power else self(powers)
+        return (self._weights(len(powers)) - value) / self._divisor(powers)
 
     def _weights(self, count: int) -> Doubles:
         h = np.linspace(-1, 1, count)
@@ -37,24 +35,27 @@ class Objective:
 
 
 def whole(level: Waves) -> Waves:
-    """With the negative recorded offsets."""
+    """I(h) + I(-h), which adds the image of the negative recorded offsets by reciprocity."""
     return level + level[..., ::-1, :]
 
 
 def _gains(depths: int) -> Doubles:
-    return np.sin(np.pi / 2 * np.minimum((depths - np.arange(depths)) / (_BASE * depths), 1)) ** 2
+    """The weight of each depth's power: 1, falling as a squared sine at the bottom."""
+    ramp = np.minimum((depths - np.arange(depths)) / (tuning.BOTTOM_TAPER * depths), 1)
+    return np.sin(np.pi / 2 * ramp) ** 2
 
 
 def measure_powers(image: Waves) -> Doubles:
-    """At each offset."""
+    """The sum of |I(h) + I(-h)|² over midpoints and tapered depths, at each subsurface offset h."""
     powers = np.zeros(image.shape[2])
     for gain, level in zip(_gains(len(image)), image, strict=True):
         powers += gain * (whole(level).view("f4") ** 2).sum(axis=(0, 2), dtype=float)
     return powers
 
 
-def pull_on(image: Waves, powers: Doubles, objective: Objective) -> Waves:
-    by_power, pull = objective.slopes(powers)[:, None], np.empty_like(image)
+def image_gradient(image: Waves, powers: Doubles, objective: Objective) -> Waves:
+    """The derivative G of the objective by the image, such that dJ = Re Σ G dI."""
+    by_power, by_image = objective.slopes(powers)[:, None], np.empty_like(image)
     for depth, gain in enumerate(_gains(len(image))):
-        pull[depth] = whole(image[depth]).conj() * (4 * gain * by_power).astype("f4")
-    return pull
+        by_image[depth] = whole(image[depth]).conj() * (4 * gain * by_power).astype("f4")
+    return by_image

@@ -20,6 +20,8 @@ from dsva.velocity.volume import Volume
 
 @dataclass(frozen=True)
 class WaveImage:
+    """The image and the subsurface-offset gathers, for the final model."""
+
     depth: Depth
     imager: Imager
     model: Volume
@@ -38,9 +40,8 @@ class WaveImage:
         create(path, "offset_image", shape, size, len(half_offset), count)
         image, parts = migrate(self.depth, self.imager, self.model), boxes(shape, size)
         calls = ((path, box, image, *self._sampling(box)) for box in parts)
-        list(
-            progress.track("Migrating", self.depth.executor.stream(write_image, calls), len(parts))
-        )
+        written = self.depth.executor.stream(write_image, calls)
+        list(progress.track("Migrating", written, len(parts)))
 
     @property
     def shown(self) -> tuple[int, int]:
@@ -60,6 +61,7 @@ class WaveImage:
 
 
 def write_image(path: Path, box: Box, *sampling: Any) -> None:
+    """Write the gathers `at_positions(*sampling)`, and their zero offset, to `box` in the store."""
     gathers = at_positions(*sampling)
     store.open_array(path, "image")[box] = gathers[:, :, gathers.shape[2] // 2]
     store.open_array(path, "offset_image")[box] = gathers

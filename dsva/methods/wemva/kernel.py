@@ -26,14 +26,15 @@ from dsva.velocity.rms_kernel import Doubles
 Steps = tuple[float, float, float]
 """In depth, along the lines and across them, in m."""
 
-# Widens the band in which the second difference is the second derivative.
 COMPACT = 0.095
-# Damps the evanescent waves at the rational term's pole.
+"""The coefficient of the compact second difference, which widens the band in which that equals the
+second derivative."""
 DAMPING = 0.02
-# Velocity is kept above the reference by a knee this share of it wide.
+"""The relative imaginary part that damps the evanescent waves at the rational term's pole."""
 KNEE = 0.002
-# The reference medium's waves fade from this squared sine to the horizontal.
+"""Velocity is kept above the reference by a smooth knee, this fraction of the reference wide."""
 STEEPEST = 0.93
+"""The reference medium's waves fade from this squared sine to the horizontal."""
 
 _ALPHA, _AFTER, _BEFORE, _PIVOT, _FIRST = range(5)
 _F = np.float32
@@ -63,7 +64,7 @@ def shift_phase(
                     along = np.sqrt(up) + root
                     square = max(along * along - sideways, _F(0))
                     live = min(min(min(up, down), square * _F(0.25)) * rate, _F(1))
-                    cosine, sine = _turn((np.sqrt(square) - _F(2)) * turns)
+                    cosine, sine = _cos_sin((np.sqrt(square) - _F(2)) * turns)
                     factor[2 * i], factor[2 * i + 1] = live * cosine, live * sine
                 for i in range(0, 2 * size, WIDTH):
                     store(
@@ -73,8 +74,8 @@ def shift_phase(
 
 
 @inline
-def _turn(turns: Any) -> tuple[Any, Any]:
-    """Cosine and sine, by the series for half the angle, which the compiler can vectorise."""
+def _cos_sin(turns: Any) -> tuple[Any, Any]:
+    """The cosine and sine of 2π `turns`, by series that the compiler can vectorise."""
     x = (turns - np.rint(turns)) * _F(np.pi)
     y = x * x
     s = _F(1 / 120) + y * (_F(-1 / 5040) + y * (_F(1 / 362880) + y * _F(-1 / 39916800)))
@@ -89,7 +90,7 @@ def advance(fields: Floats, omega: Doubles, v: Floats, c: float, steps: Steps, f
     """The source's, the geophone's and the crossline term, in place. `v` is on (y, x), with x from
     the geophone of the first offset and source. That offset is `first` spacings."""
     _, lines, rows, size = fields.shape
-    terms, work = _spaces(v, rows, size, 4)
+    terms, work = _workspaces(v, rows, size, 4)
     for k in range(len(omega)):
         _factor(v, c, omega[k], steps, False, terms)
         for y in range(lines):
@@ -104,7 +105,7 @@ def advance(fields: Floats, omega: Doubles, v: Floats, c: float, steps: Steps, f
 
 
 @kernel
-def retreat(
+def advance_adjoint(
     fields: Floats,
     adjoints: Floats,
     omega: Doubles,
@@ -114,10 +115,10 @@ def retreat(
     first: int,
     gradient: Floats,
 ) -> None:
-    """Transpose `advance` on `adjoints`, and add the derivative of Re Σ adjoints advance(fields) by
-    `v` to `gradient`. `fields` are what `advance` took, and are lost."""
+    """Apply the transpose of `advance` to `adjoints`, and add the derivative of Re Σ adjoints
+    advance(fields) by `v` to `gradient`. It overwrites `fields`, the input of `advance`."""
     _, lines, rows, size = fields.shape
-    (terms, work), (sums, other) = _spaces(v, rows, size, 4), _spaces(v, rows, size, 5)
+    (terms, work), (sums, other) = _workspaces(v, rows, size, 4), _workspaces(v, rows, size, 5)
     between, across = np.empty_like(fields[0]), np.empty_like(terms)
     for k in range(len(omega)):
         field, adjoint = fields[k], adjoints[k]
@@ -151,8 +152,8 @@ def _copy(source: Floats, target: Floats) -> None:
 
 
 @inline
-def _spaces(v: Floats, rows: int, size: int, planes: int) -> tuple[Floats, Floats]:
-    """For complex values at each (y, x), and for a solution with a border of zeros."""
+def _workspaces(v: Floats, rows: int, size: int, planes: int) -> tuple[Floats, Floats]:
+    """Zeros for complex values at each (y, x), and for a solution with a border."""
     values = np.zeros((planes, v.shape[0], 2 * v.shape[1]), _F)
     return values, np.zeros((max(rows, len(v)) + 1, size + 4), _F)
 
@@ -168,6 +169,7 @@ def _inline_paths(y: int, rows: int, size: int, width: int, first: int) -> tuple
 
 @inline
 def _crossline_path(row: int, shape: Any, width: int, first: int) -> Any:
+    """The path across the lines at one offset, with velocity taken at the midpoints."""
     _, lines, rows, size = shape
     return lines, row * size, rows * size, 2 * ((row + first) // 2 - first), 2 * width, 0
 
@@ -192,6 +194,7 @@ def _solve(field: Floats, path: Any, terms: Floats, scale: int, work: Floats) ->
 
 @kernel
 def _apply(field: Floats, path: Any, terms: Floats, work: Floats) -> None:
+    """Replace the field u along `path` with alpha u + after M⁻¹ (before u)."""
     count, start, stride, own, own_stride, _ = path
     pitch, plane = work.shape[1], terms[0].size
     _solve(field, path, terms, _BEFORE, work)
@@ -213,8 +216,9 @@ def _transpose(
     work: Floats,
     other: Floats,
 ) -> None:
-    """Also add to `sums` the derivatives by alpha, after and before; minus that by d, under
-    `_PIVOT`; and the part of the last that comes from first points."""
+    """Apply the transpose of `_apply` to `adjoint`. Add to `sums` the derivatives by alpha, after
+    and before; minus that by d, under `_PIVOT`; and the part of the last that comes from first
+    points."""
     count, start, stride, own, own_stride, shift = path
     pitch, plane = work.shape[1], terms[0].size
     _solve(field, path, terms, _BEFORE, work)
@@ -222,17 +226,17 @@ def _transpose(
     for k in range(count):
         u, t, z = start + k * stride, own + k * own_stride, (k + 1) * pitch + 2
         for at in range(0, pitch - 4, WIDTH):
-            value, pull = load(field, u + at), load(adjoint, u + at)
-            solved, solved_pull = load(work, z + at), load(other, z + at)
-            _add(sums, t + at, complex_product(pull, value))
-            _add(sums, _AFTER * plane + t + at, complex_product(pull, solved))
-            _add(sums, _BEFORE * plane + t + at, complex_product(solved_pull, value))
-            both = complex_product(solved_pull, solved)
+            value, by_out = load(field, u + at), load(adjoint, u + at)
+            solved, solved_back = load(work, z + at), load(other, z + at)
+            _add(sums, t + at, complex_product(by_out, value))
+            _add(sums, _AFTER * plane + t + at, complex_product(by_out, solved))
+            _add(sums, _BEFORE * plane + t + at, complex_product(solved_back, value))
+            both = complex_product(solved_back, solved)
             _add(sums, _PIVOT * plane + t + at, both)
             if k == 0:
                 _add(sums, _FIRST * plane + t + at, both)
-            direct = complex_product(pull, load(terms, t + at))
-            wide = complex_product(solved_pull, load(terms, _BEFORE * plane + t + at))
+            direct = complex_product(by_out, load(terms, t + at))
+            wide = complex_product(solved_back, load(terms, _BEFORE * plane + t + at))
             store(adjoint, u + at, direct + wide)
         if k and shift:
             edge = complex(work[k + 1, 2], work[k + 1, 3]) * complex(
@@ -254,20 +258,20 @@ def _terms(v: float, c: float, omega: float, steps: Steps, crossline: bool) -> t
     zero-offset section, which is to say of twice the frequency, and has no lens."""
     omega, spacing = (2 * omega, steps[2]) if crossline else (omega, steps[1])
     root = np.sqrt((v - c) ** 2 + (KNEE * c) ** 2)
-    strength, kick = (v - c + root) / (4 * omega), 1j * steps[0] / spacing**2
+    strength, coupling = (v - c + root) / (4 * omega), 1j * steps[0] / spacing**2
     spread = (1 - 1j * DAMPING) / (2 * omega * spacing) ** 2
-    e = COMPACT + spread * (c * c + c * v + v * v) - 0.5 * kick * strength
+    e = COMPACT + spread * (c * c + c * v + v * v) - 0.5 * coupling * strength
     f = e.conjugate() * (1 / (e.real**2 + e.imag**2))
     delay = 0.0 if crossline else omega * steps[0] / v
-    cosine, sine = _turn(delay / (2 * np.pi))
+    cosine, sine = _cos_sin(delay / (2 * np.pi))
     lens, before = complex(cosine, sine), np.sqrt(strength) * f
-    alpha, after = lens * (1 + kick * strength * f), -kick * lens * before
+    alpha, after = lens * (1 + coupling * strength * f), -coupling * lens * before
 
     # Those with `by_` are of the logarithms.
     by_strength, by_lens = 1 / root, -1j * (delay / v)
-    by_f = -f * (spread * (c + 2 * v) - 0.5 * kick * strength * by_strength)
+    by_f = -f * (spread * (c + 2 * v) - 0.5 * coupling * strength * by_strength)
     by_before = 0.5 * by_strength + by_f
-    slope = alpha * by_lens + lens * kick * strength * f * (by_strength + by_f)
+    slope = alpha * by_lens + lens * coupling * strength * f * (by_strength + by_f)
     slopes = slope, after * (by_lens + by_before), before * by_before, f * by_f
     return (alpha, after, before, f - 2), slopes
 
@@ -276,6 +280,8 @@ def _terms(v: float, c: float, omega: float, steps: Steps, crossline: bool) -> t
 def _factor(
     v: Floats, c: float, omega: float, steps: Steps, crossline: bool, terms: Floats
 ) -> None:
+    """Fill `terms` with alpha, after, before and the inverse pivots q[k] = 1 / (d[k] - q[k -
+    1])."""
     values: NDArray[np.complex64] = terms.view(np.complex64)
     for y in range(len(v)):
         for x in range(v.shape[1]):
@@ -302,6 +308,7 @@ def _chain(
     sums: Floats,
     gradient: Floats,
 ) -> None:
+    """Add to `gradient` the derivative by v, by the chain rule from the `sums` of `_transpose`."""
     pivots, totals = terms.view(np.complex64)[_PIVOT], sums.view(np.complex64)
     for y in range(len(v)):
         by_pivot = 0j

@@ -8,7 +8,7 @@ import numpy as np
 
 from dsva.cluster import sizing
 from dsva.inversion.depth import Depth
-from dsva.methods.wemva import layout
+from dsva.methods.wemva import layout, tuning
 from dsva.methods.wemva.cost import Plan
 from dsva.methods.wemva.grid import Grid
 from dsva.methods.wemva.propagator import Medium, Propagator
@@ -16,15 +16,10 @@ from dsva.methods.wemva.settings import WemvaSettings
 from dsva.processing.conditioning import Conditioning
 from dsva.step import Cost
 
-# A gradient with all its wavefields held, in migrations.
-_GRADIENT = 3.5
-# The wavefield that is timed is cut down to about this many values.
-_TIMED = 2_000_000
-
 
 def costs(depth: Depth, conditioning: Conditioning, settings: WemvaSettings) -> list[Cost]:
-    """Of each stage, if it uses all its iterations, and then of the final image. It refuses what a
-    worker cannot hold."""
+    """The cost of each stage, if it uses all its iterations, and then of the final image. It raises
+    `InputError` if a worker cannot hold a task."""
     tops = [stage.max_frequency for stage in layout.stages_of(depth, conditioning, settings)]
     grids = [layout.grid_of(depth, conditioning, settings, top) for top in (*tops, None)]
     size, found = depth.executor.planned, list[Cost]()
@@ -50,23 +45,25 @@ def costs(depth: Depth, conditioning: Conditioning, settings: WemvaSettings) -> 
 
 
 def gradient_hours(grid: Grid, plan: Plan) -> float:
-    return (_GRADIENT + 1 - plan.kept / grid.depths) * migration_hours(grid)
+    """The core-hours of one gradient, with the recomputation of wavefields that are not kept."""
+    return (tuning.GRADIENT_COST + 1 - plan.kept / grid.depths) * migration_hours(grid)
 
 
 def migration_hours(grid: Grid) -> float:
+    """The core-hours of one migration, from the time of a depth step on this processor."""
     return len(grid.harmonics) * grid.depths * prod(grid.shape) * _step_seconds(grid) / 3600
 
 
 def _step_seconds(grid: Grid) -> float:
-    """For one value of the wavefield, on this processor."""
-    lines = max(ceil(grid.lines * min(_TIMED / prod(grid.shape), 1)), min(grid.lines, 2))
+    """The measured time in s of one depth step, for each value of the wavefield."""
+    fraction = min(tuning.TIMED_VALUES / prod(grid.shape), 1)
+    lines = max(ceil(grid.lines * fraction), min(grid.lines, 2))
     grid = replace(grid, lines=lines, depths=1)
     y, x, _ = grid.model_axes
     omega = np.array([2 * np.pi * np.mean(grid.band)])
     speed = grid.spacing * grid.band[1] * 2.5
-    propagator = Propagator(
-        grid, Medium(np.full((1, len(y), len(x)), 1.1 * speed, "f4"), np.array([speed]))
-    )
+    medium = Medium(np.full((1, len(y), len(x)), 1.1 * speed, "f4"), np.array([speed]))
+    propagator = Propagator(grid, medium)
     times = []
     for _ in range(4):
         fields, began = np.ones((1, *grid.shape), np.complex64), time.perf_counter()

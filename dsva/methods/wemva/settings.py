@@ -8,6 +8,8 @@ from dsva.schema import Count, NonNegative, Number, Positive, Section
 
 
 class WaveStage(Section):
+    """The band, the nodes and the damping of one stage."""
+
     max_frequency: Positive
     """In Hz."""
     spacing: tuple[Positive, Positive]
@@ -17,6 +19,8 @@ class WaveStage(Section):
 
 
 class WemvaSettings(Section):
+    """The settings of wave-equation velocity analysis."""
+
     update: bool = True
     """`false` only migrates, with the start."""
     max_frequency: Positive | None = None
@@ -31,7 +35,7 @@ class WemvaSettings(Section):
     objective: Literal["normalised", "plain"] = "normalised"
     """`normalised` divides by the image's power. `plain` does not, as in the paper."""
     alpha: Annotated[Number, Field(ge=0, le=1000)] = 0.03
-    """Weight of the image's power at zero offset, with offset as a share of `half_offset`."""
+    """Weight of the image's power at zero offset, with offset as a fraction of `half_offset`."""
     optimiser: Literal["l-bfgs", "steepest"] = "l-bfgs"
     """`l-bfgs`, or `steepest` descent."""
     stages: Annotated[list[WaveStage], Field(min_length=1)] | None = None

@@ -11,10 +11,11 @@ from dsva.errors import InputError
 from dsva.inversion.depth import Depth
 from dsva.inversion.optimize import Scaled, minimise, steepest_descent
 from dsva.inversion.problem import Problem, Solution
-from dsva.methods.wemva import layout
+from dsva.methods.wemva import layout, tuning
 from dsva.methods.wemva.focus import Objective
 from dsva.methods.wemva.graph import Imager
 from dsva.methods.wemva.propagator import Medium
+from dsva.methods.wemva.regularise import Recording
 from dsva.methods.wemva.settings import WaveStage, WemvaSettings
 from dsva.methods.wemva.update import Update, as_volume, medium_of, survey_axes
 from dsva.processing.conditioning import Conditioning
@@ -22,22 +23,9 @@ from dsva.progress import Progress
 from dsva.velocity.rms_kernel import Doubles
 from dsva.velocity.volume import Volume
 
-# The reference is frozen within a stage, at this share of the slowest velocity at each depth.
-_REFERENCE = 0.9
-# In log velocity: the first step's largest change, and the most that a node may hold.
-_FIRST_STEP, _MOST = 0.03, 1.0
-# The objective's usual curvature, in the unit of a stage's damping. It evens out the scales.
-_CURVATURE = 4.0
-# Iterations end when they gain this share of the image's mean squared offset.
-_TOLERANCE = 0.002
-# Damping doubles at this share of the largest offset in depth: at narrow angles, a false lens can
-# focus an image better than the earth does.
-_REACH = 0.4
-# With fewer, the width of a focused event says more about the aperture than about velocity.
-_FEWEST_WAVELENGTHS = 8
-
 
 def solve(problem: Problem, depth: Depth, settings: WemvaSettings, progress: Progress) -> Solution:
+    """The depth model after all stages, with a record of each. Without stages it is the start."""
     conditioning = problem.conditioning
     nodes, model, records, checkpoints = np.zeros(0), depth.start, [], problem.chunks.checkpoints
     stages = layout.stages_of(depth, conditioning, settings)
@@ -67,8 +55,8 @@ def solve(problem: Problem, depth: Depth, settings: WemvaSettings, progress: Pro
 
 
 def _check_wavelength(depth: Depth, frequency: float, progress: Progress) -> None:
-    reach = min(depth.source.survey.max_offset, depth.start.axes[2][-1])
-    if (count := reach * frequency / depth.start.values.mean()) < _FEWEST_WAVELENGTHS:
+    extent = min(depth.source.survey.max_offset, depth.start.axes[2][-1])
+    if (count := extent * frequency / depth.start.values.mean()) < tuning.FEWEST_WAVELENGTHS:
         progress.warn(
             f"The offsets or the depth span only {count:.1f} wavelengths at {frequency:g} Hz, so "
             "wemva's result may be worse than its start. Raise wemva.max_frequency if you can."
@@ -76,20 +64,17 @@ def _check_wavelength(depth: Depth, frequency: float, progress: Progress) -> Non
 
 
 def imager_of(
-    depth: Depth,
-    conditioning: Conditioning,
-    settings: WemvaSettings,
-    frequency: float | None = None,
+    depth: Depth, conditioning: Conditioning, settings: WemvaSettings, top: float | None = None
 ) -> Imager:
-    grid, recording = (
-        layout.grid_of(depth, conditioning, settings, frequency),
-        layout.recording_of(depth, conditioning, settings),
-    )
+    """The imager for a stage up to `top` Hz, or else for the final image."""
+    grid = layout.grid_of(depth, conditioning, settings, top)
+    reflections = depth.reflections(conditioning, settings.stretch)
+    recording = Recording(depth.frame, depth.along, reflections)
     return Imager(depth.executor, depth.source, recording, grid, settings.resource)
 
 
 def migrate(depth: Depth, imager: Imager, model: Volume) -> Any:
-    """A handle on the image."""
+    """A handle on the complex image with this `model`, which stays on a worker."""
     return imager.image(_medium(depth, imager, model))
 
 
@@ -100,6 +85,8 @@ def _medium(depth: Depth, imager: Imager, model: Volume) -> Medium:
 
 @dataclass(frozen=True)
 class _Descent:
+    """One stage's minimisation of the objective plus the damping."""
+
     depth: Depth
     imager: Imager
     stages: list[WaveStage]
@@ -108,61 +95,54 @@ class _Descent:
     checkpoints: Checkpoints
 
     def run(self, coarser: Doubles, progress: Progress) -> Saved:
+        """The `nodes` of all scales and the stage's `record`, starting from the `coarser` nodes."""
         depth, settings, seen = self.depth, self.settings, {}
         spacings = [stage.spacing for stage in self.stages]
         update = Update(depth, survey_axes(depth, self.imager.grid), spacings)
-        start, counts = (
-            np.append(coarser, np.zeros(update.sizes[-1])),
-            np.repeat(update.sizes, update.sizes),
-        )
+        start = np.append(coarser, np.zeros(update.sizes[-1]))
+        counts = np.repeat(update.sizes, update.sizes)
         damping = np.repeat([stage.damping for stage in self.stages], update.sizes)
-        damping = damping * (1 + (update.depths() / (_REACH * depth.source.survey.max_offset)) ** 2)
-        reference = _REFERENCE * update.velocity(start).min(axis=(0, 1))
+        doubling = tuning.DAMPING_DEPTH * depth.source.survey.max_offset
+        damping = damping * (1 + (update.depths() / doubling) ** 2)
+        reference = tuning.REFERENCE_VELOCITY * update.velocity(start).min(axis=(0, 1))
 
         def evaluate(nodes: Doubles, objective: Objective | None) -> Saved:
             def compute() -> Saved:
                 velocity = update.velocity(nodes)
-                powers, *rest = self.imager.evaluate(
-                    medium_of(depth, velocity, reference), objective
-                )
-                pulls = (update.adjoint(velocity, as_volume(depth, g)) for g in rest)
-                return dict(zip(("powers", "gradient"), (powers, *pulls), strict=False))
+                medium = medium_of(depth, velocity, reference)
+                powers, *rest = self.imager.evaluate(medium, objective)
+                gradients = (update.adjoint(velocity, as_volume(depth, g)) for g in rest)
+                return dict(zip(("powers", "gradient"), (powers, *gradients), strict=False))
 
             if (key := (nodes.tobytes(), objective)) not in seen:
                 seen[key] = self.checkpoints.remember((nodes, objective), compute)
             return seen[key]
 
-        plain = settings.objective == "plain"
-        objective = Objective(
-            settings.alpha, evaluate(start, None)["powers"].sum() if plain else None
-        )
+        power = evaluate(start, None)["powers"].sum() if settings.objective == "plain" else None
+        objective = Objective(settings.alpha, power)
         first = evaluate(start, objective)
         if not first["powers"].any():
             raise InputError(
                 "wemva's image is empty. Check depth.max, the mutes and wemva.max_frequency."
             )
-        unit = _TOLERANCE * Objective(0)(first["powers"])
+        unit = tuning.TOLERANCE * Objective(0)(first["powers"])
 
         def function(nodes: Doubles) -> tuple[float, Doubles]:
             found = evaluate(nodes, objective)
-            force = damping * nodes / counts
-            value = objective(found["powers"]) + 0.5 * float((force * nodes).sum())
-            return value / unit, (found["gradient"] + force) / unit
+            by_damping = damping * nodes / counts
+            value = objective(found["powers"]) + 0.5 * float((by_damping * nodes).sum())
+            return value / unit, (found["gradient"] + by_damping) / unit
 
-        even = np.sqrt(counts / (damping + _CURVATURE))
+        even = np.sqrt(counts / (damping + tuning.USUAL_CURVATURE))
         slope = even * np.abs(function(start)[1]) + 1e-30
-        scale = Scaled(even * _FIRST_STEP * np.linalg.norm(slope) / (even * slope).max())
+        scale = Scaled(even * tuning.FIRST_STEP * np.linalg.norm(slope) / (even * slope).max())
         descend = steepest_descent if settings.optimiser == "steepest" else minimise
-        bounds = 0 * start - _MOST, 0 * start + _MOST
-        outcome = descend(
-            function,
-            start,
-            bounds,
-            scale,
-            1,
-            settings.max_iterations,
-            lambda value: progress.advance(value * unit),
-        )
+        bounds = 0 * start - tuning.NODE_LIMIT, 0 * start + tuning.NODE_LIMIT
+
+        def advance(value: float) -> None:
+            progress.advance(value * unit)
+
+        outcome = descend(function, start, bounds, scale, 1, settings.max_iterations, advance)
         last = evaluate(outcome.model, objective)
         record = self.stages[-1].model_dump() | {
             "nodes": list(update.shapes[-1]),
@@ -175,5 +155,5 @@ class _Descent:
 
 
 def _focus(powers: Doubles) -> float:
-    """The share of the image's power at zero offset."""
+    """The fraction of the image's power at zero offset."""
     return round(float(powers[len(powers) // 2] / powers.sum()), 4)

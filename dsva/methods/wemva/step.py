@@ -14,6 +14,8 @@ from dsva.step import Context, Cost, DepthMethod
 
 
 class Wemva(DepthMethod):
+    """Finds interval velocity in depth by focusing a wave-equation image at zero offset."""
+
     name, title, one_azimuth = "wemva", "Wave-equation velocity analysis (wemva)", True
 
     wemva: WemvaSettings = WemvaSettings()

@@ -1,5 +1,5 @@
-"""A smooth change to a depth model. Its logarithm is a sum of cubic B-splines at several scales,
-so that fine nodes can take over what coarse ones had to stand in for."""
+"""A smooth change to a depth model. Its logarithm is a sum of cubic B-splines at several scales, so
+that fine nodes can take over detail that coarse ones only approximated."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -28,6 +28,7 @@ class Update:
 
     @property
     def shapes(self) -> list[tuple[int, ...]]:
+        """The numbers of nodes along the three axes, for each scale."""
         return [tuple(basis.shape[1] for basis in scale) for scale in self._bases]
 
     @property
@@ -35,27 +36,27 @@ class Update:
         return list(map(prod, self.shapes))
 
     def depths(self) -> Doubles:
-        """Of each node."""
-        deepest = self.depth.start.axes[2][-1]
-        levels = [
-            deepest * (np.arange(n) - 1).clip(0, n - 3) / max(n - 3, 1) for *_, n in self.shapes
-        ]
+        """The depth of each node, in m."""
+        deepest, counts = self.depth.start.axes[2][-1], [shape[-1] for shape in self.shapes]
+        levels = [deepest * (np.arange(n) - 1).clip(0, n - 3) / max(n - 3, 1) for n in counts]
         return np.concatenate(list(map(np.resize, levels, self.sizes)))
 
     def velocity(self, nodes: Doubles) -> Doubles:
+        """Interval velocity in m/s: start * exp(free * Σ splines @ nodes), clipped to the
+        bounds."""
         base, lower, upper, free = self._fields
-        scales = zip(
-            self._bases, np.split(nodes, np.cumsum(self.sizes)[:-1]), self.shapes, strict=True
-        )
+        parts = np.split(nodes, np.cumsum(self.sizes)[:-1])
+        scales = zip(self._bases, parts, self.shapes, strict=True)
         logs = sum(along_axes(bases, own.reshape(shape)) for bases, own, shape in scales)
         return np.clip(base * np.exp(free * logs), lower, upper)
 
     def adjoint(self, velocity: Doubles, gradient: Floats) -> Doubles:
+        """The gradient by the nodes, from the `gradient` by `velocity`. Clipped cells add
+        nothing."""
         _, lower, upper, free = self._fields
         by_log = gradient * velocity * free * ((velocity > lower) & (velocity < upper))
-        return np.concatenate(
-            [along_axes([b.T for b in bases], by_log).ravel() for bases in self._bases]
-        )
+        parts = [along_axes([b.T for b in bases], by_log).ravel() for bases in self._bases]
+        return np.concatenate(parts)
 
     @cached_property
     def _fields(self) -> list[Doubles]:
@@ -83,10 +84,11 @@ def survey_axes(depth: Depth, grid: Grid) -> Axes:
 
 
 def medium_of(depth: Depth, velocity: Doubles, reference: Doubles) -> Medium:
+    """The propagator's medium, from `velocity` on (inline, crossline, depth)."""
     order = 2, 1 - depth.along, depth.along
     return Medium(np.ascontiguousarray(velocity.transpose(order), "f4"), reference)
 
 
 def as_volume(depth: Depth, gradient: Floats) -> Floats:
-    """The inverse of `medium_of`'s order."""
+    """The propagator's `gradient`, moved from (depth, y, x) to (inline, crossline, depth)."""
     return gradient.transpose((1, 2, 0) if depth.along else (2, 1, 0))

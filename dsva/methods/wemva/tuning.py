@@ -1,0 +1,87 @@
+"""The tunable constants of the method `wemva`.
+
+Those that are compiled into `kernel.py` stay there, as Numba's cache notices changes only there.
+"""
+
+STAGE_SAMPLING = 2.5
+"""Samples in the shortest wavelength, for a stage. Its image is complex, and needs no more in
+depth."""
+IMAGE_SAMPLING = 4.0
+"""Samples in the shortest wavelength, for the final image. These keep steep dips at the highest
+frequency too."""
+HIGHEST_OVER_DOMINANT = 1.5
+"""The default highest frequency, over the dominant frequency."""
+OFFSET_OVER_HALF_OFFSET = 6
+"""The largest recorded offset, over the default largest subsurface half-offset."""
+FEWEST_LAGS = 6
+"""The image has at least this many subsurface offsets on each side of zero."""
+LOWEST_FREQUENCY = 0.1
+"""Unless the user gives a band, it begins at no less than this fraction of its end."""
+STAGES = ((0.7, 2, 1, 0.3), (0.7, 1, 1 / 2, 2), (0.85, 0.4, 1 / 4, 4), (1, 1 / 4, 1 / 8, 4))
+"""For each stage: its fraction of the highest frequency, the nodes' spacing as fractions of the
+largest offset and of the depth, and its damping. Undamped, fine nodes lower the objective below its
+value in the true earth."""
+RECORD_MARGIN = 1.1
+"""Data are kept up to this many times the start's time to the deepest level at the largest
+offset."""
+
+REFERENCE_VELOCITY = 0.9
+"""Within a stage, the reference is frozen at this fraction of the slowest velocity at each
+depth."""
+FIRST_STEP = 0.03
+"""The largest change of log velocity in a stage's first step."""
+NODE_LIMIT = 1.0
+"""The largest magnitude of a node, in log velocity."""
+USUAL_CURVATURE = 4.0
+"""The objective's usual curvature, in the unit of a stage's damping. It balances the scales."""
+TOLERANCE = 0.002
+"""Iterations end when they gain this fraction of the image's mean squared offset."""
+DAMPING_DEPTH = 0.4
+"""Damping doubles at a depth of this fraction of the largest offset. At narrow angles, a false lens
+can focus an image better than the earth does."""
+FEWEST_WAVELENGTHS = 8
+"""The user is warned if the offsets or the depth span fewer wavelengths. The width of a focused
+event then says more about the aperture than about velocity."""
+
+BOTTOM_TAPER = 0.25
+"""The image is tapered over this fraction of its depth, so that events leave it gradually."""
+
+ABSORBING_CELLS = 8
+"""The width of the absorbing border along offsets and sources, in cells."""
+ABSORBING_LINES = 3
+"""The least width of the absorbing border across the lines, in cells."""
+ABSORPTION = 1.6
+"""At the border's outer edge, waves lose this many nepers in going down one lateral cell's
+length."""
+
+HOLE_FILLS = ((1.0, 0.03), (2.0, 0.001))
+"""The Gaussians that fill holes, as (deviation in cells, weight beside the nearest traces)."""
+HALO = 7
+"""The cells around a tile whose traces affect it. This must cover the widest of `HOLE_FILLS`."""
+EMPTY_WEIGHT = 2e-5
+"""A node fades to zero where its weight is under this fraction of a trace."""
+OFFSET_TAPER = 0.25
+"""The data are tapered over this fraction of the offsets, at the far end."""
+MIDPOINT_TAPER = 4
+"""The data are tapered over this many midpoints at each end of a line."""
+
+LANCZOS_LOBES = 4
+"""The half-length, in samples, of the filter that interpolates the image to the bins."""
+
+SUM_BRANCHES = 3
+"""The number of images that one task adds."""
+BATCH_VALUES = 60_000
+"""Frequencies are continued together up to this many complex values, which spreads Python's
+overhead and stays within the cache."""
+WORKING_WAVEFIELDS = 8
+"""A depth step has this many wavefields in use beside those that are saved."""
+SAVED_BYTES = 2e9
+"""More bytes of saved wavefields than this are not worth their memory."""
+
+MOST_READERS = 32
+"""The most tasks that read the survey. Each sends a piece to every group of frequencies."""
+
+GRADIENT_COST = 3.5
+"""A gradient with all its wavefields in memory costs this many migrations."""
+TIMED_VALUES = 2_000_000
+"""The wavefield that is timed for a dry run is cut down to about this many values."""
