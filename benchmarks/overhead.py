@@ -56,7 +56,7 @@ def main(folder):
     settings = ClusterSettings(workers=2, chunk_megabytes=survey.nbytes / 1e6 / 8000)
     with Pretending(settings, survey.nbytes, progress) as executor:
         for cores in (8, 64, 256, 1000):
-            executor.shares, executor.chunks = sizing.shares("slurm", cores), {}
+            executor.partitions, executor.chunks = sizing.partitions("slurm", cores), {}
             checkpoints = Checkpoints(folder, cores, progress)
             chunks = Chunks.load(executor, checkpoints, Empty(survey), (1, 1), nothing)
             costs = []
@@ -66,7 +66,7 @@ def main(folder):
                 costs.append(time.process_time() - began)
             cost = np.median(costs[1:])
             count = sum(executor.chunks.values())
-            print(f"| {cores} | {count:,} | {executor.shares} | {cost:.2f} |")
+            print(f"| {cores} | {count:,} | {executor.partitions} | {cost:.2f} |")
 
 
 if __name__ == "__main__":

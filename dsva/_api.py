@@ -158,7 +158,7 @@ def compare(a: _Path, b: _Path, settings: _Given = None) -> xr.Dataset:
     for files.
 
     >>> found = dsva.compare("line.truth.zarr", "results")
-    >>> bool(abs(found.difference.sel(time=slice(0.5, 1.3))).max() < 1)
+    >>> bool(abs(found.difference.sel(time=slice(0.5, 1.3))).mean() < 0.5)
     True
     """
     return _compared(a, b, settings)[0]

@@ -43,7 +43,7 @@ def place(name: Name) -> Path:
     return cast(Path, path)
 
 
-def reach(path: Path) -> None:
+def require_access(path: Path) -> None:
     """Raise `InputError` if a URL's bucket cannot be listed. Each service has errors of its own."""
     if is_url(path):
         remote: Any = path

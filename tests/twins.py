@@ -47,14 +47,14 @@ def corrected(moveout, sloth, quartic=None, by_eta=False):
         sloth,
         quartic.eta,
         quartic.denominator,
-        t0 + 0 * sloth if quartic.anchor is None else quartic.anchor,
+        t0 + 0 * sloth if quartic.centre is None else quartic.centre,
     )
-    s, eta, denominator, anchor = (np.repeat(plane, gathers.fold, axis=0) for plane in planes)
+    s, eta, denominator, centre = (np.repeat(plane, gathers.fold, axis=0) for plane in planes)
     ds, de = (0, 1e-30j) if by_eta else (1e-30j, 0)  # the derivative by a complex step
     moved = (
         t0
-        - anchor
-        + traveltime(anchor, squared * (s + ds), eta + de, denominator + quartic.rate * de)
+        - centre
+        + traveltime(centre, squared * (s + ds), eta + de, denominator + quartic.rate * de)
     )
     arrival = moved.real
     value, slope = interpolated(gathers.traces, (arrival - gathers.time.start) / step)

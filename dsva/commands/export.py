@@ -65,7 +65,7 @@ def export(results: Path, path: Path, settings: ExportSettings, progress: Progre
     if form is None:
         endings = ", ".join(_SUFFIXES)
         raise InputError(f"{path}: give --format, or end the name in one of {endings}.")
-    places.reach(path)
+    places.require_access(path)
     if path.exists() and not settings.overwrite:  # even an earlier export: picks get edited
         raise InputError(f"{path} exists. Choose another name, or give --overwrite.")
     source = results if store.is_store(results) else _fields_in(results)

@@ -85,7 +85,7 @@ def replacing(path: Path, force: bool = False) -> Iterator[Path]:
 
     With `force` the user has asked to replace a file, whoever wrote it.
     """
-    places.reach(path)
+    places.require_access(path)
     if not (force and path.is_file()):
         check_replaceable(path)
     if places.is_url(path):

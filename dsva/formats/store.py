@@ -182,7 +182,7 @@ def new_store(path: Path, kind: str) -> Iterator[tuple[Path, dict[str, Any]]]:
 @contextmanager
 def _in_place(url: Path) -> Iterator[Path]:
     """The store at `url`, marked unfinished and then emptied, as object stores cannot rename."""
-    places.reach(url)
+    places.require_access(url)
     check_replaceable(url)
     with writing(url):
         group = {"zarr_format": 3, "node_type": "group", "attributes": {UNFINISHED: True}}
@@ -194,7 +194,7 @@ def _in_place(url: Path) -> Iterator[Path]:
 
 def is_store(path: Path) -> bool:
     """Whether `path` is a folder that is named or laid out as a Zarr store."""
-    places.reach(path)
+    places.require_access(path)
     return path.is_dir() and (path.suffix == ".zarr" or (path / "zarr.json").exists())
 
 
@@ -208,7 +208,7 @@ def kind_of(path: Path) -> str | None:
 def open_store(path: Path, kind: str) -> xr.Dataset:
     """A finished store of this `kind`, as a lazy Dataset. Its files are counted first, as Zarr
     would read a missing chunk as zeros."""
-    places.reach(path)
+    places.require_access(path)
     if not path.is_dir():
         raise InputError(f"{path}: no such store. Check the name.")
     with reading(path):

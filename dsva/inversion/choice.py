@@ -113,8 +113,12 @@ class Choice:
 
     @property
     def trend(self) -> StackingVelocity:
-        """The median stacking velocity."""
-        return StackingVelocity(self.grid, _at(self.quantiles, 0.5))
+        """The chosen one, which is the median."""
+        return self.quantile(0.5)
+
+    def quantile(self, probability: float) -> StackingVelocity:
+        """The trend than which the primaries are slower with this `probability`."""
+        return StackingVelocity(self.grid, _at(self.quantiles, probability))
 
     @property
     def extent(self) -> tuple[float, float]:

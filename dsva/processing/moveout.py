@@ -120,7 +120,7 @@ class Moveout:
         step, size = self.gathers.time.step, self.output.size
         terms = [(sloth, step**-2)]
         if quartic:
-            centre = self.output.values if quartic.anchor is None else quartic.anchor
+            centre = self.output.values if quartic.centre is None else quartic.centre
             terms += [(quartic.eta, 1), (quartic.denominator, 1)]
             terms += [(quartic.eta, quartic.rate), (centre, 1 / step)]
         scaled = self.buffer(len(terms), len(self.gathers))

@@ -26,7 +26,7 @@ class Nonhyperbolic:
     denominator: Doubles
     rate: float = 0.0
     """The denominator's derivative by eta."""
-    anchor: Doubles | None = None
+    centre: Doubles | None = None
     """For non-stretch NMO, the wavelet's centre: the t0 in s whose moveout each time takes."""
 
     @classmethod

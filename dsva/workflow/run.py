@@ -108,7 +108,7 @@ def _begun(
 def run_ingest(settings: Settings, path: Path, progress: Progress) -> None:
     """Ingest into the store `path`. If that is a folder's `gathers.zarr`, a later run there
     keeps it."""
-    places.reach(path)
+    places.require_access(path)
     check_replaceable(path)
     catalogue, out = Catalogue(settings.input, progress), path.parent
     if path.name != GATHERS:
@@ -122,7 +122,7 @@ def run_ingest(settings: Settings, path: Path, progress: Progress) -> None:
 def open_input(settings: Settings, out: Path, progress: Progress) -> Catalogue | Cube:
     """The SEG-Y files or the store of gathers. It also fails now for what would otherwise fail
     after the heavy work: a missing file, or an output that is not dsva's to replace."""
-    places.reach(out)
+    places.require_access(out)
     stored = _stored_gathers(settings.input)
     plan, timed = Plan.of(settings), settings.cluster.performance_report
     names = [*plan.files, REPORT, SUMMARY] + [_PERFORMANCE] * timed + [GATHERS] * (stored is None)
@@ -206,7 +206,7 @@ def _named_files(value: Any, key: str = "") -> Iterator[tuple[str, Path]]:
 
 def _check_files(settings: Settings, plan: Plan, outputs: list[Path]) -> None:
     for key, file in (pair for step in plan.steps for pair in _named_files(step)):
-        places.reach(file)
+        places.require_access(file)
         if not file.exists():
             raise InputError(f"{file} ({key}): no such file. Check the name.")
     inputs, applied = (

@@ -134,7 +134,7 @@ class _Heartbeat:
 
 def describe(folder: Path) -> list[str]:
     """The lines that `dsva status` prints."""
-    places.reach(folder)
+    places.require_access(folder)
     record = read(folder)
     if not record:
         raise InputError(f"{folder} holds no {PROGRESS} of dsva's. Give a run's --out folder.")

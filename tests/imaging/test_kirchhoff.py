@@ -26,13 +26,14 @@ def test_traveltimes_in_a_tilted_gradient_are_the_analytic_ones(rows):
 
 
 def survey(shape, traces, offset, azimuth=None, bins=(30, 20)):
+    headers = {} if azimuth is None else {"azimuth": azimuth}
     """One trace in each bin."""
     frame = Frame(
         tuple(np.arange(float(n)) for n in shape), bins, (0, 90) if shape[0] > 1 else None
     )
     where, traces = np.argwhere(np.ones(shape)).astype(float), traces.astype("f4")
     usable, starts = recorded_times(traces, TIME), np.arange(len(where) + 1)
-    return frame, Gathers(traces, TIME, offset.astype("f4"), usable, starts, where, azimuth)
+    return frame, Gathers(traces, TIME, offset.astype("f4"), usable, starts, where, headers)
 
 
 def uniform(frame, speed):

@@ -50,9 +50,11 @@ def test_kernels_match_their_twins_without_wide_vectors(request):
     plain = {"NUMBA_CPU_NAME": "generic", "NUMBA_CPU_FEATURES": ""}
     files = [
         f"{__file__}::test_kernel_matches_its_twin",
-        Path(__file__).parents[1] / "signal" / "test_moveout.py",
+        Path(__file__).parents[1] / "processing" / "test_moveout.py",
     ]
-    files += [files[1].parent] * request.config.getoption("--all")
+    files += [files[1].parent, files[1].parents[1] / "coherence"] * request.config.getoption(
+        "--all"
+    )
     command = [sys.executable, "-m", "pytest", "-q", "-p", "no:cacheprovider", *files]
     done = subprocess.run(command, env=os.environ | plain, capture_output=True, text=True)
     assert done.returncode == 0, done.stdout

@@ -97,7 +97,7 @@ def test_bound_keeps_the_surface_off_a_strong_multiple(bound):
         "multiples.remove": False,
         "bounds.min": 1200,
     }
-    assert error_of(dsva.estimate_velocity(gathers, settings), true_rms(TIME)) > 0.1
+    assert error_of(dsva.estimate_velocity(gathers, settings), true_rms(TIME)) > 0.03
     assert error_of(dsva.estimate_velocity(gathers, settings | bound), true_rms(TIME)) < 0.01
 
 

@@ -76,7 +76,7 @@ def summary_keys(value, above=""):
             yield from summary_keys(item, above)
     elif isinstance(value, dict):
         for key, inner in value.items():
-            yield above + key
+            yield above + key.replace(" ", "_")
             yield from summary_keys(inner, f"{above}{key}.")
 
 

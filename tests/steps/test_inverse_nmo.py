@@ -92,7 +92,7 @@ def test_missing_velocities_and_wrong_angles_are_pointed_out(tmp_path, dsva_comm
     for setting, words in {
         "input.moveout_applied=null": "input.moveout_applied",
         "input.moveout_applied=true": "give that velocity as start",
-        "input.moveout_applied=lost.csv": "lost.csv (input.moveout_applied): no such file",
+        "input.moveout_applied=lost.csv": "lost.csv (input.moveout_applied.file): no such file",
         "avo.angles=[30, 10]": "avo.angles",
     }.items():
         status, _, error = dsva_command("run", "flat.sgy", "--out", "out", "--set", setting)

@@ -98,7 +98,7 @@ def test_source_receiver_and_azimuth_stay_with_their_traces(moved, tmp_path):
     row, column = survey.words["inline"], survey.words["crossline"]
     heading = np.exp(1j * np.random.default_rng(0).uniform(0, 6, len(row)))
     survey = survey.placed(middle := 5e5 + 4e6j + 50 * (column + 1j * row), heading)
-    layout = {"source_x": (221, "i")} if moved else {}
+    layout = {"sx": (221, "i")} if moved else {}
     surveys.write(tmp_path / "a.sgy", survey, layout=layout)
     given = {"input.headers.source_x": {"byte": 221}} if moved else {}
     cube = Cube(dsva.ingest(tmp_path / "a.sgy", tmp_path / "g.zarr", given)).carrying(HEADERS)

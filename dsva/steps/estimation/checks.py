@@ -12,8 +12,8 @@ from dsva.steps.estimation import tuning
 
 @dataclass(frozen=True)
 class Flatness:
-    """The flatness of a sample of this many traces: along the chosen trend, along a very fast one,
-    and with no moveout."""
+    """The flatness of a sample of this many traces: along the best of the likely trends, along a
+    very fast one, and with no moveout."""
 
     traces: int
     chosen: float

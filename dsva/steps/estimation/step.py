@@ -17,7 +17,7 @@ from dsva.processing.noise import Cleaning
 from dsva.processing.settings import ConditioningSettings
 from dsva.state import State
 from dsva.step import Context, Fields, Step
-from dsva.steps.estimation import checks, sites
+from dsva.steps.estimation import checks, sites, tuning
 from dsva.steps.estimation.nodes import node_grid
 from dsva.steps.estimation.sample import Sample, no_moveout
 from dsva.steps.estimation.scan import EDGES
@@ -115,8 +115,10 @@ class Estimation(FlatEstimation):
         possible = Cleaning(drift=True, top=top, at_sea=choice.at_sea)
         conditioning = sample.of_records(readings.frequency, choice.trend.sloth, possible)
         fast = Corridor.between(limits[0], SCANNED[1] * _scale(limits)).fast
-        flatness = sample.flatness(conditioning, choice.trend.sloth, fast.sloth, no_moveout)
-        return Estimate(conditioning, choice, checks.Flatness(len(sample.raw.traces), *flatness))
+        likely = (choice.quantile(level).sloth for level in tuning.LIKELY)
+        *chosen, quick, flat = sample.flatness(conditioning, *likely, fast.sloth, no_moveout)
+        flatness = checks.Flatness(len(sample.raw.traces), max(chosen), quick, flat)
+        return Estimate(conditioning, choice, flatness)
 
     def apply(self, state: State, result: Estimate, context: Context) -> State:
         choice = checks.require_moveout(result.choice, result.flatness, context)

@@ -11,6 +11,9 @@ OFFSET_RANGES = 3
 a small error of moveout would cost the high frequencies."""
 TRACES_PER_RANGE = 6
 """Each of those ranges has at least this many traces."""
+LIKELY = (0.25, 0.5, 0.75)
+"""The quantiles of the choice along which moveout is sought. The median alone may lie between two
+rivals, and flatten neither."""
 ALREADY_FLAT = 1.15
 """Gathers are already flat if they are this many times as coherent uncorrected as corrected."""
 NOISE_FLATNESS = 0.2
