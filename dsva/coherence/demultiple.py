@@ -26,8 +26,6 @@ afterwards."""
 _SLOWEST_FRACTION = 0.8
 """Multiples may be as slow as water or, in slower ground, this fraction of the primaries' lowest
 velocity."""
-_TOO_FAST = 2.0
-"""Events that are ahead of the primaries by this many separations are rejected."""
 
 
 @dataclass(frozen=True)
@@ -103,12 +101,9 @@ class Demultiple:
         0.75 separations to 1 at 1.25."""
         return np.clip(2 * lag / self.separation - 1.5, 0, 1)
 
-    def of_gained(
-        self, gathers: Gathers, sloth: Doubles, slowest: Doubles, fastest: Doubles | None = None
-    ) -> Floats:
+    def of_gained(self, gathers: Gathers, sloth: Doubles, slowest: Doubles) -> Floats:
         """The multiples in gained `gathers`, on (trace, time). They are the peg-legs of primaries
-        with this `sloth`, and events slower than the sloth `slowest` or much faster than
-        `fastest`."""
+        with this `sloth`, and events slower than the sloth `slowest`."""
         found, time = np.zeros_like(gathers.traces), gathers.time.values
         if self.water:
             found = peg_legs(gathers, sloth, self.water, self.frequency)
@@ -119,9 +114,6 @@ class Demultiple:
         for rows in np.split(order, np.flatnonzero(np.diff(owner[order])) + 1):
             members, farthest = group == owner[rows[0]], float(gathers.offset[rows[-1]])
             rejected = self.beyond(self.lag(time, slowest[members].mean(axis=0), farthest))
-            if fastest is not None:
-                ahead = -self.lag(time, fastest[members].mean(axis=0), farthest)
-                rejected += self.beyond(ahead / _TOO_FAST)
             found[rows] += self.decompose(gathers, rows).traces(rejected.T)
         return found
 

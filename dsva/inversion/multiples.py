@@ -21,17 +21,14 @@ _SAMPLE_FRACTION = 0.002
 _HYPERBOLIC_STRETCH = 1.25
 """The stretch mute for that measurement. Beyond it, layering and anisotropy split a primary into
 rival hyperbolae."""
-_FAINT_POWER = 0.01
-"""Events with this fraction of the traces' power are too faint to matter."""
 
 
 @dataclass(frozen=True)
 class Kept:
-    """Where the primaries are expected, and how much slower or faster they could be."""
+    """Where the primaries are expected, and how much slower they could be."""
 
     trend: Stacking
     slowest: Stacking
-    fastest: Stacking | None
 
     @property
     def grid(self) -> NodeGrid:
@@ -39,7 +36,7 @@ class Kept:
 
     def part(self, box: Box) -> Self:
         """The same velocities at the nodes in a `box`."""
-        return type(self)(*(field and field.part(box) for field in vars(self).values()))
+        return type(self)(self.trend.part(box), self.slowest.part(box))
 
 
 @dataclass(frozen=True)
@@ -71,7 +68,7 @@ class Filter:
 
     def less_slower(self, model: Stacking, fraction: float) -> Chunks:
         """This `fraction` of the gathers, without the events that are slower than the `model`."""
-        return self.keeping(Kept(model, model, None), fraction)
+        return self.keeping(Kept(model, model), fraction)
 
     def _subset(self, fraction: float) -> Subset:
         return Subset.drawn(self.unfiltered.survey, self.conditioning.supergather, fraction)
@@ -88,7 +85,7 @@ def event_power(
         events = demultiple.decompose(gathers, slice(*gathers.starts[gather : gather + 2]))
         energy = events.energy.toarray()[:, : len(time)]
         behind = demultiple.beyond(demultiple.lag(time, sloth, float(events.offset[-1])).T)
-        totals += (behind * energy).sum(), energy.sum() + _FAINT_POWER * len(time)
+        totals += (behind * energy).sum(), energy.sum()
     return totals, np.zeros(kept.grid.shape[:2])
 
 
@@ -100,6 +97,6 @@ def clean(
     if not len(gathers):
         return gathers
     where = gathers.location, gathers.time.values
-    sloths = (field and field.sloth(*where) for field in vars(kept).values())
+    sloths = kept.trend.sloth(*where), kept.slowest.sloth(*where)
     gathers = replace(gathers, traces=gathers.traces - demultiple.of_gained(gathers, *sloths))
     return replace(gathers, traces=gathers.traces * gain_of(gathers, agc))

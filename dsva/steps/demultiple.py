@@ -13,7 +13,7 @@ from dsva.processing.wrapped import Wrapped
 from dsva.report.page import Page
 from dsva.report.results import Results
 from dsva.state import State
-from dsva.step import Context, Step
+from dsva.step import Context, Cost, Step
 
 _LEAST_CONFLICT = 0.15
 """The filter is used where multiples have more than this fraction of the power of all events."""
@@ -24,9 +24,17 @@ class DemultipleStep(Step):
 
     name, title = "demultiple", "Demultiple"
     needs, gives = frozenset({"guide", "initial"}), frozenset({"demultiple"})
-    nanoseconds = 400
+    nanoseconds = 4800
 
     multiples: MultiplesSettings = MultiplesSettings()
+
+    def check(self, state: State, context: Context) -> list[Cost]:
+        """The cost if it finds multiples: once for the analysis, and once for the stack."""
+        return super().check(state, context) * self._allowed(state)
+
+    def _allowed(self, state: State) -> bool:
+        # Dip makes primaries fast, and the filter would then take the flat ones for multiples.
+        return self.multiples.remove is True or bool(self.multiples.remove and not state.depth)
 
     def bearing(self) -> Any:
         return self.multiples.separation
@@ -42,8 +50,7 @@ class DemultipleStep(Step):
         (demultiple, conflict), remove = result, self.multiples.remove
         assert state.guide
         state = replace(state, demultiple=demultiple, guide=replace(state.guide, conflict=conflict))
-        # Dip makes primaries fast, and the filter would then take the flat ones for multiples.
-        if not remove or (remove == "auto" and state.depth):
+        if not self._allowed(state):
             return state.noting(multiples={"filtered": False})
         filtered = remove is True or conflict > _LEAST_CONFLICT
         tried = state.choice.odds()
@@ -76,4 +83,4 @@ class DemultipleStep(Step):
 
 def _kept(state: State) -> Kept:
     assert state.guide
-    return Kept(state.guide.trend, *state.guide.sides)
+    return Kept(state.guide.trend, state.guide.sides[0])

@@ -36,7 +36,7 @@ class Runner:
     def analyse(self) -> State:
         """Take all the steps, and return the final state."""
         if (hours := sum(cost.core_hours for cost in self.prepare())) > _LONG:
-            self.context.progress.note(f"The rest should take about {hours:.2g} core-hours.")
+            self.context.progress.note(f"The rest may take up to {hours:.2g} core-hours.")
         with self.context.progress.timed("analysis"):
             while self._left:
                 self._take(self._left.pop(0))

@@ -88,7 +88,7 @@ def layout_of(depth: Depth, conditioning: Conditioning, settings: CrpSettings) -
         settings.anti_alias,
     )
     farthest = min(survey.max_offset, offset_depth * deepest)
-    azimuths, lines = _azimuths(vectors), _lines(depth, settings, farthest)
+    azimuths, lines = _azimuths(vectors), lines_of(depth, settings, farthest)
     return Layout(reflections, migration, offsets, azimuths, lines, farthest, offset_depth)
 
 
@@ -120,7 +120,7 @@ def _azimuths(vectors: NDArray[np.complex128]) -> Doubles:
     return rows[rows[:, 1] > tuning.LEAST_SECTOR_WEIGHT]
 
 
-def _lines(depth: Depth, settings: CrpSettings, farthest: float) -> NDArray[np.intp]:
+def lines_of(depth: Depth, settings: CrpSettings, farthest: float) -> NDArray[np.intp]:
     """The indices of the inlines to scan."""
     survey = depth.source.survey
     if settings.lines:

@@ -31,15 +31,15 @@ class Crp(DepthMethod):
         return layout.highest(conditioning, self.crp)
 
     def check(self, state: State, context: Context) -> list[Cost]:
-        """The cost if it takes all its iterations and never widens the scan, at 1 ns for each trace
-        and image sample of a migration."""
-        depth = self._with_horizons(state.depth, context.cube)
-        own, fold = layout.layout_of(depth, state.conditioning, self.crp), depth.source.survey.fold
-        within = np.minimum(2 * own.migration.aperture / np.array(depth.frame.bin_size), fold.shape)
-        hours = fold.sum() * within.prod() * own.migration.depths.size / 3.6e12
-        scans = (self.crp.max_iterations * (self.crp.update != "none") + 2) * bool(self.crp.range)
-        migrations = 1 + scans * tuning.SCAN_COST * len(own.lines) / len(fold)
-        return [Cost(self.name, hours * migrations)]
+        """The cost if it takes all its iterations and never widens the scan."""
+        depth, crp = self._with_horizons(state.depth, context.cube), self.crp
+        fold, levels = depth.source.survey.fold, depth.start.axes[2]
+        aperture = crp.aperture or tuning.APERTURE * levels[-1]
+        within = np.minimum(2 * aperture / np.array(depth.frame.bin_size), fold.shape)
+        hours = tuning.NANOSECONDS * fold.sum() * within.prod() * len(levels) / 3.6e12
+        lines = layout.lines_of(depth, crp, depth.source.survey.max_offset)
+        scans = (crp.max_iterations * (crp.update != "none") + 2) * bool(crp.range)
+        return [Cost(self.name, hours * (1 + scans * tuning.SCAN_COST * len(lines) / len(fold)))]
 
     def posed(self, state: State, context: Context) -> Depth:
         return self._with_horizons(super().posed(state, context), context.cube)

@@ -62,7 +62,7 @@ class Limits(_SurfaceStep):
 class Surface(_SurfaceStep, Method):
     """Picks stacking velocity as a stiff surface through the velocity spectra."""
 
-    name, title, nanoseconds = "surface", "Picking the velocity spectra (surface)", 150
+    name, title, nanoseconds = "surface", "Picking the velocity spectra (surface)", 250
     gives = Method.gives | {"v_stack"}
 
     def wanted(self, known: Fields, needed: Fields) -> bool:
@@ -75,7 +75,7 @@ class Surface(_SurfaceStep, Method):
 class ResidualMoveout(_SurfaceStep):
     """Picks the residual moveout of flat gathers, in place of `Surface`."""
 
-    name, title, nanoseconds = "surface", "Picking residual moveout (surface)", 150
+    name, title, nanoseconds = "surface", "Picking residual moveout (surface)", 250
     needs, gives = frozenset({"flat"}), frozenset({"residual_moveout"})
 
     def run(self, state: State, context: Context) -> tuple[StackingVelocity, dict[str, Any]]:

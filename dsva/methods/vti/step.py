@@ -12,7 +12,7 @@ from dsva.step import Context, Fields, Method, Product
 class Vti(Method):
     """Finds NMO velocity and the anellipticity eta from long offsets."""
 
-    name, title, nanoseconds = "vti", "NMO velocity and eta (vti)", 500
+    name, title, nanoseconds = "vti", "NMO velocity and eta (vti)", 300
     gives = Method.gives | {"eta"}
 
     vti: VtiSettings = VtiSettings()

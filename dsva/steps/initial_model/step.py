@@ -59,6 +59,6 @@ def _following(guide: Guide, grid: NodeGrid, bounds: tuple[Doubles, Doubles]) ->
     v_rms = np.exp(guide.trend.values).reshape(-1, time.size)
     error = guide.spread.reshape(-1, time.size)
     lower, upper = (side.reshape(-1, grid.time.size) for side in bounds)
-    error = tuning.TREND_ERROR * error + tuning.TREND_ERROR_SQUARED * error**2
+    error = tuning.TREND_ERROR * error
     columns = constrained_dix(time.values, v_rms, error, grid.time, (lower, upper))
     return NodeModel(grid, columns.reshape(grid.shape))
