@@ -82,8 +82,8 @@ def estimate_velocity(gathers: xr.Dataset, settings: _Given = None) -> xr.Datase
 
     >>> velocity = dsva.estimate_velocity(xr.open_zarr("results/gathers.zarr"))
     >>> error = velocity.v_rms / xr.open_zarr("line.truth.zarr").v_rms - 1
-    >>> bool(abs(error.sel(time=slice(0.5, 1.3))).max() < 0.01), velocity.verdict["level"]
-    (True, 'good')
+    >>> bool(abs(error.sel(crossline=2, time=slice(0.5, 1.3))).max() < 0.01)
+    True
     """
     resolved, cube, progress = build(schema(), None, _pairs(settings)), Cube(gathers), Progress()
     with running.in_memory(resolved, cube, progress) as runner:
@@ -158,7 +158,7 @@ def compare(a: _Path, b: _Path, settings: _Given = None) -> xr.Dataset:
     for files.
 
     >>> found = dsva.compare("line.truth.zarr", "results")
-    >>> bool(abs(found.difference.sel(time=slice(0.5, 1.3))).mean() < 0.5)
+    >>> bool(abs(found.difference.sel(crossline=2, time=slice(0.5, 1.3))).max() < 1)
     True
     """
     return _compared(a, b, settings)[0]

@@ -139,9 +139,14 @@ def fit(examples: list[dict], epochs: int, start: Path | None = None) -> WithTor
     random, model = np.random.default_rng(0), WithTorch()
     checks, examples = batches(examples[:200], random), examples[200:]
     losses(model, checks[0], random)
-    for name, values in np.load(start).items() if start else ():
-        layer = model.layers[name.removesuffix(" bias")]
-        (layer.bias if values.ndim == 1 else layer.weight).data.copy_(torch.from_numpy(values))
+
+    def towards_start(fraction):
+        for name, values in np.load(start).items() if start else ():
+            layer = model.layers[name.removesuffix(" bias")]
+            own = layer.bias if values.ndim == 1 else layer.weight
+            own.data.lerp_(torch.from_numpy(values).float(), fraction)
+
+    towards_start(1)
     inner = {layer.weight: 0 for name, layer in model.layers.items() if name != "last"}
     adam = torch.optim.Adam([own for own in model.parameters() if own not in inner])
     for epoch in range(epochs):
@@ -165,6 +170,7 @@ def fit(examples: list[dict], epochs: int, start: Path | None = None) -> WithTor
             same = np.random.default_rng(0)
             check = np.mean([losses(model, batch, same) for batch in checks], axis=0)
         print(f"Epoch {epoch + 1}: {mean:.3f}; on earths left out {check.round(3)}", flush=True)
+    towards_start(0.5)  # the mean of two fits is steadier than either
     return model
 
 
@@ -180,8 +186,8 @@ def save(model: WithTorch, example: dict, path: Path) -> None:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path)
-    parser.add_argument("--earths", type=int, default=11_200)
-    parser.add_argument("--epochs", type=int, default=7)
+    parser.add_argument("--earths", type=int, default=9900)
+    parser.add_argument("--epochs", type=int, default=10)
     parser.add_argument("--start", type=Path, help="weights to go on from")
     given = parser.parse_args()
     given.folder.mkdir(exist_ok=True)

@@ -28,6 +28,8 @@ _NARROW_RANGE = 0.15
 """Only times at which the likely trends span less than this, in log velocity, test the start."""
 _ENOUGH_NARROW = 0.2
 """The fraction of all times that must test the start for the test to count in full."""
+_DIX_MARGIN = 0.8
+"""Dip lets stacking velocity fall somewhat faster than layers could: to this fraction of that."""
 _RIVAL_DISTANCE = 0.03
 """A trend this far from the chosen one, in log velocity, is a rival."""
 _CORRIDOR_LEVELS = (0.25, 0.85)
@@ -92,7 +94,7 @@ class Choice:
         time, edges = readings.time, readings.edges
         nodes = TimeNodes.covering(1.5 * time[-1] - 0.5 * time[-2], time[1] - time[0])
         grid = NodeGrid(readings.inline, readings.crossline, nodes)
-        weight = readings.probability.reshape(-1, len(edges) - 1).astype(float) + 1e-9
+        weight = _possible(readings).reshape(-1, len(edges) - 1).astype(float) + 1e-9
 
         def column(field: Stacking) -> Doubles:
             return -0.5 * np.log(field.sloth(grid.locations, time)).reshape(-1, 1)
@@ -240,6 +242,18 @@ def _with_start(weight: Doubles, edges: Doubles, start: Doubles, seen: Floats) -
     near, far = (np.exp(-0.5 * ((logs - start) / s) ** 2) / s for s in errors)
     tempered = width * (weight / width) ** (1 - trust * (1 - seen))
     return tempered * (near + _POOR_START_ODDS * far + 1e-9) ** trust
+
+
+def _possible(readings: Readings) -> Floats:
+    """The probabilities, without the velocities that no layers could give.
+
+    By Dix's formula v_rms² t never falls. The network judges each gate alone, and late in a record
+    it can take guided waves for primaries.
+    """
+    logs, root = readings.edges[1:], 0.5 * np.log(readings.time)
+    slow = logs[(readings.probability.cumsum(axis=-1) > _RIVAL_LEVELS[0]).argmax(axis=-1)]
+    least = np.maximum.accumulate(slow + root, axis=-1) - root + np.log(_DIX_MARGIN)
+    return readings.probability * (logs > least[..., None])
 
 
 def _at(quantiles: Doubles, probability: float) -> Doubles:

@@ -16,11 +16,15 @@ from dsva.formats.rules import decide
 from dsva.formats.settings import InputSettings
 from dsva.progress import Progress
 
-# All that the driver holds of the headers, and how many a task reads. Even in a 10 TB survey, some
-# hundreds of them share a bin, which tells true bins from shot and channel numbers.
-_SAMPLE, _SAMPLE_BLOCK = 200_000, 20_000
-# Traces in a task: at least the first, and more where there would be more tasks than the second.
-_BLOCK, _MOST_BLOCKS = 100_000, 4000
+_SAMPLE = 200_000
+"""Trace headers that the driver holds. Even in a 10 TB survey some hundreds of them share a bin,
+which tells true bins from shot and channel numbers."""
+_SAMPLE_BLOCK = 20_000
+"""Of those, how many one task reads."""
+_BLOCK = 100_000
+"""The fewest traces whose headers one task scans."""
+_MOST_BLOCKS = 4000
+"""The most such tasks, which keeps the scheduler's work small."""
 
 
 @dataclass(frozen=True)

@@ -29,8 +29,8 @@ from dsva.workflow.plan import Plan
 from dsva.workflow.runner import Runner
 from dsva.workflow.settings import Settings
 
-# Migration keeps as many workers busy as this many bytes of traces would.
 _MIGRATION_LOAD = 2e9
+"""Migration keeps as many workers busy as this many bytes of traces would."""
 _PERFORMANCE = "performance.html"
 _NOT_INGESTED = {"files", "moveout_applied"}
 

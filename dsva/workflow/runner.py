@@ -10,8 +10,8 @@ from dsva.step import Context, Cost, Step
 from dsva.workflow.manifest import Manifest
 from dsva.workflow.plan import Plan
 
-# A run that is expected to take this many core-hours says so.
 _LONG = 0.05
+"""A run that may take this many core-hours says so before the heavy work."""
 
 
 class Runner:

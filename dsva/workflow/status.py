@@ -25,9 +25,12 @@ from dsva.scratch import holding
 PROGRESS, STATE = "progress.json", ".dsva-state"
 Record = dict[str, Any]
 
-# In s. A run rewrites the file at the first interval. Locks may not reach other hosts, so a run
-# from one is watched for the second, and taken for dead without that after the third.
-_BEAT, _WATCH, _STALE = 2.0, 20.0, 600.0
+_BEAT = 2.0
+"""Seconds from one rewrite of the file to the next."""
+_WATCH = 20.0
+"""Seconds for which a run on another host is watched, as locks may not hold between hosts."""
+_STALE = 600.0
+"""Seconds without a rewrite after which such a run is taken for dead."""
 _JOB_VARIABLES = "SLURM_JOB_ID", "PBS_JOBID", "LSB_JOBID", "JOB_ID"
 
 

@@ -122,7 +122,7 @@ OUTLIER_ERRORS = 3.0
 EQUATIONS_PER_TASK = 400
 """One task traces the rays of at most this many equations."""
 
-NANOSECONDS = 1.5
+NANOSECONDS = 5.0
 """The time of one core for one trace to reach one image sample, for the estimate of the cost."""
 SCAN_COST = 2.9
 """A scan of nine members costs this many migrations."""
