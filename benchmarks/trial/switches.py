@@ -5,7 +5,7 @@ from unittest.mock import patch
 
 import numpy as np
 
-from dsva.inversion import choice
+from dsva.inversion import choice, guide
 from dsva.inversion.choice import Choice
 from dsva.inversion.guide import Guide
 from dsva.steps.estimation.sample import Sample
@@ -32,6 +32,7 @@ def _without(kind: str):
 PATCHES = {
     "No corridor": (Guide, "penalty", _unguided),
     "No closing of the corridor where no primaries are seen": (choice, "_SEEN", 0),
+    "No closing of its slow side among multiples": (guide, "_CLOSED", 1.0),
     "Wide-basin passes among multiples too": (Guide, "tight", False),
     "No more room where multiples are few": (Guide, "room", 0.015),
     "No freedom for clear gathers": (Guide, "clear", 0.0),

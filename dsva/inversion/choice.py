@@ -32,9 +32,9 @@ _DIX_MARGIN = 0.8
 """Dip lets stacking velocity fall somewhat faster than layers could: to this fraction of that."""
 _RIVAL_DISTANCE = 0.03
 """A trend this far from the chosen one, in log velocity, is a rival."""
-_CORRIDOR_LEVELS = (0.25, 0.85)
-"""The cumulative probabilities of the corridor's sides. The slow side is the closer, because
-multiples lie there."""
+_CORRIDOR_LEVELS = (0.08, 0.85)
+"""The cumulative probabilities of the corridor's sides. A closer slow side lowers the error on the
+trial, but keeps the result off the strongest reflections of field gathers."""
 _RESOLUTION = 0.005
 """The corridor's least half-width in log velocity: what the velocity bins cannot resolve."""
 _SEEN = 4

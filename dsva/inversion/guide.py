@@ -1,6 +1,6 @@
 """The trend of the primaries, as a prior that keeps a descent on them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -12,6 +12,10 @@ _ROOM_CONFLICTS = (0.04, 0.15)
 """A column's room beyond the corridor shrinks as `Guide.conflict` goes between these."""
 _ROOM_WIDTHS = (0.08, 0.015)
 """The room at those two conflicts, in log velocity."""
+_CLOSING_CONFLICTS = (0.2, 0.4)
+"""Multiples draw a descent to the corridor's slow side, which closes in between these conflicts."""
+_CLOSED = 0.4
+"""The fraction of its width that the slow side then keeps."""
 _CLEAR_CONFLICTS = (0.005, 0.03)
 """`Guide.clear` falls from 1 to 0 as the conflict goes between these."""
 _CLEAR_DEVIATIONS = (0.012, 0.02)
@@ -47,6 +51,11 @@ class Guide:
     conflict: float = 1.0
     """The fraction of the events' power that is in multiples. The corridor only has to keep those
     out."""
+
+    def among(self, conflict: float) -> "Guide":
+        """This guide, where multiples have the fraction `conflict` of the events' power."""
+        kept = np.interp(conflict, _CLOSING_CONFLICTS, [1, _CLOSED])
+        return replace(self, below=kept * self.below, conflict=conflict)
 
     @property
     def room(self) -> float:

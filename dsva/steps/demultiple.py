@@ -49,7 +49,7 @@ class DemultipleStep(Step):
     def apply(self, state: State, result: tuple[Demultiple, float], context: Context) -> State:
         (demultiple, conflict), remove = result, self.multiples.remove
         assert state.guide
-        state = replace(state, demultiple=demultiple, guide=replace(state.guide, conflict=conflict))
+        state = replace(state, demultiple=demultiple, guide=state.guide.among(conflict))
         if not self._allowed(state):
             return state.noting(multiples={"filtered": False})
         filtered = remove is True or conflict > _LEAST_CONFLICT

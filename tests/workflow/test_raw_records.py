@@ -22,14 +22,14 @@ RECORDS = [
     "alberta.sgy",
     "far-east.sgy",
     "loma-blanca-line.sgy",
-    pytest.param("north-sea-a.sgy", marks=missed("7% fast at 0.4 s, above a head wave")),
+    pytest.param("north-sea-a.sgy", marks=missed("13% fast at 0.4 s, above a head wave")),
     "north-sea-b.sgy",
     "offshore-canada.sgy",
     "offshore-crete.sgy",
     "south-america.sgy",
     "south-texas.sgy",
     "textbook-multiples.su",
-    pytest.param("turkey.sgy", marks=missed("11% fast at 1.75 s")),
+    pytest.param("turkey.sgy", marks=missed("13% fast at 1.75 s")),
 ]
 
 
