@@ -24,6 +24,8 @@ _POOR_START_ODDS = 0.3
 _CONTRADICTED = (0.045, 0.07)
 """The start's weight falls from 1 to 0 as its mean distance from all likely trends, in log
 velocity, goes between these."""
+_FAR_OFF = 0.15
+"""No time counts as further off than this, so that a few cannot overrule the start."""
 _NARROW_RANGE = 0.15
 """Only times at which the likely trends span less than this, in log velocity, test the start."""
 _ENOUGH_NARROW = 0.2
@@ -32,7 +34,7 @@ _DIX_MARGIN = 0.8
 """Dip lets stacking velocity fall somewhat faster than layers could: to this fraction of that."""
 _RIVAL_DISTANCE = 0.03
 """A trend this far from the chosen one, in log velocity, is a rival."""
-_CORRIDOR_LEVELS = (0.08, 0.85)
+_CORRIDOR_LEVELS = (0.07, 0.85)
 """The cumulative probabilities of the corridor's sides. A closer slow side lowers the error on the
 trial, but keeps the result off the strongest reflections of field gathers."""
 _RESOLUTION = 0.005
@@ -235,7 +237,7 @@ def _with_start(weight: Doubles, edges: Doubles, start: Doubles, seen: Floats) -
     logs, sums = edges[1:] - width / 2, np.cumsum(weight, axis=1)
     slow, fast = (logs[(sums > level).argmax(axis=1)][:, None] for level in (0.05, 0.95))
     narrow = seen * (fast - slow < _NARROW_RANGE)
-    distance = (narrow * np.abs(start - start.clip(slow, fast))).sum()
+    distance = (narrow * np.abs(start - start.clip(slow, fast)).clip(0, _FAR_OFF)).sum()
     outside = distance / max(narrow.sum(), _ENOUGH_NARROW * len(narrow))
     trust = np.interp(outside, _CONTRADICTED, [1, 0])
     errors = _START_ERROR, _POOR_START_ERROR

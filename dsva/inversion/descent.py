@@ -45,8 +45,9 @@ _INDEPENDENT_PERIODS = 6.0
 """The errors of the guide's trend are independent this many dominant periods apart."""
 _CORRIDOR_STIFFNESS = 10.0
 """The sides of the corridor are this many times as stiff as the data."""
-_CORRIDOR_TOLERANCE = 0.002
-"""Even without data, the sides yield by no more than about this fraction of the velocity."""
+_CORRIDOR_TOLERANCE = 0.1
+"""Where the data are weak, the sides give by this fraction of the trend's deviation. Rigid sides
+about a doubtful trend would drag the well-measured times beside it."""
 
 Model = TypeVar("Model", bound=NodeModel)
 
@@ -188,7 +189,7 @@ class Descent(Generic[Model]):
             nodes, dominant = guide.trend.grid.time, problem.conditioning.frequency
             trend_weight = self.regularisation * nodes.spacing * dominant / _INDEPENDENT_PERIODS
             onto = hats(nodes.values, output.values)
-            least = trend_weight / _CORRIDOR_TOLERANCE**2
+            least = trend_weight / (_CORRIDOR_TOLERANCE * guide.spread.mean(axis=(0, 1))) ** 2
             side_weight = _CORRIDOR_STIFFNESS * by_rms @ onto / noise + least
 
         def posterior(variables: Doubles) -> tuple[float, Doubles]:

@@ -12,7 +12,7 @@ _ROOM_CONFLICTS = (0.04, 0.15)
 """A column's room beyond the corridor shrinks as `Guide.conflict` goes between these."""
 _ROOM_WIDTHS = (0.08, 0.015)
 """The room at those two conflicts, in log velocity."""
-_CLOSING_CONFLICTS = (0.2, 0.4)
+_CLOSING_CONFLICTS = (0.25, 0.5)
 """Multiples draw a descent to the corridor's slow side, which closes in between these conflicts."""
 _CLOSED = 0.4
 """The fraction of its width that the slow side then keeps."""

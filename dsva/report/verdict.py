@@ -4,8 +4,11 @@ from typing import Any
 
 _NOISE_FLATNESS = 0.012
 """Under this flatness, the gathers hold next to nothing that stacks."""
-_EXPECTED_ERROR = (1.8, 5.0)
-"""The expected errors of RMS velocity, in per cent, above which a result is `check` and `poor`."""
+_CHECK_ERROR = 1.9
+"""A result is `check` if the mean of its expected error and its median deviation exceeds this many
+per cent. On the trial, that parts right from wrong better than either does alone."""
+_POOR_ERROR = 5.0
+"""A result is `poor` if its expected error exceeds this many per cent."""
 _ON_BOUND = (0.1, 0.4)
 """The fractions of the field on a bound above which a result is `check` and `poor`."""
 _KEPT_FLATNESS = 0.9
@@ -22,10 +25,11 @@ def verdict(quality: dict[str, Any], warnings: list[str], in_depth: bool) -> dic
         faults = [(1, "Judge the depth model by its image gathers; the figures here are in time.")]
     else:
         less_flat = after < _KEPT_FLATNESS * before
+        loose = (expected + deviation) / 2 > _CHECK_ERROR
         faults = [
             (2 * (after < _NOISE_FLATNESS), "The gathers are hardly more coherent than noise."),
             (int(less_flat), "The gathers are less flat than they were at the start."),
-            (sum(expected > limit for limit in _EXPECTED_ERROR), _where(places)),
+            (2 if expected > _POOR_ERROR else int(loose), _where(places)),
             (int(0 < doubtful < 1), f"{100 * doubtful:.3g}% of the gathers are doubtful."),
         ]
     faults += [

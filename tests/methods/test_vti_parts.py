@@ -216,7 +216,7 @@ def test_search_matches_its_twin(measure, law, gate, end):
 
     half = (1 + end + 1) // 2
     near, far = (
-        first + np.argsort(search.lots[first:last]) for first, last in ((1, half), (half, end))
+        first + np.argsort(search.sort_keys[first:last]) for first, last in ((1, half), (half, end))
     )
     order = np.arange(1, end)
     if measure == "bootstrapped":
