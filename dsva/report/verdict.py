@@ -4,7 +4,7 @@ from typing import Any
 
 _NOISE_FLATNESS = 0.012
 """Under this flatness, the gathers hold next to nothing that stacks."""
-_CHECK_ERROR = 1.9
+_CHECK_ERROR = 1.6
 """A result is `check` if the mean of its expected error and its median deviation exceeds this many
 per cent. On the trial, that parts right from wrong better than either does alone."""
 _POOR_ERROR = 5.0
