@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
@@ -95,44 +96,19 @@ def disturbed(gathers: xr.Dataset) -> Iterator[xr.Dataset]:
 
 def movements(made: Record) -> list[float]:
     """For each way to be `disturbed`: the mean change of RMS velocity over the times that hold
-    primaries, in per cent. It is NaN if all those are cut off."""
+    primaries, in per cent. It is NaN if all those are cut off, and 100 if a run is refused."""
     logging.getLogger("dsva").setLevel(logging.ERROR)
-    whole = dsva.estimate_velocity(made.gathers).v_rms[..., made.holds]
-    changes = (dsva.estimate_velocity(own).v_rms / whole - 1 for own in disturbed(made.gathers))
-    return [100 * float(abs(own).mean()) if own.size else np.nan for own in changes]
 
+    def v_rms(gathers: xr.Dataset) -> xr.DataArray | None:
+        with suppress(dsva.InputError):
+            return dsva.estimate_velocity(gathers).v_rms
+        return None
 
-def quantiles(errors: list[float]) -> str:
-    return "{:.2f} / {:.1f}".format(*np.quantile(errors, [0.5, 0.95])) if errors else ""
+    def change(own: xr.DataArray | None) -> float:
+        if own is None or whole is None:
+            return 100
+        ratio = own / whole[..., made.holds]
+        return 100 * float(abs(ratio - 1).mean()) if ratio.size else np.nan
 
-
-def by_kind(scores: list[Score], peer: list[float] | None) -> str:
-    head = ["Earths", "Count", "Error, median / 95%", "Within two deviations", "Median deviation"]
-    rows = [[*head, "Good / check / poor"] + ["`sfvscan`, `sfpick`"] * bool(peer)]
-    rows.append(["---"] * len(rows[0]))
-    for group in ("all", "marine", *KINDS[:3], "on land", *KINDS[3:], *TRAITS):
-        if not (at := [k for k, own in enumerate(scores) if group in own.groups]):
-            continue
-        own = [scores[k] for k in at]
-        verdicts = [sum(s.verdict == level for s in own) for level in ("good", "check", "poor")]
-        rows.append(
-            [
-                group.capitalize(),
-                str(len(own)),
-                quantiles([s.error for s in own]),
-                f"{np.mean([s.covered for s in own]):.0f}",
-                f"{np.median([s.deviation for s in own]):.2f}",
-                " / ".join(map(str, verdicts)),
-            ]
-            + ([quantiles([peer[k] for k in at])] if peer else [])
-        )
-    return "\n".join(f"| {' | '.join(row)} |" for row in rows)
-
-
-def honesty(scores: list[Score]) -> str:
-    error, verdict = np.array([s.error for s in scores]), np.array([s.verdict for s in scores])
-    return (
-        f"Over 10% off and not poor: {np.mean((error > 10) & (verdict != 'poor')):.1%} of all\n"
-        f"Over 3% off and good: {np.mean((error > 3) & (verdict == 'good')):.1%} of all\n"
-        f"Good, of the runs within 1.5%: {np.mean(verdict[error <= 1.5] == 'good'):.0%}"
-    )
+    whole = v_rms(made.gathers)
+    return [change(v_rms(own)) for own in disturbed(made.gathers)]
