@@ -112,3 +112,39 @@ def movements(made: Record) -> list[float]:
 
     whole = v_rms(made.gathers)
     return [change(v_rms(own)) for own in disturbed(made.gathers)]
+
+
+def quantiles(errors: list[float]) -> str:
+    return "{:.2f} / {:.1f}".format(*np.quantile(errors, [0.5, 0.95])) if errors else ""
+
+
+def by_kind(scores: list[Score], peer: list[float] | None) -> str:
+    head = ["Earths", "Count", "Error, median / 95%", "Within two deviations", "Median deviation"]
+    rows = [[*head, "Good / check / poor"] + ["`sfvscan`, `sfpick`"] * bool(peer)]
+    rows.append(["---"] * len(rows[0]))
+    for group in ("all", "marine", *KINDS[:3], "on land", *KINDS[3:], *TRAITS):
+        if not (at := [k for k, own in enumerate(scores) if group in own.groups]):
+            continue
+        own = [scores[k] for k in at]
+        verdicts = [sum(s.verdict == level for s in own) for level in ("good", "check", "poor")]
+        rows.append(
+            [
+                group.capitalize(),
+                str(len(own)),
+                quantiles([s.error for s in own]),
+                f"{np.mean([s.covered for s in own]):.0f}",
+                f"{np.median([s.deviation for s in own]):.2f}",
+                " / ".join(map(str, verdicts)),
+            ]
+            + ([quantiles([peer[k] for k in at])] if peer else [])
+        )
+    return "\n".join(f"| {' | '.join(row)} |" for row in rows)
+
+
+def honesty(scores: list[Score]) -> str:
+    error, verdict = np.array([s.error for s in scores]), np.array([s.verdict for s in scores])
+    return (
+        f"Over 10% off and not poor: {np.mean((error > 10) & (verdict != 'poor')):.1%} of all\n"
+        f"Over 3% off and good: {np.mean((error > 3) & (verdict == 'good')):.1%} of all\n"
+        f"Good, of the runs within 1.5%: {np.mean(verdict[error <= 1.5] == 'good'):.0%}"
+    )
