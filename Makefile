@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: setup demo test test-all lint bench
+.PHONY: setup demo test test-all fuzz lint bench
 
 setup: .venv/installed
 
@@ -19,6 +19,9 @@ test: setup
 
 test-all: setup
 	$(BIN)/pytest --numprocesses 2 --dist worksteal --all
+
+fuzz: setup
+	$(BIN)/python -m tests.fuzz
 
 bench: setup
 	$(BIN)/python benchmarks/peers.py

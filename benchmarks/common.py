@@ -11,7 +11,8 @@ import numpy as np
 import psutil
 
 from dsva.formats import words
-from dsva.formats.segy_writer import new_headers, new_segy
+from dsva.formats.segy_writer import new_segy
+from dsva.formats.trace_headers import new_headers
 from dsva.synthetic import recording
 from dsva.synthetic.settings import SyntheticSettings
 

@@ -16,7 +16,8 @@ from pathlib import Path
 import common
 import numpy as np
 
-from dsva.formats.segy_writer import new_headers, new_segy
+from dsva.formats.segy_writer import new_segy
+from dsva.formats.trace_headers import new_headers
 from dsva.survey.axes import TimeAxis
 
 SAMPLES, CHANNELS, SHOTS_PER_LINE = 1500, 240, 134

@@ -22,7 +22,8 @@ from common import measure, su_rows
 from scipy.ndimage import gaussian_filter1d
 
 import dsva
-from dsva.formats.segy_writer import new_headers, new_segy
+from dsva.formats.segy_writer import new_segy
+from dsva.formats.trace_headers import new_headers
 from dsva.survey.axes import TimeAxis
 
 SURVEY = {"inlines": 60, "crosslines": 100, "lens": -0.08, "signal_to_noise": 1}

@@ -23,10 +23,12 @@ from dsva.places import place
 from dsva.processing.settings import ConditioningSettings
 from dsva.progress import Progress
 from dsva.report.page import Page
+from dsva.report.verdict import worst_of
 from dsva.synthetic.settings import SyntheticSettings
+from dsva.workflow import lines
 from dsva.workflow import run as running
 from dsva.workflow.folder import report_page
-from dsva.workflow.settings import schema
+from dsva.workflow.settings import Settings, schema
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -86,6 +88,18 @@ def estimate_velocity(gathers: xr.Dataset, settings: _Given = None) -> xr.Datase
     True
     """
     resolved, cube, progress = build(schema(), None, _pairs(settings)), Cube(gathers), Progress()
+    if not cube.separate_lines:
+        return _estimate(resolved, cube, progress)
+    found = {}
+    for number in cube.separate_lines:
+        with progress.apart(f"Line {number}"):
+            found[number] = _estimate(resolved, cube.line(number), progress)
+    verdict = worst_of({number: own.verdict for number, own in found.items()})
+    joined = xr.concat([lines.widened(own, cube) for own in found.values()], "inline")
+    return joined.assign_attrs(warnings=progress.warnings, verdict=verdict)
+
+
+def _estimate(resolved: Settings, cube: Cube, progress: Progress) -> xr.Dataset:
     with running.in_memory(resolved, cube, progress) as runner:
         state, survey = runner.analyse(), cube.survey
     fields = velocity_store.sample(state.model, survey.inline, survey.crossline, survey.time)

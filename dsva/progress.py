@@ -51,6 +51,21 @@ class Progress:
         yield
         self.seconds[step] = round(self.seconds.get(step, 0) + time.perf_counter() - began, 3)
 
+    @contextmanager
+    def apart(self, name: str) -> Iterator[None]:
+        """Keep the warnings and times of a part of the run to itself while the block lasts, and
+        then add them to the whole under its `name`."""
+        before, seconds = self.warnings, self.seconds
+        self.warnings, self.seconds = list(before), {}
+        self.note(f"{name}:")
+        try:
+            yield
+        finally:
+            for step, own in self.seconds.items():
+                seconds[step] = round(seconds.get(step, 0) + own, 3)
+            added = [f"{name}: {own}" for own in self.warnings[len(before) :]]
+            self.warnings, self.seconds = before + added, seconds
+
     def track(self, step: str, parts: Iterable[_Part], total: int) -> Iterator[_Part]:
         """Yield the `parts` of a new step, and count each as done once it has been used."""
         self.begin(step, total)

@@ -5,7 +5,8 @@ from types import SimpleNamespace
 import numpy as np
 import xarray as xr
 
-from dsva.formats.segy_writer import new_headers, new_segy
+from dsva.formats.segy_writer import new_segy
+from dsva.formats.trace_headers import new_headers
 from dsva.survey.axes import TimeAxis
 
 

@@ -11,6 +11,12 @@ WORDS = {
     "angular": (89, "h"), "source_static": (99, "h"), "receiver_static": (101, "h"),
     "total_static": (103, "h"), "delay": (109, "h"), "count": (115, "H"), "interval": (117, "H"),
     "inline": (189, "i"), "crossline": (193, "i"), "time_scalar": (215, "h"),
+    "record": (9, "i"), "channel": (13, "i"), "source_point": (17, "i"), "use": (35, "h"),
+    "elevation": (41, "i"), "source_elevation": (45, "i"), "source_depth": (49, "i"),
+    "water_depth": (61, "i"), "elevation_scalar": (69, "h"), "lag": (105, "h"),
+    "mute_start": (111, "h"), "mute_end": (113, "h"), "gain": (121, "h"), "correlated": (125, "h"),
+    "sweep": (131, "h"), "weighting": (169, "h"), "cdp_x": (181, "i"), "cdp_y": (185, "i"),
+    "transduction": (205, "i"), "source_type": (217, "h"),
 }  # fmt: skip
 CODES = {"ibm": 1, "i4": 2, "i2": 3, "f4": 5, "f8": 6, "i1": 8}
 STEP, COUNT = 0.004, 450
@@ -71,6 +77,28 @@ def make_survey(inlines=1, crosslines=6, fold=20, turn=0.0):
     heading = np.exp(1j * np.radians(turn))
     survey = Survey(record(offset, STEP * np.arange(COUNT)), words)
     return survey.placed(400_000 + 5_000_000j + heading * (25 * column + 50j * row), heading)
+
+
+def together(*surveys):
+    """The traces of all, in order. A word that one lacks is zero there."""
+    names = {name for own in surveys for name in own.words}
+    words = {
+        n: np.concatenate([s.words.get(n, 0 * s.samples[:, 0]) for s in surveys]) for n in names
+    }
+    return Survey(np.concatenate([own.samples for own in surveys]), words)
+
+
+def shots(records=30, channels=24, interval=50.0, path=lambda along: along + 0j, count=32):
+    """An end-on line along `path`, with a shot at every station. Its samples are noise."""
+    record, channel = (axis.ravel() for axis in np.indices((records, channels)))
+    source, receiver = (4e5 + 5e6j + path(interval * n) for n in (record, record + channel + 2))
+    words = {"record": 1 + record, "channel": 1 + channel, "cdp": 1001 + 2 * record + channel}
+    ends = {"sx": source.real, "sy": source.imag, "gx": receiver.real, "gy": receiver.imag}
+    samples = np.random.default_rng(0).standard_normal((len(record), count)).astype("f4")
+    words |= {"offset": np.abs(receiver - source).round()}
+    return Survey(samples, words).set(
+        scalar=-100, **{n: (100 * v).round() for n, v in ends.items()}
+    )
 
 
 def to_ibm(values):

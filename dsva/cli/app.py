@@ -200,7 +200,12 @@ def export(
         Option(help="segy, su, velf, handvel, vfunc, csv or rsf.  [default: by the file's ending]"),
     ] = None,
     domain: Annotated[str, Option(help="time or depth.")] = "time",
-    units: Annotated[str, Option(help="metres or feet.")] = "metres",
+    units: Annotated[
+        str | None, Option(help="metres or feet.  [default: the run's output.units]")
+    ] = None,
+    locate: Annotated[
+        str, Option(help="bins or xy: what a text format gives as each function's location.")
+    ] = "bins",
     every: Annotated[str, Option(help="Keep every Nth bin: N, or INLINES,CROSSLINES.")] = "1",
     step: Annotated[float | None, Option(help="Between samples, in s or units of depth.")] = None,
     stretch: Annotated[float, Option(help="Mute gathers where t / t0 exceeds this.")] = 1.5,
@@ -216,7 +221,7 @@ def export(
 
     options: dict[str, Any] = {"what": what, "format": format, "overwrite": overwrite}
     options |= {"domain": domain, "units": units, "step": step, "every": every.split(",")}
-    options |= {"stretch": stretch, "angles": angles.split(","), "rays": rays}
+    options |= {"stretch": stretch, "angles": angles.split(","), "rays": rays, "locate": locate}
     settings = build(exporting.ExportSettings, None, list(options.items()))
     with Terminal() as terminal:
         exporting.export(place(results), place(out), settings, terminal)

@@ -27,7 +27,7 @@ from dsva.report.gathers import gather_plots
 from dsva.report.page import Page
 from dsva.report.plots import Axis, Figure
 from dsva.schema import File, Section
-from dsva.survey.axes import Survey, TimeAxis, running_cdp
+from dsva.survey.axes import Landmarks, Survey, TimeAxis, running_cdp
 from dsva.survey.gathers import concatenate
 from dsva.velocity.nodes import NodeGrid, OnGrid, TimeNodes
 from dsva.velocity.nonhyperbolic import Nonhyperbolic
@@ -40,6 +40,8 @@ _COMPARED_LOCATIONS = 2500
 """About how many locations the two velocities are compared at."""
 _FLATTENED_GATHERS = 100
 """About how many gathers their flatness is measured on."""
+_USUAL_SPREAD = 1000.0
+"""The largest offset in m of a survey whose gathers are not at hand."""
 _TIME_STEP = 0.02
 """The interval in s at which they are compared."""
 
@@ -125,18 +127,19 @@ def _survey_of(sides: dict[str, _Side], given: dict[str, VelocityFile]) -> Surve
     functions."""
 
     def bare(
-        inline: NDArray, crossline: NDArray, time: TimeAxis, cdp: NDArray | None = None
+        inline: NDArray, crossline: NDArray, time: TimeAxis, own: xr.Dataset | None = None
     ) -> Survey:
         fold = np.ones((len(inline), len(crossline)), np.int32)
-        cdp = running_cdp(fold.shape) if cdp is None else cdp
-        return Survey(inline, crossline, time, fold, cdp, (25.0, 25.0), 1.0, (1, 1))
+        cdp = running_cdp(fold.shape) if len(inline) > 1 else crossline[None]
+        marks = Landmarks(own.cdp_x.values + 1j * own.cdp_y.values if own else None)
+        sizes = (25.0, 25.0), _USUAL_SPREAD, (1, 1)
+        return Survey(inline, crossline, time, fold, own.cdp.values if own else cdp, *sizes, marks)
 
     for side in sides.values():
         if (own := side.dataset) is not None:
             time = time_axis(own.time.values)
-            return bare(own.inline.values, own.crossline.values, time, own.cdp.values)
-    line = bare(np.ones(1, int), np.ones(1, int), TimeAxis(0.0, 1.0, 2))
-    read = [read_functions(own, k, "v_rms", line, None, Collected()) for k, own in given.items()]
+            return bare(own.inline.values, own.crossline.values, time, own)
+    read = [read_functions(own, k, "v_rms", None, None, Collected()) for k, own in given.items()]
     where = np.concatenate([own.locations for own in read if own.located] or [np.ones((1, 2))])
     end = max(min(max(m.time[-1] for m in own.members) for own in read), 10 * _TIME_STEP)
     inline, crossline = (

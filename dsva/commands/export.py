@@ -15,17 +15,18 @@ from dsva.errors import InputError
 from dsva.exports.image import IMAGES, write_image
 from dsva.exports.traces import Recipe, Traces, write_traces
 from dsva.formats import store
-from dsva.formats.cube import Cube, time_axis
+from dsva.formats.cube import time_axis
 from dsva.formats.names import DEPTH, MOVEOUT, VELOCITY
-from dsva.formats.picks.write import Field, write_field
+from dsva.formats.picks.write import Field, Places, write_field
+from dsva.formats.settings import LengthUnit
 from dsva.processing.settings import Angles, AvoSettings
 from dsva.progress import Progress
 from dsva.schema import Count, Listed, Number, Positive, Section
-from dsva.survey.axes import TimeAxis
+from dsva.survey.axes import TimeAxis, running_cdp
 from dsva.survey.units import METRES, Length
 from dsva.velocity.depth import depth_of
 from dsva.velocity.rms_kernel import Doubles
-from dsva.workflow.folder import gathers_of
+from dsva.workflow.folder import cube_of
 
 _SUFFIXES = {".sgy": "segy", ".segy": "segy", ".par": "su"}
 _SUFFIXES |= {f".{name}": name for name in ("velf", "handvel", "vfunc", "csv", "rsf")}
@@ -50,7 +51,8 @@ class ExportSettings(Section):
     what: Literal[_Fields, _Traces, _Images] = "rms"
     format: Literal["segy", "su", "velf", "handvel", "vfunc", "csv", "rsf"] | None = None
     domain: Literal["time", "depth"] = "time"
-    units: Length = "metres"
+    units: LengthUnit | None = None
+    locate: Literal["bins", "xy"] = "bins"
     every: Annotated[list[Count], Listed, Constraint(min_length=1, max_length=2)] = [1]
     step: Positive | None = None
     stretch: Annotated[Number, Constraint(gt=1, le=100)] = 1.5
@@ -70,47 +72,68 @@ def export(results: Path, path: Path, settings: ExportSettings, progress: Progre
         raise InputError(f"{path} exists. Choose another name, or give --overwrite.")
     source = results if store.is_store(results) else _fields_in(results)
     given = settings.model_dump(exclude_defaults=True).keys()
-    resampled = given & {"domain", "units", "every", "step"}
+    resampled = given & {"domain", "every", "step"}
     if settings.what not in _FIELDS and (form != "segy" or resampled):
         raise InputError(
             f"{path}: traces are written as SEG-Y, whole, and on their own axis. Leave out "
-            "--format, --domain, --units, --every and --step."
+            "--format, --domain, --every and --step."
         )
+    if settings.locate == "xy" and form in ("segy", "rsf"):
+        raise InputError(f"{path}: --locate is for the text formats. SEG-Y always holds X and Y.")
+    units = settings.units or _units_of_run(source)
     if store.kind_of(source) == "depth":
-        return _export_depth(source, path, form, settings)
+        return _export_depth(source, path, form, settings, units, progress)
     velocity = store.open_store(source, "moveout" if source.name == MOVEOUT else "velocity")
     if source.name == MOVEOUT and settings.what != "gathers":
         raise InputError(f"{source} holds residual moveout and no velocities. Use --what gathers.")
     model = settings.what == "interval" and settings.domain == "depth"
+    folders = velocity.attrs.get("lines")
+    merged = settings.what in (*_FIELDS, "gathers") and not (model and "depth" in velocity.attrs)
+    if folders and not merged:
+        raise InputError(
+            f"{results} holds several 2-D lines. Export that from each line's own folder, such as "
+            f"{source.parent / folders[0]}."
+        )
     if (model and "depth" in velocity.attrs) or settings.what in IMAGES:
         if not (source.parent / DEPTH).exists():
             raise InputError(f"There is no {DEPTH} beside {source}. Run wemva or crp first.")
-        return _export_depth(source.parent / DEPTH, path, form, settings)
+        return _export_depth(source.parent / DEPTH, path, form, settings, units, progress)
     if quantity := _FIELDS.get(settings.what):
         if quantity not in velocity:
             need = " and vti.delta" * (quantity == "v_vertical")
             raise InputError(f"{source} holds no {quantity}. Run with methods: [vti]{need}.")
         if quantity.startswith("eta") and form in _PICK_LISTS:
             raise InputError(f"{path}: {form.upper()} holds velocities. Choose segy, csv or rsf.")
-        return write_field(path, form, _field(velocity, source, form, settings), settings.overwrite)
-    cube = Cube.open(gathers_of(velocity, source))
+        field = _field(velocity, source, form, settings, units)
+        return write_field(path, form, field, settings.overwrite, progress)
+    cube = cube_of(velocity, source)
     product = {path: Traces(settings.what, settings.angles)}
-    recipe = Recipe(settings.stretch, settings.rays == "straight")
+    recipe = Recipe(settings.stretch, settings.rays == "straight", units)
     with Executor(ClusterSettings(), cube.survey.nbytes, progress) as executor:
         write_traces(executor, cube, velocity, product, recipe, progress, settings.overwrite)
     return None
 
 
-def _export_depth(source: Path, path: Path, form: str, settings: ExportSettings) -> None:
+def _units_of_run(source: Path) -> Length:
+    """The run's `output.units`, which its velocity store holds."""
+    fields = source.with_name(VELOCITY) if store.kind_of(source) == "depth" else source
+    return store.attributes_of(fields).get("output_units", "metres")
+
+
+def _export_depth(
+    source: Path, path: Path, form: str, settings: ExportSettings, units: Length, progress: Progress
+) -> None:
     found = store.open_store(source, "depth")
     if settings.what in IMAGES:
-        return write_image(path, found, settings.what, settings.angles, settings.overwrite)
+        wanted = settings.what, settings.angles, settings.overwrite
+        return write_image(path, found, units, progress, *wanted)
     if (settings.what, settings.domain) != ("interval", "depth"):
         raise InputError(
             f"{source} holds an image and interval velocity in depth. Give --what interval "
             "--domain depth, or the folder of the run."
         )
-    return write_field(path, form, _field(found, source, form, settings), settings.overwrite)
+    field = _field(found, source, form, settings, units)
+    return write_field(path, form, field, settings.overwrite, progress)
 
 
 def _fields_in(folder: Path) -> Path:
@@ -120,12 +143,14 @@ def _fields_in(folder: Path) -> Path:
     return found[0] if found else folder / VELOCITY
 
 
-def _field(velocity: xr.Dataset, source: Path, form: str, settings: ExportSettings) -> Field:
+def _field(
+    velocity: xr.Dataset, source: Path, form: str, settings: ExportSettings, units: Length
+) -> Field:
     """The chosen quantity at the kept bins, interpolated linearly onto an even axis of time or
     depth, in the chosen units."""
     every = [*settings.every, *settings.every]
     kept = velocity.isel(inline=slice(None, None, every[0]), crossline=slice(None, None, every[1]))
-    metres, quantity = METRES[settings.units], _FIELDS[settings.what]
+    metres, quantity = METRES[units], _FIELDS[settings.what]
     time = time_axis(kept.time.values) if "time" in kept else TimeAxis(0.0, 0.0, 0)
     unit = metres if quantity.startswith("v_") else 1
 
@@ -148,7 +173,7 @@ def _field(velocity: xr.Dataset, source: Path, form: str, settings: ExportSettin
         step = settings.step or (_PICK_STEP["time"] if listed else time.step)
     else:
         first, last = 0.0, max(positions(row).max() for row in rows)
-        step = settings.step or (_PICK_STEP if listed else _DEPTH_STEP)[settings.units]
+        step = settings.step or (_PICK_STEP if listed else _DEPTH_STEP)[units]
     whole = step * (1000 if settings.domain == "time" else 1)
     if listed and form != "su" and abs(whole - round(whole)) > 1e-6:
         raise InputError(
@@ -166,4 +191,10 @@ def _field(velocity: xr.Dataset, source: Path, form: str, settings: ExportSettin
     with store.reading(source):
         cdp, centre = kept.cdp.values, kept.cdp_x.values + 1j * kept.cdp_y.values
     lines = kept.inline.values, kept.crossline.values
-    return Field(quantity, settings.domain, settings.units, axis, *lines, cdp, centre, resampled)
+    if settings.locate == "xy" and not np.isfinite(centre).all():
+        raise InputError(f"{source} has no coordinates, as its input had none. Leave out --locate.")
+    counted = None
+    if len(np.unique(velocity.cdp)) < velocity.cdp.size:
+        counted = running_cdp(velocity.cdp.shape)[:: every[0], :: every[1]]
+    places = Places(*lines, cdp, centre, settings.locate == "xy", counted)
+    return Field(quantity, settings.domain, units, axis, places, resampled)

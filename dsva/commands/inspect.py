@@ -1,5 +1,6 @@
 """What the headers say and what a run would build from them, before any heavy work."""
 
+import tempfile
 from pathlib import Path
 
 import numpy as np
@@ -8,7 +9,7 @@ from dsva.cluster.executor import Executor
 from dsva.cluster.settings import ClusterSettings
 from dsva.config.describe import starter
 from dsva.errors import InputError
-from dsva.formats.catalogue import Catalogue
+from dsva.formats.catalogue import Files
 from dsva.formats.geometry import require_moveout
 from dsva.formats.layout import Layout
 from dsva.formats.outputs import replacing
@@ -24,18 +25,21 @@ _LISTED_FILES = 10
 def describe(settings: InputSettings) -> tuple[list[str], list[Layout]]:
     """The report's lines, and the layout of each file."""
     progress = Collected()
-    catalogue = Catalogue(settings, progress)
-    with Executor(ClusterSettings(), 0, progress) as executor:
+    files, scratch = Files(settings, progress), Path(tempfile.gettempdir(), "dsva-inspect")
+    with (
+        files.catalogue(scratch) as catalogue,
+        Executor(ClusterSettings(), 0, progress) as executor,
+    ):
         plan = scan(executor, catalogue, settings, None, progress)
     geometry, layouts = plan.geometry, catalogue.layouts
     lines = [line for layout in layouts[:_LISTED_FILES] for line in _file(layout)]
     lines += [f"... and {len(layouts) - _LISTED_FILES} more files"] * (len(layouts) > _LISTED_FILES)
 
-    lines += ["", "Header words, as stored"]
+    lines += ["", "Header words that are not zero, as stored"]
     for name, word in layouts[0].words(settings).items():
         least, greatest = plan.summary.words[name]
         span = f"{least:.10g}" + f" to {greatest:.10g}" * (greatest != least)
-        lines.append(f"  {name:<18} byte {word.byte:<3} {word.type:<7} {span}")
+        lines += [f"  {name:<18} byte {word.byte:<3} {word.type:<7} {span}"] * (span != "0")
 
     fold, offsets, time = geometry.fold[geometry.fold > 0], geometry.offsets, geometry.time
     rejected = "".join(f", {count} {reason}" for reason, count in catalogue.rejected.items())
@@ -49,7 +53,8 @@ def describe(settings: InputSettings) -> tuple[list[str], list[Layout]]:
         "traces": f"{catalogue.traces} read, {fold.sum()} kept{rejected}",
         "store": f"{plan.store_bytes / 1e6:,.2f} MB before compression",
     }
-    lines += ["", "3-D survey" if len(geometry.inline) > 1 else "2-D line"]
+    kind = "3-D survey" if len(geometry.inline) > 1 else "2-D line"
+    lines += ["", "2-D lines, each analysed on its own" if geometry.separate else kind]
     lines += [f"  {name:<11} {fact}" for name, fact in facts.items()]
     try:
         require_moveout(catalogue, geometry)

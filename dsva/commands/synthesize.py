@@ -11,7 +11,8 @@ from dsva import limits
 from dsva.errors import InputError
 from dsva.formats import store
 from dsva.formats.outputs import check_replaceable, require_space
-from dsva.formats.segy_writer import new_headers, new_segy
+from dsva.formats.segy_writer import new_segy
+from dsva.formats.trace_headers import new_headers
 from dsva.progress import Progress
 from dsva.survey.axes import running_cdp
 from dsva.synthetic import line, recording, waves
@@ -61,7 +62,7 @@ def _record(path: Path, settings: SyntheticSettings, progress: Progress) -> _Mad
     centre, cdp = recording.centres(settings), running_cdp(shape)
     truth: dict[str, Any] = defaultdict(lambda: np.empty((*shape, axis.size), np.float32))
     fold, first = np.zeros(shape, int), 0
-    with new_segy(path, axis, ["Synthetic prestack survey; lengths in m"]) as writer:
+    with new_segy(path, axis, ["Synthetic prestack survey"], fold=settings.fold) as writer:
         for bin_ in progress.track("Modelling traces", recording.record(settings), fold.size):
             at, spread = (bin_.row, bin_.column), bin_.spread
             fold[at] = len(spread)
@@ -91,7 +92,8 @@ def _shoot(path: Path, settings: SyntheticSettings, progress: Progress) -> _Made
     random = np.random.default_rng(settings.seed)
     _check_size(path, fold.size * axis.size, len(channels) / 2)
     records = waves.shots(model, step, interval, len(channels), settings.frequency, axis)
-    with new_segy(path, axis, ["Finite-difference shots; lengths in m"]) as writer:
+    text, as_recorded = ["Finite-difference shots"], {3229: 1}
+    with new_segy(path, axis, text, fold=len(channels), binary=as_recorded) as writer:
         for shot, traces in enumerate(progress.track("Modelling traces", records, count)):
             if settings.signal_to_noise:  # of the later half, where reflections are all there is
                 level = traces[:, axis.size // 2 :].std() / settings.signal_to_noise

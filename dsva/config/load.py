@@ -153,8 +153,8 @@ def _section_in(annotation: Any) -> type[Section] | None:
 
 def _advice(fault: Any, schema: type[Section]) -> str:
     """One of pydantic's errors as a message that names the key and the remedy."""
-    names = [str(part) for part in fault["loc"] if part not in ("[key]", "value")]
-    key = ".".join(names) or "settings"
+    names = [str(part)[:80] for part in fault["loc"] if part not in ("[key]", "value")]
+    key = ".".join(names)[:200] or "settings"
     if fault["type"] == "extra_forbidden":
         section: type[Section] | None = schema
         for name in names[:-1]:

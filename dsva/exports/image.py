@@ -8,15 +8,18 @@ import xarray as xr
 
 from dsva.errors import InputError
 from dsva.formats import store
-from dsva.formats.segy_writer import new_headers, new_segy
+from dsva.formats.segy_writer import new_segy
+from dsva.formats.trace_headers import new_headers
 from dsva.processing.angles import angle_gathers
+from dsva.progress import Progress
 from dsva.survey.axes import TimeAxis
+from dsva.survey.units import METRES, Length
 
 IMAGES = {
     "image": [("image", "Depth image")],
     "offset-gathers": [
-        ("offset_image", "Subsurface-offset gathers; half-offset in m at byte 37"),
-        ("crp_gathers", "Migrated offset gathers; offset in m at byte 37"),
+        ("offset_image", "Subsurface-offset gathers; half-offset at byte 37"),
+        ("crp_gathers", "Migrated offset gathers; offset at byte 37"),
     ],
     "angle-gathers": [("offset_image", "Angle gathers; angle of incidence in degrees at byte 37")],
     "scan-images": [("scan_image", "Images of a scan; per mille of the velocity at byte 37")],
@@ -32,6 +35,8 @@ _BINS_AT_ONCE = 256
 def write_image(
     path: Path,
     found: xr.Dataset,
+    units: Length,
+    progress: Progress,
     what: str = "image",
     angles: tuple[float, float] = (0, 0),
     force: bool = False,
@@ -48,10 +53,13 @@ def write_image(
     labels = found[inner[0]].values * (10 if inner == ["scale"] else 1) if inner else np.zeros(1)
     if what == "angle-gathers":
         half_offset, labels = labels, degrees
+    elif what == "offset-gathers":
+        labels = labels / METRES[units]
     if lines == "line":
         found = found.sel(inline=found.line).drop_vars("line")
-    text, first = [title, "Depth in m, at 1 ms to the metre"], 0
-    with new_segy(path, TimeAxis(0.0, step / 1000, len(found.depth)), text, force=force) as writer:
+    text, first = [title, f"Depth in {units}, at 1 ms to each"], 0
+    axis = TimeAxis(0.0, step / METRES[units] / 1000, len(found.depth))
+    with new_segy(path, axis, text, units, force, fold=len(labels), progress=progress) as writer:
         for row in range(found.sizes[lines]):
             for column in range(0, len(found.crossline), _BINS_AT_ONCE):
                 part = found.isel({lines: row, "crossline": slice(column, column + _BINS_AT_ONCE)})
@@ -64,6 +72,7 @@ def write_image(
                 centre, crossline, cdp = (np.repeat(values, len(labels)) for values in maps)
                 offset = np.resize(labels, len(cdp))
                 words: dict[str, Any] = {"inline": int(part.inline), "crossline": crossline}
-                headers = new_headers(len(cdp), {"cdp": centre}, offset=offset, **words, cdp=cdp)
+                words |= {"offset": offset, "cdp": cdp}
+                headers = new_headers(len(cdp), {"cdp": centre}, units, **words)
                 writer.write(first, headers, traces.reshape(len(cdp), -1))
                 first += len(cdp)

@@ -1,10 +1,11 @@
 """SEG-Y made from gathers and a finished velocity field: flat gathers, and AVO sections."""
 
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -16,7 +17,8 @@ from dsva.coherence.demultiple import Demultiple
 from dsva.errors import InputError
 from dsva.formats import store, words
 from dsva.formats.cube import Cube
-from dsva.formats.segy_writer import new_headers, new_segy
+from dsva.formats.segy_writer import SegyWriter, new_segy
+from dsva.formats.trace_headers import new_headers, put_bins, standardised
 from dsva.formats.velocity_store import Stored
 from dsva.processing import avo
 from dsva.processing.inverse_nmo import inverse_nmo, recorrect
@@ -25,18 +27,17 @@ from dsva.processing.stack import flatten
 from dsva.progress import Progress
 from dsva.survey.axes import Box
 from dsva.survey.gathers import Gathers, Reader
+from dsva.survey.units import Length
 from dsva.velocity.nonhyperbolic import Nonhyperbolic
 from dsva.velocity.rms_kernel import Doubles
 
 PRESTACK = {
-    "gathers": "NMO-corrected gathers with their original trace headers and amplitudes",
-    "primaries": "NMO-corrected gathers less their multiples, with original headers",
-    "multiples": "The multiples of the NMO-corrected gathers, with original headers",
+    "gathers": "NMO-corrected gathers with their recorded amplitudes",
+    "primaries": "NMO-corrected gathers less their multiples",
+    "multiples": "The multiples of the NMO-corrected gathers",
 }
 """The products that keep every trace, each with the text for its file header."""
 _SECTIONS = {"intercept": "AVO intercept", "gradient": "AVO gradient", "angle-stack": "Stack"}
-_DEAD = 2
-"""SEG-Y's identification code for a dead trace."""
 
 
 @dataclass(frozen=True)
@@ -49,10 +50,12 @@ class Traces:
 
 @dataclass(frozen=True)
 class Recipe:
-    """The stretch mute, and whether angles of incidence come from straight rays."""
+    """The stretch mute, whether angles of incidence come from straight rays, and the unit of the
+    headers."""
 
     stretch: float
     straight_rays: bool
+    units: Length = "metres"
 
 
 def write_traces(
@@ -88,19 +91,24 @@ def write_traces(
         files, sections = {}, {}
         for index, (path, product) in enumerate(products.items()):
             if text := PRESTACK.get(product.what):
-                file = new_segy(path, survey.time, [text], recorded["input_units"], force)
+                file = _new_file(path, cube, text, recipe.units, progress, force, prestack=True)
                 files[index] = stack.enter_context(file)
             else:
                 text = "{}, {:g} to {:g} degrees".format(_SECTIONS[product.what], *product.angles)
-                sections[index] = stack.enter_context(new_section(path, cube, text, force))
+                section = new_section(path, cube, text, recipe.units, progress, force)
+                sections[index] = stack.enter_context(section)
         made = executor.stream(make_traces, map(call, parts))
         made = progress.track("Writing corrected traces", made, len(parts))
-        for location, fold, headers, traces in made:
+        for location, fold, offset, stored_headers, traces in made:
             for index, fill in sections.items():
                 fill(location, traces[index])
-            if files and recorded["statics"] != "ignore":
-                _mark_statics_applied(headers)
-            starts, ends = firsts[_bins(cube, location)], np.cumsum(fold)
+            if not files:
+                continue
+            at, ends = _bins(cube, location), np.cumsum(fold)
+            numbers: Any = {"inline": location[:, 0], "crossline": location[:, 1]}
+            headers = standardised(stored_headers, recorded, recipe.units)
+            numbers["cdp"], starts = survey.cdp[at], firsts[at]
+            put_bins(headers, fold, numbers, cube.centre[at], offset, recipe.units)
             for index, writer in files.items():
                 for first, end, count in zip(starts, ends, fold, strict=True):
                     rows = slice(end - count, end)
@@ -114,16 +122,17 @@ def make_traces(
     demultiple: Demultiple | None,
     products: list[Traces],
     recipe: Recipe,
-) -> tuple[Doubles, NDArray[np.int64], words.Bytes, list[NDArray]]:
-    """For one chunk: the locations and folds of its gathers, its original trace headers, and the
-    traces of each product."""
+) -> tuple[Doubles, NDArray[np.int64], Floats, words.Bytes, list[NDArray]]:
+    """For one chunk: the locations and folds of its gathers, its offsets and stored trace headers,
+    and the traces of each product."""
     gathers = reader()
     correction = Correction(gathers, field, recipe, demultiple)
     lines = stored.inline.values, stored.crossline.values
     bins = tuple(map(np.searchsorted, lines, gathers.location.T))
     with store.reading(stored.encoding.get("source", "The gathers")):
         headers = stored.header.values[bins][np.isfinite(stored.offset.values[bins])]
-    return gathers.location, gathers.fold, headers, list(map(correction.make, products))
+    made = list(map(correction.make, products))
+    return gathers.location, gathers.fold, gathers.offset, headers, made
 
 
 @dataclass
@@ -197,18 +206,37 @@ def check_bins(field: xr.Dataset, cube: Cube) -> None:
         )
 
 
+def _new_file(
+    path: Path,
+    cube: Cube,
+    text: str,
+    units: Length,
+    progress: Progress,
+    force: bool,
+    prestack: bool = False,
+) -> AbstractContextManager[SegyWriter]:
+    survey, binary = cube.survey, dict(cube.dataset.attrs.get("binary_words", {}))
+    if len(survey.inline) == 1 and (survey.inline[0] != 1 or not binary.get("3205")):
+        binary["3205"] = int(survey.inline[0])
+    fold = int(survey.fold.max()) if prestack else 1
+    return new_segy(
+        path, survey.time, [text], units, force, fold=fold, binary=binary, progress=progress
+    )
+
+
 @contextmanager
 def new_section(
-    path: Path, cube: Cube, text: str, force: bool = False
+    path: Path, cube: Cube, text: str, units: Length, progress: Progress, force: bool = False
 ) -> Iterator[Callable[[Doubles, NDArray], None]]:
     """Create a file with one trace for every bin, and yield a function that fills traces by
     location. Empty bins are zero and marked dead."""
     survey, count = cube.survey, len(cube.survey.crossline)
-    with new_segy(path, survey.time, [f"{text}; time in s, lengths in m"], force=force) as writer:
+    with _new_file(path, cube, text, units, progress, force) as writer:
         for row, inline in enumerate(survey.inline):
             numbers = {"inline": inline, "crossline": survey.crossline, "cdp": survey.cdp[row]}
-            codes = np.where(survey.fold[row], 1, _DEAD)
-            headers = new_headers(count, {"cdp": cube.centre[row]}, **numbers, trace_code=codes)
+            numbers["trace_code"] = np.where(survey.fold[row], 1, words.DEAD)
+            numbers["stacked"] = survey.fold[row]
+            headers = new_headers(count, {"cdp": cube.centre[row]}, units, **numbers)
             writer.write(row * count, headers, np.zeros((count, survey.time.size)))
 
         def fill(location: Doubles, traces: NDArray) -> None:
@@ -219,12 +247,3 @@ def new_section(
 
 def _bins(cube: Cube, location: Doubles) -> tuple[NDArray[np.intp], ...]:
     return tuple(map(np.searchsorted, (cube.survey.inline, cube.survey.crossline), location.T))
-
-
-def _mark_statics_applied(headers: words.Bytes) -> None:
-    """Where the total static is zero, set it to the sum of the source and receiver statics."""
-    source = words.get(headers, words.STANDARD["source_static"])
-    receiver = words.get(headers, words.STANDARD["receiver_static"])
-    total = words.get(headers, words.STANDARD["total_static"])
-    applied = np.where(total == 0, source + receiver, total).clip(-32768, 32767)
-    words.put(headers, words.STANDARD["total_static"], applied)

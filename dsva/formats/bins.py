@@ -1,146 +1,195 @@
 """Which bin each trace belongs to: from the headers' numbers, or from its midpoint."""
 
-from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
-from numpy.typing import NDArray
 
 from dsva.errors import InputError
-from dsva.formats.catalogue import Catalogue
+from dsva.formats import numbering
 from dsva.formats.headers import Headers
+from dsva.formats.numbering import Binner, Numbering, Sample, borne_out, fixed, word
 from dsva.formats.settings import GridSettings, InputSettings, LineSettings
-from dsva.progress import Progress
-from dsva.survey import binning
+from dsva.progress import Collected, Progress
+from dsva.survey import binning, lines
+from dsva.survey.agreement import Plane
 from dsva.survey.binning import Numbers
 from dsva.survey.lattice import Points
-from dsva.survey.outliers import inlier_span, outside
 from dsva.survey.units import METRES
 
-Binner = Callable[[Headers], tuple[Numbers, Numbers]]
-"""Gives the inline and crossline number of each trace."""
 
-_LEAST_FILL = 0.005
-"""The least fraction of its bounding rectangle that a survey fills. Junk in the line number words
-fills less."""
-
-
-def choose_binner(
-    catalogue: Catalogue,
-    sample: Headers,
-    fraction: float,
-    located: bool,
-    settings: InputSettings,
-    progress: Progress,
-) -> Binner:
-    """The rule that bins these traces: by header words, on a 3-D grid or along a 2-D line.
-
-    `sample` is a random `fraction` of the valid traces, and `located` says that its coordinates are
-    usable.
-    """
-    mode, midpoint = settings.binning, sample.midpoint
+def choose_binner(sample: Sample, settings: InputSettings, progress: Progress) -> Binner:
+    """The rule that bins these traces: by header words, on a 3-D grid or along 2-D lines."""
+    mode, binner = settings.binning, None
     if mode == "auto" and settings.grid != GridSettings():
         mode = "grid"
     elif mode == "auto" and settings.line != LineSettings():
         mode = "line"
     if mode in ("auto", "headers"):
-        binner = _from_words(sample, fraction, catalogue, progress)
-        if binner and not (located and mode == "auto" and _contradict(binner(sample), sample)):
-            return binner
-    if mode == "headers" or not located:
-        if not np.ptp(sample.offset):
-            return _each_a_bin
-        if mode == "auto" and _distinct(sample.offset, fraction) > len(sample) / fraction / 3:
-            progress.warn(
-                f"{catalogue.name} has no bin numbers or usable coordinates, so it is taken as one "
-                "gather. Set input.headers if they are at other bytes."
-            )
-            return partial(_by_words, 1, 1)
-        state = "angles, not lengths" if sample.angular.any() else "missing or wrong"
-        why = f"the coordinates are {state}"
-        if mode == "headers":
-            why = "CDP, inline and crossline are zero"
-        raise InputError(
-            f"{catalogue.name}: the traces cannot be binned, as {why}. Give projected "
-            "coordinates, or set input.headers to where the bin numbers are."
-        )
-
-    metres = METRES[catalogue.layouts[0].units or "metres"]
-    if mode == "line" or (mode == "auto" and binning.is_line(midpoint)):
-        return partial(_by_midpoint, _line(sample, fraction, settings.line, metres, progress))
-    return partial(_by_midpoint, _grid(midpoint, fraction, settings.grid, metres, progress))
+        binner = _from_words(sample, mode == "headers", progress)
+    if binner is None and (mode == "headers" or not sample.rules.located):
+        binner = _without_geometry(sample, mode, progress)
+    binner = binner or _from_midpoints(sample, mode, settings, progress)
+    if settings.separate_lines is None:
+        return binner
+    return replace(binner, separate=settings.separate_lines)
 
 
-def _by_words(inline: str | int, crossline: str | int, headers: Headers) -> tuple[Numbers, Numbers]:
-    """The inline and crossline numbers, each from a named header word or one number for all."""
-    first, second = (
-        getattr(headers, word) if isinstance(word, str) else np.full(len(headers), word)
-        for word in (inline, crossline)
-    )
-    return first, second
-
-
-def _by_midpoint(bins: binning.Grid | binning.Line, headers: Headers) -> tuple[Numbers, Numbers]:
-    return bins.numbers(headers.midpoint)
-
-
-def _each_a_bin(stacked: Headers) -> tuple[Numbers, Numbers]:
-    return np.ones(len(stacked), np.int64), 1 + stacked.number
-
-
-def _distinct(values: NDArray[np.number], fraction: float) -> float:
-    """An estimate of how many different values all the traces have, from a `fraction` of them.
-
-    A sample misses some, but how often its own values repeat shows how many traces have each.
-    """
-    counts = np.unique(values, return_counts=True)[1].astype(float)
-    repeats = 1 + (counts * (counts - 1)).sum() / (len(values) * fraction)
-    return max(len(counts), len(values) / fraction / repeats)
-
-
-def _from_words(
-    sample: Headers, fraction: float, catalogue: Catalogue, progress: Progress
-) -> Binner | None:
-    """A binner that uses the inline, crossline or CDP words, or None if they form no bins."""
-    inline, crossline, cdp = sample.inline, sample.crossline, sample.cdp
-    inliers = ~outside(inline, inlier_span(inline, 10))
-    inliers &= ~outside(crossline, inlier_span(crossline, 10))
-    lines = [np.unique(word[inliers]) for word in (inline, crossline)]
-    total = inliers.sum() / fraction
-    names = ["cdp", "crossline", "inline"]
-    if min(map(len, lines)) > 1:
-        filled = _distinct(inline[inliers] + 1j * crossline[inliers], fraction)
-        cells = np.prod([np.ptp(axis) / np.gcd.reduce(np.diff(axis)) + 1 for axis in lines])
-        # Shot and channel numbers in these words make a full grid of one trace each.
-        single = filled > 0.9 * total and 1 < _distinct(cdp, fraction) < filled / 2
-        single &= not any(np.array_equal(cdp, word) for word in (inline, crossline))
-        if not single and (filled >= _LEAST_FILL * cells or filled < total / 4):
-            return partial(_by_words, "inline", "crossline")
+def _from_words(sample: Sample, trusted: bool, progress: Progress) -> Binner | None:
+    """The first use of the bin words that the traces bear out. If they are `trusted`, midpoints
+    are not asked."""
+    name, located = sample.catalogue.name, sample.rules.located
+    alongs = []
+    for binner in numbering.suggested(sample, progress):
+        single = not np.ptp(binner.inline(sample.headers))
+        if trusted or not located:
+            return _unlocated_lines(sample, binner, trusted, progress) if single else binner
+        # Every so many inlines of a 3-D survey stay one survey, while they share any rays.
+        of_cube = not np.array_equal(sample.headers.cdp, sample.headers.crossline)
+        if found := borne_out(sample, binner, of_cube * sample.rules.offset(sample.headers).max()):
+            return found
+        alongs.append(binner.crossline)
+        for several, guess in numbering.as_lines(sample, binner.crossline) if single else ():
+            found = borne_out(sample, several)
+            if found and found.separate:
+                _announce(sample, found, guess, progress)
+                return found
+            if found and not guess and _is_square(found):
+                return found
+    if alongs:
         progress.warn(
-            f"{catalogue.name}: the inline and crossline words do not form bins, and are ignored. "
-            "Set input.headers if they are at other bytes."
+            f"{name}: the midpoints contradict the bin numbers in the headers, so the traces are "
+            "binned by midpoint. Set input.binning=headers to use the numbers all the same."
         )
-        names = ["cdp"]
-    number = int(lines[0][0]) if len(lines[0]) == 1 and lines[0][0] else 1
-    names = [name for name in names if getattr(sample, name).any()]
-    names.sort(key=lambda name: np.ptp(getattr(sample, name)[inliers]) == 0)
-    return partial(_by_words, number, names[0]) if names else None
+    return None
 
 
-def _contradict(numbers: tuple[Numbers, Numbers], headers: Headers) -> bool:
-    """Whether what the words call a 2-D line is many gathers under one number, or a 3-D survey
-    whose CDP numbers run row by row."""
-    if np.ptp(numbers[0]):
+def _is_square(binner: Binner) -> bool:
+    """Whether inlines and crosslines run across each other, as they do not with a running CDP
+    number for the crossline."""
+    if not isinstance(binner.places, Plane):
         return False
-    midpoint, member = headers.midpoint, np.unique(numbers[1], return_inverse=True)[1]
-    if not member.any():
-        return bool(midpoint.std() > 0.05 * np.median(headers.offset) + 25)
-    totals = np.bincount(member, midpoint.real) + 1j * np.bincount(member, midpoint.imag)
-    steps = np.diff(totals / np.bincount(member))
-    usual = complex(np.median(steps.real), np.median(steps.imag))
-    returns = (steps * np.conj(usual)).real < -2.5 * abs(usual) ** 2
-    in_rows = returns.any() and abs(steps.sum()) < 0.6 * len(steps) * abs(usual)
-    return bool(in_rows) and not binning.is_line(midpoint)
+    across, along = binner.places.gradients
+    return abs((across * np.conj(along)).real) < 0.2 * abs(across * along)
+
+
+def _unlocated_lines(sample: Sample, binner: Binner, trusted: bool, progress: Progress) -> Binner:
+    """The `binner` of one line, or that of several if line numbers or files repeat its traces."""
+    unplaced = replace(sample, rules=replace(sample.rules, located=False))
+    for several, guess in numbering.as_lines(unplaced, binner.crossline):
+        if not (trusted and guess) and numbering.repeat_each_other(sample, several):
+            _announce(sample, several, guess, progress)
+            return replace(several, separate=True)
+    return binner
+
+
+def _announce(sample: Sample, binner: Binner, guess: str | None, progress: Progress) -> None:
+    if guess:
+        numbers = np.unique(binner.inline(sample.headers)).tolist()
+        progress.warn(
+            f"{sample.catalogue.name}: {len(numbers)} 2-D lines are told apart {guess}, and "
+            f"numbered {numbers[0]} to {numbers[-1]}. Set input.headers.inline to where their own "
+            "numbers are, or input.binning=headers to take them as one."
+        )
+
+
+def _without_geometry(sample: Sample, mode: str, progress: Progress) -> Binner:
+    headers, name = sample.headers, sample.catalogue.name
+    if not np.ptp(headers.offset):
+        return Binner(fixed(1), _each_a_bin)
+    if mode == "auto" and sample.distinct(headers.offset) > len(headers) / sample.fraction / 3:
+        progress.warn(
+            f"{name} has no bin numbers or usable coordinates, so it is taken as one "
+            "gather. Set input.headers if they are at other bytes."
+        )
+        return Binner(fixed(1), fixed(1))
+    state = "angles, not lengths" if headers.angular.any() else "missing or wrong"
+    why = f"the coordinates are {state}"
+    if mode == "headers":
+        why = "CDP, inline and crossline are zero"
+    elif not headers.midpoint.any() and np.ptp(headers.record):
+        why = f"they are shots with no geometry: {why}"
+    raise InputError(
+        f"{name}: the traces cannot be binned, as {why}. Give projected "
+        "coordinates, or set input.headers to where the bin numbers are."
+    )
+
+
+def _each_a_bin(stacked: Headers) -> Numbers:
+    return 1 + stacked.number
+
+
+def _from_midpoints(
+    sample: Sample, mode: str, settings: InputSettings, progress: Progress
+) -> Binner:
+    sample = replace(sample, headers=sample.headers[sample.rules.placed(sample.headers)])
+    headers, metres = sample.headers, METRES[sample.catalogue.units]
+    if mode == "auto" and (several := _along_lines(sample, progress)):
+        return several
+    if mode == "line" or (mode == "auto" and binning.is_line(headers.midpoint)):
+        line = _line(headers, sample.fraction, settings.line, metres, progress)
+        stated = np.unique(headers.inline)
+        number = int(stated[0]) if len(stated) == 1 and stated[0] else 1
+        return Binner(fixed(number), partial(_by_midpoint, line, 1), by_words=False)
+    grid = _grid(headers.midpoint, sample.fraction, settings.grid, metres, progress)
+    axes: list[Numbering] = [partial(_by_midpoint, grid, axis) for axis in (0, 1)]
+    if settings.grid == GridSettings():
+        own = [_own_numbers(headers, axis) for axis in axes]
+        if own != axes:
+            return Binner(own[0], own[1], by_words=False)
+    return Binner(axes[0], axes[1], by_words=False, grid=grid)
+
+
+def _own_numbers(headers: Headers, fitted: Numbering) -> Numbering:
+    """The header word that counts the lines of a `fitted` axis, or else that axis."""
+    numbers = fitted(headers)
+    for name in ("inline", "crossline", "cdp"):
+        pairs = np.unique(numbers + 1j * getattr(headers, name))
+        steps = np.diff(pairs)
+        if len(steps) and steps.real.all() and steps.imag.all():
+            slopes = steps.imag / steps.real
+            if not np.ptp(slopes) and not np.array_equal(pairs.real, pairs.imag):
+                return word(name)
+    return fitted
+
+
+def _by_midpoint(bins: binning.Grid | binning.Line, axis: int, headers: Headers) -> Numbers:
+    return bins.numbers(headers.midpoint)[axis]
+
+
+def _along_lines(sample: Sample, progress: Progress) -> Binner | None:
+    """Bins along each of several separate 2-D lines, or None if the midpoints are not such."""
+    headers, ways = sample.headers, list[tuple[Numbering | None, str | None]]()
+    ways += [(word("inline"), None), (sample.by_cluster(fixed(0)), "by their midpoints")]
+    for way, guess in [*ways, (sample.by_file(), "by their files")]:
+        label = way(headers) if way else np.zeros(1)
+        numbers = np.unique(label).tolist()
+        if way is None or not 1 < len(numbers) <= lines.MOST_LINES:
+            continue
+        parts = [headers[label == number] for number in numbers]
+        # A shot's midpoints lie along a line too, but no two of them coincide.
+        if any(sample.distinct(own.record + own.midpoint - own.spread / 2) < 2 for own in parts):
+            continue
+        if not all(np.ptp(own.midpoint) != 0 and binning.is_line(own.midpoint) for own in parts):
+            continue
+        fitted = (_line(own, sample.fraction, LineSettings(), 1, Collected()) for own in parts)
+        along = partial(_along_own_line, way, dict(zip(numbers, fitted, strict=True)))
+        binner = Binner(way, along, by_words=False, separate=True)
+        if lines.lie_apart(sample.binned(binner)[0]):
+            _announce(sample, binner, guess, progress)
+            progress.warn(
+                "Midpoints are binned along each 2-D line. Set input.binning to override."
+            )
+            return binner
+    return None
+
+
+def _along_own_line(way: Numbering, fitted: dict[int, binning.Line], headers: Headers) -> Numbers:
+    label, numbers = way(headers), np.zeros(len(headers), np.int64)
+    for number, line in fitted.items():
+        if (own := label == number).any():
+            numbers[own] = line.numbers(headers.midpoint[own])[1]
+    return numbers
 
 
 def _line(

@@ -2,21 +2,29 @@
 
 import glob
 from collections import Counter
-from dataclasses import dataclass
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 from numpy.typing import NDArray
 
 from dsva.errors import InputError
-from dsva.formats.layout import Layout, probe
+from dsva.formats.layout import Layout
+from dsva.formats.outputs import scratch_beside
+from dsva.formats.probe import probe
 from dsva.formats.settings import InputSettings
 from dsva.places import is_url
 from dsva.progress import Progress
+from dsva.survey.units import Length
 
 _NAMED = 5
 """How many traces of a kind a message lists by number."""
-NOT_CHOSEN = "outside the chosen lines"
+_POLARITIES = {3257: {1: 2, 2: 1}, 3259: {code: (code + 3) % 8 + 1 for code in range(1, 9)}}
+"""The binary words for impulse and vibratory polarity, with the reverse of each code."""
+NOT_CHOSEN, OTHER_COMPONENT = "outside the chosen lines", "of another component"
+"""Reasons for rejection that need no warning of their own."""
 
 
 @dataclass(frozen=True)
@@ -56,36 +64,87 @@ def expand(patterns: list[Path]) -> list[Path]:
     return list(files.values())
 
 
+class Files:
+    """The input files, checked as far as that can be done without copying any."""
+
+    def __init__(self, settings: InputSettings, progress: Progress) -> None:
+        self.paths, self._settings, self._progress = expand(settings.files), settings, progress
+        self._layouts = [probe(path, settings, progress) for path in self.paths]
+        self.name = _name(self.paths[0], len(self.paths))
+        _check_intervals([layout for layout in self._layouts if layout])
+
+    @property
+    def nbytes(self) -> int:
+        """Size of all the samples as float32. That of a compressed file is its own size."""
+        return sum(
+            4 * layout.traces * layout.sample_count if layout else path.stat().st_size
+            for path, layout in zip(self.paths, self._layouts, strict=True)
+        )
+
+    @contextmanager
+    def catalogue(self, beside: Path) -> Iterator["Catalogue"]:
+        """Their traces. Compressed and ragged files are copied beside the path `beside`, for as
+        long as the block lasts."""
+        layouts, progress = list(self._layouts), self._progress
+        with ExitStack() as stack:
+            if not all(layouts):
+                local = Path(beside.name) if is_url(beside) else beside
+                folder = stack.enter_context(scratch_beside(local, "unpacked"))
+                waiting = [at for at, layout in enumerate(layouts) if layout is None]
+                for at in progress.track("Unpacking the files", waiting, len(waiting)):
+                    layouts[at] = probe(self.paths[at], self._settings, progress, folder / str(at))
+            yield Catalogue([layout for layout in layouts if layout], progress)
+
+
+def _name(first: Path, count: int) -> str:
+    return f"{first}" + " and the other files" * (count > 1)
+
+
+def _check_intervals(layouts: list[Layout]) -> None:
+    for layout in layouts:
+        if layout.sample_interval != layouts[0].sample_interval:
+            raise InputError(
+                f"{layout.path} is sampled at {1000 * layout.sample_interval:g} ms, but "
+                f"{layouts[0].path} at {1000 * layouts[0].sample_interval:g} ms. Resample it or "
+                "leave it out."
+            )
+
+
+def _of_one_polarity(layouts: list[Layout], progress: Progress) -> list[Layout]:
+    """The layouts, with those marked whose stated polarity is the reverse of the first stated."""
+    for byte, reverse in _POLARITIES.items():
+        codes = [layout.binary(byte) for layout in layouts]
+        stated = [code for code in codes if code in reverse]
+        for at, code in enumerate(codes):
+            if code in reverse and code != stated[0]:
+                flipped = code == reverse[stated[0]]
+                layouts[at] = replace(layouts[at], flipped=flipped or layouts[at].flipped)
+                done = "so it is reversed" if flipped else "and is read as it is"
+                progress.warn(
+                    f"{layouts[at].path} has polarity code {code} at byte {byte}, where an "
+                    f"earlier file has {stated[0]}, {done}. Correct the code if it is wrong."
+                )
+    return layouts
+
+
 class Catalogue:
     """The input files' layouts, with their traces numbered from 0 through all the files."""
 
-    def __init__(self, settings: InputSettings, progress: Progress) -> None:
-        self.layouts = [probe(path, settings, progress) for path in expand(settings.files)]
+    def __init__(self, layouts: list[Layout], progress: Progress) -> None:
+        _check_intervals(layouts)
+        self.layouts = _of_one_polarity(layouts, progress)
+        self.name = _name(layouts[0].path, len(layouts))
+        self.units: Length = layouts[0].units or "metres"
         self.firsts = np.cumsum([0] + [layout.traces for layout in self.layouts])
         self.traces = int(self.firsts[-1])
         self.rejected: Counter[str] = Counter()
         self._progress = progress
-
-        first = self.layouts[0]
-        self.name = f"{first.path}" + " and the other files" * (len(self.layouts) > 1)
-        for layout in self.layouts:
-            if layout.sample_interval != first.sample_interval:
-                raise InputError(
-                    f"{layout.path} is sampled at {1000 * layout.sample_interval:g} ms, but "
-                    f"{first.path} at {1000 * first.sample_interval:g} ms. Resample it or leave "
-                    "it out."
-                )
         unstated = [layout.path for layout in self.layouts if layout.units is None]
         if unstated:
             progress.warn(
                 f"{unstated[0]} does not state its unit of length, so metres are assumed. Set "
                 "input.units to override."
             )
-
-    @property
-    def nbytes(self) -> int:
-        """Size of all the samples as float32."""
-        return sum(4 * layout.traces * layout.sample_count for layout in self.layouts)
 
     def describe(self, traces: Some) -> str:
         """The traces for a message, by file name and number in the file, counted from 1."""
@@ -99,7 +158,7 @@ class Catalogue:
         """Count and report these traces as left out. Raise `InputError` if no trace remains."""
         if traces.count:
             self.rejected[reason] += traces.count
-            if reason != NOT_CHOSEN:
+            if reason not in (NOT_CHOSEN, OTHER_COMPONENT):
                 self._progress.warn(f"Rejected, {reason}: {self.describe(traces)}.")
         if self.rejected.total() == self.traces:
             raise InputError(

@@ -2,11 +2,21 @@
 
 import csv
 import re
+from collections import Counter
+from dataclasses import dataclass
 
 import numpy as np
 
-NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eEdD][-+]?\d+)?"
+NUMBER = r"[-+]?(?:\d+(?:\.\d*)?|\.\d+)(?:[eEdD][-+]?\d+)?"
 _DIGITS = re.compile(rf"{NUMBER}|[-+]?\d[\d., ']*(?:[eE][-+]?\d+)?")
+_HOLES = {"", "nan", "na", "n/a", "#n/a", "null", "none", "-", "--", "*"}
+"""What stands in a cell that has no value."""
+NULLS = (-999.25, -999.0, -9999.0, -99999.0)
+"""The values with which interpretation software marks holes."""
+_COMMENT = "#*!%"
+
+Row = tuple[int, list[str]]
+"""A line's number, and its cells."""
 
 
 class Malformed(ValueError):
@@ -19,41 +29,82 @@ def number(word: str, line: int) -> float:
     plain = word.replace(",", ".")
     if not re.fullmatch(NUMBER, plain):
         raise Malformed(f"line {line}: {word[:20]!r} is not a number")
-    return float(plain.lower().replace("d", "e"))
+    value = float(plain.lower().replace("d", "e"))
+    if abs(value) > 1e38:
+        raise Malformed(f"line {line}: {word[:20]!r} is too large")
+    return value
 
 
-def split(text: str) -> tuple[list[list[str]], list[tuple[int, list[str]]]]:
-    """The cells of the rows above the numbers, and of the others with their line numbers."""
-    lines = [(at, line.strip()) for at, line in enumerate(text.split("\n"), 1)]
-    lines = [(at, line) for at, line in lines if line.strip(',;|\t" ')]
-    numeric = [line for _, line in lines if re.match(r"[\"' ]*[-+.\d]", line)]
+def is_number(cell: str) -> bool:
+    return _DIGITS.fullmatch(cell) is not None
+
+
+@dataclass(frozen=True)
+class Sheet:
+    """The lines of a table, sorted into kinds."""
+
+    titles: list[list[str]]
+    """The cells of the lines above the numbers."""
+    rows: list[Row]
+    """They may differ in length."""
+    others: list[Row]
+    """The lines of text among and below the numbers, without comments and repeated titles."""
+    by_blanks: bool
+    """Blanks part the cells, so an empty one leaves no trace."""
+
+
+def split(text: str) -> Sheet:
+    """The table in a text."""
+    lines = [(at, line) for at, line in enumerate(text.split("\n"), 1) if line.strip(',;|\t" ')]
+    numeric = [line.strip() for _, line in lines if re.match(r"[\"',;|\s]*[-+.]?\d", line)]
+    numeric = numeric or [line for _, line in lines if re.search(r"\d[\"',;|\s]+\d", line)]
     if not numeric:
         raise Malformed("it holds no rows of numbers")
-    delimiter = _delimiter(max(numeric[len(numeric) // 3 :][:50], key=len))
-    rows = [(at, _cells(line, delimiter)) for at, line in lines if line[0] not in "#*!%"]
-    first = next((k for k, (_, cells) in enumerate(rows) if _is_data(cells)), None)
-    if first is None:
+    delimiter = _delimiter(numeric[len(numeric) // 3 :][:50])
+    live = [(at, line) for at, line in lines if line.lstrip()[0] not in _COMMENT]
+    rows = [(at, _cells(line, delimiter)) for at, line in live]
+    # Runs of tabs line columns up, unless the numbers all keep to their own.
+    by_blanks = delimiter is None or (delimiter == "\t" and not _keep_to_columns(rows))
+    rows = [(at, [c for c in cells if c]) for at, cells in rows] if by_blanks else rows
+
+    found = [{k for k, cell in enumerate(cells) if is_number(cell)} for _, cells in rows]
+    counts = Counter(k for own in found if len(own) > 1 for k in own)
+    usual = sorted(k for k in counts if 2 * counts[k] > sum(len(own) > 1 for own in found))
+
+    def is_row(cells: list[str]) -> bool:
+        own = [cells[k] for k in usual if k < len(cells) and cells[k].lower() not in _HOLES]
+        return is_number(own[0]) if own else any(map(is_number, cells)) and not by_blanks
+
+    def opens(cells: list[str], own: set[int]) -> bool:
+        texts = (k < len(cells) and k not in own and cells[k].lower() not in _HOLES for k in usual)
+        return len(own) > 1 and ({*usual} <= own or not (by_blanks or any(texts)))
+
+    first = next((k for k, own in enumerate(found) if opens(rows[k][1], own)), None)
+    if first is None or len(usual) < 2:
         raise Malformed("it holds no rows of two or more numbers")
-    titles = [_cells(line.lstrip("#*!% "), delimiter) for at, line in lines if at < rows[first][0]]
-    body = [(at, cells) for at, cells in rows[first:] if cells != rows[first - 1][1] or not first]
-    for at, cells in body:
-        if len(cells) != (width := len(body[0][1])):
-            raise Malformed(f"line {at} has {len(cells)} values, and the first row has {width}")
-    return titles, body
+    above = (line for at, line in lines if at < rows[first][0])
+    titles = [_cells(re.sub(rf"^\s*[{_COMMENT}]+ *", "", line), delimiter) for line in above]
+    titles = [[cell for cell in cells if cell] for cells in titles] if by_blanks else titles
+    rest = [(at, cells) for at, cells in rows[first:] if cells not in titles[-3:]]
+    others = [row for row in rest if not is_row(row[1])]
+    return Sheet(titles, [row for row in rest if is_row(row[1])], others, by_blanks)
 
 
-def _delimiter(row: str) -> str | None:
-    """The mark between a row's cells, or None for blanks. A comma between digits is a decimal mark
-    where blanks part the cells."""
+def _delimiter(rows: list[str]) -> str | None:
+    """The mark between the cells of these rows, or None for blanks. A comma between digits is a
+    decimal mark where blanks part the cells."""
     for mark in ";\t|":
-        if mark in row:
+        if 2 * sum(mark in row for row in rows) > len(rows):
             return mark
-    return "," if "," in row and not re.search(r"\d +[-+.]?\d", row.split('"')[0]) else None
+    heads = (re.split(r'"|[A-Za-z]{2}', row)[0] for row in rows)
+    spaced = sum(bool(re.search(r"\d +[-+.]?\d", head)) for head in heads)
+    return "," if 2 * sum("," in row for row in rows) > len(rows) > 2 * spaced else None
 
 
 def _cells(line: str, delimiter: str | None) -> list[str]:
+    line = re.sub(r"(?<=[\d\s])\s(?:#(?!N/A)|!|//).*", "", line)
     if delimiter is None:
-        return re.sub(r"\s+(?=[(\[])", "", line).split()
+        return re.sub(r"(?<=[A-Za-z0-9]) {1,4}(?=[(\[][^\d(\[]*[)\]])", "", line).split()
     try:
         row = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
     except (csv.Error, StopIteration):
@@ -61,25 +112,31 @@ def _cells(line: str, delimiter: str | None) -> list[str]:
     cells = [cell.strip() for cell in row]
     while cells and not cells[-1]:
         cells.pop()
-    if delimiter == "\t":  # runs of tabs line columns up
-        return [cell for cell in cells if cell]
     return cells
 
 
-def _is_data(cells: list[str]) -> bool:
-    return sum(_DIGITS.fullmatch(cell) is not None for cell in cells) >= max(2, len(cells) - 1)
+def _keep_to_columns(rows: list[Row]) -> bool:
+    """Whether rows of numbers with equally many filled cells have them in the same places, and the
+    fullest rows have as many cells as the line above them."""
+    filled = [tuple(k for k, cell in enumerate(cells) if cell) for _, cells in rows]
+    data = [k for k, (_, cells) in enumerate(rows) if sum(map(is_number, cells)) > 1]
+    most = max((len(filled[k]) for k in data), default=0)
+    fullest = {filled[k] for k in data if len(filled[k]) == most}
+    if len(fullest) != 1:
+        return False
+    head = filled[data[0] - 1] if data[0] else ()
+    return len(head) != most or head in fullest
 
 
-def plain_name(name: str) -> str:
-    """A column's name in lower case, with an underscore for each run of blanks or punctuation."""
-    return re.sub(r"[^a-z0-9]+", "_", name.lower()).strip("_")
+def is_hole(cell: str) -> bool:
+    return cell.lower() in _HOLES
 
 
 def numbers(cells: list[tuple[int, str]], large: bool, holes: bool = False) -> np.ndarray:
     """The values of one column, from pairs of line number and text.
 
     Marks between thousands are taken out where the column cannot be read otherwise. In a column of
-    `large` values, 1,500 is taken for thousands. With `holes`, NaN is a number.
+    `large` values, 1,500 is taken for thousands. With `holes`, an empty cell is NaN.
     """
     words = [re.sub(r"(?<=\d)[ '](?=\d{3})", "", word) for _, word in cells]
     for mark, decimal in (",.", ".,"):
@@ -91,6 +148,4 @@ def numbers(cells: list[tuple[int, str]], large: bool, holes: bool = False) -> n
                 words = [word.replace(mark, "") for word in words]
                 break
     pairs = zip(cells, words, strict=True)
-    return np.array(
-        [np.nan if holes and w.lower() == "nan" else number(w, at) for (at, _), w in pairs]
-    )
+    return np.array([np.nan if holes and is_hole(w) else number(w, at) for (at, _), w in pairs])

@@ -3,15 +3,16 @@
 from copy import copy
 from itertools import pairwise
 from pathlib import Path
+from typing import cast
 
 import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
 from dsva.errors import InputError
-from dsva.formats import store, words
-from dsva.formats.settings import Word
-from dsva.survey.axes import Box, Survey, TimeAxis, boxes, running_cdp
+from dsva.formats import store, trace_headers, words
+from dsva.formats.settings import WordName
+from dsva.survey.axes import Box, Landmarks, Survey, TimeAxis, boxes, line_axis, running_cdp
 from dsva.survey.gathers import Gathers, concatenate, recorded_times, starts_of
 from dsva.survey.units import METRES
 
@@ -64,7 +65,27 @@ class Cube:
                 f"{self.name}: there is no moveout to measure, as no offset is above 0."
             )
         time, bin_size = time_axis(dataset.time.values), (self._bin_size(0), self._bin_size(1))
-        self.survey = Survey(inline, crossline, time, fold, cdp, bin_size, float(farthest), tile)
+        points = dataset.shot_point.values if "shot_point" in dataset else None
+        marks = Landmarks(self.centre, points, dataset.attrs.get("input_units", "metres"))
+        extent = fold, cdp, bin_size, float(farthest), tile
+        self.survey = Survey(inline, crossline, time, *extent, marks)
+
+    @property
+    def separate_lines(self) -> list[int]:
+        """The numbers of its 2-D lines, if it is several that are each analysed on their own."""
+        numbers = self.survey.inline[self.survey.fold.any(axis=1)].tolist()
+        several = self.dataset.attrs.get("separate_lines") and len(self.survey.inline) > 1
+        return numbers if several else []
+
+    def line(self, number: int) -> "Cube":
+        """One inline, from its first filled bin to its last."""
+        row = int(np.searchsorted(self.survey.inline, number))
+        filled = self.survey.crossline[self.survey.fold[row] > 0]
+        columns = np.flatnonzero(np.isin(self.survey.crossline, line_axis(filled)))
+        span = slice(columns[0], columns[-1] + 1)
+        whole = len(columns) == span.stop - span.start
+        part = self.dataset.isel(inline=[row], crossline=span if whole else columns)
+        return Cube(part, f"{self.name}, line {number}")
 
     def reader(self, box: Box, supergather: tuple[int, int] = (1, 1)) -> "CubeReader":
         stored = {"azimuth" if name == "azimuth" else "header" for name in self.headers}
@@ -161,11 +182,10 @@ def _header(part: xr.Dataset, name: str, traces: tuple[NDArray, ...]) -> NDArray
     values = part[variable].compute(scheduler="synchronous").values[traces]
     if name == "azimuth":
         return values
-    moved = part.attrs.get("header_words", {})
-    places = words.STANDARD | {key: own and Word(**own) for key, own in moved.items()}
+    places = trace_headers.stored_places(part.attrs)
     x, y, scalar = (
-        words.get(values, word) if (word := places[key]) else np.zeros(len(values))
-        for key in (f"{name}_x", f"{name}_y", "coordinate_scalar")
+        words.get(values, word) if (word := places.get(key)) else np.zeros(len(values))
+        for key in cast(list[WordName], [f"{name}_x", f"{name}_y", "coordinate_scalar"])
     )
     metres = METRES[part.attrs.get("input_units", "metres")] * words.scale_factor(scalar)
     return metres * (x + 1j * y)

@@ -1,32 +1,30 @@
 """Writing `gathers.zarr`: each task reads its tiles' traces from wherever they lie in the files."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from itertools import groupby
 from pathlib import Path
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import fft
 
-from dsva.formats import store, trace_index, words
+from dsva.formats import samples as sampling
+from dsva.formats import store, trace_headers, trace_index, words
 from dsva.formats.catalogue import Some, split
 from dsva.formats.geometry import Geometry
 from dsva.formats.layout import Layout
-from dsva.formats.settings import Word
+from dsva.formats.settings import InputSettings, Word, WordName
 from dsva.survey.axes import Box, TimeAxis, box_size, boxes
 
 _TILE_BYTES = 16e6
 """The size of a stored chunk. Parallel file systems are slow with much smaller files, and small
 surveys still get a few."""
-_SPIKE_RATIO = 1000
-"""A spike is this many times larger than the rest of its trace. No band-limited wavelet is."""
-_SPIKE_SAMPLES = 3
-"""The most samples in a spike. Its trace must have over ten times as many that are not zero."""
 _BLOCKS_PER_TILE = 20
 """A task reads from every block of the index, so it takes one more tile for each so many blocks."""
 
-Rejects = dict[str, Some]
+MENDED, UNMUTED = "mended", "unmuted"
+Findings = dict[str, Some]
+"""The traces that are `MENDED`, those `UNMUTED`, and those rejected for each reason."""
 
 
 @dataclass(frozen=True)
@@ -48,13 +46,12 @@ class Batch:
 
 @dataclass(frozen=True)
 class Copying:
-    """The paths and layouts that every writing task needs. `moved` lists the header words that are
-    not where the standard has them."""
+    """The paths and layouts that every writing task needs."""
 
     store: Path
     index: Path
     layouts: list[Layout]
-    moved: list[Word]
+    settings: InputSettings
     time: TimeAxis
 
 
@@ -83,6 +80,8 @@ def create_arrays(path: Path, geometry: Geometry) -> None:
         cdp_x=geometry.centre.real,
         cdp_y=geometry.centre.imag,
     )
+    if geometry.shot_point is not None:
+        store.write_small(path, shot_point=geometry.shot_point)
 
 
 def tiles(geometry: Geometry) -> list[Tile]:
@@ -109,9 +108,8 @@ def batches(tiles: list[Tile], blocks: list[trace_index.Block]) -> Iterator[Batc
             yield Batch(own, [segment for segment in found if segment[2]])
 
 
-def write_tiles(copying: Copying, batch: Batch) -> list[tuple[Box, NDArray[np.int64], Rejects]]:
-    """Store the valid traces. Returns each tile's box, its fold, and its rejected traces by
-    reason."""
+def write_tiles(copying: Copying, batch: Batch) -> list[tuple[Box, NDArray[np.int64], Findings]]:
+    """Store the valid traces. Returns each tile's box, its fold and its findings."""
 
     def within(traces: NDArray[np.void], first: Tile, last: Tile) -> NDArray[np.void]:
         inline, crossline = traces["bin"].real, traces["bin"].imag
@@ -126,19 +124,21 @@ def write_tiles(copying: Copying, batch: Batch) -> list[tuple[Box, NDArray[np.in
 
 def _write_tile(
     copying: Copying, tile: Tile, traces: NDArray[np.void]
-) -> tuple[Box, NDArray[np.int64], Rejects]:
+) -> tuple[Box, NDArray[np.int64], Findings]:
     names = "amplitude", "header", "offset", "azimuth"
     arrays = {name: store.open_array(copying.store, name) for name in names}
     *_, slots, size = arrays["amplitude"].chunks
-    samples, headers = _read(split(copying.layouts, traces["number"]), copying.moved)
-    faults = _faults(samples)
-    rejects = {reason: Some.of(traces["number"][bad]) for reason, bad in faults.items()}
+    samples, headers = _read(copying, traces)
+    mended, faults = sampling.mend(samples)
+    unmuted = sampling.mute(samples, traces["mute"], copying.settings.mutes)
+    found = faults | {MENDED: mended, UNMUTED: unmuted}
+    findings = {what: Some.of(traces["number"][flags]) for what, flags in found.items()}
 
     (rows, columns), shape = tile.box, (len(tile.inline), len(tile.crossline))
     row = np.searchsorted(tile.inline, traces["bin"].real)
     cell = row * shape[1] + np.searchsorted(tile.crossline, traces["bin"].imag)
     # Azimuth and content break ties, so that the order of the files leaves no mark.
-    ties = np.nan_to_num(samples[:, samples.shape[1] // 2]), np.nan_to_num(traces["azimuth"])
+    ties = samples[:, samples.shape[1] // 2], np.nan_to_num(traces["azimuth"])
     order = np.lexsort((*ties, traces["offset"], cell))
     order = order[~np.any(list(faults.values()), axis=0)[order]]
     fold = np.bincount(cell[order], minlength=shape[0] * shape[1])
@@ -146,7 +146,7 @@ def _write_tile(
 
     columns_of = {"header": headers, "offset": traces["offset"], "azimuth": traces["azimuth"]}
     shift = (traces["begins"] - copying.time.start) / copying.time.step
-    columns_of["amplitude"] = _shifted(samples, shift.astype(np.float32), size)
+    columns_of["amplitude"] = sampling.shifted(samples, shift.astype(np.float32), size)
     for first in range(0, fold.max(), slots):
         here = (slot >= first) & (slot < first + slots)
         count = min(slots, arrays["offset"].shape[2] - first)
@@ -155,63 +155,39 @@ def _write_tile(
             block = np.full((len(fold), count, *values.shape[1:]), array.fill_value, array.dtype)
             block[cell[order[here]], slot[here] - first] = values[order[here]]
             array[rows, columns, first : first + count] = block.reshape(*shape, *block.shape[1:])
-    return tile.box, fold.reshape(shape), rejects
+    return tile.box, fold.reshape(shape), findings
 
 
-def _read(
-    files: list[tuple[Layout, NDArray[np.int64]]], moved: list[Word]
-) -> tuple[NDArray[np.float32], words.Bytes]:
-    """The samples of these traces, padded with zeros to one length, and their big-endian
-    headers."""
-    longest = max(layout.sample_count for layout, _ in files)
+def _read(copying: Copying, traces: NDArray[np.void]) -> tuple[NDArray[np.float32], words.Bytes]:
+    """The samples of these traces, scaled and padded with zeros to one length, and their headers:
+    big-endian, and in the first file's unit."""
+    files, moved = split(copying.layouts, traces["number"]), copying.settings.headers
+    longest, units = max(own.sample_count for own, _ in files), copying.layouts[0].units or "metres"
     samples, headers = [], []
     for layout, numbers in files:
-        raw = layout.read(numbers)
-        values = words.decode(layout.sample_bytes(raw), layout.sample_format, layout.byte_order)
-        missing = longest - layout.sample_count
+        raw, missing = layout.read(numbers), longest - layout.sample_count
+        values = layout.samples(raw)
         samples.append(np.pad(values, ((0, 0), (0, missing))) if missing else values)
         own = raw[:, : words.HEADER].copy()
         if layout.format == "su":
-            own[:, words.SU_OWN_BYTES - 1 :] = 0
-        headers.append(own if layout.byte_order == "big" else words.to_big_endian(own, moved))
-    return samples[0] if len(samples) == 1 else np.concatenate(samples), np.concatenate(headers)
+            own[:, words.SU_OWN_BYTES - 1 :] *= _in_use(moved)[words.SU_OWN_BYTES - 1 :]
+        if layout.byte_order == "little":
+            own = words.to_big_endian(own, [word for word in moved.values() if word])
+        trace_headers.convert(own, layout.words(copying.settings), layout.units or "metres", units)
+        headers.append(own)
+    joined = samples[0] if len(samples) == 1 else np.concatenate(samples)
+    header, weighted = np.concatenate(headers), np.abs(traces["gain"]) != 1
+    if (traces["gain"] != 1).any():
+        with np.errstate(over="ignore", invalid="ignore"):
+            joined *= traces["gain"][:, None]
+    if word := words.places(moved).get("weighting"):  # lest it be applied again
+        header[weighted, word.byte - 1 : word.byte - 1 + word.size] = 0
+    return joined, header
 
 
-def _faults(samples: NDArray[np.float32]) -> dict[str, NDArray[np.bool_]]:
-    """For each reason for rejection, the traces whose samples give it."""
-    size = np.abs(samples)
-    peak = size.max(axis=1)
-    loud = (size > peak[:, None] / _SPIKE_RATIO).sum(axis=1, dtype=np.int32)
-    spiked = (loud <= _SPIKE_SAMPLES) & np.isfinite(peak)
-    spiked[spiked] = np.count_nonzero(samples[spiked], axis=1) > 10 * _SPIKE_SAMPLES
-    return {
-        "all zero": peak == 0,
-        "with NaN or infinite samples": ~np.isfinite(peak),
-        "with a huge spike": spiked,
-    }
-
-
-def _shifted(
-    samples: NDArray[np.float32], shift: NDArray[np.float32], size: int
-) -> NDArray[np.float32]:
-    """Each trace moved later by `shift` samples, on an axis of `size`. A fraction of a sample is a
-    phase shift, and leading and trailing zeros stay zero."""
-    count = samples.shape[1]
-    if count == size and not shift.any():
-        return samples
-    whole = np.round(shift).astype(int)
-    fraction = shift - whole
-    rows = np.flatnonzero((np.abs(fraction) > 1e-3) & np.isfinite(samples).all(axis=1))
-    if len(rows):
-        length = fft.next_fast_len(count + 32, real=True)
-        phase_shift = np.exp(-2j * np.pi * np.outer(fraction[rows], fft.rfftfreq(length)))
-        spectrum = fft.rfft(samples[rows].astype(float), length)
-        moved = fft.irfft(spectrum * phase_shift, length)[:, :count]
-        live = samples[rows] != 0
-        inside = np.maximum.accumulate(live, 1) & np.maximum.accumulate(live[:, ::-1], 1)[:, ::-1]
-        samples[rows] = np.clip(moved * inside, -3e38, 3e38)
-    placed = np.zeros((len(samples), size), np.float32)
-    for step in np.unique(whole[(whole > -count) & (whole < size)]):
-        first, end = max(step, 0), min(step + count, size)
-        placed[whole == step, first:end] = samples[whole == step, first - step : end - step]
-    return placed
+def _in_use(moved: Mapping[WordName, Word | None]) -> NDArray[np.bool_]:
+    """Which bytes of a header hold the user's own words."""
+    used = np.zeros(words.HEADER, bool)
+    for word in filter(None, moved.values()):
+        used[word.byte - 1 : word.byte - 1 + word.size] = True
+    return used

@@ -1,5 +1,6 @@
 """From the header summary to the plan of the cube: its axes and what each bin holds."""
 
+from collections import deque
 from dataclasses import dataclass
 
 import numpy as np
@@ -7,17 +8,22 @@ from numpy.typing import NDArray
 
 from dsva import limits
 from dsva.errors import InputError
-from dsva.formats.catalogue import NOT_CHOSEN, Catalogue
+from dsva.formats import ragged
+from dsva.formats.catalogue import NOT_CHOSEN, Catalogue, split
 from dsva.formats.header_summary import HeaderSummary
+from dsva.formats.numbering import Binner, Sample
 from dsva.formats.settings import InputSettings
 from dsva.progress import Progress
-from dsva.survey.axes import TimeAxis, running_cdp
+from dsva.survey.axes import TimeAxis, line_axis, running_cdp
+from dsva.survey.binning import Numbers
 from dsva.survey.outliers import Span
 from dsva.velocity.water import WATER_VELOCITY
 
-_SPARSEST = 20
-"""An axis of line numbers is filled in to a regular step, unless that makes it this many times
-longer."""
+_CENTRE_SLACK = 50.0
+"""CDP coordinates are a bin's centre if they lie within this many metres of its mean midpoint, and
+a tenth of the survey's radius."""
+
+Cells = tuple[NDArray[np.intp], NDArray[np.intp]]
 
 
 @dataclass(frozen=True)
@@ -32,38 +38,58 @@ class Geometry:
     """x + iy of each bin in m, or NaN."""
     cdp: NDArray[np.int64]
     offsets: Span
+    separate: bool
+    """Each inline is a 2-D line of its own."""
+    shot_point: NDArray[np.float64] | None
+    """The shot point at each bin of 2-D lines whose headers have one."""
+    bare_shots: int
+    """How many records there are, if the headers hold record numbers and no geometry."""
 
 
 def work_out(
-    catalogue: Catalogue,
+    sample: Sample,
     summary: HeaderSummary,
-    located: bool,
+    binner: Binner,
     settings: InputSettings,
     progress: Progress,
 ) -> Geometry:
-    """The geometry that holds every kept trace. `located` says that the coordinates are usable."""
+    """The geometry that holds every kept trace."""
+    catalogue = sample.catalogue
     _check_intervals(catalogue, summary, settings)
     for reason, traces in summary.rejects.items():
         if reason == NOT_CHOSEN and not len(summary.bins):
             _refuse_choice(catalogue, summary, settings)
         catalogue.reject(traces, reason)
+    if summary.at_odds.count:
+        progress.warn(
+            f"The offset word and the coordinates disagree in {catalogue.describe(summary.at_odds)}"
+            ". The word is used. Set input.headers.offset=null to use the coordinates instead."
+        )
 
     bins = summary.bins
     numbers = bins["bin"].real.astype(np.int64), bins["bin"].imag.astype(np.int64)
-    inline, crossline = map(_axis, numbers)
+    inline, crossline = map(line_axis, numbers)
+    inline = np.unique(numbers[0]) if binner.separate else inline
+    separate = binner.separate and len(inline) > 1
     remedy = "Check the bin numbers with dsva inspect, or choose fewer with input.inlines."
     limits.check(f"{catalogue.name}: bins", len(inline) * len(crossline), limits.BINS, remedy)
     time = _times(catalogue, summary, settings, progress)
 
     shape = len(inline), len(crossline)
     cells = np.searchsorted(inline, numbers[0]), np.searchsorted(crossline, numbers[1])
-    fold, centre = np.zeros(shape, np.int32), np.full(shape, np.nan + 1j * np.nan)
+    fold = np.zeros(shape, np.int32)
     fold[cells] = bins["fold"]
-    if located:
-        centre[cells] = bins["midpoints"] / bins["fold"]
-        _place_empty_bins(centre, inline, crossline)
-    cdp = _cdp_numbers(bins, *cells, shape) if len(inline) > 1 else crossline[None]
-    return Geometry(inline, crossline, time, fold, centre, cdp, summary.spans["offset"])
+    in_lines = separate or len(inline) == 1
+    if binner.grid:
+        centre = binner.grid.centres(inline, crossline)
+    else:
+        centre = _centres(bins, cells, inline, crossline, in_lines)
+    own = _own_cdp(bins, cells, shape, binner.by_words) if binner.by_words or not in_lines else None
+    counted = np.tile(crossline, (len(inline), 1)) if in_lines else running_cdp(shape)
+    cdp = counted if own is None or (in_lines and (own == counted)[cells].all()) else own
+    points = _shot_points(sample, binner, inline, crossline) if in_lines else None
+    extent = fold, centre, cdp, summary.spans["offset"]
+    return Geometry(inline, crossline, time, *extent, separate, points, _bare_shots(sample))
 
 
 def require_moveout(catalogue: Catalogue, geometry: Geometry) -> None:
@@ -71,6 +97,12 @@ def require_moveout(catalogue: Catalogue, geometry: Geometry) -> None:
     (nearest, farthest), name = geometry.offsets, catalogue.name
     # Even a direct wave through water must cross two samples.
     if (farthest - nearest) / WATER_VELOCITY < 2 * geometry.time.step:
+        if geometry.bare_shots:
+            raise InputError(
+                f"{name} holds shots with no geometry ({geometry.bare_shots} found): its offsets "
+                "are zero, so there is no moveout to measure. Load the geometry into the headers, "
+                "or set input.headers to where it is."
+            )
         raise InputError(
             f"{name}: there is no moveout to measure, as offsets run from {nearest:g} to "
             f"{farthest:g} m. Stacked data cannot be analysed. If these are prestack, set "
@@ -87,6 +119,8 @@ def require_moveout(catalogue: Catalogue, geometry: Geometry) -> None:
 
 def _check_intervals(catalogue: Catalogue, summary: HeaderSummary, settings: InputSettings) -> None:
     if summary.mismatches.count and not settings.sample_interval:
+        for layout, _ in split(catalogue.layouts, np.array(summary.mismatches.first)):
+            deque(ragged.walk(layout), 0)  # which refuses joined files
         others = " to ".join(f"{value / 1000:g}" for value in sorted({*summary.spans["interval"]}))
         raise InputError(
             f"{catalogue.name}: the sample interval is "
@@ -103,15 +137,6 @@ def _refuse_choice(catalogue: Catalogue, summary: HeaderSummary, settings: Input
         f"input.{key} is {list(getattr(settings, key))}, but {catalogue.name} has {key} "
         f"{least:.0f} to {greatest:.0f}. Choose among those."
     )
-
-
-def _axis(numbers: NDArray[np.int64]) -> NDArray[np.int64]:
-    """Ascending line numbers that include these, at a regular step unless they are too sparse."""
-    present = np.unique(numbers)
-    step = int(np.gcd.reduce(np.diff(present))) or 1
-    if np.ptp(present) // step > _SPARSEST * len(present):
-        return present
-    return np.arange(present[0], present[-1] + 1, step)
 
 
 def _times(
@@ -131,28 +156,85 @@ def _times(
     return TimeAxis(round(start, 9), step, int(size))
 
 
-def _cdp_numbers(
-    bins: NDArray[np.void], row: NDArray[np.intp], column: NDArray[np.intp], shape: tuple[int, int]
-) -> NDArray[np.int64]:
-    """The CDP number of each 3-D bin: the headers' own if they count the bins in rows, and
-    otherwise 1, 2, 3, ..."""
+def _own_cdp(
+    bins: NDArray[np.void], cells: Cells, shape: tuple[int, int], may_repeat: bool
+) -> NDArray[np.int64] | None:
+    """The headers' CDP number of each bin, or None unless they give each bin one of its own. With
+    `may_repeat`, inlines may share them. Empty bins get numbers that no other has."""
+    own, (row, column) = bins["cdp"], cells
+    distinct = len(np.unique(own + 1j * row * may_repeat)) == len(own)
+    if not (distinct and own.any() and (own == bins["last_cdp"]).all()):
+        return None
     few = slice(None, None, 1 + len(bins) // 10_000)
     design = np.stack([np.ones(len(row[few])), row[few], column[few]], axis=1)
-    first, down, along = np.linalg.lstsq(design, bins["cdp"][few])[0].round()
-    own = (first + down * np.arange(shape[0])[:, None] + along * np.arange(shape[1])).astype(int)
-    agree = (own[row, column] == bins["cdp"]) & (bins["cdp"] == bins["last_cdp"])
-    return own if agree.all() and len(np.unique(own)) == own.size else running_cdp(shape)
+    first, down, along = np.linalg.lstsq(design, own[few])[0].round()
+    numbers = (first + down * np.arange(shape[0])[:, None] + along * np.arange(shape[1])).astype(
+        int
+    )
+    if not (along and (numbers[cells] == own).all()):
+        empty = np.ones(shape, bool)
+        empty[cells] = False
+        numbers[empty], numbers[cells] = own.max() + 1 + np.arange(empty.sum()), own
+    return numbers
 
 
-def _place_empty_bins(
-    centre: NDArray[np.complex128], inline: NDArray[np.int64], crossline: NDArray[np.int64]
-) -> None:
-    """Fill in the missing centres: between neighbours on a 2-D line, and in 3-D on the plane that
-    fits the rest."""
+def _centres(
+    bins: NDArray[np.void], cells: Cells, inline: Numbers, crossline: Numbers, in_lines: bool
+) -> NDArray[np.complex128]:
+    """Each bin's CDP coordinates where the midpoints bear them out, and else its mean midpoint.
+    Empty bins lie between their neighbours on a 2-D line, and in 3-D on the plane of the rest."""
+    centre, placed = (
+        np.full((len(inline), len(crossline)), np.nan + 1j * np.nan),
+        bins["placed"] > 0,
+    )
+    if not placed.any():
+        return centre
+    mean, stated = (
+        bins[name][placed] / bins["placed"][placed] for name in ("midpoints", "centres")
+    )
+    extent = np.abs(mean - mean.mean()).max()
+    agree = np.abs(stated - mean).max() <= 0.1 * extent + _CENTRE_SLACK
+    distinct = len(np.unique(stated)) == len(stated)
+    centre[cells[0][placed], cells[1][placed]] = stated if agree and distinct else mean
     known = ~np.isnan(centre)
-    if len(inline) == 1:
-        centre[0] = np.interp(crossline, crossline[known[0]], centre[known])
+    if in_lines:
+        for row, own in zip(centre, known, strict=True):
+            row[:] = np.interp(crossline, crossline[own], row[own]) if own.any() else row
     elif not known.all():
         rows, columns = np.meshgrid(inline - inline[0], crossline - crossline[0], indexing="ij")
         design = np.stack([np.ones(centre.shape), rows, columns], axis=-1)
         centre[~known] = design[~known] @ np.linalg.lstsq(design[known], centre[known])[0]
+    return centre
+
+
+def _shot_points(
+    sample: Sample, binner: Binner, inline: Numbers, crossline: Numbers
+) -> NDArray[np.float64] | None:
+    """The shot point at each bin: that of a trace of zero offset there. None unless the headers'
+    shot points run evenly along the lines."""
+    headers, rows = sample.headers, []
+    line, along = binner(headers)
+    for number in inline:
+        own = headers[line == number]
+        if len(own) < 4 or not np.ptp(own.shot_point):
+            return None
+        signed = own.signed_offset
+        if own.spread.any():
+            signed = (own.spread * np.exp(-0.5j * np.angle((own.spread**2).sum()))).real
+        design = np.stack([np.ones(len(own)), along[line == number], signed], axis=1)
+        fit = np.linalg.lstsq(design, own.shot_point)[0]
+        if np.abs(design @ fit - own.shot_point).mean() > 0.02 * np.ptp(own.shot_point):
+            return None
+        rows.append(fit[0] + fit[1] * crossline)
+    return np.array(rows)
+
+
+def _bare_shots(sample: Sample) -> int:
+    """How many shot records the sample holds if it has no offsets, and otherwise zero."""
+    headers = sample.headers
+    records = len(np.unique(headers.record))
+    numbered = sample.distinct(headers.cdp + 1j * (headers.crossline + 0.5 * headers.inline))
+    as_recorded = sample.catalogue.layouts[0].binary(3229) == 1
+    stacked = numbered > 0.9 * len(headers) / sample.fraction and not as_recorded
+    shots = records <= len(headers) / 2 and (headers.record.any() or headers.channel.any())
+    return records * bool(shots and not stacked and not sample.rules.offset(headers).any())

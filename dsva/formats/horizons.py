@@ -7,14 +7,13 @@ import numpy as np
 
 from dsva import limits
 from dsva.errors import InputError
-from dsva.formats.columns import Malformed, numbers, plain_name, split
+from dsva.formats.columns import NULLS, Malformed, is_number, numbers, split
 from dsva.formats.text import read_text
+from dsva.survey.units import plain_name
 from dsva.velocity.rms_kernel import Doubles
 
-_NULLS = (-999.25, -999.0, -9999.0, -99999.0)
-"""The values with which interpretation software marks holes."""
 _DEEPEST = 1e6
-"""A depth from this on also marks a hole."""
+"""A depth from this on marks a hole."""
 _NAMES = r"(cdp_|cmp_)?x(_.*)?|east.*", r"(cdp_|cmp_)?y(_.*)?|north.*", r"z(_.*)?|depth.*|tvd.*"
 
 
@@ -23,14 +22,19 @@ def read_horizon(path: Path) -> Doubles:
     depths as negative heights."""
     text = read_text(path, limits.TEXT_BYTES)
     try:
-        titles, body = split(re.sub(r"[ \t]+[#!].*", "", text))
-        used = _order(titles, len(body[0][1]))
+        sheet = split(text)
+        width = max(len(cells) for _, cells in sheet.rows[:100])
+        uneven = [row for row in sheet.rows if sheet.by_blanks and len(row[1]) != width]
+        if odd := uneven + [row for row in sheet.others if sum(map(is_number, row[1])) > 1]:
+            raise Malformed(f"line {odd[0][0]} is not a row of {width} numbers")
+        body = [(at, cells + [""] * width) for at, cells in sheet.rows]
+        used = _order(sheet.titles, width)
         columns = [numbers([(at, row[k]) for at, row in body], False, holes=True) for k in used]
     except Malformed as fault:
         raise InputError(f"{path}: {fault}. Give x, y and depth on each line.") from None
     table = np.stack(columns, axis=1)
-    table = table[np.isfinite(table).all(axis=1) & (table != _NULLS[0]).all(axis=1)]
-    table = table[(np.abs(table[:, 2]) < _DEEPEST) & ~np.isin(table[:, 2], _NULLS)]
+    table = table[np.isfinite(table).all(axis=1) & (table != NULLS[0]).all(axis=1)]
+    table = table[(np.abs(table[:, 2]) < _DEEPEST) & ~np.isin(table[:, 2], NULLS)]
     if not len(table):
         raise InputError(f"{path} holds no point. Give x, y and depth on each line.")
     if table[:, 2].min() < 0 < table[:, 2].max():

@@ -1,51 +1,104 @@
 """How headers are to be read and which traces are valid, as decided from a sample of them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from numpy.typing import NDArray
 
-from dsva.formats.bins import Binner, choose_binner
-from dsva.formats.catalogue import Catalogue
+from dsva.formats import meaning
+from dsva.formats.catalogue import OTHER_COMPONENT, Catalogue
 from dsva.formats.headers import Headers
 from dsva.formats.settings import InputSettings
 from dsva.progress import Progress
 from dsva.survey.outliers import Span, inlier_span, outside
 
 AUXILIARY = "dead or auxiliary by their trace code"
-WILD_BIN = "with a wild bin number"
+NO_GEOMETRY = "with no geometry, as auxiliary traces have"
 
 _ROUNDING = 3.0
 """The metres by which rounding may part the offset word from the coordinates."""
 _AGREEMENT = 0.05
 """The fraction of the offset by which they may differ beyond that, and still agree."""
+_LEAST_SPAN = 300
+"""The range in m that coordinates and offsets are taken to have where they hardly vary."""
+_FEW = 0.25
+"""Traces without a bin number are rejected if they are under this fraction of all."""
+
+Flags = NDArray[np.bool_]
 
 
 @dataclass(frozen=True)
 class Rules:
-    """The decisions that every task of the header scan applies to its traces."""
+    """The decisions that every task of the header scan applies to its traces, before binning."""
 
-    uses_trace_codes: bool
+    auxiliary: tuple[int, ...]
+    """The trace codes to reject as such."""
+    components: tuple[int, ...]
+    """The trace codes to reject as other components."""
+    weighted: bool
+    origin_is_unset: bool
+    """The origin lies far from the survey, so coordinates of zero mean none."""
     offset_from_coordinates: bool
     located: bool
     """The coordinates can be used as lengths."""
-    spans: dict[str, list[Span]]
+    zero_is_no_bin: bool = False
+    """No trace with an offset has bin words of zero."""
+    needs_bin_number: bool = False
+    """A few traces have bin words of zero, far from the others' numbers."""
+    spans: dict[str, list[Span]] = field(default_factory=dict)
     """For each reason for rejection, the ranges in which the values that it tests must lie."""
-    binner: Binner
+
+    def placed(self, headers: Headers) -> Flags:
+        """Which traces have coordinates that can be used."""
+        return ~(headers.at_origin & self.origin_is_unset) & self.located
 
     def offset(self, headers: Headers) -> NDArray[np.float32]:
-        """Each trace's offset in m, from the coordinates or from the offset word."""
-        return np.abs(headers.spread) if self.offset_from_coordinates else headers.offset
+        """Each trace's offset in m: the offset word, or where that is zero the coordinates'."""
+        distance = np.abs(headers.spread) * self.placed(headers)
+        unstated = (headers.offset == 0) & ((distance > _ROUNDING) | self.offset_from_coordinates)
+        return np.where(unstated, distance, headers.offset)
 
-    def faults(self, headers: Headers) -> dict[str, NDArray[np.bool_]]:
-        """Which traces each reason rejects, before binning."""
-        checked = _checked(headers, self.offset(headers), self.located)
-        return {AUXILIARY: headers.auxiliary & self.uses_trace_codes} | {
-            reason: beyond(values, self.spans[reason]) for reason, (values, _) in checked.items()
+    def at_odds(self, headers: Headers) -> Flags:
+        """Which traces have an offset word that their coordinates contradict."""
+        stated = self.placed(headers) & (headers.spread != 0) & (headers.offset > 0)
+        return stated & (_excess(headers) > _ROUNDING)
+
+    def faults(self, headers: Headers) -> dict[str, Flags]:
+        """Which traces each reason rejects."""
+        stated = np.abs(headers.spread) if self.offset_from_coordinates else headers.offset
+        unplaced = headers.at_origin & self.origin_is_unset
+        blank = unplaced & (self.offset_from_coordinates | (stated == 0))
+        blank |= (stated == 0) & headers.unnumbered & self.zero_is_no_bin
+        found = {
+            AUXILIARY: np.isin(headers.code, self.auxiliary),
+            OTHER_COMPONENT: np.isin(headers.code, self.components),
+            NO_GEOMETRY: blank,
+            "with no bin number": headers.unnumbered & self.needs_bin_number,
+        }
+        for reason, (values, tested, _) in self._checked(headers).items():
+            if reason in self.spans:
+                found[reason] = tested & beyond(values, self.spans[reason])
+        return found
+
+    def valid(self, headers: Headers) -> Flags:
+        return ~np.any(list(self.faults(headers).values()), axis=0)
+
+    def _checked(self, headers: Headers) -> dict[str, tuple[tuple[NDArray, ...], Flags, float]]:
+        """For each reason for rejection: the values that it tests, on which traces, and their
+        least span in m or s."""
+        midpoint, every = headers.midpoint, np.ones(len(headers), bool)
+        return {
+            "with a wild coordinate": (
+                (midpoint.real, midpoint.imag),
+                self.placed(headers),
+                _LEAST_SPAN,
+            ),
+            "with a wild offset": ((self.offset(headers),), every, _LEAST_SPAN),
+            "with a wild recording delay": ((headers.delay,), every, 1),
         }
 
 
-def beyond(values: tuple[NDArray, ...], spans: list[Span]) -> NDArray[np.bool_]:
+def beyond(values: tuple[NDArray, ...], spans: list[Span]) -> Flags:
     """Which traces have any of their `values` outside the matching span."""
     return np.any([outside(*pair) for pair in zip(values, spans, strict=True)], axis=0)
 
@@ -55,60 +108,73 @@ def decide(
 ) -> Rules:
     """The rules for a catalogue, from a `sample` that is all its traces or a random part of
     them."""
-    fraction, uses_trace_codes = len(sample) / catalogue.traces, not sample.auxiliary.all()
-    if uses_trace_codes:
-        sample = sample[~sample.auxiliary]
-    else:
-        progress.warn(
-            f"{catalogue.name}: every trace is coded dead or auxiliary; codes are ignored."
-        )
-    from_coordinates, located = _offsets(catalogue.name, sample, progress)
-    offset = np.abs(sample.spread) if from_coordinates else sample.offset
-    spans, valid = {}, np.ones(len(sample), bool)
-    for reason, (values, least) in _checked(sample, offset, located).items():
-        spans[reason] = [inlier_span(column[valid], least) for column in values]
-        valid &= ~beyond(values, spans[reason])
-    sample = sample[valid]
-    binner = choose_binner(catalogue, sample, fraction, located, settings, progress)
-    spans[WILD_BIN] = [inlier_span(numbers, 10) for numbers in binner(sample)]
-    return Rules(uses_trace_codes, from_coordinates, located, spans, binner)
+    name, auxiliary = catalogue.name, meaning.NOT_SEISMIC
+    if np.isin(sample.code, auxiliary).all():
+        progress.warn(f"{name}: every trace is coded dead or auxiliary; codes are ignored.")
+        auxiliary = ()
+    sample = sample[~np.isin(sample.code, auxiliary)]
+    components = meaning.other_components(name, sample, settings, progress)
+    sample = sample[~np.isin(sample.code, components)]
+    unset = _origin_is_unset(sample)
+    offsets = _offsets(name, sample[~(sample.at_origin & unset)], progress)
+    weighted = meaning.is_weighted(name, sample, progress)
+    rules = Rules(auxiliary, components, weighted, unset, *offsets)
+
+    sample = sample[rules.valid(sample)]
+    live = sample[(np.abs(sample.spread) if offsets[0] else sample.offset) > 0]
+    bare, numbered = live.unnumbered, live[~live.unnumbered]
+    far = any(
+        outside(np.zeros(1), inlier_span(word, 10))
+        for word in (numbered.cdp, numbered.inline, numbered.crossline)
+    )
+    few = far and (bare.mean() < _FEW or not rules.located)
+    rules = replace(rules, zero_is_no_bin=len(live) > 0 and not bare.any(), needs_bin_number=few)
+    for reason in rules._checked(sample):
+        sample = sample[rules.valid(sample)]
+        values, tested, least = rules._checked(sample)[reason]
+        rules.spans[reason] = [inlier_span(column[tested], least) for column in values]
+    meaning.warn_of_marks(catalogue, sample[rules.valid(sample)], progress)
+    return rules
 
 
-def _checked(
-    headers: Headers, offset: NDArray[np.float32], located: bool
-) -> dict[str, tuple[tuple[NDArray, ...], float]]:
-    """For each reason for rejection, the values that it tests and their least span, in m or s."""
-    midpoint = headers.midpoint if located else np.zeros(len(headers), complex)
-    return {
-        "with a wild coordinate": ((midpoint.real, midpoint.imag), 300),
-        "with a wild offset": ((offset,), 300),
-        "with a wild recording delay": ((headers.delay,), 1),
-    }
+def _origin_is_unset(sample: Headers) -> bool:
+    others = sample[~sample.at_origin]
+    if not len(others):
+        return False
+    reach = np.median(np.abs(others.spread)) + _LEAST_SPAN
+    axes = others.midpoint.real, others.midpoint.imag
+    return any(outside(np.zeros(1), inlier_span(axis, reach)) for axis in axes)
+
+
+def _excess(headers: Headers) -> NDArray[np.float32]:
+    """The metres by which coordinates and offset word differ, beyond the `_AGREEMENT`."""
+    return np.abs(np.abs(headers.spread) - headers.offset) - _AGREEMENT * headers.offset
 
 
 def _offsets(name: str, headers: Headers, progress: Progress) -> tuple[bool, bool]:
     """Whether offsets come from the coordinates, and whether those can be used as lengths."""
-    word, distance = headers.offset, np.abs(headers.spread)
-    if not headers.midpoint.any() and not distance.any():
+    if not headers.midpoint.any() and not headers.spread.any():
         return False, False
-    agree = np.median(np.abs(distance - word) - _AGREEMENT * word) < _ROUNDING
     if np.mean(headers.angular) > 0.5:
         progress.warn(
             f"{name}: the coordinates are marked as angles, so only the offset and bin words are "
             "used. If they are lengths, set input.headers.coordinate_units=null."
         )
         return False, False
-    if not distance.any() or agree:
+    if not headers.spread.any():
         return False, True
-    if not word.any():
+    if not headers.offset.any():
         progress.warn(
             f"{name}: the offset word is zero, so offsets come from the coordinates. Set "
             "input.headers.offset if it is at another byte."
         )
         return True, True
+    stated = headers[headers.offset > 0]
+    if np.median(_excess(stated)) < _ROUNDING:
+        return False, True
     progress.warn(
-        f"{name}: the median offset is {np.median(word):.4g} m by the offset word and "
-        f"{np.median(distance):.4g} m by the coordinates. The word is used and the "
+        f"{name}: the median offset is {np.median(stated.offset):.4g} m by the offset word and "
+        f"{np.median(np.abs(stated.spread)):.4g} m by the coordinates. The word is used and the "
         "coordinates are not. Set input.headers.offset=null to use them instead."
     )
     return False, False

@@ -1,7 +1,7 @@
 """Big-endian IEEE SEG-Y, revision 1, written a block of traces at a time."""
 
 import struct
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from typing import IO, Any
@@ -14,10 +14,17 @@ from dsva.formats import words
 from dsva.formats.layout import REEL
 from dsva.formats.outputs import SIGNATURE, replacing
 from dsva.formats.settings import Word
+from dsva.progress import Progress
 from dsva.survey.axes import TimeAxis
-from dsva.survey.units import METRES, Length
+from dsva.survey.units import Length
 
-_SEQUENCE = Word(byte=1)
+KEPT = {3201: "i", 3205: "i", 3253: "H", 3257: "H", 3259: "H"}
+"""The binary words that pass from the input to what is made of it, with their `struct` formats: job
+and line number, amplitude recovery and polarity."""
+_IN_LINE, _IN_FILE = Word(byte=1), Word(byte=5)
+_TIMES = [Word(byte=byte, type="int16") for byte in (*range(95, 109, 2), 111, 113)]
+"""The words beside the delay that the time scalar scales: upholes, statics, lags and mutes."""
+_LARGEST_SIGNED = 32767
 
 
 class SegyWriter:
@@ -33,12 +40,10 @@ class SegyWriter:
         rows[:, words.HEADER :].view(">f4")[:] = samples
         words.put(rows, words.SAMPLE_COUNT, self._axis.size)
         words.put(rows, words.SAMPLE_INTERVAL, 1e6 * self._axis.step)
-        delay, scalar = _scaled_delay(1000 * self._axis.start)
-        words.put(rows, words.STANDARD["delay"], delay)
-        words.put(rows, words.STANDARD["time_scalar"], scalar)
-        blank = words.get(rows, _SEQUENCE) == 0
-        running = first + 1 + np.arange(len(rows))
-        words.put(rows, _SEQUENCE, np.where(blank, running % 2**31, words.get(rows, _SEQUENCE)))
+        _put_delay(rows, 1000 * self._axis.start)
+        running, stated = (first + 1 + np.arange(len(rows))) % 2**31, words.get(rows, _IN_LINE)
+        words.put(rows, _IN_LINE, np.where(stated == 0, running, stated))
+        words.put(rows, _IN_FILE, running)
         self._file.seek(REEL + first * rows.shape[1])
         self._file.write(rows.tobytes())
 
@@ -51,12 +56,21 @@ class SegyWriter:
 
 @contextmanager
 def new_segy(
-    path: Path, axis: TimeAxis, text: list[str], units: Length = "metres", force: bool = False
+    path: Path,
+    axis: TimeAxis,
+    text: list[str],
+    units: Length = "metres",
+    force: bool = False,
+    *,
+    fold: int = 1,
+    binary: Mapping[Any, int] | None = None,
+    progress: Progress | None = None,
 ) -> Iterator[SegyWriter]:
     """A writer for a file with these lines of `text`, which appears at `path` if the block ends
     well.
 
-    `axis` is in s, or in thousands of the unit of depth, as SEG-Y has it.
+    `axis` is in s, or in thousands of the unit of depth, as SEG-Y has it. `fold` is the most traces
+    in a bin, and `binary` holds more words of the binary header by their bytes.
     """
     interval = round(1e6 * axis.step)
     if not 1 <= interval <= 65535 or axis.size > 65535:
@@ -64,43 +78,43 @@ def new_segy(
             f"{path}: SEG-Y cannot hold {axis.size} samples with an interval word of {interval}; "
             "both must be within 1 to 65535. Choose another step."
         )
-    lines = [*text, "Inline at byte 189, crossline 193, CDP 21, CDP X and Y 181 and 185", SIGNATURE]
+    if progress and max(interval, axis.size) > _LARGEST_SIGNED:
+        progress.warn(
+            f"{path.name} has {axis.size} samples and an interval word of {interval}. segyio and "
+            f"others read a word over {_LARGEST_SIGNED} as negative; for them, choose another step."
+        )
+    where = "Inline at byte 189, crossline 193, CDP 21, CDP X and Y 181 and 185"
+    lines = [*text, where, f"Lengths in {units}", SIGNATURE]
     lines += [""] * (38 - len(lines)) + ["SEG Y REV1", "END TEXTUAL HEADER"]
     printable = ("".join(c if " " <= c <= "~" else "?" for c in line) for line in lines)
     cards = "".join(f"C{n:2d} {line}"[:80].ljust(80) for n, line in enumerate(printable, 1))
     reel = bytearray(cards.encode("cp037").ljust(REEL, b"\0"))
     fields = {3217: interval, 3221: axis.size, 3225: 5, 3255: 1 + (units == "feet")}
-    for byte, value in (fields | {3501: 0x0100, 3503: 1}).items():
-        struct.pack_into(">H", reel, byte - 1, value)
+    fields |= dict.fromkeys((3213, 3227), min(fold, _LARGEST_SIGNED))
+    fields |= {3229: 2 if fold > 1 else 4, 3501: 0x0100, 3503: 1}
+    for byte, value in (fields | {int(at): own for at, own in (binary or {}).items()}).items():
+        struct.pack_into(">" + KEPT.get(byte, "H"), reel, byte - 1, value)
     with replacing(path, force) as scratch, scratch.open("wb") as file:
         file.write(reel)
         yield SegyWriter(file, axis)
 
 
-def _scaled_delay(milliseconds: float) -> tuple[float, int]:
-    """The delay word and the time scalar that hold this delay as exactly as 16 bits allow."""
-    if abs(milliseconds) > 32767:
-        return milliseconds / 10, 10
-    for divisor in (1, 10, 100, 1000):
-        scaled = milliseconds * divisor
-        if abs(scaled - round(scaled)) < 1e-6 or abs(scaled) > 3276:
-            break
-    return scaled, -divisor if divisor > 1 else 0
+def _put_delay(headers: words.Bytes, milliseconds: float) -> None:
+    """Set the delay. A header keeps its time scalar if that can hold it; otherwise the other times
+    are rescaled with it."""
+    word = words.STANDARD["time_scalar"]
+    before = words.time_factor(words.get(headers, word))
+    exact = (f for f in (1, 0.1, 0.01, 0.001) if _is_whole(milliseconds / f, coarsest=True))
+    needed = 10 if abs(milliseconds) > _LARGEST_SIGNED else next(exact, 0.001)
+    factor = np.where(_is_whole(milliseconds / before), before, needed)
+    words.put(headers, word, np.where(factor < 1, -1 / factor, factor))
+    words.put(headers, words.STANDARD["delay"], milliseconds / factor, clip=True)
+    if (factor != before).any():
+        for time in _TIMES:
+            words.put(headers, time, words.get(headers, time) * before / factor, clip=True)
 
 
-def new_headers(
-    count: int, points: dict[str, NDArray[np.complex128]], units: Length = "metres", **values: Any
-) -> words.Bytes:
-    """Big-endian trace headers with the words in `values`, on (trace, byte). `points` maps `cdp`,
-    `source` or `receiver` to x + iy in m."""
-    headers = np.zeros((count, words.HEADER), np.uint8)
-    named: dict[str, Any] = {"trace_code": 1, "coordinate_units": 1}
-    scaled = {name: np.nan_to_num(point) / METRES[units] for name, point in points.items()}
-    largest = max(np.abs(point.view(float)).max(initial=0) for point in scaled.values())
-    power = int(np.clip(np.floor(np.log10(2e9 / max(largest, 1))), -4, 2))
-    named["coordinate_scalar"] = -(10**power) if power > 0 else 10**-power
-    for name, point in scaled.items():
-        named |= {f"{name}_x": point.real * 10.0**power, f"{name}_y": point.imag * 10.0**power}
-    for word_name, word in words.STANDARD.items():
-        words.put(headers, word, (named | values).get(word_name, 0))
-    return headers
+def _is_whole(value: Any, coarsest: bool = False) -> Any:
+    """Whether a 16-bit word holds the value; or with `coarsest`, could not hold ten times it."""
+    fits = (np.abs(value - np.round(value)) < 1e-6) & (np.abs(value) <= _LARGEST_SIGNED)
+    return fits | (coarsest & (np.abs(10 * value) > _LARGEST_SIGNED))

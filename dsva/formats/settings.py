@@ -8,17 +8,28 @@ from pydantic import BeforeValidator, Field, model_validator
 
 from dsva import limits
 from dsva.schema import Count, File, Listed, Number, Positive, Section, Speed, Speeds, Whole
-from dsva.survey.units import Length
+from dsva.survey.units import Length, as_axis_unit, as_length, as_speed_unit
 
 WordName = Literal[
     "cdp", "inline", "crossline", "offset", "source_x", "source_y", "receiver_x", "receiver_y",
     "cdp_x", "cdp_y", "coordinate_scalar", "coordinate_units", "delay", "time_scalar",
     "trace_code", "source_static", "receiver_static", "total_static", "datum", "elevation_scalar",
+    "record", "channel", "source_point", "shot_point", "shot_point_scalar", "weighting",
+    "mute_start", "mute_end", "data_use", "lag_a", "lag_b", "gain_constant", "initial_gain",
+    "correlated", "sweep_length", "value_unit", "transduction", "transduction_power", "source_type",
+    "receiver_elevation", "source_elevation", "source_depth", "source_datum", "source_water_depth",
+    "receiver_water_depth", "weathering_velocity", "subweathering_velocity",
 ]  # fmt: skip
 WordType = Literal["int16", "uint16", "int32", "uint32", "float32", "ibm", "float64"]
 SampleFormat = Literal[
-    "ibm", "ieee", "double", "int8", "int16", "int32", "int64", "uint8", "uint16", "uint32",
+    "ibm", "ieee", "double", "int8", "int16", "int24", "int32", "int64", "uint8", "uint16",
+    "uint32", "uint64",
 ]  # fmt: skip
+Component = Literal[
+    "pressure", "vertical", "crossline", "inline", "rotated-vertical", "transverse", "radial", "all"
+]  # fmt: skip
+"""In the order of trace codes 11 to 17."""
+LengthUnit = Annotated[Length, BeforeValidator(as_length)]
 
 
 class Word(Section):
@@ -85,13 +96,15 @@ class VelocityFile(Section):
     interval for depth and for bounds."""
     domain: Literal["time", "depth"] | None = None
     """`time` or `depth`. Default: as the file says, or time."""
-    units: Literal["m/s", "km/s", "ft/s"] | None = None
+    units: Annotated[Literal["m/s", "km/s", "ft/s"], BeforeValidator(as_speed_unit)] | None = None
     """`m/s`, `km/s` or `ft/s`. Default: as the file says, or by magnitude."""
-    axis_units: Literal["s", "ms", "m", "km", "ft"] | None = None
+    axis_units: (
+        Annotated[Literal["s", "ms", "m", "km", "ft"], BeforeValidator(as_axis_unit)] | None
+    ) = None
     """`s`, `ms`, `m`, `km` or `ft`. Default: as the file says, or by magnitude."""
     columns: list[str] | None = None
     """Names for the columns of a table, such as `[cdp, skip, time, v_rms]`. Default: its header,
-    or [[inline,] crossline,] time, velocity."""
+    or else the location, time and velocity."""
     grid: RawGrid | None = None
     """Describes a file of raw 32-bit floats: `{shape: [samples, crosslines, inlines], step: [...],
     first: [...], byte_order: little}`. Lines count from 1 in steps of 1 by default."""
@@ -108,7 +121,7 @@ class InputSettings(Section):
 
     files: Annotated[list[File], Listed] = []
     """SEG-Y or SU files, patterns such as `shots/*.sgy`, or one `gathers.zarr`."""
-    units: Length | None = None
+    units: LengthUnit | None = None
     """`metres` or `feet`. Default: as the binary header says, or metres."""
     moveout_applied: Annotated[VelocityFile | None, BeforeValidator(_file_or_switch)] = None
     """The velocity file with which the gathers were already flattened, or a section with `file`
@@ -118,8 +131,8 @@ class InputSettings(Section):
     byte_order: Literal["big", "little"] | None = None
     """`big` or `little`. Default: from the content."""
     sample_format: SampleFormat | None = None
-    """`ibm`, `ieee`, `double`, `int8`, `int16`, `int32`, `int64` or an unsigned integer such as
-    `uint16`. Default: as the binary header says."""
+    """`ibm`, `ieee`, `double`, `int8`, `int16`, `int24`, `int32`, `int64` or an unsigned integer
+    such as `uint16`. Default: as the binary header says, unless the samples contradict it."""
     sample_interval: Annotated[Number, Field(ge=1e-6, le=0.065535)] | None = None
     """In s. Default: as the headers say."""
     sample_count: Annotated[Count, Field(le=limits.SAMPLES)] | None = None
@@ -132,14 +145,30 @@ class InputSettings(Section):
     statics: Literal["ignore", "add", "subtract"] = "ignore"
     """`add` or `subtract` the source and receiver statics to or from recorded time, on traces
     whose total applied static is zero."""
+    mutes: bool = False
+    """Zero the samples between each header's mute times."""
+    component: Component | None = None
+    """Which traces of a multicomponent survey to keep: `pressure`, `vertical`, `crossline`,
+    `inline`, `rotated-vertical`, `transverse`, `radial` or `all`. Default: pressure, or else
+    vertical."""
     binning: Literal["auto", "headers", "grid", "line"] = "auto"
     """Bin by the `headers`' numbers, or by midpoint on a 3-D `grid` or along a 2-D `line`."""
+    separate_lines: bool | None = None
+    """Analyse each inline on its own, as a 2-D line. Default: where the lines lie far apart or
+    cross."""
     grid: GridSettings = GridSettings()
     line: LineSettings = LineSettings()
     inlines: tuple[Whole, Whole] | None = None
     """[first, last] to keep. Default: all."""
     crosslines: tuple[Whole, Whole] | None = None
     """[first, last] to keep; CDP numbers on a 2-D line. Default: all."""
+
+
+class OutputSettings(Section):
+    """How the results are written."""
+
+    units: LengthUnit = "metres"
+    """`metres` or `feet`, for every SEG-Y file of the run and for its exports."""
 
 
 class StartSettings(VelocityFile):

@@ -35,6 +35,7 @@ VARIABLES: dict[str, tuple[tuple[str, ...], str, str, str]] = {
     "cdp": (_BIN, "int64", "1", "CDP number"),
     "cdp_x": (_BIN, "float64", "m", "easting of the bin"),
     "cdp_y": (_BIN, "float64", "m", "northing of the bin"),
+    "shot_point": (_BIN, "float64", "1", "shot point that lies at the bin"),
     "v_rms": ((*_BIN, "time"), "float32", "m/s", "RMS velocity"),
     "v_interval": ((*_BIN, "time"), "float32", "m/s", "interval velocity"),
     "v_rms_std": ((*_BIN, "time"), "float32", "m/s", "standard deviation of RMS velocity"),
@@ -198,11 +199,16 @@ def is_store(path: Path) -> bool:
     return path.is_dir() and (path.suffix == ".zarr" or (path / "zarr.json").exists())
 
 
+def attributes_of(path: Path) -> dict[str, Any]:
+    """A store's attributes, unchecked. Anything else has none."""
+    with suppress(OSError, ValueError, KeyError, TypeError):
+        return dict(json.loads((path / "zarr.json").read_text())["attributes"])
+    return {}
+
+
 def kind_of(path: Path) -> str | None:
     """The kind of a dsva store, such as `gathers` or `velocity`, or None for anything else."""
-    with suppress(OSError, ValueError, KeyError, TypeError):
-        return json.loads((path / "zarr.json").read_text())["attributes"]["dsva_store"]
-    return None
+    return attributes_of(path).get("dsva_store")
 
 
 def open_store(path: Path, kind: str) -> xr.Dataset:

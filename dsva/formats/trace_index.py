@@ -7,11 +7,12 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
-TRACE = np.dtype(
-    [("bin", "c16"), ("number", "i8"), ("offset", "f4"), ("azimuth", "f4"), ("begins", "f8")]
-)
-"""A kept trace: inline + i crossline, which sorts row by row; its number in the catalogue; and the
-time of its first sample in s."""
+TRACE = np.dtype([
+    ("bin", "c16"), ("number", "i8"), ("offset", "f4"), ("azimuth", "f4"), ("begins", "f8"),
+    ("gain", "f4"), ("mute", "f4", 2),
+])  # fmt: skip
+"""A kept trace: inline + i crossline, which sorts row by row; its number in the catalogue; the time
+of its first sample in s; what its samples are multiplied by; and its mute, counted in samples."""
 
 _PAGE = 4096
 """The traces in a page, which is the least that is read from a block."""

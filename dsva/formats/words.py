@@ -1,5 +1,6 @@
 """Trace header words and sample encodings."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -36,24 +37,76 @@ STANDARD: dict[WordName, Word] = {
     "total_static": Word(byte=_Field.TotalStaticApplied, type="int16"),
     "datum": Word(byte=_Field.ReceiverDatumElevation),
     "elevation_scalar": Word(byte=_Field.ElevationScalar, type="int16"),
+    "record": Word(byte=_Field.FieldRecord),
+    "channel": Word(byte=_Field.TraceNumber),
+    "source_point": Word(byte=_Field.EnergySourcePoint),
+    "shot_point": Word(byte=_Field.ShotPoint),
+    "shot_point_scalar": Word(byte=_Field.ShotPointScalar, type="int16"),
+    "weighting": Word(byte=_Field.TraceWeightingFactor, type="int16"),
+    "mute_start": Word(byte=_Field.MuteTimeStart, type="int16"),
+    "mute_end": Word(byte=_Field.MuteTimeEND, type="int16"),
+    "data_use": Word(byte=_Field.DataUse, type="int16"),
+    "lag_a": Word(byte=_Field.LagTimeA, type="int16"),
+    "lag_b": Word(byte=_Field.LagTimeB, type="int16"),
+    "gain_constant": Word(byte=_Field.InstrumentGainConstant, type="int16"),
+    "initial_gain": Word(byte=_Field.InstrumentInitialGain, type="int16"),
+    "correlated": Word(byte=_Field.Correlated, type="int16"),
+    "sweep_length": Word(byte=_Field.SweepLength, type="int16"),
+    "value_unit": Word(byte=_Field.TraceValueMeasurementUnit, type="int16"),
+    "transduction": Word(byte=_Field.TransductionConstantMantissa),
+    "transduction_power": Word(byte=_Field.TransductionConstantPower, type="int16"),
+    "source_type": Word(byte=_Field.SourceType, type="int16"),
+    "receiver_elevation": Word(byte=_Field.ReceiverGroupElevation),
+    "source_elevation": Word(byte=_Field.SourceSurfaceElevation),
+    "source_depth": Word(byte=_Field.SourceDepth),
+    "source_datum": Word(byte=_Field.SourceDatumElevation),
+    "source_water_depth": Word(byte=_Field.SourceWaterDepth),
+    "receiver_water_depth": Word(byte=_Field.GroupWaterDepth),
+    "weathering_velocity": Word(byte=_Field.WeatheringVelocity, type="int16"),
+    "subweathering_velocity": Word(byte=_Field.SubWeatheringVelocity, type="int16"),
 }
+_NEVER_DISPLACED = ("cdp", "inline", "crossline", "record", "channel", "source_point")
+"""Numbers that may stand for two things, as a CDP number does for a crossline."""
 SU_OWN_BYTES = 181
 """From this byte on, SU keeps words of its own."""
 
 FORMAT_CODES: dict[int, SampleFormat] = {
-    1: "ibm", 2: "int32", 3: "int16", 5: "ieee", 6: "double", 8: "int8", 9: "int64",
-    10: "uint32", 11: "uint16", 16: "uint8",
+    1: "ibm", 2: "int32", 3: "int16", 5: "ieee", 6: "double", 7: "int24", 8: "int8", 9: "int64",
+    10: "uint32", 11: "uint16", 12: "uint64", 16: "uint8",
 }  # fmt: skip
+DEAD = 2
+"""The identification code of a dead trace."""
+ANGLES = (2, 3, 4)
+"""The coordinate units for arc seconds, degrees, and degrees with minutes and seconds."""
+_TIME_SCALARS = (10, 100, 1000, 10000)
+"""The standard's time scalars. Others are ignored, as these bytes were free before revision 1."""
+
+
+def places(moved: Mapping[WordName, Word | None], su: bool = False) -> dict[WordName, Word]:
+    """Where each word lies: as `moved` says, or else as the standard has it. A word whose bytes
+    are given to another is absent, as is one that is moved to None."""
+    taken = {at for own in moved.values() if own for at in range(own.byte, own.byte + own.size)}
+    known = {
+        name: word
+        for name, word in STANDARD.items()
+        if taken.isdisjoint(range(word.byte, word.byte + word.size)) or name in _NEVER_DISPLACED
+    }
+    known = {name: word for name, word in known.items() if not su or word.byte < SU_OWN_BYTES}
+    return {name: word for name, word in (known | dict(moved)).items() if word}
 
 
 def stored_type(encoding: str, order: str) -> np.dtype:
     """The NumPy type of samples or words as a file holds them. IBM floats are unsigned integers."""
-    name = {"ibm": "uint32", "ieee": "float32"}.get(encoding, encoding)
+    name = {"ibm": "uint32", "ieee": "float32", "int24": "V3"}.get(encoding, encoding)
     return np.dtype(name).newbyteorder(">" if order == "big" else "<")
 
 
 def decode(raw: Bytes, encoding: str, order: str, result: type = np.float32) -> NDArray[Any]:
     """The numbers in each row of `raw`. Those too large for `result` become infinite."""
+    if encoding == "int24":
+        wide = np.zeros((len(raw), raw.shape[1] // 3, 4), np.uint8)
+        wide[..., :3] = raw.reshape(len(raw), -1, 3)[..., :: 1 if order == "big" else -1]
+        return (wide.view(">i4")[..., 0] >> 8).astype(result)
     stored = raw.view(stored_type(encoding, order))
     if encoding == "ibm":
         stored = segyio.tools.native(stored.astype(">u4").view(np.float32), copy=False)
@@ -67,17 +120,30 @@ def get(headers: Bytes, word: Word, order: str = "big") -> NDArray[np.float64]:
     return decode(raw, word.type, order, np.float64)[:, 0]
 
 
-def put(headers: Bytes, word: Word, values: Any) -> None:
-    """Write a big-endian integer word. A value that does not fit is an error, not a wrap."""
-    kind, whole = stored_type(word.type, "big"), np.round(np.broadcast_to(values, len(headers)))
-    if len(whole) and not np.iinfo(kind).min <= whole.min() <= whole.max() <= np.iinfo(kind).max:
-        raise OverflowError(f"{whole.min()} to {whole.max()} does not fit at byte {word.byte}")
-    headers[:, word.byte - 1 : word.byte - 1 + word.size] = whole.astype(kind)[:, None].view("u1")
+def put(headers: Bytes, word: Word, values: Any, clip: bool = False) -> None:
+    """Write a big-endian word. An integer that does not fit is an error, or with `clip` becomes the
+    nearest that does."""
+    kind, values = stored_type(word.type, "big"), np.broadcast_to(values, len(headers))
+    if word.type == "ibm":
+        power = (np.frexp(values)[1] + 3) // 4
+        mantissa = np.floor(np.abs(values) * 16.0 ** (6 - power))
+        values = (values != 0) * (2.0**31 * (values < 0) + 2.0**24 * (power + 64) + mantissa)
+    elif kind.kind != "f":
+        whole, (least, most) = np.round(values), (np.iinfo(kind).min, np.iinfo(kind).max)
+        values = whole.clip(least, most)
+        if not (clip or (values == whole).all()):
+            raise OverflowError(f"{whole.min()} to {whole.max()} does not fit at byte {word.byte}")
+    headers[:, word.byte - 1 : word.byte - 1 + word.size] = values.astype(kind)[:, None].view("u1")
 
 
 def scale_factor(scalar: NDArray[np.float64]) -> NDArray[np.float64]:
     """What a SEG-Y scalar multiplies by: negative divides, and zero means one."""
     return np.where(scalar == 0, 1.0, np.abs(scalar)) ** np.sign(scalar)
+
+
+def time_factor(scalar: NDArray[np.float64]) -> NDArray[np.float64]:
+    """What the time scalar multiplies by."""
+    return scale_factor(scalar * np.isin(np.abs(scalar), _TIME_SCALARS))
 
 
 def to_big_endian(headers: Bytes, moved: list[Word]) -> Bytes:

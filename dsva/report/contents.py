@@ -1,7 +1,9 @@
 """What every report holds, before and after the parts that the steps add."""
 
 import json
+from typing import Any
 
+from dsva.formats.names import REPORT
 from dsva.report import history
 from dsva.report.page import Page
 from dsva.report.results import Results
@@ -15,6 +17,19 @@ def opening(results: Results) -> Page:
     files = _files(results)
     page = Page(f"dsva: {files[0]}" + f" and {len(files) - 1} more" * (len(files) > 1))
     page.verdict(**results.summary["verdict"])
+    return page
+
+
+def of_lines(summary: dict[str, Any]) -> Page:
+    """The page of a run on several 2-D lines, which leads to the report of each."""
+    page = Page(f"dsva: {len(summary['lines'])} lines")
+    page.verdict(**summary["verdict"])
+    page.section("Lines", "Each was analysed on its own, and has a folder and a report.")
+    for line in summary["lines"]:
+        page.link(f"{line['folder']}/{REPORT}", f"Line {line['line']}")
+        page.text(line["verdict"]["text"])
+    page.section("Warnings")
+    page.items(summary["warnings"] or ["None."])
     return page
 
 

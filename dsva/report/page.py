@@ -5,6 +5,7 @@ import hashlib
 from collections.abc import Iterable, Sequence
 from html import escape
 from pathlib import Path
+from urllib.parse import quote
 
 from dsva.formats.outputs import SIGNATURE, replacing
 from dsva.report.plots import Figure
@@ -37,6 +38,10 @@ class Page:
     def text(self, text: str) -> None:
         """Add a paragraph, unless it is empty."""
         self._parts += [f"<p>{_text(text)}</p>"] * bool(text)
+
+    def link(self, file: str, title: str) -> None:
+        """Add a heading that links to a `file`, named from this page's folder."""
+        self._parts.append(f'<h3><a href="./{_text(quote(file))}">{_text(title)}</a></h3>')
 
     def items(self, items: Iterable[str]) -> None:
         """Add a bulleted list."""

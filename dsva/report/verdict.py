@@ -2,6 +2,8 @@
 
 from typing import Any
 
+_LEVELS = "good", "check", "poor"
+_OPENINGS = "Nothing stands out.", "Check before use.", "Do not use this result as it is."
 _NOISE_FLATNESS = 0.012
 """Under this flatness, the gathers hold next to nothing that stacks."""
 _CHECK_ERROR = 1.6
@@ -37,8 +39,7 @@ def verdict(quality: dict[str, Any], warnings: list[str], in_depth: bool) -> dic
         (int(bool(warnings)), f"Read the warning{'s' * (len(warnings) > 1)}."),
     ]
     worst = max(severity for severity, _ in faults)
-    openings = "Nothing stands out.", "Check before use.", "Do not use this result as it is."
-    opening = openings[worst]
+    opening = _OPENINGS[worst]
     figures = f"Flatness went from {before:.2f} to {after:.2f}"
     if deviation:
         figures += f", and RMS velocity has a typical standard deviation of {deviation:.2g}%"
@@ -47,7 +48,18 @@ def verdict(quality: dict[str, Any], warnings: list[str], in_depth: bool) -> dic
         opening = opening if worst else "Most of the result is sound."
         reasons.append(_where(places))
     text = " ".join([opening, *reasons, f"{figures}."])
-    return {"level": ("good", "check", "poor")[worst], "text": text}
+    return {"level": _LEVELS[worst], "text": text}
+
+
+def worst_of(lines: dict[int, dict[str, str]]) -> dict[str, str]:
+    """The verdict on several 2-D lines, from that on each."""
+    levels = [_LEVELS.index(own["level"]) for own in lines.values()]
+    named = ", ".join(
+        str(n) for n, level in zip(lines, levels, strict=True) if level == max(levels)
+    )
+    text = f"{len(lines)} lines were analysed, each on its own. {_OPENINGS[max(levels)]}"
+    text += f" See the report of line {named}." * bool(max(levels))
+    return {"level": _LEVELS[max(levels)], "text": text}
 
 
 def _where(places: list[dict[str, Any]]) -> str:

@@ -6,7 +6,7 @@ from typing import Annotated, Any, Literal
 from dsva.exports.traces import PRESTACK, Recipe, Traces, write_traces
 from dsva.formats import store
 from dsva.formats.names import MOVEOUT, VELOCITY
-from dsva.formats.settings import InputSettings
+from dsva.formats.settings import InputSettings, OutputSettings
 from dsva.processing.settings import AvoSettings
 from dsva.schema import Listed
 from dsva.state import State
@@ -25,12 +25,13 @@ class Products(Step):
     """More to write as SEG-Y: flat `gathers`, `primaries` and `multiples`; AVO `intercept` and
     `gradient`. Default: `gathers` with `input.moveout_applied`, else nothing."""
     avo: AvoSettings = AvoSettings()
+    output: OutputSettings = OutputSettings()
 
     def wanted(self, known: Fields, needed: Fields) -> bool:
         return bool(self._files())
 
     def bearing(self) -> Any:
-        return self.avo
+        return self.avo, self.output
 
     def outputs(self, known: Fields) -> list[Product]:
         return [Product(self.name, [*self._files()], self._write)]
@@ -47,6 +48,7 @@ class Products(Step):
     def _write(self, state: State, context: Context, *paths: Path) -> None:
         found = paths[0].with_name(MOVEOUT if state.flat else VELOCITY)
         wanted = dict(zip(paths, self._files().values(), strict=True))
-        recipe = Recipe(state.conditioning.settings.stretch, self.avo.rays == "straight")
+        stretch = state.conditioning.settings.stretch
+        recipe = Recipe(stretch, self.avo.rays == "straight", self.output.units)
         fields = store.open_store(found, found.stem)
         write_traces(context.executor, context.cube, fields, wanted, recipe, context.progress)

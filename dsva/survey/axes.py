@@ -5,8 +5,13 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
+from dsva.survey.units import Length
+
 Box = tuple[slice, slice]
 """A rectangle of bins, as inline and crossline indices."""
+_SPARSEST = 20
+"""An axis of line numbers is filled in to a regular step, unless that makes it this many times
+longer."""
 
 
 @dataclass(frozen=True)
@@ -27,6 +32,17 @@ class TimeAxis:
 
 
 @dataclass(frozen=True)
+class Landmarks:
+    """What else a velocity file may locate its functions by, on (inline, crossline)."""
+
+    centre: NDArray[np.complex128] | None = None
+    """x + iy of each bin in m, or NaN."""
+    shot_point: NDArray[np.float64] | None = None
+    units: Length = "metres"
+    """The unit in which the user knows those coordinates."""
+
+
+@dataclass(frozen=True)
 class Survey:
     """Line numbers, fold and extent of a cube of gathers, without its traces."""
 
@@ -40,6 +56,7 @@ class Survey:
     max_offset: float
     tile: tuple[int, int]
     """Bins that are stored together."""
+    landmarks: Landmarks = Landmarks()
 
     @property
     def nbytes(self) -> int:
@@ -51,6 +68,20 @@ class Survey:
         """Fold of the bin that holds the average trace."""
         fold = self.fold.astype(float)
         return float((fold**2).sum() / fold.sum())
+
+
+def step_of(numbers: NDArray[np.int64]) -> int:
+    """The step at which these line numbers run."""
+    return int(np.gcd.reduce(np.diff(np.unique(numbers)))) or 1
+
+
+def line_axis(numbers: NDArray[np.int64]) -> NDArray[np.int64]:
+    """Ascending line numbers that include these, at a regular step unless they are too sparse."""
+    present = np.unique(numbers)
+    step = step_of(present)
+    if np.ptp(present) // step > _SPARSEST * len(present):
+        return present
+    return np.arange(present[0], present[-1] + 1, step)
 
 
 def running_cdp(shape: tuple[int, ...]) -> NDArray[np.int64]:

@@ -36,6 +36,11 @@ class Grid:
         local = (points - self.origin) / _heading(self.azimuth)
         return _number(local.imag / self.bin_size[0]), _number(local.real / self.bin_size[1])
 
+    def centres(self, inline: Numbers, crossline: Numbers) -> Points:
+        """The centre of each bin, on (inline, crossline)."""
+        local = 1j * self.bin_size[0] * (inline[:, None] - 1) + self.bin_size[1] * (crossline - 1)
+        return self.origin + local * _heading(self.azimuth)
+
 
 @dataclass(frozen=True)
 class Line:
@@ -145,8 +150,7 @@ def is_line(points: Points) -> bool:
     width, length = local.imag.std(), np.ptp(local.real)
     if width > _LINE_WIDTH * length:
         return False
-    waves = lattice.find_waves(points, 2) if width > 1 else None
-    return not waves or not all(lattice.is_strong(few, wave) for wave in waves)
+    return width <= 1 or not lattice.in_rows(points)
 
 
 def fit_line(

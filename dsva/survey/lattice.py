@@ -39,6 +39,15 @@ def is_strong(points: Points, wave: complex) -> bool:
     return abs(phase(points, wave)) > _STRONG
 
 
+def in_rows(points: Points) -> bool:
+    """Whether the points form regular rows beside each other."""
+    waves, few = find_waves(points, 2), sample(points)
+    if not waves or not all(is_strong(few, wave) for wave in waves):
+        return False
+    # Every wave across a single row is strong.
+    return all(np.ptp((few * np.conj(wave)).real) > 0.7 for wave in waves)
+
+
 def find_waves(points: Points, count: int) -> list[complex] | None:
     """The longest strong wave along real `points` (count 1), or it and the longest at right
     angles to it (count 2). None where the points show no such order."""

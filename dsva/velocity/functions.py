@@ -103,17 +103,15 @@ def relevant_locations(known: Doubles, wanted: Doubles) -> NDArray[np.int64]:
     return np.unique(KDTree(known).query(wanted)[1])
 
 
-def interpolate(
-    known: Doubles, columns: Doubles, wanted: Doubles, narrow: float = 1e-12
-) -> Doubles:
+def interpolate(known: Doubles, columns: Doubles, wanted: Doubles, narrow: float = 1e-6) -> Doubles:
     """The `columns` at the `wanted` locations: linear between the `known` ones, and the nearest
     outside them. They lie on a line if their width is under the fraction `narrow` of their
     length."""
     centre = known.mean(axis=0)
-    if np.linalg.matrix_rank(known - centre, rtol=narrow) < 2:
+    if len(known) < 3 or np.linalg.matrix_rank(known - centre, rtol=narrow) < 2:
         direction = np.linalg.svd(known - centre, full_matrices=False)[2][0]
         along = (known - centre) @ direction
         order = np.argsort(along)
         return hats(along[order], (wanted - centre) @ direction) @ columns[order]
-    inside = LinearNDInterpolator(known, columns)(wanted)
+    inside = LinearNDInterpolator(known - centre, columns)(wanted - centre)
     return np.where(np.isnan(inside), columns[KDTree(known).query(wanted)[1]], inside)

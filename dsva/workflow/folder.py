@@ -37,12 +37,24 @@ def gathers_of(fields: xr.Dataset, path: Path) -> Path:
     """Where the store at `path` says that its gathers are."""
     named = fields.attrs.get("gathers", GATHERS)
     gathers = places.place(named)
-    return gathers if gathers.is_absolute() else path.parent / named
+    if gathers.is_absolute():
+        return gathers
+    beside = named.startswith("../") and places.is_url(path)  # a URL keeps such dots
+    return path.parent.parent / named[3:] if beside else path.parent / named
+
+
+def cube_of(fields: xr.Dataset, path: Path) -> Cube:
+    """The gathers that the store at `path` was found from."""
+    cube = Cube.open(gathers_of(fields, path))
+    return cube.line(fields.attrs["line"]) if "line" in fields.attrs else cube
 
 
 def report_page(folder: Path, summary: dict[str, Any] | None = None) -> Page:
     """The report of the run in `folder`. What judges the result comes first, and how it was
     reached after that. A run that has not written its `summary` yet passes it."""
+    summary = summary or _summary(folder)
+    if "lines" in summary:
+        return contents.of_lines(summary)
     results = _read(folder, summary)
     page = contents.opening(results)
     for kind in (*registry.AFTER, *registry.BEFORE, *registry.METHODS):
@@ -51,20 +63,21 @@ def report_page(folder: Path, summary: dict[str, Any] | None = None) -> Page:
     return page
 
 
-def _read(folder: Path, summary: dict[str, Any] | None) -> Results:
+def _summary(folder: Path) -> dict[str, Any]:
     try:
-        summary = summary or json.loads((folder / SUMMARY).read_bytes())
-        assert summary
-        residual, methods = (
-            summary["settings"]["surface"]["residual"],
-            summary["settings"]["methods"],
-        )
-        summary["verdict"]["text"], summary["quality"]["worst"][0]
-    except (OSError, ValueError, LookupError, TypeError, AssertionError):
+        summary = json.loads((folder / SUMMARY).read_bytes())
+        summary["settings"]["surface"]["residual"], summary["settings"]["methods"]
+        summary["verdict"]["text"], summary.get("lines") or summary["quality"]["worst"][0]
+    except (OSError, ValueError, LookupError, TypeError):
         raise InputError(
             f"{folder} holds no {SUMMARY} of a finished run with quality measures. Give the --out "
             "folder of one, or run it again."
         ) from None
+    return summary
+
+
+def _read(folder: Path, summary: dict[str, Any]) -> Results:
+    residual, methods = summary["settings"]["surface"]["residual"], summary["settings"]["methods"]
     path = folder / (MOVEOUT if residual else VELOCITY)
     fields = store.open_store(path, path.stem)
     if "doubt" not in fields:
@@ -72,4 +85,4 @@ def _read(folder: Path, summary: dict[str, Any] | None) -> Results:
     nodes = None if residual else store.open_store(folder / NODES, "nodes")
     deep = any("depth" in kind.needs for kind in registry.METHODS if kind.name in methods)
     depth = store.open_store(folder / DEPTH, "depth") if deep else None
-    return Results(folder, summary, Cube.open(gathers_of(fields, path)), fields, nodes, depth)
+    return Results(folder, summary, cube_of(fields, path), fields, nodes, depth)

@@ -7,14 +7,18 @@ import numpy as np
 
 from dsva.cluster.executor import Executor
 from dsva.formats import gather_writer, store
-from dsva.formats.catalogue import Catalogue, Some
+from dsva.formats.bins import choose_binner
+from dsva.formats.catalogue import Catalogue, Files, Some
 from dsva.formats.geometry import Geometry, require_moveout, work_out
-from dsva.formats.header_summary import HeaderSummary, add_up, count_traces
+from dsva.formats.header_summary import HeaderSummary, Sorting, add_up, count_traces
 from dsva.formats.headers import Headers, join, scan_headers
+from dsva.formats.numbering import Sample
 from dsva.formats.outputs import require_space, scratch_beside
 from dsva.formats.rules import decide
+from dsva.formats.segy_writer import KEPT
 from dsva.formats.settings import InputSettings
 from dsva.progress import Progress
+from dsva.survey.outliers import inlier_span
 
 _SAMPLE = 200_000
 """Trace headers that the driver holds. Even in a 10 TB survey some hundreds of them share a bin,
@@ -51,11 +55,16 @@ def scan(
     """Read every trace header and plan the cube. With the folder `index`, the kept traces are
     listed there for the writing tasks."""
     progress.begin("Sampling the trace headers")
-    sample = _sample(executor, catalogue, settings)
-    rules = decide(catalogue, sample, settings, progress)
+    headers = _sample(executor, catalogue, settings)
+    rules = decide(catalogue, headers, settings, progress)
+    valid = headers[rules.valid(headers)]
+    sample = Sample(catalogue, valid, rules, len(headers) / catalogue.traces)
+    binner = choose_binner(sample, settings, progress)
+    numbered = binner(valid[rules.placed(valid) | binner.by_words])
+    sorting = Sorting(rules, binner, [inlier_span(numbers, 10) for numbers in numbered])
     size = max(_BLOCK, catalogue.traces // _MOST_BLOCKS)
     calls = [
-        (layout, first, range(start, min(start + size, layout.traces)), settings, rules, index)
+        (layout, first, range(start, min(start + size, layout.traces)), settings, sorting, index)
         for layout, first in zip(catalogue.layouts, catalogue.firsts.tolist(), strict=False)
         for start in range(0, layout.traces, size)
     ]
@@ -67,9 +76,8 @@ def scan(
         if sum(len(later.bins) for later in parts[1:]) > len(parts[0].bins):
             parts = [add_up(parts)]
     summary = add_up(parts)
-    geometry = work_out(catalogue, summary, rules.located, settings, progress)
-    sound = ~np.any(list(rules.faults(sample).values()), axis=0)
-    return Ingestion(geometry, summary, float(np.median(sample.datum[sound])))
+    geometry = work_out(sample, summary, binner, settings, progress)
+    return Ingestion(geometry, summary, float(np.median(valid.datum)))
 
 
 def _sample(executor: Executor, catalogue: Catalogue, settings: InputSettings) -> Headers:
@@ -89,20 +97,20 @@ def _sample(executor: Executor, catalogue: Catalogue, settings: InputSettings) -
 
 def ingest(
     executor: Executor,
-    catalogue: Catalogue,
+    files: Files,
     settings: InputSettings,
     path: Path,
     progress: Progress,
 ) -> None:
-    """Sort the traces of the `catalogue` into a new gather store at `path`."""
-    with scratch_beside(path, "index") as index:
+    """Sort the traces of the `files` into a new gather store at `path`."""
+    with files.catalogue(path) as catalogue, scratch_beside(path, "index") as index:
         plan = scan(executor, catalogue, settings, index, progress)
         geometry = plan.geometry
         require_moveout(catalogue, geometry)
         require_space(path, plan.store_bytes)
         with store.new_store(path, "gathers") as (scratch, attributes):
-            moved = [word for word in settings.headers.values() if word]
-            copying = gather_writer.Copying(scratch, index, catalogue.layouts, moved, geometry.time)
+            layouts = catalogue.layouts
+            copying = gather_writer.Copying(scratch, index, layouts, settings, geometry.time)
             _write(executor, copying, catalogue, plan, progress)
             attributes |= {
                 "files": [layout.path.name for layout in catalogue.layouts],
@@ -111,7 +119,9 @@ def ingest(
                 "traces_rejected": catalogue.rejected.total(),
                 "rejected": dict(catalogue.rejected),
                 "warnings": progress.warnings,
-                "input_units": catalogue.layouts[0].units or "metres",
+                "input_units": catalogue.units,
+                "binary_words": {str(byte): layouts[0].binary(byte, c) for byte, c in KEPT.items()},
+                "separate_lines": geometry.separate,
                 "header_words": settings.model_dump(mode="json")["headers"],
                 "statics": settings.statics,
                 "max_offset": geometry.offsets[1],
@@ -133,6 +143,13 @@ def _write(
     for box, stored, rejects in progress.track("Sorting traces into bins", written, len(tiles)):
         fold[box] = stored
         faults = {reason: faults.get(reason, Some()) + some for reason, some in rejects.items()}
+    if (mended := faults.pop(gather_writer.MENDED)).count:
+        progress.warn(f"Muted NaN or infinite samples, or spikes, in {catalogue.describe(mended)}.")
+    if (unmuted := faults.pop(gather_writer.UNMUTED)).count:
+        progress.warn(
+            f"The headers hold a mute that is not applied in {catalogue.describe(unmuted)}. Set "
+            "input.mutes=true to apply it."
+        )
     for reason, some in faults.items():
         catalogue.reject(some, reason)
     store.write_small(copying.store, fold=fold)

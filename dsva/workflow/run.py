@@ -3,25 +3,27 @@
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 from dsva import places
 from dsva.checkpoints import Checkpoints, code, fingerprint
 from dsva.cluster.executor import Executor
-from dsva.errors import InputError
+from dsva.errors import InputError, writing
 from dsva.formats import store
-from dsva.formats.catalogue import Catalogue
+from dsva.formats.catalogue import Files
 from dsva.formats.cube import Cube
-from dsva.formats.names import GATHERS, MOVEOUT, REPORT, SUMMARY, VELOCITY
+from dsva.formats.names import GATHERS, MOVEOUT, REPORT, STACK, SUMMARY, VELOCITY
 from dsva.formats.outputs import check_replaceable, write_page
 from dsva.formats.settings import InputSettings
 from dsva.progress import Progress
-from dsva.report.verdict import verdict
+from dsva.report.verdict import verdict, worst_of
 from dsva.schema import Section
 from dsva.state import State
 from dsva.step import Context, Cost
-from dsva.workflow import status
+from dsva.workflow import lines, status
 from dsva.workflow.folder import report_page, write_summary
 from dsva.workflow.ingest import ingest
 from dsva.workflow.manifest import Manifest, input_stamp, stamp
@@ -37,38 +39,114 @@ _NOT_INGESTED = {"files", "moveout_applied"}
 
 def run(settings: Settings, out: Path, progress: Progress) -> Path:
     """Ingest, analyse and write into the folder `out`. Returns the store of the result."""
-    with _begun(settings, out, progress) as (runner, manifest, gathers):
-        state, context = runner.analyse(), runner.context
-        runner.write(manifest, out, gathers)
-        for name in manifest.stale([GATHERS, *runner.plan.files]):
-            progress.warn(f"{out / name} is from an earlier run, with other settings.")
-        recorded, executor = context.cube.dataset.attrs, context.executor
-        used = {"chunks": sum(executor.chunks.values()), "workers": executor.workers_used}
-        summary: dict[str, Any] = {
-            key: recorded[key] for key in ("traces_read", "traces_rejected", "rejected")
-        } | {
-            "verdict": verdict_on(state, progress),
-            "traces_stored": int(context.cube.survey.fold.sum()),
-            "datum": recorded.get("datum"),
-            "warnings": progress.warnings,
-            "seconds": progress.seconds,
-            "kept": manifest.kept,
-            **state.noting(derived=used).summary,
-            "settings": settings.model_dump(mode="json"),
-        }
-        with progress.timed("report"):
-            progress.begin("Writing the report")
-            report_page(out, summary).write(out / REPORT)
-        write_summary(out / SUMMARY, summary)
-        progress.note(summary["verdict"]["text"])
-        context.checkpoints.tidy()
-    return out / (MOVEOUT if state.flat else VELOCITY)
+    with _begun(settings, out, progress) as job:
+        if not job.cube.separate_lines:
+            return _finish(job)[0]
+        finished = {}
+        for number, line in job.lines():
+            with progress.apart(f"Line {number}"):
+                finished[number] = _finish(line)
+        stores = {number: found for number, (found, _) in finished.items()}
+        result = out / next(iter(stores.values())).name
+        units, stamps = settings.output.units, [*map(stamp, stores.values())]
+        stacks = [stamp(own.with_name(STACK)) for own in stores.values()]
+        write = partial(lines.join, job.cube, stores, result, job.reference, units, progress)
+        job.manifest.make("lines", [result, out / STACK], (stamps, stacks), write)
+        job.warn_of_stale([result.name, STACK])
+        verdicts = {number: summary["verdict"] for number, (_, summary) in finished.items()}
+        listed = [
+            {"line": number, "folder": lines.folder(number), "verdict": own}
+            for number, own in verdicts.items()
+        ]
+        _conclude(job, {"verdict": worst_of(verdicts), "lines": listed})
+        return result
 
 
 def dry_run(settings: Settings, out: Path, progress: Progress) -> list[Cost]:
     """What each step will cost. The ingest and the parameter estimation are kept for the run."""
-    with _begun(settings, out, progress) as (runner, *_):
-        return runner.prepare()
+    with _begun(settings, out, progress) as job:
+        jobs = [line for _, line in job.lines()] or [job]
+        return [cost for own in jobs for cost in own.runner().prepare()]
+
+
+@dataclass(frozen=True)
+class _Job:
+    """Ingested gathers, the workers, and the folder for what is made from them."""
+
+    settings: Settings
+    executor: Executor
+    progress: Progress
+    cube: Cube
+    gathers: Path
+    out: Path
+    manifest: Manifest
+
+    @property
+    def reference(self) -> str:
+        """How a store in `out` names its gathers."""
+        if self.gathers.parent in (self.out, self.out.parent):
+            return "../" * (self.gathers.parent != self.out) + self.gathers.name
+        local = not (places.is_url(self.gathers) or places.is_url(self.out))
+        return os.path.relpath(self.gathers, self.out) if local else str(self.gathers.absolute())
+
+    def runner(self) -> Runner:
+        plan, saved = Plan.of(self.settings), self.manifest.checkpoints(stamp(self.gathers))
+        context = Context(
+            self.executor, saved, self.progress, self.cube, plan.steps, self.reference
+        )
+        return Runner(plan, context)
+
+    def lines(self) -> Iterator[tuple[int, "_Job"]]:
+        """The job of each separate 2-D line, in a folder of its own."""
+        folders = {number: self.out / lines.folder(number) for number in self.cube.separate_lines}
+        for folder in folders.values():
+            for name in (*Plan.of(self.settings).files, REPORT, SUMMARY):
+                check_replaceable(folder / name)
+        for number, folder in folders.items():
+            with writing(folder):
+                places.make_folder(folder / status.STATE)
+            manifest = Manifest(folder, self.settings.resume, self.progress)
+            yield number, replace(self, cube=self.cube.line(number), out=folder, manifest=manifest)
+
+    def warn_of_stale(self, files: list[str]) -> None:
+        for name in self.manifest.stale([GATHERS, *files]):
+            self.progress.warn(f"{self.out / name} is from an earlier run, with other settings.")
+
+
+def _finish(job: _Job) -> tuple[Path, dict[str, Any]]:
+    """Analyse the job's gathers and write all its files. Returns its store and its summary."""
+    runner, executor = job.runner(), job.executor
+    state = runner.analyse()
+    runner.write(job.manifest, job.out, stamp(job.gathers))
+    job.warn_of_stale(runner.plan.files)
+    used = {"chunks": sum(executor.chunks.values()), "workers": executor.workers_used}
+    found = {"verdict": verdict_on(state, job.progress), **state.noting(derived=used).summary}
+    summary = _conclude(job, found)
+    runner.context.checkpoints.tidy()
+    return job.out / (MOVEOUT if state.flat else VELOCITY), summary
+
+
+def _conclude(job: _Job, found: dict[str, Any]) -> dict[str, Any]:
+    """Write the report and the summary, with what was `found`."""
+    recorded, progress = job.cube.dataset.attrs, job.progress
+    summary: dict[str, Any] = {
+        key: recorded[key] for key in ("traces_read", "traces_rejected", "rejected")
+    } | {
+        "verdict": found["verdict"],
+        "traces_stored": int(job.cube.survey.fold.sum()),
+        "datum": recorded.get("datum"),
+        "warnings": progress.warnings,
+        "seconds": progress.seconds,
+        "kept": job.manifest.kept,
+        **found,
+        "settings": job.settings.model_dump(mode="json"),
+    }
+    with progress.timed("report"):
+        progress.begin("Writing the report")
+        report_page(job.out, summary).write(job.out / REPORT)
+    write_summary(job.out / SUMMARY, summary)
+    progress.note(summary["verdict"]["text"])
+    return summary
 
 
 @contextmanager
@@ -85,14 +163,12 @@ def verdict_on(state: State, progress: Progress) -> dict[str, str]:
 
 
 @contextmanager
-def _begun(
-    settings: Settings, out: Path, progress: Progress
-) -> Iterator[tuple[Runner, Manifest, str]]:
-    """Hold the folder, start the workers and ingest. Yields the stamp of the gathers last."""
-    source, plan = open_input(settings, out, progress), Plan.of(settings)
+def _begun(settings: Settings, out: Path, progress: Progress) -> Iterator[_Job]:
+    """Hold the folder, start the workers and ingest."""
+    source = open_input(settings, out, progress)
     with status.running(out, progress), _executor(settings, source, out, progress) as executor:
         manifest = Manifest(out, settings.resume, progress)
-        if isinstance(source, Catalogue):
+        if isinstance(source, Files):
             path = out / GATHERS
             _ingest(executor, manifest, source, settings.input, path, progress)
             cube = Cube.open(path, source.name)
@@ -100,9 +176,7 @@ def _begun(
             path, cube = settings.input.files[0], source
         for warning in cube.dataset.attrs["warnings"]:
             progress.warn(warning)
-        checkpoints = manifest.checkpoints(gathers := stamp(path))
-        context = Context(executor, checkpoints, progress, cube, plan.steps, _reference(path, out))
-        yield Runner(plan, context), manifest, gathers
+        yield _Job(settings, executor, progress, cube, path, out, manifest)
 
 
 def run_ingest(settings: Settings, path: Path, progress: Progress) -> None:
@@ -110,16 +184,16 @@ def run_ingest(settings: Settings, path: Path, progress: Progress) -> None:
     keeps it."""
     places.require_access(path)
     check_replaceable(path)
-    catalogue, out = Catalogue(settings.input, progress), path.parent
+    files, out = Files(settings.input, progress), path.parent
     if path.name != GATHERS:
-        with Executor(settings.cluster, catalogue.nbytes, progress) as executor:
-            return ingest(executor, catalogue, settings.input, path, progress)
-    with status.running(out, progress), _executor(settings, catalogue, out, progress) as executor:
+        with Executor(settings.cluster, files.nbytes, progress) as executor:
+            return ingest(executor, files, settings.input, path, progress)
+    with status.running(out, progress), _executor(settings, files, out, progress) as executor:
         manifest = Manifest(out, settings.resume, progress)
-        return _ingest(executor, manifest, catalogue, settings.input, path, progress)
+        return _ingest(executor, manifest, files, settings.input, path, progress)
 
 
-def open_input(settings: Settings, out: Path, progress: Progress) -> Catalogue | Cube:
+def open_input(settings: Settings, out: Path, progress: Progress) -> Files | Cube:
     """The SEG-Y files or the store of gathers. It also fails now for what would otherwise fail
     after the heavy work: a missing file, or an output that is not dsva's to replace."""
     places.require_access(out)
@@ -128,7 +202,7 @@ def open_input(settings: Settings, out: Path, progress: Progress) -> Catalogue |
     names = [*plan.files, REPORT, SUMMARY] + [_PERFORMANCE] * timed + [GATHERS] * (stored is None)
     _check_files(settings, plan, [out / name for name in names])
     if stored is None:
-        return Catalogue(settings.input, progress)
+        return Files(settings.input, progress)
     cube = Cube.open(stored)
     if ignored := settings.input.model_dump(exclude_defaults=True).keys() - _NOT_INGESTED:
         keys = ", ".join(f"input.{name}" for name in sorted(ignored))
@@ -136,9 +210,9 @@ def open_input(settings: Settings, out: Path, progress: Progress) -> Catalogue |
     return cube
 
 
-def workload(source: Catalogue | Cube, settings: Settings) -> float:
+def workload(source: Files | Cube, settings: Settings) -> float:
     """The work in bytes of traces, from which the size of the cluster is chosen."""
-    traces = source.nbytes if isinstance(source, Catalogue) else source.survey.nbytes
+    traces = source.nbytes if isinstance(source, Files) else source.survey.nbytes
     return max(traces, _MIGRATION_LOAD * Plan.of(settings).migrates)
 
 
@@ -149,7 +223,7 @@ def jobs_folder(out: Path) -> Path:
 
 @contextmanager
 def _executor(
-    settings: Settings, source: Catalogue | Cube, out: Path, progress: Progress
+    settings: Settings, source: Files | Cube, out: Path, progress: Progress
 ) -> Iterator[Executor]:
     with Executor(
         settings.cluster, workload(source, settings), progress, jobs_folder(out)
@@ -162,25 +236,17 @@ def _executor(
 def _ingest(
     executor: Executor,
     manifest: Manifest,
-    catalogue: Catalogue,
+    files: Files,
     settings: InputSettings,
     path: Path,
     progress: Progress,
 ) -> None:
-    files = [input_stamp(layout.path) for layout in catalogue.layouts]
+    stamps = [input_stamp(own) for own in files.paths]
     bearing = settings.model_dump(mode="json", exclude=_NOT_INGESTED)
-    inputs = code("formats", "survey"), files, bearing
+    inputs = code("formats", "survey"), stamps, bearing
     manifest.make(
-        "ingest", [path], inputs, lambda: ingest(executor, catalogue, settings, path, progress)
+        "ingest", [path], inputs, lambda: ingest(executor, files, settings, path, progress)
     )
-
-
-def _reference(gathers: Path, out: Path) -> str:
-    """How the velocity store in `out` names its gathers."""
-    if gathers == out / GATHERS:
-        return GATHERS
-    local = not (places.is_url(gathers) or places.is_url(out))
-    return os.path.relpath(gathers, out) if local else str(gathers.absolute())
 
 
 def _stored_gathers(settings: InputSettings) -> Path | None:

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
 from pydantic import Field, create_model, model_validator
 
 from dsva.cluster.settings import ClusterSettings
-from dsva.formats.settings import InputSettings
+from dsva.formats.settings import InputSettings, OutputSettings
 from dsva.schema import File, Listed, Section
 from dsva.step import Step
 from dsva.workflow import registry
@@ -23,8 +23,9 @@ class Settings(Section):
     resume: bool = True
     """Keep what an earlier run in that folder finished with the same input and settings."""
     methods: list[str] = []
-    if TYPE_CHECKING:  # it comes last
+    if TYPE_CHECKING:  # these come later
         cluster: ClusterSettings
+        output: OutputSettings
 
     @model_validator(mode="after")
     def _can_be_planned(self) -> Self:

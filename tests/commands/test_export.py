@@ -40,13 +40,31 @@ def test_export_reads_back_equal(finished, tmp_path, ending, what, domain, units
     assert worst < (1e-3 if domain == "depth" else 4e-4 if ending in ENDINGS[2:5] else 5e-6)
 
 
+@pytest.mark.parametrize("ending", ENDINGS[1:-1])
+@pytest.mark.parametrize("units", ["metres", "ft"])
+def test_text_by_x_and_y_reads_back_on_other_bin_numbers(finished, tmp_path, ending, units):
+    dsva.export(finished, path := tmp_path / f"v.{ending}", units=units, locate="xy")
+    gathers, field = (xr.open_zarr(finished / f"{n}.zarr") for n in ("gathers", "velocity"))
+    renumbered = gathers.assign_coords(inline=gathers.inline + 50).assign(cdp=gathers.cdp + 99)
+    given, survey = VelocityFile(file=path), Cube(renumbered).survey
+    members = read_functions(given, "start", "v_rms", survey, None, Collected()).members
+    assert len(members) == 24
+    for member in members:
+        stored = field.v_rms.sel(inline=member.inline - 50, crossline=member.crossline)
+        np.testing.assert_allclose(member.values, np.interp(member.time, field.time, stored), 4e-4)
+
+
 def test_cards_have_their_columns(finished, tmp_path):
     speeds = xr.open_zarr(finished / "velocity.zarr").v_rms[0, 0, ::125].values.round().astype(int)
     for ending in ENDINGS[2:5]:
         dsva.export(finished, tmp_path / f"v.{ending}", step=0.5)
     velf, handvel, vfunc = ((tmp_path / f"v.{e}").read_text().splitlines() for e in ENDINGS[2:5])
-    assert (velf[0][:4], int(velf[0][5:15])) == ("VELF", 1)
-    assert [int(velf[0][k : k + 5]) for k in range(25, 70, 10)] == speeds.tolist()
+    assert [(card[:4], int(card[5:15])) for card in velf[:3]] == [
+        ("LINE", 1),
+        ("SPNT", 1),
+        ("VELF", 1),
+    ]
+    assert [int(velf[2][k : k + 5]) for k in range(25, 70, 10)] == speeds.tolist()
     assert (handvel[0][:8], int(handvel[3][8:16]), vfunc[3]) == ("HANDVEL ", 2, "VFUNC   1       2")
     assert [int(handvel[1][k : k + 8]) for k in range(0, 64, 16)] == [0, 500, 1000, 1500]
 

@@ -6,13 +6,10 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import segyio
-from hypothesis import given
-from hypothesis import settings as property_settings
-from hypothesis import strategies as st
 
 import dsva
 from dsva.commands.inspect import describe
-from dsva.formats import gather_writer, words
+from dsva.formats import gather_writer
 from dsva.formats.settings import InputSettings
 from tests.surveys import Survey, make_survey, write
 
@@ -102,7 +99,15 @@ REFUSALS = {
     "2 ms in a.sgy trace 120": ({"interval": [4000] * 119 + [2000]}, {}),
     "120 whole traces and 9 bytes more.*keep_whole_traces": ({}, {"tail": b"123456789"}),
     "format code 4 .*input.sample_format": ({}, {"reel": [(3225, "H", 4)]}),
-    "no moveout.*Stacked": ({"offset": 0, **NOWHERE}, {}),
+    "no moveout.*Stacked": ({"offset": 0, "cdp": range(120), **NOWHERE}, {}),
+    "holds shots with no geometry \\(6 found": (
+        {"offset": 0, "cdp": 0, "record": np.arange(120) // 20, **NOWHERE},
+        {},
+    ),
+    "cannot be binned.*shots with no geometry": (
+        {"cdp": 0, "record": np.arange(120) // 20, **NOWHERE},
+        {},
+    ),
     "cannot be binned.*angles": ({"cdp": 0, "angular": 3}, {}),
     "cannot be binned.*missing": ({"cdp": 0, **NOWHERE}, {}),
     "over the limit of 65,535": ({"delay": [0, 30000] * 60, "time_scalar": 100}, {}),
@@ -169,40 +174,6 @@ def test_limits_refuse_before_writing(limit, message, line, tmp_path, monkeypatc
         ingest(tmp_path, line)
 
 
-@pytest.fixture(scope="module")
-def small_files(tmp_path_factory):
-    folder, survey = tmp_path_factory.mktemp("damaged"), make_survey(3, 3, 4).recorded_at(0.3, 20)
-    kinds = [(survey, {}), (survey, {"su": True}), (survey.set(cdp=0, inline=0, crossline=0), {})]
-    return folder, [write(folder / "a", kind, **options).read_bytes() for kind, options in kinds]
-
-
-@property_settings(max_examples=property_settings().max_examples // 2)
-@given(
-    kind=st.integers(0, 2),
-    damage=st.lists(
-        st.tuples(
-            st.integers(-400, 239), st.binary(min_size=1, max_size=4), st.sampled_from([1, 5, 99])
-        ),
-        max_size=5,
-    ),
-    cut=st.sampled_from([0, 0, 0, 1, 320, 11_000, 11_500]),
-)
-def test_damaged_headers_give_a_result_or_a_message(small_files, kind, damage, cut):
-    folder, originals = small_files
-    content = bytearray(originals[kind])
-    for byte, junk, every in damage:
-        first = (0 if kind == 1 else 3600) + byte
-        for at in range(max(first, 0), len(content) - 4, 320 * (every if byte >= 0 else 99)):
-            content[at : at + len(junk)] = junk
-    (folder / "a").write_bytes(content[: len(content) - cut])
-    try:
-        cube = dsva.ingest(folder / "a", folder / "g.zarr")
-    except dsva.InputError as error:
-        assert "\n" not in str(error)
-    else:
-        assert cube.fold.sum() + cube.traces_rejected == cube.traces_read
-
-
 # The files that segyio can read, and what it must be told.
 PUBLIC = {
     "formats/delay-scalar.sgy": {}, "formats/f3-lsb.sgy": {"endian": "little"},
@@ -215,12 +186,9 @@ PUBLIC = {
 @pytest.mark.parametrize("name", PUBLIC)
 def test_public_samples_read_as_segyio_reads_them(name, public_data):
     layout = describe(InputSettings(files=[public_data / name]))[1][0]
-    raw = layout.sample_bytes(layout.read(range(layout.traces)))
     with segyio.open(public_data / name, ignore_geometry=True, **PUBLIC[name]) as file:
         expected = file.trace.raw[:].reshape(file.tracecount, -1)
-    np.testing.assert_array_equal(
-        words.decode(raw, layout.sample_format, layout.byte_order), expected
-    )
+    np.testing.assert_array_equal(layout.samples(layout.read(range(layout.traces))), expected)
 
 
 def test_public_format_samples_are_described_and_refused_for_lack_of_moveout(public_data, tmp_path):

@@ -49,6 +49,17 @@ def with_extra(survey, samples=None, **words):
     return extended
 
 
+def with_samples(survey, where, value):
+    changed = survey.take(np.arange(len(survey.samples)))
+    changed.samples[where] = value
+    return changed
+
+
+def with_bias(survey, drift):
+    level = np.random.default_rng(0).normal(0, 50, (len(survey.samples), 1))
+    return with_samples(survey, ..., survey.samples + level + drift * np.linspace(-1, 1, COUNT))
+
+
 def by_trace(survey, *values):
     return np.resize(values, len(survey.samples))
 
@@ -180,9 +191,12 @@ CASES = {
     "dead trace": (lambda s: with_extra(s, code=2), {}, {}, "trace code: a.dat trace 61"),
     "auxiliary trace": (lambda s: with_extra(s, code=6, cdp=0, interval=1000), {}, {}, "trace 61"),
     "zero trace": (lambda s: with_extra(s, (slice(None), 0)), {}, {}, "all zero: a.dat trace 61"),
-    "NaN": (lambda s: with_extra(s, (9, np.nan)), {}, {}, "NaN"),
-    "infinity": (lambda s: with_extra(s, (9, -np.inf)), {}, {}, "infinite"),
-    "spike": (lambda s: with_extra(s, (200, 1e30)), {}, {}, "spike: a.dat trace 61"),
+    "NaN": (lambda s: with_extra(s, (slice(None), np.nan)), {}, {}, "throughout: a.dat trace 61"),
+    "NaN at the top": (lambda s: with_samples(s, np.s_[:, :12], np.nan), {}, {}, "Muted NaN"),
+    "infinity": (lambda s: with_samples(s, (60, 9), -np.inf), {}, {}, "in a.dat trace 61"),
+    "spike": (lambda s: with_samples(s, (60, 200), 1e30), {}, {}, "spikes, in a.dat trace 61"),
+    "bias": (lambda s: with_bias(s, 0), {}, {}, None),
+    "drift": (lambda s: with_bias(s, 20), {}, {}, None),
     "wild bin": (lambda s: with_extra(s, cdp=2e9), {}, {}, "wild bin number: a.dat trace 61"),
     "wild coordinate": (lambda s: with_extra(s, sx=2e9), {}, {}, "wild coordinate: a.dat trace 61"),
     "wild offset": (lambda s: with_extra(s, offset=2e9), {}, {}, "wild offset"),

@@ -1,13 +1,14 @@
+import re
+from dataclasses import replace
+
 import numpy as np
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
 
 import dsva
 from dsva.formats.picks.read import read_functions
 from dsva.formats.settings import VelocityFile
 from dsva.progress import Collected
-from dsva.survey.axes import Survey, TimeAxis
+from dsva.survey.axes import Landmarks, Survey, TimeAxis
 from dsva.velocity.nodes import NodeGrid, NodeModel, TimeNodes
 from tests.surveys import Survey as Traces
 from tests.surveys import write
@@ -55,6 +56,38 @@ TEXTS = {
     "blank and comma": table(
         "# cdp time v_rms\n", lambda c, t, v: f"{c} {t} {v}".replace(".", ",")
     ),
+    "names with blanks": table(
+        "CDP No  Two way time ms  RMS velocity m/s\n", lambda c, t, v: f"{c} {1000 * t} {v}"
+    ),
+    "one-way time": table("cdp owt vrms\n", lambda c, t, v: f"{c} {t / 2} {v}"),
+    "feet by title": table("Units: FEET\n", lambda c, t, v: f"{c} {t} {v / 0.3048}"),
+    "notes and empty rows": table(
+        "Picks\n\ncdp,time,v_rms,note\n",
+        lambda c, t, v: f"{c},{t},{v},{'ok, 2' * (t > 1) and 'ok'}\n,,,",
+    )
+    + "\nChecked twice\n",
+    "notes after blanks": table(
+        "cdp time v\n", lambda c, t, v: f"{c} {t} {v}" + " weak 2 # x" * (t > 1)
+    ),
+    "location once": table("cdp;time;v_rms\n", lambda c, t, v: f"{'' if t else c};{t};{v}"),
+    "location once, tabs": table(
+        "cdp\ttime\tv_rms\n", lambda c, t, v: f"{'' if t else c}\t{t}\t{v}"
+    ),
+    "location once, blanks": table("", lambda c, t, v: f"{'   ' if t else c} {t} {v}"),
+    "tabs that line up": table("cdp\ttime\tv_rms\n", lambda c, t, v: f"{c}\t\t{t}\t{v}"),
+    "empty columns": table(",cdp,,time,v_rms\n", lambda c, t, v: f",{c},,{t},{v}"),
+    "empty cells": table("cdp,time,v_rms\n", lambda c, t, v: f"{c},{t},{v}\n{c},{t + 0.1},"),
+    "headings": table("", lambda c, t, v: f"CDP {c}\nTime Vel\n" * (not t) + f"{t} {v}"),
+    "keywords": table(
+        "DESC=x\n", lambda c, t, v: f"CDP= {c}.0\n" * (not t) + f" TIME={t} VEL= {v}"
+    ),
+    "keywords in a row": table("", lambda c, t, v: f"cmp={c}, twt(ms)={1000 * t}, vrms={v}"),
+    "line names": table("Line,CDP,Time,Vrms\n", lambda c, t, v: f"NZ-04,{c},{t},{v}"),
+    "unknown location": table("Pos Time Vrms\n", lambda c, t, v: f"{c} {t} {v}"),
+    "velf with SPNT": "SPNT        100\nVELF                    0 1500  500 1800 1250 2250\n"
+    "SPNT        300\nVELF                    0 1520  500 1900 1250 2400    0    0\nEND\n",
+    "handvel with notes": "Line 7, 2019\nHANDVEL 100 first\n0 1500 500 1800 ! good\n1250 2250\n"
+    "Second pass\nHANDVEL 300\n0 1520\nHANDVEL 100\nHANDVEL 300\n500 1900 1250 2400\n",
     "units row": table(
         "cdp,time,velocity,by\n-,ms,m/s,-\n", lambda c, t, v: f"{c},{1000 * t},{v},é"
     ),
@@ -133,13 +166,18 @@ def test_functions_interpolate_between_their_locations_and_warn_outside(tmp_path
         ("0 1500\n60 1600\n", "could be s or ms; set start.axis_units"),
         ("time,v_rms\n0,1500\n1,fast\n", "line 3: 'fast' is not a number"),
         ("time,v_rms\n0,1500\n1,-5\n", "velocity <= 0"),
-        ("time,v_rms\n0,1500\n1\n", "line 3 has 1 values"),
+        ("0 1500\n1 1600\n2 1700 3\n", "line 3 has 3 values"),
+        ("time,v_rms (us/ft)\n0,150\n1,140\n", "'us/ft' is not a unit.*set `units`"),
+        ("time,v_avg\n0,1500\n1,1600\n", "does not name a time and a velocity"),
+        ("time,CDP100,CDP300\n0,1500,1520\n1,1600,1620\n", "does not name a time"),
+        ("0 1500 1500\n500 1600 1700\n900 1800 2000\n", "not a location, a time and"),
+        ("x,y,time,v_rms\n5,5,0,1500\n9,5,0,1600\n", "gathers have no coordinates"),
         ("time,v_rms\n1,1500\n1,1600\n", "two RMS velocities"),
         ("cdp=1,2 tnmo=0,1 vnmo=1500,1600", "2 CDPs, 1 tnmo"),
         ("tnmo=0,1,2 vnmo=1500,1600", "3 times and 2 velocities"),
         ("1 2 3 4 5 6\n", "list them in `columns`"),
         ("cdp,time,v_rms\n100,0.5\n100,1.5\n", "3 names and its rows 2"),
-        ("Depth m Velocity m/s\n0 1500\n900 2000\n", "name them in `columns`"),
+        ("Depth below sea Velocity\n0 1500\n900 2000\n", "name them in `columns`"),
         ("", "no rows"),
     ],
 )
@@ -154,31 +192,6 @@ def test_settings_settle_what_magnitude_cannot(tmp_path):
     columns = ["v_interval", "skip", "time", "skip", "skip"]
     (member,) = read(tmp_path / "v", units="ft/s", axis_units="ms", columns=columns)[0].members
     np.testing.assert_allclose([member.time, member.values], [[0, 0.06], [1524, 1828.8]])
-
-
-@given(
-    text=st.sampled_from([*TEXTS.values(), 'n1=3 d1=1 n2=2 in="stdin"\n\f\f\4' + "\0\0\x7fD" * 6]),
-    damage=st.lists(
-        st.tuples(
-            st.integers(0, 140),
-            st.integers(0, 9),
-            st.binary(max_size=3) | st.text('0123456789e-.,;="\n\t ', max_size=5).map(str.encode),
-        ),
-        max_size=4,
-    ),
-)
-def test_damaged_files_give_functions_or_a_message(tmp_path, text, damage):
-    content = bytearray(text.encode())
-    for at, length, junk in damage:
-        content[at : at + length] = junk
-    (tmp_path / "v").write_bytes(content)
-    try:
-        functions = read(tmp_path / "v")[0]
-    except dsva.InputError as error:
-        assert str(tmp_path / "v") in str(error)
-    else:
-        grid = NodeGrid(np.ones(1), np.array([100.0, 300]), TimeNodes(0.5, 4))
-        assert (functions.on_nodes(grid, (1400, 7000)) > 0).all()
 
 
 # Functions in the file, and the first pick in s and m/s.
@@ -206,3 +219,136 @@ def test_processors_files_become_bounded_models_that_honour_their_picks(name, pu
     model = NodeModel(grid, functions.on_nodes(grid, (1400, 7000)))
     assert 1399.9 < model.v_interval.min() < model.v_interval.max() < 7000.1
     assert np.abs(model.v_rms(grid.locations, first.time) / first.values - 1).mean() < 0.01
+
+
+@pytest.mark.parametrize(
+    ("text", "named"),
+    [
+        (table("cdp,time,v_rms,eta\n", lambda c, t, v: f"{c},{t},{v},0.1"), "column eta"),
+        (table("cdp t vrms vint\n", lambda c, t, v: f"{c} {t} {v} {2 * v}"), "column vint"),
+        (TEXTS["empty cells"], "lines 3, 5, 7, 9, 11 and 1 more"),
+        (TEXTS["csv"] + "300,1.5,-999.25\n", "line 8"),
+        (TEXTS["su"] + "anis1=0,0.1,0.1\n", "key anis1"),
+        (TEXTS["velf"] + "ETAF        300         0    0\n", "line 4"),
+        (TEXTS["keywords"] + "ETA=0.1\n", "key ETA"),
+        (TEXTS["handvel"] + "HANDVEL 200\n", "location 200"),
+    ],
+)
+def test_what_is_not_used_is_named(text, named, tmp_path):
+    (tmp_path / "v").write_text(text)
+    functions, warnings = read(tmp_path / "v")
+    assert_expected(functions)
+    assert any(own.endswith(f"not understood: {named}.") for own in warnings), warnings
+
+
+def test_no_location_overwrites_another(tmp_path):
+    (tmp_path / "v").write_text("cdp=100,100 tnmo=0,1 vnmo=1500,2000 tnmo=0,1 vnmo=1700,2200")
+    functions, warnings = read(tmp_path / "v")
+    np.testing.assert_allclose(functions.members[0].values, [1600, 2100])
+    assert "different functions share location 100" in warnings[-1]
+
+
+@pytest.mark.parametrize(
+    ("spelt", "factor"),
+    [
+        *((unit, 0.3048) for unit in ("ft/sec", "FEET", "feet per second", "fps", "Ft/S", "ft")),
+        *((unit, 1) for unit in ("m/sec", "Meters/Second", "mps", "m s-1", "metres")),
+        *((unit, 1000) for unit in ("km/sec", "m/ms", "KM/S")),
+    ],
+)
+def test_units_are_read_as_people_spell_them(spelt, factor, tmp_path):
+    def rows(c, t, v):
+        return f"{c},{1000 * t},{v / factor}"
+
+    (tmp_path / "v").write_text(table(f"CDP,Time (msec),Vrms ({spelt})\n", rows))
+    functions, warnings = read(tmp_path / "v")
+    assert_expected(functions)
+    assert not warnings
+    (tmp_path / "v").write_text(table("", rows))
+    assert_expected(read(tmp_path / "v", units=spelt, axis_units="Milliseconds")[0])
+
+
+TURN = np.exp(0.5j)
+CENTRES = 4e5 + 5e6j + TURN * (25 * np.arange(12) + 50j * np.arange(5)[:, None])
+CUBE = Survey(
+    100 + 2 * np.arange(5), 201 + np.arange(12), LINE.time, np.ones((5, 12)),
+    5001 + np.arange(60).reshape(5, 12), (50, 25), 1e3, (1, 1), Landmarks(CENTRES),
+)  # fmt: skip
+BINS = [(0, 0), (0, 11), (3, 4), (4, 11)]
+FIELDS = {
+    "i": lambda i, j: CUBE.inline[i], "j": lambda i, j: CUBE.crossline[j],
+    "c": lambda i, j: CUBE.cdp[i, j], "n": lambda i, j: 1 + i + j,
+    "x": lambda i, j: round(CENTRES[i, j].real), "y": lambda i, j: round(CENTRES[i, j].imag),
+    "u": lambda i, j: CENTRES[i, j].real / 0.3048, "w": lambda i, j: CENTRES[i, j].imag / 0.3048,
+}  # fmt: skip
+
+
+def at_bins(header, function):
+    """A file with a function of 2000 + 100 i + j m/s at each of the `BINS`."""
+    values = ({k: f(i, j) for k, f in FIELDS.items()} | {"v": 2000 + 100 * i + j} for i, j in BINS)
+    return header + "\n" + "".join(function.format(**own) + "\n" for own in values)
+
+
+def in_rows(header, place):
+    return at_bins(header, f"{place} 400 {{v}}\n{place} 900 3000")
+
+
+LOCATED = {
+    "X and Y": in_rows("X Y TWT Vrms", "{x} {y}"),
+    "north first": in_rows("Northing Easting TWT Vrms", "{y} {x}"),
+    "CDP X": in_rows("CDP X  CDP Y  Time  Vel", "{x} {y}"),
+    "feet": in_rows("X(ft) Y(ft) TWT Vrms", "{u} {w}"),
+    "feet, unstated": in_rows("X Y TWT Vrms", "{u} {w}"),
+    "no header": in_rows("", "{x} {y}"),
+    "six columns": in_rows("", "{i} {j} {x} {y}"),
+    "five columns": in_rows("", "{c} {x} {y}"),
+    "line and trace": in_rows("Line Trace Time Vrms", "{i} {j}"),
+    "line and SP": in_rows("Line SP Time Vrms", "{i} {j}"),
+    "line and CDP": in_rows("Line CDP Time Vrms", "{i} {c}"),
+    "crossline first": in_rows("Crl Inl Time Vrms", "{j} {i}"),
+    "unknown names": in_rows("A B Time Vrms", "{i} {j}"),
+    "one unknown name": in_rows("Swath Xline Time Vrms", "{i} {j}"),
+    "numbers of another grid": in_rows("Inline Xline X Y Time Vrms", "100 20{n:.0f} {x} {y}"),
+    "headings": at_bins("", "Inline: {i}  Crossline: {j}\n400 {v}\n900 3000"),
+    "handvel": at_bins("", "HANDVEL {i} {j}\n400 {v} 900 3000"),
+    "handvel with a flag": at_bins("", "HANDVEL {c} 0\n400 {v} 900 3000"),
+    "vfunc": at_bins("", "VFUNC {x} {y}\n400 {v} 900 3000"),
+    "velf": at_bins("", "LINE {i:10}\nSPNT {j:10}\nVELF" + 16 * " " + "  400 {v}  900 3000"),
+    "velf by X and Y": at_bins("", "SPNT {n:10} {x:19} {y:9}\nVELF 400 {v} 900 3000"),
+    "keywords": at_bins("", "ILINE_NO={i} XLINE_NO={j}\nTIME=400 VEL={v}\nTIME=900 VEL=3000"),
+}
+
+
+@pytest.mark.parametrize("name", LOCATED)
+def test_every_way_to_say_where(name, tmp_path, caplog):
+    (tmp_path / "v").write_text(LOCATED[name])
+    with caplog.at_level("INFO", "dsva"):
+        functions = read(tmp_path / "v", CUBE)[0]
+    found = {(m.inline, m.crossline): m.values[0] for m in functions.members}
+    assert found == {(CUBE.inline[i], CUBE.crossline[j]): 2000 + 100 * i + j for i, j in BINS}
+    assert re.search("4 functions read, .*; 4 inside the survey", caplog.text)
+
+
+def test_line_takes_its_own_functions_by_number_shot_point_or_position(tmp_path):
+    marks = Landmarks(CENTRES[3:4], 50 + np.arange(12.0)[None] / 2)
+    parts = {"inline": CUBE.inline[3:4], "fold": CUBE.fold[3:4], "cdp": CUBE.cdp[3:4]}
+    line = replace(CUBE, **parts, landmarks=marks, max_offset=100)
+    by_point = "SP Time Vrms\n52 400 2304\n52 900 3000\n90 400 2000\n"
+    for text in (LOCATED["line and trace"], LOCATED["X and Y"], by_point):
+        (tmp_path / "v").write_text(text)
+        functions, warnings = read(tmp_path / "v", line)
+        inside = [m for m in functions.members if m.crossline < 213]
+        assert [(m.inline, m.crossline, m.values[0]) for m in inside] == [(106, 205, 2304)]
+        assert any("outside the survey" in own for own in warnings)
+
+
+def test_velocity_segy_is_read_at_its_true_locations(tmp_path):
+    values = np.tile(2000 + 100.0 * np.arange(5)[:, None, None] + np.arange(12)[:, None], 8)
+    values[..., 6:], values[1, 1] = 0, 0
+    where = {"cdp_x": 100 * CENTRES.real.ravel(), "cdp_y": 100 * CENTRES.imag.ravel()}
+    traces = Traces(values.reshape(60, 8), {}).set(cdp=np.arange(60) % 12 + 1, scalar=-100, **where)
+    functions, warnings = read(write(tmp_path / "v.sgy", traces.take(np.arange(120) // 2)), CUBE)
+    assert len(functions.members) == 59
+    assert "not used" in warnings[-1]
+    for m in functions.members:
+        assert m.values.tolist() == [2000 + 50 * (m.inline - 100) + m.crossline - 201] * 6

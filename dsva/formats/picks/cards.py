@@ -6,113 +6,185 @@ from collections.abc import Iterator
 import numpy as np
 
 from dsva.formats.columns import Malformed, number
-from dsva.formats.picks.raw import RawFile, read_label
+from dsva.formats.picks.names import units_in
+from dsva.formats.picks.raw import Place, RawFile, listed
 from dsva.velocity.rms_kernel import Doubles
 
 _COMMENT = ("#", "*", "!")
+_TOUCHING = 12
+"""A location of more than this many characters is two that touch."""
 
 
 def is_su(text: str) -> bool:
     """Whether the text has a `vnmo=` list, as a parameter file for `sunmo` does."""
-    return re.search(r"\bvnmo\s*=", text) is not None
+    return re.search(r"\bvnmo\s{0,80}=", text) is not None
 
 
 def card_tag(text: str) -> str | None:
-    """The first of HANDVEL, VFUNC and VELF that starts a line, or None."""
-    found = re.search(r"(?im)^[ \t]*\*?(HANDVEL|VFUNC|VELF)(?=[\s\d-])", text)
+    """The first of HANDVEL, VFUNC and VELF that starts a line with numbers, or None."""
+    found = re.search(r"(?im)^[ \t]{0,80}\*?(HANDVEL|VFUNC|VELF)[ \t,;]{0,80}[\d-]", text)
     return found.group(1).upper() if found else None
 
 
 def read_su(text: str) -> RawFile:
-    """The functions in the `cdp=`, `tnmo=` and `vnmo=` lists."""
-    lists: dict[str, list[list[float]]] = {"cdp": [], "tnmo": [], "vnmo": []}
+    """The functions in the `cdp=`, `tnmo=` and `vnmo=` lists, and any `x=` and `y=` lists."""
+    lists: dict[str, list[list[float]]] = {key: [] for key in ("cdp", "x", "y", "tnmo", "vnmo")}
     current: list[float] | None = None
+    idle, odd = dict[str, None](), dict[int, None]()
     for at, line in enumerate(text.split("\n"), 1):
-        line = re.sub(r"\s*=\s*", "=", re.sub(r"[\\\"']", " ", line.partition("#")[0]))
-        for word in line.split():
+        line = " ".join(re.sub(r"[\\\"']", " ", line.partition("#")[0]).split())
+        for word in re.sub(" ?= ?", "=", line).split():
             if "=" in word:
                 key, _, word = word.partition("=")
                 current = [] if key in lists else None
-                if current is not None:
+                if current is None:
+                    idle[key] = None
+                else:
                     lists[key].append(current)
             elif word[0] not in "0123456789+-.,":
                 current = None
+            elif current is None and lists["vnmo"] and not idle:
+                odd[at] = None
             if current is not None:
                 values = word.split(";") if ";" in word[:-1] else re.split("[,;]", word)
                 current += [number(value, at) for value in values if value]
-    cdps, speeds = [cdp for part in lists["cdp"] for cdp in part], lists["vnmo"]
+    places = {
+        key: [n for part in lists[key] for n in part] for key in ("cdp", "x", "y") if lists[key]
+    }
+    speeds = lists["vnmo"]
     times = lists["tnmo"] or [[0.0]] * len(speeds)
-    if len(times) != len(speeds) or max(len(cdps), 1) != len(speeds):
+    counts = {len(own) for own in places.values()} or {1}
+    if {len(times), len(speeds)} | counts != {len(speeds)}:
         raise Malformed(
-            f"it has {len(cdps)} CDPs, {len(lists['tnmo'])} tnmo lists and {len(speeds)} vnmo lists"
+            f"it has {len(places.get('cdp', []))} CDPs, {len(lists['tnmo'])} tnmo lists and "
+            f"{len(speeds)} vnmo lists"
         )
-    places: list[tuple[float, ...]] = [(cdp,) for cdp in cdps] or [()]
-    functions = list(zip(places, map(np.array, times), map(np.array, speeds), strict=True))
-    return RawFile(functions, {"quantity": "v_rms"} | read_label(text))
+    functions = [
+        ({key: own[k] for key, own in places.items()}, np.array(times[k]), np.array(speeds[k]))
+        for k in range(len(speeds))
+    ]
+    raw = _rms(RawFile.of(functions, text), re.findall("#.*", text))
+    raw.unused = listed("key", [*idle]) + listed("line", [*odd])
+    return raw
+
+
+def _rms(raw: RawFile, titles: list[str]) -> RawFile:
+    raw.stated, raw.usual_units = {"quantity": "v_rms"} | raw.stated, units_in("\n".join(titles))
+    return raw
 
 
 def read_cards(text: str, tag: str) -> RawFile:
     """The functions on cards of the format `tag`."""
-    functions: list[tuple[tuple[float, ...], list[float]]] = []
+    functions: list[tuple[Place, list[float]]] = []
+    place: Place = {}
+    titles, odd, notes = list[str](), list[int](), list[int]()
     for at, line in enumerate(text.split("\n"), 1):
-        head = re.match(rf"[ \t]*\*?{tag}", line, re.IGNORECASE)
-        if tag == "VELF":
-            place, values = _velf_card(line, at) if head else ([], [])
-        elif head:
-            place, values = _fields(line[head.end() :], at)[: 2 if tag == "VFUNC" else 1], []
-            if not place:
-                raise Malformed(f"line {at}: {tag} has no location")
-        else:
-            data = functions and line.strip() and not line.strip().startswith((*_COMMENT, "END"))
-            place, values = [], _fields(line, at) if data else []
-        if place and (not functions or functions[-1][0] != tuple(place)):
-            functions.append((tuple(place), []))
-        if len(values) % 2 or (values and not functions):
+        head = re.match(rf"(?i)[ \t]*\*?({tag}|LINE|SPNT)(?=[ \t,;]*[\d-])", line)
+        kind, values = head.group(1).upper() if head else "", list[float]()
+        rest = re.split("[#!]", line[head.end() :] if head else line)[0]
+        if kind in ("LINE", "SPNT") and not re.search("[A-Za-z]|\\d,\\s", rest):
+            place = _located(place, kind, _fields(rest, at, _TOUCHING))
+        elif kind == "VELF":
+            cdp, values = _velf_card(re.split("[#!]", line)[0], at)
+            place = place | {"cdp": cdp[0]} if cdp else place
+        elif kind == tag:
+            words = re.match(r"[^A-Za-z]*", rest)
+            assert words
+            place = _numbered(place, _fields(words.group().replace(",", " "), at, _TOUCHING))
+        elif tag != "VELF" and place and not kind and re.match(r"\s*[-+.]?\d", rest):
+            values = _fields(rest, at)
+        elif not functions or line.strip().startswith(_COMMENT):
+            titles.append(line)
+        elif line.strip(" \t,;") and line.strip().upper() != "END":
+            (odd if re.search(r"\d", line) else notes).append(at)
+        if len(values) % 2 or (values and not place and functions and functions[-1][0]):
             raise Malformed(f"line {at} does not hold pairs of time and velocity at a location")
+        if values and (not functions or functions[-1][0] != place):
+            functions.append((place, []))
         if values:
             functions[-1][1].extend(values)
-    arrays = [(place, np.array(pairs[::2]), np.array(pairs[1::2])) for place, pairs in functions]
-    return RawFile(arrays, {"quantity": "v_rms"} | read_label(text))
+        elif kind == tag and (not functions or functions[-1][0] != place):
+            functions.append((place, []))
+    arrays = []
+    for own, pairs in functions:
+        while pairs[-2:] == [0, 0]:  # cards are padded with zeros
+            del pairs[-2:]
+        arrays.append((own, np.array(pairs[::2]), np.array(pairs[1::2])))
+    raw = _rms(RawFile.of(arrays, text), titles)
+    raw.unused, raw.notes = listed("line", odd), notes
+    return raw
 
 
-def _fields(line: str, at: int) -> list[float]:
+def _located(place: Place, card: str, values: list[float]) -> Place:
+    """The location after a LINE card, or after a SPNT card with its number or X and Y or both."""
+    if card == "LINE":
+        return {"inline": values[0]}
+    names = {1: ["spnt"], 2: ["x", "y"], 3: ["spnt", "x", "y"]}.get(len(values))
+    found = dict(zip(names or ["spnt", "x", "y", "inline"], values, strict=False))
+    return {name: place[name] for name in place.keys() & {"inline"}} | found
+
+
+def _numbered(place: Place, values: list[float]) -> Place:
+    """The location on a HANDVEL or VFUNC card, with that of any LINE card before it."""
+    line = {name: place[name] for name in place.keys() & {"inline"}}
+    if len(values) == 1:
+        return line | {"cdp": values[0]}
+    return line | {f"number {k}": value for k, value in enumerate(values, 1)}
+
+
+def _fields(line: str, at: int, widest: int = 8) -> list[float]:
     """The numbers on a line: parted by blanks, or in columns of eight where they touch."""
-    found = line.replace(";", " ").split()
-    if any(len(word) > 8 for word in found) and "\t" not in line and len(found) % 2:
+    parted = line.replace(";", " ").replace(", ", " ")
+    found = parted.split()
+    if any(word.count(",") > 1 for word in found):
+        found = parted.replace(",", " ").split()
+    long = [word for word in found if len(word) > widest]
+    if long and "\t" not in line and (len(found) % 2 or max(map(len, long)) > _TOUCHING):
+        line = line[len(line.rstrip()) % 8 :] if widest > 8 else line
         found = [line[k : k + 8].strip() for k in range(0, len(line.rstrip()), 8)]
     return [number(word, at) for word in found if word]
 
 
 def _velf_card(line: str, at: int) -> tuple[list[float], list[float]]:
     """A VELF card's CDP, if it has one, and its alternating times and velocities."""
-    body = line[20:70].rstrip()
-    if "\t" in line or len(body) % 5 or line[15:20].strip():  # typed freely, not in columns
-        values = [number(word, at) for word in line.strip()[4:].split()]
+    body, front = line[20:70].rstrip(), line[4:20].split()
+    if (
+        "\t" in line
+        or len(body) % 5
+        or line[15:20].strip()
+        or len(front) > 1
+        or line[0] not in "Vv"
+    ):
+        values = [number(word, at) for word in line.strip(" \t*")[4:].split()]  # typed freely
         return values[: len(values) % 2], values[len(values) % 2 :]
     cells = (body[k : k + 5].strip() for k in range(0, len(body), 5))
-    return [number(word, at) for word in line[4:15].split()[:1]], [number(c, at) for c in cells]
+    return [number(word, at) for word in front], [number(cell, at) for cell in cells]
 
 
-def su_lines(cdp: list[int], axis: Doubles, values: Iterator[Doubles]) -> Iterator[str]:
-    """The lines of a parameter file for `sunmo`, with one function of `values` for each CDP."""
-    yield "cdp=" + ",".join(map(str, cdp))
+def su_lines(
+    places: dict[str, list[str]], axis: Doubles, values: Iterator[Doubles]
+) -> Iterator[str]:
+    """The lines of a parameter file for `sunmo`, with one function of `values` for each place."""
+    yield from (f"{key}={','.join(own)}" for key, own in places.items())
     times = "tnmo=" + ",".join(f"{time:.7g}" for time in axis)
     for function in values:
         yield times
         yield "vnmo=" + ",".join(f"{value:.2f}" for value in function)
 
 
-def card_lines(tag: str, place: tuple[int, ...], axis: Doubles, values: Doubles) -> Iterator[str]:
-    """The cards of one function. `axis` is in whole ms or units of depth."""
+def card_lines(tag: str, place: list[str], axis: Doubles, values: Doubles) -> Iterator[str]:
+    """The cards of one function. `axis` is in whole ms or units of depth. The `place` of VELF is
+    its CDP, or nothing."""
     pairs = np.stack([axis, values], axis=1).round().astype(int).ravel()
     width, count = (5, 10) if tag == "VELF" else (7, 8)
-    if max(map(len, map(str, pairs))) > width or max(map(len, map(str, place))) > 8:
+    if max(map(len, map(str, pairs))) > width:
         raise Malformed(f"its numbers are too long for the columns of {tag}")
     if tag != "VELF":
-        yield "".join(f"{word:<8}" for word in (tag, *place)).rstrip()
+        yield "".join(f"{word:<7} " for word in (tag, *place)).rstrip()
     for first in range(0, len(pairs), count):
         card = pairs[first : first + count]
         if tag == "VELF":
-            yield f"VELF {'' if first else place[0]:>10}     " + "".join(f"{n:5d}" for n in card)
+            cdp = "" if first else "".join(place)
+            yield f"VELF {cdp:>10}     " + "".join(f"{n:5d}" for n in card)
         else:
             yield "".join(f"{n:<8d}" for n in card).rstrip()

@@ -1,10 +1,7 @@
-"""Velocity on a regular axis: SEG-Y, RSF, raw floats and dsva's own store.
-
-Each reader is given `choose`, which says which of its locations are worth loading.
-"""
+"""Velocity on a regular axis: SEG-Y, RSF, raw floats and dsva's own store."""
 
 import re
-from collections.abc import Callable
+from dataclasses import replace
 from math import prod
 from pathlib import Path
 from typing import Literal
@@ -13,62 +10,80 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dsva import limits
+from dsva.errors import InputError
 from dsva.formats import store, words
 from dsva.formats.columns import Malformed, number
 from dsva.formats.headers import scan_headers
-from dsva.formats.layout import TEXT, probe
-from dsva.formats.picks.raw import RawFile, read_label
+from dsva.formats.picks.names import LOCATIONS, understood
+from dsva.formats.picks.raw import Curve, RawFile, read_label
+from dsva.formats.probe import probe
 from dsva.formats.settings import InputSettings, RawGrid, VelocityFile
+from dsva.formats.words import DEAD
 from dsva.progress import Progress
+from dsva.survey.units import SYMBOL, symbol
 from dsva.velocity.nodes import lattice
 from dsva.velocity.rms_kernel import Doubles
-
-Choose = Callable[[Doubles], NDArray[np.int64]]
 
 RSF_DATA_FOLLOWS = b"\x0c\x0c\x04"
 
 
-def _functions(places: Doubles, axis: Doubles, values: NDArray[np.floating]) -> list:
+def _curves(axis: Doubles, values: NDArray[np.floating]) -> list[Curve]:
+    """Each row on the `axis`, without the zeros and NaN that mark where it has no velocity."""
     with np.errstate(invalid="ignore"):
-        return [(tuple(p), axis, row.astype(float)) for p, row in zip(places, values, strict=True)]
+        rows = zip(np.broadcast_to(axis, values.shape), values.astype(float), strict=True)
+    return [(own[live], row[live]) for own, row in rows for live in [(row != 0) & ~np.isnan(row)]]
 
 
-def read_store(path: Path, quantity: str | None, choose: Choose) -> RawFile:
-    """The chosen functions of a velocity or depth store. The default is interval velocity."""
+def read_store(path: Path, quantity: str | None) -> RawFile:
+    """The functions of a velocity or depth store. The default is interval velocity."""
     axis, unit = ("depth", "m") if store.kind_of(path) == "depth" else ("time", "s")
     if axis == "depth" and quantity == "v_rms":
         raise Malformed("it holds only interval velocity")
     field = store.open_store(path, "velocity" if axis == "time" else axis)[quantity or "v_interval"]
-    places = lattice(field.inline.values, field.crossline.values)
-    chosen = choose(places)
-    rows, columns = np.divmod(chosen, field.shape[1])
-    with store.reading(path):
-        values = [field[row].values[columns[rows == row]] for row in np.unique(rows)]
+
+    def load(chosen: NDArray[np.intp]) -> list[Curve]:
+        rows, columns = np.divmod(chosen, field.shape[1])
+        with store.reading(path):
+            values = [field[row].values[columns[rows == row]] for row in np.unique(rows)]
+        return _curves(field[axis].values, np.concatenate(values))
+
+    inline, crossline = lattice(field.inline.values, field.crossline.values).T
     stated = {"quantity": str(field.name), "units": "m/s", "domain": axis, "axis_units": unit}
-    return RawFile(_functions(places[chosen], field[axis].values, np.concatenate(values)), stated)
+    return RawFile(len(inline), {"inline": inline, "crossline": crossline}, load, stated)
 
 
-def read_segy(path: Path, given: VelocityFile, choose: Choose, progress: Progress) -> RawFile:
-    """The chosen traces as functions, located by line numbers, by CDP or by their order."""
+def read_segy(path: Path, given: VelocityFile, progress: Progress) -> RawFile:
+    """The traces as functions, located by all that their headers hold, or else by their order."""
     layout = probe(path, InputSettings(), progress)
+    if layout is None:
+        raise InputError("its traces differ in length")
+    sizes = np.abs(np.nan_to_num(layout.samples(layout.probe_traces())))
+    if layout.sample_format == "ibm" and np.quantile(sizes, 0.9) > limits.FASTEST:
+        progress.warn(f"{path}: the samples are labelled IBM, but are velocities only as IEEE.")
+        layout = replace(layout, sample_format="ieee")
     headers = scan_headers(layout, 0, InputSettings(), range(layout.traces))[0]
-    places = np.stack([headers.inline, headers.crossline], axis=1).astype(float)
-    if not np.ptp(places, axis=0).all() and not (places.all() and not headers.cdp.any()):
-        unique = len(np.unique(headers.cdp)) == layout.traces
-        places = (headers.cdp if unique else 1 + np.arange(layout.traces))[:, None].astype(float)
-    chosen = choose(places)
-    raw = layout.sample_bytes(layout.read(chosen))
-    values = words.decode(raw, layout.sample_format, layout.byte_order)
-    with path.open("rb") as file:
-        text = file.read(TEXT)
-    stated = read_label(text.decode("cp037") + text.decode("latin-1"))
-    axis = headers.delay[0] + layout.sample_interval * np.arange(layout.sample_count)
-    if (given.domain or stated.get("domain")) == "depth":
-        axis, unit = 1000 * axis, "ft" if layout.units == "feet" else "m"
-    else:
-        unit = "s"
-    usual = {None: None, "metres": "m/s", "feet": "ft/s"}[layout.units]
-    return RawFile(_functions(places[chosen], axis, values), {"axis_units": unit} | stated, usual)
+    stated = read_label(layout.text_header())
+    in_depth = (given.domain or stated.get("domain")) == "depth"
+    axis = layout.sample_interval * np.arange(layout.sample_count)
+
+    def load(chosen: NDArray[np.intp]) -> list[Curve]:
+        values = layout.samples(layout.read(chosen))
+        values[headers.code[chosen] == DEAD] = 0
+        return _curves((headers.delay[chosen, None] + axis) * (1000 if in_depth else 1), values)
+
+    names = "inline", "crossline", "cdp", "shot_point"
+    places = {name: getattr(headers, name).astype(float) for name in names}
+    places = {name: own for name, own in places.items() if own.any()}
+    points = headers.centre if headers.centre.any() else headers.midpoint
+    if np.ptp(points) != 0 and not headers.angular.any():
+        places |= {"x": points.real, "y": points.imag}
+        stated = stated | {"xy_units": "m"} if layout.units else stated
+    if layout.traces > 1 and not any(map(np.ptp, places.values())):
+        progress.warn(f"{path}: its traces have no locations, so they are taken as CDP 1, 2, 3...")
+        places = {"cdp": 1.0 + np.arange(layout.traces)}
+    unit = SYMBOL[layout.units or "metres"]
+    stated = {"axis_units": unit if in_depth else "s"} | stated
+    return RawFile(layout.traces, places, load, stated, layout.units and f"{unit}/s")
 
 
 def is_rsf(head: bytes) -> bool:
@@ -76,8 +91,8 @@ def is_rsf(head: bytes) -> bool:
     return re.search(rb"\sn1=", b" " + head) is not None and b"in=" in head
 
 
-def read_rsf(path: Path, head: bytes, choose: Choose) -> RawFile:
-    """The chosen functions of an RSF file that starts with `head`. Its data may follow the
+def read_rsf(path: Path, head: bytes) -> RawFile:
+    """The functions of an RSF file that starts with `head`. Its data may follow the
     header."""
     header, follows, _ = head.partition(RSF_DATA_FOLLOWS)
     text = header.decode(errors="replace")
@@ -97,18 +112,27 @@ def read_rsf(path: Path, head: bytes, choose: Choose) -> RawFile:
     order: Literal["big", "little"] = "big" if encoding == "xdr_float" else "little"
     counts = [int(size) for size in shape]
     grid = RawGrid.model_construct(shape=counts, step=step, first=first, byte_order=order)
-    found = read_raw(data, grid, choose, len(header + follows) if follows else 0)
-    unit = keys.get("unit1", "").lower()
-    if unit in ("s", "ms", "m", "km", "ft"):
+    found = read_raw(data, grid, len(header + follows) if follows else 0)
+    if (unit := symbol(keys.get("unit1", ""))) and "/" not in unit:
         found.stated |= {"axis_units": unit, "domain": "time" if "s" in unit else "depth"}
-    if keys.get("unit") in ("m/s", "km/s", "ft/s"):
-        found.stated["units"] = keys["unit"]
+    if (unit := symbol(keys.get("unit", ""))) and "/" in unit:
+        found.stated["units"] = unit
+    roles: dict[str, str] = {}
+    for usual, axis, coordinate in (("crossline", 2, "x"), ("inline", 3, "y")):
+        role, unit = (
+            understood(keys.get(f"label{axis}", "")).role,
+            symbol(keys.get(f"unit{axis}", "")),
+        )
+        if unit in ("m", "km", "ft") and usual in found.places:
+            role, found.stated["xy_units"] = role if role in ("x", "y") else coordinate, unit
+        roles[usual] = role if role in LOCATIONS and role not in roles.values() else usual
+    found.places = {roles.get(name, name): own for name, own in found.places.items()}
     found.stated |= read_label(text)
     return found
 
 
-def read_raw(path: Path, grid: RawGrid, choose: Choose, skip: int = 0) -> RawFile:
-    """The chosen functions of a file of 32-bit floats that start after `skip` bytes."""
+def read_raw(path: Path, grid: RawGrid, skip: int = 0) -> RawFile:
+    """The functions of a file of 32-bit floats that start after `skip` bytes."""
     if not path.is_file():
         raise Malformed(f"its data file {path} is missing")
     shape = [*grid.shape, 1, 1][:3]
@@ -123,7 +147,8 @@ def read_raw(path: Path, grid: RawGrid, choose: Choose, skip: int = 0) -> RawFil
         first + step * np.arange(size)
         for first, step, size in zip(firsts, [*grid.step, 1, 1], shape, strict=False)
     )
-    places = lattice(inline, crossline)[:, 0 if shape[2] > 1 else 1 :]
-    chosen = choose(places)
+    lines = dict(zip(("inline", "crossline"), lattice(inline, crossline).T, strict=True))
+    places = lines if shape[2] > 1 else {"crossline": lines["crossline"]}
     data = np.memmap(path, words.stored_type("ieee", grid.byte_order), "r", skip)
-    return RawFile(_functions(places[chosen], axis, data.reshape(-1, shape[0])[chosen]))
+    rows = data.reshape(-1, shape[0])
+    return RawFile(len(rows), places, lambda chosen: _curves(axis, rows[chosen]))

@@ -1,35 +1,82 @@
-"""Velocity functions as a file has them, before their units are settled."""
+"""Velocity functions as a file has them, before their units and locations are settled."""
 
 import re
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+
+import numpy as np
+from numpy.typing import NDArray
 
 from dsva.formats.columns import Malformed
 from dsva.velocity.rms_kernel import Doubles
 
 _LABEL = re.compile(r"(v_rms|v_interval) in (m/s|ft/s) against (time|depth) in (s|ms|m|ft)\b")
+_BY_XY = re.compile(r"at X and Y in (m|ft)\b")
+_NAMED = 5
+"""How many lines, columns or locations a message lists."""
+
+Curve = tuple[Doubles, Doubles]
+"""An axis of time or depth, and the velocities on it."""
+Place = dict[str, float]
+"""A location's numbers, each under its role in `names.LOCATIONS`, or else under a name for
+messages."""
 
 
 @dataclass
 class RawFile:
     """A file's functions in its own units, and what it says about them."""
 
-    functions: list[tuple[tuple[float, ...], Doubles, Doubles]]
-    """Location, axis and values. A location is (), (CDP,) or (inline, crossline)."""
+    count: int
+    places: dict[str, Doubles]
+    """The numbers of each function's `Place`, in the file's order."""
+    load: Callable[[NDArray[np.intp]], list[Curve]]
+    """Gives the functions of these indices. One that holds no velocity is empty."""
     stated: dict[str, str] = field(default_factory=dict)
-    """What the file or its format says of the keys of `VelocityFile`."""
+    """What the file or its format says of the keys of `VelocityFile`, and of `xy_units`."""
     usual_units: str | None = None
     """The units to take where the magnitudes leave doubt."""
+    unused: list[str] = field(default_factory=list)
+    """What the file holds that may be data, and is not used."""
+    notes: list[int] = field(default_factory=list)
+    """The lines among the data that are plain text."""
+
+    def place_name(self, index: int) -> str:
+        """A function's location, for a message."""
+        return " ".join(f"{own[index]:.10g}" for own in [*self.places.values()][:2])
+
+    @classmethod
+    def of(cls, functions: Sequence[tuple[Place, Doubles, Doubles]], text: str) -> "RawFile":
+        """The file with these functions, and with any label in its `text`."""
+        if len({tuple(sorted(place)) for place, _, _ in functions}) > 1:
+            raise Malformed("its functions are not all located in the same way")
+        names = functions[0][0] if functions else {}
+        places = {name: np.array([own[0][name] for own in functions]) for name in names}
+        return cls(
+            len(functions), places, lambda at: [functions[k][1:] for k in at], read_label(text)
+        )
 
 
-def label(quantity: str, units: str, domain: str, axis_units: str) -> str:
+def listed(what: str, items: Sequence[object]) -> list[str]:
+    """A phrase such as `lines 3, 4`, or nothing without `items`."""
+    shown = ", ".join(f"{item}"[:30] for item in items[:_NAMED])
+    more = f" and {len(items) - _NAMED} more" * (len(items) > _NAMED)
+    return [f"{what}{'s' * (len(items) > 1)} {shown}{more}"] * bool(len(items))
+
+
+def label(quantity: str, units: str, domain: str, axis_units: str, xy_units: str = "") -> str:
     """How dsva says, in a header or comment, what a file holds."""
-    return f"{quantity} in {units} against {domain} in {axis_units}"
+    where = f", at X and Y in {xy_units}" * bool(xy_units)
+    return f"{quantity} in {units} against {domain} in {axis_units}{where}"
 
 
 def read_label(text: str) -> dict[str, str]:
-    """The keys of `VelocityFile` that a `label` in the text gives, if there is one."""
+    """What a `label` in the text states, if there is one."""
     if re.search(r"\beta(_interval)? in 1 against ", text):
         raise Malformed("it holds eta, which is no velocity")
-    found = _LABEL.search(text.replace("v_vertical in", "v_interval in"))
+    found, where = (
+        _LABEL.search(text.replace("v_vertical in", "v_interval in")),
+        _BY_XY.search(text),
+    )
     keys = "quantity", "units", "domain", "axis_units"
-    return dict(zip(keys, found.groups(), strict=True)) if found else {}
+    stated = dict(zip(keys, found.groups(), strict=True)) if found else {}
+    return stated | ({"xy_units": where.group(1)} if found and where else {})

@@ -1,92 +1,200 @@
 """Velocities in columns, with or without a header, as editors and spreadsheets save them."""
 
 import re
+from collections import Counter
 
 import numpy as np
 
-from dsva.formats.columns import Malformed, numbers, plain_name, split
-from dsva.formats.picks.raw import RawFile, read_label
-
-_ROLES = {
-    "inline": r"in_?line.*|iline|il|line",
-    "crossline": r"cross_?line.*|x_?line.*|xl",
-    "skip": r"(cdp|cmp)_?[xy]|[xy]|.*_std|skip",
-    "cdp": r"(cdp|cmp).*",
-    "time": r"t|t0|t_.*|time.*|twt.*|tnmo|two_way.*",
-    "depth": r"z|depth.*|tvd.*",
-    "v_interval": r"v(el(ocity)?)?_?int.*|int(erval)?_?v.*|vp|v_vert.*",
-    "v_rms": r"v(el(ocity)?)?_?(rms|nmo|stk|stack).*|(rms|nmo|stack(ing)?)_?v.*",
-    "velocity": r"v|v_.*|vel.*",
-}
-_UNITS = {
-    "units": {"m_s": "m/s", "mps": "m/s", "km_s": "km/s", "ft_s": "ft/s", "fps": "ft/s"},
-    "axis_units": {"sec": "s", "msec": "ms"} | {u: u for u in ("s", "ms", "m", "km", "ft")},
-}
-_UNNAMED = {2: [], 3: ["cdp"], 4: ["inline", "crossline"]}
+from dsva.formats.columns import NULLS, Malformed, Row, Sheet, is_hole, is_number, numbers, split
+from dsva.formats.picks.header import column_names
+from dsva.formats.picks.names import AXES, LOCATIONS, VELOCITIES, Name, keyed, understood, units_in
+from dsva.formats.picks.raw import Place, RawFile, listed
+from dsva.formats.settings import VelocityFile
+from dsva.survey.units import as_speed_unit, plain_name, symbol
+from dsva.velocity.rms_kernel import Doubles
 
 
-def read_table(text: str, columns: list[str] | None) -> RawFile:
-    """The functions in a table. Its columns are named by `columns`, by its header, or else taken as
-    [[inline,] crossline,] time, velocity."""
-    titles, body = split(text)
-    width = len(body[0][1])
-    names = columns or _header(titles, width)
-    roles = [_role(name) for name in names]
-    if len(roles) != width:
-        raise Malformed(f"it has {width} columns, but {len(roles)} are named in `columns`")
+def read_table(text: str, given: VelocityFile) -> RawFile:
+    """The functions in a table. A line such as `CDP 100` locates the rows below it, and an empty
+    location is that of the row above."""
+    text, headings = _take_headings(text)
+    sheet = split(text)
+    rows, width = _aligned(sheet)
+    filled = [k for k in range(width) if _holds_numbers([cells[k] for _, cells in rows])]
+    if len(filled) < 2:
+        raise Malformed("it holds no two columns of numbers")
+    names = column_names(sheet, width, filled, given.columns)
+    meant = [understood(name) for name in names]
+    roles = [own.role for own in meant]
+    axis = _first_of(roles, *(["depth"] if given.domain == "depth" else []), *AXES)
+    speed = _first_of(roles, *([given.quantity] if given.quantity else []), *VELOCITIES)
 
-    axis = _first_of(roles, "time", "depth")
-    speed = _first_of(roles, "v_rms", "v_interval", "velocity")
-    both = "inline" in roles and "crossline" in roles
-    place_roles = ("inline", "crossline") if both else ("cdp", "crossline")
-    place = [roles.index(role) for role in place_roles if role in roles]
-    used = [*place[: 1 + both], axis, speed]
-    # A velocity of 1,500 or 1.500 is the same either way, as m/s or as km/s.
-    data = np.stack([numbers([(at, cells[k]) for at, cells in body], k == speed) for k in used], 1)
+    def column(k: int) -> Doubles:
+        # A velocity of 1,500 or 1.500 is the same either way, as m/s or as km/s.
+        return numbers([(at, cells[k]) for at, cells in rows], k == speed, holes=True)
 
-    stated = {"domain": roles[axis]}
-    if roles[speed] != "velocity":
-        stated["quantity"] = roles[speed]
-    for key, name in (("axis_units", names[axis]), ("units", names[speed])):
-        ends = [unit for end, unit in _UNITS[key].items() if plain_name(name).endswith(f"_{end}")]
-        stated |= {key: ends[0]} if ends else {}
+    lines, times, values = np.array([at for at, _ in rows]), column(axis), column(speed)
+    places = {}
+    for k, role in enumerate(roles):
+        if role in LOCATIONS and role not in places and (k in filled or role == "inline"):
+            places[role] = k, _carried(column(k) if k in filled else _in_names(rows, k))
+    for k in (k for k in filled if not roles[k] and _holds_numbers([c[k] for _, c in rows], 1)):
+        known, own = [own for _, own in places.values()], _carried(column(k))
+        if (not names[k] and k < axis) or _parts_functions(own, known, times):
+            places[f"column {names[k][:30] or k + 1}"] = k, own
+    used = {axis, speed, *(k for k, _ in places.values())}
+    where = _under_headings(headings, lines) | {
+        name: own for name, (_, own) in sorted(places.items(), key=lambda item: item[1][0])
+    }
+    where = {name: own for name, own in where.items() if not np.isnan(own).all()}
+    data = np.stack([*where.values(), times * (1 + (roles[axis] == "one_way")), values], axis=1)
+    whole = ~np.isnan(data).any(axis=1) & ~np.isin(values, NULLS)
+
+    raw = RawFile.of(_functions([*where], data[whole]), text)
+    raw.stated = (
+        stated_by(
+            meant[axis], meant[speed], meant[roles.index("x")] if "x" in roles else None, given
+        )
+        | raw.stated
+    )
+    own_names = plain_name(names[speed]) in ("v_rms", "v_interval")
+    titles = "\n".join(" ".join(cells) for cells in sheet.titles)
+    raw.usual_units = units_in(titles) or ("m/s" if own_names else None)
+    idle = [k for k in range(width) if k not in used and roles[k] != "skip"]
+    raw.unused = listed("column", [names[k] or k + 1 for k in idle if any(c[k] for _, c in rows)])
+    odd = [at for at, cells in sheet.others if any(map(is_number, cells))]
+    raw.unused += listed("line", sorted([*lines[~whole].tolist(), *odd]))
+    raw.notes = [at for at, cells in sheet.others if not any(map(is_number, cells))]
+    if where.keys() - {*LOCATIONS} and 2 < len(data) < 1.5 * raw.count and len(filled) > 2:
+        alike = np.abs(data[whole, -2] - values[whole]) < 0.7 * values[whole]
+        if alike.all() or len(filled) > 4:
+            raise Malformed(
+                "its rows are not a location, a time and a velocity; list them in `columns`"
+            )
+    return raw
+
+
+def _take_headings(text: str) -> tuple[str, dict[int, Place]]:
+    """The text without the lines that are only a location, and those by their line numbers."""
+    lines, headings = text.split("\n"), {}
+    for at, line in enumerate(lines):
+        if re.match(r"[\s#*!%\"]*[A-Za-z]", line) and (pairs := keyed(line)):
+            place = {understood(name).role: value for name, value in pairs}
+            if place.keys() <= {*LOCATIONS}:
+                headings[at + 1], lines[at] = place, ""
+    return "\n".join(lines), headings
+
+
+def _under_headings(headings: dict[int, Place], lines: np.ndarray) -> dict[str, Doubles]:
+    found = {}
+    for role in dict.fromkeys(role for place in headings.values() for role in place):
+        at, values = np.transpose([(k, own[role]) for k, own in headings.items() if role in own])
+        found[role] = np.append(np.nan, values)[np.searchsorted(at, lines)]
+    return found
+
+
+def _aligned(sheet: Sheet) -> tuple[list[Row], int]:
+    """The rows, all with the same number of cells, and that number.
+
+    Where blanks part the cells, a short row cannot say which it lacks. It is a time and a velocity
+    if most rows are, and otherwise left empty. Words at the end of a row are one note.
+    """
+    rows = sheet.rows
+    if sheet.by_blanks:
+        ends = [max(k + 1 for k, c in enumerate(cells) if is_number(c)) for _, cells in rows]
+        ends = [
+            next(
+                (
+                    k
+                    for k in range(2, end)
+                    if _is_word(cells[k]) and is_number(cells[k - 1]) and is_number(cells[k - 2])
+                ),
+                end,
+            )
+            for end, (_, cells) in zip(ends, rows, strict=True)
+        ]
+        usual = Counter(ends).most_common(1)[0][0]
+        full = ends[0] if usual == 2 or {*ends} == {2, ends[0]} else usual
+        carried = full > 2 and ends.count(2) >= ends.count(full)
+        if longer := [(at, end) for (at, _), end in zip(rows, ends, strict=True) if end > full]:
+            raise Malformed("line {} has {} values, and most rows have {}".format(*longer[0], full))
+        rows = [
+            (
+                at,
+                [*cells[:end], " ".join(cells[end:])]
+                if end == full
+                else [""] * (full - 2) + cells[:2]
+                if carried and end == 2
+                else [],
+            )
+            for end, (at, cells) in zip(ends, rows, strict=True)
+        ]
+    width = max(
+        max((k + 1 for k, cell in enumerate(cells) if cell), default=0) for _, cells in rows
+    )
+    return [(at, [*cells, *[""] * (width - len(cells))][:width]) for at, cells in rows], width
+
+
+def _is_word(cell: str) -> bool:
+    return not (is_number(cell) or is_hole(cell))
+
+
+def _holds_numbers(cells: list[str], fraction: float = 0.5) -> bool:
+    """Whether at least this `fraction` of the cells that are not empty are numbers."""
+    own = [is_number(cell) for cell in cells if not is_hole(cell)]
+    return bool(own) and sum(own) >= fraction * len(own)
+
+
+def _in_names(rows: list[Row], k: int) -> Doubles:
+    """The last number in each of a column's names, such as L-101."""
+    found = (re.findall(r"\d{1,9}", cells[k]) for _, cells in rows)
+    return np.array([float(own[-1]) if own else np.nan for own in found])
+
+
+def _carried(values: Doubles) -> Doubles:
+    """The values, with each NaN replaced by the last number above it."""
+    return values[np.maximum.accumulate(np.arange(len(values)) * ~np.isnan(values))]
+
+
+def _parts_functions(values: Doubles, places: list[Doubles], times: Doubles) -> bool:
+    """Whether a column that is not understood tells functions apart that the `places` do not: it
+    changes where time starts again, and nowhere else."""
+    changes, restarts = np.diff(values) != 0, np.diff(times) <= 0
+    moved = np.any([np.diff(own) != 0 for own in places] or [np.zeros(len(changes))], axis=0)
+    told = len(np.unique(np.stack([*places, values]), axis=1).T)
+    untold = len(np.unique(np.stack([*places, np.zeros(len(values))]), axis=1).T)
+    return bool(told > untold and (changes <= (restarts | moved)).all())
+
+
+def _functions(names: list[str], data: Doubles) -> list[tuple[Place, Doubles, Doubles]]:
+    """The rows of location, axis and velocity, gathered by location."""
+    if not len(data):
+        return []
     places, member = np.unique(data[:, :-2], axis=0, return_inverse=True)
     parts = np.split(data[np.argsort(member, kind="stable")], np.cumsum(np.bincount(member))[:-1])
-    functions = [(tuple(p), own[:, -2], own[:, -1]) for p, own in zip(places, parts, strict=True)]
-    own_names = plain_name(names[speed]) in ("v_rms", "v_interval")
-    return RawFile(functions, stated | read_label(text), "m/s" if own_names else None)
+    return [
+        (dict(zip(names, place, strict=True)), own[:, -2], own[:, -1])
+        for place, own in zip(places, parts, strict=True)
+    ]
 
 
-def _role(name: str) -> str:
-    plain = plain_name(name)
-    return next((role for role, form in _ROLES.items() if re.fullmatch(form, plain)), "skip")
-
-
-def _header(titles: list[list[str]], width: int) -> list[str]:
-    """The last row above the numbers that names them, joined with any row of units below it."""
-    below = [""] * width
-    for cells in reversed([cells for cells in titles if len(cells) == width]):
-        roles = {_role(cell) for cell in cells}
-        if roles & {"time", "depth"} and roles & {"v_rms", "v_interval", "velocity"}:
-            return [f"{name} {unit}" for name, unit in zip(cells, below, strict=True)]
-        below = cells
-    # Words such as these say that the usual order, time and then velocity, would be wrong.
-    last = [_role(cell) for cell in titles[-1]] if titles else []
-    if last and plain_name(titles[-1][-1]).startswith("eta"):
-        raise Malformed("it holds eta, which is no velocity")
-    if "depth" in last or (len(last) > width and "skip" not in last):
-        raise Malformed(
-            f"its header has {len(last)} names and its rows {width} values; name them in `columns`"
-        )
-    if width not in _UNNAMED:
-        raise Malformed(
-            f"its {width} columns have no names that dsva knows; list them in `columns`"
-        )
-    return [*_UNNAMED[width], "time", "velocity"]
+def stated_by(axis: Name, speed: Name, x: Name | None, given: VelocityFile) -> dict[str, str]:
+    """What the names of these columns say."""
+    stated = {"domain": "depth" if axis.role == "depth" else "time"}
+    stated |= {"quantity": speed.role} if speed.role != "velocity" else {}
+    for key, unit in (
+        ("axis_units", axis.unit),
+        ("units", speed.unit and as_speed_unit(speed.unit)),
+    ):
+        known = unit and symbol(unit) and ("/" in unit) == (key == "units")
+        if unit and not known and not getattr(given, key):
+            raise Malformed(f"{unit[:20]!r} is not a unit that dsva knows for it; set `{key}`")
+        stated |= {key: unit} if unit and known else {}
+    return stated | ({"xy_units": x.unit} if x and x.unit in ("m", "km", "ft") else {})
 
 
 def _first_of(roles: list[str], *wanted: str) -> int:
     found = [roles.index(role) for role in wanted if role in roles]
     if not found:
-        raise Malformed(f"no column is named {' or '.join(wanted)}")
+        raise Malformed(f"no column is named {' or '.join(dict.fromkeys(wanted))}")
     return found[0]

@@ -1,7 +1,7 @@
 """A velocity field in the formats of other software."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -12,10 +12,30 @@ from dsva.formats.columns import Malformed
 from dsva.formats.outputs import replacing
 from dsva.formats.picks import cards
 from dsva.formats.picks.raw import label
-from dsva.formats.segy_writer import new_headers, new_segy
+from dsva.formats.segy_writer import new_segy
+from dsva.formats.trace_headers import new_headers
+from dsva.progress import Progress
 from dsva.survey.axes import TimeAxis
-from dsva.survey.units import Length
+from dsva.survey.units import METRES, SYMBOL, Length
 from dsva.velocity.rms_kernel import Doubles
+
+_PLAINLY_METRES = 2300
+"""No one takes a field with a velocity under this for one in ft/s."""
+
+
+@dataclass(frozen=True)
+class Places:
+    """The bins that are written, and their maps on (inline, crossline)."""
+
+    inline: NDArray[np.int64]
+    crossline: NDArray[np.int64]
+    cdp: NDArray[np.int64]
+    centre: NDArray[np.complex128]
+    """x + iy in m, or NaN."""
+    by_xy: bool
+    """Text gives the coordinates, in place of the numbers."""
+    counted: NDArray[np.int64] | None
+    """The bins counted row by row, if inlines share their CDP numbers."""
 
 
 @dataclass(frozen=True)
@@ -26,10 +46,7 @@ class Field:
     domain: str
     length: Length
     axis: TimeAxis
-    inline: NDArray[np.int64]
-    crossline: NDArray[np.int64]
-    cdp: NDArray[np.int64]
-    centre: NDArray[np.complex128]
+    places: Places
     rows: Callable[[], Iterator[Doubles]]
 
     @property
@@ -38,7 +55,7 @@ class Field:
 
     @property
     def _length(self) -> str:
-        return "ft" if self.length == "feet" else "m"
+        return SYMBOL[self.length]
 
     def axis_units(self, time: str = "s") -> str:
         """The unit of the vertical axis: `time` in time, and m or ft in depth."""
@@ -46,20 +63,31 @@ class Field:
 
     def label(self, time: str = "s") -> str:
         """The line that says what the file holds, with `time` as the unit of time."""
-        return label(self.quantity, self.units, self.domain, self.axis_units(time))
+        axis = self.domain, self.axis_units(time)
+        return label(self.quantity, self.units, *axis, self._length * self.places.by_xy)
+
+    def xy(self, i: int, j: int, digits: int = 2) -> list[str]:
+        """The coordinates of a bin, as text."""
+        point = self.places.centre[i, j] / METRES[self.length]
+        return [f"{value:.{digits}f}" for value in (point.real, point.imag)]
 
     def functions(self) -> Iterator[tuple[int, int, Doubles]]:
         """The inline index, crossline index and values of each bin, row by row."""
         return ((i, j, values) for i, row in enumerate(self.rows()) for j, values in enumerate(row))
 
 
-def write_field(path: Path, form: str, field: Field, force: bool) -> None:
+def write_field(path: Path, form: str, field: Field, force: bool, progress: Progress) -> None:
     """Write the field as `segy`, `rsf`, `su`, `csv` or cards. With `force`, any file is
     replaced."""
     if form == "segy":
-        return _write_segy(path, field, force)
+        return _write_segy(path, field, force, progress)
     if form == "rsf":
         return _write_rsf(path, field, force)
+    if form == "su" and field.places.counted is not None:
+        progress.warn(
+            f"{path}: the inlines share their CDP numbers, so its cdp list counts the bins row by "
+            "row. To use it in sunmo, export each line on its own."
+        )
     lines = {"su": _su, "csv": _csv}.get(form, lambda field: _cards(field, form.upper()))(field)
     try:
         with replacing(path, force) as scratch, scratch.open("w", newline="\n") as file:
@@ -69,14 +97,19 @@ def write_field(path: Path, form: str, field: Field, force: bool) -> None:
     return None
 
 
-def _write_segy(path: Path, field: Field, force: bool) -> None:
-    axis, count = field.axis, len(field.crossline)
+def _write_segy(path: Path, field: Field, force: bool, progress: Progress) -> None:
+    axis, places, count = field.axis, field.places, len(field.places.crossline)
     if field.domain == "depth":
         axis = TimeAxis(axis.start / 1000, axis.step / 1000, axis.size)
-    with new_segy(path, axis, [field.label()], field.length, force) as writer:
+    text, line = [field.label()], {3205: int(places.inline[0])} if len(places.inline) == 1 else {}
+    with new_segy(path, axis, text, field.length, force, binary=line, progress=progress) as writer:
         for i, row in enumerate(field.rows()):
-            numbers = {"inline": field.inline[i], "crossline": field.crossline, "cdp": field.cdp[i]}
-            headers = new_headers(count, {"cdp": field.centre[i]}, field.length, **numbers)
+            numbers = {
+                "inline": places.inline[i],
+                "crossline": places.crossline,
+                "cdp": places.cdp[i],
+            }
+            headers = new_headers(count, {"cdp": places.centre[i]}, field.length, **numbers)
             writer.write(i * count, headers, row)
 
 
@@ -84,7 +117,8 @@ def _write_rsf(path: Path, field: Field, force: bool) -> None:
     data = path.absolute().with_name(path.name + "@")
     if '"' in str(data) or "\n" in str(data):
         raise InputError(f"{path}: an RSF header cannot name a path with quotes or line breaks.")
-    axes = {field.domain: field.axis.values, "crossline": field.crossline, "inline": field.inline}
+    lines_of = {"crossline": field.places.crossline, "inline": field.places.inline}
+    axes = {field.domain: field.axis.values} | lines_of
     lines = [field.label()]
     for n, (name, values) in enumerate(axes.items(), 1):
         steps = np.diff(values) if len(values) > 1 else np.ones(1)
@@ -101,27 +135,50 @@ def _write_rsf(path: Path, field: Field, force: bool) -> None:
 
 
 def _su(field: Field) -> Iterator[str]:
+    places = field.places
+    if places.counted is not None and np.isfinite(places.centre).all():
+        field = replace(field, places=replace(places, by_xy=True))
     yield f"# {field.label()}"
+    cdp = places.cdp if places.counted is None else places.counted
+    lists = {"cdp": [*map(str, cdp.ravel())]}
+    if field.places.by_xy:
+        points = [field.xy(*at) for at in np.ndindex(cdp.shape)]
+        lists |= {"x": [x for x, _ in points], "y": [y for _, y in points]}
     values = (function for _, _, function in field.functions())
-    yield from cards.su_lines(field.cdp.ravel().tolist(), field.axis.values, values)
+    yield from cards.su_lines(lists, field.axis.values, values)
 
 
 def _cards(field: Field, tag: str) -> Iterator[str]:
+    places = field.places
     # Not every reader of cards takes comments, so the usual content goes without one.
-    if (field.quantity, field.domain, field.length) != ("v_rms", "time", "metres"):
+    usual = (field.quantity, field.domain, field.length) == ("v_rms", "time", "metres")
+    if not usual or places.by_xy or next(field.rows()).min() > _PLAINLY_METRES:
         yield f"* {field.label('ms')}"
     axis = field.axis.values * (1000 if field.domain == "time" else 1)
     for i, j, values in field.functions():
-        place = (field.inline[i], field.crossline[j]) if tag == "VFUNC" else (field.cdp[i, j],)
+        lines, cdp = [f"{places.inline[i]}", f"{places.crossline[j]}"], [f"{places.cdp[i, j]}"]
+        if tag == "VELF":
+            point = field.xy(i, j, 2 * places.by_xy) if np.isfinite(places.centre[i, j]) else []
+            yield from [] if places.by_xy else [f"LINE {lines[0]:>10}"]
+            number = "" if places.by_xy else lines[1]
+            yield (f"SPNT {number:>10}{'':10}" + "".join(f" {n:>9}" for n in point)).rstrip()
+            place = [] if places.by_xy else cdp
+        elif places.by_xy:
+            place = field.xy(i, j)
+        else:
+            place = lines if tag == "VFUNC" or places.counted is not None else cdp
         yield from cards.card_lines(tag, place, axis, values)
 
 
 def _csv(field: Field) -> Iterator[str]:
+    places, unit = field.places, SYMBOL[field.length]
+    where = f"x ({unit}),y ({unit})" if places.by_xy else "inline,crossline"
     axis_name = field.domain + " (ft)" * (field.length == "feet" and field.domain == "depth")
-    yield f"inline,crossline,{axis_name},{field.quantity}" + " (ft/s)" * (field.units == "ft/s")
+    yield f"{where},{axis_name},{field.quantity}" + " (ft/s)" * (field.units == "ft/s")
     digits = 5 if field.units == "1" else 2
     axis = [f"{value:.9g}" for value in field.axis.values]
     for i, j, values in field.functions():
-        place = f"{field.inline[i]},{field.crossline[j]}"
+        lines = f"{places.inline[i]},{places.crossline[j]}"
+        place = ",".join(field.xy(i, j)) if places.by_xy else lines
         pairs = zip(axis, values.tolist(), strict=True)
         yield "\n".join(f"{place},{at},{value:.{digits}f}" for at, value in pairs)

@@ -15,7 +15,7 @@ from dsva.formats import store
 from dsva.formats.cube import Cube
 from dsva.formats.names import DEPTH
 from dsva.formats.picks.given import given_functions
-from dsva.formats.settings import InputSettings, StartSettings
+from dsva.formats.settings import InputSettings, OutputSettings, StartSettings
 from dsva.inversion.depth import Depth
 from dsva.progress import Progress
 from dsva.report.page import Page
@@ -40,6 +40,7 @@ class DepthGrid(Step):
     input: InputSettings = InputSettings()
     start: StartSettings = StartSettings()
     depth: DepthSettings = DepthSettings()
+    output: OutputSettings = OutputSettings()
 
     def wanted(self, known: Fields, needed: Fields) -> bool:
         return "depth" in needed
@@ -80,7 +81,8 @@ class DepthGrid(Step):
             write_depth(path, context.cube, state.imaged, context.progress)
 
         def image(state: State, context: Context, path: Path) -> None:
-            write_image(path, store.open_store(path.with_name(DEPTH), "depth"))
+            found = store.open_store(path.with_name(DEPTH), "depth")
+            write_image(path, found, self.output.units, context.progress)
 
         return [Product("image", [DEPTH], model), Product("image export", ["image.sgy"], image)]
 

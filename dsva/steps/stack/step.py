@@ -7,6 +7,8 @@ from dsva.cluster import tiling
 from dsva.cluster.chunks import touched
 from dsva.coherence.demultiple import less_multiples
 from dsva.exports.traces import new_section
+from dsva.formats.names import STACK
+from dsva.formats.settings import OutputSettings
 from dsva.processing.conditioning import Conditioning, condition, mute_by_offset
 from dsva.processing.moveout import Moveout
 from dsva.processing.moveout_kernel import Floats
@@ -35,9 +37,10 @@ class Stack(Step):
     name, title, nanoseconds = "stack", "Stack", 30
 
     stack: StackSettings = StackSettings()
+    output: OutputSettings = OutputSettings()
 
     def outputs(self, known: Fields) -> list[Product]:
-        return [Product(self.name, ["stack.sgy"], self._write)]
+        return [Product(self.name, [STACK], self._write)]
 
     @classmethod
     def report(cls, page: Page, results: Results) -> None:
@@ -66,7 +69,7 @@ class Stack(Step):
     def _write(self, state: State, context: Context, path: Path) -> None:
         amplitudes = "filtered and gained" if self.stack.conditioned else "with recorded amplitudes"
         text = f"Stack, {amplitudes}" + ", less multiples" * state.filtered
-        with new_section(path, context.cube, text) as fill:
+        with new_section(path, context.cube, text, self.output.units, context.progress) as fill:
             for part in self.stacked(state, context):
                 fill(*part)
 

@@ -1,14 +1,17 @@
 """`velocity.zarr` or `moveout.zarr`, and the start and bounds beside it."""
 
+from functools import partial
 from pathlib import Path
 
 from dsva.formats import store, velocity_store
 from dsva.formats.names import DEPTH, MOVEOUT, NODES, VELOCITY
+from dsva.formats.settings import OutputSettings
 from dsva.report.page import Page
 from dsva.report.results import Results
 from dsva.state import State
 from dsva.step import Context, Fields, Product, Step
 from dsva.steps.velocity_field import figures
+from dsva.survey.units import Length
 
 
 class VelocityField(Step):
@@ -16,22 +19,28 @@ class VelocityField(Step):
 
     name, title, nanoseconds = "velocity", "Velocity field", 3
 
+    output: OutputSettings = OutputSettings()
+
     def outputs(self, known: Fields) -> list[Product]:
+        write = partial(_write_fields, self.output.units)
         if "flat" in known:
-            return [Product(self.name, [MOVEOUT], _write_fields)]
+            return [Product(self.name, [MOVEOUT], write)]
         nodes = Product("nodes", [NODES], _write_nodes)
-        return [Product(self.name, [VELOCITY], _write_fields), nodes]
+        return [Product(self.name, [VELOCITY], write), nodes]
 
     @classmethod
     def report(cls, page: Page, results: Results) -> None:
         figures.add_to(page, results)
 
 
-def _write_fields(state: State, context: Context, path: Path) -> None:
+def _write_fields(units: Length, state: State, context: Context, path: Path) -> None:
     survey, model, depth = context.cube.survey, state.model, state.flat == "depth"
     with store.new_store(path, path.stem) as (scratch, attributes):
         # What later exports and reports need to know.
         attributes |= {"gathers": context.gathers_path, "conditioning": state.conditioning.saved()}
+        attributes["output_units"] = units
+        if context.cube.dataset.attrs.get("separate_lines"):
+            attributes["line"] = int(survey.inline[0])
         if state.demultiple:
             attributes["multiples"] = state.demultiple.saved() | {"removed": state.filtered}
         if "v_depth" in model:

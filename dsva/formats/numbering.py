@@ -1,0 +1,214 @@
+"""The ways in which header words might number the bins, and which of them the traces bear out."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dsva.formats.catalogue import Catalogue
+from dsva.formats.headers import Headers
+from dsva.formats.rules import Rules
+from dsva.progress import Progress
+from dsva.survey import agreement, lines
+from dsva.survey.agreement import Binned, Plane, Tracks
+from dsva.survey.axes import step_of
+from dsva.survey.binning import Grid, Numbers
+from dsva.survey.outliers import inlier_span, outside
+
+Numbering = Callable[[Headers], Numbers]
+
+_LEAST_FILL = 0.005
+"""The least fraction of its bounding rectangle that a survey fills. Junk in the line number words
+fills less."""
+
+
+@dataclass(frozen=True)
+class Binner:
+    """Gives each trace its inline and crossline number."""
+
+    inline: Numbering
+    crossline: Numbering
+    by_words: bool = True
+    separate: bool = False
+    """The inlines are 2-D lines, each to be analysed on its own."""
+    places: Plane | Tracks | None = None
+    """Where the bins that the words name lie."""
+    grid: Grid | None = None
+    """The grid whose own numbers these are."""
+
+    def __call__(self, headers: Headers) -> tuple[Numbers, Numbers]:
+        return self.inline(headers), self.crossline(headers)
+
+
+@dataclass(frozen=True)
+class Sample:
+    """A random `fraction` of a catalogue's valid traces."""
+
+    catalogue: Catalogue
+    headers: Headers
+    rules: Rules
+    fraction: float
+
+    @property
+    def file(self) -> Numbers:
+        """The index of each trace's file."""
+        return _of_file(self.catalogue.firsts, np.arange(len(self.catalogue.layouts)), self.headers)
+
+    @property
+    def _line_words(self) -> Numbers:
+        return np.array([layout.binary(3205, "i") for layout in self.catalogue.layouts])
+
+    def distinct(self, values: NDArray[np.number]) -> float:
+        """An estimate of how many different values all the traces have.
+
+        A sample misses some, but how often its own values repeat shows how many traces have each.
+        """
+        counts = np.unique(values, return_counts=True)[1].astype(float)
+        repeats = 1 + (counts * (counts - 1)).sum() / (len(values) * self.fraction)
+        return max(len(counts), len(values) / self.fraction / repeats)
+
+    def binned(self, binner: Binner) -> tuple[Binned, NDArray[np.bool_]]:
+        """The traces that have sound coordinates and no wild number, and which those are."""
+        numbers = binner(self.headers)
+        kept = self.rules.placed(self.headers) & ~self.rules.at_odds(self.headers)
+        for own in numbers:
+            kept &= ~outside(own, inlier_span(own, 10))
+        return binned(numbers, self.headers, self.rules)[kept], kept
+
+    def by_file(self) -> Numbering:
+        """Line numbers from the binary headers, or if those do not tell files apart, 1, 2, 3..."""
+        stated = self._line_words
+        numbers = stated if np.ptp(stated) and stated.all() else 1 + np.arange(len(stated))
+        return partial(_of_file, self.catalogue.firsts, numbers)
+
+    def by_cluster(self, along: Numbering) -> Numbering | None:
+        """Line numbers from the clouds that the midpoints form, or None if there is only one."""
+        traces, kept = self.binned(Binner(fixed(1), along))
+        clusters = lines.Clusters.of(traces)
+        if clusters is None:
+            return None
+        label = clusters(traces.midpoint, traces.along)
+        present, first = np.unique(label, return_index=True)
+        stated = self._line_words[self.file[kept][first]]
+        if len(np.unique(stated)) < len(stated) or not stated.all():
+            stated = 1 + np.argsort(np.argsort(first))
+        numbers = np.zeros(clusters.label.max() + 1, np.int64)
+        numbers[present] = stated
+        return partial(_of_cluster, clusters.numbered(numbers), along)
+
+
+def binned(numbers: tuple[Numbers, Numbers], headers: Headers, rules: Rules) -> Binned:
+    return Binned(*numbers, headers.midpoint, headers.spread, rules.offset(headers))
+
+
+def word(name: str) -> Numbering:
+    return partial(_of_word, name)
+
+
+def fixed(number: int) -> Numbering:
+    return partial(_of_word, number)
+
+
+def _of_word(name: str | int, headers: Headers) -> Numbers:
+    return getattr(headers, name) if isinstance(name, str) else np.full(len(headers), name)
+
+
+def _of_file(firsts: Numbers, numbers: Numbers, headers: Headers) -> Numbers:
+    return numbers[np.searchsorted(firsts, headers.number, side="right") - 1]
+
+
+def _of_cluster(clusters: lines.Clusters, along: Numbering, headers: Headers) -> Numbers:
+    return clusters(headers.midpoint, along(headers))
+
+
+def suggested(sample: Sample, progress: Progress) -> Iterator[Binner]:
+    """What the inline, crossline and CDP words could mean, the likeliest first."""
+    headers, inliers = sample.headers, np.ones(len(sample.headers), bool)
+    for numbers in (headers.inline, headers.crossline):
+        inliers &= ~outside(numbers, inlier_span(numbers, 10))
+    own = headers[inliers]
+    inlines, crosslines = np.unique(own.inline), np.unique(own.crossline)
+    names = ["cdp", "crossline", "inline"]
+    if min(len(inlines), len(crosslines)) > 1:
+        total, filled = len(own) / sample.fraction, sample.distinct(own.inline + 1j * own.crossline)
+        cells = np.prod([np.ptp(n) / step_of(n) + 1 for n in (inlines, crosslines)])
+        # Shot and channel numbers in these words make a full grid of one trace each.
+        single = filled > 0.9 * total and 1 < sample.distinct(own.cdp) < filled / 2
+        single &= not any(np.array_equal(own.cdp, n) for n in (own.inline, own.crossline))
+        if not single and (filled >= _LEAST_FILL * cells or filled < total / 4):
+            yield Binner(word("inline"), word("crossline"))
+        progress.warn(
+            f"{sample.catalogue.name}: the inline and crossline words do not form bins, and are "
+            "ignored. Set input.headers if they are at other bytes, or input.binning=headers."
+        )
+        names = ["cdp"]
+    elif inlines.all() and crosslines.all() and not np.array_equal(own.inline, own.cdp):
+        along = own.crossline if len(inlines) == 1 else own.inline
+        counts = (len(np.unique(n)) for n in (along, along + 1j * own.cdp, own.cdp))
+        bins, both, cdps = counts
+        if bins == both >= cdps:  # one line of a 3-D survey
+            yield Binner(word("inline"), word("crossline"))
+    number = int(inlines[0]) if len(inlines) == 1 and inlines[0] else 1
+    names = [name for name in names if getattr(headers, name).any()]
+    names.sort(key=lambda name: np.ptp(getattr(own, name)) == 0)
+    for name in names:
+        if name == names[0] or np.ptp(getattr(own, name)):
+            yield Binner(fixed(number), word(name))
+
+
+def as_lines(sample: Sample, along: Numbering) -> Iterator[tuple[Binner, str | None]]:
+    """The ways in which several lines could share the numbers `along`, each with the guess that it
+    makes."""
+    inline = sample.headers.inline
+    if 1 < len(np.unique(inline)) <= len(np.unique(inline + 1j * along(sample.headers))) / 3:
+        yield Binner(word("inline"), along), None
+    if sample.rules.located and (clustered := sample.by_cluster(along)):
+        yield Binner(clustered, along), "by their midpoints"
+    if len(sample.catalogue.layouts) > 1:
+        yield Binner(sample.by_file(), along), "by their files"
+
+
+def borne_out(sample: Sample, binner: Binner, least_apart: float = 0) -> Binner | None:
+    """The `binner`, with where its bins lie, or None if the midpoints contradict it. Parallel lines
+    are separate only if they lie over `least_apart` m apart."""
+    traces, kept = sample.binned(binner)
+    if not kept.any() or not np.ptp(traces.offset) or agreement.is_nominal(traces):
+        return binner
+    if not np.ptp(traces.line) and not np.ptp(traces.along):
+        scattered = traces.midpoint.std() > 0.05 * np.median(traces.offset) + 25
+        return None if scattered else binner
+    if not np.ptp(traces.along):  # one crossline
+        return binner if borne_out(sample, Binner(binner.crossline, binner.inline)) else None
+    places: Plane | Tracks | None = Plane.of(traces) if np.ptp(traces.line) else None
+    if places is None and not agreement.are_common_midpoints(traces):
+        return None
+    single = sample.distinct(traces.member) > 0.9 * len(traces.line) / sample.fraction
+    if places is None and np.ptp(traces.line) and single:  # as shot and channel numbers are
+        return None
+    if not np.ptp(traces.line) and not agreement.runs_on(traces, sample.file[kept]):
+        return None
+    close = isinstance(places, Plane) and np.abs(places.gradients).min() * least_apart > 1
+    separate = not close and lines.lie_apart(traces, least_apart if places else 0)
+    if separate and not _are_lines(traces):
+        return None
+    places = Tracks.of(traces) if separate or places is None else places
+    return Binner(binner.inline, binner.crossline, separate=separate, places=places)
+
+
+def _are_lines(traces: Binned) -> bool:
+    numbers = np.unique(traces.line)
+    few = (traces[traces.line == number] for number in numbers[:: 1 + len(numbers) // 20])
+    each = (agreement.runs_on(own, own.line) for own in few)
+    return agreement.are_common_midpoints(traces) and all(each)
+
+
+def repeat_each_other(sample: Sample, binner: Binner) -> bool:
+    """Whether most traces have their CDP number and signed offset in common with one of another
+    line, and not of their own. Traces of one line do not."""
+    line, along = binner(sample.headers)
+    place = along + 1j * sample.headers.signed_offset.astype(float)
+    member = np.unique(place, return_inverse=True)[1]
+    alone, within = member.max() + 1, len(np.unique(member + 1j * line))
+    return bool(within - alone > 0.15 * sample.fraction * len(line) and within > 0.9 * len(line))

@@ -1,0 +1,56 @@
+"""Files that hold seismic data in another wrapping, known by their first bytes."""
+
+import bz2
+import gzip
+import lzma
+import shutil
+import zlib
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from dsva.errors import InputError
+
+_READ: dict[str, Callable[[Path], Any]] = {"gzip": gzip.open, "bzip2": bz2.open, "xz": lzma.open}
+_MARKS = [
+    (0, b"\x1f\x8b\x08", "gzip"), (4, b"1AY&SY", "bzip2"), (0, b"\xfd7zXZ\0", "xz"),
+    (0, b"PK\x03\x04", "zip"), (0, b"7z\xbc\xaf\x27\x1c", "7-Zip"), (0, b"Rar!\x1a\x07", "RAR"),
+    (0, b"\x28\xb5\x2f\xfd", "zstd"), (0, b"\x1f\x9d\x90", "Unix compress"),
+    (0, b"\x04\x22\x4d\x18", "LZ4"), (257, b"ustar", "tar"),
+]  # fmt: skip
+"""Where each mark stands, the mark, and the program that leaves it."""
+
+
+def packer(path: Path) -> str | None:
+    """The program that compressed or archived the file, or None."""
+    with path.open("rb") as file:
+        head = file.read(512)
+    return next((name for at, mark, name in _MARKS if head.startswith(mark, at)), None)
+
+
+def is_compressed(path: Path, name: object) -> bool:
+    """Whether `decompress` is needed and can read it. Raise `InputError` for other wrappings."""
+    program = packer(path)
+    if program and program not in _READ:
+        refuse(program, name)
+    return bool(program)
+
+
+def refuse(program: str, name: object) -> None:
+    raise InputError(f"{name} is compressed or archived with {program}. Unpack it first.")
+
+
+def decompress(path: Path, copy: Path) -> None:
+    """Write what the file holds to `copy`."""
+    program = packer(path) or ""
+    try:
+        with _READ[program](path) as packed, copy.open("wb") as file:
+            shutil.copyfileobj(packed, file, 2**20)
+    except (EOFError, OSError, zlib.error, lzma.LZMAError) as error:
+        if getattr(error, "errno", None):  # the disk's fault, and not the file's
+            raise
+        raise InputError(
+            f"{path} is compressed with {program}, and is damaged or cut short. Copy it again."
+        ) from None
+    if inner := packer(copy):
+        refuse(inner, path)

@@ -1,0 +1,72 @@
+"""What the columns of a velocity table are called: by its header, or else by their order."""
+
+from dsva.formats.columns import Malformed, Sheet, is_number
+from dsva.formats.picks.names import AXES, LOCATIONS, VELOCITIES, joined, understood
+from dsva.survey.units import plain_name
+
+_MOST_UNNAMED = 6
+"""Inline, crossline, X and Y, time and velocity."""
+
+
+def column_names(sheet: Sheet, width: int, filled: list[int], given: list[str] | None) -> list[str]:
+    """A name for each of `width` columns, of which the `filled` hold numbers. The name is empty
+    for a location of unknown kind, or a column without a title."""
+    if given:
+        if len(given) == len(filled) < width:
+            return _spread(given, filled, width)
+        if len(given) < filled[-1] + 1 or (len(given) > width and sheet.by_blanks):
+            raise Malformed(f"it has {width} columns, but {len(given)} are named in `columns`")
+        return [*given, *[""] * width][:width]
+
+    below: list[str] = []
+    for cells in reversed(sheet.titles):
+        cells = joined(cells) if sheet.by_blanks and len(cells) != filled[-1] + 1 else cells
+        roles = {understood(cell).role for cell in cells[:width]}
+        fits = filled[-1] < len(cells) <= width or not sheet.by_blanks
+        if fits and roles & {*AXES} and roles & {*VELOCITIES}:
+            if sheet.by_blanks and len(below) < len(cells):  # no unit stands under a location
+                below = [""] * (len(cells) - len(below)) + below
+            units = [*below, *[""] * width]
+            return [
+                f"{a} {b}".strip()
+                for a, b in zip([*cells, *[""] * width], units[:width], strict=False)
+            ]
+        below = cells if len(cells) <= width and not any(map(is_number, cells)) else []
+    return _by_order(sheet, width, filled)
+
+
+def _by_order(sheet: Sheet, width: int, filled: list[int]) -> list[str]:
+    """Locations, then time, then velocity, unless the line above the numbers says otherwise."""
+    last = sheet.titles[-1] if sheet.titles else []
+    last = joined(last) if sheet.by_blanks and len(last) != width else last
+    roles = [understood(cell).role for cell in last]
+    if last and plain_name(last[-1]).startswith("eta"):
+        raise Malformed("it holds eta, which is no velocity")
+    names = _spread([*[""] * (len(filled) - 2), "time", "velocity"], filled, width)
+    if len(last) == width and any(roles) and not any(map(is_number, last)):
+        wanted = dict.fromkeys(filled, LOCATIONS) | {filled[-2]: AXES, filled[-1]: VELOCITIES}
+        if all(roles[k] in ("", *wanted[k]) for k in filled) and not _is_other_velocity(last[-1]):
+            return [
+                own if role or not usual else usual
+                for own, role, usual in zip(last, roles, names, strict=True)
+            ]
+        raise Malformed("its header does not name a time and a velocity; name them in `columns`")
+    if {*roles} & {*AXES} and {*roles} & {*VELOCITIES} and (all(roles) or "depth" in roles):
+        raise Malformed(
+            f"its header has {len(last)} names and its rows {width} values; name them in `columns`"
+        )
+    if len(filled) > _MOST_UNNAMED or (len(filled) > 4 and len(sheet.rows) < 2):
+        raise Malformed(
+            f"its {width} columns have no names that dsva knows; list them in `columns`"
+        )
+    return names
+
+
+def _is_other_velocity(name: str) -> bool:
+    """Whether a name that is not understood is that of a velocity, such as an average one."""
+    return not understood(name).role and plain_name(name).startswith(("v", "av"))
+
+
+def _spread(names: list[str], filled: list[int], width: int) -> list[str]:
+    at = dict(zip(filled, names, strict=True))
+    return [at.get(k, "") for k in range(width)]

@@ -1,0 +1,246 @@
+"""Where a file's functions lie in the survey, by whichever of their numbers put most inside it."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from itertools import pairwise
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.spatial import KDTree
+
+from dsva.formats.columns import Malformed
+from dsva.formats.picks.names import LOCATIONS
+from dsva.survey.axes import Survey, running_cdp, step_of
+from dsva.survey.units import METRES, SYMBOL
+from dsva.velocity.rms_kernel import Doubles
+
+_LENGTHS = {"m": 1.0, "km": 1e3, "ft": METRES["feet"]}
+_SAME_BIN = 0.1
+"""A point this fraction of a bin from its centre is at that bin."""
+_AGREEMENT = 2.0
+"""Two ways of locating a function agree if they differ by less than this many bins."""
+_OFF_LINE = 0.25
+"""A function lies on a 2-D line if it is within this fraction of the largest offset from it."""
+
+
+@dataclass(frozen=True)
+class Located:
+    """One way of locating the functions."""
+
+    by: str
+    where: Doubles
+    """Inline and crossline of each function. They are NaN for one that has no place here."""
+    sure: bool = True
+    """The file's own names say that this is what the numbers are."""
+    from_xy: bool = False
+
+    def distance(self, survey: Survey) -> Doubles:
+        """How many bins each function lies outside the survey."""
+        lines = survey.inline, survey.crossline
+        beyond = [
+            np.maximum(np.maximum(axis[0] - own, own - axis[-1]) / step_of(axis) - 0.5, 0)
+            for axis, own in zip(lines, self.where.T, strict=True)
+        ]
+        return np.nan_to_num(np.hypot(*beyond), nan=np.inf)
+
+
+def locate(
+    places: dict[str, Doubles], count: int, survey: Survey, xy_units: str | None
+) -> tuple[Located, list[str]]:
+    """Where the `count` functions with these `places` lie, and any doubts about that."""
+    corner = np.tile([float(survey.inline[0]), survey.crossline[0]], (count, 1))
+    ways = [*_ways(places, survey, xy_units)]
+    ways = [way for way in ways if np.isfinite(way.where).all(axis=1).any()]
+    if not ways:
+        if count > 1 and places:
+            raise Malformed(_why_not(places, survey))
+        return Located("", corner), []
+
+    def merit(way: Located) -> tuple[int, float]:
+        distance = way.distance(survey)
+        inside = len(np.unique(way.where[distance == 0] @ [1, 1j]))
+        # A guess must do clearly better than what the names say.
+        return inside * (1 + 3 * way.sure), -np.floor(np.log10(1 + distance.min()))
+
+    best, doubts = max(ways, key=merit), []
+
+    def differs(other: Located) -> bool:
+        both = (best.distance(survey) == 0) & (other.distance(survey) == 0)
+        steps = [step_of(survey.inline), step_of(survey.crossline)]
+        apart = np.abs((best.where - other.where)[both] / steps).max(axis=1, initial=0)
+        return bool((apart > _AGREEMENT + 1 / min(survey.bin_size)).any())
+
+    # Coordinates that agree in any unit are in that unit.
+    inside = (best.distance(survey) == 0).sum()
+    fitting = (w for w in ways if w.from_xy and (w.distance(survey) == 0).sum() >= inside)
+    agree = not all(map(differs, fitting))
+    for other in (way for way in ways if way.sure and best.sure and not (way.from_xy and agree)):
+        if differs(other):
+            names = f"{best.by} and {other.by}"
+            best = other if other.from_xy and not best.from_xy else best
+            doubts.append(f"{names} give different locations; it is located by {best.by}")
+    if not best.sure:
+        doubts.append(f"it is taken to be located by {best.by}")
+    return best, doubts
+
+
+def _why_not(places: dict[str, Doubles], survey: Survey) -> str:
+    if "x" in places and not _has_coordinates(survey):
+        return "it is located by X and Y, and the gathers have no coordinates; give CDP numbers"
+    name, first = next((name, own[0]) for name, own in places.items())
+    return (
+        f"{name.replace('cdp', 'CDP')} {first:g} is not a bin of this survey; give inline and "
+        "crossline, or X and Y"
+    )
+
+
+def _ways(places: dict[str, Doubles], survey: Survey, xy_units: str | None) -> Iterator[Located]:
+    """Every way to read the `places`, the likeliest first."""
+    line = places.get("inline")
+    for name in ("crossline", "cdp", "spnt", "shot_point"):
+        if name in places:
+            yield from _along(name, places[name], line, survey)
+    if "x" in places:
+        yield from _by_xy("X and Y", places["x"], places.get("y"), survey, xy_units)
+    if places.keys() == {"inline"} and len(survey.inline) > 1:
+        yield Located("inline", np.c_[places["inline"], 0 * places["inline"] + survey.crossline[0]])
+    unnamed = [name for name in places if name not in (*LOCATIONS, "spnt")]
+    pairs = [pair for pair in pairwise(places) if {*pair} & {*unnamed}]
+    plain = len(places) <= 2 and unnamed == [*places]  # the usual order needs no warning
+    for a, b in pairs:
+        way = next(_along("crossline", places[b], places[a], survey))
+        yield replace(way, by=f"inline and crossline in {a} and {b}", sure=plain and not xy_units)
+    for a, b in pairs:
+        for way in _by_xy(f"X and Y in {a} and {b}", places[a], places[b], survey, xy_units):
+            yield replace(way, sure=bool(xy_units))
+    for name in unnamed:
+        for way in _along("cdp", places[name], None, survey):
+            yield replace(way, by=f"{way.by} in {name}", sure=way.sure and len(places) == 1)
+
+
+def _along(name: str, numbers: Doubles, line: Doubles | None, survey: Survey) -> Iterator[Located]:
+    """The ways to read numbers that count along a line, with any numbers of that `line`."""
+    title = {"cdp": "CDP", "spnt": "SPNT", "shot_point": "shot point"}.get(name, name)
+    if len(survey.inline) > 1:
+        if line is not None:
+            yield Located(f"inline and {title}", np.c_[line, numbers], name != "cdp")
+        if line is None or name == "cdp":
+            yield Located("CDP", _by_cdp(numbers, line, survey), name != "shot_point")
+        return
+    inline = np.full(len(numbers), float(survey.inline[0]))
+    if line is not None and np.ptp(line):  # of several lines, this one alone if it is there
+        inline = np.where(line == inline, inline, np.nan) if (line == inline).any() else line
+    scales = {"crossline": survey.crossline, "cdp": survey.cdp[0]}
+    if survey.landmarks.shot_point is not None:
+        scales["shot_point"] = survey.landmarks.shot_point[0]
+    meant = "crossline" if name == "spnt" else name
+    for kind in sorted(scales, key=lambda kind: kind != meant):
+        filled = survey.fold[0] > 0
+        along = _mapped(numbers, scales[kind][filled], survey.crossline[filled])
+        guess = {"cdp": "CDP", "shot_point": "shot point"}.get(kind, "CDP or crossline")
+        yield Located(title if kind == meant else guess, np.c_[inline, along], kind == meant)
+
+
+def _mapped(values: Doubles, known: NDArray, numbers: NDArray[np.int64]) -> Doubles:
+    """The line numbers at these `values` of what is `known` at each, running on past the ends."""
+    if np.array_equal(known, numbers):
+        return values
+    order = np.argsort(known)
+    slope = (numbers[order[-1]] - numbers[order[0]]) / np.ptp(known) if np.ptp(known) else 1
+    within = values.clip(known.min(), known.max())
+    return np.interp(within, known[order], numbers[order]) + slope * (values - within)
+
+
+def _by_cdp(numbers: Doubles, line: Doubles | None, survey: Survey) -> Doubles:
+    """The bins of a 3-D survey with these CDP numbers. Where its inlines share their numbers, they
+    are counted row by row instead, unless the `line` is given."""
+    cdp, keys = survey.cdp + 0j, numbers + 0j
+    if len(np.unique(survey.cdp)) < cdp.size:
+        if line is None:
+            cdp = running_cdp(cdp.shape) + 0j
+        else:
+            cdp, keys = cdp + 1j * survey.inline[:, None], keys + 1j * line
+    order = np.argsort(cdp, axis=None)
+    at = order[np.searchsorted(cdp.ravel()[order], keys).clip(max=len(order) - 1)]
+    rows, columns = np.unravel_index(at, cdp.shape)
+    where = np.c_[survey.inline[rows], survey.crossline[columns]]
+    return np.where((cdp.ravel()[at] == keys)[:, None], where, np.nan)
+
+
+def _has_coordinates(survey: Survey) -> bool:
+    centre = survey.landmarks.centre
+    return centre is not None and bool(np.isfinite(centre).all())
+
+
+def _by_xy(
+    title: str, x: Doubles, y: Doubles | None, survey: Survey, units: str | None
+) -> Iterator[Located]:
+    """The ways to read coordinates: in their stated `units`, or else in the input's or another."""
+    centre, usual = survey.landmarks.centre, SYMBOL[survey.landmarks.units]
+    if centre is None or not _has_coordinates(survey):
+        return
+    for unit in [units] if units else sorted(_LENGTHS, key=lambda own: own != usual):
+        east = _LENGTHS[unit] * x
+        if y is not None:
+            north = _LENGTHS[unit] * y
+        elif len(centre) == 1 and np.ptp(centre.real) > np.ptp(centre.imag) / 10:
+            order = np.argsort(centre[0].real)
+            north = np.interp(east, centre[0].real[order], centre[0].imag[order])
+        else:
+            return
+        where = (_on_line if min(centre.shape) == 1 else _on_grid)(
+            east + 1j * north, centre, survey
+        )
+        yield Located(f"{title}, in {unit}", where, unit == (units or usual), from_xy=True)
+
+
+def _on_grid(
+    points: NDArray[np.complex128], centre: NDArray[np.complex128], survey: Survey
+) -> Doubles:
+    every = [slice(None, None, 1 + size // 100) for size in centre.shape]
+    lines = np.meshgrid(survey.inline[every[0]], survey.crossline[every[1]], indexing="ij")
+    few, origin = centre[*every].ravel(), centre[0, 0]
+    design = np.c_[np.ones(len(few)), lines[0].ravel(), lines[1].ravel()]
+    first, *steps = np.linalg.lstsq(design, few - origin)[0]
+    inverse = np.linalg.pinv([np.real(steps), np.imag(steps)])
+    moved = points - origin - first
+    where = np.c_[moved.real, moved.imag] @ inverse.T
+    if np.abs(design @ [first, *steps] - few + origin).max() > _AGREEMENT * max(survey.bin_size):
+        index = _nearest(points, centre.ravel())  # the bins form no regular grid
+        rows, columns = np.unravel_index(index, centre.shape)
+        return np.c_[survey.inline[rows], survey.crossline[columns]].astype(float)
+    rows, columns = (
+        np.searchsorted((axis[1:] + axis[:-1]) / 2, own)
+        for axis, own in zip((survey.inline, survey.crossline), where.T, strict=True)
+    )
+    at_bin = np.abs(points - centre[rows, columns]) < _SAME_BIN * min(survey.bin_size)
+    return np.where(at_bin[:, None], np.c_[survey.inline[rows], survey.crossline[columns]], where)
+
+
+def _nearest(points: NDArray[np.complex128], known: NDArray[np.complex128]) -> NDArray[np.intp]:
+    return KDTree(np.c_[known.real, known.imag]).query(np.c_[points.real, points.imag])[1]
+
+
+def _on_line(
+    points: NDArray[np.complex128], centre: NDArray[np.complex128], survey: Survey
+) -> Doubles:
+    """The points projected onto a line of bins. Those that lie off it have no place, unless all
+    do; of several beside one bin, only the nearest has."""
+    down = len(survey.inline) > 1
+    numbers, curve = survey.inline if down else survey.crossline, centre.ravel()
+    at = _nearest(points, curve)
+    before, after = np.maximum(at - 2, 0), np.minimum(at + 2, len(curve) - 1)
+    pace = (curve[after] - curve[before]) / np.maximum(numbers[after] - numbers[before], 1)
+    moved = points - curve[at]
+    local = np.divide(moved, pace, out=0 * moved, where=pace != 0)
+    along = numbers[at] + local.real * (np.abs(local.real) > _SAME_BIN * step_of(numbers))
+    across = np.where(pace != 0, np.abs(local.imag * pace), np.abs(moved))
+    used = across <= max(_OFF_LINE * survey.max_offset, across.min())
+    order = np.argsort(across, kind="stable")
+    _, first, member = np.unique(along.round()[order], return_index=True, return_inverse=True)
+    used[order] &= across[order] <= across[order][first][member] + min(survey.bin_size) / 2
+    other = np.full(len(points), float((survey.crossline if down else survey.inline)[0]))
+    # Those that lie off the line count as outside it.
+    other += np.where(across > _OFF_LINE * survey.max_offset, across / min(survey.bin_size) + 1, 0)
+    where = np.c_[along, other] if down else np.c_[other, along]
+    return np.where(used[:, None], where, np.nan)

@@ -1,0 +1,107 @@
+"""Several 2-D lines among the traces of one run. Points are x + iy in m."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
+from scipy.spatial import KDTree
+
+from dsva.survey.agreement import Binned
+from dsva.survey.binning import Numbers
+from dsva.survey.lattice import Points
+
+_APART = 10
+"""Parallel lines that lie this many CDP spacings apart are not the inlines of a 3-D survey."""
+_TURN = 20
+"""Nor are lines whose headings differ by this many degrees."""
+MOST_LINES = 200
+"""The most lines that are told apart by their midpoints alone."""
+
+
+def lie_apart(traces: Binned, least: float = 0) -> bool:
+    """Whether the lines cross, or lie too far apart for a 3-D survey and over `least` m apart."""
+    gathers = traces.gathers
+    lines = np.split(gathers.midpoint, 1 + np.flatnonzero(np.diff(gathers.line)))
+    lines = [line for line in lines if len(line) > 2 and np.ptp(line) != 0]
+    if len(lines) < 2:
+        return False
+    headings = np.array([_heading(line) for line in lines])
+    turns = np.abs(np.angle(headings**2 / headings[0] ** 2, deg=True)) / 2
+    if turns.max() > _TURN and np.mean(turns > _TURN) > 0.2:
+        return True
+    gaps = [
+        np.median(
+            KDTree(_xy(np.concatenate(lines[:k][-3:] + lines[k + 1 :][:3]))).query(_xy(own))[0]
+        )
+        for k, own in list(enumerate(lines))[:: 1 + len(lines) // 50]
+    ]
+    return bool(np.median(gaps) > max(_APART * traces.spacing, least, 1))
+
+
+def _xy(points: Points) -> NDArray[np.float64]:
+    return np.stack([points.real, points.imag], axis=1)
+
+
+def _heading(points: Points) -> complex:
+    """The unit vector along which the points spread most, to within its sign."""
+    return complex(np.exp(0.5j * np.angle(((points - points.mean()) ** 2).sum())))
+
+
+@dataclass(frozen=True)
+class Clusters:
+    """Lines as separate clouds of midpoints. Any CDP number is a third coordinate, which parts
+    lines that cross."""
+
+    points: NDArray[np.float64]
+    label: Numbers
+    """The line of each point, from 0."""
+    pace: float
+    """Metres from one CDP number to the next, or zero without such numbers."""
+
+    @classmethod
+    def of(cls, traces: Binned) -> "Clusters | None":
+        """The clouds of the near traces, which have no line numbers. None unless they are a few."""
+        near, pace = traces.near, traces.spacing / traces.step
+        link = _APART * traces.spacing or float(np.median(traces.offset)) / 2
+        if not link or (np.ptp(traces.along) and not pace):
+            return None
+        points = np.c_[_xy(near.midpoint), pace * near.along]
+        points = points[np.sort(np.unique((3 * points / link).round(), True, axis=0)[1])]
+        pairs = KDTree(points).query_pairs(link, output_type="ndarray").T
+        count, label = _components(pairs, len(points))
+        if not 1 < count <= MOST_LINES:
+            return None
+        clouds = [points[label == k] for k in range(count)]
+        joined = [
+            (j, k) for j in range(count) for k in range(j) if _go_on(clouds[j], clouds[k], link)
+        ]
+        count, merged = _components(np.reshape(joined, (-1, 2)).T.astype(int), count)
+        return cls(points, merged[label], pace) if count > 1 else None
+
+    def __call__(self, midpoint: Points, along: Numbers) -> Numbers:
+        """The label of the cloud nearest to each trace."""
+        return self.label[KDTree(self.points).query(np.c_[_xy(midpoint), self.pace * along])[1]]
+
+    def numbered(self, numbers: Numbers) -> "Clusters":
+        """The same, with `numbers[k]` in place of the label k."""
+        return replace(self, label=numbers[self.label])
+
+
+def _components(pairs: NDArray[np.integer], count: int) -> tuple[int, Numbers]:
+    graph = coo_array((np.ones(pairs.shape[1]), tuple(pairs)), (count, count))
+    return connected_components(graph, directed=False)
+
+
+def _go_on(a: NDArray[np.float64], b: NDArray[np.float64], link: float) -> bool:
+    """Whether two clouds are one line with a gap: they lie end to end, and any CDP numbers count
+    on across it."""
+    distance, nearest = KDTree(a).query(b)
+    step = b[distance.argmin()] - a[nearest[distance.argmin()]]
+    gap = complex(*step[:2])
+    if a[:, 2].any() or b[:, 2].any():
+        overlap = max(a[:, 2].min(), b[:, 2].min()) <= min(a[:, 2].max(), b[:, 2].max())
+        return not overlap and abs(abs(step[2]) - abs(gap)) < 0.3 * abs(gap) + link / 2
+    headings = (_heading(own[:, 0] + 1j * own[:, 1]) for own in (a, b) if len(own) > 1)
+    return all(abs(np.angle((gap / own) ** 2, deg=True)) < 2 * _TURN for own in headings)

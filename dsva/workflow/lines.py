@@ -1,0 +1,74 @@
+"""The results of separate 2-D lines, joined into one store and one stack."""
+
+from pathlib import Path
+
+import numpy as np
+import xarray as xr
+
+from dsva.exports.traces import new_section
+from dsva.formats import store, velocity_store
+from dsva.formats.cube import Cube
+from dsva.formats.names import STACK
+from dsva.formats.probe import probe
+from dsva.formats.settings import InputSettings
+from dsva.progress import Collected, Progress
+from dsva.survey.units import Length
+from dsva.velocity.nodes import lattice, nearest
+
+_BINS_AT_ONCE = 256
+"""The number of bins that are copied together, which limits the memory used."""
+
+
+def folder(number: int) -> str:
+    """The name of the folder with a line's own results."""
+    return f"line-{number}"
+
+
+def widened(line: xr.Dataset, cube: Cube, columns: slice = slice(None)) -> xr.Dataset:
+    """A line's fields at these `columns` of the `cube` of all the lines. Beyond its ends, it has
+    the nearest function and no traces."""
+    wanted, row = cube.survey.crossline[columns], np.isin(cube.survey.inline, line.inline)
+    own = line.isel(crossline=nearest(line.crossline.values, wanted.astype(float))).load()
+    beyond = own.crossline.values != wanted
+    own = own.assign_coords(crossline=store.variable("crossline", wanted))
+    maps = velocity_store.maps(cube)
+    for name in [str(name) for name in own if own[name].ndim == 2]:
+        values = maps[name][row, columns] if name in maps else np.where(beyond, np.nan, own[name])
+        own[name] = store.variable(name, values)
+    return own
+
+
+def join(
+    cube: Cube, stores: dict[int, Path], path: Path, gathers: str, units: Length, progress: Progress
+) -> None:
+    """Write the fields of the lines' `stores` to `path`, and their stacks beside it."""
+    survey, opened = cube.survey, [store.open_store(own, path.stem) for own in stores.values()]
+    names = [str(name) for name in opened[0] if all(name in own for own in opened)]
+    depth, rows = "depth" in opened[0].dims, np.searchsorted(survey.inline, [*stores])
+    with store.new_store(path, path.stem) as (scratch, attributes):
+        attributes |= {"gathers": gathers, "lines": [*map(folder, stores)], "output_units": units}
+        attributes |= {"depth": opened[0].attrs["depth"]} if "depth" in opened[0].attrs else {}
+        maps, arrays = velocity_store.maps(cube), {}
+        store.write_small(scratch, depth, **maps)
+        for name in (name for name in names if name not in maps):
+            shape, kind = opened[0][name].shape[2:], opened[0][name].dtype.kind
+            size = (*survey.fold.shape, *shape), (1, _BINS_AT_ONCE, *shape)
+            arrays[name] = store.create_array(
+                scratch, name, *size, np.nan if kind == "f" else 0, depth
+            )
+        for row, line in progress.track(
+            "Joining the lines", zip(rows, opened, strict=True), len(rows)
+        ):
+            for first in range(0, len(survey.crossline), _BINS_AT_ONCE):
+                columns = slice(first, first + _BINS_AT_ONCE)
+                wide = widened(line, cube, columns)
+                for name, array in arrays.items():
+                    array[row, columns] = wide[name].values[0]
+    text = "Stacks of separate 2-D lines, each as one inline"
+    with new_section(path.with_name(STACK), cube, text, units, progress) as fill:
+        for own, line in zip(stores.values(), opened, strict=True):
+            layout = probe(own.with_name(STACK), InputSettings(sample_format="ieee"), Collected())
+            assert layout
+            places = lattice(line.inline.values, line.crossline.values)
+            for part in np.array_split(np.arange(len(places)), 1 + len(places) // _BINS_AT_ONCE):
+                fill(places[part], layout.samples(layout.read(part)))

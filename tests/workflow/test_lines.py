@@ -1,0 +1,76 @@
+"""Several 2-D lines in one run."""
+
+import json
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import segyio
+import xarray as xr
+
+import dsva
+from tests.surveys import COUNT, STEP, make_survey, record, together, true_rms, write
+
+
+@pytest.fixture(scope="module")
+def lines():
+    """The second is 5 km away, a fifth faster, shorter, and starts two CDPs later."""
+    first, second = make_survey().set(inline=101), make_survey(crosslines=5)
+    faster = record(second.words["offset"] / 1.2, STEP * np.arange(COUNT))
+    moved = {name: second.words[name] + 500_000 for name in ("sy", "gy")}
+    return first, replace(second, samples=faster).set(
+        inline=205, cdp=second.words["cdp"] + 2, **moved
+    )
+
+
+@pytest.fixture(scope="module")
+def both(lines, tmp_path_factory):
+    folder = tmp_path_factory.mktemp("lines")
+    dsva.run(write(folder / "a.sgy", together(*lines)), folder)
+    return folder
+
+
+def test_each_line_has_the_velocities_that_it_has_alone(both, lines, tmp_path):
+    joined = xr.open_zarr(both / "velocity.zarr")
+    alone = dsva.run(write(tmp_path / "a.sgy", lines[1]), tmp_path)
+    xr.testing.assert_allclose(
+        joined.v_rms.sel(inline=[205], crossline=alone.crossline), alone.v_rms
+    )
+    window = joined.v_rms.sel(time=slice(0.35, 1.45))
+    ratio = (window / true_rms(window.time)).mean(["crossline", "time"])
+    np.testing.assert_allclose(ratio, [1, 1.2], rtol=0.003)
+    assert joined.fold.values.tolist() == [[20] * 6 + [0], [0, 0] + [20] * 5]
+    np.testing.assert_array_equal(np.isnan(joined.flatness), joined.fold == 0)
+    in_memory = dsva.estimate_velocity(xr.open_zarr(both / "gathers.zarr"))
+    xr.testing.assert_allclose(in_memory.v_rms, joined.v_rms)
+    with segyio.open(both / "stack.sgy") as whole, segyio.open(tmp_path / "stack.sgy") as own:
+        np.testing.assert_allclose(whole.iline[205][2:], own.iline[205], atol=1e-5)
+
+
+def test_folders_report_resume_and_export(both, dsva_command):
+    assert dsva_command("run", both / "a.sgy", "--out", both)[0] == 0
+    summary = json.loads((both / "summary.json").read_text())
+    assert {"gathers.zarr", "velocity.zarr", "stack.sgy"} == {*summary["kept"]}
+    assert [own["line"] for own in summary["lines"]] == [101, 205]
+    assert dsva_command("report", both)[0] == dsva_command("report", both / "line-205")[0] == 0
+    assert 'href="./line-205/report.html"' in (both / "report.html").read_text()
+
+    assert dsva_command("export", both, "--what", "gathers", "--out", "all.sgy")[0] == 0
+    assert dsva_command("export", both / "line-205", "--what", "gathers", "--out", "b.sgy")[0] == 0
+    with segyio.open("all.sgy", ignore_geometry=True) as a, segyio.open("b.sgy") as b:
+        np.testing.assert_allclose(a.trace.raw[120:], b.trace.raw[:], atol=1e-5)
+        assert b.bin[3205] == 205
+    status, _, error = dsva_command("export", both, "--what", "gradient", "--out", "g.sgy")
+    assert (status, "line-101" in error) == (2, True)
+
+
+@pytest.mark.parametrize("ending", ["par", "velf", "handvel", "csv", "sgy"])
+def test_export_of_all_lines_gives_each_its_own_start(ending, both, tmp_path):
+    from dsva.formats.cube import Cube
+    from tests.formats.test_velocity_files import read
+
+    dsva.export(both, tmp_path / f"v.{ending}")
+    line = Cube.open(both / "gathers.zarr").line(205).survey
+    members = read(tmp_path / f"v.{ending}", line)[0].members
+    found = [np.interp(1, own.time, own.values) for own in members]
+    np.testing.assert_allclose(found, 1.2 * true_rms(1), rtol=0.005)
