@@ -106,6 +106,10 @@ class Checkpoints:
             places.remove(parts)
         return result
 
+    def none(self) -> "Checkpoints":
+        """Checkpoints that keep nothing, for parts that are quicker to compute than to save."""
+        return Checkpoints(None, (), self._progress)
+
     def tidy(self) -> None:
         """Remove what this run did not use."""
         if self._root is not None and self._root.is_dir():

@@ -119,7 +119,14 @@ class Progress:
 
 
 class Collected(Progress):
-    """Keeps the warnings for the caller to show."""
+    """Keeps the warnings and the notes for the caller to show."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.notes: list[str] = []
+
+    def note(self, message: str) -> None:
+        self.notes.append(message)
 
     def _show_warning(self, message: str) -> None:
         pass

@@ -5,13 +5,16 @@ from typing import Any, Literal
 
 from dsva.cluster.chunks import Chunks
 from dsva.coherence.demultiple import Demultiple
+from dsva.exports.datum import on_floating_datum
 from dsva.exports.depth_store import Imaged
+from dsva.formats.cube import Cube
 from dsva.inversion.choice import Choice
 from dsva.inversion.depth import Depth
 from dsva.inversion.guide import Guide
 from dsva.inversion.multiples import Filter
 from dsva.inversion.problem import Problem
 from dsva.processing.conditioning import Conditioning
+from dsva.processing.statics import Statics
 from dsva.survey.gathers import Source
 from dsva.velocity.manual_picks import ManualPicks
 from dsva.velocity.model import Model
@@ -47,6 +50,8 @@ class State:
     model: Model = field(default_factory=Model)
     flat: Literal["time", "depth"] | None = None
     """The domain of gathers that are already flat, and whose residual moveout is sought."""
+    statics: Statics = field(default_factory=Statics)
+    """The stations, the datum, and what the `gathers` are shifted by."""
     conditioning: Conditioning = _LATER
     chunks: Chunks = _LATER
     """The gathers as the methods see them: conditioned, perhaps filtered, and on the workers."""
@@ -86,6 +91,10 @@ class State:
             old = summary.get(key)
             summary[key] = new if old is None else old | new if isinstance(old, dict) else old + new
         return replace(self, summary=summary)
+
+    def with_statics(self, statics: Statics, cube: Cube) -> "State":
+        """The state whose gathers are those of the `cube`, shifted by these `statics`."""
+        return replace(self, statics=statics, gathers=on_floating_datum(cube, statics))
 
     def bounds_on(self, grid: NodeGrid) -> tuple[Doubles, Doubles]:
         """The bounds on interval velocity in m/s, at the times of another `grid`."""

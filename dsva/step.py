@@ -54,6 +54,8 @@ class Product:
     files: Sequence[str]
     write: Callable[..., None]
     """Called as `write(state, context, *paths)`, with the final state."""
+    applies: Callable[[State], bool] = bool
+    """Whether there is anything to write, given the final state."""
 
 
 class Step(Section):
@@ -70,6 +72,9 @@ class Step(Section):
     """Fields of the model that do not outlast this step, unless it gives them anew."""
     prepares: ClassVar[bool] = False
     """Whether it reads only a sample of the gathers, and comes before all the heavy work."""
+    starts_over: ClassVar[bool] = False
+    """Whether the steps that prepare are taken again, from parameter estimation on, if it has
+    changed the gathers."""
     nanoseconds: ClassVar[float] = 0
     """The time of one core for each recorded sample, from which `check` estimates the cost."""
 

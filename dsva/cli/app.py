@@ -279,9 +279,9 @@ def synth(
 
     Keys for --set: inlines, crosslines, bin_size, fold, max_offset, irregular, duration,
     sample_interval, frequency, arrivals (hyperbolic or ray), lens, signal_to_noise, multiples,
-    seed.
+    land (raw shots with SPS files), seed.
     """
-    from dsva.commands.synthesize import synthesize, truth_path
+    from dsva.commands.synthesize import sps_paths, synthesize, truth_path
     from dsva.config.load import build, parse_overrides
     from dsva.synthetic.settings import SyntheticSettings
 
@@ -289,6 +289,8 @@ def synth(
     with Terminal() as terminal:
         synthesize(path, settings, terminal)
     terminal.note(f"Wrote {path} and {truth_path(path)}.")
+    if settings.land:
+        terminal.note(f"Its geometry is in {', '.join(map(str, sps_paths(path)))}.")
 
 
 def main() -> None:

@@ -13,11 +13,12 @@ from dsva.cluster import tiling
 from dsva.cluster.executor import Executor
 from dsva.cluster.partition import (
     Operation,
-    Sum,
+    add_rows,
     add_sums,
     hold_partition,
     list_partition,
     sum_partition,
+    tally_partition,
 )
 from dsva.survey.axes import Box, Survey
 from dsva.survey.gathers import Source
@@ -138,6 +139,27 @@ class Chunks:
 
         return self.checkpoints.remember(last.token, compute)["rows"]
 
+    def tally(
+        self, function: Callable[..., Any], model: OnNodes, size: int, *arguments: Any
+    ) -> Doubles:
+        """A table of `size` rows, such as one for each station, summed over all chunks. It is a
+        checkpoint too.
+
+        `function` gives the indices of the rows that a chunk adds to, and what it adds. Only those
+        rows travel.
+        """
+        last = self._operation(function, model, arguments)
+
+        def compute() -> Doubles:
+            while not (parts := self._tree(tally_partition, last, lambda _: (), add_rows)):
+                pass
+            index, rows = add_rows(*parts)
+            table = np.zeros((size, rows.shape[1]))
+            table[index] = rows
+            return table
+
+        return self.checkpoints.remember(last.token, compute)
+
     def _operation(
         self, function: Callable[..., Any], model: OnNodes, arguments: tuple
     ) -> Operation:
@@ -145,23 +167,30 @@ class Chunks:
         return Operation(token, function, model, arguments)
 
     def _sum(self, last: Operation, model: OnNodes) -> Saved:
-        while not (sums := self._tree(last, model)):
+        def nodes(box: Box) -> list[Box]:
+            return [touched(model, self.survey, box)]
+
+        while not (sums := self._tree(sum_partition, last, nodes, add_sums)):
             pass
         whole = add_sums(*sums)
         gradient = np.zeros(model.grid.shape[:2] + whole.gradient.shape[2:])
         gradient[whole.nodes] = whole.gradient
         return {"totals": np.asarray(whole.totals), "gradient": gradient}
 
-    def _tree(self, last: Operation, model: OnNodes) -> list[Sum]:
+    def _tree(
+        self,
+        task: Callable[..., Any],
+        last: Operation,
+        more: Callable[[Box], Iterable[Any]],
+        add: Callable[..., Any],
+    ) -> list[Any]:
         """The top branches of the tree of sums, in float64, or none if workers were lost. The
         tree's shape does not depend on where or when tasks run."""
         executor = self._placement.executor
-        sums, workers = self._submit(
-            sum_partition, last, lambda box: [touched(model, self.survey, box)]
-        )
+        sums, workers = self._submit(task, last, more)
         while len(sums) > _BRANCHES:
             groups = (sums[first : first + _BRANCHES] for first in range(0, len(sums), _BRANCHES))
-            sums = [executor.submit(add_sums, *group) for group in groups]
+            sums = [executor.submit(add, *group) for group in groups]
         return executor.gather(sums, workers)
 
     def _submit(

@@ -8,6 +8,7 @@ from typing import Any
 from weakref import WeakSet
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy import sparse
 
 from dsva.cluster.spill import SpillFile
@@ -18,6 +19,9 @@ from dsva.velocity.rms_kernel import Doubles
 
 _PARTITIONS: "WeakSet[Partition]" = WeakSet()
 _LOCK = threading.Lock()
+
+Rows = tuple[NDArray[np.intp], Doubles]
+"""Some rows of a table: their indices, and their values."""
 
 
 @dataclass(frozen=True)
@@ -135,6 +139,25 @@ def list_partition(
     """The rows that `last` gives for each chunk, joined."""
     pairs = zip(partition.values(operations, room), partition.lines, strict=True)
     return np.concatenate([last(value, lines) for value, lines in pairs])
+
+
+def tally_partition(
+    partition: Partition, operations: list[Operation], last: Operation, room: float
+) -> Rows:
+    """The rows that `last` gives for each chunk, added up by their indices."""
+    total: list[Rows] = []
+    for value, lines in zip(partition.values(operations, room), partition.lines, strict=True):
+        total = [add_rows(*total, last(value, lines))]
+    return total[0]
+
+
+def add_rows(*parts: Rows) -> Rows:
+    """The sum of the rows that have the same index. No index may repeat within a part."""
+    index = np.unique(np.concatenate([own for own, _ in parts]))
+    total = np.zeros((len(index), parts[0][1].shape[1]))
+    for own, rows in parts:
+        total[np.searchsorted(index, own)] += rows
+    return index, total
 
 
 def add_sums(*sums: Sum) -> Sum:

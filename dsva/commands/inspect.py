@@ -35,6 +35,14 @@ def describe(settings: InputSettings) -> tuple[list[str], list[Layout]]:
     lines = [line for layout in layouts[:_LISTED_FILES] for line in _file(layout)]
     lines += [f"... and {len(layouts) - _LISTED_FILES} more files"] * (len(layouts) > _LISTED_FILES)
 
+    if layouts[0].spread:
+        lines += [
+            "",
+            "SPS",
+            f"  {layouts[0].spread.description}",
+            *(f"  {own}" for own in progress.notes),
+        ]
+
     lines += ["", "Header words that are not zero, as stored"]
     for name, word in layouts[0].words(settings).items():
         least, greatest = plan.summary.words[name]

@@ -119,7 +119,16 @@ def _resolve_paths(tree: dict[Any, Any], folder: Path) -> None:
     for key, value in tree.items():
         if isinstance(value, dict):
             _resolve_paths(value, folder)
-        elif key in ("file", "files", "out", "min", "max", "scheduler_file", "moveout_applied"):
+        elif key in (
+            "file",
+            "files",
+            "sps",
+            "out",
+            "min",
+            "max",
+            "scheduler_file",
+            "moveout_applied",
+        ):
             tree[key] = beside(value)
 
 

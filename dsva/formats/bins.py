@@ -110,7 +110,7 @@ def _without_geometry(sample: Sample, mode: str, progress: Progress) -> Binner:
     elif not headers.midpoint.any() and np.ptp(headers.record):
         why = f"they are shots with no geometry: {why}"
     raise InputError(
-        f"{name}: the traces cannot be binned, as {why}. Give projected "
+        f"{name}: the traces cannot be binned, as {why}. Give input.sps or projected "
         "coordinates, or set input.headers to where the bin numbers are."
     )
 

@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dsva.errors import InputError
+from dsva.formats import spread
 from dsva.formats.layout import Layout
 from dsva.formats.outputs import scratch_beside
 from dsva.formats.probe import probe
@@ -69,6 +70,9 @@ class Files:
 
     def __init__(self, settings: InputSettings, progress: Progress) -> None:
         self.paths, self._settings, self._progress = expand(settings.files), settings, progress
+        for path in settings.sps:
+            if not path.is_file():
+                raise InputError(f"{path} (input.sps): no such file. Check the name.")
         self._layouts = [probe(path, settings, progress) for path in self.paths]
         self.name = _name(self.paths[0], len(self.paths))
         _check_intervals([layout for layout in self._layouts if layout])
@@ -83,17 +87,22 @@ class Files:
 
     @contextmanager
     def catalogue(self, beside: Path) -> Iterator["Catalogue"]:
-        """Their traces. Compressed and ragged files are copied beside the path `beside`, for as
-        long as the block lasts."""
+        """Their traces. Copies of compressed and ragged files, and the tables from any SPS files, lie
+        beside the path `beside` for as long as the block lasts."""
         layouts, progress = list(self._layouts), self._progress
         with ExitStack() as stack:
-            if not all(layouts):
+            if self._settings.sps or not all(layouts):
                 local = Path(beside.name) if is_url(beside) else beside
                 folder = stack.enter_context(scratch_beside(local, "unpacked"))
-                waiting = [at for at, layout in enumerate(layouts) if layout is None]
+            if waiting := [at for at, layout in enumerate(layouts) if layout is None]:
                 for at in progress.track("Unpacking the files", waiting, len(waiting)):
                     layouts[at] = probe(self.paths[at], self._settings, progress, folder / str(at))
-            yield Catalogue([layout for layout in layouts if layout], progress)
+            known = [layout for layout in layouts if layout]
+            if self._settings.sps:
+                geometry, shots = spread.build(self._settings, known, folder, progress)
+                pairs = zip(known, shots, strict=True)
+                known = [replace(layout, spread=geometry, shots=own) for layout, own in pairs]
+            yield Catalogue(known, progress)
 
 
 def _name(first: Path, count: int) -> str:

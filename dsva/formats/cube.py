@@ -1,20 +1,20 @@
 """A Dataset of gathers, stored or in memory, as a source of chunks."""
 
+from collections.abc import Iterable
 from copy import copy
+from dataclasses import dataclass
 from itertools import pairwise
 from pathlib import Path
-from typing import cast
 
 import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
 from dsva.errors import InputError
-from dsva.formats import store, trace_headers, words
-from dsva.formats.settings import WordName
+from dsva.formats import store
+from dsva.formats.ends import from_headers
 from dsva.survey.axes import Box, Landmarks, Survey, TimeAxis, boxes, line_axis, running_cdp
 from dsva.survey.gathers import Gathers, concatenate, recorded_times, starts_of
-from dsva.survey.units import METRES
 
 _DEFAULT_BIN_SIZE = 25.0
 """The bin size in m where there are no coordinates. Only the spacing of the nodes depends on it."""
@@ -92,10 +92,14 @@ class Cube:
         names = ["amplitude", "offset", *stored & {*self.dataset}]
         return CubeReader(self.dataset[names], self, box, supergather)
 
+    def header_reader(self, box: Box) -> "HeaderReader":
+        part = self.dataset[["offset", "header"]].isel(inline=box[0], crossline=box[1])
+        return HeaderReader(part, self.name)
+
     def carrying(self, headers: frozenset[str]) -> "Cube":
-        """A copy whose readers put these of the `HEADERS` on each trace."""
+        """A copy whose readers put these of the `HEADERS` on each trace too."""
         other = copy(self)
-        other.headers = headers
+        other.headers = self.headers | headers
         return other
 
     @property
@@ -172,23 +176,40 @@ class CubeReader:
             recorded_times(traces, self.time),
             starts_of(fold),
             location.astype(float),
-            {name: _header(part, name, (row, column, slot)) for name in self.headers},
+            _headers(part, self.headers, (row, column, slot)),
         )
 
 
-def _header(part: xr.Dataset, name: str, traces: tuple[NDArray, ...]) -> NDArray:
-    if (variable := "azimuth" if name == "azimuth" else "header") not in part:
-        return np.full(len(traces[0]), np.nan)
-    values = part[variable].compute(scheduler="synchronous").values[traces]
-    if name == "azimuth":
-        return values
-    places = trace_headers.stored_places(part.attrs)
-    x, y, scalar = (
-        words.get(values, word) if (word := places.get(key)) else np.zeros(len(values))
-        for key in cast(list[WordName], [f"{name}_x", f"{name}_y", "coordinate_scalar"])
-    )
-    metres = METRES[part.attrs.get("input_units", "metres")] * words.scale_factor(scalar)
-    return metres * (x + 1j * y)
+def _headers(
+    part: xr.Dataset, names: Iterable[str], traces: tuple[NDArray, ...]
+) -> dict[str, NDArray]:
+    found = {name: np.full(len(traces[0]), np.nan) for name in names}
+    if "azimuth" in found and "azimuth" in part:
+        found["azimuth"] = part.azimuth.compute(scheduler="synchronous").values[traces]
+    if (others := found.keys() - {"azimuth"}) and "header" in part:
+        stored = part.header.compute(scheduler="synchronous").values[traces]
+        found |= from_headers(stored, part.attrs, others)
+    return found
+
+
+@dataclass(frozen=True)
+class HeaderReader:
+    """Reads the headers of a rectangle of bins, without their samples."""
+
+    part: xr.Dataset
+    name: str
+
+    @property
+    def bins(self) -> int:
+        return self.part.sizes["inline"] * self.part.sizes["crossline"]
+
+    def __call__(self, names: Iterable[str]) -> tuple[NDArray[np.intp], dict[str, NDArray]]:
+        """The index of each trace's bin in the rectangle, and its `offset` and these `names`."""
+        with store.reading(self.name):
+            offset = np.abs(self.part.offset.compute(scheduler="synchronous").values)
+            traces = np.nonzero(np.isfinite(offset))
+            found = _headers(self.part, names, traces) | {"offset": offset[traces]}
+        return traces[0] * offset.shape[1] + traces[1], found
 
 
 def time_axis(values: NDArray[np.float64]) -> TimeAxis:

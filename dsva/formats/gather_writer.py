@@ -169,6 +169,8 @@ def _read(copying: Copying, traces: NDArray[np.void]) -> tuple[NDArray[np.float3
         values = layout.samples(raw)
         samples.append(np.pad(values, ((0, 0), (0, missing))) if missing else values)
         own = raw[:, : words.HEADER].copy()
+        if layout.spread:
+            layout.spread.apply(own, layout, copying.settings, numbers)
         if layout.format == "su":
             own[:, words.SU_OWN_BYTES - 1 :] *= _in_use(moved)[words.SU_OWN_BYTES - 1 :]
         if layout.byte_order == "little":

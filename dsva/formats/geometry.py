@@ -100,8 +100,8 @@ def require_moveout(catalogue: Catalogue, geometry: Geometry) -> None:
         if geometry.bare_shots:
             raise InputError(
                 f"{name} holds shots with no geometry ({geometry.bare_shots} found): its offsets "
-                "are zero, so there is no moveout to measure. Load the geometry into the headers, "
-                "or set input.headers to where it is."
+                "are zero, so there is no moveout to measure. Give its SPS files as input.sps, "
+                "or set input.headers to where the geometry is."
             )
         raise InputError(
             f"{name}: there is no moveout to measure, as offsets run from {nearest:g} to "

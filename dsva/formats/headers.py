@@ -32,6 +32,8 @@ class Headers:
     crossline: NDArray[np.int64]
     record: NDArray[np.int64]
     channel: NDArray[np.int64]
+    unmatched: NDArray[np.bool_]
+    """The SPS files have no geometry for it."""
     shot_point: NDArray[np.float64]
     """That of the CDP, or else that of the source."""
     signed_offset: NDArray[np.float32]
@@ -84,6 +86,9 @@ def scan_headers(
     """The headers of a file's own `traces`, and the least and greatest value of each word as
     stored. `first` is the number of the file's first trace in the catalogue."""
     raw = layout.read(traces, words.HEADER)
+    unmatched = np.zeros(len(raw), bool)
+    if layout.spread:
+        unmatched = layout.spread.apply(raw, layout, settings, np.asarray(traces))
     word = dict.fromkeys(words.STANDARD, np.zeros(len(raw)))
     ranges: Ranges = {}
     used = raw.max(axis=0)
@@ -118,6 +123,7 @@ def scan_headers(
         crossline=whole("crossline"),
         record=whole("record"),
         channel=whole("channel"),
+        unmatched=unmatched,
         shot_point=shot_point if shot_point.any() else word["source_point"],
         signed_offset=(metres * word["offset"]).astype(np.float32),
         midpoint=np.where(no_ends, centre, (source + receiver) / 2),

@@ -48,6 +48,10 @@ class Layout:
     """Its polarity is the reverse of the first file's."""
     copy: Path | None = None
     """A plain copy that is read in place of a compressed or ragged file."""
+    spread: Any = None
+    """The `Spread` that gives its traces their geometry, if SPS files do."""
+    shots: tuple[tuple[int, int], ...] = ()
+    """The first trace and the SPS shot of each record, where record numbers repeat."""
     unread: int = 0
     """Bytes at the end of a ragged file that are in no whole trace."""
     sample_interval: float = 0.0

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 from numpy.typing import NDArray
 
+from dsva.errors import InputError
 from dsva.formats import meaning
 from dsva.formats.catalogue import OTHER_COMPONENT, Catalogue
 from dsva.formats.headers import Headers
@@ -72,6 +73,7 @@ class Rules:
         found = {
             AUXILIARY: np.isin(headers.code, self.auxiliary),
             OTHER_COMPONENT: np.isin(headers.code, self.components),
+            "with no match in the SPS files": headers.unmatched,
             NO_GEOMETRY: blank,
             "with no bin number": headers.unnumbered & self.needs_bin_number,
         }
@@ -115,8 +117,18 @@ def decide(
     sample = sample[~np.isin(sample.code, auxiliary)]
     components = meaning.other_components(name, sample, settings, progress)
     sample = sample[~np.isin(sample.code, components)]
+    if sample.unmatched.all():
+        spans = (f"{own.min()} to {own.max()}" for own in (sample.record, sample.channel))
+        raise InputError(
+            "{}: no trace has a match in input.sps. Its records are {} and its channels {}; ".format(
+                name, *spans
+            )
+            + f"the SPS files have {catalogue.layouts[0].spread.description}. Check the files, or "
+            "set input.headers.record and input.headers.channel."
+        )
+    sample = sample[~sample.unmatched]
     unset = _origin_is_unset(sample)
-    offsets = _offsets(name, sample[~(sample.at_origin & unset)], progress)
+    offsets = _offsets(name, sample[~(sample.at_origin & unset)], bool(settings.sps), progress)
     weighted = meaning.is_weighted(name, sample, progress)
     rules = Rules(auxiliary, components, weighted, unset, *offsets)
 
@@ -151,7 +163,7 @@ def _excess(headers: Headers) -> NDArray[np.float32]:
     return np.abs(np.abs(headers.spread) - headers.offset) - _AGREEMENT * headers.offset
 
 
-def _offsets(name: str, headers: Headers, progress: Progress) -> tuple[bool, bool]:
+def _offsets(name: str, headers: Headers, from_sps: bool, progress: Progress) -> tuple[bool, bool]:
     """Whether offsets come from the coordinates, and whether those can be used as lengths."""
     if not headers.midpoint.any() and not headers.spread.any():
         return False, False
@@ -163,6 +175,8 @@ def _offsets(name: str, headers: Headers, progress: Progress) -> tuple[bool, boo
         return False, False
     if not headers.spread.any():
         return False, True
+    if not headers.offset.any() and from_sps:
+        return True, True
     if not headers.offset.any():
         progress.warn(
             f"{name}: the offset word is zero, so offsets come from the coordinates. Set "

@@ -121,6 +121,9 @@ class InputSettings(Section):
 
     files: Annotated[list[File], Listed] = []
     """SEG-Y or SU files, patterns such as `shots/*.sgy`, or one `gathers.zarr`."""
+    sps: Annotated[list[File], Listed] = []
+    """SPS source, receiver and relation files, of revision 0 or 2.1, for shots whose headers have
+    only record and channel numbers."""
     units: LengthUnit | None = None
     """`metres` or `feet`. Default: as the binary header says, or metres."""
     moveout_applied: Annotated[VelocityFile | None, BeforeValidator(_file_or_switch)] = None

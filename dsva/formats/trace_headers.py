@@ -36,7 +36,7 @@ def new_headers(
     `receiver` to x + iy in m. The value `stacked` is the number of traces summed."""
     headers = np.zeros((count, words.HEADER), np.uint8)
     scaled = {name: np.nan_to_num(point) / METRES[units] for name, point in points.items()}
-    scalar = _scalar(max(np.abs(point.view(float)).max(initial=0) for point in scaled.values()))
+    scalar = scalar_for(max(np.abs(point.view(float)).max(initial=0) for point in scaled.values()))
     named: dict[str, Any] = {"trace_code": 1, "coordinate_units": 1, "elevation_scalar": 1}
     named |= {"coordinate_scalar": scalar} | values
     for name, point in scaled.items():
@@ -48,7 +48,7 @@ def new_headers(
     return headers
 
 
-def _scalar(largest: Any) -> Any:
+def scalar_for(largest: Any) -> Any:
     """The scalar that holds values up to `largest` in 32 bits: to a hundredth, if they fit."""
     power = np.clip(np.floor(np.log10(2e9 / np.maximum(largest, 1))), -4, 2)
     return np.where(power > 0, -(10.0**power), 10.0**-power)
@@ -73,7 +73,7 @@ def _copy_lengths(source: Bytes, places: Places, target: Bytes, to: Places, fact
         lengths = {name: scale * value(name) for name in names if name in to}
         scalar = np.ones(len(source))
         if scalar_name in to:
-            scalar = _scalar(np.abs([*lengths.values(), scalar]).max(axis=0))
+            scalar = scalar_for(np.abs([*lengths.values(), scalar]).max(axis=0))
             words.put(target, to[scalar_name], scalar)
         for name, length in lengths.items():
             words.put(target, to[name], length / words.scale_factor(scalar), clip=True)
@@ -138,7 +138,7 @@ def put_bins(
     point = np.repeat(centre, fold) / METRES[units]
     ends = [words.get(headers, STANDARD[name]) for name in _COORDINATES[:4]]
     scalar = np.where(
-        np.any(ends, axis=0) | np.isnan(point), scalar, _scalar(np.nan_to_num(abs(point)))
+        np.any(ends, axis=0) | np.isnan(point), scalar, scalar_for(np.nan_to_num(abs(point)))
     )
     words.put(headers, STANDARD["coordinate_scalar"], scalar)
     point = point / words.scale_factor(scalar)

@@ -120,10 +120,10 @@ def get(headers: Bytes, word: Word, order: str = "big") -> NDArray[np.float64]:
     return decode(raw, word.type, order, np.float64)[:, 0]
 
 
-def put(headers: Bytes, word: Word, values: Any, clip: bool = False) -> None:
-    """Write a big-endian word. An integer that does not fit is an error, or with `clip` becomes the
+def put(headers: Bytes, word: Word, values: Any, clip: bool = False, order: str = "big") -> None:
+    """Write a word. An integer that does not fit is an error, or with `clip` becomes the
     nearest that does."""
-    kind, values = stored_type(word.type, "big"), np.broadcast_to(values, len(headers))
+    kind, values = stored_type(word.type, order), np.broadcast_to(values, len(headers))
     if word.type == "ibm":
         power = (np.frexp(values)[1] + 3) // 4
         mantissa = np.floor(np.abs(values) * 16.0 ** (6 - power))

@@ -25,8 +25,14 @@ class Wrapped:
 
     def reader(self, box: Box, supergather: tuple[int, int] = (1, 1)) -> Reader:
         lines = self.survey.inline[box[0]], self.survey.crossline[box[1]]
-        local = [near(own, *lines) if hasattr(own, "grid") else own for own in self.arguments]
+        local = [_local(own, lines) for own in self.arguments]
         return partial(_read, self.inner.reader(box, supergather), self.change, local)
+
+
+def _local(argument: Any, lines: tuple[Any, Any]) -> Any:
+    if hasattr(argument, "near"):
+        return argument.near(*lines)
+    return near(argument, *lines) if hasattr(argument, "grid") else argument
 
 
 def _read(inner: Reader, change: Callable[..., Gathers], arguments: list[Any]) -> Gathers:

@@ -1,6 +1,6 @@
 """A finished run, as its report reads it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -10,10 +10,12 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from dsva.coherence.demultiple import Demultiple
+from dsva.exports import datum
 from dsva.formats.cube import Cube
 from dsva.formats.velocity_store import Stored
 from dsva.processing.conditioning import Conditioning, condition
 from dsva.processing.inverse_nmo import inverse_nmo
+from dsva.processing.statics import Statics
 from dsva.report.plots import Axis
 from dsva.survey.axes import Box
 from dsva.survey.gathers import Gathers
@@ -36,6 +38,10 @@ class Results:
     @cached_property
     def stored(self) -> Stored:
         return Stored(self.fields)
+
+    @cached_property
+    def statics(self) -> Statics:
+        return datum.loaded(self.fields)
 
     @cached_property
     def conditioning(self) -> Conditioning:
@@ -76,9 +82,13 @@ class Results:
             return self.models["start"].sloth(location, time)
         return np.zeros((len(location), len(time)))
 
-    def gathers(self, box: Box, supergather: tuple[int, int] = (1, 1)) -> Gathers:
-        """The gathers in `box` as they were analysed, but with their multiples."""
-        gathers = self.cube.reader(box, supergather)()
+    def gathers(
+        self, box: Box, supergather: tuple[int, int] = (1, 1), residual: bool = True
+    ) -> Gathers:
+        """The gathers in `box` as they were analysed, but with their multiples; and unless
+        `residual`, without their residual statics."""
+        statics = self.statics if residual else replace(self.statics, residual=None)
+        gathers = datum.on_floating_datum(self.cube, statics).reader(box, supergather)()
         if "v_applied" in self.fields and len(gathers):
             gathers = inverse_nmo(gathers, Stored(self.fields, "v_applied"))
         return condition(gathers, self.conditioning)

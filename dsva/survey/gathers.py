@@ -8,9 +8,12 @@ from numpy.typing import NDArray
 
 from dsva.survey.axes import Box, Survey, TimeAxis
 
-HEADERS = frozenset({"azimuth", "source", "receiver"})
+HEADERS = frozenset(
+    {"azimuth", "source", "receiver", "source_elevation", "receiver_elevation", "source_depth"}
+)
 """What a trace can carry beside its offset. Azimuth is from source to receiver, in degrees
-clockwise from north; the positions are x + iy in m. Each is NaN where it is not known."""
+clockwise from north; the positions are x + iy in m, and elevations and depth are in m. Each is NaN
+where the gathers have no headers."""
 
 
 @dataclass(frozen=True)

@@ -41,6 +41,13 @@ def time_axis(settings: SyntheticSettings) -> TimeAxis:
 def centres(settings: SyntheticSettings) -> NDArray[np.complex128]:
     """The centre of each bin, as x + iy in m, on (inline, crossline)."""
     steps = np.arange(settings.crosslines) + 1j * np.arange(settings.inlines)[:, None]
+    return position(settings, steps)
+
+
+def position(
+    settings: SyntheticSettings, steps: NDArray[np.complexfloating]
+) -> NDArray[np.complex128]:
+    """x + iy in m, from bins along the inlines + i bins across them."""
     return _ORIGIN + settings.bin_size * _HEADING * steps
 
 
@@ -57,10 +64,10 @@ def record(settings: SyntheticSettings) -> Iterator[Bin]:
         traces = np.zeros((0, axis.size))
         if len(spread):
             offset = np.abs(spread).round()
-            traces = _wavelets(*earth.primaries(*where, offset), axis, settings.frequency)
+            traces = wavelets(*earth.primaries(*where, offset), axis, settings.frequency)
             level = traces.std()
             if settings.multiples:
-                multiples = _wavelets(*earth.multiples(*where, offset), axis, settings.frequency)
+                multiples = wavelets(*earth.multiples(*where, offset), axis, settings.frequency)
                 traces += multiples * settings.multiples * level / (multiples.std() or 1)
             if settings.signal_to_noise:
                 noise = band_noise(random, traces.shape, axis.step, settings.frequency)
@@ -86,7 +93,7 @@ def _spread(
     return offset * (np.exp(2j * np.pi * random.random(fold)) if settings.inlines > 1 else _HEADING)
 
 
-def _wavelets(time: Doubles, amplitude: Doubles, axis: TimeAxis, frequency: float) -> Doubles:
+def wavelets(time: Doubles, amplitude: Doubles, axis: TimeAxis, frequency: float) -> Doubles:
     """Ricker wavelets at exact times, summed along each row."""
     half = int(1.3 / (frequency * axis.step)) + 1
     sample = np.round(time / axis.step).astype(int)[..., None] + np.arange(-half, half + 1)

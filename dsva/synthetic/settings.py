@@ -1,10 +1,14 @@
 """What a synthetic survey is like."""
 
-from typing import Annotated, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field, model_validator
+from pydantic import BeforeValidator, Field, model_validator
 
-from dsva.schema import Count, File, NonNegative, Number, Positive, Section, Whole
+from dsva.schema import Count, File, NonNegative, Number, Positive, Section, Speed, Whole
+
+
+def _section_or_switch(given: Any) -> Any:
+    return ({} if given else None) if isinstance(given, bool) else given
 
 
 class ModelFile(Section):
@@ -16,6 +20,27 @@ class ModelFile(Section):
     """[depths, distances]."""
     step: Positive
     """Between them, in m."""
+
+
+class LandSettings(Section):
+    """The near surface of a land survey."""
+
+    statics: Annotated[Number, Field(ge=0, le=0.1)] = 0.012
+    """Standard deviation of the random delay at each source and receiver, in s."""
+    hills: Annotated[Number, Field(ge=0, le=250)] = 20.0
+    """Their greatest height above or below the mean, in m."""
+    velocity: Speed = 1800.0
+    """That of the hills and of the first breaks, in m/s."""
+    first_breaks: NonNegative = 5.0
+    """Their amplitude over that of the strongest reflections."""
+    ground_roll: NonNegative = 25.0
+    """The same, for ground roll."""
+    bursts: Annotated[Number, Field(ge=0, le=1)] = 0.05
+    """The fraction of the traces with a burst of noise."""
+    hum: NonNegative = 50.0
+    """The mains' frequency in Hz, which some receivers pick up; 0 for none."""
+    headers: bool = False
+    """Put the geometry in the trace headers too, and not only in the SPS files."""
 
 
 class SyntheticSettings(Section):
@@ -58,6 +83,11 @@ class SyntheticSettings(Section):
     """Shoot a line over this 2-D model by finite differences, in place of the layers: `{file: ...,
     shape: [depths, distances], step: m}`, of little-endian floats with depth fastest. Shots and
     receivers are two bins apart. The model sets the bins and `max_offset` the fold."""
+    land: Annotated[LandSettings | None, BeforeValidator(_section_or_switch)] = None
+    """`true` writes raw land shots, with SPS files beside them: a split spread, or with `inlines`
+    an orthogonal patch. As a section it takes `statics` (0.012 s), `hills` (20 m), their `velocity`
+    (1800 m/s), `first_breaks` (5) and `ground_roll` (25 times the reflections), `bursts` (0.05 of
+    the traces), `hum` (50 Hz) and `headers` (false: only record and channel numbers)."""
     seed: Annotated[Whole, Field(ge=0)] = 0
     """Chooses the reflectors, the velocity's undulation and the noise."""
 
@@ -68,4 +98,11 @@ class SyntheticSettings(Section):
         layered = {"inlines", "crosslines", "fold", "irregular", "arrivals", "lens", "multiples"}
         if self.model and (given := layered & self.model_dump(exclude_defaults=True).keys()):
             raise ValueError(f"a model has no use for {', '.join(sorted(given))}; leave that out")
+        unused = {"model", "irregular", "arrivals", "multiples"}
+        if self.land and (given := unused & self.model_dump(exclude_defaults=True).keys()):
+            raise ValueError(
+                f"land shots have no use for {', '.join(sorted(given))}; leave that out"
+            )
+        if self.land and (self.crosslines < 8 or self.max_offset < 4 * self.bin_size):
+            raise ValueError("land shots need 8 crosslines, and a max_offset of four bins")
         return self

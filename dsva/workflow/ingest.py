@@ -19,6 +19,7 @@ from dsva.formats.segy_writer import KEPT
 from dsva.formats.settings import InputSettings
 from dsva.progress import Progress
 from dsva.survey.outliers import inlier_span
+from dsva.workflow.geometry_check import check_first_breaks
 
 _SAMPLE = 200_000
 """Trace headers that the driver holds. Even in a 10 TB survey some hundreds of them share a bin,
@@ -57,6 +58,8 @@ def scan(
     progress.begin("Sampling the trace headers")
     headers = _sample(executor, catalogue, settings)
     rules = decide(catalogue, headers, settings, progress)
+    if settings.sps:
+        check_first_breaks(catalogue, rules, settings, progress)
     valid = headers[rules.valid(headers)]
     sample = Sample(catalogue, valid, rules, len(headers) / catalogue.traces)
     binner = choose_binner(sample, settings, progress)
@@ -121,6 +124,7 @@ def ingest(
                 "warnings": progress.warnings,
                 "input_units": catalogue.units,
                 "binary_words": {str(byte): layouts[0].binary(byte, c) for byte, c in KEPT.items()},
+                "sps": [path.name for path in settings.sps],
                 "separate_lines": geometry.separate,
                 "header_words": settings.model_dump(mode="json")["headers"],
                 "statics": settings.statics,

@@ -17,18 +17,23 @@ from dsva.steps.manual_picks.step import ApplyPicks, ReadPicks
 from dsva.steps.products import Products
 from dsva.steps.quality.step import Quality
 from dsva.steps.stack.step import Stack
+from dsva.steps.statics.datum import FloatingDatum
+from dsva.steps.statics.step import StaticsTable, Sweeps, WithVelocity
 from dsva.steps.unconstrained.step import Unconstrained
 from dsva.steps.velocity_field.step import VelocityField
 
 BEFORE: list[type[Step]] = [
     FlatGathers,
     InverseNmo,
+    FloatingDatum,
     Estimation,
     FlatEstimation,
     Limits,
     ReadPicks,
     InitialModel,
     DepthGrid,
+    Sweeps,
+    WithVelocity,
     DemultipleStep,
     Cycle,
 ]
@@ -39,6 +44,7 @@ AFTER: list[type[Step]] = [
     ApplyPicks,
     Quality,
     VelocityField,
+    StaticsTable,
     Stack,
     SemblanceStore,
     Products,

@@ -34,7 +34,7 @@ from dsva.workflow.settings import Settings
 _MIGRATION_LOAD = 2e9
 """Migration keeps as many workers busy as this many bytes of traces would."""
 _PERFORMANCE = "performance.html"
-_NOT_INGESTED = {"files", "moveout_applied"}
+_NOT_INGESTED = {"files", "sps", "moveout_applied"}
 
 
 def run(settings: Settings, out: Path, progress: Progress) -> Path:
@@ -117,8 +117,7 @@ def _finish(job: _Job) -> tuple[Path, dict[str, Any]]:
     """Analyse the job's gathers and write all its files. Returns its store and its summary."""
     runner, executor = job.runner(), job.executor
     state = runner.analyse()
-    runner.write(job.manifest, job.out, stamp(job.gathers))
-    job.warn_of_stale(runner.plan.files)
+    job.warn_of_stale(runner.write(job.manifest, job.out, stamp(job.gathers)))
     used = {"chunks": sum(executor.chunks.values()), "workers": executor.workers_used}
     found = {"verdict": verdict_on(state, job.progress), **state.noting(derived=used).summary}
     summary = _conclude(job, found)
@@ -241,7 +240,7 @@ def _ingest(
     path: Path,
     progress: Progress,
 ) -> None:
-    stamps = [input_stamp(own) for own in files.paths]
+    stamps = [input_stamp(own) for own in (*files.paths, *settings.sps)]
     bearing = settings.model_dump(mode="json", exclude=_NOT_INGESTED)
     inputs = code("formats", "survey"), stamps, bearing
     manifest.make(

@@ -18,8 +18,11 @@ class Runner:
     """Holds the state of one run, and moves it on by one step at a time."""
 
     def __init__(self, plan: Plan, context: Context) -> None:
-        self.plan, self.context = plan, context
-        self.state = State(context.cube.carrying(plan.headers))
+        self.plan = plan
+        self.context = context = replace(context, cube=context.cube.carrying(plan.headers))
+        self.state = State(context.cube)
+        self._prepared: list[Step] = []
+        self._warned: set[str] = set()
         self._left = [step for step in plan.steps if step.gives]
         self._count = len(self._left)
         for warning in plan.warnings:
@@ -39,27 +42,44 @@ class Runner:
             self.context.progress.note(f"The rest may take up to {hours:.2g} core-hours.")
         with self.context.progress.timed("analysis"):
             while self._left:
-                self._take(self._left.pop(0))
+                step, before = self._left.pop(0), self.state.gathers
+                self._take(step)
+                if step.starts_over and self.state.gathers is not before:
+                    self._start_over()
         return self.state
 
-    def write(self, manifest: Manifest, out: Path, gathers: str) -> None:
-        """Write the products that are not up to date. `gathers` is the ingested store's stamp."""
+    def _start_over(self) -> None:
+        """Put the preparation next in line, and withdraw the warnings that it gave."""
+        warnings = self.context.progress.warnings
+        warnings[:] = [own for own in warnings if own not in self._warned]
+        self._left[:0], self._count = self._prepared, self._count + len(self._prepared)
+        self._prepared = []
+
+    def write(self, manifest: Manifest, out: Path, gathers: str) -> list[str]:
+        """Write the products that are not up to date, and return the names of all their files.
+        `gathers` is the ingested store's stamp."""
         common = fingerprint(code(), gathers, self.context.gathers_path, self.state)
-        for step, product in self.plan.products:
+        products = [(step, own) for step, own in self.plan.products if own.applies(self.state)]
+        for step, product in products:
             paths = [out / name for name in product.files]
             write = partial(product.write, self.state, self.context, *paths)
             manifest.make(product.name, paths, (common, step.bearing()), write)
+        return [name for _, product in products for name in product.files]
 
     def _take(self, step: Step) -> None:
         state, context, result = self.state, self.context, None
         context.progress.begin(
             f"Step {self._count - len(self._left)} of {self._count}: {step.title}"
         )
+        warned = {*context.progress.warnings}
         with context.progress.timed(step.name):
             if type(step).run is not Step.run:
                 inputs, run = (step.name, step.bearing(), state), partial(step.run, state, context)
                 result = context.checkpoints.remember(inputs, run, step.title)
             state = step.apply(state, result, context)
+        if step.prepares and (self._prepared or "conditioning" in step.gives):
+            self._prepared.append(step)
+            self._warned |= {*context.progress.warnings} - warned
         self.state = replace(state, model=state.model.without(step.replaces - step.gives))
         missing = [
             name for name in step.gives if name not in self.state and name not in state.summary

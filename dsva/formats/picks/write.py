@@ -21,6 +21,8 @@ from dsva.velocity.rms_kernel import Doubles
 
 _PLAINLY_METRES = 2300
 """No one takes a field with a velocity under this for one in ft/s."""
+_PLAINLY_MS = 0.1
+"""Nor times up to so many seconds, when written in ms, for times in s."""
 
 
 @dataclass(frozen=True)
@@ -152,7 +154,8 @@ def _cards(field: Field, tag: str) -> Iterator[str]:
     places = field.places
     # Not every reader of cards takes comments, so the usual content goes without one.
     usual = (field.quantity, field.domain, field.length) == ("v_rms", "time", "metres")
-    if not usual or places.by_xy or next(field.rows()).min() > _PLAINLY_METRES:
+    plain = next(field.rows()).min() < _PLAINLY_METRES and field.axis.end >= _PLAINLY_MS
+    if not (usual and plain) or places.by_xy:
         yield f"* {field.label('ms')}"
     axis = field.axis.values * (1000 if field.domain == "time" else 1)
     for i, j, values in field.functions():

@@ -11,7 +11,8 @@ from dsva.steps.stack import tuning
 
 
 def stacks(results: Results, at: NDArray) -> Figure:
-    """The stacks with the start and with the result, on a line through the bin `at`."""
+    """The stacks with the start and with the result, on a line through the bin `at`. The first has
+    no residual statics."""
     survey, conditioning = results.cube.survey, results.conditioning
     traces = tuning.FIGURE_FILTERED_TRACES if results.removal else tuning.FIGURE_TRACES
     most = min(int(traces / survey.typical_fold) + 1, tuning.FIGURE_BINS)
@@ -23,7 +24,8 @@ def stacks(results: Results, at: NDArray) -> Figure:
     cleaned = results.primaries(gathers)
     bins = numbers[line.along][line.box[line.along]]
     both = np.zeros((2, len(bins), gathers.time.size), "f4")
-    routes = (gathers, results.before(*where), None), (cleaned, sloth, quartic)
+    raw = gathers if results.statics.residual is None else results.gathers(line.box, residual=False)
+    routes = (raw, results.before(*where), None), (cleaned, sloth, quartic)
     for stack, (own, *field) in zip(both, routes, strict=True):
         moveout = Moveout.muted(own, own.time, field[0], *mute, field[1])  # type: ignore[arg-type]
         stack[np.searchsorted(bins, gathers.location[:, line.along])] = moveout.stack(*field)  # type: ignore[arg-type]

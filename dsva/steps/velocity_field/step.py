@@ -3,6 +3,7 @@
 from functools import partial
 from pathlib import Path
 
+from dsva.exports import datum
 from dsva.formats import store, velocity_store
 from dsva.formats.names import DEPTH, MOVEOUT, NODES, VELOCITY
 from dsva.formats.settings import OutputSettings
@@ -46,7 +47,9 @@ def _write_fields(units: Length, state: State, context: Context, path: Path) -> 
         if "v_depth" in model:
             attributes["depth"] = DEPTH
         parts = velocity_store.create_arrays(scratch, context.cube, model, depth)
-        store.write_small(scratch, False, **state.maps)
+        statics, about = datum.saved(state.statics, bool(context.cube.dataset.attrs.get("sps")))
+        attributes |= about
+        store.write_small(scratch, False, **state.maps, **statics)
         lines = ((survey.inline[box[0]], survey.crossline[box[1]]) for box in parts)
         calls = (
             (scratch, box, model.near(*own), own, survey.time, depth)

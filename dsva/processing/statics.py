@@ -1,0 +1,190 @@
+"""Statics and datums. A static is added to recorded time, so a negative one lifts events."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import fft
+
+from dsva.processing.conditioning import live_samples
+from dsva.processing.moveout_kernel import Floats
+from dsva.survey.axes import Box, TimeAxis
+from dsva.survey.gathers import Gathers
+from dsva.survey.stations import Stations
+from dsva.velocity.nodes import NodeGrid
+from dsva.velocity.rms_kernel import Doubles
+
+_BLOCK = 256
+"""The traces that are shifted at a time, so that their spectra stay in the processor's cache."""
+_SLOWEST = 0.5
+"""A datum below the surface cannot take more than this fraction off an RMS velocity, as the formula
+would just under it."""
+
+
+@dataclass(frozen=True)
+class Datum:
+    """A floating datum, on which velocities are found, and the flat one that statics refer to."""
+
+    grid: NodeGrid
+    """The bins."""
+    shift: Doubles
+    """The two-way time in s from the flat datum down to the floating one, at each bin."""
+    elevation: float
+    """That of the flat datum, in m."""
+    velocity: float
+    """The replacement velocity, in m/s."""
+    final: bool = False
+    """Whether the stack and the exports are moved to the flat datum."""
+    origin: str = "elevations"
+    """What the traces are brought to the floating datum by: `elevations`, a `file`, `both`, or
+    `nothing` if they are there already."""
+
+    def part(self, box: Box) -> "Datum":
+        return replace(self, grid=self.grid.part(box), shift=self.shift[box])
+
+    def at(self, locations: Doubles) -> Doubles:
+        """The `shift` at these (inline, crossline)."""
+        return self.grid.weights(locations) @ self.shift.ravel()
+
+    @property
+    def floating(self) -> Doubles:
+        """The floating datum's elevation at each bin, in m."""
+        return self.elevation - self.shift * self.velocity / 2
+
+    def moved_to(self, elevation: float) -> "Datum":
+        """The same floating datum, with a final one at this `elevation` in m."""
+        shift = self.shift + 2 * (elevation - self.elevation) / self.velocity
+        return replace(self, shift=shift, elevation=elevation, final=True)
+
+    def axis(self, time: TimeAxis) -> TimeAxis:
+        """The times on the final datum that hold all of those on the floating one."""
+        if not self.final:
+            return time
+        before = int(np.ceil(max(-self.shift.min(), 0) / time.step - 1e-6))
+        after = int(np.ceil(max(self.shift.max(), 0) / time.step - 1e-6))
+        return TimeAxis(
+            round(time.start - before * time.step, 9), time.step, time.size + before + after
+        )
+
+    def rms(self, v_rms: Doubles, time: Doubles, shift: Doubles) -> Doubles:
+        """RMS velocity on the flat datum at the times `time + shift`, from that on the floating one:
+        v'² = (v² t + v_r² F) / (t + F)."""
+        squared = (v_rms**2 * time + self.velocity**2 * shift) / np.maximum(time + shift, 1e-9)
+        return np.sqrt(squared.clip(*((v_rms * own) ** 2 for own in (_SLOWEST, 1 / _SLOWEST**2))))
+
+
+@dataclass(frozen=True)
+class Statics:
+    """All that is added to the traces' times before moveout is corrected."""
+
+    datum: Datum | None = None
+    stations: Stations | None = None
+    given: Doubles | None = None
+    """The user's static at each station, to the flat datum, in s."""
+    residual: Doubles | None = None
+
+    @property
+    def shifts(self) -> bool:
+        """Whether any trace is moved."""
+        return self.residual is not None or bool(self.datum and self.datum.origin != "nothing")
+
+    @property
+    def headers(self) -> frozenset[str]:
+        """The trace headers that it needs."""
+        return frozenset({"source", "receiver"} if self.stations else ()) | frozenset(
+            {"source_elevation", "receiver_elevation", "source_depth"} if self._elevations else ()
+        )
+
+    @property
+    def _elevations(self) -> bool:
+        return bool(self.datum and self.datum.origin in ("elevations", "both"))
+
+    def near(self, inline: NDArray, crossline: NDArray) -> "Statics":
+        """The part that a rectangle with these line numbers needs."""
+        datum = self.datum
+        return replace(self, datum=datum and datum.part(datum.grid.touched_by(inline, crossline)))
+
+    def to_flat_datum(self, elevation: Doubles, depth: Doubles | float) -> Doubles:
+        """The elevation static in s of ends at this `elevation` and `depth` below it."""
+        if not (self.datum and self._elevations):
+            return np.zeros(np.shape(elevation))
+        return (self.datum.elevation - elevation + depth) / self.datum.velocity
+
+    def parts(self) -> dict[str, Doubles]:
+        """The `elevation`, `given` and `residual` static of each station in s, to the flat datum."""
+        assert self.stations
+        none = np.zeros(len(self.stations))
+        return {
+            "elevation": self.to_flat_datum(self.stations.elevation, self.stations.depth),
+            "given": none if self.given is None else self.given,
+            "residual": none if self.residual is None else self.residual,
+        }
+
+    def ends(self, gathers: Gathers) -> Doubles:
+        """The source and the receiver static of each trace in s, on (2, trace). They bring it to the
+        floating datum."""
+        headers, found = gathers.headers, np.zeros((2, len(gathers.offset)))
+        if self._elevations:
+            found[0] += self.to_flat_datum(headers["source_elevation"], headers["source_depth"])
+            found[1] += self.to_flat_datum(headers["receiver_elevation"], 0)
+        if self.stations:
+            at = self.stations.of(headers)
+            for own in (self.given, self.residual):
+                found += 0 if own is None else own[at] * (at >= 0)
+        if self.datum and self.datum.origin != "nothing":
+            found -= np.repeat(self.datum.at(gathers.location), gathers.fold) / 2
+        return found
+
+
+def with_statics(gathers: Gathers, statics: Statics) -> Gathers:
+    """The gathers on the floating datum."""
+    return delayed(gathers, statics.ends(gathers).sum(axis=0))
+
+
+def delayed(gathers: Gathers, seconds: Doubles) -> Gathers:
+    """The gathers with each trace so many `seconds` later."""
+    time = gathers.time
+    live = np.diff(gathers.recorded)[:, 0] > 0
+    recorded = (gathers.recorded + (seconds * live)[:, None]).clip(time.start, time.end)
+    traces = shifted(gathers.traces, seconds, time, time, gathers.recorded)
+    return replace(gathers, traces=traces, recorded=recorded.astype(np.float32))
+
+
+def shifted(
+    traces: NDArray,
+    seconds: Doubles,
+    time: TimeAxis,
+    onto: TimeAxis,
+    recorded: Floats | None = None,
+) -> Floats:
+    """The traces on the axis `time`, so many `seconds` later, on the axis `onto`. They are zero
+    outside their `recorded` times, or without those, wherever they were zero."""
+    samples = (seconds + time.start - onto.start) / time.step
+    whole, index = np.round(samples).astype(int), np.arange(onto.size)
+    size = fft.next_fast_len(time.size + 16, real=True)
+    cycles = (-2 * np.pi * fft.rfftfreq(size)).astype("f4")
+    result = np.zeros((len(traces), onto.size), np.float32)
+    ends = None if recorded is None else live_samples(recorded, time)
+    for first in range(0, len(traces), _BLOCK):
+        rows = slice(first, first + _BLOCK)
+        block = traces[rows].astype(np.float32)
+        # A level far above the signal would ring at the trace's ends.
+        level = block.mean(axis=1, keepdims=True)
+        spectra = fft.rfft(block - level, size) * turned((samples - whole)[rows], cycles)
+        moved = fft.irfft(spectra, size, overwrite_x=True)[:, : time.size] + level
+        if ends is None:
+            moved *= block != 0
+        elif (ends[rows] != [0, time.size]).any():
+            moved *= (index[: time.size] >= ends[rows, :1]) & (index[: time.size] < ends[rows, 1:])
+        for own, row, step in zip(result[rows], moved, whole[rows].tolist(), strict=True):
+            start, end = max(step, 0), min(step + time.size, onto.size)
+            own[start : max(end, start)] = row[start - step : max(end, start) - step]
+    return result
+
+
+def turned(delay: Doubles, rate: Floats) -> NDArray[np.complex64]:
+    """exp(i delay rate), on (delay, rate)."""
+    angle = np.outer(delay.astype(np.float32), rate)
+    phase = np.empty(angle.shape, np.complex64)
+    phase.real, phase.imag = np.cos(angle), np.sin(angle)
+    return phase

@@ -1,0 +1,1 @@
+"""The datum, elevation statics, and surface-consistent residual statics."""

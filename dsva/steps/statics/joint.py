@@ -1,0 +1,223 @@
+"""Statics and velocity together, by least squares on each trace's lag in each time gate.
+
+In gate g, the trace from source i to receiver j is early beside its gather by
+
+    a (s_i + r_j) + c δ(g) - what the whole gather shares
+
+where a is the NMO stretch, δ a change of log RMS velocity and c the moveout that it makes. Statics
+that are smooth over a spread look much like velocity, so each has a prior: statics are independent
+from station to station, and velocity changes slowly along the surface.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+from scipy.ndimage import gaussian_filter
+from scipy.sparse.linalg import LinearOperator, cg
+
+from dsva.cluster.chunks import Chunks
+from dsva.processing.conditioning import Conditioning
+from dsva.processing.moveout import Moveout, analysis_axis
+from dsva.processing.moveout_kernel import Floats
+from dsva.processing.statics import delayed
+from dsva.progress import Progress
+from dsva.steps.statics import gates, tuning
+from dsva.steps.statics.sweeps import Judgement
+from dsva.survey.axes import Survey
+from dsva.survey.gathers import Gathers
+from dsva.survey.stations import Stations
+from dsva.velocity.nodes import NodeGrid, Stacking, hats
+from dsva.velocity.rms_kernel import Doubles
+from dsva.velocity.surface import StackingVelocity
+
+Keyed = tuple[NDArray[np.intp], Doubles]
+_FINER = 4
+"""The velocity itself has this many time nodes to a gate."""
+
+
+@dataclass(frozen=True)
+class Lags:
+    """A chunk's measurements, on (trace, gate)."""
+
+    pull: Floats
+    """The derivative of the log likelihood by a delay of the corrected trace."""
+    weight: Floats
+    """Minus its second derivative."""
+    by_static: Floats
+    by_velocity: Floats
+    """The delay of the corrected trace for a unit static, and for a unit change of log velocity."""
+    keys: NDArray[np.intp]
+    """The unknowns that it touches: its stations, and then its nodes at each gate."""
+    ends: sparse.csr_array
+    """From those stations to the traces."""
+    columns: sparse.csr_array
+    """From those nodes to the traces."""
+    starts: NDArray[np.int64]
+    shared: Doubles
+    """The power that each gather's traces share in the gates left out of the fit."""
+
+    def forward(self, unknowns: Doubles) -> Doubles:
+        """The delays that a change of the `unknowns` makes."""
+        own, count = unknowns[self.keys], self.ends.shape[1]
+        velocity = self.columns @ own[count:].reshape(self.columns.shape[1], -1)
+        return self.by_static * (self.ends @ own[:count])[:, None] + self.by_velocity * velocity
+
+    def adjoint(self, delays: Doubles | Floats) -> Doubles:
+        """The transpose of `forward`, at the `keys`."""
+        stations = self.ends.T @ (self.by_static * delays).sum(axis=1)
+        return np.concatenate([stations, (self.columns.T @ (self.by_velocity * delays)).ravel()])
+
+    def within_gathers(self, weighted: Doubles | Floats) -> Doubles:
+        """Weighted delays, less those that would move each gate of a gather as a whole."""
+        top, bottom = (np.add.reduceat(own, self.starts[:-1]) for own in (weighted, self.weight))
+        return weighted - self.weight * np.repeat(top / (bottom + 1e-30), np.diff(self.starts), 0)
+
+
+def measure(
+    gathers: Gathers,
+    model: StackingVelocity,
+    conditioning: Conditioning,
+    stations: Stations,
+    statics: Doubles,
+    grid: NodeGrid,
+) -> Lags:
+    """The lags of the conditioned `gathers`, once the `statics` and the `model` are applied. The
+    `grid` is that of the change of velocity."""
+    station, fold = stations.of(gathers.headers), gathers.fold
+    gathers = delayed(gathers, (statics[station] * (station >= 0)).sum(axis=0))
+    output = analysis_axis(gathers.time, 1.3 * conditioning.band[1])
+    time, first = output.values, gathers.starts[:-1]
+    sloth, stretch = model.sloth(gathers.location, time), conditioning.settings.stretch
+    flat, live = Moveout.muted(gathers, output, sloth, stretch, conditioning.taper).correct(sloth)
+    fitted, judged = gates.weights(grid.time, time)
+    gate = (hats(grid.time.values, time).toarray() * fitted[:, None]).astype("f4")
+
+    slope = np.zeros_like(flat)
+    slope[:, 1:-1] = (flat[:, 2:] - flat[:, :-2]) * live[:, 1:-1] / np.float32(2 * output.step)
+    flat *= live
+    count, stack, rise = (np.add.reduceat(own, first) for own in (live, flat, slope))
+    pairs = np.maximum(count**2 - np.add.reduceat(live * live, first), 0)
+    power, steep = (np.add.reduceat(own * own, first) for own in (flat, slope))
+    # The power of the signal and of its slope: what different traces have in common.
+    signal, signal_slope = (
+        ((total**2 - own) @ gate / (pairs @ gate + 1)).clip(0)
+        for total, own in ((stack, power), (rise, steep))
+    )
+    noise = np.maximum((power @ gate) / (count @ gate + 1) - signal, 0.1 * signal + 1e-3)
+    samples = conditioning.frequency * output.step * tuning.INDEPENDENT
+    mean = np.repeat(1 / np.maximum(count, 1), fold, axis=0)
+    others = (np.repeat(stack, fold, axis=0) - flat) * mean
+    pull = -(slope * others) @ gate
+    pull += ((np.repeat(rise, fold, axis=0) - slope) * mean * flat) @ gate
+    overlap = (live * (np.repeat(count, fold, axis=0) - live) * mean) @ gate
+    # A pilot that is mostly noise says less than its correlation suggests.
+    quality = signal * (count @ gate) / (signal * (count @ gate) + noise * gate.sum(axis=0) + 1e-30)
+    scale = np.repeat(samples * quality / noise, fold, axis=0)
+    # Differences of samples understate the slope, once in the pull and twice in the weight.
+    angle = 2 * np.pi * conditioning.frequency * output.step
+    weight = scale * overlap * np.repeat(signal_slope, fold, axis=0) / np.sinc(angle / np.pi)
+
+    centres = np.maximum(grid.time.values, grid.time.spacing / 2)
+    moved = gathers.offset[:, None] ** 2 * np.repeat(
+        model.sloth(gathers.location, centres), fold, 0
+    )
+    by_static = np.minimum(np.sqrt(1 + moved / centres**2), stretch)
+    by_velocity = centres * (by_static**2 - 1)
+    known = station >= 0
+    present, column = np.unique(station[known], return_inverse=True)
+    index = np.nonzero(known)[1], column
+    ends = sparse.csr_array((np.ones(len(column)), index), (len(flat), len(present)))
+    columns = grid.weights(gathers.location)
+    nodes = np.unique(columns.indices)
+    of_nodes = len(stations) + (nodes[:, None] * grid.time.size + np.arange(grid.time.size)).ravel()
+    columns = columns[:, nodes][np.repeat(np.arange(len(fold)), fold)]
+    each = (own.astype("f4") for own in (scale * pull / 2, weight, by_static, by_velocity))
+    shared = (stack**2 - power) @ judged
+    return Lags(*each, np.r_[present, of_nodes], ends, columns, gathers.starts, shared)  # type: ignore[call-arg,arg-type]
+
+
+def gradient(lags: Lags, _: Stacking) -> Keyed:
+    """The log likelihood's gradient by the unknowns, and the diagonal of its negative Hessian."""
+    centred = lags.within_gathers(lags.weight * lags.by_velocity) * lags.by_velocity
+    stations = lags.ends.T @ (lags.weight * lags.by_static**2).sum(axis=1)
+    diagonal = np.r_[stations, (lags.columns.T @ centred).ravel().clip(0)]
+    return lags.keys, np.c_[lags.adjoint(lags.within_gathers(lags.pull)), diagonal]
+
+
+def curvature(lags: Lags, _: Stacking, unknowns: Doubles) -> Keyed:
+    """The negative Hessian of the log likelihood, times the `unknowns`."""
+    delays = lags.within_gathers(lags.weight * lags.forward(unknowns))
+    return lags.keys, lags.adjoint(delays)[:, None]
+
+
+def held_out_power(lags: Lags, _: Stacking) -> Keyed:
+    return np.zeros(1, np.intp), np.array([[lags.shared.sum()]])
+
+
+def velocity_grid(survey: Survey, frequency: float) -> NodeGrid:
+    """The nodes on which the velocity is changed."""
+    axes = []
+    for lines, size in zip((survey.inline, survey.crossline), survey.bin_size, strict=True):
+        cells = round(size * (len(lines) - 1) / (tuning.NODE_SPACING * survey.max_offset))
+        even = np.linspace(lines[0], lines[-1], cells + 1)
+        axes.append(even if cells else lines.mean(keepdims=True))
+    return NodeGrid(axes[0], axes[1], gates.gate_nodes(survey.time.end, frequency))
+
+
+def _prior(stations: int, deviation: float, grid: NodeGrid) -> sparse.csr_array:
+    """The inverse covariance of the unknowns."""
+    sizes = grid.shape
+    rough = sparse.eye_array(np.prod(sizes)) / tuning.VELOCITY_ERROR**2 / (sizes[0] * sizes[1])
+    for axis in (axis for axis in (0, 1) if sizes[axis] > 1):
+        factors = [sparse.eye_array(size) for size in sizes]
+        steps = sparse.csr_array(np.diff(np.eye(sizes[axis]), axis=0))
+        factors[axis] = steps.T @ steps / (tuning.LATERAL_CHANGE**2 * tuning.NODE_SPACING)
+        rough = rough + sparse.kron(sparse.kron(*factors[:2]), factors[2])
+    return sparse.block_diag([sparse.eye_array(stations) / deviation**2, rough], "csr")
+
+
+def solve(
+    chunks: Chunks,
+    model: Stacking,
+    conditioning: Conditioning,
+    stations: Stations,
+    deviation: float,
+    progress: Progress,
+) -> tuple[Doubles, Judgement]:
+    """What to add to each station's static in s, and how much that helps. The gathers must already
+    be aligned to within a quarter of a period. `deviation` is the statics' RMS size in s."""
+    grid, count = velocity_grid(chunks.survey, conditioning.frequency), len(stations)
+    fine = grid.finer(_FINER)
+    # The start's own lateral changes came partly from the statics.
+    logs = gaussian_filter(StackingVelocity.of(model, fine).values, (2, 2, 0), mode="nearest")
+    prior, unknowns = _prior(count, deviation, grid), np.zeros(count + np.prod(grid.shape))
+    powers = []
+    for done in progress.track("Statics with velocity", range(tuning.ROUNDS), tuning.ROUNDS):
+        change = grid.resampled(unknowns[count:].reshape(grid.shape), fine.time)
+        velocity = StackingVelocity(fine, logs + change)
+        lags = chunks.map(measure, velocity, conditioning, stations, unknowns[:count].copy(), grid)
+        powers.append(float(lags.tally(held_out_power, velocity, 1)[0, 0]))
+        step = chunks.checkpoints.remember(
+            (lags.token, done),
+            lambda: _step(lags, velocity, prior, unknowns),  # noqa: B023
+        )
+        limit = np.where(
+            np.arange(len(step)) < count, 0.3 * conditioning.taper, tuning.LARGEST_STEP
+        )
+        unknowns = unknowns + step.clip(-limit, limit)
+    return unknowns[:count], Judgement(powers[0], powers[-1], 0.0)
+
+
+def _step(lags: Chunks, model: Stacking, prior: sparse.csr_array, unknowns: Doubles) -> Doubles:
+    """One Gauss-Newton step. Each iteration is a pass over the lags, and not over the samples."""
+    size = len(unknowns)
+    lags = replace(lags, checkpoints=lags.checkpoints.none())
+    downhill, diagonal = lags.tally(gradient, model, size).T
+    hessian = LinearOperator(
+        (size, size), lambda x: lags.tally(curvature, model, size, x)[:, 0] + prior @ x, dtype=float
+    )
+    scaling = sparse.diags_array(1 / (diagonal + prior.diagonal()))
+    limits = {"rtol": tuning.TOLERANCE, "maxiter": tuning.ITERATIONS}
+    return cg(hessian, downhill - prior @ unknowns, M=scaling, **limits)[0]

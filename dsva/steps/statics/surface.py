@@ -1,0 +1,129 @@
+"""The stations and the surface, from the stored trace headers alone."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dsva.cluster.executor import Executor
+from dsva.formats.cube import Cube, HeaderReader
+from dsva.steps.statics import tuning
+from dsva.survey.axes import Box, boxes
+from dsva.survey.stations import Stations, place
+from dsva.velocity.rms_kernel import Doubles
+
+_WORDS = (
+    "source", "receiver", "source_elevation", "receiver_elevation", "source_depth", "total_static",
+    "source_water_depth", "receiver_water_depth", "datum", "source_datum", "subweathering_velocity",
+)  # fmt: skip
+_TILES_IN_A_TASK = 3
+"""A task reads the headers of so many stored tiles each way."""
+
+
+@dataclass(frozen=True)
+class Glimpse:
+    """What the headers of a few tiles say."""
+
+    fixed: bool
+    """Sources and receivers stay in place."""
+    relief: float
+    """The range of the elevations, in m."""
+    at_sea: bool
+    """There are water depths, or the elevations are no higher than the sea."""
+    one_surface: bool
+    """Sources and receivers that lie close together have like elevations."""
+    applied: bool
+    """Statics are marked as applied."""
+    velocity: float
+    """The subweathering velocity in m/s, or zero."""
+
+
+def glimpse(executor: Executor, cube: Cube) -> Glimpse:
+    survey = cube.survey
+    filled = [box for box in boxes(survey.fold.shape, survey.tile) if survey.fold[box].any()]
+    chosen = filled[:: -(-len(filled) // tuning.SAMPLED_TILES)]
+    parts = [own for _, own in executor.stream(_read, [(cube.header_reader(b),) for b in chosen])]
+    every = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+    distinct = max(sum(len(np.unique(place(own[end]))) for own in parts) for end in _WORDS[:2])
+    located = np.isfinite(cube.centre).any() and (every["source"] != every["receiver"]).any()
+    ends = np.array([every["source_elevation"], every["receiver_elevation"]])
+    near = every["offset"] <= np.quantile(every["offset"], 0.1)
+    step = np.median(np.abs(ends[0] - ends[1])[near])
+    water = every["source_water_depth"].any() or every["receiver_water_depth"].any()
+    return Glimpse(
+        fixed=bool(located and distinct < tuning.MOST_DISTINCT * len(near)),
+        relief=float(np.ptp(ends)),
+        at_sea=bool(water or (ends.any() and ends.max() <= 0)),
+        one_surface=bool(step <= 2 * ends.std(axis=1).min()),
+        applied=bool(np.mean(every["total_static"] != 0) > 0.5),
+        velocity=float(np.median(every["subweathering_velocity"])),
+    )
+
+
+def _read(reader: HeaderReader) -> tuple[NDArray[np.intp], dict[str, NDArray]]:
+    return reader(_WORDS)
+
+
+def _tasks(cube: Cube) -> Iterator[Box]:
+    size = (_TILES_IN_A_TASK * cube.survey.tile[0], _TILES_IN_A_TASK * cube.survey.tile[1])
+    return (box for box in boxes(cube.survey.fold.shape, size) if cube.survey.fold[box].any())
+
+
+def find_stations(executor: Executor, cube: Cube) -> Stations | None:
+    """The survey's stations, or None if they have too few traces each."""
+    traces, tables = cube.survey.fold.sum(), list[Doubles]()
+    for rows in executor.stream(_tally, ((cube.header_reader(box),) for box in _tasks(cube))):
+        tables.append(rows)
+        if sum(map(len, tables[1:])) > len(tables[0]):
+            tables = [_merged(np.concatenate(tables))]
+        if len(tables[0]) > 2 * traces / tuning.LEAST_STATION_FOLD:
+            return None
+    kind, x, y, fold, elevation, depth = _merged(np.concatenate(tables)).T
+    sources = int((kind == 0).sum())
+    counts = sources, len(kind) - sources
+    if min(counts) < 2 or max(counts) > traces / tuning.LEAST_STATION_FOLD:
+        return None
+    return Stations(x + 1j * y, sources, elevation / fold, depth / fold, fold.astype(np.int64))
+
+
+def _tally(reader: HeaderReader) -> Doubles:
+    """A row for each station: its kind, x and y, and the sums of 1, elevation and depth."""
+    _, own = reader(_WORDS[:5])
+    ones, rows = np.ones(len(own["offset"])), []
+    for kind, end in enumerate(("source", "receiver")):
+        at, depth = place(own[end]), own["source_depth"] * (1 - kind)
+        rows.append(np.c_[kind * ones, at.real, at.imag, ones, own[f"{end}_elevation"], depth])
+    return _merged(np.concatenate(rows))
+
+
+def _merged(rows: Doubles) -> Doubles:
+    rows = rows[np.lexsort(rows.T[2::-1])]
+    starts = np.flatnonzero(np.diff(rows[:, :3], axis=0, prepend=np.nan).any(axis=1))
+    return np.c_[rows[starts, :3], np.add.reduceat(rows[:, 3:], starts)]
+
+
+def bin_means(
+    executor: Executor, cube: Cube, stations: Stations | None, given: Doubles | None
+) -> Doubles:
+    """The mean over each bin's traces, on (3, inline, crossline), of the surface's elevation at
+    their two ends, of the headers' datum, and of the total static that is `given` at stations."""
+    means, parts = np.zeros((3, *cube.survey.fold.shape)), [*_tasks(cube)]
+    calls = ((cube.header_reader(box), stations, given) for box in parts)
+    for box, sums in zip(parts, executor.stream(_sum_in_bins, calls), strict=True):
+        fold = cube.survey.fold[box]
+        means[:, *box] = sums.reshape(3, *fold.shape) / np.maximum(fold, 1)
+    return means
+
+
+def _sum_in_bins(reader: HeaderReader, stations: Stations | None, given: Doubles | None) -> Doubles:
+    cell, own = reader(_WORDS)
+    static = np.zeros(len(cell))
+    if stations and given is not None:
+        at = stations.of(own)
+        static = (given[at] * (at >= 0)).sum(axis=0)
+    surface = (own["source_elevation"] + own["receiver_elevation"]) / 2
+    datum = np.where(
+        own["source_datum"] == 0, own["datum"], (own["datum"] + own["source_datum"]) / 2
+    )
+    return np.array([np.bincount(cell, values, reader.bins) for values in (surface, datum, static)])

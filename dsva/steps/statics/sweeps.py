@@ -1,0 +1,215 @@
+"""Large statics by Ronen and Claerbout's sweeps: each station is moved to where its traces best
+match their pilots, from low frequencies to high.
+
+A pilot is a stack of similar offsets in neighbouring bins, so a wrong velocity does little harm.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import fft, sparse
+from scipy.spatial import KDTree
+
+from dsva.cluster.chunks import Chunks
+from dsva.processing.conditioning import Conditioning
+from dsva.processing.moveout import Moveout, analysis_axis
+from dsva.processing.moveout_kernel import Floats
+from dsva.processing.statics import turned
+from dsva.progress import Progress
+from dsva.steps.statics import gates, tuning
+from dsva.survey.axes import Survey, step_of
+from dsva.survey.gathers import Gathers
+from dsva.survey.stations import Stations
+from dsva.velocity.nodes import Stacking, TimeNodes, hats
+from dsva.velocity.rms_kernel import Doubles
+
+Spectra = NDArray[np.complex64]
+_LAGS = round(tuning.LAG_PERIODS * tuning.LAGS_PER_PERIOD)
+
+
+@dataclass(frozen=True)
+class Corrected:
+    """A chunk's traces after NMO, as spectra on (trace, frequency)."""
+
+    fitted: Spectra
+    judged: Spectra
+    """Those of the gates that are left out of the fit."""
+    rate: Floats
+    """Minus the angular frequency."""
+    stretch: Doubles
+    """How far NMO moves each trace's events for a unit static."""
+    station: NDArray[np.intp]
+    """Each trace's source and receiver, on (2, trace)."""
+    classes: sparse.csr_array
+    """The weight of each trace in each offset class of each gather."""
+    mixing: sparse.csr_array
+    """The weight of each such class in the pilot of each other."""
+    gather: NDArray[np.intp]
+
+    def aligned(self, spectra: Spectra, statics: Doubles) -> Spectra:
+        seconds = (statics[self.station] * (self.station >= 0)).sum(axis=0)
+        return spectra * turned(seconds * self.stretch, self.rate)
+
+
+@dataclass(frozen=True)
+class Pilots:
+    """How traces are stacked into pilots."""
+
+    offsets: Doubles
+    """The centres of the offset classes, in m."""
+    bin_steps: tuple[int, int]
+    """The line numbers from one gather to the next."""
+    radius: float
+    """In gathers."""
+
+    @classmethod
+    def of(cls, survey: Survey, supergather: tuple[int, int]) -> "Pilots":
+        fold = survey.typical_fold * np.prod(supergather)
+        count = int(np.clip(round(fold / tuning.TRACES_PER_CLASS), 2, tuning.MOST_CLASSES))
+        steps = step_of(survey.inline) * supergather[0], step_of(survey.crossline) * supergather[1]
+        radius = tuning.MIXED_BINS[1 + (min(survey.fold.shape) > 1)]
+        return cls(np.linspace(0, survey.max_offset, count), steps, radius)
+
+
+def correct(
+    gathers: Gathers,
+    model: Stacking,
+    conditioning: Conditioning,
+    stations: Stations,
+    nodes: TimeNodes,
+    pilots: Pilots,
+) -> Corrected:
+    """The conditioned `gathers`, corrected with the `model` and ready for sweeps."""
+    highest = min(tuning.HIGHEST * conditioning.frequency, 1.3 * conditioning.band[1])
+    output = analysis_axis(gathers.time, conditioning.band[1])
+    time = output.values
+    sloth, stretch = model.sloth(gathers.location, time), conditioning.settings.stretch
+    moveout = Moveout.muted(gathers, output, sloth, stretch, conditioning.taper)
+    flat, live = moveout.correct(sloth)
+    flat *= live
+    size = fft.next_fast_len(output.size + 16, real=True)
+    frequency = fft.rfftfreq(size, output.step)
+    band = slice(*np.searchsorted(frequency, [conditioning.band[0] / 2, highest]))
+    fitted, judged = (
+        np.ascontiguousarray(fft.rfft(flat * own.astype("f4"), size)[:, band])
+        for own in gates.weights(nodes, time)
+    )
+    gather, few = np.repeat(np.arange(len(gathers)), gathers.fold), slice(4, None, 8)
+    ratio = np.sqrt(1 + gathers.offset[:, None] ** 2 * (sloth[:, few] / time[few] ** 2)[gather])
+    mean = (1e-3 + (ratio * live[:, few]).sum(axis=1)) / (1e-3 + live[:, few].sum(axis=1))
+
+    count, own = len(pilots.offsets), hats(pilots.offsets, gathers.offset.astype(float)).tocoo()
+    index = own.row, gather[own.row] * count + own.col
+    classes = sparse.csr_array((own.data.astype("f4"), index), (len(gather), len(gathers) * count))
+    tree = KDTree(gathers.location / pilots.bin_steps)
+    near = tree.sparse_distance_matrix(tree, pilots.radius, output_type="ndarray")
+    weight = np.exp(-((near["v"] / pilots.radius) ** 2)), (near["i"], near["j"])
+    mixing = sparse.kron(sparse.csr_array(weight), sparse.eye_array(count), "csr").astype("f4")
+    rate = (-2 * np.pi * frequency[band]).astype("f4")
+    return Corrected(
+        fitted, judged, rate, mean, stations.of(gathers.headers), classes, mixing, gather
+    )
+
+
+def _times(matrix: sparse.sparray, spectra: Spectra) -> Spectra:
+    """A real matrix times complex spectra, without the matrix being made complex."""
+    return (matrix @ spectra.view(np.float32)).view(np.complex64)
+
+
+def correlate(
+    chunk: Corrected, _: Stacking, statics: Doubles, cut: float, lags: Doubles
+) -> tuple[NDArray[np.intp], Doubles]:
+    """The chunk's stations, and for each the sum of its traces' correlations with their pilots, had
+    the traces been so many `lags` later. A trace is no part of its own pilot."""
+    traces, classes = chunk.aligned(chunk.fitted, statics), chunk.classes
+    pilot = _times(classes, _times(chunk.mixing, _times(classes.T, traces)))
+    pilot -= classes.power(2).sum(axis=1)[:, None] * traces
+    traces *= pilot.conj()
+    known = chunk.station >= 0
+    present, row = np.unique(chunk.station[known], return_inverse=True)
+    index = row, np.nonzero(known)[1]
+    summing = sparse.csr_array((np.ones(len(row), "f4"), index), (len(present), len(traces)))
+    weight = np.exp(-((chunk.rate / (2 * np.pi * cut)) ** 2))
+    return present, (_times(summing, traces) @ (weight * turned(lags, chunk.rate)).T).real
+
+
+def judge(chunk: Corrected, _: Stacking, statics: Doubles) -> tuple[NDArray[np.intp], Doubles]:
+    """One row of sums over the gathers, for `Judgement`. Traces are compared within a gather's offset
+    classes, in the gates that the fit has not seen."""
+    shared = []
+    for traces in (chunk.judged, chunk.aligned(chunk.judged, statics)):
+        stacks, alone = _times(chunk.classes.T, traces), (np.abs(traces) ** 2).sum(axis=1)
+        power = (np.abs(stacks) ** 2).sum(axis=1, dtype=float) - chunk.classes.power(2).T @ alone
+        shared.append(power.reshape(chunk.gather[-1] + 1, -1).sum(axis=1))
+    return np.zeros(1, np.intp), Judgement.sums(*shared)
+
+
+@dataclass(frozen=True)
+class Judgement:
+    """The power that traces share in the gates left out of the fit, before and after."""
+
+    before: float
+    after: float
+    error: float
+    """The standard error of their difference."""
+
+    @staticmethod
+    def sums(before: Doubles, after: Doubles) -> Doubles:
+        """What a chunk adds, from the power in each of its gathers."""
+        return np.array([[before.sum(), after.sum(), ((after - before) ** 2).sum(), len(before)]])
+
+    @classmethod
+    def of(cls, sums: Doubles) -> "Judgement":
+        before, after, squares, count = sums[0].tolist()
+        return cls(before, after, float(np.sqrt(max(squares - (after - before) ** 2 / count, 0))))
+
+    @property
+    def gain(self) -> float:
+        return self.after / max(self.before, self.error, 1e-30)
+
+    @property
+    def helps(self) -> bool:
+        clear = self.after - self.before > tuning.SIGNIFICANCE * self.error
+        return clear and self.gain > tuning.LEAST_GAIN
+
+
+def sweep(
+    chunks: Chunks,
+    model: Stacking,
+    conditioning: Conditioning,
+    stations: Stations,
+    progress: Progress,
+) -> tuple[Doubles, Judgement] | None:
+    """The static of each station in s, and how much they help. None if there plainly are none."""
+    survey, frequency = chunks.survey, conditioning.frequency
+    nodes, pilots = (
+        gates.gate_nodes(survey.time.end, frequency),
+        Pilots.of(survey, conditioning.supergather),
+    )
+    corrected = chunks.map(correct, model, conditioning, stations, nodes, pilots, costly=True)
+    lags = np.arange(-_LAGS, _LAGS + 1) / (tuning.LAGS_PER_PERIOD * frequency)
+
+    def moves(statics: Doubles, cut: float) -> Doubles:
+        found = corrected.tally(correlate, model, len(stations), statics, cut * frequency, lags)
+        likely = np.exp(-0.5 * ((statics[:, None] + lags) * frequency / tuning.LIKELY_PERIODS) ** 2)
+        return _peaks(found, likely, lags)
+
+    statics = np.zeros(len(stations))
+    if np.median(np.abs(moves(statics, tuning.SWEEPS[-1]))) < tuning.NO_STATICS / frequency:
+        return None
+    for cut in progress.track("Statics: sweeps", tuning.SWEEPS, len(tuning.SWEEPS)):
+        statics = statics + moves(statics, cut)
+        statics -= stations.smoothed(statics, tuning.LONG_WAVES * survey.max_offset)
+    return statics, Judgement.of(corrected.tally(judge, model, 1, statics))
+
+
+def _peaks(correlations: Doubles, likely: Doubles, lags: Doubles) -> Doubles:
+    """The lag of each row's likeliest peak, between samples by a parabola. It is zero for a row
+    without one."""
+    inner = correlations[:, 1:-1]
+    peak = (inner >= correlations[:, :-2]) & (inner > correlations[:, 2:]) & (inner > 0)
+    at = 1 + (peak * inner * likely[:, 1:-1]).argmax(axis=1)
+    left, top, right = np.take_along_axis(correlations, at[:, None] + [-1, 0, 1], 1).T
+    between = (right - left) / np.maximum(4 * top - 2 * (left + right), 1e-30)
+    return np.where(peak.any(axis=1), lags[at] + between * (lags[1] - lags[0]), 0)

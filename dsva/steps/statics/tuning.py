@@ -1,0 +1,68 @@
+"""The tunable constants of the statics. A period is the dominant one."""
+
+DATUM_RADIUS = 0.5
+"""The floating datum is the surface smoothed by a Gaussian of this many largest offsets, which is
+about one split spread wide."""
+USUAL_VELOCITY = 2000.0
+"""The replacement velocity in m/s where nothing gives one."""
+LEAST_STATIC = 0.1
+"""Relief that moves no trace by this many samples is no relief."""
+SAMPLED_TILES = 8
+"""Whether there is relief, and whether there are stations, is decided on this many stored tiles."""
+MOST_DISTINCT = 0.6
+"""Stations are fixed if a tile has fewer positions than this fraction of its traces."""
+LEAST_STATION_FOLD = 4
+"""They must also have this many traces each, on average."""
+INCLUDES_ELEVATION = 0.4
+"""A file of statics allows for elevation if it holds this fraction of the elevation statics."""
+
+GATE_PERIODS = 8
+"""The spacing of the time gates in which moveout is measured, in periods."""
+HELD_OUT = 5
+"""Every so many gates are left out of the fit, to judge it by."""
+LEAST_GAIN = 1.03
+"""Statics are kept if they multiply the power that traces share in those gates by this."""
+SIGNIFICANCE = 3.0
+"""The gain must also be this many standard errors, from gather to gather."""
+
+SWEEPS = (0.3, 0.3, 0.35, 0.4, 0.45, 0.55, 0.7, 0.9, 1.3, 2.0)
+"""Each sweep weights its correlations by exp(-(f / cut)²), with the cut at this many dominant
+frequencies. Low ones have no cycles to skip."""
+HIGHEST = 1.8
+"""Sweeps use frequencies up to this many times the dominant one."""
+LAG_PERIODS = 2.0
+"""A sweep searches this many periods either way."""
+LAGS_PER_PERIOD = 8
+"""Correlations are sampled so many times in a period."""
+LIKELY_PERIODS = 1.2
+"""Their peaks are weighted by a Gaussian about zero static, of this many periods."""
+TRACES_PER_CLASS = 6
+"""A pilot is stacked from similar offsets, so that a wrong velocity does not blur it. A class has
+about this many traces of a gather."""
+MOST_CLASSES = 5
+"""With more classes, statics of a few stations' wavelength would pass for moveout."""
+MIXED_BINS = {1: 3.2, 2: 1.5}
+"""A pilot is mixed over this radius in bins, on a line and in 3-D. That ties together bins which
+share no stations."""
+LONG_WAVES = 0.2
+"""Sweeps cannot see what is smooth over this many largest offsets, and take it out."""
+NO_STATICS = 0.012
+"""There are no statics if the median station lags its pilots by under this many periods."""
+
+ROUNDS = 3
+"""How often statics and velocity are measured anew and solved together."""
+ITERATIONS = 25
+"""The most conjugate-gradient iterations in a round."""
+TOLERANCE = 0.003
+"""They stop when the residual has fallen to this fraction."""
+NODE_SPACING = 0.5
+"""The velocity that is solved with the statics has nodes this many largest offsets apart."""
+LATERAL_CHANGE = 0.01
+"""It is expected to change by this fraction over one largest offset."""
+VELOCITY_ERROR = 0.05
+"""The start is expected to be this fraction off."""
+LARGEST_STEP = 0.04
+"""One round changes it by no more than this fraction."""
+INDEPENDENT = 0.3
+"""The independent measurements in a period of one trace. Noise alone would allow two, but moveout is
+never exactly a hyperbola plus statics."""
