@@ -16,6 +16,7 @@ from dsva.commands import export as exporting
 from dsva.commands import synthesize as synthesizing
 from dsva.commands.request import request
 from dsva.config.load import build
+from dsva.exports import datum
 from dsva.exports.traces import Correction, Recipe, check_bins
 from dsva.formats import store, velocity_store
 from dsva.formats.cube import Cube
@@ -103,11 +104,12 @@ def _estimate(resolved: Settings, cube: Cube, progress: Progress) -> xr.Dataset:
     with running.in_memory(resolved, cube, progress) as runner:
         state, survey = runner.analyse(), cube.survey
     fields = velocity_store.sample(state.model, survey.inline, survey.crossline, survey.time)
+    statics, about = datum.saved(state.statics)
     found = store.dataset(
-        state.flat == "depth", **velocity_store.maps(cube), **state.maps, **fields
+        state.flat == "depth", **velocity_store.maps(cube), **state.maps, **fields, **statics
     )
     return found.assign_attrs(
-        warnings=progress.warnings, verdict=running.verdict_on(state, progress)
+        about, warnings=progress.warnings, verdict=running.verdict_on(state, progress)
     )
 
 
@@ -118,7 +120,7 @@ def nmo(gathers: xr.Dataset, velocity: xr.Dataset, *, stretch: float = 1.5) -> x
     moveout is nonhyperbolic. If it holds `residual_moveout`, that stands for 1 / v_rms², and is
     positive where far offsets arrive late. Samples are zero where t exceeds `stretch` times t0. If
     `velocity` holds `v_applied`, the gathers are taken as already corrected with that, and keep
-    their mute.
+    their mute. Any statics that `velocity` was found with are applied first.
 
     >>> gathers = xr.open_zarr("results/gathers.zarr")
     >>> flat = dsva.nmo(gathers, xr.open_zarr("results/velocity.zarr"))
@@ -127,8 +129,9 @@ def nmo(gathers: xr.Dataset, velocity: xr.Dataset, *, stretch: float = 1.5) -> x
     """
     stretch = build(ConditioningSettings, None, [("stretch", stretch)]).stretch
     cube = Cube(gathers)
-    loaded = cube.reader((slice(0, None), slice(0, None)))()
     check_bins(velocity, cube)
+    source = datum.on_floating_datum(cube, datum.loaded(velocity))
+    loaded = source.reader((slice(0, None), slice(0, None)))()
     flat = Correction(loaded, velocity, Recipe(stretch, False)).flat
     amplitude = np.zeros(cube.dataset.amplitude.shape, np.float32)
     rows = np.repeat(np.searchsorted(cube.survey.inline, loaded.location[:, 0]), loaded.fold)

@@ -16,7 +16,7 @@ WORDS = {
     "water_depth": (61, "i"), "elevation_scalar": (69, "h"), "lag": (105, "h"),
     "mute_start": (111, "h"), "mute_end": (113, "h"), "gain": (121, "h"), "correlated": (125, "h"),
     "sweep": (131, "h"), "weighting": (169, "h"), "cdp_x": (181, "i"), "cdp_y": (185, "i"),
-    "transduction": (205, "i"), "source_type": (217, "h"),
+    "transduction": (205, "i"), "source_type": (217, "h"), "subweathering": (93, "h"),
 }  # fmt: skip
 CODES = {"ibm": 1, "i4": 2, "i2": 3, "f4": 5, "f8": 6, "i1": 8}
 STEP, COUNT = 0.004, 450

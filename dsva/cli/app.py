@@ -203,6 +203,10 @@ def export(
     units: Annotated[
         str | None, Option(help="metres or feet.  [default: the run's output.units]")
     ] = None,
+    datum: Annotated[
+        str | None,
+        Option(help="floating, or a flat datum's elevation in m.  [default: the run's]"),
+    ] = None,
     locate: Annotated[
         str, Option(help="bins or xy: what a text format gives as each function's location.")
     ] = "bins",
@@ -222,6 +226,7 @@ def export(
     options: dict[str, Any] = {"what": what, "format": format, "overwrite": overwrite}
     options |= {"domain": domain, "units": units, "step": step, "every": every.split(",")}
     options |= {"stretch": stretch, "angles": angles.split(","), "rays": rays, "locate": locate}
+    options["datum"] = datum
     settings = build(exporting.ExportSettings, None, list(options.items()))
     with Terminal() as terminal:
         exporting.export(place(results), place(out), settings, terminal)
@@ -281,7 +286,8 @@ def synth(
     sample_interval, frequency, arrivals (hyperbolic or ray), lens, signal_to_noise, multiples,
     land (raw shots with SPS files), seed.
     """
-    from dsva.commands.synthesize import sps_paths, synthesize, truth_path
+    from dsva.commands.synthesize import synthesize, truth_path
+    from dsva.commands.synthesize_land import sps_paths
     from dsva.config.load import build, parse_overrides
     from dsva.synthetic.settings import SyntheticSettings
 

@@ -11,6 +11,7 @@ from scipy.ndimage import gaussian_filter1d
 
 from dsva.config.load import build
 from dsva.errors import InputError
+from dsva.exports import datum
 from dsva.formats import store
 from dsva.formats.cube import Cube, time_axis
 from dsva.formats.names import GATHERS, VELOCITY
@@ -21,6 +22,7 @@ from dsva.processing.conditioning import Conditioning, condition
 from dsva.processing.inverse_nmo import inverse_nmo
 from dsva.processing.moveout import Moveout
 from dsva.processing.stack import flatten
+from dsva.processing.statics import Statics
 from dsva.progress import Collected, Progress
 from dsva.report.comparison import comparison_page
 from dsva.report.gathers import gather_plots
@@ -173,7 +175,9 @@ def _flatness(
     filled = np.array([survey.fold[box].any() for box in boxes])
     if not filled.any():
         return []
-    gathers = concatenate([cube.reader(box, size)() for box in compress(boxes, filled)])
+    statics = next((own for own in map(datum.loaded, stores) if own.shifts), Statics())
+    source = datum.on_floating_datum(cube, statics)
+    gathers = concatenate([source.reader(box, size)() for box in compress(boxes, filled)])
     if applied:
         gathers = inverse_nmo(gathers, applied)
     gathers = condition(gathers, conditioning)

@@ -1,6 +1,7 @@
 """A run's velocity field or traces corrected with it, for other software."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 from typing import Annotated, Literal
 
@@ -12,6 +13,7 @@ from dsva import limits, places
 from dsva.cluster.executor import Executor
 from dsva.cluster.settings import ClusterSettings
 from dsva.errors import InputError
+from dsva.exports.datum import loaded, named
 from dsva.exports.image import IMAGES, write_image
 from dsva.exports.traces import Recipe, Traces, write_traces
 from dsva.formats import store
@@ -20,6 +22,7 @@ from dsva.formats.names import DEPTH, MOVEOUT, VELOCITY
 from dsva.formats.picks.write import Field, Places, write_field
 from dsva.formats.settings import LengthUnit
 from dsva.processing.settings import Angles, AvoSettings
+from dsva.processing.statics import Statics
 from dsva.progress import Progress
 from dsva.schema import Count, Listed, Number, Positive, Section
 from dsva.survey.axes import TimeAxis, running_cdp
@@ -52,6 +55,7 @@ class ExportSettings(Section):
     format: Literal["segy", "su", "velf", "handvel", "vfunc", "csv", "rsf"] | None = None
     domain: Literal["time", "depth"] = "time"
     units: LengthUnit | None = None
+    datum: Literal["floating"] | Number | None = None
     locate: Literal["bins", "xy"] = "bins"
     every: Annotated[list[Count], Listed, Constraint(min_length=1, max_length=2)] = [1]
     step: Positive | None = None
@@ -89,7 +93,7 @@ def export(results: Path, path: Path, settings: ExportSettings, progress: Progre
     model = settings.what == "interval" and settings.domain == "depth"
     folders = velocity.attrs.get("lines")
     merged = settings.what in (*_FIELDS, "gathers") and not (model and "depth" in velocity.attrs)
-    if folders and not merged:
+    if folders and (not merged or velocity.attrs.get("own_statics")):
         raise InputError(
             f"{results} holds several 2-D lines. Export that from each line's own folder, such as "
             f"{source.parent / folders[0]}."
@@ -108,10 +112,24 @@ def export(results: Path, path: Path, settings: ExportSettings, progress: Progre
         return write_field(path, form, field, settings.overwrite, progress)
     cube = cube_of(velocity, source)
     product = {path: Traces(settings.what, settings.angles)}
-    recipe = Recipe(settings.stretch, settings.rays == "straight", units)
+    recipe = Recipe(
+        settings.stretch, settings.rays == "straight", units, _statics(velocity, settings)
+    )
     with Executor(ClusterSettings(), cube.survey.nbytes, progress) as executor:
         write_traces(executor, cube, velocity, product, recipe, progress, settings.overwrite)
     return None
+
+
+def _statics(fields: xr.Dataset, settings: ExportSettings) -> Statics:
+    """The run's statics, with the datum that is asked for."""
+    statics = loaded(fields)
+    if settings.datum is None or (settings.datum == "floating" and not statics.datum):
+        return statics
+    if not statics.datum:
+        raise InputError("--datum: this run has no datum. Run it again with datum.elevation.")
+    if settings.datum == "floating":
+        return replace(statics, datum=replace(statics.datum, final=False))
+    return replace(statics, datum=statics.datum.moved_to(settings.datum))
 
 
 def _units_of_run(source: Path) -> Length:
@@ -126,7 +144,7 @@ def _export_depth(
     found = store.open_store(source, "depth")
     if settings.what in IMAGES:
         wanted = settings.what, settings.angles, settings.overwrite
-        return write_image(path, found, units, progress, *wanted)
+        return write_image(path, found, units, _statics(found, settings).datum, progress, *wanted)
     if (settings.what, settings.domain) != ("interval", "depth"):
         raise InputError(
             f"{source} holds an image and interval velocity in depth. Give --what interval "
@@ -158,7 +176,21 @@ def _field(
         with store.reading(source):
             return kept[name][row].values.astype(float)
 
+    datum = _statics(velocity, settings).datum
+    floating = kept.floating_datum.values if datum else np.zeros(kept.cdp.shape)
+    level = np.full(floating.shape, datum.elevation) if datum and datum.final else floating
+    drop = (level - floating)[..., None]
+    shift = 2 * drop / datum.velocity if datum else drop
+
     def positions(row: int) -> Doubles:
+        return below_floating(row) + (shift if settings.domain == "time" else drop / metres)[row]
+
+    def values(row: int) -> Doubles:
+        if datum and datum.final and quantity == "v_rms":
+            return datum.rms(load(quantity, row), time.values, shift[row])
+        return load(quantity, row)
+
+    def below_floating(row: int) -> Doubles:
         if settings.domain == "time":
             return np.broadcast_to(time.values, kept[quantity].shape[1:])
         if "depth" in kept.dims:
@@ -169,7 +201,8 @@ def _field(
 
     rows, listed = range(kept.sizes["inline"]), form in _PICK_LISTS
     if settings.domain == "time":
-        first, last = 0.0 if listed else time.start, time.end
+        first = 0.0 if listed else time.start
+        last = max(time.end + shift.max(), first + time.step)
         step = settings.step or (_PICK_STEP["time"] if listed else time.step)
     else:
         first, last = 0.0, max(positions(row).max() for row in rows)
@@ -185,8 +218,9 @@ def _field(
 
     def resampled() -> Iterator[Doubles]:
         for row in rows:
-            pairs = zip(positions(row), load(quantity, row) / unit, strict=True)
-            yield np.array([np.interp(axis.values, *pair) for pair in pairs])
+            pairs = zip(positions(row), values(row) / unit, strict=True)
+            above = datum.velocity / unit if datum and datum.final and quantity[0] == "v" else None
+            yield np.array([np.interp(axis.values, *pair, left=above) for pair in pairs])
 
     with store.reading(source):
         cdp, centre = kept.cdp.values, kept.cdp_x.values + 1j * kept.cdp_y.values
@@ -197,4 +231,5 @@ def _field(
     if len(np.unique(velocity.cdp)) < velocity.cdp.size:
         counted = running_cdp(velocity.cdp.shape)[:: every[0], :: every[1]]
     places = Places(*lines, cdp, centre, settings.locate == "xy", counted)
-    return Field(quantity, settings.domain, units, axis, places, resampled)
+    about = named(datum, units), level if datum else None
+    return Field(quantity, settings.domain, units, axis, places, resampled, *about)

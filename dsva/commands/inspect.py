@@ -44,7 +44,7 @@ def describe(settings: InputSettings) -> tuple[list[str], list[Layout]]:
         ]
 
     lines += ["", "Header words that are not zero, as stored"]
-    for name, word in layouts[0].words(settings).items():
+    for name, word in layouts[0].words(plan.settings).items():
         least, greatest = plan.summary.words[name]
         span = f"{least:.10g}" + f" to {greatest:.10g}" * (greatest != least)
         lines += [f"  {name:<18} byte {word.byte:<3} {word.type:<7} {span}"] * (span != "0")

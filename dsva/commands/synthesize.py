@@ -8,17 +8,16 @@ import numpy as np
 import xarray as xr
 
 from dsva import limits
+from dsva.commands.synthesize_land import write_land
 from dsva.errors import InputError
-from dsva.formats import sps, store
-from dsva.formats.outputs import SIGNATURE, check_replaceable, replacing, require_space
+from dsva.formats import store
+from dsva.formats.outputs import check_replaceable, require_space
 from dsva.formats.segy_writer import new_segy
-from dsva.formats.statics_file import write_statics
 from dsva.formats.trace_headers import new_headers
 from dsva.progress import Progress
 from dsva.survey.axes import running_cdp
-from dsva.survey.stations import Stations
 from dsva.synthetic import line, recording, waves
-from dsva.synthetic.land import LEVEL, Land
+from dsva.synthetic.land import Land
 from dsva.synthetic.settings import SyntheticSettings
 
 DEMO = SyntheticSettings(
@@ -113,78 +112,11 @@ def _shoot(path: Path, settings: SyntheticSettings, progress: Progress) -> _Made
     return line.vertical_truth(model, step, x, axis.values), fold[None], x[None] + 0j
 
 
-def sps_paths(path: Path) -> list[Path]:
-    """The source, receiver and relation files of the land survey at `path`."""
-    return [path.with_suffix(f".{letter}ps") for letter in "srx"]
-
-
 def _shoot_on_land(path: Path, settings: SyntheticSettings, progress: Progress) -> _Made:
-    """Write raw shots, their SPS files, and the statics that would undo the weathering."""
-    assert settings.land
-    axis, known = recording.time_axis(settings), path.with_name(f"{path.stem}.statics.csv")
-    for own in (*sps_paths(path), known):
-        check_replaceable(own)
-    _check_size(path, settings.inlines * settings.crosslines * axis.size, settings.fold)
-    land, first, relations = Land(settings), 0, []
-    sources, receivers = ends = land.sources, land.receivers
-    count, fold = len(sources.line), np.zeros(land.shape, int)
-    most = max(len(land.live(shot)) for shot in range(count))
-    with new_segy(path, axis, ["Raw land shots"], fold=most, binary={3229: 1}) as writer:
-        for shot, traces in enumerate(progress.track("Modelling traces", land.shots(), count)):
-            live, channel = land.live(shot), 1 + np.arange(len(traces))
-            np.add.at(fold.ravel(), land.bins(shot), 1)
-            points, words = (
-                {"source": 0j * channel},
-                dict[str, Any](record=1 + shot, channel=channel),
-            )
-            if settings.land.headers:
-                points = {
-                    "source": sources.position[shot] + 0 * live,
-                    "receiver": receivers.position[live],
-                }
-                words |= {
-                    "offset": np.abs(points["receiver"] - points["source"]),
-                    "elevation_scalar": -10,
-                }
-                words["source_elevation"] = 10 * sources.elevation[shot]
-                words["receiver_elevation"] = 10 * receivers.elevation[live]
-            writer.write(first, new_headers(len(live), points, **words), traces)
-            first += len(live)
-            breaks = 1 + np.flatnonzero((np.diff(live) != 1) | (np.diff(receivers.line[live]) != 0))
-            for own, numbers in zip(np.split(live, breaks), np.split(channel, breaks), strict=True):
-                source = 1 + shot, f"{sources.line[shot]:.2f}", sources.point[shot], 1
-                along = f"{receivers.line[own[0]]:.2f}", *receivers.point[own[[0, -1]]], 1
-                relations.append((*source, *numbers[[0, -1]], 1, *along, 0, 0))
-    tables = [
-        sps.write_points(
-            letter,
-            np.array(
-                [
-                    (f"{n:.2f}", p, 1, at, z, 0, 0, 0)
-                    for n, p, at, z in zip(
-                        own.line, own.point, own.position, own.elevation, strict=True
-                    )
-                ],
-                sps.POINT,
-            ),
-        )
-        for letter, own in zip("SR", ends, strict=True)
-    ]
-    tables.append(sps.write_relations(np.array(relations, sps.RELATION)))
-    for own_path, lines in zip(sps_paths(path), tables, strict=True):
-        with replacing(own_path) as scratch:
-            head = ["H00 SPS format version number   SPS 2.1", f"H26 Synthetic, {SIGNATURE}"]
-            scratch.write_text(
-                "\n".join([*head, "H20 Description of grid units   METRES", *lines, ""])
-            )
-    position, elevation, delay = (
-        np.concatenate([getattr(own, name) for own in ends])
-        for name in ("position", "elevation", "delay")
-    )
-    stations = Stations(position, count, elevation, 0 * delay, np.zeros(len(delay), int))
-    parts = {"elevation": (LEVEL - elevation) / settings.land.velocity, "residual": -delay}
-    write_statics(known, stations, parts, (LEVEL, settings.land.velocity))
-    return land.truth(), fold, recording.centres(settings)
+    samples = settings.inlines * settings.crosslines * recording.time_axis(settings).size
+    _check_size(path, samples, settings.fold)
+    land = Land(settings)
+    return land.truth(), write_land(path, land, progress), recording.centres(settings)
 
 
 def mean_errors(

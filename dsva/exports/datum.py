@@ -6,6 +6,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
+from dsva.errors import InputError
 from dsva.formats import store
 from dsva.formats.cube import Cube
 from dsva.processing.statics import Datum, Statics, with_statics
@@ -19,7 +20,9 @@ from dsva.velocity.nodes import NodeGrid, TimeNodes
 def on_floating_datum(cube: Cube, statics: Statics) -> Source:
     """The gathers of the `cube`, with the `statics` applied."""
     if not statics.shifts:
-        return cube
+        return cube.carrying(statics.headers)
+    if "header" not in cube.dataset:
+        raise InputError(f"{cube.name} lack their headers, which the statics need. Keep `header`.")
     return Wrapped(cube.carrying(statics.headers), with_statics, (statics,))
 
 

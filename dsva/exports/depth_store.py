@@ -5,10 +5,12 @@ from typing import Any, Protocol
 
 import numpy as np
 
+from dsva.exports.datum import saved
 from dsva.formats import store, velocity_store
 from dsva.formats.cube import Cube
 from dsva.inversion.depth import Depth
 from dsva.processing.moveout_kernel import Floats
+from dsva.processing.statics import Datum, Statics
 from dsva.progress import Progress
 from dsva.survey.axes import box_size, boxes
 from dsva.velocity.volume import Volume
@@ -41,13 +43,18 @@ class Imaged(Protocol):
         """The image and the gathers that the start gives on that line."""
 
 
-def write_depth(path: Path, cube: Cube, imaged: Imaged, progress: Progress) -> None:
+def write_depth(
+    path: Path, cube: Cube, imaged: Imaged, datum: Datum | None, progress: Progress
+) -> None:
     """Write the velocity and the image at every bin. If the model changed, add the start's
     velocity, image and gathers on the line that the report shows."""
     shape, levels, lines = cube.survey.fold.shape, imaged.model.axes[2], imaged.depth.frame.lines
     size = box_size(shape, CHUNK_BYTES / (4 * len(levels)), (1, 1))
     with store.new_store(path, "depth") as (scratch, attributes):
         store.write_small(scratch, True, **velocity_store.maps(cube) | {"time": levels / 1000})
+        arrays, about = saved(Statics(datum))
+        store.write_small(scratch, False, **arrays)
+        attributes |= about
         velocity = create(scratch, "v_interval", shape, size, len(levels))
         for box in boxes(shape, size):
             velocity[box] = imaged.model.on((lines[0][box[0]], lines[1][box[1]], levels)).values

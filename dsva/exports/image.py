@@ -1,5 +1,6 @@
 """A depth image or its gathers as SEG-Y."""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -7,10 +8,12 @@ import numpy as np
 import xarray as xr
 
 from dsva.errors import InputError
+from dsva.exports.datum import named
 from dsva.formats import store
 from dsva.formats.segy_writer import new_segy
 from dsva.formats.trace_headers import new_headers
 from dsva.processing.angles import angle_gathers
+from dsva.processing.statics import Datum, shifted
 from dsva.progress import Progress
 from dsva.survey.axes import TimeAxis
 from dsva.survey.units import METRES, Length
@@ -36,6 +39,7 @@ def write_image(
     path: Path,
     found: xr.Dataset,
     units: Length,
+    datum: Datum | None,
     progress: Progress,
     what: str = "image",
     angles: tuple[float, float] = (0, 0),
@@ -57,8 +61,13 @@ def write_image(
         labels = labels / METRES[units]
     if lines == "line":
         found = found.sel(inline=found.line).drop_vars("line")
-    text, first = [title, f"Depth in {units}, at 1 ms to each"], 0
-    axis = TimeAxis(0.0, step / METRES[units] / 1000, len(found.depth))
+    text, first = [title, f"Depth in {units}, at 1 ms to each", named(datum, units)], 0
+    levels = onto = TimeAxis(0.0, step, len(found.depth))
+    if datum and datum.final:  # as if the depths were times
+        lowered = replace(datum, shift=datum.elevation - datum.floating)
+        onto = lowered.axis(levels)
+    scale = 1000 * METRES[units]
+    axis = TimeAxis(onto.start / scale, step / scale, onto.size)
     with new_segy(path, axis, text, units, force, fold=len(labels), progress=progress) as writer:
         for row in range(found.sizes[lines]):
             for column in range(0, len(found.crossline), _BINS_AT_ONCE):
@@ -74,5 +83,10 @@ def write_image(
                 words: dict[str, Any] = {"inline": int(part.inline), "crossline": crossline}
                 words |= {"offset": offset, "cdp": cdp}
                 headers = new_headers(len(cdp), {"cdp": centre}, units, **words)
-                writer.write(first, headers, traces.reshape(len(cdp), -1))
+                traces = traces.reshape(len(cdp), -1)
+                if datum and datum.final:
+                    drop = lowered.at(np.c_[np.full(len(cdp), words["inline"]), crossline])
+                    whole = step * np.round(drop / step)  # picks are not to be interpolated
+                    traces = shifted(traces, whole if what == "skeleton" else drop, levels, onto)
+                writer.write(first, headers, traces)
                 first += len(cdp)

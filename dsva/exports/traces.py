@@ -1,8 +1,7 @@
 """SEG-Y made from gathers and a finished velocity field: flat gathers, and AVO sections."""
 
-from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, ExitStack, contextmanager
-from dataclasses import dataclass, replace
+from contextlib import ExitStack
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -15,15 +14,17 @@ from dsva.cluster import tiling
 from dsva.cluster.executor import Executor
 from dsva.coherence.demultiple import Demultiple
 from dsva.errors import InputError
+from dsva.exports.datum import on_floating_datum
+from dsva.exports.paper import Paper
 from dsva.formats import store, words
 from dsva.formats.cube import Cube
-from dsva.formats.segy_writer import SegyWriter, new_segy
-from dsva.formats.trace_headers import new_headers, put_bins, standardised
+from dsva.formats.trace_headers import put_bins, put_datum, put_statics, standardised
 from dsva.formats.velocity_store import Stored
 from dsva.processing import avo
 from dsva.processing.inverse_nmo import inverse_nmo, recorrect
 from dsva.processing.moveout_kernel import Floats
 from dsva.processing.stack import flatten
+from dsva.processing.statics import Statics
 from dsva.progress import Progress
 from dsva.survey.axes import Box
 from dsva.survey.gathers import Gathers, Reader
@@ -50,12 +51,13 @@ class Traces:
 
 @dataclass(frozen=True)
 class Recipe:
-    """The stretch mute, whether angles of incidence come from straight rays, and the unit of the
-    headers."""
+    """The stretch mute, whether angles of incidence come from straight rays, the unit of the
+    headers, and the statics with the datum."""
 
     stretch: float
     straight_rays: bool
     units: Length = "metres"
+    statics: Statics = field(default_factory=Statics)
 
 
 def write_traces(
@@ -80,39 +82,48 @@ def write_traces(
     demultiple = stored and Demultiple.loaded(stored, survey)
     parts = tiling.chunks(survey, executor.chunk_bytes / 2, stored["bins"] if stored else (1, 1))
 
+    source, datum = on_floating_datum(cube, recipe.statics), recipe.statics.datum
+    paper = Paper(cube, recipe.units, datum, progress, force)
+
     def call(box: Box) -> tuple:
         lines = {"inline": survey.inline[box[0]], "crossline": survey.crossline[box[1]]}
         headers = cube.dataset[["header", "offset"]].isel(inline=box[0], crossline=box[1])
-        field = velocity.sel({name: slice(n[0], n[-1]) for name, n in lines.items()})
-        return cube.reader(box), headers, field, demultiple, [*products.values()], recipe
+        own = velocity.sel({name: slice(n[0], n[-1]) for name, n in lines.items()})
+        local = replace(recipe, statics=recipe.statics.near(*lines.values()))
+        return source.reader(box), headers, own, demultiple, [*products.values()], local
 
     firsts = (np.cumsum(survey.fold) - survey.fold.ravel()).reshape(survey.fold.shape)
     with ExitStack() as stack:
         files, sections = {}, {}
         for index, (path, product) in enumerate(products.items()):
             if text := PRESTACK.get(product.what):
-                file = _new_file(path, cube, text, recipe.units, progress, force, prestack=True)
-                files[index] = stack.enter_context(file)
+                files[index] = stack.enter_context(paper.prestack(path, text))
             else:
                 text = "{}, {:g} to {:g} degrees".format(_SECTIONS[product.what], *product.angles)
-                section = new_section(path, cube, text, recipe.units, progress, force)
-                sections[index] = stack.enter_context(section)
+                sections[index] = stack.enter_context(paper.section(path, text))
         made = executor.stream(make_traces, map(call, parts))
         made = progress.track("Writing corrected traces", made, len(parts))
-        for location, fold, offset, stored_headers, traces in made:
+        for location, fold, offset, ends, stored_headers, traces in made:
             for index, fill in sections.items():
                 fill(location, traces[index])
             if not files:
                 continue
-            at, ends = _bins(cube, location), np.cumsum(fold)
+            at, lasts = paper.bins(location), np.cumsum(fold)
             numbers: Any = {"inline": location[:, 0], "crossline": location[:, 1]}
             headers = standardised(stored_headers, recorded, recipe.units)
             numbers["cdp"], starts = survey.cdp[at], firsts[at]
             put_bins(headers, fold, numbers, cube.centre[at], offset, recipe.units)
+            shift = np.repeat(paper.shift(location), fold)
+            if recipe.statics.shifts or shift.any():
+                put_statics(headers, ends + shift / 2)
+            if datum:
+                level = np.repeat(paper.elevation(location), fold)
+                put_datum(headers, level, datum.velocity, recipe.units)
             for index, writer in files.items():
-                for first, end, count in zip(starts, ends, fold, strict=True):
+                samples = paper.on_datum(traces[index], shift)
+                for first, end, count in zip(starts, lasts, fold, strict=True):
                     rows = slice(end - count, end)
-                    writer.write(int(first), headers[rows], traces[index][rows])
+                    writer.write(int(first), headers[rows], samples[rows])
 
 
 def make_traces(
@@ -122,9 +133,9 @@ def make_traces(
     demultiple: Demultiple | None,
     products: list[Traces],
     recipe: Recipe,
-) -> tuple[Doubles, NDArray[np.int64], Floats, words.Bytes, list[NDArray]]:
-    """For one chunk: the locations and folds of its gathers, its offsets and stored trace headers,
-    and the traces of each product."""
+) -> tuple[Doubles, NDArray[np.int64], Floats, Doubles, words.Bytes, list[NDArray]]:
+    """For one chunk: the locations and folds of its gathers, its offsets, statics and stored trace
+    headers, and the traces of each product."""
     gathers = reader()
     correction = Correction(gathers, field, recipe, demultiple)
     lines = stored.inline.values, stored.crossline.values
@@ -132,7 +143,14 @@ def make_traces(
     with store.reading(stored.encoding.get("source", "The gathers")):
         headers = stored.header.values[bins][np.isfinite(stored.offset.values[bins])]
     made = list(map(correction.make, products))
-    return gathers.location, gathers.fold, gathers.offset, headers, made
+    return (
+        gathers.location,
+        gathers.fold,
+        gathers.offset,
+        recipe.statics.ends(gathers),
+        headers,
+        made,
+    )
 
 
 @dataclass
@@ -204,46 +222,3 @@ def check_bins(field: xr.Dataset, cube: Cube) -> None:
         raise InputError(
             f"The velocity field lacks bins of {cube.name}. Analyse these gathers first."
         )
-
-
-def _new_file(
-    path: Path,
-    cube: Cube,
-    text: str,
-    units: Length,
-    progress: Progress,
-    force: bool,
-    prestack: bool = False,
-) -> AbstractContextManager[SegyWriter]:
-    survey, binary = cube.survey, dict(cube.dataset.attrs.get("binary_words", {}))
-    if len(survey.inline) == 1 and (survey.inline[0] != 1 or not binary.get("3205")):
-        binary["3205"] = int(survey.inline[0])
-    fold = int(survey.fold.max()) if prestack else 1
-    return new_segy(
-        path, survey.time, [text], units, force, fold=fold, binary=binary, progress=progress
-    )
-
-
-@contextmanager
-def new_section(
-    path: Path, cube: Cube, text: str, units: Length, progress: Progress, force: bool = False
-) -> Iterator[Callable[[Doubles, NDArray], None]]:
-    """Create a file with one trace for every bin, and yield a function that fills traces by
-    location. Empty bins are zero and marked dead."""
-    survey, count = cube.survey, len(cube.survey.crossline)
-    with _new_file(path, cube, text, units, progress, force) as writer:
-        for row, inline in enumerate(survey.inline):
-            numbers = {"inline": inline, "crossline": survey.crossline, "cdp": survey.cdp[row]}
-            numbers["trace_code"] = np.where(survey.fold[row], 1, words.DEAD)
-            numbers["stacked"] = survey.fold[row]
-            headers = new_headers(count, {"cdp": cube.centre[row]}, units, **numbers)
-            writer.write(row * count, headers, np.zeros((count, survey.time.size)))
-
-        def fill(location: Doubles, traces: NDArray) -> None:
-            writer.fill(np.ravel_multi_index(_bins(cube, location), survey.fold.shape), traces)
-
-        yield fill
-
-
-def _bins(cube: Cube, location: Doubles) -> tuple[NDArray[np.intp], ...]:
-    return tuple(map(np.searchsorted, (cube.survey.inline, cube.survey.crossline), location.T))

@@ -87,8 +87,8 @@ class Files:
 
     @contextmanager
     def catalogue(self, beside: Path) -> Iterator["Catalogue"]:
-        """Their traces. Copies of compressed and ragged files, and the tables from any SPS files, lie
-        beside the path `beside` for as long as the block lasts."""
+        """Their traces. Copies of compressed and ragged files, and the tables from any SPS files,
+        lie beside the path `beside` for as long as the block lasts."""
         layouts, progress = list(self._layouts), self._progress
         with ExitStack() as stack:
             if self._settings.sps or not all(layouts):

@@ -118,13 +118,11 @@ def decide(
     components = meaning.other_components(name, sample, settings, progress)
     sample = sample[~np.isin(sample.code, components)]
     if sample.unmatched.all():
-        spans = (f"{own.min()} to {own.max()}" for own in (sample.record, sample.channel))
+        records, channels = (f"{n.min()} to {n.max()}" for n in (sample.record, sample.channel))
         raise InputError(
-            "{}: no trace has a match in input.sps. Its records are {} and its channels {}; ".format(
-                name, *spans
-            )
-            + f"the SPS files have {catalogue.layouts[0].spread.description}. Check the files, or "
-            "set input.headers.record and input.headers.channel."
+            f"{name}: no trace has a match in input.sps. Its records are {records} and its "
+            f"channels {channels}; the SPS files have {catalogue.layouts[0].spread.description}. "
+            "Check the files, or set input.headers.record and input.headers.channel."
         )
     sample = sample[~sample.unmatched]
     unset = _origin_is_unset(sample)
@@ -161,6 +159,12 @@ def _origin_is_unset(sample: Headers) -> bool:
 def _excess(headers: Headers) -> NDArray[np.float32]:
     """The metres by which coordinates and offset word differ, beyond the `_AGREEMENT`."""
     return np.abs(np.abs(headers.spread) - headers.offset) - _AGREEMENT * headers.offset
+
+
+def contradicts_offsets(headers: Headers) -> bool:
+    """Whether most traces' coordinates are at odds with their offset words."""
+    stated = headers[(headers.offset > 0) & (headers.spread != 0) & ~headers.angular]
+    return bool(len(stated) and np.median(_excess(stated)) >= _ROUNDING)
 
 
 def _offsets(name: str, headers: Headers, from_sps: bool, progress: Progress) -> tuple[bool, bool]:

@@ -71,10 +71,10 @@ class Spread:
         }  # fmt: skip
         scalar = scalar_for(np.abs(receivers["position"][:1]).max() * 1.5 / metres)
         values = {
-            name: own / metres / words.scale_factor(np.float64(scalar if name[-2] == "_" else -100))
+            name: own / metres / words.scale_factor(np.array(scalar if name[-2] == "_" else -100))
             for name, own in lengths.items()
         }
-        values |= {"coordinate_scalar": scalar, "elevation_scalar": -100, "coordinate_units": 1}  # type: ignore[dict-item]
+        values |= {"coordinate_scalar": scalar, "elevation_scalar": -100, "coordinate_units": 1}
         values["offset"] = np.abs(b["position"] - a["position"]) / metres * self.whole_offsets
         values["source_point"] = a["point"]
         if sources["static"].any() or receivers["static"].any():
@@ -103,13 +103,13 @@ def build(
     if {"record", "channel"} - layouts[0].words(settings).keys():
         raise InputError("input.sps needs the record and channel words. Say where they are.")
     sources, receivers, relations = sps.read(paths, METRES[layouts[0].units or "metres"])
-    for name, own in {
+    for kind, own in {
         "source (S)": sources,
         "receiver (R)": receivers,
         "relation (X)": relations,
     }.items():
         if not len(own):
-            raise InputError(f"input.sps has no {name} records. List all three files.")
+            raise InputError(f"input.sps has no {kind} records. List all three files.")
     receivers = np.sort(receivers, order=["line", "point", "index"])
     source_of, receiver_of = sps.finder(sources), sps.finder(receivers)
     runs, lists, shots = np.zeros(len(relations), _RUN), dict[tuple, int](), list[tuple[int, int]]()
@@ -151,17 +151,15 @@ def build(
         sources["position"][runs["source"]],
         receivers["position"][np.array(listed)[runs["first"]]],
     )
-    lines = (
-        f"{len(own):,} {what} on {len(np.unique(own['line']))} lines"
-        for what, own in (("sources", sources), ("receivers", receivers))
-    )
+    lines = []
+    for kind, own in (("sources", sources), ("receivers", receivers)):
+        count = len(np.unique(own["line"]))
+        lines.append(f"{len(own):,} {kind} on {count} line{'s' * (count > 1)}")
     channels = np.bincount(
         runs["key"] // _CHANNELS, (runs["last"] - runs["key"]) // runs["step"] + 1
     )
-    description = (
-        ", ".join(lines)
-        + f"; {len(records):,} records, {records[0]} to {records[-1]}, of up to {channels.max():.0f} channels"
-    )
+    description = ", ".join(lines) + f"; {len(records):,} records, {records[0]} to {records[-1]}"
+    description += f", of up to {channels.max():.0f} channels"
     spread = Spread(folder, bool(np.abs(ends[1] - ends[0]).max() > _EXACT_OFFSETS), description)
     if not (np.diff(records) == 0).any():
         return spread, [()] * len(layouts)

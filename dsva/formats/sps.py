@@ -1,4 +1,4 @@
-"""SPS files of revisions 0 and 2.1: where the sources and receivers are, and which recorded what."""
+"""SPS files of revisions 0 and 2.1: the sources, the receivers, and which recorded what."""
 
 import re
 from collections.abc import Callable, Iterator

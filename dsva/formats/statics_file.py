@@ -40,7 +40,7 @@ def write_statics(
     datum's elevation and the replacement velocity."""
     to = ", to a flat datum of {:.2f} m at {:g} m/s".format(*datum) if datum else ""
     columns = {"x": stations.position.real, "y": stations.position.imag}
-    columns |= {"elevation": stations.elevation, "fold": stations.fold}
+    columns |= {"elevation": stations.elevation, "fold": stations.fold.astype(float)}
     columns |= {f"{name}_static_ms": 1000 * own for name, own in parts.items()}
     columns["static_ms"] = 1000 * np.sum([*parts.values()], axis=0)
     with replacing(path) as scratch, scratch.open("w") as file:
@@ -65,8 +65,9 @@ def read_statics(
     for path in paths:
         text = read_text(path, limits.TEXT_BYTES)
         if sps.is_points(text):
-            for kind, own in enumerate(sps.read_points([path], metres)):
-                parts.append((np.full(len(own), kind, "i1"), own["position"], own["static"] / 1000))
+            for kind, points in enumerate(sps.read_points([path], metres)):
+                kinds = np.full(len(points), kind, "i1")
+                parts.append((kinds, points["position"], points["static"] / 1000))
             continue
         try:
             own_metres = 1.0 if SIGNATURE in text[:200] else metres
@@ -138,7 +139,7 @@ def _table(
         bool(re.search(rf"(^|_){form}s?(_|$)", plain_name(path.stem)))
         for form in ("(source|shot|src)", "(receiver|rec|rcv)")
     ]
-    parts = []
+    parts, position = [], np.zeros(0, complex)
     for kind in (0, 1):
         if "x" in roles and "y" in roles:
             unit = understood(names[roles.index("x")]).unit or ""

@@ -145,3 +145,28 @@ def put_bins(
     for name, axis in zip(_COORDINATES[4:], (point.real, point.imag), strict=True):
         own = words.get(headers, STANDARD[name])
         words.put(headers, STANDARD[name], np.where(np.isnan(point), own, axis), clip=True)
+
+
+def put_statics(headers: Bytes, seconds: NDArray[np.float64]) -> None:
+    """Mark these source and receiver statics, on (2, trace), as applied. They add to any that were
+    applied before, and replace any that were not."""
+    names: tuple[WordName, ...] = "source_static", "receiver_static", "total_static"
+    source, receiver, total = (words.get(headers, STANDARD[name]) for name in names)
+    added = 1000 * seconds / words.time_factor(words.get(headers, STANDARD["time_scalar"]))
+    sign = np.sign(total * (source + receiver))  # `input.statics` may have subtracted them
+    total, source = np.round(total + added.sum(axis=0)), np.round(sign * source + added[0])
+    for name, values in zip(names, (source, total - source, total), strict=True):
+        words.put(headers, STANDARD[name], values, clip=True)
+
+
+def put_datum(
+    headers: Bytes, elevation: NDArray[np.float64], velocity: float, units: Length
+) -> None:
+    """State the datum's `elevation` in m at both ends, and the replacement `velocity` in m/s."""
+    scalar = STANDARD["elevation_scalar"]
+    unused = ~np.any([words.get(headers, STANDARD[name]) for name in _ELEVATIONS], axis=0)
+    words.put(headers, scalar, np.where(unused, -100, words.get(headers, scalar)))
+    stored = elevation / METRES[units] / words.scale_factor(words.get(headers, scalar))
+    words.put(headers, STANDARD["datum"], stored, clip=True)
+    words.put(headers, STANDARD["source_datum"], stored, clip=True)
+    words.put(headers, STANDARD["subweathering_velocity"], velocity / METRES[units], clip=True)

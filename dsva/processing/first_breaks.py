@@ -49,7 +49,9 @@ class Refractor:
     """The picks' median distance from it, in s."""
 
     @classmethod
-    def of(cls, offset: NDArray[np.floating], time: Doubles) -> "Refractor | None":
+    def of(
+        cls, offset: NDArray[np.floating], time: Doubles, scatter: float = _SCATTER
+    ) -> "Refractor | None":
         """The line through the picks at the nearer offsets, or None if they follow none."""
         near = offset <= np.quantile(offset, 0.6)
         used = np.flatnonzero(near & np.isfinite(time))
@@ -58,10 +60,10 @@ class Refractor:
         used = used[:: 1 + len(used) // 600]
         slope, intercept, *_ = stats.siegelslopes(time[used], offset[used].astype(float))
         span = slope * np.ptp(offset[used])
-        scatter = np.median(np.abs(time[used] - intercept - slope * offset[used]))
-        if not (scatter < _SCATTER * span and abs(intercept) < span):
+        found = np.median(np.abs(time[used] - intercept - slope * offset[used]))
+        if not (found < scatter * span and abs(intercept) < span):
             return None
-        return cls(float(1 / slope), float(intercept), float(scatter))
+        return cls(float(1 / slope), float(intercept), float(found))
 
 
 def misplacement(spread: NDArray[np.complexfloating], time: Doubles, line: Refractor) -> complex:
@@ -77,10 +79,13 @@ def misplacement(spread: NDArray[np.complexfloating], time: Doubles, line: Refra
     if used.sum() < 8 or abs(direction.mean()) > 0.75:
         return complex(np.nan)
     late = time[used] - offset[used] / line.velocity
-    design, kept = np.c_[np.ones(len(late)), direction.real, direction.imag], slice(None)
+    design, kept = (
+        np.c_[np.ones(len(late)), direction.real, direction.imag],
+        np.ones(len(late), bool),
+    )
     for _ in range(3):
         fit = np.linalg.lstsq(design[kept], late[kept], rcond=0.2)[0]
         misfit = np.abs(late - design @ fit)
-        kept = misfit <= 4 * np.median(misfit)  # type: ignore[assignment]
+        kept = misfit <= 4 * np.median(misfit)
     delay = complex(*fit[1:])
     return -line.velocity * delay if abs(delay) > 5 * np.median(misfit) / np.sqrt(len(late)) else 0j

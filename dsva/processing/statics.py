@@ -67,7 +67,7 @@ class Datum:
         )
 
     def rms(self, v_rms: Doubles, time: Doubles, shift: Doubles) -> Doubles:
-        """RMS velocity on the flat datum at the times `time + shift`, from that on the floating one:
+        """RMS velocity on the flat datum at the times `time + shift`, from the floating one's:
         v'² = (v² t + v_r² F) / (t + F)."""
         squared = (v_rms**2 * time + self.velocity**2 * shift) / np.maximum(time + shift, 1e-9)
         return np.sqrt(squared.clip(*((v_rms * own) ** 2 for own in (_SLOWEST, 1 / _SLOWEST**2))))
@@ -111,7 +111,8 @@ class Statics:
         return (self.datum.elevation - elevation + depth) / self.datum.velocity
 
     def parts(self) -> dict[str, Doubles]:
-        """The `elevation`, `given` and `residual` static of each station in s, to the flat datum."""
+        """The `elevation`, `given` and `residual` static of each station, in s to the flat
+        datum."""
         assert self.stations
         none = np.zeros(len(self.stations))
         return {
@@ -121,8 +122,8 @@ class Statics:
         }
 
     def ends(self, gathers: Gathers) -> Doubles:
-        """The source and the receiver static of each trace in s, on (2, trace). They bring it to the
-        floating datum."""
+        """The source and the receiver static of each trace in s, on (2, trace). They bring it to
+        the floating datum."""
         headers, found = gathers.headers, np.zeros((2, len(gathers.offset)))
         if self._elevations:
             found[0] += self.to_flat_datum(headers["source_elevation"], headers["source_depth"])

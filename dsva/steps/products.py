@@ -49,6 +49,6 @@ class Products(Step):
         found = paths[0].with_name(MOVEOUT if state.flat else VELOCITY)
         wanted = dict(zip(paths, self._files().values(), strict=True))
         stretch = state.conditioning.settings.stretch
-        recipe = Recipe(stretch, self.avo.rays == "straight", self.output.units)
+        recipe = Recipe(stretch, self.avo.rays == "straight", self.output.units, state.statics)
         fields = store.open_store(found, found.stem)
         write_traces(context.executor, context.cube, fields, wanted, recipe, context.progress)

@@ -57,7 +57,7 @@ def _smoothed(points: Points, values: Doubles, radius: float) -> Doubles:
     cell = max(radius / _CELLS, at.max() / 2000)
     index = np.round(at / cell).astype(int)
     sums = np.zeros((2, *(index.max(axis=1) + 2)))
-    for total, weight in zip(sums, (values, 1), strict=True):
+    for total, weight in zip(sums, (values, np.ones(len(values))), strict=True):
         np.add.at(total, tuple(index), weight)
     top, bottom = (
         map_coordinates(gaussian_filter(own, radius / cell, mode="constant"), at / cell, order=1)

@@ -1,4 +1,4 @@
-"""Raw land shots over the layered earth: hills, station statics and the noise of the near surface."""
+"""Raw land shots over the layered earth: hills, station statics and source noise."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -48,7 +48,9 @@ class Land:
             np.random.default_rng([settings.seed, 2]),
             settings.max_offset / settings.bin_size,
         )
-        lengths = reach * np.exp(random.uniform(*np.log(_HILL_LENGTHS), 6))
+        lengths = reach * np.exp(
+            random.uniform(np.log(_HILL_LENGTHS[0]), np.log(_HILL_LENGTHS[1]), 6)
+        )
         turns = random.uniform(0, np.pi, 6) * (settings.inlines > 1)
         self._waves = (
             2 * np.pi * np.exp(1j * turns) / lengths,
@@ -142,7 +144,7 @@ class Land:
             yield traces
 
     def _under(self, time: Doubles, speed: Doubles, layer: Doubles) -> tuple[Doubles, Doubles]:
-        """Times and RMS velocities under a top `layer` of so many seconds, which may be negative."""
+        """Times and RMS velocities under a top `layer` of so many s, which may be negative."""
         longer = np.maximum(time + layer, 1e-3)
         squared = (speed**2 * time + self.near.velocity**2 * layer) / longer
         return longer, np.sqrt(squared.clip((speed / 2) ** 2, (2 * speed) ** 2))

@@ -14,6 +14,8 @@ from dsva.velocity.rms_kernel import Doubles
 
 _BLOCKS, _BLOCK = 12, 600
 """So many runs of so many traces are picked, from all through the files."""
+_SCATTER = 0.25
+"""Misplaced shots scatter the picks about their line, by up to this fraction of their range."""
 _MISPLACED = 0.6
 """A source is misplaced if its first breaks put it this many receiver intervals away."""
 _MANY = 0.2
@@ -30,7 +32,7 @@ def check_first_breaks(
     """Warn if the first breaks of a sample of the shots contradict their geometry."""
     headers, time = _picked(catalogue, rules, settings)
     offset, advice = np.abs(headers.spread), "Check that the relation file is not shifted."
-    line = first_breaks.Refractor.of(offset, time)
+    line = first_breaks.Refractor.of(offset, time, _SCATTER)
     if line is None and _is_disordered(offset, time):
         progress.warn(f"The first arrivals do not follow the offsets from input.sps. {advice}")
     elif line is None:
@@ -50,8 +52,8 @@ def check_first_breaks(
         records = ", ".join(str(headers.record[shots[k]][0]) for k in wrong[:5])
         progress.warn(
             f"The first breaks of {len(wrong)} of {np.isfinite(moved).sum()} shots checked put the "
-            f"source about {np.median(moved[wrong]):.0f} m from where input.sps does, as in records "
-            f"{records}. {advice}"
+            f"source about {np.median(moved[wrong]):.0f} m from where input.sps does, as in "
+            f"records {records}. {advice}"
         )
     elif -line.intercept * line.velocity > _EARLY * interval + 3 * line.scatter * line.velocity:
         progress.warn(

@@ -14,7 +14,7 @@ from dsva.formats.header_summary import HeaderSummary, Sorting, add_up, count_tr
 from dsva.formats.headers import Headers, join, scan_headers
 from dsva.formats.numbering import Sample
 from dsva.formats.outputs import require_space, scratch_beside
-from dsva.formats.rules import decide
+from dsva.formats.rules import contradicts_offsets, decide
 from dsva.formats.segy_writer import KEPT
 from dsva.formats.settings import InputSettings
 from dsva.progress import Progress
@@ -39,6 +39,8 @@ class Ingestion:
     geometry: Geometry
     summary: HeaderSummary
     datum: float
+    settings: InputSettings
+    """The user's, less any header word that proved wrong."""
 
     @property
     def store_bytes(self) -> int:
@@ -57,6 +59,16 @@ def scan(
     listed there for the writing tasks."""
     progress.begin("Sampling the trace headers")
     headers = _sample(executor, catalogue, settings)
+    if contradicts_offsets(headers) and "coordinate_scalar" not in settings.headers:
+        unscaled = settings.model_copy(
+            update={"headers": settings.headers | {"coordinate_scalar": None}}
+        )
+        if not contradicts_offsets(others := _sample(executor, catalogue, unscaled)):
+            settings, headers = unscaled, others
+            progress.warn(
+                f"{catalogue.name}: the coordinates agree with the offsets only without their "
+                "scalar, so it is ignored. Set input.headers.coordinate_scalar to where it is."
+            )
     rules = decide(catalogue, headers, settings, progress)
     if settings.sps:
         check_first_breaks(catalogue, rules, settings, progress)
@@ -80,7 +92,7 @@ def scan(
             parts = [add_up(parts)]
     summary = add_up(parts)
     geometry = work_out(sample, summary, binner, settings, progress)
-    return Ingestion(geometry, summary, float(np.median(valid.datum)))
+    return Ingestion(geometry, summary, float(np.median(valid.datum)), settings)
 
 
 def _sample(executor: Executor, catalogue: Catalogue, settings: InputSettings) -> Headers:
@@ -108,7 +120,7 @@ def ingest(
     """Sort the traces of the `files` into a new gather store at `path`."""
     with files.catalogue(path) as catalogue, scratch_beside(path, "index") as index:
         plan = scan(executor, catalogue, settings, index, progress)
-        geometry = plan.geometry
+        geometry, settings = plan.geometry, plan.settings
         require_moveout(catalogue, geometry)
         require_space(path, plan.store_bytes)
         with store.new_store(path, "gathers") as (scratch, attributes):

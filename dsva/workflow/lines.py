@@ -5,13 +5,15 @@ from pathlib import Path
 import numpy as np
 import xarray as xr
 
-from dsva.exports.traces import new_section
+from dsva.exports.datum import loaded, named
+from dsva.exports.paper import Paper
 from dsva.formats import store, velocity_store
 from dsva.formats.cube import Cube
 from dsva.formats.names import STACK
 from dsva.formats.probe import probe
 from dsva.formats.settings import InputSettings
 from dsva.progress import Collected, Progress
+from dsva.survey.axes import TimeAxis
 from dsva.survey.units import Length
 from dsva.velocity.nodes import lattice, nearest
 
@@ -28,6 +30,7 @@ def widened(line: xr.Dataset, cube: Cube, columns: slice = slice(None)) -> xr.Da
     """A line's fields at these `columns` of the `cube` of all the lines. Beyond its ends, it has
     the nearest function and no traces."""
     wanted, row = cube.survey.crossline[columns], np.isin(cube.survey.inline, line.inline)
+    line = line.drop_dims("station", errors="ignore")
     own = line.isel(crossline=nearest(line.crossline.values, wanted.astype(float))).load()
     beyond = own.crossline.values != wanted
     own = own.assign_coords(crossline=store.variable("crossline", wanted))
@@ -44,10 +47,13 @@ def join(
     """Write the fields of the lines' `stores` to `path`, and their stacks beside it."""
     survey, opened = cube.survey, [store.open_store(own, path.stem) for own in stores.values()]
     names = [str(name) for name in opened[0] if all(name in own for own in opened)]
+    names = [name for name in names if "station" not in opened[0][name].dims]
     depth, rows = "depth" in opened[0].dims, np.searchsorted(survey.inline, [*stores])
     with store.new_store(path, path.stem) as (scratch, attributes):
         attributes |= {"gathers": gathers, "lines": [*map(folder, stores)], "output_units": units}
         attributes |= {"depth": opened[0].attrs["depth"]} if "depth" in opened[0].attrs else {}
+        if any("datum" in own.attrs or "station" in own.dims for own in opened):
+            attributes["own_statics"] = True
         maps, arrays = velocity_store.maps(cube), {}
         store.write_small(scratch, depth, **maps)
         for name in (name for name in names if name not in maps):
@@ -64,11 +70,37 @@ def join(
                 wide = widened(line, cube, columns)
                 for name, array in arrays.items():
                     array[row, columns] = wide[name].values[0]
-    text = "Stacks of separate 2-D lines, each as one inline"
-    with new_section(path.with_name(STACK), cube, text, units, progress) as fill:
-        for own, line in zip(stores.values(), opened, strict=True):
+    _join_stacks(cube, stores, opened, path.with_name(STACK), units, progress)
+
+
+def _join_stacks(
+    cube: Cube,
+    stores: dict[int, Path],
+    opened: list[xr.Dataset],
+    path: Path,
+    units: Length,
+    progress: Progress,
+) -> None:
+    """Each line's stack is on its own floating datum, or all are on the one final datum."""
+    datums, time = [loaded(own).datum for own in opened], cube.survey.time
+    axes = [own.axis(time) if own else time for own in datums]
+    start, end = min(own.start for own in axes), max(own.end for own in axes)
+    whole = TimeAxis(start, time.step, round((end - start) / time.step) + 1)
+    datum = next((own for own in datums if own and own.final), None)
+    text = ["Stacks of separate 2-D lines, each as one inline", named(datum, units)]
+    text[1] = (
+        "Datum: each line's own; see its folder"
+        if any(datums) and not datum
+        else text[1].split(";")[0]
+    )
+    with Paper(cube, units, None, progress, heading=(whole, text[1])).section(
+        path, text[0]
+    ) as fill:
+        for own, line, axis in zip(stores.values(), opened, axes, strict=True):
             layout = probe(own.with_name(STACK), InputSettings(sample_format="ieee"), Collected())
             assert layout
             places = lattice(line.inline.values, line.crossline.values)
+            before = round((axis.start - start) / time.step)
             for part in np.array_split(np.arange(len(places)), 1 + len(places) // _BINS_AT_ONCE):
-                fill(places[part], layout.samples(layout.read(part)))
+                padding = (0, 0), (before, whole.size - axis.size - before)
+                fill(places[part], np.pad(layout.samples(layout.read(part)), padding))

@@ -128,12 +128,13 @@ def _finish(job: _Job) -> tuple[Path, dict[str, Any]]:
 def _conclude(job: _Job, found: dict[str, Any]) -> dict[str, Any]:
     """Write the report and the summary, with what was `found`."""
     recorded, progress = job.cube.dataset.attrs, job.progress
+    final = found.get("statics", {}).get("final_datum")
     summary: dict[str, Any] = {
         key: recorded[key] for key in ("traces_read", "traces_rejected", "rejected")
     } | {
         "verdict": found["verdict"],
         "traces_stored": int(job.cube.survey.fold.sum()),
-        "datum": recorded.get("datum"),
+        "datum": recorded.get("datum") if final is None else final,
         "warnings": progress.warnings,
         "seconds": progress.seconds,
         "kept": job.manifest.kept,

@@ -159,6 +159,7 @@ CASES = {
     "no offsets": (lambda s: s.set(offset=0), {}, {}, "from the coordinates"),
     "no coordinates": (lambda s: s.set(**NO_COORDINATES), {}, {}, None),
     "coordinates at odds": (lambda s: s.set(scalar=-1000), {}, {}, "The word is used"),
+    "scalar at odds": (lambda s: rescaled(s, by_trace(s, 1)).set(scalar=-100), {}, {}, "ignored"),
     "words elsewhere": (
         same,
         {"layout": {"cdp": (9, "h"), "offset": (221, "f")}, "order": "<"},

@@ -13,7 +13,7 @@ VELOCITIES = "v_rms", "v_interval", "velocity"
 _NUMBERED = r"(_?(no|nr|num|number|id|name|3d|2d))?"
 _COORDINATE = r"((cdp|cmp|bin|utm|world|map)_?)?{0}(_?(coord[a-z]*|utm|pos[a-z]*|cdp|cmp|loc))?"
 _ROLES = {
-    "skip": "skip",
+    "skip": "skip|datum",
     "": r".*_(std|err[a-z]*|sigma|min|max|low|high)|v(el(ocity)?)?_?(av[eg].*|s|shear)|avg?_?v.*",
     "inline": rf"(3d_)?(in_?line.*|(i_?line|il|inl|iln|line|subline|row){_NUMBERED})",
     "crossline": rf"(3d_)?((cross|x)_?line.*|(xln?|crl|crs|trace|trc?|col|column){_NUMBERED})",

@@ -12,6 +12,7 @@ from dsva.velocity.rms_kernel import Doubles
 
 _LABEL = re.compile(r"(v_rms|v_interval) in (m/s|ft/s) against (time|depth) in (s|ms|m|ft)\b")
 _BY_XY = re.compile(r"at X and Y in (m|ft)\b")
+_FLAT_DATUM = re.compile(r"Datum: flat at (\S{1,20} (m|ft))")
 _NAMED = 5
 """How many lines, columns or locations a message lists."""
 
@@ -79,4 +80,5 @@ def read_label(text: str) -> dict[str, str]:
     )
     keys = "quantity", "units", "domain", "axis_units"
     stated = dict(zip(keys, found.groups(), strict=True)) if found else {}
+    stated |= {"datum": flat.group(1)} if (flat := _FLAT_DATUM.search(text[:4000])) else {}
     return stated | ({"xy_units": where.group(1)} if found and where else {})

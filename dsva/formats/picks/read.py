@@ -55,6 +55,11 @@ def read_functions(
         raise InputError(f"{name}: {fault}. Correct the file or the setting.") from None
     except OSError as error:
         raise InputError(f"Cannot read {name}: {error.strerror}. Check the name.") from None
+    if survey and "datum" in raw.stated:
+        progress.warn(
+            f"{given.file} is on a flat datum of {raw.stated['datum']}, and is used as it is. For "
+            "gathers on a floating datum, export it with --datum floating."
+        )
     if raw.unused:
         progress.warn(
             f"{given.file}: not used, as empty or not understood: {'; '.join(raw.unused)}."

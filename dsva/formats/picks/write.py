@@ -50,6 +50,9 @@ class Field:
     axis: TimeAxis
     places: Places
     rows: Callable[[], Iterator[Doubles]]
+    datum: str = "Datum: that of the input"
+    elevation: Doubles | None = None
+    """The datum's elevation at each bin in m, if the run set one."""
 
     @property
     def units(self) -> str:
@@ -103,7 +106,10 @@ def _write_segy(path: Path, field: Field, force: bool, progress: Progress) -> No
     axis, places, count = field.axis, field.places, len(field.places.crossline)
     if field.domain == "depth":
         axis = TimeAxis(axis.start / 1000, axis.step / 1000, axis.size)
-    text, line = [field.label()], {3205: int(places.inline[0])} if len(places.inline) == 1 else {}
+    text, line = (
+        [field.label(), field.datum],
+        {3205: int(places.inline[0])} if len(places.inline) == 1 else {},
+    )
     with new_segy(path, axis, text, field.length, force, binary=line, progress=progress) as writer:
         for i, row in enumerate(field.rows()):
             numbers = {
@@ -121,7 +127,7 @@ def _write_rsf(path: Path, field: Field, force: bool) -> None:
         raise InputError(f"{path}: an RSF header cannot name a path with quotes or line breaks.")
     lines_of = {"crossline": field.places.crossline, "inline": field.places.inline}
     axes = {field.domain: field.axis.values} | lines_of
-    lines = [field.label()]
+    lines = [field.label(), field.datum]
     for n, (name, values) in enumerate(axes.items(), 1):
         steps = np.diff(values) if len(values) > 1 else np.ones(1)
         if np.ptp(steps) > 1e-6:
@@ -140,7 +146,7 @@ def _su(field: Field) -> Iterator[str]:
     places = field.places
     if places.counted is not None and np.isfinite(places.centre).all():
         field = replace(field, places=replace(places, by_xy=True))
-    yield f"# {field.label()}"
+    yield f"# {field.label()}. {field.datum}"
     cdp = places.cdp if places.counted is None else places.counted
     lists = {"cdp": [*map(str, cdp.ravel())]}
     if field.places.by_xy:
@@ -155,8 +161,9 @@ def _cards(field: Field, tag: str) -> Iterator[str]:
     # Not every reader of cards takes comments, so the usual content goes without one.
     usual = (field.quantity, field.domain, field.length) == ("v_rms", "time", "metres")
     plain = next(field.rows()).min() < _PLAINLY_METRES and field.axis.end >= _PLAINLY_MS
-    if not (usual and plain) or places.by_xy:
+    if not (usual and plain) or places.by_xy or field.elevation is not None:
         yield f"* {field.label('ms')}"
+        yield from [f"* {field.datum}"] * (field.elevation is not None)
     axis = field.axis.values * (1000 if field.domain == "time" else 1)
     for i, j, values in field.functions():
         lines, cdp = [f"{places.inline[i]}", f"{places.crossline[j]}"], [f"{places.cdp[i, j]}"]
@@ -177,11 +184,17 @@ def _csv(field: Field) -> Iterator[str]:
     places, unit = field.places, SYMBOL[field.length]
     where = f"x ({unit}),y ({unit})" if places.by_xy else "inline,crossline"
     axis_name = field.domain + " (ft)" * (field.length == "feet" and field.domain == "depth")
-    yield f"{where},{axis_name},{field.quantity}" + " (ft/s)" * (field.units == "ft/s")
+    head = f"{where},{axis_name},{field.quantity}" + " (ft/s)" * (field.units == "ft/s")
+    yield head + f",datum ({unit})" * (field.elevation is not None)
     digits = 5 if field.units == "1" else 2
     axis = [f"{value:.9g}" for value in field.axis.values]
     for i, j, values in field.functions():
         lines = f"{places.inline[i]},{places.crossline[j]}"
         place = ",".join(field.xy(i, j)) if places.by_xy else lines
         pairs = zip(axis, values.tolist(), strict=True)
-        yield "\n".join(f"{place},{at},{value:.{digits}f}" for at, value in pairs)
+        end = (
+            ""
+            if field.elevation is None
+            else f",{field.elevation[i, j] / METRES[field.length]:.2f}"
+        )
+        yield "\n".join(f"{place},{at},{value:.{digits}f}{end}" for at, value in pairs)

@@ -78,18 +78,22 @@ class DepthGrid(Step):
 
     def outputs(self, known: Fields) -> list[Product]:
         def model(state: State, context: Context, path: Path) -> None:
-            write_depth(path, context.cube, state.imaged, context.progress)
+            datum = state.statics.datum
+            write_depth(path, context.cube, state.imaged, datum, context.progress)
+            if datum:
+                context.progress.note("Depths are counted from the floating datum, as times are.")
 
         def image(state: State, context: Context, path: Path) -> None:
             found = store.open_store(path.with_name(DEPTH), "depth")
-            write_image(path, found, self.output.units, context.progress)
+            write_image(path, found, self.output.units, state.statics.datum, context.progress)
 
         return [Product("image", [DEPTH], model), Product("image export", ["image.sgy"], image)]
 
     @classmethod
     def report(cls, page: Page, results: Results) -> None:
         if results.depth is not None:
-            page.section("Depth")
+            floating = "floating_datum" in results.depth
+            page.section("Depth", "Depths are counted from the floating datum." * floating)
             for name, figure in depth_figures(results.depth).items():
                 page.figure(name, figure)
 

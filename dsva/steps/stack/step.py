@@ -6,7 +6,7 @@ from pathlib import Path
 from dsva.cluster import tiling
 from dsva.cluster.chunks import touched
 from dsva.coherence.demultiple import less_multiples
-from dsva.exports.traces import new_section
+from dsva.exports.paper import Paper
 from dsva.formats.names import STACK
 from dsva.formats.settings import OutputSettings
 from dsva.processing.conditioning import Conditioning, condition, mute_by_offset
@@ -69,7 +69,8 @@ class Stack(Step):
     def _write(self, state: State, context: Context, path: Path) -> None:
         amplitudes = "filtered and gained" if self.stack.conditioned else "with recorded amplitudes"
         text = f"Stack, {amplitudes}" + ", less multiples" * state.filtered
-        with new_section(path, context.cube, text, self.output.units, context.progress) as fill:
+        paper = Paper(context.cube, self.output.units, state.statics.datum, context.progress)
+        with paper.section(path, text) as fill:
             for part in self.stacked(state, context):
                 fill(*part)
 

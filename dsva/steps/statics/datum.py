@@ -129,7 +129,7 @@ class FloatingDatum(Step):
         return Datum(grid, shift, level, velocity, final is not None, origin)
 
     def _has_relief(self, seen: surface.Glimpse, context: Context) -> bool:
-        """Whether the elevation words are a surface that the traces have yet to be corrected for."""
+        """Whether the elevation words are a surface that the traces are not yet corrected for."""
         if self.statics.elevation != "auto" or not seen.relief:
             return bool(self.statics.elevation and seen.relief)
         force = "so no elevation statics are applied. Set statics.elevation=true to apply them."
@@ -157,13 +157,13 @@ class FloatingDatum(Step):
             level = time - (height - height.mean()) / line.velocity
             better = first_breaks.Refractor.of(gathers.offset, level)
             wet = abs(line.velocity / WATER_VELOCITY - 1) < _WATER_SPREAD
-            if wet and not (better and better.scatter < 2 * line.scatter + gathers.time.step / 2):
-                if self.statics.elevation == "auto":
-                    context.progress.warn(
-                        "The first breaks come through water and do not follow the elevations, so "
-                        "those are taken for depths. Set statics.elevation=true to apply them."
-                    )
-                    return stated or WATER_VELOCITY, True
+            worse = not (better and better.scatter < 1.2 * line.scatter + gathers.time.step / 4)
+            if wet and worse and self.statics.elevation == "auto":
+                context.progress.warn(
+                    "The first breaks come through water and do not follow the elevations, so "
+                    "those are taken for depths. Set statics.elevation=true to apply them."
+                )
+                return stated or WATER_VELOCITY, True
             line = better or line
         if stated:
             return stated, False
@@ -180,7 +180,7 @@ class FloatingDatum(Step):
 
     def apply(self, state: State, result: Statics, context: Context) -> State:
         if not result.datum:
-            return replace(state, statics=result)
+            return state.with_statics(result, context.cube)
         datum, floating = result.datum, result.datum.floating
         by = {"both": "elevations and statics.file", "file": "statics.file"}.get(datum.origin)
         where = f"a floating datum of {floating.min():.1f} to {floating.max():.1f} m"

@@ -27,8 +27,8 @@ def add_to(page: Page, results: Results) -> None:
         about += f", with a replacement velocity of {statics.datum.velocity:g} m/s."
     if statics.residual is not None:
         about += (
-            f" Residual statics give {record['gain']:.3g} times the coherent power on data left out "
-            "of their fit. Those longer than about a spread need refraction statics."
+            f" Residual statics give {record['gain']:.3g} times the coherent power on data left "
+            "out of their fit. Those longer than about a spread need refraction statics."
         )
     elif "gain" in record:
         about += " Residual statics did not help, and are not applied."

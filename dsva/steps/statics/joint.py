@@ -10,6 +10,7 @@ from station to station, and velocity changes slowly along the surface.
 """
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 from numpy.typing import NDArray
@@ -24,7 +25,6 @@ from dsva.processing.moveout_kernel import Floats
 from dsva.processing.statics import delayed
 from dsva.progress import Progress
 from dsva.steps.statics import gates, tuning
-from dsva.steps.statics.sweeps import Judgement
 from dsva.survey.axes import Survey
 from dsva.survey.gathers import Gathers
 from dsva.survey.stations import Stations
@@ -56,7 +56,7 @@ class Lags:
     """From those nodes to the traces."""
     starts: NDArray[np.int64]
     shared: Doubles
-    """The power that each gather's traces share in the gates left out of the fit."""
+    """The power that traces share in the gates left out of the fit, in each group of gathers."""
 
     def forward(self, unknowns: Doubles) -> Doubles:
         """The delays that a change of the `unknowns` makes."""
@@ -69,7 +69,7 @@ class Lags:
         stations = self.ends.T @ (self.by_static * delays).sum(axis=1)
         return np.concatenate([stations, (self.columns.T @ (self.by_velocity * delays)).ravel()])
 
-    def within_gathers(self, weighted: Doubles | Floats) -> Doubles:
+    def within_gathers(self, weighted: NDArray) -> NDArray:
         """Weighted delays, less those that would move each gate of a gather as a whole."""
         top, bottom = (np.add.reduceat(own, self.starts[:-1]) for own in (weighted, self.weight))
         return weighted - self.weight * np.repeat(top / (bottom + 1e-30), np.diff(self.starts), 0)
@@ -134,8 +134,8 @@ def measure(
     of_nodes = len(stations) + (nodes[:, None] * grid.time.size + np.arange(grid.time.size)).ravel()
     columns = columns[:, nodes][np.repeat(np.arange(len(fold)), fold)]
     each = (own.astype("f4") for own in (scale * pull / 2, weight, by_static, by_velocity))
-    shared = (stack**2 - power) @ judged
-    return Lags(*each, np.r_[present, of_nodes], ends, columns, gathers.starts, shared)  # type: ignore[call-arg,arg-type]
+    shared = gates.in_groups((stack**2 - power) @ judged, gathers.location)
+    return Lags(*each, np.r_[present, of_nodes], ends, columns, gathers.starts, shared)  # type: ignore[call-arg]
 
 
 def gradient(lags: Lags, _: Stacking) -> Keyed:
@@ -153,7 +153,7 @@ def curvature(lags: Lags, _: Stacking, unknowns: Doubles) -> Keyed:
 
 
 def held_out_power(lags: Lags, _: Stacking) -> Keyed:
-    return np.zeros(1, np.intp), np.array([[lags.shared.sum()]])
+    return np.arange(gates.GROUPS), lags.shared[:, None]
 
 
 def velocity_grid(survey: Survey, frequency: float) -> NodeGrid:
@@ -185,29 +185,33 @@ def solve(
     stations: Stations,
     deviation: float,
     progress: Progress,
-) -> tuple[Doubles, Judgement]:
-    """What to add to each station's static in s, and how much that helps. The gathers must already
-    be aligned to within a quarter of a period. `deviation` is the statics' RMS size in s."""
+) -> tuple[Doubles, list[Doubles]]:
+    """What to add to each station's static in s, and the `held_out_power` before each round.
+
+    The gathers must already be aligned to within a quarter of a period. `deviation` is the statics'
+    RMS size in s; a tiny one leaves only the velocity to change.
+    """
     grid, count = velocity_grid(chunks.survey, conditioning.frequency), len(stations)
     fine = grid.finer(_FINER)
-    # The start's own lateral changes came partly from the statics.
-    logs = gaussian_filter(StackingVelocity.of(model, fine).values, (2, 2, 0), mode="nearest")
-    prior, unknowns = _prior(count, deviation, grid), np.zeros(count + np.prod(grid.shape))
+    # The start's own lateral changes came partly from the statics, so the prior is not about them.
+    start, radius = StackingVelocity.of(model, fine).values, tuning.REGIONAL / tuning.NODE_SPACING
+    top, bottom = (
+        gaussian_filter(own, (radius, radius, 0), mode="constant") for own in (start, 0 * start + 1)
+    )
+    logs, prior = top / bottom, _prior(count, deviation, grid)
+    unknowns = np.r_[np.zeros(count), (start - logs)[..., ::_FINER].ravel()]
     powers = []
-    for done in progress.track("Statics with velocity", range(tuning.ROUNDS), tuning.ROUNDS):
+    for _ in progress.track("Statics with velocity", range(tuning.ROUNDS), tuning.ROUNDS):
         change = grid.resampled(unknowns[count:].reshape(grid.shape), fine.time)
         velocity = StackingVelocity(fine, logs + change)
         lags = chunks.map(measure, velocity, conditioning, stations, unknowns[:count].copy(), grid)
-        powers.append(float(lags.tally(held_out_power, velocity, 1)[0, 0]))
-        step = chunks.checkpoints.remember(
-            (lags.token, done),
-            lambda: _step(lags, velocity, prior, unknowns),  # noqa: B023
-        )
+        powers.append(lags.tally(held_out_power, velocity, gates.GROUPS)[:, 0])
+        step = chunks.checkpoints.remember(lags, partial(_step, lags, velocity, prior, unknowns))
         limit = np.where(
             np.arange(len(step)) < count, 0.3 * conditioning.taper, tuning.LARGEST_STEP
         )
         unknowns = unknowns + step.clip(-limit, limit)
-    return unknowns[:count], Judgement(powers[0], powers[-1], 0.0)
+    return unknowns[:count], powers
 
 
 def _step(lags: Chunks, model: Stacking, prior: sparse.csr_array, unknowns: Doubles) -> Doubles:

@@ -1,5 +1,5 @@
-"""Surface-consistent residual statics, in two steps. The run's preparation is done again after
-each, on the better aligned traces."""
+"""Surface-consistent residual statics, in two steps. Between them the primaries are chosen again,
+as large statics hide them."""
 
 from dataclasses import replace
 from pathlib import Path
@@ -15,10 +15,11 @@ from dsva.report.results import Results
 from dsva.state import State
 from dsva.step import Context, Cost, Fields, Product, Step
 from dsva.steps.statics import figures, joint, sweeps
+from dsva.steps.statics.gates import Judgement
 from dsva.steps.statics.settings import StaticsSettings
 from dsva.velocity.rms_kernel import Doubles
 
-Found = tuple[Doubles, sweeps.Judgement] | None
+Found = tuple[Doubles, Judgement] | None
 
 
 class Sweeps(Step):
@@ -37,54 +38,69 @@ class Sweeps(Step):
         return super().check(state, context) * bool(state.statics.stations)
 
     def bearing(self) -> Any:
-        return None
+        return self.statics.residual
 
     def run(self, state: State, context: Context) -> Found:
         if not (stations := state.statics.stations):
             return None
         arguments = state.model.layers, state.conditioning, stations, context.progress
-        return sweeps.sweep(_chunks(state, context), *arguments)
+        return sweeps.sweep(state.chunks, *arguments, self.statics.residual is True)
 
     def apply(self, state: State, result: Found, context: Context) -> State:
         if not (stations := state.statics.stations):
             return state
-        kept = bool(result and (result[1].helps or self.statics.residual is True))
-        record: dict[str, Any] = {"sources": stations.sources, "residual": kept}
-        record["receivers"] = len(stations) - stations.sources
-        if result:
-            record["gain"] = round(result[1].gain, 3)
-        if not (result and kept):
-            context.progress.note("Residual statics do not help, and are not applied.")
-            return state.noting(statics=record)
-        statics = replace(state.statics, residual=result[0])
-        return state.with_statics(statics, context.cube).noting(statics=record)
+        record = {"sources": stations.sources, "receivers": len(stations) - stations.sources}
+        state = state.noting(statics=record | {"residual": False})
+        if result is None:
+            return state
+        found, judged = result
+        state = state.noting(statics={"gain": round(judged.gain, 3), "rms": _rms(found)})
+        if not judged.helps:
+            return state
+        return state.with_statics(replace(state.statics, residual=found), context.cube)
 
 
 class WithVelocity(Sweeps):
-    """Refines the statics together with the velocity."""
+    """Refines the statics together with the velocity. It also finds small, smooth ones, which the
+    sweeps cannot judge."""
 
-    title, nanoseconds = "Residual statics with velocity", 70
+    title, nanoseconds, starts_over = "Residual statics with velocity", 70, False
 
     def run(self, state: State, context: Context) -> Found:
-        stations, residual = state.statics.stations, state.statics.residual
-        if not stations or residual is None:
+        stations, size = state.statics.stations, state.summary.get("statics", {}).get("rms")
+        if not (stations and size):
             return None
-        arguments = state.conditioning, stations, float(residual.std()), context.progress
-        return joint.solve(_chunks(state, context), state.model.layers, *arguments)
+        problem = state.chunks, state.model.layers, state.conditioning, stations
+        found, powers = joint.solve(*problem, size, context.progress)
+        # Unless the sweeps have shown that there are statics, velocity alone must be beaten.
+        if state.statics.residual is None:
+            powers[0] = joint.solve(*problem, size / 1000, context.progress)[1][-1]
+        return found, Judgement.of(powers[0], powers[-1])
 
     def apply(self, state: State, result: Found, context: Context) -> State:
-        residual = state.statics.residual
-        if residual is None or not result:
+        if result is None:
             return state
-        if result[1].after > result[1].before:
-            residual = residual + result[0]
-            state = state.with_statics(replace(state.statics, residual=residual), context.cube)
-        size, gain = float(np.sqrt(np.mean(residual**2))), state.summary["statics"]["gain"]
+        (found, judged), swept = result, state.statics.residual
+        gain = round(judged.gain, 3) if swept is None else state.summary["statics"]["gain"]
+        if swept is None and not (judged.helps or self.statics.residual is True):
+            context.progress.note("Residual statics do not help, and are not applied.")
+            return state.noting(statics={"gain": gain})
+        residual = found if swept is None else swept + found * (judged.after > judged.before)
+        state = state.with_statics(replace(state.statics, residual=residual), context.cube)
+        depth = state.depth and replace(state.depth, source=state.gathers)
+        where, size = (context.executor, context.checkpoints), state.conditioning.supergather
+        chunks = Chunks.load(*where, state.gathers, size, load_conditioned, state.conditioning)
         context.progress.note(
-            f"Residual statics of {1000 * size:.2g} ms RMS give {gain:.3g} times the coherent power "
-            "on data left out of the fit. Those longer than about a spread need refraction statics."
+            f"Residual statics of {1000 * _rms(residual):.2g} ms RMS give {gain:.3g} times the "
+            "coherent power on data left out of the fit. Those longer than a spread need "
+            "refraction statics."
         )
-        return state.noting(statics={"rms": round(size, 6)})
+        record = {"residual": True, "gain": gain, "rms": _rms(residual)}
+        return replace(state, chunks=chunks, depth=depth).noting(statics=record)
+
+
+def _rms(statics: Doubles) -> float:
+    return round(float(np.sqrt(np.mean(statics**2))), 6)
 
 
 class StaticsTable(Step):
@@ -109,14 +125,8 @@ def _write(state: State, context: Context, path: Path) -> None:
     statics, datum = state.statics, state.statics.datum
     assert statics.stations
     write_statics(
-        path, statics.stations, statics.parts(), datum and (datum.elevation, datum.velocity)
+        path,
+        statics.stations,
+        statics.parts(),
+        (datum.elevation, datum.velocity) if datum else None,
     )
-
-
-def _chunks(state: State, context: Context) -> Chunks:
-    """The conditioned gathers, with each trace's stations."""
-    where, size = (context.executor, context.checkpoints), state.conditioning.supergather
-    if state.statics.shifts:
-        return state.chunks
-    source = context.cube.carrying(state.statics.headers)
-    return Chunks.load(*where, source, size, load_conditioned, state.conditioning)

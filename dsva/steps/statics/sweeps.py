@@ -4,7 +4,7 @@ match their pilots, from low frequencies to high.
 A pilot is a stack of similar offsets in neighbouring bins, so a wrong velocity does little harm.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,7 +12,7 @@ from scipy import fft, sparse
 from scipy.spatial import KDTree
 
 from dsva.cluster.chunks import Chunks
-from dsva.processing.conditioning import Conditioning
+from dsva.processing.conditioning import Conditioning, gain_of
 from dsva.processing.moveout import Moveout, analysis_axis
 from dsva.processing.moveout_kernel import Floats
 from dsva.processing.statics import turned
@@ -45,7 +45,7 @@ class Corrected:
     """The weight of each trace in each offset class of each gather."""
     mixing: sparse.csr_array
     """The weight of each such class in the pilot of each other."""
-    gather: NDArray[np.intp]
+    location: Doubles
 
     def aligned(self, spectra: Spectra, statics: Doubles) -> Spectra:
         seconds = (statics[self.station] * (self.station >= 0)).sum(axis=0)
@@ -81,6 +81,7 @@ def correct(
     pilots: Pilots,
 ) -> Corrected:
     """The conditioned `gathers`, corrected with the `model` and ready for sweeps."""
+    gathers = _levelled(gathers, conditioning)
     highest = min(tuning.HIGHEST * conditioning.frequency, 1.3 * conditioning.band[1])
     output = analysis_axis(gathers.time, conditioning.band[1])
     time = output.values
@@ -108,8 +109,20 @@ def correct(
     mixing = sparse.kron(sparse.csr_array(weight), sparse.eye_array(count), "csr").astype("f4")
     rate = (-2 * np.pi * frequency[band]).astype("f4")
     return Corrected(
-        fitted, judged, rate, mean, stations.of(gathers.headers), classes, mixing, gather
+        fitted, judged, rate, mean, stations.of(gathers.headers), classes, mixing, gathers.location
     )
+
+
+def _levelled(gathers: Gathers, conditioning: Conditioning) -> Gathers:
+    """The gathers with their low and their high frequencies gained apart."""
+    time = gathers.time
+    size = fft.next_fast_len(time.size + 32, real=True)
+    ratio = fft.rfftfreq(size, time.step) / (tuning.LOW_BAND * conditioning.frequency)
+    low = fft.irfft(fft.rfft(gathers.traces, size) * np.exp(-(ratio**4)).astype("f4"), size)
+    low = np.ascontiguousarray(low[:, : time.size])
+    parts = (replace(gathers, traces=own) for own in (low, gathers.traces - low))
+    low, high = (own.traces * gain_of(own, conditioning.agc) for own in parts)
+    return replace(gathers, traces=low / 2 + high)
 
 
 def _times(matrix: sparse.sparray, spectra: Spectra) -> Spectra:
@@ -131,47 +144,22 @@ def correlate(
     index = row, np.nonzero(known)[1]
     summing = sparse.csr_array((np.ones(len(row), "f4"), index), (len(present), len(traces)))
     weight = np.exp(-((chunk.rate / (2 * np.pi * cut)) ** 2))
-    return present, (_times(summing, traces) @ (weight * turned(lags, chunk.rate)).T).real
+    return present, (_times(summing, traces) @ (weight * turned(lags, chunk.rate)).T).real.astype(
+        float
+    )
 
 
 def judge(chunk: Corrected, _: Stacking, statics: Doubles) -> tuple[NDArray[np.intp], Doubles]:
-    """One row of sums over the gathers, for `Judgement`. Traces are compared within a gather's offset
-    classes, in the gates that the fit has not seen."""
+    """The power that traces share in each group of gathers, without the `statics` and with them.
+    Traces are compared within a gather's offset classes, in the gates that the fit has not seen."""
     shared = []
     for traces in (chunk.judged, chunk.aligned(chunk.judged, statics)):
         stacks, alone = _times(chunk.classes.T, traces), (np.abs(traces) ** 2).sum(axis=1)
         power = (np.abs(stacks) ** 2).sum(axis=1, dtype=float) - chunk.classes.power(2).T @ alone
-        shared.append(power.reshape(chunk.gather[-1] + 1, -1).sum(axis=1))
-    return np.zeros(1, np.intp), Judgement.sums(*shared)
-
-
-@dataclass(frozen=True)
-class Judgement:
-    """The power that traces share in the gates left out of the fit, before and after."""
-
-    before: float
-    after: float
-    error: float
-    """The standard error of their difference."""
-
-    @staticmethod
-    def sums(before: Doubles, after: Doubles) -> Doubles:
-        """What a chunk adds, from the power in each of its gathers."""
-        return np.array([[before.sum(), after.sum(), ((after - before) ** 2).sum(), len(before)]])
-
-    @classmethod
-    def of(cls, sums: Doubles) -> "Judgement":
-        before, after, squares, count = sums[0].tolist()
-        return cls(before, after, float(np.sqrt(max(squares - (after - before) ** 2 / count, 0))))
-
-    @property
-    def gain(self) -> float:
-        return self.after / max(self.before, self.error, 1e-30)
-
-    @property
-    def helps(self) -> bool:
-        clear = self.after - self.before > tuning.SIGNIFICANCE * self.error
-        return clear and self.gain > tuning.LEAST_GAIN
+        shared.append(
+            gates.in_groups(power.reshape(len(chunk.location), -1).sum(1), chunk.location)
+        )
+    return np.arange(gates.GROUPS), np.transpose(shared)
 
 
 def sweep(
@@ -180,8 +168,10 @@ def sweep(
     conditioning: Conditioning,
     stations: Stations,
     progress: Progress,
-) -> tuple[Doubles, Judgement] | None:
-    """The static of each station in s, and how much they help. None if there plainly are none."""
+    forced: bool,
+) -> tuple[Doubles, gates.Judgement] | None:
+    """The static of each station in s, and how much they help. None if there plainly are none,
+    unless they are `forced`."""
     survey, frequency = chunks.survey, conditioning.frequency
     nodes, pilots = (
         gates.gate_nodes(survey.time.end, frequency),
@@ -196,12 +186,13 @@ def sweep(
         return _peaks(found, likely, lags)
 
     statics = np.zeros(len(stations))
-    if np.median(np.abs(moves(statics, tuning.SWEEPS[-1]))) < tuning.NO_STATICS / frequency:
+    lag = np.median(np.abs(moves(statics, tuning.SWEEPS[-1])))
+    if lag < tuning.NO_STATICS / frequency and not forced:
         return None
     for cut in progress.track("Statics: sweeps", tuning.SWEEPS, len(tuning.SWEEPS)):
         statics = statics + moves(statics, cut)
         statics -= stations.smoothed(statics, tuning.LONG_WAVES * survey.max_offset)
-    return statics, Judgement.of(corrected.tally(judge, model, 1, statics))
+    return statics, gates.Judgement.of(*corrected.tally(judge, model, gates.GROUPS, statics).T)
 
 
 def _peaks(correlations: Doubles, likely: Doubles, lags: Doubles) -> Doubles:

@@ -36,14 +36,17 @@ LAGS_PER_PERIOD = 8
 """Correlations are sampled so many times in a period."""
 LIKELY_PERIODS = 1.2
 """Their peaks are weighted by a Gaussian about zero static, of this many periods."""
-TRACES_PER_CLASS = 6
-"""A pilot is stacked from similar offsets, so that a wrong velocity does not blur it. A class has
+TRACES_PER_CLASS = 2.2
+"""A pilot is stacked from like offsets, so that a velocity 30% off does not blur it. A class has
 about this many traces of a gather."""
-MOST_CLASSES = 5
-"""With more classes, statics of a few stations' wavelength would pass for moveout."""
-MIXED_BINS = {1: 3.2, 2: 1.5}
-"""A pilot is mixed over this radius in bins, on a line and in 3-D. That ties together bins which
-share no stations."""
+MOST_CLASSES = 16
+"""More classes than this gain nothing."""
+MIXED_BINS = {1: 9.0, 2: 2.3}
+"""A pilot is mixed over this radius in bins, on a line and in 3-D. That fills its narrow class, and
+ties together bins which share no stations."""
+LOW_BAND = 0.65
+"""The band under this many dominant frequencies gets a gain of its own, or ground roll would drown
+the first sweeps."""
 LONG_WAVES = 0.2
 """Sweeps cannot see what is smooth over this many largest offsets, and take it out."""
 NO_STATICS = 0.012
@@ -51,18 +54,20 @@ NO_STATICS = 0.012
 
 ROUNDS = 3
 """How often statics and velocity are measured anew and solved together."""
-ITERATIONS = 25
+ITERATIONS = 15
 """The most conjugate-gradient iterations in a round."""
 TOLERANCE = 0.003
 """They stop when the residual has fallen to this fraction."""
 NODE_SPACING = 0.5
 """The velocity that is solved with the statics has nodes this many largest offsets apart."""
-LATERAL_CHANGE = 0.01
+LATERAL_CHANGE = 0.02
 """It is expected to change by this fraction over one largest offset."""
+REGIONAL = 3.0
+"""That change is from the start, smoothed over this many largest offsets."""
 VELOCITY_ERROR = 0.05
 """The start is expected to be this fraction off."""
 LARGEST_STEP = 0.04
 """One round changes it by no more than this fraction."""
 INDEPENDENT = 0.3
-"""The independent measurements in a period of one trace. Noise alone would allow two, but moveout is
-never exactly a hyperbola plus statics."""
+"""The independent measurements in a period of one trace. Noise alone would allow two, but moveout
+is never exactly a hyperbola plus statics."""
