@@ -20,7 +20,7 @@ from dsva.velocity.surface import StackingVelocity
 from tests.land import TIME, VELOCITY, Line, bare, ricker, write_sps
 from tests.surveys import true_rms, write
 
-ROUGH = Line(statics=0.011, hills=15, folds=0.012, first_breaks=5)
+ROUGH = Line(statics=0.011, hills=15, folds=0.04, first_breaks=5)
 HILLY = Line(stations=30, hills=15, first_breaks=5)
 WINDOW = slice(0.4, 1.3)
 
@@ -114,7 +114,7 @@ def test_sps_headers_and_many_chunks_give_the_same_velocities(rough, tmp_path):
     assert abs(cut.v_rms / expected - 1).sel(time=WINDOW).mean() < 0.003
 
 
-@pytest.mark.parametrize("folds", [0, 0.015])
+@pytest.mark.parametrize("folds", [0, 0.06])
 def test_without_statics_nothing_changes(folds, tmp_path):
     survey = Line(stations=40, folds=folds).survey()
     found, plain = run(tmp_path, survey), run(tmp_path / "b", survey, {"statics.residual": False})

@@ -204,7 +204,8 @@ def solve(
     for _ in progress.track("Statics with velocity", range(tuning.ROUNDS), tuning.ROUNDS):
         change = grid.resampled(unknowns[count:].reshape(grid.shape), fine.time)
         velocity = StackingVelocity(fine, logs + change)
-        lags = chunks.map(measure, velocity, conditioning, stations, unknowns[:count].copy(), grid)
+        given = conditioning, stations, unknowns[:count].copy(), grid
+        lags = chunks.map(measure, velocity, *given, costly=True)
         powers.append(lags.tally(held_out_power, velocity, gates.GROUPS)[:, 0])
         step = chunks.checkpoints.remember(lags, partial(_step, lags, velocity, prior, unknowns))
         limit = np.where(

@@ -20,6 +20,7 @@ from dsva.steps.statics.settings import StaticsSettings
 from dsva.velocity.rms_kernel import Doubles
 
 Found = tuple[Doubles, Judgement] | None
+_NO_HELP = "Residual statics do not help, and are not applied."
 
 
 class Sweeps(Step):
@@ -54,7 +55,12 @@ class Sweeps(Step):
         if result is None:
             return state
         found, judged = result
-        state = state.noting(statics={"gain": round(judged.gain, 3), "rms": _rms(found)})
+        state = state.noting(statics={"gain": round(judged.gain, 3)})
+        # Lags that do harm when they are undone come from structure, and are not worth refining.
+        if judged.after >= judged.before or self.statics.residual is True:
+            state = state.noting(statics={"rms": _rms(found)})
+        else:
+            context.progress.note(_NO_HELP)
         if not judged.helps:
             return state
         return state.with_statics(replace(state.statics, residual=found), context.cube)
@@ -83,7 +89,7 @@ class WithVelocity(Sweeps):
         (found, judged), swept = result, state.statics.residual
         gain = round(judged.gain, 3) if swept is None else state.summary["statics"]["gain"]
         if swept is None and not (judged.helps or self.statics.residual is True):
-            context.progress.note("Residual statics do not help, and are not applied.")
+            context.progress.note(_NO_HELP)
             return state.noting(statics={"gain": gain})
         residual = found if swept is None else swept + found * (judged.after > judged.before)
         state = state.with_statics(replace(state.statics, residual=residual), context.cube)

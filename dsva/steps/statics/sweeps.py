@@ -43,8 +43,8 @@ class Corrected:
     """Each trace's source and receiver, on (2, trace)."""
     classes: sparse.csr_array
     """The weight of each trace in each offset class of each gather."""
-    mixing: sparse.csr_array
-    """The weight of each such class in the pilot of each other."""
+    mixing: list[sparse.csr_array]
+    """The weight of each such class in the pilot of each other: for a wide mix, and a narrow."""
     location: Doubles
 
     def aligned(self, spectra: Spectra, statics: Doubles) -> Spectra:
@@ -60,16 +60,16 @@ class Pilots:
     """The centres of the offset classes, in m."""
     bin_steps: tuple[int, int]
     """The line numbers from one gather to the next."""
-    radius: float
-    """In gathers."""
+    radii: tuple[float, float]
+    """Those of the wide mix and of the narrow, in gathers."""
 
     @classmethod
     def of(cls, survey: Survey, supergather: tuple[int, int]) -> "Pilots":
         fold = survey.typical_fold * np.prod(supergather)
         count = int(np.clip(round(fold / tuning.TRACES_PER_CLASS), 2, tuning.MOST_CLASSES))
         steps = step_of(survey.inline) * supergather[0], step_of(survey.crossline) * supergather[1]
-        radius = tuning.MIXED_BINS[1 + (min(survey.fold.shape) > 1)]
-        return cls(np.linspace(0, survey.max_offset, count), steps, radius)
+        radii = tuning.MIXED_BINS[1 + (min(survey.fold.shape) > 1)]
+        return cls(np.linspace(0, survey.max_offset, count), steps, radii)
 
 
 def correct(
@@ -103,10 +103,11 @@ def correct(
     count, own = len(pilots.offsets), hats(pilots.offsets, gathers.offset.astype(float)).tocoo()
     index = own.row, gather[own.row] * count + own.col
     classes = sparse.csr_array((own.data.astype("f4"), index), (len(gather), len(gathers) * count))
-    tree = KDTree(gathers.location / pilots.bin_steps)
-    near = tree.sparse_distance_matrix(tree, pilots.radius, output_type="ndarray")
-    weight = np.exp(-((near["v"] / pilots.radius) ** 2)), (near["i"], near["j"])
-    mixing = sparse.kron(sparse.csr_array(weight), sparse.eye_array(count), "csr").astype("f4")
+    tree, mixing = KDTree(gathers.location / pilots.bin_steps), []
+    for radius in pilots.radii:
+        near = tree.sparse_distance_matrix(tree, radius, output_type="ndarray")
+        weight = sparse.csr_array((np.exp(-((near["v"] / radius) ** 2)), (near["i"], near["j"])))
+        mixing.append(sparse.kron(weight, sparse.eye_array(count), "csr").astype("f4"))
     rate = (-2 * np.pi * frequency[band]).astype("f4")
     return Corrected(
         fitted, judged, rate, mean, stations.of(gathers.headers), classes, mixing, gathers.location
@@ -131,12 +132,12 @@ def _times(matrix: sparse.sparray, spectra: Spectra) -> Spectra:
 
 
 def correlate(
-    chunk: Corrected, _: Stacking, statics: Doubles, cut: float, lags: Doubles
+    chunk: Corrected, _: Stacking, statics: Doubles, cut: float, narrow: bool, lags: Doubles
 ) -> tuple[NDArray[np.intp], Doubles]:
     """The chunk's stations, and for each the sum of its traces' correlations with their pilots, had
     the traces been so many `lags` later. A trace is no part of its own pilot."""
     traces, classes = chunk.aligned(chunk.fitted, statics), chunk.classes
-    pilot = _times(classes, _times(chunk.mixing, _times(classes.T, traces)))
+    pilot = _times(classes, _times(chunk.mixing[narrow], _times(classes.T, traces)))
     pilot -= classes.power(2).sum(axis=1)[:, None] * traces
     traces *= pilot.conj()
     known = chunk.station >= 0
@@ -181,7 +182,8 @@ def sweep(
     lags = np.arange(-_LAGS, _LAGS + 1) / (tuning.LAGS_PER_PERIOD * frequency)
 
     def moves(statics: Doubles, cut: float) -> Doubles:
-        found = corrected.tally(correlate, model, len(stations), statics, cut * frequency, lags)
+        how = cut * frequency, cut >= tuning.NARROW_FROM, lags
+        found = corrected.tally(correlate, model, len(stations), statics, *how)
         likely = np.exp(-0.5 * ((statics[:, None] + lags) * frequency / tuning.LIKELY_PERIODS) ** 2)
         return _peaks(found, likely, lags)
 

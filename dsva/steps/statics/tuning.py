@@ -41,9 +41,12 @@ TRACES_PER_CLASS = 2.2
 about this many traces of a gather."""
 MOST_CLASSES = 16
 """More classes than this gain nothing."""
-MIXED_BINS = {1: 9.0, 2: 2.3}
-"""A pilot is mixed over this radius in bins, on a line and in 3-D. That fills its narrow class, and
-ties together bins which share no stations."""
+MIXED_BINS = {1: (9.0, 2.3), 2: (2.3, 1.5)}
+"""A pilot is mixed over these radii in bins, on a line and in 3-D: widely at first, and then
+narrowly. Mixing fills its class, and ties together bins which share no stations. But a wide mix
+takes dips for statics."""
+NARROW_FROM = 0.4
+"""The mix is narrow from the sweep with this cut on."""
 LOW_BAND = 0.65
 """The band under this many dominant frequencies gets a gain of its own, or ground roll would drown
 the first sweeps."""
