@@ -339,8 +339,7 @@ def test_curvature_predicts_the_change_of_the_gradient(part, measured):
 def test_orthogonal_patch_from_raw_shots(tmp_path):
     from benchmarks import statics
 
-    small = {"inlines": 32, "crosslines": 32, "max_offset": 1100, "duration": 1.9, "fold": 40}
-    truth, settings = statics.make(tmp_path, statics.PATCH | small | {"land": True}, 200)
+    truth, settings = statics.make(tmp_path, statics.PATCH | {"land": True}, 0)
     velocity, stack, _ = statics.scores(tmp_path, truth, settings)
     assert velocity < 1
-    assert stack > 0.87
+    assert stack > 0.9

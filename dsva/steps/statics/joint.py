@@ -106,7 +106,7 @@ def measure(
         for total, own in ((stack, power), (rise, steep))
     )
     noise = np.maximum((power @ gate) / (count @ gate + 1) - signal, 0.1 * signal + 1e-3)
-    samples = conditioning.frequency * output.step * tuning.INDEPENDENT
+    samples = conditioning.frequency * output.step
     mean = np.repeat(1 / np.maximum(count, 1), fold, axis=0)
     others = (np.repeat(stack, fold, axis=0) - flat) * mean
     pull = -(slope * others) @ gate
@@ -167,15 +167,19 @@ def velocity_grid(survey: Survey, frequency: float) -> NodeGrid:
 
 
 def _prior(stations: int, deviation: float, grid: NodeGrid) -> sparse.csr_array:
-    """The inverse covariance of the unknowns."""
+    """The inverse covariance of the unknowns, beside data with one measurement in a period."""
     sizes = grid.shape
     rough = sparse.eye_array(np.prod(sizes)) / tuning.VELOCITY_ERROR**2 / (sizes[0] * sizes[1])
-    for axis in (axis for axis in (0, 1) if sizes[axis] > 1):
+    lateral = tuning.LATERAL_CHANGE**2 * tuning.NODE_SPACING
+    for axis, variance in enumerate(
+        (lateral, lateral, tuning.GATE_CHANGE**2 * sizes[0] * sizes[1])
+    ):
         factors = [sparse.eye_array(size) for size in sizes]
         steps = sparse.csr_array(np.diff(np.eye(sizes[axis]), axis=0))
-        factors[axis] = steps.T @ steps / (tuning.LATERAL_CHANGE**2 * tuning.NODE_SPACING)
+        factors[axis] = steps.T @ steps / variance
         rough = rough + sparse.kron(sparse.kron(*factors[:2]), factors[2])
-    return sparse.block_diag([sparse.eye_array(stations) / deviation**2, rough], "csr")
+    whole = sparse.block_diag([sparse.eye_array(stations) / deviation**2, rough], "csr")
+    return whole / tuning.INDEPENDENT
 
 
 def solve(
@@ -212,6 +216,8 @@ def solve(
             np.arange(len(step)) < count, 0.3 * conditioning.taper, tuning.LARGEST_STEP
         )
         unknowns = unknowns + step.clip(-limit, limit)
+        if len(powers) > 1 and step[:count].std() < tuning.SETTLED * conditioning.taper:
+            break
     return unknowns[:count], powers
 
 

@@ -56,8 +56,8 @@ class Sweeps(Step):
             return state
         found, judged = result
         state = state.noting(statics={"gain": round(judged.gain, 3)})
-        # Lags that do harm when they are undone come from structure, and are not worth refining.
-        if judged.after >= judged.before or self.statics.residual is True:
+        # Lags that gain nothing when they are undone come from structure, and are not refined.
+        if judged.after - judged.before > judged.error or self.statics.residual is True:
             state = state.noting(statics={"rms": _rms(found)})
         else:
             context.progress.note(_NO_HELP)

@@ -181,18 +181,18 @@ def sweep(
     corrected = chunks.map(correct, model, conditioning, stations, nodes, pilots, costly=True)
     lags = np.arange(-_LAGS, _LAGS + 1) / (tuning.LAGS_PER_PERIOD * frequency)
 
-    def moves(statics: Doubles, cut: float) -> Doubles:
-        how = cut * frequency, cut >= tuning.NARROW_FROM, lags
+    def moves(statics: Doubles, cut: float, narrow: bool) -> Doubles:
+        how = cut * frequency, narrow, lags
         found = corrected.tally(correlate, model, len(stations), statics, *how)
         likely = np.exp(-0.5 * ((statics[:, None] + lags) * frequency / tuning.LIKELY_PERIODS) ** 2)
         return _peaks(found, likely, lags)
 
     statics = np.zeros(len(stations))
-    lag = np.median(np.abs(moves(statics, tuning.SWEEPS[-1])))
+    lag = np.median(np.abs(moves(statics, tuning.SWEEPS[-1], False)))
     if lag < tuning.NO_STATICS / frequency and not forced:
         return None
     for cut in progress.track("Statics: sweeps", tuning.SWEEPS, len(tuning.SWEEPS)):
-        statics = statics + moves(statics, cut)
+        statics = statics + moves(statics, cut, cut >= tuning.NARROW_FROM)
         statics -= stations.smoothed(statics, tuning.LONG_WAVES * survey.max_offset)
     return statics, gates.Judgement.of(*corrected.tally(judge, model, gates.GROUPS, statics).T)
 

@@ -55,8 +55,10 @@ LONG_WAVES = 0.2
 NO_STATICS = 0.012
 """There are no statics if the median station lags its pilots by under this many periods."""
 
-ROUNDS = 3
-"""How often statics and velocity are measured anew and solved together."""
+ROUNDS = 6
+"""The most times that statics and velocity are measured anew and solved together."""
+SETTLED = 0.006
+"""They are settled when a round changes the statics by under this many periods."""
 ITERATIONS = 15
 """The most conjugate-gradient iterations in a round."""
 TOLERANCE = 0.003
@@ -69,6 +71,8 @@ REGIONAL = 3.0
 """That change is from the start, smoothed over this many largest offsets."""
 VELOCITY_ERROR = 0.05
 """The start is expected to be this fraction off."""
+GATE_CHANGE = 0.02
+"""That error changes by this much from gate to gate. So the gates left out follow the others."""
 LARGEST_STEP = 0.04
 """One round changes it by no more than this fraction."""
 INDEPENDENT = 0.3
