@@ -1,15 +1,16 @@
-# A 3-D land survey in shot order and in feet, with coordinates but no bin numbers.
+# A 3-D land survey from raw shots, whose headers have only record and channel numbers. To try it:
+#   dsva synth shots/land.sgy --set land=true --set inlines=56 --set crosslines=56 \
+#     --set bin_size=50 --set fold=30 --set max_offset=1500 --set duration=2
 input:
   files: shots/*.sgy
-  units: feet
-  statics: add
+  sps: [shots/land.sps, shots/land.rps, shots/land.xps]
   grid:                     # in the file's unit; whatever is left out is fitted
-    origin: [2104500, 688200]
-    azimuth: 72             # crosslines increase this many degrees clockwise from north
-    bin_size: [110, 110]
-  inlines: [40, 80]         # try a strip first
+    azimuth: 70             # crosslines increase this many degrees clockwise from north
+    bin_size: [50, 50]
 out: land-results
-conditioning:
-  supergather: [3, 3]
-model:
-  lateral_smoothing: 4      # stiffer than the data alone would choose
+datum:
+  elevation: 330            # for the stack and the exports; velocities are found on a floating datum
+  # replacement_velocity: 1800    # default: from the headers or the first breaks
+statics:
+  residual: auto            # kept only if they help on data left out of the fit
+  # file: refraction.csv

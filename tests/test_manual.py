@@ -58,17 +58,10 @@ def inputs(tmp_path_factory):
 
     cube = surveys.make_survey(inlines=3, crosslines=3)
     moved = {"inline": (9, "i"), "crossline": (13, "i")}
-    # The bins of configs/land-3d.yaml, from its inline 41 on, in feet.
-    row, column = cube.words["inline"] + 39, cube.words["crossline"] - 1
-    heading, feet = np.exp(1j * np.radians(18)), np.round(cube.words["offset"] / 0.3048)
-    land = surveys.Survey(cube.samples, {"offset": feet, "code": cube.words["code"]}).placed(
-        2104500 + 688200j + 110 * heading * (column + 1j * row), heading
-    )
-    for name, survey, layout in [
-        ("swaths", cube, {}),
-        ("sail-lines", cube, moved),
-        ("shots", land, {}),
-    ]:
+    (folder / "shots").mkdir()
+    patch = {"inlines": 10, "crosslines": 10, "bin_size": 50, "max_offset": 600, "duration": 1}
+    dsva.synthesize(folder / "shots" / "land.sgy", patch | {"land": {"ground_roll": 0}})
+    for name, survey, layout in [("swaths", cube, {}), ("sail-lines", cube, moved)]:
         (folder / name).mkdir()
         surveys.write(folder / name / "1.sgy", survey, layout=layout)
     return folder
@@ -85,7 +78,7 @@ def do(inputs, tmp_path, dsva_command, monkeypatch):
         if verb == "submit":  # tests/cluster/test_slurm.py submits for real
             words.append("--dry-run")
         if verb == "synth":
-            words += ["--set=crosslines=3", "--set=duration=1.5"]
+            words += ["--set=duration=1.5"] + ["--set=crosslines=3"] * ("land=true" not in words)
         if verb == "run":
             deep = re.search("wemva|crp|depth-", " ".join(words))
             brief = ["cluster={}", *BRIEF, *BRIEF_IN_DEPTH * bool(deep)]
@@ -101,7 +94,7 @@ def do(inputs, tmp_path, dsva_command, monkeypatch):
 def test_the_commands_of_a_page_run_in_order(page, do):
     for words in commands(page):
         if words[0] == "synth":
-            Path(words[1]).unlink()
+            Path(words[1]).unlink(missing_ok=True)
         if words[0] == "submit":
             Path(words[1]).write_text(blocks(page, "yaml")[0])
         if words[0] != "run" and words[1] == "results" and not Path("results").exists():
