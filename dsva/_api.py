@@ -97,6 +97,8 @@ def estimate_velocity(gathers: xr.Dataset, settings: _Given = None) -> xr.Datase
             found[number] = _estimate(resolved, cube.line(number), progress)
     verdict = worst_of({number: own.verdict for number, own in found.items()})
     joined = xr.concat([lines.widened(own, cube) for own in found.values()], "inline")
+    if any("datum" in own.attrs or "station" in own.dims for own in found.values()):
+        joined.attrs["own_statics"] = True
     return joined.assign_attrs(warnings=progress.warnings, verdict=verdict)
 
 

@@ -90,6 +90,9 @@ def compare(settings: CompareSettings, progress: Progress) -> tuple[xr.Dataset, 
     elif runs and runs[0].dataset and (path := gathers_of(runs[0].dataset, runs[0].path)).exists():
         cube = Cube.open(path)
     survey = cube.survey if cube else _survey_of(sides, given)
+    if cube and any(own.dataset and own.dataset.attrs.get("own_statics") for own in sides.values()):
+        progress.warn("Each line has its own statics. Compare their own folders to see flatness.")
+        cube = None
 
     inline, crossline = _spaced(survey, _COMPARED_LOCATIONS)
     time = TimeNodes.covering(survey.time.end, _TIME_STEP)

@@ -202,11 +202,13 @@ def _field(
     rows, listed = range(kept.sizes["inline"]), form in _PICK_LISTS
     if settings.domain == "time":
         first = 0.0 if listed else time.start
-        last = max(time.end + shift.max(), first + time.step)
+        last = time.end + shift.max()
         step = settings.step or (_PICK_STEP["time"] if listed else time.step)
     else:
         first, last = 0.0, max(positions(row).max() for row in rows)
         step = settings.step or (_PICK_STEP if listed else _DEPTH_STEP)[units]
+    if datum and datum.final and last <= first + step:
+        raise InputError(f"A datum of {datum.elevation:g} m lies below all of {source}. Raise it.")
     whole = step * (1000 if settings.domain == "time" else 1)
     if listed and form != "su" and abs(whole - round(whole)) > 1e-6:
         raise InputError(

@@ -55,6 +55,11 @@ def saved(statics: Statics, listed: bool = False) -> tuple[dict[str, NDArray], d
 
 def loaded(fields: xr.Dataset) -> Statics:
     """The statics that a velocity field was found with."""
+    if fields.attrs.get("own_statics"):
+        raise InputError(
+            "These velocities are of several 2-D lines, each with its own statics or datum. Use "
+            "each line's own folder, or analyse the lines one at a time."
+        )
     datum, stations = None, None
     with store.reading(fields.encoding.get("source", "The velocity field")):
         if (own := fields.attrs.get("datum")) and "floating_datum" in fields:

@@ -30,6 +30,7 @@ def choose_binner(sample: Sample, settings: InputSettings, progress: Progress) -
     if binner is None and (mode == "headers" or not sample.rules.located):
         binner = _without_geometry(sample, mode, progress)
     binner = binner or _from_midpoints(sample, mode, settings, progress)
+    numbering.warn_of_repeats(sample, binner, progress)
     if settings.separate_lines is None:
         return binner
     return replace(binner, separate=settings.separate_lines)
@@ -43,11 +44,11 @@ def _from_words(sample: Sample, trusted: bool, progress: Progress) -> Binner | N
     for binner in numbering.suggested(sample, progress):
         single = not np.ptp(binner.inline(sample.headers))
         if trusted or not located:
-            return _unlocated_lines(sample, binner, trusted, progress) if single else binner
+            return _overlaid(sample, binner, trusted, progress) if single else binner
         # Every so many inlines of a 3-D survey stay one survey, while they share any rays.
         of_cube = not np.array_equal(sample.headers.cdp, sample.headers.crossline)
         if found := borne_out(sample, binner, of_cube * sample.rules.offset(sample.headers).max()):
-            return found
+            return _overlaid(sample, found, False, progress) if single else found
         alongs.append(binner.crossline)
         for several, guess in numbering.as_lines(sample, binner.crossline) if single else ():
             found = borne_out(sample, several)
@@ -73,13 +74,22 @@ def _is_square(binner: Binner) -> bool:
     return abs((across * np.conj(along)).real) < 0.2 * abs(across * along)
 
 
-def _unlocated_lines(sample: Sample, binner: Binner, trusted: bool, progress: Progress) -> Binner:
-    """The `binner` of one line, or that of several if line numbers or files repeat its traces."""
+def _overlaid(sample: Sample, binner: Binner, trusted: bool, progress: Progress) -> Binner:
+    """The `binner` of one line, or that of several which its midpoints could not tell apart."""
+    along, placed = binner.crossline, sample.rules.placed(sample.headers).all()
     unplaced = replace(sample, rules=replace(sample.rules, located=False))
-    for several, guess in numbering.as_lines(unplaced, binner.crossline):
-        if not (trusted and guess) and numbering.repeat_each_other(sample, several):
-            _announce(sample, several, guess, progress)
+    for several, guess in numbering.as_lines(unplaced, along):
+        named = not guess or sample.has_line_words
+        if (trusted and guess) or (placed and not named):
+            continue
+        if (numbering.overlap if named else numbering.repeat_each_other)(sample, several):
+            _announce(sample, several, guess or "by their inline words" * bool(placed), progress)
             return replace(several, separate=True)
+    if not (trusted or sample.rules.located) and (
+        found := numbering.by_rough_places(sample, along)
+    ):
+        _announce(sample, found, "by their midpoints", progress)
+        return found
     return binner
 
 
@@ -89,7 +99,7 @@ def _announce(sample: Sample, binner: Binner, guess: str | None, progress: Progr
         progress.warn(
             f"{sample.catalogue.name}: {len(numbers)} 2-D lines are told apart {guess}, and "
             f"numbered {numbers[0]} to {numbers[-1]}. Set input.headers.inline to where their own "
-            "numbers are, or input.binning=headers to take them as one."
+            "numbers are, or to null with input.binning=headers to take them as one."
         )
 
 
@@ -131,7 +141,7 @@ def _from_midpoints(
         stated = np.unique(headers.inline)
         number = int(stated[0]) if len(stated) == 1 and stated[0] else 1
         return Binner(fixed(number), partial(_by_midpoint, line, 1), by_words=False)
-    grid = _grid(headers.midpoint, sample.fraction, settings.grid, metres, progress)
+    grid = _grid(headers, sample.fraction, settings.grid, metres, progress)
     axes: list[Numbering] = [partial(_by_midpoint, grid, axis) for axis in (0, 1)]
     if settings.grid == GridSettings():
         own = [_own_numbers(headers, axis) for axis in axes]
@@ -192,6 +202,15 @@ def _along_own_line(way: Numbering, fitted: dict[int, binning.Line], headers: He
     return numbers
 
 
+def _patch(sample: Headers, bin_size: float) -> Points | None:
+    """Where a fit has taken whole patches of midpoints for bins, those of one patch; else None."""
+    points, longest = sample.midpoint, max(np.abs(sample.spread).max(), sample.offset.max())
+    middle = np.sort(points)[len(points) // 2]
+    patch = points[np.abs(points - middle) < bin_size / 2]
+    wide = bin_size > longest / 8 > 0 and np.abs(patch - middle).max() > bin_size / 100
+    return patch if wide and len(np.unique(patch.round())) < len(patch) / 2 else None
+
+
 def _line(
     sample: Headers, fraction: float, given: LineSettings, metres: float, progress: Progress
 ) -> binning.Line:
@@ -202,6 +221,9 @@ def _line(
     size = given.bin_size and metres * given.bin_size
     receivers = sample.midpoint + sample.spread / 2
     line = binning.fit_line(sample.midpoint, receivers, curve, size, fraction)
+    if not size and (patch := _patch(sample, line.bin_size)) is not None:
+        size = binning.fit_line(patch, receivers, None, None, fraction).bin_size
+        line = binning.fit_line(sample.midpoint, receivers, curve, size, fraction)
     if not (given.points and given.bin_size):
         progress.warn(
             f"Midpoints are binned along a 2-D line, every {line.bin_size / metres:.4g}. Set "
@@ -211,12 +233,15 @@ def _line(
 
 
 def _grid(
-    midpoint: Points, fraction: float, given: GridSettings, metres: float, progress: Progress
+    sample: Headers, fraction: float, given: GridSettings, metres: float, progress: Progress
 ) -> binning.Grid:
     """The bins of a 3-D grid, in m. What is not `given` is fitted, with a warning."""
     origin = metres * complex(*given.origin) if given.origin else None
     size = (metres * given.bin_size[0], metres * given.bin_size[1]) if given.bin_size else None
-    grid = binning.fit_grid(midpoint, origin, given.azimuth, size, fraction)
+    grid = binning.fit_grid(sample.midpoint, origin, given.azimuth, size, fraction)
+    if not size and (patch := _patch(sample, max(grid.bin_size))) is not None:
+        own = binning.fit_grid(patch, None, given.azimuth, None, fraction)
+        grid = binning.fit_grid(sample.midpoint, origin, own.azimuth, own.bin_size, fraction)
     if None in (given.origin, given.azimuth, given.bin_size):
         corner, (across, along) = grid.origin / metres, np.divide(grid.bin_size, metres)
         progress.warn(

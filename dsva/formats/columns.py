@@ -14,6 +14,8 @@ _HOLES = {"", "nan", "na", "n/a", "#n/a", "null", "none", "-", "--", "*"}
 NULLS = (-999.25, -999.0, -9999.0, -99999.0)
 """The values with which interpretation software marks holes."""
 _COMMENT = "#*!%"
+_IS_COMMENT = re.compile(rf"\s*(?!#N/A|#[A-Z/0]{{3,5}}[!?])[{_COMMENT}]")
+"""A spreadsheet's #N/A or #REF! starts no comment."""
 
 Row = tuple[int, list[str]]
 """A line's number, and its cells."""
@@ -49,6 +51,8 @@ class Sheet:
     """They may differ in length."""
     others: list[Row]
     """The lines of text among and below the numbers, without comments and repeated titles."""
+    doubtful: list[int]
+    """The numbers of those titles that are mostly numbers, and may be damaged rows."""
     by_blanks: bool
     """Blanks part the cells, so an empty one leaves no trace."""
 
@@ -61,7 +65,7 @@ def split(text: str) -> Sheet:
     if not numeric:
         raise Malformed("it holds no rows of numbers")
     delimiter = _delimiter(numeric[len(numeric) // 3 :][:50])
-    live = [(at, line) for at, line in lines if line.lstrip()[0] not in _COMMENT]
+    live = [(at, line) for at, line in lines if not _IS_COMMENT.match(line)]
     rows = [(at, _cells(line, delimiter)) for at, line in live]
     # Runs of tabs line columns up, unless the numbers all keep to their own.
     by_blanks = delimiter is None or (delimiter == "\t" and not _keep_to_columns(rows))
@@ -82,12 +86,22 @@ def split(text: str) -> Sheet:
     first = next((k for k, own in enumerate(found) if opens(rows[k][1], own)), None)
     if first is None or len(usual) < 2:
         raise Malformed("it holds no rows of two or more numbers")
+    # A row that lacks only one of its numbers is a damaged row, and no title.
+    while first and is_row(rows[first - 1][1]) and len({*usual} - found[first - 1]) == 1:
+        if len(rows[first - 1][1]) != len(rows[first][1]):
+            break
+        first -= 1
     above = (line for at, line in lines if at < rows[first][0])
     titles = [_cells(re.sub(rf"^\s*[{_COMMENT}]+ *", "", line), delimiter) for line in above]
     titles = [[cell for cell in cells if cell] for cells in titles] if by_blanks else titles
     rest = [(at, cells) for at, cells in rows[first:] if cells not in titles[-3:]]
+    doubtful = [
+        at
+        for (at, cells), own in zip(rows[:first], found, strict=False)
+        if 2 * len(own) > len(cells)
+    ]
     others = [row for row in rest if not is_row(row[1])]
-    return Sheet(titles, [row for row in rest if is_row(row[1])], others, by_blanks)
+    return Sheet(titles, [row for row in rest if is_row(row[1])], others, doubtful, by_blanks)
 
 
 def _delimiter(rows: list[str]) -> str | None:

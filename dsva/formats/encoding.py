@@ -1,6 +1,7 @@
 """The format code, checked against the samples themselves."""
 
 from dataclasses import replace
+from typing import cast
 
 import numpy as np
 from numpy.typing import NDArray
@@ -33,6 +34,8 @@ def checked(layout: Layout, progress: Progress) -> Layout:
     labelled, found = words.FORMAT_CODES[code], layout
     if words.stored_type(layout.sample_format, "big").itemsize == 4:
         found = _of_four_bytes(layout)
+    if found.sample_format.startswith("uint"):
+        found = _signed(found)
     if found.sample_format != labelled or found.swapped:
         names = (_NAMES.get(own, own) for own in (labelled, found.sample_format))
         progress.warn(
@@ -42,6 +45,17 @@ def checked(layout: Layout, progress: Progress) -> Layout:
             )
         )
     return found
+
+
+def _signed(layout: Layout) -> Layout:
+    """The layout with signed samples, if the unsigned ones crowd at both ends of their range."""
+    fraction = layout.samples(layout.probe_traces(), float) / np.iinfo(layout.sample_format).max
+    wraps = np.mean(fraction > 0.75) > 0.1 and np.mean(np.abs(fraction - 0.5) < 0.25) < 0.2
+    return (
+        replace(layout, sample_format=cast(SampleFormat, layout.sample_format[1:]))
+        if wraps
+        else layout
+    )
 
 
 def _of_four_bytes(layout: Layout) -> Layout:
@@ -66,8 +80,7 @@ def _kind(stored: NDArray[np.uint32], labelled: SampleFormat) -> SampleFormat | 
     distinct = np.unique(stored[swings][live[swings]])
     exponent, negative = (distinct >> 24) & 0x7F, distinct >> 31 > 0
     if len(distinct) < _ENOUGH:
-        integers = len(distinct) > 20 and np.isin(distinct >> 24, (0, 255)).all()
-        return "int32" if integers else labelled
+        return _from_few(stored[live], distinct, labelled)
     if np.median(exponent[~negative]) < 128 - _HUGE and np.median(exponent[negative]) >= _HUGE:
         return "int32"
     # Floats of either sign crowd into a few exponents, and integers do not.
@@ -80,3 +93,21 @@ def _kind(stored: NDArray[np.uint32], labelled: SampleFormat) -> SampleFormat | 
     if _IEEE_FRACTION[0] < fraction < _IEEE_FRACTION[1]:
         return "ieee"
     return "ibm" if not fraction or fraction > 0.5 or labelled == "int32" else labelled
+
+
+def _from_few(
+    every: NDArray[np.uint32], swinging: NDArray[np.uint32], labelled: SampleFormat
+) -> SampleFormat:
+    """What the words are, where few different ones lie in traces that swing through zero."""
+    fraction = np.mean(every & 0x00F00000 == 0) if len(every) else 0.0
+    if labelled == "ibm" and _IEEE_FRACTION[0] < fraction < _IEEE_FRACTION[1]:
+        return "ieee"
+    if len(swinging) > 20:
+        if np.isin(swinging >> 24, (0, 255)).all():
+            return "int32"
+        raw = swinging.astype(">u4")[None].view(np.uint8)
+        values = {kind: words.decode(raw, kind, "big") for kind in ("ibm", "ieee")}
+        whole = [kind for kind, own in values.items() if (own == np.round(own)).all()]
+        if len(whole) == 1 and labelled != "int32" and (swinging & 0x00F00000).all():
+            return cast(SampleFormat, whole[0])
+    return labelled

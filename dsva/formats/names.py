@@ -2,4 +2,4 @@
 
 GATHERS, VELOCITY, MOVEOUT, NODES = "gathers.zarr", "velocity.zarr", "moveout.zarr", "nodes.zarr"
 DEPTH, REPORT, SUMMARY = "depth.zarr", "report.html", "summary.json"
-STACK = "stack.sgy"
+STACK, STATICS = "stack.sgy", "statics.csv"

@@ -1,7 +1,7 @@
 """The ways in which header words might number the bins, and which of them the traces bear out."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -60,6 +60,11 @@ class Sample:
     def _line_words(self) -> Numbers:
         return np.array([layout.binary(3205, "i") for layout in self.catalogue.layouts])
 
+    @property
+    def has_line_words(self) -> bool:
+        """Whether the files' binary headers give them more than one line number."""
+        return bool(np.ptp(self._line_words) and self._line_words.all())
+
     def distinct(self, values: NDArray[np.number]) -> float:
         """An estimate of how many different values all the traces have.
 
@@ -80,7 +85,7 @@ class Sample:
     def by_file(self) -> Numbering:
         """Line numbers from the binary headers, or if those do not tell files apart, 1, 2, 3..."""
         stated = self._line_words
-        numbers = stated if np.ptp(stated) and stated.all() else 1 + np.arange(len(stated))
+        numbers = stated if self.has_line_words else 1 + np.arange(len(stated))
         return partial(_of_file, self.catalogue.firsts, numbers)
 
     def by_cluster(self, along: Numbering) -> Numbering | None:
@@ -121,6 +126,14 @@ def _of_file(firsts: Numbers, numbers: Numbers, headers: Headers) -> Numbers:
 
 def _of_cluster(clusters: lines.Clusters, along: Numbering, headers: Headers) -> Numbers:
     return clusters(headers.midpoint, along(headers))
+
+
+def _of_heading(headings: NDArray[np.complex128], headers: Headers) -> Numbers:
+    return 1 + (headers.spread[:, None] ** 2 * headings.conj() ** 2).real.argmax(axis=1)
+
+
+def _of_scaled(factor: float, inner: Numbering, headers: Headers) -> Numbers:
+    return inner(replace(headers, midpoint=factor * headers.midpoint))
 
 
 def suggested(sample: Sample, progress: Progress) -> Iterator[Binner]:
@@ -168,6 +181,8 @@ def as_lines(sample: Sample, along: Numbering) -> Iterator[tuple[Binner, str | N
         yield Binner(clustered, along), "by their midpoints"
     if len(sample.catalogue.layouts) > 1:
         yield Binner(sample.by_file(), along), "by their files"
+    if sample.rules.located and len(headings := lines.headings(sample.headers.spread)) > 1:
+        yield Binner(partial(_of_heading, headings), along), "by their directions"
 
 
 def borne_out(sample: Sample, binner: Binner, least_apart: float = 0) -> Binner | None:
@@ -212,3 +227,45 @@ def repeat_each_other(sample: Sample, binner: Binner) -> bool:
     member = np.unique(place, return_inverse=True)[1]
     alone, within = member.max() + 1, len(np.unique(member + 1j * line))
     return bool(within - alone > 0.15 * sample.fraction * len(line) and within > 0.9 * len(line))
+
+
+def overlap(sample: Sample, binner: Binner) -> bool:
+    """Whether the lines have many CDP numbers in common, and each has whole gathers of its own.
+    Files of one shot, or parts of one line, do not."""
+    line, along = binner(sample.headers)
+    gathers, numbers = sample.distinct(line + 1j * along), sample.distinct(along)
+    return gathers > 1.3 * numbers and len(line) / sample.fraction > 3 * gathers
+
+
+def by_rough_places(sample: Sample, along: Numbering) -> Binner | None:
+    """Separate lines by coordinates that are angles or in some wrong unit, or None if those show
+    only one."""
+    headers = sample.headers
+    if not (length := np.median(np.abs(headers.spread))):
+        return None
+    factor = float(np.median(headers.offset) / length)
+    spread = factor * headers.spread
+    scaled = replace(headers, midpoint=factor * headers.midpoint, spread=spread)
+    scaled = replace(scaled, signed_offset=np.abs(spread))
+    rough = replace(sample, headers=scaled, rules=replace(sample.rules, located=True))
+    if borne_out(rough, Binner(fixed(1), along)) or not (line := rough.by_cluster(along)):
+        return None
+    found = borne_out(rough, Binner(line, along))
+    several = Binner(partial(_of_scaled, factor, line), along, separate=True)
+    return several if found and found.separate else None
+
+
+def warn_of_repeats(sample: Sample, binner: Binner, progress: Progress) -> None:
+    """Warn if many traces have the source and the receiver of another in their gather."""
+    traces = sample.binned(binner)[0]
+    if not traces.spread.any() or binner.separate or agreement.is_nominal(traces):
+        return
+    a, b = (np.unique(own, return_inverse=True)[1] for own in (traces.midpoint, traces.spread))
+    rows = np.lexsort((a, b, traces.member))
+    same = np.all([np.diff(own[rows]) == 0 for own in (a, b, traces.member)], axis=0)
+    if same.mean() > 0.3 * sample.fraction and same.sum() > 10:
+        progress.warn(
+            f"{sample.catalogue.name}: many traces have the source and the receiver of another, "
+            "and all are used. If they are other components or another line, set "
+            "input.headers.trace_code or input.headers.inline to the word that tells them apart."
+        )

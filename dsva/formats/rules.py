@@ -42,6 +42,8 @@ class Rules:
     offset_from_coordinates: bool
     located: bool
     """The coordinates can be used as lengths."""
+    counts_channels: bool = False
+    """Nearly all channel numbers are positive."""
     zero_is_no_bin: bool = False
     """No trace with an offset has bin words of zero."""
     needs_bin_number: bool = False
@@ -72,6 +74,7 @@ class Rules:
         blank |= (stated == 0) & headers.unnumbered & self.zero_is_no_bin
         found = {
             AUXILIARY: np.isin(headers.code, self.auxiliary),
+            "auxiliary by their negative channel": (headers.channel < 0) & self.counts_channels,
             OTHER_COMPONENT: np.isin(headers.code, self.components),
             "with no match in the SPS files": headers.unmatched,
             NO_GEOMETRY: blank,
@@ -128,7 +131,8 @@ def decide(
     unset = _origin_is_unset(sample)
     offsets = _offsets(name, sample[~(sample.at_origin & unset)], bool(settings.sps), progress)
     weighted = meaning.is_weighted(name, sample, progress)
-    rules = Rules(auxiliary, components, weighted, unset, *offsets)
+    numbered = bool(np.mean(sample.channel > 0) > 1 - _FEW)
+    rules = Rules(auxiliary, components, weighted, unset, *offsets, numbered)
 
     sample = sample[rules.valid(sample)]
     live = sample[(np.abs(sample.spread) if offsets[0] else sample.offset) > 0]

@@ -4,17 +4,20 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import fft
 
+from dsva.formats.columns import NULLS
+
 Floats = NDArray[np.float32]
 Flags = NDArray[np.bool_]
 
 _SPIKE_RATIO = 1000
 """A spike is this many times larger than the rest of its trace. No band-limited wavelet is."""
 _SPIKE_SAMPLES = 3
-"""The most samples in such a spike. More must exceed the rest by the square of that ratio. Either
-way, the trace must have over ten times as many that are not zero."""
+"""The rest must have over ten times as many samples that are not zero as the spikes, or as this."""
+_NULL_RATIO = 100
+"""A value that repeats, and is this many times larger than all others, marks missing samples."""
 _ABSURD = 1e25
 """A sample this large, and over 1e15 times its trace's median, is a null value or junk."""
-_MOST_RUNS = 0.05
+_MOST_RUNS = 0.1
 """A trace is junk if it has more separate runs of bad samples than this fraction of its length."""
 
 
@@ -25,7 +28,10 @@ def mend(samples: Floats) -> tuple[Flags, dict[str, Flags]]:
     peak = size.max(axis=1)
     loud = (size > peak[:, None] / _SPIKE_RATIO).sum(axis=1, dtype=np.int32)
     dead, mended, junk = peak == 0, np.zeros(len(peak), bool), np.zeros(len(peak), bool)
-    rows = np.flatnonzero(~dead & (~(peak < _ABSURD) | (loud <= size.shape[1] // 10)))
+    odd = ~(peak < _ABSURD) | (loud <= size.shape[1] // 10)
+    few = np.flatnonzero(~odd & ((loud <= size.shape[1] // 2) | np.isin(-peak, NULLS)))
+    odd[few] = (size[few] == peak[few, None]).sum(axis=1) > _SPIKE_SAMPLES
+    rows = np.flatnonzero(odd & ~dead)
     if len(rows):
         bad = _bad(size[rows])
         runs = (np.diff(bad.view(np.int8), axis=1, prepend=0) > 0).sum(axis=1)
@@ -44,11 +50,15 @@ def _bad(size: Floats) -> Flags:
     ceiling = np.maximum(1e15 * ranked[rows, live * 3 // 4], _ABSURD)
     above = 1 + np.arange(size.shape[1] // 11)
     if len(above):
-        ratio = np.where(above <= _SPIKE_SAMPLES, _SPIKE_RATIO, _SPIKE_RATIO**2)
-        gap = ranked[:, above - 1] > ratio * ranked[:, above]
+        gap = ranked[:, above - 1] > _SPIKE_RATIO * ranked[:, above]
         gap &= live[:, None] > 10 * np.maximum(above, _SPIKE_SAMPLES)
         spikes = (gap * above).max(axis=1)
         ceiling = np.where(spikes > 0, np.minimum(ranked[rows, spikes], ceiling), ceiling)
+    repeats = (ranked == ranked[:, :1]).sum(axis=1)
+    second = ranked[rows, repeats.clip(max=size.shape[1] - 1)]
+    null = (repeats > _SPIKE_SAMPLES) & (live - repeats > 10 * _SPIKE_SAMPLES)
+    null &= ranked[:, 0] > _NULL_RATIO * second
+    ceiling = np.where(null, np.minimum(second, ceiling), ceiling)
     return ~finite | (size > ceiling[:, None])
 
 

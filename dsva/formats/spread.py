@@ -67,7 +67,8 @@ class Spread:
             "receiver_x": b["position"].real, "receiver_y": b["position"].imag,
             "source_elevation": a["elevation"], "receiver_elevation": b["elevation"],
             "source_depth": a["depth"], "source_water_depth": a["water_depth"],
-            "receiver_water_depth": b["water_depth"], "cdp_x": 0 * key, "cdp_y": 0 * key,
+            "receiver_water_depth": b["water_depth"], "source_datum": a["datum"],
+            "datum": b["datum"], "cdp_x": 0 * key, "cdp_y": 0 * key,
         }  # fmt: skip
         scalar = scalar_for(np.abs(receivers["position"][:1]).max() * 1.5 / metres)
         values = {

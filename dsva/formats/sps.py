@@ -14,7 +14,7 @@ from dsva.survey.units import METRES
 
 POINT = np.dtype([
     ("line", "U16"), ("point", "f8"), ("index", "i2"), ("position", "c16"), ("elevation", "f8"),
-    ("depth", "f8"), ("water_depth", "f8"), ("static", "f8"),
+    ("depth", "f8"), ("water_depth", "f8"), ("datum", "f8"), ("static", "f8"),
 ])  # fmt: skip
 """A source or receiver. Lengths are in m, and the static in ms."""
 RELATION = np.dtype([
@@ -28,11 +28,11 @@ _POSITION = {"easting": (47, 55), "northing": (56, 65), "elevation": (66, 71)}
 _COLUMNS = {
     ("point", "2.1"): {
         "line": (2, 11), "point": (12, 21), "index": (24, 24), **_POSITION, "depth": (31, 34),
-        "water depth": (41, 46), "static": (27, 30),
+        "water depth": (41, 46), "datum": (35, 38), "static": (27, 30),
     },
     ("point", "0"): {
         "line": (2, 17), "point": (18, 25), "index": (26, 26), **_POSITION, "depth": (33, 36),
-        "water depth": (43, 46), "static": (29, 32),
+        "water depth": (43, 46), "datum": (37, 40), "static": (29, 32),
     },
     ("relation", "2.1"): {
         "record": (8, 15), "source line": (18, 27), "source point": (28, 37),
@@ -49,7 +49,7 @@ _COLUMNS = {
 }  # fmt: skip
 """The first and last column of each field, counted from 1."""
 _BLANK = {"index": 1, "source index": 1, "channel step": 1, "elevation": 0, "depth": 0}
-_BLANK |= {"water depth": 0, "static": 0}
+_BLANK |= {"water depth": 0, "datum": 0, "static": 0}
 """The value of each field that may be left blank."""
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)")
 Finder = Callable[[str, float, int], int]
@@ -102,7 +102,7 @@ def _records(path: Path) -> Iterator[tuple[int, str, list[str | float], float | 
         return count
 
     revision = max(["0", "2.1"] if "SPS001" in heads else ["2.1", "0"], key=fits)
-    unit = re.search(r"(?m)^H20 .*(FEET|FOOT|FT\b|METRE|METER)", heads)
+    unit = re.search(r"(?m)^H20 .*?(FEET|FOOT|FT\b|METRE|METER)", heads)
     metres = unit and METRES["feet" if unit.group(1)[0] == "F" else "metres"]
     for at, own in lines:
         try:
@@ -131,8 +131,8 @@ def read(
             if letter == "X":
                 found[letter].append((*fields, number, at))
                 continue
-            x, y, *lengths = ((stated or usual) * float(value) for value in fields[3:8])
-            found[letter].append((*fields[:3], complex(x, y), *lengths, fields[8]))
+            x, y, *lengths = ((stated or usual) * float(value) for value in fields[3:9])
+            found[letter].append((*fields[:3], complex(x, y), *lengths, fields[9]))
     return np.array(found["S"], POINT), np.array(found["R"], POINT), np.array(found["X"], RELATION)
 
 
@@ -150,7 +150,7 @@ def finder(points: NDArray[np.void]) -> Finder:
 
 
 def positions(
-    points: NDArray[np.void], line: NDArray[np.float64] | None, point: NDArray[np.float64]
+    points: NDArray[np.void], line: list[str] | None, point: NDArray[np.float64]
 ) -> NDArray[np.complex128]:
     """Where the stations with these numbers are, or NaN. On a 2-D line, `line` may be None."""
     only = points["line"][0] if len(np.unique(points["line"])) == 1 else ""

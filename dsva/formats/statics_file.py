@@ -146,7 +146,7 @@ def _table(
             scale = {"m": 1, "ft": METRES["feet"], "km": 1000}.get(unit, metres)
             position = scale * (column(roles.index("x")) + 1j * column(roles.index("y")))
         elif "shot_point" in roles and geometry:
-            line = column(roles.index("inline")) if "inline" in roles else None
+            line = [own[roles.index("inline")] for _, own in rows] if "inline" in roles else None
             points = sps.read_points(geometry, metres)[kind]
             position = sps.positions(points, line, column(roles.index("shot_point")))
         else:

@@ -16,9 +16,16 @@ from dsva.velocity.rms_kernel import Doubles
 
 _BLOCK = 256
 """The traces that are shifted at a time, so that their spectra stay in the processor's cache."""
-_SLOWEST = 0.5
-"""A datum below the surface cannot take more than this fraction off an RMS velocity, as the formula
-would just under it."""
+_MOST_CHANGE = 0.1
+"""A datum below the surface changes no RMS velocity by more than this fraction. Just under it, the
+formula would give anything."""
+_MISSING = 50.0
+"""An elevation of exactly zero is missing where the surface is over this many metres from zero."""
+
+
+def with_missing(elevation: Doubles, surface: Doubles | float) -> Doubles:
+    """The elevations, with that of the `surface` for any that is missing."""
+    return np.where((elevation == 0) & (np.abs(surface) > _MISSING), surface, elevation)
 
 
 @dataclass(frozen=True)
@@ -70,7 +77,9 @@ class Datum:
         """RMS velocity on the flat datum at the times `time + shift`, from the floating one's:
         v'² = (v² t + v_r² F) / (t + F)."""
         squared = (v_rms**2 * time + self.velocity**2 * shift) / np.maximum(time + shift, 1e-9)
-        return np.sqrt(squared.clip(*((v_rms * own) ** 2 for own in (_SLOWEST, 1 / _SLOWEST**2))))
+        converted = np.sqrt(squared.clip(0))
+        held = converted.clip((1 - _MOST_CHANGE) * v_rms, (1 + _MOST_CHANGE) * v_rms)
+        return np.where(shift < 0, held, np.where(time < 0, self.velocity, converted))
 
 
 @dataclass(frozen=True)
@@ -104,19 +113,19 @@ class Statics:
         datum = self.datum
         return replace(self, datum=datum and datum.part(datum.grid.touched_by(inline, crossline)))
 
-    def to_flat_datum(self, elevation: Doubles, depth: Doubles | float) -> Doubles:
-        """The elevation static in s of ends at this `elevation` and `depth` below it."""
-        if not (self.datum and self._elevations):
-            return np.zeros(np.shape(elevation))
-        return (self.datum.elevation - elevation + depth) / self.datum.velocity
-
     def parts(self) -> dict[str, Doubles]:
         """The `elevation`, `given` and `residual` static of each station, in s to the flat
         datum."""
         assert self.stations
         none = np.zeros(len(self.stations))
+        lift, datum = none, self.datum
+        if datum and datum.origin != "file":
+            top = datum.floating.mean() + none
+            if self._elevations:
+                top = with_missing(self.stations.elevation, top) - self.stations.depth
+            lift = (datum.elevation - top) / datum.velocity
         return {
-            "elevation": self.to_flat_datum(self.stations.elevation, self.stations.depth),
+            "elevation": lift,
             "given": none if self.given is None else self.given,
             "residual": none if self.residual is None else self.residual,
         }
@@ -125,15 +134,19 @@ class Statics:
         """The source and the receiver static of each trace in s, on (2, trace). They bring it to
         the floating datum."""
         headers, found = gathers.headers, np.zeros((2, len(gathers.offset)))
-        if self._elevations:
-            found[0] += self.to_flat_datum(headers["source_elevation"], headers["source_depth"])
-            found[1] += self.to_flat_datum(headers["receiver_elevation"], 0)
         if self.stations:
             at = self.stations.of(headers)
             for own in (self.given, self.residual):
                 found += 0 if own is None else own[at] * (at >= 0)
         if self.datum and self.datum.origin != "nothing":
-            found -= np.repeat(self.datum.at(gathers.location), gathers.fold) / 2
+            datum = self.datum
+            held = np.repeat(datum.at(gathers.location), gathers.fold) / 2
+            found -= held
+            if self._elevations:
+                ends = np.array([headers["source_elevation"], headers["receiver_elevation"]])
+                top = with_missing(ends, datum.elevation - held * datum.velocity)
+                top[0] -= headers["source_depth"]
+                found += (datum.elevation - top) / datum.velocity
         return found
 
 

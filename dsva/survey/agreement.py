@@ -164,6 +164,9 @@ def runs_on(traces: Binned, source: Numbers) -> bool:
     allowed = traces.spacing * (_SLACK + 1.5 * counted)
     jumps = np.abs(steps) > allowed + 0.5 * (gathers.offset[1:] + gathers.offset[:-1])
     ahead = np.abs(np.angle(steps * np.conj(usual), deg=True)) < 20
+    turned = np.abs(np.angle(gathers.spread[1:] ** 2 * np.conj(gathers.spread[:-1]) ** 2, deg=True))
+    if ((turned > 90) & (np.abs(steps) < traces.spacing * counted / 10)).any():
+        return False  # the numbers leap, and the line goes on from nearby in another direction
     first = np.zeros(len(centres), np.int64)
     first[traces.member] = source
     return not (jumps & ~(ahead & (np.diff(first) == 0))).any()

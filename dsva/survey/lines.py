@@ -16,6 +16,8 @@ _APART = 10
 """Parallel lines that lie this many CDP spacings apart are not the inlines of a 3-D survey."""
 _TURN = 20
 """Nor are lines whose headings differ by this many degrees."""
+_MOST_HEADINGS = 3
+"""The most lines that are told apart by their directions alone."""
 MOST_LINES = 200
 """The most lines that are told apart by their midpoints alone."""
 
@@ -31,6 +33,9 @@ def lie_apart(traces: Binned, least: float = 0) -> bool:
     turns = np.abs(np.angle(headings**2 / headings[0] ** 2, deg=True)) / 2
     if turns.max() > _TURN and np.mean(turns > _TURN) > 0.2:
         return True
+    sideways = np.abs(((np.array([*map(np.mean, lines)]) - lines[0].mean()) / headings[0]).imag)
+    if not least and sideways.max() < traces.spacing / 2:  # they lie along one road
+        return True
     gaps = [
         np.median(
             KDTree(_xy(np.concatenate(lines[:k][-3:] + lines[k + 1 :][:3]))).query(_xy(own))[0]
@@ -38,6 +43,16 @@ def lie_apart(traces: Binned, least: float = 0) -> bool:
         for k, own in list(enumerate(lines))[:: 1 + len(lines) // 50]
     ]
     return bool(np.median(gaps) > max(_APART * traces.spacing, least, 1))
+
+
+def headings(spread: NDArray[np.complexfloating]) -> Points:
+    """The few directions, as unit vectors, in which all sources lie from their receivers. There
+    are none if the directions are many."""
+    doubled, found = np.angle(spread[spread != 0] ** 2, deg=True), list[complex]()
+    while len(doubled) and len(found) <= _MOST_HEADINGS:
+        found.append(np.exp(0.5j * np.radians(doubled[0])))
+        doubled = doubled[np.abs((doubled - doubled[0] + 180) % 360 - 180) > _TURN / 2]
+    return np.array(found if len(found) <= _MOST_HEADINGS else [], complex)
 
 
 def _xy(points: Points) -> NDArray[np.float64]:

@@ -15,7 +15,7 @@ from dsva.errors import InputError, writing
 from dsva.formats import store
 from dsva.formats.catalogue import Files
 from dsva.formats.cube import Cube
-from dsva.formats.names import GATHERS, MOVEOUT, REPORT, STACK, SUMMARY, VELOCITY
+from dsva.formats.names import GATHERS, MOVEOUT, REPORT, STACK, STATICS, SUMMARY, VELOCITY
 from dsva.formats.outputs import check_replaceable, write_page
 from dsva.formats.settings import InputSettings
 from dsva.progress import Progress
@@ -275,6 +275,8 @@ def _check_files(settings: Settings, plan: Plan, outputs: list[Path]) -> None:
         places.require_access(file)
         if not file.exists():
             raise InputError(f"{file} ({key}): no such file. Check the name.")
+        if file.name == STATICS and file.resolve() in (path.resolve() for path in outputs):
+            raise InputError(f"{file} ({key}) would be written anew. Copy it, or change --out.")
     inputs, applied = (
         [file.resolve() for file in settings.input.files],
         settings.input.moveout_applied,

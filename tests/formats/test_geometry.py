@@ -207,3 +207,55 @@ def test_cdp_numbers_of_a_ragged_cube_are_kept(tmp_path):
 def test_shot_points_are_placed_at_their_sources(tmp_path):
     cube = ingest(tmp_path, FIRST.set(source_point=100 + FIRST.words["record"]))
     np.testing.assert_allclose(cube.shot_point[0, :3], [102, 102.5, 103], atol=1e-6)
+
+
+SMALL = make_survey()
+
+
+def moved(survey, by=0j, turn=1.0):
+    """A small line, shifted and turned about its middle."""
+    middle = 25 * (survey.words["cdp"] - 103.5)
+    return survey.placed(400_062.5 + 5e6j + by + turn * middle, turn)
+
+
+def in_seconds(survey):
+    return survey.set(angular=2, **{name: survey.words[name] / 30 for name in NOWHERE})
+
+
+ALIKE = {
+    "one without coordinates": lambda: [FIRST, FIRST.set(**NOWHERE)],
+    "local coordinates": lambda: [FIRST.set(inline=1), FIRST.set(inline=2)],
+    "other offsets": lambda: [
+        own.set(inline=n, **NOWHERE) for n, own in enumerate([FIRST, shots(interval=40)], 1)
+    ],
+    "angles": lambda: [in_seconds(together(FIRST, SECOND["parallel"]))],
+    "offsets in feet": lambda: [
+        (own := together(FIRST, SECOND["parallel"])).set(offset=3.28 * own.words["offset"])
+    ],
+    "small and crossing": lambda: [together(SMALL, moved(SMALL, turn=1j))],
+    "small and just ahead": lambda: [SMALL, moved(SMALL, 300)],
+    "small, with other numbers": lambda: [
+        SMALL,
+        moved(SMALL, turn=1j).set(cdp=SMALL.words["cdp"] + 1000),
+    ],
+}
+
+
+@pytest.mark.parametrize("name", ALIKE)
+def test_lines_that_are_hard_to_tell_apart(name, tmp_path):
+    surveys = ALIKE[name]()
+    cube = ingest(tmp_path, *surveys)
+    half = sum(len(own.samples) for own in surveys) // 2
+    assert (cube.fold.sum("crossline").values.tolist(), cube.separate_lines) == ([half] * 2, True)
+
+
+def test_two_patches_far_apart_keep_their_bin_size(tmp_path):
+    cube = make_survey(5, 6, 8)
+    far = cube.set(**{name: cube.words[name] + 500_000 for name in ("sy", "gy")})
+    assert ingest(tmp_path, cube, far).fold.max() == 8
+
+
+def test_repeated_traces_are_warned_of_and_negative_channels_rejected(tmp_path):
+    assert "source and the receiver of another" in ingest(tmp_path, FIRST, FIRST).warnings[0]
+    cube = ingest(tmp_path, together(FIRST.take(np.s_[::24]).set(channel=-1), FIRST))
+    assert cube.rejected == {"auxiliary by their negative channel": 30}

@@ -273,3 +273,33 @@ def test_any_way_of_writing_a_survey_gives_its_gathers(
     assert (cube.fold.shape, cube.traces_rejected, cube.separate_lines) == (shape, 0, False)
     np.testing.assert_allclose(traces(cube), clean.samples, rtol=1e-5)
     np.testing.assert_allclose(cube.offset.values.ravel(), clean.words["offset"], atol=1.5)
+
+
+@pytest.mark.parametrize(("encoding", "label"), [("f4", 1), ("ibm", 5)])
+def test_small_whole_numbers_under_the_wrong_code(encoding, label, line, tmp_path):
+    survey = replace(line, samples=np.round(50 * line.samples))
+    cube = ingest(tmp_path, survey, encoding=encoding, reel=[(3225, "H", label)])
+    np.testing.assert_array_equal(traces(cube), survey.samples)
+
+
+@pytest.mark.parametrize(("encoding", "label"), [("i2", 11), ("i4", 10)])
+def test_signed_integers_labelled_unsigned(encoding, label, line, tmp_path):
+    cube = ingest(tmp_path, line, encoding=encoding, reel=[(3225, "H", label)])
+    np.testing.assert_array_equal(traces(cube), traces(ingest(tmp_path, line, encoding=encoding)))
+
+
+@pytest.mark.parametrize(
+    ("where", "value"),
+    [
+        (np.s_[:, :90], -999.25),
+        (np.s_[:, :90], 1e10),
+        (np.s_[5, 50:55], 1e5),
+        (np.s_[:, ::15], np.nan),
+    ],
+)
+def test_null_values_and_short_bursts_are_muted(where, value, line, tmp_path):
+    damaged, expected = line.samples.astype("f4"), line.samples.astype("f4")
+    damaged[where], expected[where] = value, 0
+    np.testing.assert_array_equal(
+        traces(ingest(tmp_path, replace(line, samples=damaged))), expected
+    )

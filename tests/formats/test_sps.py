@@ -55,7 +55,10 @@ def test_feet_descending_points_and_one_file_for_all(shots, from_headers, tmp_pa
         own[:38] + own[43:48] + own[38:43] + own[48:59] + own[69:79] + own[59:69] + "1" for own in x
     ]
     cube = ingest(
-        tmp_path, bare(shots), [x + s, r[::-1], []], "H20 Description of grid units FEET\n"
+        tmp_path,
+        bare(shots),
+        [x + s, r[::-1], []],
+        "H20 Description of grid units US FEET (1200/3937 METER)\n",
     )
     assert_same(cube, from_headers, 0.1)
 

@@ -60,6 +60,22 @@ TEXTS = {
         "CDP No  Two way time ms  RMS velocity m/s\n", lambda c, t, v: f"{c} {1000 * t} {v}"
     ),
     "one-way time": table("cdp owt vrms\n", lambda c, t, v: f"{c} {t / 2} {v}"),
+    "one-way, named last": table("CDP,Time one-way (s),V\n", lambda c, t, v: f"{c},{t / 2},{v}"),
+    "negative times": table("cdp twt vrms\n", lambda c, t, v: f"{c} {-1000 * t} {v}"),
+    "other CDP columns": table("CDP_ELEV,CDP,t,v\n", lambda c, t, v: f"55,{c},{t},{v}"),
+    "row counter": table("Row,CDP,t,v\n", lambda c, t, v: f"{c + 4 * t:.0f},{c},{t},{v}"),
+    "headings with counts": table(
+        "", lambda c, t, v: f"CDP {c} N_PICKS 3\n" * (not t) + f"{t} {v}"
+    ),
+    "headings in comments": table("", lambda c, t, v: f"# For CMP {c}\n" * (not t) + f"{t} {v}"),
+    "bare headings": table("", lambda c, t, v: f"{c}\n" * (not t) + f"{t} {v}"),
+    "keys with units": table("", lambda c, t, v: f"LINE=AB TIME={t} s VEL={v} m/s CDP={c}"),
+    "su in capitals": "CDP=100,300 TNMO=0,.5,1.25 VNMO=1500,1800,2250\n"
+    "TNMO=0,.5,1.25 VNMO=1520,1900,2400",
+    "handvel typed loosely": "HANDVEL CDP 100\n0,1500\n"
+    + "500 1800 1250 2250".ljust(72)
+    + "00000017\n"
+    "#HANDVEL 200\n900 9000\nHANDVEL 300\n0 1520 500 1900 1250 2400\n",
     "feet by title": table("Units: FEET\n", lambda c, t, v: f"{c} {t} {v / 0.3048}"),
     "notes and empty rows": table(
         "Picks\n\ncdp,time,v_rms,note\n",
@@ -166,6 +182,11 @@ def test_functions_interpolate_between_their_locations_and_warn_outside(tmp_path
         ("0 1500\n60 1600\n", "could be s or ms; set start.axis_units"),
         ("time,v_rms\n0,1500\n1,fast\n", "line 3: 'fast' is not a number"),
         ("time,v_rms\n0,1500\n1,-5\n", "velocity <= 0"),
+        ("cdp,time,v_rms\n1,0,#DIV/0!\n1,1,1600\n1,2,1700\n", "line 2: '#DIV/0!' is not"),
+        ("t v(m/s)\n0 1500\n1 1600\nt v(ft/s)\n2 5800\n", "line 4 is a second header"),
+        ("Line,CDP,t,v\nN,1,0,1500\nS,1,1,1600\n", "2 lines whose names give no numbers"),
+        ("CDP=100 TIME=400,900 VEL=1700,2000\n", "commas could part values or thousands"),
+        ("100 400 1700 .5\n100 900 1900 .4\n100 990 2000 .7\n", "not a location, a time"),
         ("0 1500\n1 1600\n2 1700 3\n", "line 3 has 3 values"),
         ("time,v_rms (us/ft)\n0,150\n1,140\n", "'us/ft' is not a unit.*set `units`"),
         ("time,v_avg\n0,1500\n1,1600\n", "does not name a time and a velocity"),
@@ -299,6 +320,8 @@ LOCATED = {
     "CDP X": in_rows("CDP X  CDP Y  Time  Vel", "{x} {y}"),
     "feet": in_rows("X(ft) Y(ft) TWT Vrms", "{u} {w}"),
     "feet, unstated": in_rows("X Y TWT Vrms", "{u} {w}"),
+    "CMP inline": in_rows("CMP_INLINE CMP_XLINE TWT Vrms", "{i} {j}"),
+    "E and N": in_rows("CDP_N CDP_E TWT Vrms", "{y} {x}"),
     "no header": in_rows("", "{x} {y}"),
     "six columns": in_rows("", "{i} {j} {x} {y}"),
     "five columns": in_rows("", "{c} {x} {y}"),
@@ -320,13 +343,13 @@ LOCATED = {
 
 
 @pytest.mark.parametrize("name", LOCATED)
-def test_every_way_to_say_where(name, tmp_path, caplog):
+def test_every_way_to_say_where(name, tmp_path):
     (tmp_path / "v").write_text(LOCATED[name])
-    with caplog.at_level("INFO", "dsva"):
-        functions = read(tmp_path / "v", CUBE)[0]
+    given, progress = VelocityFile(file=tmp_path / "v"), Collected()
+    functions = read_functions(given, "start", "v_rms", CUBE, None, progress)
     found = {(m.inline, m.crossline): m.values[0] for m in functions.members}
     assert found == {(CUBE.inline[i], CUBE.crossline[j]): 2000 + 100 * i + j for i, j in BINS}
-    assert re.search("4 functions read, .*; 4 inside the survey", caplog.text)
+    assert re.search("4 functions read, .*; 4 inside the survey", progress.notes[0])
 
 
 def test_line_takes_its_own_functions_by_number_shot_point_or_position(tmp_path):
@@ -352,3 +375,10 @@ def test_velocity_segy_is_read_at_its_true_locations(tmp_path):
     assert "not used" in warnings[-1]
     for m in functions.members:
         assert m.values.tolist() == [2000 + 50 * (m.inline - 100) + m.crossline - 201] * 6
+
+
+def test_cards_keep_a_sixth_pair_and_their_stated_quantity(tmp_path):
+    pairs = "".join(f"{200 * k:5}{1500 + 100 * k:5}" for k in range(6))
+    (tmp_path / "v").write_text(f"* INTERVAL VELOCITY\nVELF        100     {pairs}\n")
+    functions = read(tmp_path / "v")[0]
+    assert (functions.kind, functions.members[0].values[-1]) == ("v_interval", 2000)

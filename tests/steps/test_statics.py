@@ -18,7 +18,7 @@ from dsva.survey.axes import TimeAxis
 from dsva.survey.stations import Stations
 from dsva.velocity.surface import StackingVelocity
 from tests.land import TIME, VELOCITY, Line, bare, ricker, write_sps
-from tests.surveys import true_rms, write
+from tests.surveys import together, true_rms, write
 
 ROUGH = Line(statics=0.011, hills=15, folds=0.04, first_breaks=5)
 HILLY = Line(stations=30, hills=15, first_breaks=5)
@@ -343,3 +343,98 @@ def test_orthogonal_patch_from_raw_shots(tmp_path):
     velocity, stack, _ = statics.scores(tmp_path, truth, settings)
     assert velocity < 1
     assert stack > 0.9
+
+
+def floating(statics):
+    return float(statics.datum.floating.mean())
+
+
+def totals(statics):
+    return np.sum([*statics.parts().values()], axis=0).reshape(2, -1)
+
+
+def statics_file(path, static, kinds="SR"):
+    rows = (f"{kinds[k]},{4e5 + 50 * n},5e6,{static[k, n]}" for k, n in np.ndindex(len(kinds), 30))
+    path.write_text("\n".join(["kind,x,y,static_s", *rows]))
+    return {"statics.file": path, "datum": {"elevation": 100, "replacement_velocity": VELOCITY}}
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_refraction_statics_over_little_relief_reach_their_datum_once(seed, tmp_path):
+    line = Line(stations=30, hills=1, statics=0.004, seed=seed)
+    static = (100 - line.elevation) / VELOCITY - line.delays
+    found = prepared(tmp_path, line.survey(), statics_file(tmp_path / "a.csv", static))[0]
+    np.testing.assert_allclose(totals(found), static, atol=1e-9)
+    assert floating(found) == pytest.approx(200, abs=4)
+
+
+def test_receivers_without_a_file_keep_their_elevation_statics(tmp_path):
+    static = np.tile((100 - HILLY.elevation) / VELOCITY, (2, 1))
+    found = prepared(tmp_path, HILLY.survey(), statics_file(tmp_path / "a.csv", static, "S"))[0]
+    np.testing.assert_allclose(totals(found), static, atol=1e-9)
+
+
+def test_flat_ground_and_buried_shots_are_brought_to_the_datum(tmp_path):
+    survey = Line(stations=30).survey()
+    settings = {"datum": {"elevation": 260, "replacement_velocity": VELOCITY}}
+    np.testing.assert_allclose(totals(prepared(tmp_path, survey, settings)[0]), 0.03)
+    buried = survey.set(source_depth=100 * (1 + survey.words["record"] % 3))
+    expected = 0.03 + 0.005 * (1 + (11 + np.arange(30)) % 3)
+    np.testing.assert_allclose(totals(prepared(tmp_path, buried, settings)[0])[0], expected)
+
+
+@pytest.mark.parametrize(
+    ("change", "settings", "warning"),
+    [
+        (lambda s: s.set(water_depth=15 * (s.words["gx"] == 400_500)), {}, None),
+        (
+            lambda s: s.set(**{n: s.words[n] - 2300 for n in ("elevation", "source_elevation")}),
+            {},
+            None,
+        ),
+        (lambda s: s, {"input.statics": "add"}, None),
+        (
+            lambda s: s.set(elevation=s.words["elevation"] * (s.words["gx"] != 400_500)),
+            {},
+            "missing",
+        ),
+    ],
+    ids=["a river", "land below the sea", "no header statics to add", "a missing elevation"],
+)
+def test_what_is_relief_all_the_same(change, settings, warning, tmp_path):
+    found, warnings = prepared(tmp_path, change(HILLY.survey()), settings)
+    assert (found.datum.origin, len(found.stations)) == ("elevations", 60)
+    assert np.ptp(totals(found)) == pytest.approx(30 / VELOCITY, rel=0.05)
+    assert [warning in own for own in warnings] == [True] * bool(warning)
+
+
+def test_applied_statics_with_no_datum_or_with_a_file_are_warned_of(tmp_path):
+    applied = HILLY.survey().set(total_static=7)
+    assert "name no datum" in prepared(tmp_path, applied, {"datum.elevation": 100})[1][0]
+    assert floating(
+        prepared(tmp_path, applied.set(datum=1500), {"datum.elevation": 9})[0]
+    ) == pytest.approx(150)
+    settings = statics_file(tmp_path / "a.csv", np.ones((2, 30)) / 100)
+    assert "already applied" in prepared(tmp_path, applied, settings)[1][0]
+
+
+def test_own_table_is_not_overwritten_and_a_datum_too_deep_is_refused(hilly, tmp_path):
+    with pytest.raises(dsva.InputError, match="would be written anew"):
+        dsva.run(hilly / "a.sgy", hilly, {"statics.file": hilly / "statics.csv"})
+    with pytest.raises(dsva.InputError, match="lies below all"):
+        dsva.export(hilly, tmp_path / "a.csv", datum=-5000)
+    dsva.export(hilly, tmp_path / "a.csv", datum=100)
+    assert np.loadtxt(tmp_path / "a.csv", delimiter=",", skiprows=1)[:, 3].min() > 1350
+
+
+@pytest.mark.slow
+def test_lines_have_their_own_statics_and_one_final_datum(tmp_path):
+    first = HILLY.survey()
+    higher = {name: first.words[name] + 400 for name in ("elevation", "source_elevation")}
+    second = first.set(sy=5_005_000, gy=5_005_000, inline=2, **higher)
+    found = run(tmp_path, together(first.set(inline=1), second), {"datum.elevation": 260})
+    with segyio.open(tmp_path / "stack.sgy") as file:
+        a, b = (file.iline[number][28] for number in (1, 2))
+    assert np.corrcoef(a[110:340], b[100:330])[0, 1] > 0.95
+    with pytest.raises(dsva.InputError, match="own statics"):
+        dsva.nmo(xr.open_zarr(tmp_path / "gathers.zarr"), found)

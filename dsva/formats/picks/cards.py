@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from dsva.formats.columns import Malformed, number
-from dsva.formats.picks.names import units_in
+from dsva.formats.picks.names import quantity_in, units_in
 from dsva.formats.picks.raw import Place, RawFile, listed
 from dsva.velocity.rms_kernel import Doubles
 
@@ -17,12 +17,14 @@ _TOUCHING = 12
 
 def is_su(text: str) -> bool:
     """Whether the text has a `vnmo=` list, as a parameter file for `sunmo` does."""
-    return re.search(r"\bvnmo\s{0,80}=", text) is not None
+    return re.search(r"(?i)\bvnmo\s{0,80}=", text) is not None
 
 
 def card_tag(text: str) -> str | None:
     """The first of HANDVEL, VFUNC and VELF that starts a line with numbers, or None."""
-    found = re.search(r"(?im)^[ \t]{0,80}\*?(HANDVEL|VFUNC|VELF)[ \t,;]{0,80}[\d-]", text)
+    found = re.search(
+        r"(?im)^[ \t]{0,80}\*?(HANDVEL|VFUNC|VELF)(?: +CDP)?[ \t,;=]{0,80}[\d-]", text
+    )
     return found.group(1).upper() if found else None
 
 
@@ -35,7 +37,7 @@ def read_su(text: str) -> RawFile:
         line = " ".join(re.sub(r"[\\\"']", " ", line.partition("#")[0]).split())
         for word in re.sub(" ?= ?", "=", line).split():
             if "=" in word:
-                key, _, word = word.partition("=")
+                key, _, word = word.lower().partition("=")
                 current = [] if key in lists else None
                 if current is None:
                     idle[key] = None
@@ -69,7 +71,8 @@ def read_su(text: str) -> RawFile:
 
 
 def _rms(raw: RawFile, titles: list[str]) -> RawFile:
-    raw.stated, raw.usual_units = {"quantity": "v_rms"} | raw.stated, units_in("\n".join(titles))
+    text = "\n".join(titles)
+    raw.stated, raw.usual_units = {"quantity": quantity_in(text)} | raw.stated, units_in(text)
     return raw
 
 
@@ -79,7 +82,7 @@ def read_cards(text: str, tag: str) -> RawFile:
     place: Place = {}
     titles, odd, notes = list[str](), list[int](), list[int]()
     for at, line in enumerate(text.split("\n"), 1):
-        head = re.match(rf"(?i)[ \t]*\*?({tag}|LINE|SPNT)(?=[ \t,;]*[\d-])", line)
+        head = re.match(rf"(?i)[ \t]*\*?({tag}|LINE|SPNT)(?: +CDP *=?)?(?=[ \t,;]*[\d-])", line)
         kind, values = head.group(1).upper() if head else "", list[float]()
         rest = re.split("[#!]", line[head.end() :] if head else line)[0]
         if kind in ("LINE", "SPNT") and not re.search("[A-Za-z]|\\d,\\s", rest):
@@ -90,21 +93,24 @@ def read_cards(text: str, tag: str) -> RawFile:
         elif kind == tag:
             words = re.match(r"[^A-Za-z]*", rest)
             assert words
+            titles.append(rest[words.end() :])
             place = _numbered(place, _fields(words.group().replace(",", " "), at, _TOUCHING))
         elif tag != "VELF" and place and not kind and re.match(r"\s*[-+.]?\d", rest):
-            values = _fields(rest, at)
+            values = _pairs(rest, at)
+        elif re.match(rf"(?i)\s*[#!]+\s*{tag}\s+\d", line):  # its pairs are no other's
+            place = {}
         elif not functions or line.strip().startswith(_COMMENT):
             titles.append(line)
         elif line.strip(" \t,;") and line.strip().upper() != "END":
             (odd if re.search(r"\d", line) else notes).append(at)
         if len(values) % 2 or (values and not place and functions and functions[-1][0]):
             raise Malformed(f"line {at} does not hold pairs of time and velocity at a location")
-        if values and (not functions or functions[-1][0] != place):
+        # VELF's cards all have the tag, and go on from each other.
+        new = not functions or functions[-1][0] != place or (kind == tag != "VELF")
+        if (values or kind == tag) and new:
             functions.append((place, []))
         if values:
             functions[-1][1].extend(values)
-        elif kind == tag and (not functions or functions[-1][0] != place):
-            functions.append((place, []))
     arrays = []
     for own, pairs in functions:
         while pairs[-2:] == [0, 0]:  # cards are padded with zeros
@@ -145,6 +151,14 @@ def _fields(line: str, at: int, widest: int = 8) -> list[float]:
     return [number(word, at) for word in found if word]
 
 
+def _pairs(line: str, at: int) -> list[float]:
+    """The times and velocities on a line, without any sequence number in columns 73 to 80."""
+    values = _fields(line, at)
+    if len(values) % 2 and len(line.rstrip()) == 80:
+        return _fields(line[:72], at)
+    return _fields(line.replace(",", " "), at) if len(values) % 2 else values
+
+
 def _velf_card(line: str, at: int) -> tuple[list[float], list[float]]:
     """A VELF card's CDP, if it has one, and its alternating times and velocities."""
     body, front = line[20:70].rstrip(), line[4:20].split()
@@ -157,6 +171,9 @@ def _velf_card(line: str, at: int) -> tuple[list[float], list[float]]:
     ):
         values = [number(word, at) for word in line.strip(" \t*")[4:].split()]  # typed freely
         return values[: len(values) % 2], values[len(values) % 2 :]
+    sixth = line[70:75].strip(), line[75:80].strip()
+    if len(body) == 50 and all(map(str.isdigit, (*sixth, body[40:45].strip()))):
+        body += line[70:80] * (int(sixth[0]) > int(body[40:45]))  # or else a sequence number
     cells = (body[k : k + 5].strip() for k in range(0, len(body), 5))
     return [number(word, at) for word in front], [number(cell, at) for cell in cells]
 

@@ -40,6 +40,9 @@ def convert(
     axis_units = known.get("axis_units") or _axis_units(deepest, in_depth, units, key)
     if ("s" in axis_units) == in_depth:
         raise Malformed(f"its axis is {domain}, so it cannot be in {axis_units}")
+    if deepest and max(axis.max() for axis, _ in curves.values()) <= 0:
+        progress.warn(f"{given.file}: its {domain}s are negative, and are taken as counting down.")
+        curves = {index: (-axis, values) for index, (axis, values) in curves.items()}
     guesses = {"quantity": kind, "units": units, "axis_units": axis_units}
     guessed = {name: value for name, value in guesses.items() if name not in known}
     unusual = raw.usual_units != units or axis_units not in ("s", "m")

@@ -9,8 +9,11 @@ from dsva.formats.picks.names import AXES, LOCATIONS, VELOCITIES, keyed, underst
 from dsva.formats.picks.raw import Place, RawFile, listed
 from dsva.formats.picks.table import stated_by
 from dsva.formats.settings import VelocityFile
+from dsva.survey.units import symbol
 
 _KEY = re.compile(r"\b([A-Za-z]\w{0,20}(?: ?\([^()\n]{0,20}\))?) *= *[\d.]")
+_UNIT_AFTER = re.compile(r"(?i)\b(\w{1,30}) *= *([\d.,]{1,30}) +([a-z/]{1,20})\b(?! *[=(])")
+_WORD_VALUE = re.compile(r"(?i)\b\w{1,30} *= *[a-z][\w-]{0,60}(?= .{0,200}=)")
 
 
 def is_keyed(text: str) -> bool:
@@ -27,7 +30,12 @@ def read_keywords(text: str, given: VelocityFile) -> RawFile:
     names, idle, odd, titles = dict[str, str](), dict[str, None](), list[int](), list[str]()
     for at, line in enumerate(text.split("\n"), 1):
         line = re.split("[#!]", line)[0] if not line.lstrip().startswith("*") else ""
+        if is_keyed(line) and re.search(r"\d,\d{3}", line):
+            raise Malformed(f"line {at}: its commas could part values or thousands; take them out")
+        line = _UNIT_AFTER.sub(_with_unit, line)
+        line = _WORD_VALUE.sub("", line)
         pairs = keyed(re.sub(r"(?<=\d),(?=\d)", ".", line)) or []
+        pairs.sort(key=lambda pair: understood(pair[0]).role not in LOCATIONS)
         if not pairs and line.strip():
             if functions or is_keyed(line):
                 odd.append(at)
@@ -54,3 +62,9 @@ def read_keywords(text: str, given: VelocityFile) -> RawFile:
     raw.usual_units = units_in("\n".join(titles))
     raw.unused = listed("key", [*idle]) + listed("line", odd)
     return raw
+
+
+def _with_unit(found: re.Match[str]) -> str:
+    """`TIME=400 ms` as `TIME(ms)=400`."""
+    name, value, unit = found.groups()
+    return f"{name}({unit})={value}" if symbol(unit) else found.group()

@@ -15,13 +15,13 @@ _COORDINATE = r"((cdp|cmp|bin|utm|world|map)_?)?{0}(_?(coord[a-z]*|utm|pos[a-z]*
 _ROLES = {
     "skip": "skip|datum",
     "": r".*_(std|err[a-z]*|sigma|min|max|low|high)|v(el(ocity)?)?_?(av[eg].*|s|shear)|avg?_?v.*",
-    "inline": rf"(3d_)?(in_?line.*|(i_?line|il|inl|iln|line|subline|row){_NUMBERED})",
-    "crossline": rf"(3d_)?((cross|x)_?line.*|(xln?|crl|crs|trace|trc?|col|column){_NUMBERED})",
-    "x": _COORDINATE.format("x") + r"|east.*|distance",
-    "y": _COORDINATE.format("y") + r"|north.*",
+    "inline": rf"(3d_)?(in_?line.*|(i_?line|il|inl|iln|line|subline){_NUMBERED})",
+    "crossline": rf"(3d_)?((cross|x)_?line.*|(xln?|crl|crs|trace|trc?){_NUMBERED})",
+    "x": _COORDINATE.format("x") + r"|e|east.*|distance",
+    "y": _COORDINATE.format("y") + r"|n|north.*",
     "cdp": rf"(cdp|cmp).*|(ens|ensemble|bin){_NUMBERED}",
     "shot_point": rf"(sp|spn|spnt|shot|shot_?(point|pt)|station|stn){_NUMBERED}",
-    "one_way": r"owt.*|one_?way.*",
+    "one_way": r"(.*_)?(owt|one_?way).*",
     "time": r"t|t0|t_.*|time.*|twt.*|tnmo|two_?way.*|travel_?time",
     "depth": r"z|depth.*|tvd.*",
     "v_interval": r"v(el(ocity)?)?_?int.*|int(erval)?_?v.*|vp|v_vert.*",
@@ -66,6 +66,11 @@ def understood(name: str) -> Name:
 
 
 def _role(plain: str) -> str:
+    if (rest := re.sub("^(cdp|cmp)_", "", plain)) != plain:
+        if re.match("elev|fold|datum|stat|depth|water|z$", rest):
+            return ""
+        if (role := _role(rest)) in ("inline", "crossline", "x", "y"):
+            return role
     return next((role for role, form in _ROLES.items() if re.fullmatch(form, plain)), "")
 
 
@@ -90,6 +95,12 @@ def keyed(line: str) -> list[tuple[str, float]] | None:
     )
     pairs = [(name, float(value.lower().replace("d", "e"))) for name, value in _PAIR.findall(line)]
     return pairs if pairs and not re.search(r"\w", _PAIR.sub("", line)) else None
+
+
+def quantity_in(titles: str) -> str:
+    """The quantity on cards with these titles: RMS velocity, unless they name only the other."""
+    interval = re.search(r"(?i)\b(interval vel|v_?int\b)", titles)
+    return "v_interval" if interval and not re.search("(?i)rms|stack|nmo", titles) else "v_rms"
 
 
 def units_in(titles: str) -> str | None:

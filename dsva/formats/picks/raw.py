@@ -38,6 +38,7 @@ class RawFile:
     """The units to take where the magnitudes leave doubt."""
     unused: list[str] = field(default_factory=list)
     """What the file holds that may be data, and is not used."""
+    guesses: list[str] = field(default_factory=list)
     notes: list[int] = field(default_factory=list)
     """The lines among the data that are plain text."""
 

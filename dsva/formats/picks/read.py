@@ -104,7 +104,7 @@ def _parse(given: VelocityFile, progress: Progress) -> RawFile:
 def _located(raw: RawFile, given: VelocityFile, survey: Survey, progress: Progress) -> Doubles:
     """The inline and crossline of each function, with a word on how many lie in the survey."""
     found, doubts = locate(raw.places, raw.count, survey, raw.stated.get("xy_units"))
-    for doubt in doubts:
+    for doubt in (*raw.guesses, *doubts):
         progress.warn(f"{given.file}: {doubt}. Name its columns in `columns` to override.")
     outside, lost = found.distance(survey) > 0, np.isnan(found.where).any(axis=1)
     read = f"{given.file}: {raw.count} function{'s' * (raw.count > 1)} read"

@@ -5,7 +5,17 @@ from collections import Counter
 
 import numpy as np
 
-from dsva.formats.columns import NULLS, Malformed, Row, Sheet, is_hole, is_number, numbers, split
+from dsva.formats.columns import (
+    NULLS,
+    Malformed,
+    Row,
+    Sheet,
+    is_hole,
+    is_number,
+    number,
+    numbers,
+    split,
+)
 from dsva.formats.picks.header import column_names
 from dsva.formats.picks.names import AXES, LOCATIONS, VELOCITIES, Name, keyed, understood, units_in
 from dsva.formats.picks.raw import Place, RawFile, listed
@@ -29,6 +39,11 @@ def read_table(text: str, given: VelocityFile) -> RawFile:
     axis = _first_of(roles, *(["depth"] if given.domain == "depth" else []), *AXES)
     speed = _first_of(roles, *([given.quantity] if given.quantity else []), *VELOCITIES)
 
+    for at, cells in sheet.others:
+        again = {understood(name).role for name in cells}
+        if again & {*AXES} and again & {*VELOCITIES} and not any(map(is_number, cells)):
+            raise Malformed(f"line {at} is a second header, unlike the first; keep one table")
+
     def column(k: int) -> Doubles:
         # A velocity of 1,500 or 1.500 is the same either way, as m/s or as km/s.
         return numbers([(at, cells[k]) for at, cells in rows], k == speed, holes=True)
@@ -51,23 +66,25 @@ def read_table(text: str, given: VelocityFile) -> RawFile:
     whole = ~np.isnan(data).any(axis=1) & ~np.isin(values, NULLS)
 
     raw = RawFile.of(_functions([*where], data[whole]), text)
-    raw.stated = (
-        stated_by(
-            meant[axis], meant[speed], meant[roles.index("x")] if "x" in roles else None, given
-        )
-        | raw.stated
-    )
+    easting = meant[roles.index("x")] if "x" in roles else None
+    raw.stated = stated_by(meant[axis], meant[speed], easting, given) | raw.stated
     own_names = plain_name(names[speed]) in ("v_rms", "v_interval")
     titles = "\n".join(" ".join(cells) for cells in sheet.titles)
     raw.usual_units = units_in(titles) or ("m/s" if own_names else None)
     idle = [k for k in range(width) if k not in used and roles[k] != "skip"]
     raw.unused = listed("column", [names[k] or k + 1 for k in idle if any(c[k] for _, c in rows)])
     odd = [at for at, cells in sheet.others if any(map(is_number, cells))]
+    odd += sheet.doubtful
     raw.unused += listed("line", sorted([*lines[~whole].tolist(), *odd]))
+    if (
+        not (given.columns or names[axis] != "time" or any(names[k] for k in filled[:-2]))
+        and len(filled) > 2
+    ):
+        raw.guesses = ["it has no header, so its last two columns are taken as time and velocity"]
     raw.notes = [at for at, cells in sheet.others if not any(map(is_number, cells))]
     if where.keys() - {*LOCATIONS} and 2 < len(data) < 1.5 * raw.count and len(filled) > 2:
         alike = np.abs(data[whole, -2] - values[whole]) < 0.7 * values[whole]
-        if alike.all() or len(filled) > 4:
+        if alike.all() or len(filled) > 3:
             raise Malformed(
                 "its rows are not a location, a time and a velocity; list them in `columns`"
             )
@@ -78,11 +95,19 @@ def _take_headings(text: str) -> tuple[str, dict[int, Place]]:
     """The text without the lines that are only a location, and those by their line numbers."""
     lines, headings = text.split("\n"), {}
     for at, line in enumerate(lines):
-        if re.match(r"[\s#*!%\"]*[A-Za-z]", line) and (pairs := keyed(line)):
-            place = {understood(name).role: value for name, value in pairs}
-            if place.keys() <= {*LOCATIONS}:
-                headings[at + 1], lines[at] = place, ""
-    return "\n".join(lines), headings
+        if re.match(r"[\s#*!%\"]*[A-Za-z]", line):
+            pairs = keyed(line) or re.findall(r"(?i)\b(CDP|CMP) (\d{1,9})\W{0,9}$", line[:200])
+            place = {understood(name).role: float(value) for name, value in pairs}
+            if place.keys() & {*LOCATIONS} and place.keys() <= {*LOCATIONS, ""}:
+                headings[at + 1], lines[at] = {k: v for k, v in place.items() if k}, ""
+    # A number alone heads a function if pairs of numbers follow each.
+    alone = [at for at, line in enumerate(lines[:-1]) if line.strip().isdecimal()]
+    if len(alone) > 1 and all(
+        len(re.split(r"[\s,;]+", lines[at + 1].strip())) == 2 for at in alone
+    ):
+        for at in alone:
+            headings[at + 1], lines[at] = {"its heading": number(lines[at].strip(), at + 1)}, ""
+    return "\n".join(lines), dict(sorted(headings.items()))
 
 
 def _under_headings(headings: dict[int, Place], lines: np.ndarray) -> dict[str, Doubles]:
@@ -94,49 +119,37 @@ def _under_headings(headings: dict[int, Place], lines: np.ndarray) -> dict[str, 
 
 
 def _aligned(sheet: Sheet) -> tuple[list[Row], int]:
-    """The rows, all with the same number of cells, and that number.
+    """The rows, all with the same number of cells, and that number."""
+    rows = _without_gaps(sheet.rows) if sheet.by_blanks else sheet.rows
+    width = max((k + 1 for _, cells in rows for k, cell in enumerate(cells) if cell), default=0)
+    return [(at, [*cells, *[""] * width][:width]) for at, cells in rows], width
 
-    Where blanks part the cells, a short row cannot say which it lacks. It is a time and a velocity
-    if most rows are, and otherwise left empty. Words at the end of a row are one note.
+
+def _without_gaps(rows: list[Row]) -> list[Row]:
+    """Rows that blanks part, with each value in its column and any words after them as one note.
+
+    A short row cannot say which cell it lacks. It is a time and a velocity if most rows are, and
+    is otherwise left empty.
     """
-    rows = sheet.rows
-    if sheet.by_blanks:
-        ends = [max(k + 1 for k, c in enumerate(cells) if is_number(c)) for _, cells in rows]
-        ends = [
-            next(
-                (
-                    k
-                    for k in range(2, end)
-                    if _is_word(cells[k]) and is_number(cells[k - 1]) and is_number(cells[k - 2])
-                ),
-                end,
-            )
-            for end, (_, cells) in zip(ends, rows, strict=True)
-        ]
-        usual = Counter(ends).most_common(1)[0][0]
-        full = ends[0] if usual == 2 or {*ends} == {2, ends[0]} else usual
-        carried = full > 2 and ends.count(2) >= ends.count(full)
-        if longer := [(at, end) for (at, _), end in zip(rows, ends, strict=True) if end > full]:
-            raise Malformed("line {} has {} values, and most rows have {}".format(*longer[0], full))
-        rows = [
-            (
-                at,
-                [*cells[:end], " ".join(cells[end:])]
-                if end == full
-                else [""] * (full - 2) + cells[:2]
-                if carried and end == 2
-                else [],
-            )
-            for end, (at, cells) in zip(ends, rows, strict=True)
-        ]
-    width = max(
-        max((k + 1 for k, cell in enumerate(cells) if cell), default=0) for _, cells in rows
-    )
-    return [(at, [*cells, *[""] * (width - len(cells))][:width]) for at, cells in rows], width
+    ends = [_values_end(cells) for _, cells in rows]
+    usual = Counter(ends).most_common(1)[0][0]
+    full = ends[0] if usual == 2 or {*ends} == {2, ends[0]} else usual
+    carried, result = ends.count(2) >= ends.count(full), []
+    for end, (at, cells) in zip(ends, rows, strict=True):
+        if end > full:
+            raise Malformed(f"line {at} has {end} values, and most rows have {full}")
+        whole = end == full or (end == 2 and carried)
+        result.append((at, [*[""] * (full - end), *cells[:end], " ".join(cells[end:])] * whole))
+    return result
 
 
-def _is_word(cell: str) -> bool:
-    return not (is_number(cell) or is_hole(cell))
+def _values_end(cells: list[str]) -> int:
+    """Where a row's values end: at the first word after two numbers, or after the last number."""
+    numeric = [*map(is_number, cells)]
+    for k in range(2, len(cells)):
+        if numeric[k - 2] and numeric[k - 1] and not (numeric[k] or is_hole(cells[k])):
+            return k
+    return len(cells) - numeric[::-1].index(True)
 
 
 def _holds_numbers(cells: list[str], fraction: float = 0.5) -> bool:
@@ -148,7 +161,11 @@ def _holds_numbers(cells: list[str], fraction: float = 0.5) -> bool:
 def _in_names(rows: list[Row], k: int) -> Doubles:
     """The last number in each of a column's names, such as L-101."""
     found = (re.findall(r"\d{1,9}", cells[k]) for _, cells in rows)
-    return np.array([float(own[-1]) if own else np.nan for own in found])
+    values = np.array([float(own[-1]) if own else np.nan for own in found])
+    names = {cells[k] for _, cells in rows} - {""}
+    if len(names) > max(len(np.unique(values[~np.isnan(values)])), 1):
+        raise Malformed(f"it holds {len(names)} lines whose names give no numbers; keep one")
+    return values
 
 
 def _carried(values: Doubles) -> Doubles:

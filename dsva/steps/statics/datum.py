@@ -1,7 +1,5 @@
 """The stations, the floating datum, and the statics that bring the traces to it."""
 
-from dataclasses import replace
-from operator import call
 from typing import Any
 
 import numpy as np
@@ -10,23 +8,16 @@ from scipy.ndimage import distance_transform_edt, gaussian_filter
 from dsva.errors import InputError
 from dsva.formats.settings import InputSettings
 from dsva.formats.statics_file import read_statics
-from dsva.processing import first_breaks
 from dsva.processing.statics import Datum, Statics
 from dsva.state import State
 from dsva.step import Context, Fields, Step
 from dsva.steps.statics import surface, tuning
+from dsva.steps.statics.relief import Breaks, is_relief, replacement_velocity
 from dsva.steps.statics.settings import DatumSettings, StaticsSettings
-from dsva.survey import sampling
 from dsva.survey.axes import Survey
-from dsva.survey.gathers import concatenate
 from dsva.survey.stations import Stations
 from dsva.velocity.nodes import NodeGrid, TimeNodes
 from dsva.velocity.rms_kernel import Doubles
-from dsva.velocity.water import WATER_VELOCITY
-
-_ELEVATIONS = frozenset({"source_elevation", "receiver_elevation"})
-_WATER_SPREAD = 0.04
-"""First breaks within this fraction of the velocity of water may have come through it."""
 
 
 class FloatingDatum(Step):
@@ -52,131 +43,98 @@ class FloatingDatum(Step):
 
     def bearing(self) -> Any:
         files = [*(self.statics.file or []), *self.input.sps] if self.statics.file else []
-        own = self.statics.model_copy(update={"residual": bool(self.statics.residual)})
-        return own, self.datum, [path.read_bytes().hex() for path in files]
+        return self.statics, self.datum, [path.read_bytes().hex() for path in files]
 
     def run(self, state: State, context: Context) -> Statics:
-        cube, settings, stations = context.cube, self.statics, None
-        if "header" not in cube.dataset:
-            seen = surface.Glimpse(False, 0.0, False, False, False, 0.0)
-        else:
-            seen = surface.glimpse(context.executor, cube)
-        at_sea = seen.at_sea and True not in (settings.residual, settings.elevation)
-        if seen.fixed and (settings.file or not at_sea):
+        cube, settings, final = context.cube, self.statics, self.datum.elevation
+        seen, stations = surface.glimpse(context.executor, cube), None
+        needed = bool(settings.file) or settings.residual is True
+        if seen.fixed and (needed or not seen.in_water):
             stations = surface.find_stations(context.executor, cube)
-        if not stations and (settings.file or settings.residual is True):
+        if needed and not stations:
             key = "statics.file" if settings.file else "statics.residual"
             raise InputError(
                 f"{cube.name} has no sources and receivers that stay in place, so {key} has no "
                 "stations. Check the coordinates with dsva inspect, or leave it out."
             )
-        given, its_datum = None, None
+        # Shots at one depth under flat ground matter only if times are to be from a datum.
+        buried = seen.depth * (final is not None or settings.elevation is True)
+        relief = max(seen.relief, buried) * bool(settings.elevation)
+        if not (relief or settings.file or final is not None):
+            return Statics(stations=stations)
+        breaks = Breaks() if seen.in_water else Breaks.of(context)
+        lifts = bool(relief) and (settings.elevation is True or is_relief(seen, breaks, context))
+        if not (lifts or settings.file or final is not None):
+            return Statics(stations=stations)
+        velocity = self.datum.replacement_velocity or replacement_velocity(seen, breaks, context)
+        lifts &= relief / velocity > tuning.LEAST_STATIC * cube.survey.time.step
+        if not (lifts or settings.file or final is not None):
+            return Statics(stations=stations)
+        if lifts and seen.missing:
+            context.progress.warn(
+                f"{seen.missing:.2%} of the sampled elevations are zero, far from the others. They "
+                "are taken as missing, and as on the floating datum."
+            )
         if stations and settings.file:
-            given, its_datum = read_statics(
-                settings.file, settings.units, stations, cube, self.input.sps, context.progress
-            )
-        seen = replace(
-            seen, applied=seen.applied or cube.dataset.attrs.get("statics") in ("add", "subtract")
+            return self._from_file(seen, stations, lifts, velocity, context)
+        ground, stated, _ = _smoothed_means(seen, None, None, context)
+        if seen.applied and not lifts:
+            ground = stated
+            if not stated.any():
+                context.progress.warn(
+                    "The headers' statics are applied, and name no datum at byte 53. It is taken "
+                    "as 0 m. Set input.headers.datum to where it is."
+                )
+        elif not lifts and (seen.in_water or seen.below_sea or not seen.one_surface):
+            ground = 0 * ground
+        level = float(np.round(ground.mean())) if final is None else final
+        origin = "elevations" if lifts else "nothing"
+        return Statics(
+            self._datum(2 * (level - ground) / velocity, level, velocity, origin, context), stations
         )
-        datum = self._datum(seen, stations, given, its_datum, context)
-        if datum and given is not None and its_datum is not None:
-            given = given + (datum.elevation - its_datum) / datum.velocity * (
-                datum.origin == "file"
-            )
-        return Statics(datum, stations, given)
 
-    def _datum(
+    def _from_file(
         self,
         seen: surface.Glimpse,
-        stations: Stations | None,
-        given: Doubles | None,
-        its_datum: float | None,
+        stations: Stations,
+        lifts: bool,
+        velocity: float,
         context: Context,
-    ) -> Datum | None:
-        """The datum, or None where the traces stay on the surface that they were recorded on."""
-        survey, final = context.cube.survey, self.datum.elevation
-        lifts = self._has_relief(seen, context)
-        if not (lifts or given is not None or final is not None):
-            return None
-        velocity, in_water = self._velocity(seen, lifts, context)
-        lifts &= (
-            not in_water and 2 * seen.relief / velocity > tuning.LEAST_STATIC * survey.time.step
-        )
-        if lifts and stations and given is not None and self.statics.elevation == "auto":
-            lifts = not _follows(given, stations, velocity)
-        if not (lifts or given is not None or final is not None):
-            return None
-        means = np.zeros((3, *survey.fold.shape))
-        if "header" in context.cube.dataset:
-            means = surface.bin_means(context.executor, context.cube, stations, given)
-        ground, stated, static = (_smoothed(own, survey) for own in means)
-        if not lifts and given is None:
-            ground = stated if seen.applied else ground * (not (seen.at_sea or in_water))
-        level = float(np.round(ground.mean())) if final is None else final
-        shift = 2 * (level - ground) / velocity
-        if given is not None and lifts:
-            shift += static
-        elif given is not None:
-            shift = static
-            if its_datum is not None:
-                shift = static + 2 * (level - its_datum) / velocity
-            elif final is None:
-                level = round(float(ground.mean() + static.mean() * velocity / 2), 1)
-        origin = ("nothing", "elevations", "file", "both")[lifts + 2 * (given is not None)]
-        grid = NodeGrid(
-            survey.inline.astype(float), survey.crossline.astype(float), TimeNodes(1, 2)
-        )
-        return Datum(grid, shift, level, velocity, final is not None, origin)
-
-    def _has_relief(self, seen: surface.Glimpse, context: Context) -> bool:
-        """Whether the elevation words are a surface that the traces are not yet corrected for."""
-        if self.statics.elevation != "auto" or not seen.relief:
-            return bool(self.statics.elevation and seen.relief)
-        force = "so no elevation statics are applied. Set statics.elevation=true to apply them."
+    ) -> Statics:
+        """The user's statics, with elevation statics wherever those do not allow for the relief."""
+        settings, progress = self.statics, context.progress
+        assert settings.file
+        where = stations, context.cube, self.input.sps, progress
+        given, its_datum = read_statics(settings.file, settings.units, *where)
         if seen.applied:
-            context.progress.note(f"The headers' statics are applied, {force}")
-        elif seen.at_sea:
-            context.progress.note(f"The elevations look like depths at sea, {force}")
-        elif not seen.one_surface:
-            context.progress.warn(f"Source and receiver elevations are not on one surface, {force}")
-        return seen.one_surface and not (seen.applied or seen.at_sea)
+            progress.warn(
+                "The headers' statics are already applied, and statics.file is added to them. "
+                "Leave out one of the two if they are the same."
+            )
+        top = stations.elevation - stations.depth
+        lacks = np.zeros(len(given), bool)
+        for kind in stations.kinds:
+            plain = settings.elevation is True or _ignores(given[kind], top[kind], velocity)
+            lacks[kind] = lifts and (plain or not given[kind].any())
+        level = self.datum.elevation if self.datum.elevation is not None else its_datum
+        if level is None:  # the datum that the statics imply
+            implied = (top + given * velocity)[~lacks] if not lacks.all() else stations.elevation
+            level = float(np.round(implied.mean(), 1))
+        if its_datum is not None:
+            given = given + ~lacks * (level - its_datum) / velocity
+        if not lacks.all():
+            given = given + lacks * (level - top) / velocity
+        ground, _, shift = _smoothed_means(seen, stations, given, context)
+        shift += lacks.all() * 2 * (level - ground) / velocity
+        origin = "both" if lacks.all() else "file"
+        return Statics(self._datum(shift, level, velocity, origin, context), stations, given)
 
-    def _velocity(self, seen: surface.Glimpse, lifts: bool, context: Context) -> tuple[float, bool]:
-        """The replacement velocity in m/s, and whether the first breaks say that the elevations
-        are depths under water."""
-        stated = self.datum.replacement_velocity or (seen.velocity if seen.velocity > 50 else None)
-        if seen.at_sea and not lifts:
-            return stated or WATER_VELOCITY, False
-        source, survey = context.cube.carrying(_ELEVATIONS), context.cube.survey
-        calls = [(source.reader(box),) for box in sampling.spread_out(survey, (1, 1))]
-        gathers = concatenate(list(context.executor.stream(call, calls)))
-        time = first_breaks.pick(gathers.traces, gathers.time.start, gathers.time.step)
-        line = first_breaks.Refractor.of(gathers.offset, time)
-        if line and lifts:
-            height = np.sum([gathers.headers[name] for name in _ELEVATIONS], axis=0)
-            level = time - (height - height.mean()) / line.velocity
-            better = first_breaks.Refractor.of(gathers.offset, level)
-            wet = abs(line.velocity / WATER_VELOCITY - 1) < _WATER_SPREAD
-            worse = not (better and better.scatter < 1.2 * line.scatter + gathers.time.step / 4)
-            if wet and worse and self.statics.elevation == "auto":
-                context.progress.warn(
-                    "The first breaks come through water and do not follow the elevations, so "
-                    "those are taken for depths. Set statics.elevation=true to apply them."
-                )
-                return stated or WATER_VELOCITY, True
-            line = better or line
-        if stated:
-            return stated, False
-        override = "Set datum.replacement_velocity to override."
-        if line:
-            velocity = float(f"{line.velocity:.3g}")
-            context.progress.note(f"The first breaks travel at {velocity:g} m/s. {override}")
-            return velocity, False
-        context.progress.warn(
-            "Neither the headers nor the first breaks give a replacement velocity, so "
-            f"{tuning.USUAL_VELOCITY:g} m/s is assumed. {override}"
-        )
-        return tuning.USUAL_VELOCITY, False
+    def _datum(
+        self, shift: Doubles, level: float, velocity: float, origin: str, context: Context
+    ) -> Datum:
+        lines = context.cube.survey.inline, context.cube.survey.crossline
+        grid = NodeGrid(lines[0].astype(float), lines[1].astype(float), TimeNodes(1, 2))
+        return Datum(grid, shift, level, velocity, self.datum.elevation is not None, origin)
 
     def apply(self, state: State, result: Statics, context: Context) -> State:
         if not result.datum:
@@ -195,10 +153,25 @@ class FloatingDatum(Step):
         return state.with_statics(result, context.cube).noting(statics=record)
 
 
-def _follows(given: Doubles, stations: Stations, velocity: float) -> bool:
-    """Whether the `given` statics already allow for the stations' elevations."""
-    lift = (stations.elevation.mean() - stations.elevation) / velocity
-    return bool(lift @ given > tuning.INCLUDES_ELEVATION * lift @ lift)
+def _ignores(given: Doubles, elevation: Doubles, velocity: float) -> bool:
+    """Whether the `given` statics plainly do not allow for these elevations. Most do, so the lack
+    must be beyond chance."""
+    lift = (elevation.mean() - elevation) / velocity
+    if not (size := float(lift @ lift)):
+        return False
+    fraction = lift @ given / size
+    error = (given - fraction * lift).std() / np.sqrt(size)
+    return bool(fraction < tuning.INCLUDES_ELEVATION and fraction + 3 * error < 1)
+
+
+def _smoothed_means(
+    seen: surface.Glimpse, stations: Stations | None, given: Doubles | None, context: Context
+) -> list[Doubles]:
+    """The `surface.bin_means`, smoothed."""
+    means = np.zeros((3, *context.cube.survey.fold.shape))
+    if "header" in context.cube.dataset:
+        means = surface.bin_means(context.executor, context.cube, stations, given, seen.usual)
+    return [_smoothed(own, context.cube.survey) for own in means]
 
 
 def _smoothed(values: Doubles, survey: Survey) -> Doubles:

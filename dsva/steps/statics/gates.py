@@ -27,7 +27,8 @@ def weights(nodes: TimeNodes, time: Doubles) -> tuple[Doubles, Doubles]:
 
 def in_groups(values: Doubles, location: Doubles) -> Doubles:
     """The sum over each group, from a value for each gather at these (inline, crossline)."""
-    return np.bincount(np.round(location @ [7, 1]).astype(int) % GROUPS, values, GROUPS)
+    group = np.round(location @ [7, 1]).astype(int) % GROUPS
+    return np.bincount(group, values, GROUPS).astype(np.float64)
 
 
 @dataclass(frozen=True)

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from dsva.cluster.chunks import Chunks
+from dsva.formats.names import STATICS
 from dsva.formats.statics_file import write_statics
 from dsva.processing.conditioning import load_conditioned
 from dsva.report.page import Page
@@ -116,7 +117,7 @@ class StaticsTable(Step):
     needs = frozenset({"statics"})
 
     def outputs(self, known: Fields) -> list[Product]:
-        return [Product(self.name, ["statics.csv"], _write, _has_stations)]
+        return [Product(self.name, [STATICS], _write, _has_stations)]
 
     @classmethod
     def report(cls, page: Page, results: Results) -> None:

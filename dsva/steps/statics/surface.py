@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 from dsva.cluster.executor import Executor
 from dsva.formats.cube import Cube, HeaderReader
+from dsva.processing.statics import with_missing
 from dsva.steps.statics import tuning
 from dsva.survey.axes import Box, boxes
 from dsva.survey.stations import Stations, place
@@ -16,6 +17,7 @@ from dsva.velocity.rms_kernel import Doubles
 _WORDS = (
     "source", "receiver", "source_elevation", "receiver_elevation", "source_depth", "total_static",
     "source_water_depth", "receiver_water_depth", "datum", "source_datum", "subweathering_velocity",
+    "source_static", "receiver_static",
 )  # fmt: skip
 _TILES_IN_A_TASK = 3
 """A task reads the headers of so many stored tiles each way."""
@@ -25,21 +27,31 @@ _TILES_IN_A_TASK = 3
 class Glimpse:
     """What the headers of a few tiles say."""
 
-    fixed: bool
+    fixed: bool = False
     """Sources and receivers stay in place."""
-    relief: float
-    """The range of the elevations, in m."""
-    at_sea: bool
-    """There are water depths, or the elevations are no higher than the sea."""
-    one_surface: bool
+    relief: float = 0.0
+    """The range of the elevations, and on land that of the sources' depths, in m."""
+    depth: float = 0.0
+    """The greatest depth of a source on land, in m."""
+    usual: float = 0.0
+    """The median of the elevations that are not zero."""
+    missing: float = 0.0
+    """The fraction of the elevations that are missing."""
+    in_water: bool = False
+    """Most traces have a water depth."""
+    below_sea: bool = False
+    """No elevation is above zero, and some are below."""
+    one_surface: bool = True
     """Sources and receivers that lie close together have like elevations."""
-    applied: bool
-    """Statics are marked as applied."""
-    velocity: float
-    """The subweathering velocity in m/s, or zero."""
+    applied: bool = False
+    """Statics are marked as applied, or the ingest applied the headers' own."""
+    velocity: float = 0.0
+    """The subweathering velocity in m/s."""
 
 
 def glimpse(executor: Executor, cube: Cube) -> Glimpse:
+    if "header" not in cube.dataset:
+        return Glimpse()
     survey = cube.survey
     filled = [box for box in boxes(survey.fold.shape, survey.tile) if survey.fold[box].any()]
     chosen = filled[:: -(-len(filled) // tuning.SAMPLED_TILES)]
@@ -50,13 +62,22 @@ def glimpse(executor: Executor, cube: Cube) -> Glimpse:
     ends = np.array([every["source_elevation"], every["receiver_elevation"]])
     near = every["offset"] <= np.quantile(every["offset"], 0.1)
     step = np.median(np.abs(ends[0] - ends[1])[near])
-    water = every["source_water_depth"].any() or every["receiver_water_depth"].any()
+    usual = float(np.median(ends[ends != 0])) if ends.any() else 0.0
+    known = with_missing(ends, usual)
+    depth = every["source_depth"] * (ends.max() > 0)
+    wet = (every["source_water_depth"] != 0) | (every["receiver_water_depth"] != 0)
+    added = cube.dataset.attrs.get("statics") in ("add", "subtract")
+    added &= bool(every["source_static"].any() or every["receiver_static"].any())
     return Glimpse(
         fixed=bool(located and distinct < tuning.MOST_DISTINCT * len(near)),
-        relief=float(np.ptp(ends)),
-        at_sea=bool(water or (ends.any() and ends.max() <= 0)),
+        relief=float(max(np.ptp(ends if (ends == 0).mean() > 0.25 else known), np.ptp(depth))),
+        depth=float(depth.max()),
+        usual=usual,
+        missing=float(np.mean(known != ends)),
+        in_water=bool(wet.mean() > 0.5),
+        below_sea=bool(ends.any() and ends.max() <= 0),
         one_surface=bool(step <= 2 * ends.std(axis=1).min()),
-        applied=bool(np.mean(every["total_static"] != 0) > 0.5),
+        applied=added or bool(np.mean(every["total_static"] != 0) > 0.5),
         velocity=float(np.median(every["subweathering_velocity"])),
     )
 
@@ -104,25 +125,28 @@ def _merged(rows: Doubles) -> Doubles:
 
 
 def bin_means(
-    executor: Executor, cube: Cube, stations: Stations | None, given: Doubles | None
+    executor: Executor, cube: Cube, stations: Stations | None, given: Doubles | None, usual: float
 ) -> Doubles:
     """The mean over each bin's traces, on (3, inline, crossline), of the surface's elevation at
-    their two ends, of the headers' datum, and of the total static that is `given` at stations."""
+    their two ends, of the headers' datum, and of the total static that is `given` at stations.
+    Missing elevations count as the `usual` one."""
     means, parts = np.zeros((3, *cube.survey.fold.shape)), [*_tasks(cube)]
-    calls = ((cube.header_reader(box), stations, given) for box in parts)
+    calls = ((cube.header_reader(box), stations, given, usual) for box in parts)
     for box, sums in zip(parts, executor.stream(_sum_in_bins, calls), strict=True):
         fold = cube.survey.fold[box]
         means[:, *box] = sums.reshape(3, *fold.shape) / np.maximum(fold, 1)
     return means
 
 
-def _sum_in_bins(reader: HeaderReader, stations: Stations | None, given: Doubles | None) -> Doubles:
+def _sum_in_bins(
+    reader: HeaderReader, stations: Stations | None, given: Doubles | None, usual: float
+) -> Doubles:
     cell, own = reader(_WORDS)
     static = np.zeros(len(cell))
     if stations and given is not None:
         at = stations.of(own)
         static = (given[at] * (at >= 0)).sum(axis=0)
-    surface = (own["source_elevation"] + own["receiver_elevation"]) / 2
+    surface = sum(with_missing(own[f"{end}_elevation"], usual) for end in _WORDS[:2]) / 2
     datum = np.where(
         own["source_datum"] == 0, own["datum"], (own["datum"] + own["source_datum"]) / 2
     )

@@ -5,6 +5,8 @@ DATUM_RADIUS = 0.5
 about one split spread wide."""
 USUAL_VELOCITY = 2000.0
 """The replacement velocity in m/s where nothing gives one."""
+SLOWEST_STATED = 50.0
+"""A subweathering velocity under this many m/s is some other number."""
 LEAST_STATIC = 0.1
 """Relief that moves no trace by this many samples is no relief."""
 SAMPLED_TILES = 8

@@ -1,0 +1,81 @@
+"""Whether the elevation words call for statics, and at what replacement velocity."""
+
+from dataclasses import dataclass
+from operator import call
+
+import numpy as np
+
+from dsva.processing import first_breaks
+from dsva.step import Context
+from dsva.steps.statics import tuning
+from dsva.steps.statics.surface import Glimpse
+from dsva.survey import sampling
+from dsva.survey.gathers import concatenate
+from dsva.velocity.water import WATER_VELOCITY
+
+_ELEVATIONS = frozenset({"source_elevation", "receiver_elevation"})
+_WATER_SPREAD = 0.04
+"""First breaks within this fraction of the velocity of water may have come through it."""
+_FORCE = "so no elevation statics are applied. Set statics.elevation=true to apply them."
+
+
+@dataclass(frozen=True)
+class Breaks:
+    """What the first breaks of a sample of the gathers say."""
+
+    velocity: float | None = None
+    scatter: float = 1.0
+    """Their scatter with elevation statics, over that without."""
+
+    @classmethod
+    def of(cls, context: Context) -> "Breaks":
+        source, survey = context.cube.carrying(_ELEVATIONS), context.cube.survey
+        calls = [(source.reader(box),) for box in sampling.spread_out(survey, (1, 1))]
+        gathers = concatenate(list(context.executor.stream(call, calls)))
+        time = first_breaks.pick(gathers.traces, gathers.time.start, gathers.time.step)
+        if not (line := first_breaks.Refractor.of(gathers.offset, time)):
+            return cls()
+        height = np.nan_to_num(np.sum([gathers.headers[name] for name in _ELEVATIONS], axis=0))
+        level = time - (height - height.mean()) / line.velocity
+        if not (other := first_breaks.Refractor.of(gathers.offset, level)):
+            return cls(line.velocity, np.inf)
+        floor = gathers.time.step / 2
+        scatter = (other.scatter + floor) / (line.scatter + floor)
+        return cls(other.velocity if scatter < 1 else line.velocity, scatter)
+
+
+def is_relief(seen: Glimpse, breaks: Breaks, context: Context) -> bool:
+    """Whether the elevations are a surface that the traces are not yet corrected for."""
+    progress = context.progress
+    wet = abs((breaks.velocity or 0) / WATER_VELOCITY - 1) < _WATER_SPREAD
+    if seen.applied:
+        progress.note(f"The headers' statics are applied, {_FORCE}")
+    elif seen.in_water or (seen.below_sea and not seen.one_surface):
+        progress.note(f"The elevations look like depths at sea, {_FORCE}")
+    elif not seen.one_surface:
+        progress.warn(f"Source and receiver elevations are not on one surface, {_FORCE}")
+    elif (wet and breaks.scatter > 1.2) or (seen.below_sea and breaks.scatter >= 0.9):
+        progress.warn(
+            f"The first breaks do not follow the elevations, which may be depths, {_FORCE}"
+        )
+    else:
+        return True
+    return False
+
+
+def replacement_velocity(seen: Glimpse, breaks: Breaks, context: Context) -> float:
+    """In m/s: from the headers, or else from the first breaks."""
+    override = "Set datum.replacement_velocity to override."
+    if seen.velocity > tuning.SLOWEST_STATED:
+        return seen.velocity
+    if seen.in_water:
+        return WATER_VELOCITY
+    if breaks.velocity:
+        velocity = float(f"{breaks.velocity:.3g}")
+        context.progress.note(f"The first breaks travel at {velocity:g} m/s. {override}")
+        return velocity
+    context.progress.warn(
+        "Neither the headers nor the first breaks give a replacement velocity, so "
+        f"{tuning.USUAL_VELOCITY:g} m/s is assumed. {override}"
+    )
+    return tuning.USUAL_VELOCITY
