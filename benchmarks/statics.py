@@ -59,6 +59,17 @@ def stack_correlation(stack, truth, full):
     return float(np.mean(sums[0] / np.sqrt(sums[1] * sums[2])))
 
 
+def on_true_datum(stack, found, truth):
+    """The `stack` moved from its floating datum to the truth's, which is smoothed another way."""
+    if "floating_datum" not in found:
+        return stack
+    height = found.floating_datum.values - truth.floating_datum.values
+    lead = 2 * height / found.attrs["datum"]["replacement_velocity"]
+    frequency = np.fft.rfftfreq(stack.shape[2], float(truth.time[1]))
+    phases = np.exp(2j * np.pi * lead[..., None] * frequency)
+    return np.fft.irfft(np.fft.rfft(stack) * phases, stack.shape[2])
+
+
 def statics_error(found, true):
     """The RMS error in ms of station statics, less a constant and a tilt in each kind. Tables have
     the columns of statics.csv."""
@@ -90,7 +101,7 @@ def scores(folder, truth, settings):
     )
     full = found.fold.values >= found.fold.values.max() / 2
     error = np.abs(found.v_rms.sel(time=WINDOW).values / truth.v_rms.sel(time=WINDOW).values - 1)
-    stack = segyio.tools.cube(folder / "out" / "stack.sgy")
+    stack = on_true_datum(segyio.tools.cube(folder / "out" / "stack.sgy"), found, truth)
     tables = table(folder / "out" / "statics.csv"), table(folder / "a.statics.csv")
     return 100 * error[full].mean(), stack_correlation(stack, truth, full), statics_error(*tables)
 
