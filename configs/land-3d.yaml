@@ -1,9 +1,9 @@
 # A 3-D land survey from raw shots, whose headers have only record and channel numbers. To try it:
-#   dsva synth shots/land.sgy --set land=true --set inlines=56 --set crosslines=56 \
+#   dsva synth raw/land.sgy --set land=true --set inlines=56 --set crosslines=56 \
 #     --set bin_size=50 --set fold=30 --set max_offset=1500 --set duration=2
 input:
-  files: shots/*.sgy
-  sps: [shots/land.sps, shots/land.rps, shots/land.xps]
+  files: raw/*.sgy
+  sps: [raw/land.sps, raw/land.rps, raw/land.xps]
   grid:                     # in the file's unit; whatever is left out is fitted
     azimuth: 70             # crosslines increase this many degrees clockwise from north
     bin_size: [50, 50]

@@ -58,12 +58,12 @@ def inputs(tmp_path_factory):
 
     cube = surveys.make_survey(inlines=3, crosslines=3)
     moved = {"inline": (9, "i"), "crossline": (13, "i")}
-    (folder / "shots").mkdir()
+    (folder / "raw").mkdir()
     patch = {"inlines": 10, "crosslines": 10, "bin_size": 50, "max_offset": 600, "duration": 1}
-    dsva.synthesize(folder / "shots" / "land.sgy", patch | {"land": {"ground_roll": 0}})
-    for name, survey, layout in [("swaths", cube, {}), ("sail-lines", cube, moved)]:
+    dsva.synthesize(folder / "raw" / "land.sgy", patch | {"land": {"ground_roll": 0}})
+    for name, layout in [("swaths", {}), ("sail-lines", moved), ("shots", {})]:
         (folder / name).mkdir()
-        surveys.write(folder / name / "1.sgy", survey, layout=layout)
+        surveys.write(folder / name / "1.sgy", cube, layout=layout)
     return folder
 
 

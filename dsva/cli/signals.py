@@ -1,6 +1,7 @@
 """SIGTERM and Ctrl-C as an exception, so that a run unwinds and releases its workers."""
 
 import signal
+import sys
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -22,7 +23,7 @@ class Stopped(BaseException):
 
 def check() -> None:
     """Raise `Stopped` if a signal has come. Python drops the first exception if the signal came
-    during a callback from C."""
+    during a callback from C, or a finaliser."""
     if _received:
         raise Stopped(_received[0][0])
 
@@ -36,10 +37,16 @@ def stoppable() -> Iterator[None]:
             _received.append((number, time.monotonic()))
             raise Stopped(number)
 
+    def dropped(event: "sys.UnraisableHookArgs") -> None:
+        if not isinstance(event.exc_value, Stopped):
+            report(event)
+
+    report, sys.unraisablehook = sys.unraisablehook, dropped
     before = {number: signal.signal(number, stop) for number in (signal.SIGINT, signal.SIGTERM)}
     try:
         yield
     finally:
         _received.clear()
+        sys.unraisablehook = report
         for number, handler in before.items():
             signal.signal(number, handler)

@@ -145,7 +145,8 @@ def test_signal_stops_the_run_and_its_workers(number, send, finished, tmp_path, 
         send(run.pid, number)
         error = run.communicate(timeout=60)[1]
         until(lambda: not living(children), 10)
-    assert (run.returncode, error.count("\n"), number.name in error) == (128 + number, 1, True)
+    ended = run.returncode, error.count("\n"), number.name in error
+    assert ended == (128 + number, 1, True), error
     assert record(tmp_path)["state"] == "stopped"
 
 
