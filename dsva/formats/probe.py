@@ -165,7 +165,7 @@ def _score(layout: Layout, settings: InputSettings) -> tuple[float, ...]:
         plausible = float(np.mean((sizes > 1e-15) & (sizes < 1e15))) if own else 0.0
     regular = alike > 0.7 and (fits or layout.traces > 1)
     # Of two that fit, one with half the traces steps over every other header.
-    return 1, regular, fits, declared, own > 0.7, plausible, layout.traces * regular
+    return 1, regular, fits, declared, layout.traces * regular, own > 0.7, plausible
 
 
 def _completed(layout: Layout, settings: InputSettings, progress: Progress) -> Layout:

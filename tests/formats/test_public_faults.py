@@ -18,7 +18,9 @@ TRUTHS = {
 @pytest.mark.parametrize("name", TRUTHS)
 @pytest.mark.slow(quick=2)
 def test_seismic_gives_the_true_velocities(name, public_data, dsva_command, record_property):
-    assert dsva_command("run", public_data / "faults" / name, "--out", "out")[0] == 0
+    # By default, its 90 traces would share one function, and the truth changes by 2% along them.
+    nodes = ["--set=model.crossline_spacing=5"] * name.startswith("sweep")
+    assert dsva_command("run", public_data / "faults" / name, "--out", "out", *nodes)[0] == 0
     truth = np.loadtxt(public_data / "faults" / f"{TRUTHS[name]}.csv", delimiter=",", skiprows=1)
     found = xr.open_zarr("out/velocity.zarr").v_rms.interp(time=truth[:4, 2]).values.ravel()
     expected = np.outer([1, 1.2][: 1 + name.startswith("two")], truth[:, 3]).ravel()

@@ -32,6 +32,14 @@ def traces(cube):
     return cube.amplitude.values[np.isfinite(cube.offset.values)]
 
 
+@pytest.mark.parametrize(("width", "joined"), [(8, 6), (2, 2), (1, 3)])
+def test_a_wrong_count_that_spans_whole_traces_is_not_believed(width, joined, tmp_path):
+    survey = make_survey()
+    count = survey.samples.shape[1]
+    wrong = (joined * (240 + 4 * count) - 240) // width
+    assert traces(ingest(tmp_path, survey.set(count=wrong))).shape == survey.samples.shape
+
+
 def scaled(survey, factor):
     return replace(survey, samples=survey.samples * factor)
 
