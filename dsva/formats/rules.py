@@ -131,8 +131,8 @@ def decide(
     unset = _origin_is_unset(sample)
     offsets = _offsets(name, sample[~(sample.at_origin & unset)], bool(settings.sps), progress)
     weighted = meaning.is_weighted(name, sample, progress)
-    numbered = bool(np.mean(sample.channel > 0) > 1 - _FEW)
-    rules = Rules(auxiliary, components, weighted, unset, *offsets, numbered)
+    counted = bool(np.mean(sample.channel > 0) > 1 - _FEW)
+    rules = Rules(auxiliary, components, weighted, unset, *offsets, counted)
 
     sample = sample[rules.valid(sample)]
     live = sample[(np.abs(sample.spread) if offsets[0] else sample.offset) > 0]
