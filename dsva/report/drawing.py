@@ -77,3 +77,5 @@ def _plot(canvas: Canvas, axes: Axes, plot: Plot) -> None:
     for axis, own in ((axes.xaxis, x), (axes.yaxis, y)):
         if own.ticks is not None:
             axis.set_ticks([*own.ticks], [*own.ticks.values()])
+    if x.ticks is None and max(abs(x.first), abs(x.last)) >= 1e5:  # long labels would overlap
+        axes.locator_params("x", nbins=4)
