@@ -10,7 +10,7 @@ from dsva.processing.conditioning import live_samples
 from dsva.processing.moveout_kernel import Floats
 from dsva.survey.axes import Box, TimeAxis
 from dsva.survey.gathers import Gathers
-from dsva.survey.stations import Stations
+from dsva.survey.stations import Stations, at_ends
 from dsva.velocity.nodes import NodeGrid
 from dsva.velocity.rms_kernel import Doubles
 
@@ -137,7 +137,7 @@ class Statics:
         if self.stations:
             at = self.stations.of(headers)
             for own in (self.given, self.residual):
-                found += 0 if own is None else own[at] * (at >= 0)
+                found += 0 if own is None else at_ends(own, at)
         if self.datum and self.datum.origin != "nothing":
             datum = self.datum
             held = np.repeat(datum.at(gathers.location), gathers.fold) / 2

@@ -64,3 +64,8 @@ def _smoothed(points: Points, values: Doubles, radius: float) -> Doubles:
         for own in sums
     )
     return top / bottom
+
+
+def at_ends(values: NDArray[np.float64], station: NDArray[np.intp]) -> NDArray[np.float64]:
+    """The `values` at each `station` that `Stations.of` gave, and zero where it found none."""
+    return values[station] * (station >= 0)

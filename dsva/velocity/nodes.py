@@ -287,6 +287,11 @@ class NodeModel:
         return self.grid.time.depth(self.columns(locations), time)
 
 
+def even_nodes(lines: NDArray[np.integer], cells: int) -> Doubles:
+    """The ends of so many equal `cells` over these line numbers, or with none, their middle."""
+    return np.linspace(lines[0], lines[-1], cells + 1) if cells else lines.mean(keepdims=True)
+
+
 def lattice(inline: NDArray[np.number], crossline: NDArray[np.number]) -> Doubles:
     """Every (inline, crossline) pair, crossline fastest."""
     return np.stack(np.meshgrid(inline, crossline, indexing="ij"), -1).reshape(-1, 2).astype(float)

@@ -7,7 +7,7 @@ from dsva.processing.conditioning import Conditioning
 from dsva.steps.estimation import tuning
 from dsva.steps.estimation.settings import ModelSettings
 from dsva.survey.axes import Survey
-from dsva.velocity.nodes import NodeGrid, TimeNodes
+from dsva.velocity.nodes import NodeGrid, TimeNodes, even_nodes
 
 
 def node_grid(survey: Survey, conditioning: Conditioning, settings: ModelSettings) -> NodeGrid:
@@ -29,8 +29,7 @@ def node_grid(survey: Survey, conditioning: Conditioning, settings: ModelSetting
         usual = max(filled, smooth, conditioning.supergather[axis], span / tuning.MOST_CELLS)
         cells = min(round(span / max(getattr(settings, key) or usual, 1)), span)
         limits.check(f"Nodes across {name}s", cells, limits.NODES_PER_AXIS, f"Raise model.{key}.")
-        even = np.linspace(lines[0], lines[-1], cells + 1)
-        axes.append(even if cells else lines.mean(keepdims=True))
+        axes.append(even_nodes(lines, cells))
     grid = NodeGrid(axes[0], axes[1], time)
     count = float(np.prod(grid.shape))
     limits.check("Nodes", count, limits.NODES, "Raise the spacings under `model`.")

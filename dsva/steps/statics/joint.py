@@ -27,8 +27,8 @@ from dsva.progress import Progress
 from dsva.steps.statics import gates, tuning
 from dsva.survey.axes import Survey
 from dsva.survey.gathers import Gathers
-from dsva.survey.stations import Stations
-from dsva.velocity.nodes import NodeGrid, Stacking, hats
+from dsva.survey.stations import Stations, at_ends
+from dsva.velocity.nodes import NodeGrid, Stacking, even_nodes, hats
 from dsva.velocity.rms_kernel import Doubles
 from dsva.velocity.surface import StackingVelocity
 
@@ -86,7 +86,7 @@ def measure(
     """The lags of the conditioned `gathers`, once the `statics` and the `model` are applied. The
     `grid` is that of the change of velocity."""
     station, fold = stations.of(gathers.headers), gathers.fold
-    gathers = delayed(gathers, (statics[station] * (station >= 0)).sum(axis=0))
+    gathers = delayed(gathers, at_ends(statics, station).sum(axis=0))
     output = analysis_axis(gathers.time, 1.3 * conditioning.band[1])
     time, first = output.values, gathers.starts[:-1]
     sloth, stretch = model.sloth(gathers.location, time), conditioning.settings.stretch
@@ -161,8 +161,7 @@ def velocity_grid(survey: Survey, frequency: float) -> NodeGrid:
     axes = []
     for lines, size in zip((survey.inline, survey.crossline), survey.bin_size, strict=True):
         cells = round(size * (len(lines) - 1) / (tuning.NODE_SPACING * survey.max_offset))
-        even = np.linspace(lines[0], lines[-1], cells + 1)
-        axes.append(even if cells else lines.mean(keepdims=True))
+        axes.append(even_nodes(lines, cells))
     return NodeGrid(axes[0], axes[1], gates.gate_nodes(survey.time.end, frequency))
 
 

@@ -11,7 +11,7 @@ from dsva.formats.cube import Cube, HeaderReader
 from dsva.processing.statics import with_missing
 from dsva.steps.statics import tuning
 from dsva.survey.axes import Box, boxes
-from dsva.survey.stations import Stations, place
+from dsva.survey.stations import Stations, at_ends, place
 from dsva.velocity.rms_kernel import Doubles
 
 _WORDS = (
@@ -144,8 +144,7 @@ def _sum_in_bins(
     cell, own = reader(_WORDS)
     static = np.zeros(len(cell))
     if stations and given is not None:
-        at = stations.of(own)
-        static = (given[at] * (at >= 0)).sum(axis=0)
+        static = at_ends(given, stations.of(own)).sum(axis=0)
     surface = sum(with_missing(own[f"{end}_elevation"], usual) for end in _WORDS[:2]) / 2
     datum = np.where(
         own["source_datum"] == 0, own["datum"], (own["datum"] + own["source_datum"]) / 2

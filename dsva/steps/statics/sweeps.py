@@ -20,7 +20,7 @@ from dsva.progress import Progress
 from dsva.steps.statics import gates, tuning
 from dsva.survey.axes import Survey, step_of
 from dsva.survey.gathers import Gathers
-from dsva.survey.stations import Stations
+from dsva.survey.stations import Stations, at_ends
 from dsva.velocity.nodes import Stacking, TimeNodes, hats
 from dsva.velocity.rms_kernel import Doubles
 
@@ -48,7 +48,7 @@ class Corrected:
     location: Doubles
 
     def aligned(self, spectra: Spectra, statics: Doubles) -> Spectra:
-        seconds = (statics[self.station] * (self.station >= 0)).sum(axis=0)
+        seconds = at_ends(statics, self.station).sum(axis=0)
         return spectra * turned(seconds * self.stretch, self.rate)
 
 
