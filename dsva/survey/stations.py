@@ -66,6 +66,6 @@ def _smoothed(points: Points, values: Doubles, radius: float) -> Doubles:
     return top / bottom
 
 
-def at_ends(values: NDArray[np.float64], station: NDArray[np.intp]) -> NDArray[np.float64]:
+def at_ends(values: Doubles, station: NDArray[np.intp]) -> Doubles:
     """The `values` at each `station` that `Stations.of` gave, and zero where it found none."""
     return values[station] * (station >= 0)
