@@ -119,10 +119,11 @@ def nmo(gathers: xr.Dataset, velocity: xr.Dataset, *, stretch: float = 1.5) -> x
     """`gathers` corrected for normal moveout, in memory and with their amplitudes unscaled.
 
     The sample at time t0 is read from t = √(t0² + offset² / v_rms²). If `velocity` holds `eta`,
-    moveout is nonhyperbolic. If it holds `residual_moveout`, that stands for 1 / v_rms², and is
-    positive where far offsets arrive late. Samples are zero where t exceeds `stretch` times t0. If
-    `velocity` holds `v_applied`, the gathers are taken as already corrected with that, and keep
-    their mute. Any statics that `velocity` was found with are applied first.
+    moveout is nonhyperbolic, and with `v_fast` it depends on azimuth. If it holds
+    `residual_moveout`, that stands for 1 / v_rms², and is positive where far offsets arrive late.
+    Samples are zero where t exceeds `stretch` times t0. If `velocity` holds `v_applied`, the
+    gathers are taken as already corrected with that, and keep their mute. Any statics that
+    `velocity` was found with are applied first.
 
     >>> gathers = xr.open_zarr("results/gathers.zarr")
     >>> flat = dsva.nmo(gathers, xr.open_zarr("results/velocity.zarr"))
@@ -132,7 +133,7 @@ def nmo(gathers: xr.Dataset, velocity: xr.Dataset, *, stretch: float = 1.5) -> x
     stretch = build(ConditioningSettings, None, [("stretch", stretch)]).stretch
     cube = Cube(gathers)
     check_bins(velocity, cube)
-    source = datum.on_floating_datum(cube, datum.loaded(velocity))
+    source = datum.as_analysed(cube, datum.loaded(velocity), velocity)
     loaded = source.reader((slice(0, None), slice(0, None)))()
     flat = Correction(loaded, velocity, Recipe(stretch, False)).flat
     amplitude = np.zeros(cube.dataset.amplitude.shape, np.float32)

@@ -74,6 +74,7 @@ class Checkpoints:
     def __init__(self, folder: Path | None, inputs: Any, progress: Progress) -> None:
         self._root = self._folder = folder
         self._key, self._count, self._progress = fingerprint(inputs), 0, progress
+        self._origin = self._key
         self._used: set[str] = set()
 
     def remember(self, inputs: Any, compute: Callable[[], _Result], name: str = "") -> _Result:
@@ -105,6 +106,11 @@ class Checkpoints:
         if nested:
             places.remove(parts)
         return result
+
+    def scratch(self, inputs: Any) -> Path | None:
+        """A place for what workers make from these `inputs`. It outlasts a run that is stopped, and
+        goes when one ends."""
+        return self._root and self._root / fingerprint(self._origin, "scratch", inputs)
 
     def none(self) -> "Checkpoints":
         """Checkpoints that keep nothing, for parts that are quicker to compute than to save."""

@@ -104,6 +104,18 @@ def upload(file: Path, url: Path) -> None:
     cast(Any, url).fs.put_file(str(file), cast(Any, url).path)
 
 
+def duplicate(file: Path, path: Path) -> None:
+    """Give a `file` that will not change a second name in the same file system, or copy it."""
+    make_folder(path.parent)
+    if is_url(path):
+        cast(Any, path).fs.cp_file(cast(Any, file).path, cast(Any, path).path)
+        return
+    try:
+        os.link(file, path)
+    except OSError:
+        shutil.copyfile(file, path)
+
+
 def write_whole(path: Path, content: bytes) -> None:
     """Write so that a reader finds either the old content or the new. Only one process may write
     this path."""

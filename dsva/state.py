@@ -74,6 +74,8 @@ class State:
     """The latest velocity that is that of the best hyperbola."""
     imaged: Imaged = _LATER
     """The result of the latest method that works in depth."""
+    unmigrated: "State | None" = None
+    """Once the `gathers` are image gathers: the state before, with the stacking velocity."""
     tables: dict[str, dict[str, Doubles]] = field(default_factory=dict)
     """Columns, by the name of the step that made them."""
     maps: dict[str, Doubles] = field(default_factory=dict)

@@ -56,6 +56,8 @@ class Product:
     """Called as `write(state, context, *paths)`, with the final state."""
     applies: Callable[[State], bool] = bool
     """Whether there is anything to write, given the final state."""
+    bearing: Any = None
+    """Anything else that its files depend on."""
 
 
 class Step(Section):
@@ -75,6 +77,16 @@ class Step(Section):
     starts_over: ClassVar[bool] = False
     """Whether the steps that prepare are taken again, from parameter estimation on, if it has
     changed the gathers."""
+    loops: ClassVar[bool] = False
+    """Whether it may leave new gathers with no velocity. The steps that found the old one are then
+    taken again, and so is this one."""
+    follows: ClassVar[bool] = False
+    """Whether it is a method that needs a result to start from, so that the default method goes
+    first if no other does."""
+    migrates: ClassVar[bool] = False
+    """Whether it keeps many workers busy even on a small survey."""
+    reads_every_gather: ClassVar[bool] = False
+    """Whether its products need the gathers that the final velocity belongs to, at every bin."""
     nanoseconds: ClassVar[float] = 0
     """The time of one core for each recorded sample, from which `check` estimates the cost."""
 
@@ -145,6 +157,7 @@ class DepthMethod(Method):
     """A method that works in depth. Its `Solution` has a depth model, and it gives an image."""
 
     needs, gives = Method.needs | {"depth"}, Method.gives | {"v_depth", "imaged"}
+    migrates = True
     one_azimuth: ClassVar[bool] = False
     """Whether it takes all sources and receivers to lie along one axis of the bins."""
 

@@ -1,6 +1,7 @@
 """Where tasks run: on a Dask cluster that starts with the first, or in this process."""
 
 import ctypes
+import tempfile
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, suppress
 from functools import cache, cached_property
@@ -13,6 +14,7 @@ from uuid import uuid4
 from dsva.cluster import sizing
 from dsva.cluster.settings import ClusterSettings
 from dsva.progress import Progress
+from dsva.scratch import scratch_folder
 
 if TYPE_CHECKING:
     from dsva.cluster.session import Session
@@ -70,11 +72,21 @@ class Executor:
     def workers_used(self) -> int:
         return self._started.size.workers if self._started else 0
 
+    @cached_property
+    def scratch(self) -> Path:
+        """A temporary folder that the workers see too."""
+        parent = Path(tempfile.gettempdir()) if self._planned.kind == "local" else self._jobs
+        return self._exit.enter_context(scratch_folder(parent, "dsva-scratch-"))
+
     @property
     def chunk_bytes(self) -> float:
         """The most bytes of traces that a worker loads at a time."""
-        given, load = self._settings.chunk_megabytes, self._bytes / max(self.size.workers, 1)
-        return 1e6 * given if given else sizing.chunk_bytes(self.size.memory, load)
+        return self.chunk_bytes_of(self.size)
+
+    def chunk_bytes_of(self, size: sizing.Sizing) -> float:
+        """What `chunk_bytes` is on a cluster of this `size`."""
+        given, load = self._settings.chunk_megabytes, self._bytes / max(size.workers, 1)
+        return 1e6 * given if given else sizing.chunk_bytes(size.memory, load)
 
     @property
     def room(self) -> float:

@@ -13,7 +13,9 @@ _CHUNK_SLACK = 0.5
 """The same fraction for a cut between chunks, whose sizes need not be even."""
 
 
-def partitions(survey: Survey, count: int, supergather: tuple[int, int]) -> list[Box]:
+def partitions(
+    survey: Survey, count: int, supergather: tuple[int, int], box: Box | None = None
+) -> list[Box]:
     """Up to `count` rectangles of equal load. Neighbours in the list are neighbours on the map."""
 
     def divide(box: Box, count: int) -> list[Box]:
@@ -21,7 +23,7 @@ def partitions(survey: Survey, count: int, supergather: tuple[int, int]) -> list
         parts = _cut(survey, box, half / count, supergather, _PARTITION_SLACK) if half else None
         return divide(parts[0], half) + divide(parts[1], count - half) if parts else [box]
 
-    return divide(_whole(survey), count)
+    return divide(box or _whole(survey), count)
 
 
 def chunks(

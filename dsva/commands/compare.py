@@ -1,6 +1,6 @@
 """Two velocity fields: their difference, and how flat each makes the gathers."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import compress
 from pathlib import Path
 
@@ -31,9 +31,7 @@ from dsva.report.plots import Axis, Figure
 from dsva.schema import File, Section
 from dsva.survey.axes import Landmarks, Survey, TimeAxis, running_cdp
 from dsva.survey.gathers import concatenate
-from dsva.velocity.nodes import NodeGrid, OnGrid, TimeNodes
-from dsva.velocity.nonhyperbolic import Nonhyperbolic
-from dsva.velocity.rms_kernel import Doubles
+from dsva.velocity.nodes import NodeGrid, OnGrid, Terms, TimeNodes, moveout_of
 from dsva.workflow.folder import gathers_of
 from dsva.workflow.run import in_memory
 from dsva.workflow.settings import schema
@@ -179,26 +177,26 @@ def _flatness(
     if not filled.any():
         return []
     statics = next((own for own in map(datum.loaded, stores) if own.shifts), Statics())
-    source = datum.on_floating_datum(cube, statics)
+    source = datum.on_floating_datum(cube.carrying(frozenset({"azimuth"})), statics)
     gathers = concatenate([source.reader(box, size)() for box in compress(boxes, filled)])
     if applied:
         gathers = inverse_nmo(gathers, applied)
     gathers = condition(gathers, conditioning)
     where, stretch = (gathers.location, gathers.time.values), conditioning.settings.stretch
 
-    def moveout(key: str) -> tuple[Doubles, Nonhyperbolic | None]:
+    def moveout(key: str) -> Terms:
         own = sides[key].dataset
         if own and np.isin(lines[0], own.inline).all() and np.isin(lines[1], own.crossline).all():
-            return Stored(own).sloth(*where), Stored(own).nonhyperbolic(*where)
-        return fields[key].sample(*where) ** -2, None
+            return moveout_of(Stored(own), *where)
+        return fields[key].sample(*where) ** -2, None, None
 
     # One mute, so that neither gains by muting more.
     laws = {key: moveout(key) for key in sides}
-    slowest = np.maximum(*(sloth for sloth, _ in laws.values()))
+    slowest = np.maximum(*(sloth for sloth, *_ in laws.values()))
     muted = Moveout.muted(gathers, gathers.time, slowest, stretch, conditioning.taper)
     scores, width = {}, 3 / conditioning.frequency / gathers.time.step
-    for key, law in laws.items():
-        shared, whole, _ = muted.shared(*law)
+    for key, (sloth, quartic, ellipse) in laws.items():
+        shared, whole, _ = replace(muted, ellipse=ellipse).shared(sloth, quartic)
         scores[key] = shared.sum(axis=1) / (whole.sum(axis=1) + 1e-9)
         values = np.full(len(boxes), np.nan)
         values[filled] = scores[key]
@@ -213,10 +211,10 @@ def _flatness(
     found.coords.update({"gather_inline": lines[0], "gather_crossline": lines[1]})
 
     at = int(np.abs(scores["a"] - scores["b"]).argmax())
-    one, own = gathers.chosen(np.arange(len(gathers)) == at), slice(at, at + 1)
+    one, its = gathers.chosen(np.arange(len(gathers)) == at), slice(*gathers.starts[at : at + 2])
     place = "{:.0f}, {:.0f}".format(*one.location[0])
-    shown = {}
-    for key, (sloth, quartic) in laws.items():
-        term = quartic and Nonhyperbolic(quartic.eta[own], quartic.denominator[own])
-        shown[f"With {key.upper()} at {place}"] = flatten(one, sloth[own], stretch, term)
+    shown = {
+        f"With {key.upper()} at {place}": flatten(gathers, sloth, stretch, quartic, ellipse)[its]
+        for key, (sloth, quartic, ellipse) in laws.items()
+    }
     return gather_plots(one, shown, Axis("Two-way time (s)", where[1][0], where[1][-1]))

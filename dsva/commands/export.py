@@ -15,10 +15,11 @@ from dsva.cluster.settings import ClusterSettings
 from dsva.errors import InputError
 from dsva.exports.datum import loaded, named
 from dsva.exports.image import IMAGES, write_image
+from dsva.exports.time_image import write_time_image
 from dsva.exports.traces import Recipe, Traces, write_traces
 from dsva.formats import store
 from dsva.formats.cube import time_axis
-from dsva.formats.names import DEPTH, MOVEOUT, VELOCITY
+from dsva.formats.names import DEPTH, MIGRATED, MOVEOUT, VELOCITY
 from dsva.formats.picks.write import Field, Places, write_field
 from dsva.formats.settings import LengthUnit
 from dsva.processing.settings import Angles, AvoSettings
@@ -92,12 +93,17 @@ def export(results: Path, path: Path, settings: ExportSettings, progress: Progre
         raise InputError(f"{source} holds residual moveout and no velocities. Use --what gathers.")
     model = settings.what == "interval" and settings.domain == "depth"
     folders = velocity.attrs.get("lines")
-    merged = settings.what in (*_FIELDS, "gathers") and not (model and "depth" in velocity.attrs)
+    joined = [*_FIELDS] + ["gathers"] * (not velocity.attrs.get("migrated"))
+    merged = settings.what in joined and not (model and "depth" in velocity.attrs)
     if folders and (not merged or velocity.attrs.get("own_statics")):
         raise InputError(
             f"{results} holds several 2-D lines. Export that from each line's own folder, such as "
             f"{source.parent / folders[0]}."
         )
+    in_time = velocity.attrs.get("gathers") == MIGRATED and "depth" not in velocity.attrs
+    if settings.what == "image" and in_time:
+        on = units, _statics(velocity, settings).datum, progress, settings.overwrite
+        return write_time_image(path, cube_of(velocity, source), *on)
     if (model and "depth" in velocity.attrs) or settings.what in IMAGES:
         if not (source.parent / DEPTH).exists():
             raise InputError(f"There is no {DEPTH} beside {source}. Run wemva or crp first.")
@@ -111,6 +117,16 @@ def export(results: Path, path: Path, settings: ExportSettings, progress: Progre
         field = _field(velocity, source, form, settings, units)
         return write_field(path, form, field, settings.overwrite, progress)
     cube = cube_of(velocity, source)
+    if cube.migrated and not cube.dataset.attrs["migrated"]["every_gather"]:
+        progress.warn(
+            f"{cube.name} holds the image gathers of the velocity lines only. For all of them, run "
+            "again with pstm.gathers=true."
+        )
+    if cube.migrated and cube.dataset.attrs["migrated"]["conditioned"]:
+        progress.warn(
+            "These image gathers were filtered and gained. For recorded amplitudes, as AVO needs, "
+            "run again with pstm.gathers=true."
+        )
     product = {path: Traces(settings.what, settings.angles)}
     recipe = Recipe(
         settings.stretch, settings.rays == "straight", units, _statics(velocity, settings)

@@ -18,12 +18,23 @@ from dsva.velocity.nodes import NodeGrid, TimeNodes
 
 
 def on_floating_datum(cube: Cube, statics: Statics) -> Source:
-    """The gathers of the `cube`, with the `statics` applied."""
+    """The gathers of the `cube`, with the `statics` applied unless they were before migration."""
+    if cube.migrated:
+        return cube
     if not statics.shifts:
         return cube.carrying(statics.headers)
     if "header" not in cube.dataset:
         raise InputError(f"{cube.name} lack their headers, which the statics need. Keep `header`.")
     return Wrapped(cube.carrying(statics.headers), with_statics, (statics,))
+
+
+def as_analysed(cube: Cube, statics: Statics, fields: xr.Dataset) -> Source:
+    """The gathers `on_floating_datum`, with any headers that the moveout of the `fields` needs."""
+    if "v_fast" not in fields:
+        return on_floating_datum(cube, statics)
+    if "azimuth" not in cube.dataset and (fields.v_fast[0, 0] != fields.v_slow[0, 0]).any():
+        raise InputError(f"{cube.name} lack `azimuth`, which the NMO ellipse needs. Keep it.")
+    return on_floating_datum(cube.carrying(frozenset({"azimuth"})), statics)
 
 
 def saved(statics: Statics, listed: bool = False) -> tuple[dict[str, NDArray], dict[str, Any]]:

@@ -64,15 +64,18 @@ class Paper:
         return self._file(path, text, int(self.cube.survey.fold.max()))
 
     @contextmanager
-    def section(self, path: Path, text: str) -> Iterator[Callable[[Doubles, NDArray], None]]:
+    def section(
+        self, path: Path, text: str, fold: NDArray | None = None
+    ) -> Iterator[Callable[[Doubles, NDArray], None]]:
         """Create a file with one trace for every bin, and yield a function that fills traces by
-        location. Empty bins are zero and marked dead."""
+        location. Bins that are empty, in the survey or by this `fold`, are zero and marked dead."""
+        fold = self.cube.survey.fold if fold is None else fold
         survey, count = self.cube.survey, len(self.cube.survey.crossline)
         with self._file(path, text, 1) as writer:
             for row, inline in enumerate(survey.inline):
                 numbers = {"inline": inline, "crossline": survey.crossline, "cdp": survey.cdp[row]}
-                numbers["trace_code"] = np.where(survey.fold[row], 1, words.DEAD)
-                numbers["stacked"] = survey.fold[row]
+                numbers["trace_code"] = np.where(fold[row], 1, words.DEAD)
+                numbers["stacked"] = fold[row]
                 headers = new_headers(count, {"cdp": self.cube.centre[row]}, self.units, **numbers)
                 if self.datum:
                     level = self.elevation(lattice(inline[None], survey.crossline))

@@ -14,7 +14,7 @@ from dsva.cluster import tiling
 from dsva.cluster.executor import Executor
 from dsva.coherence.demultiple import Demultiple
 from dsva.errors import InputError
-from dsva.exports.datum import on_floating_datum
+from dsva.exports.datum import as_analysed
 from dsva.exports.paper import Paper
 from dsva.formats import store, words
 from dsva.formats.cube import Cube
@@ -82,14 +82,15 @@ def write_traces(
     demultiple = stored and Demultiple.loaded(stored, survey)
     parts = tiling.chunks(survey, executor.chunk_bytes / 2, stored["bins"] if stored else (1, 1))
 
-    source, datum = on_floating_datum(cube, recipe.statics), recipe.statics.datum
+    source, datum = as_analysed(cube, recipe.statics, velocity), recipe.statics.datum
     paper = Paper(cube, recipe.units, datum, progress, force)
 
     def call(box: Box) -> tuple:
         lines = {"inline": survey.inline[box[0]], "crossline": survey.crossline[box[1]]}
         headers = cube.dataset[["header", "offset"]].isel(inline=box[0], crossline=box[1])
         own = velocity.sel({name: slice(n[0], n[-1]) for name, n in lines.items()})
-        local = replace(recipe, statics=recipe.statics.near(*lines.values()))
+        statics = Statics() if cube.migrated else recipe.statics.near(*lines.values())
+        local = replace(recipe, statics=statics)
         return source.reader(box), headers, own, demultiple, [*products.values()], local
 
     firsts = (np.cumsum(survey.fold) - survey.fold.ravel()).reshape(survey.fold.shape)
@@ -178,8 +179,8 @@ class Correction:
     def flat(self) -> Floats:
         """The corrected traces. Gathers that came flat keep their own mute."""
         if self._applied is None:
-            return flatten(self.gathers, self._sloth, self.recipe.stretch, self._quartic)
-        return recorrect(self.gathers, self._applied, self._sloth, self._quartic)
+            return flatten(self.gathers, self._sloth, self.recipe.stretch, *self._further)
+        return recorrect(self.gathers, self._applied, self._sloth, *self._further)
 
     @cached_property
     def multiples(self) -> Floats:
@@ -190,7 +191,7 @@ class Correction:
             gathers = inverse_nmo(gathers, Stored(self.field, "v_applied"))
         slowest = Stored(self.field).slowest(gathers.location, gathers.time.values)
         found = replace(gathers, traces=self.demultiple.multiples(gathers, self._sloth, slowest))
-        flat = recorrect(found, np.zeros_like(self._sloth), self._sloth, self._quartic)
+        flat = recorrect(found, np.zeros_like(self._sloth), self._sloth, *self._further)
         return flat * (self.flat != 0)
 
     @cached_property
@@ -198,8 +199,9 @@ class Correction:
         return Stored(self.field).sloth(self.gathers.location, self.gathers.time.values)
 
     @cached_property
-    def _quartic(self) -> Nonhyperbolic | None:
-        return Stored(self.field).nonhyperbolic(self.gathers.location, self.gathers.time.values)
+    def _further(self) -> tuple[Nonhyperbolic | None, Doubles | None]:
+        stored, where = Stored(self.field), (self.gathers.location, self.gathers.time.values)
+        return stored.nonhyperbolic(*where), stored.elliptical(*where)
 
     @cached_property
     def _applied(self) -> Doubles | None:
@@ -208,7 +210,7 @@ class Correction:
     @cached_property
     def _sines(self) -> Floats:
         speed = self._sloth**-0.5 if self.recipe.straight_rays else self._read("v_interval")
-        return avo.squared_sines(self.gathers, self._sloth, self._quartic, speed)
+        return avo.squared_sines(self.gathers, self._sloth, self._further[0], speed)
 
     def _read(self, name: str) -> Doubles:
         return Stored(self.field).sample(name, self.gathers.location, self.gathers.time.values)

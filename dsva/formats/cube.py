@@ -71,6 +71,11 @@ class Cube:
         self.survey = Survey(inline, crossline, time, *extent, marks)
 
     @property
+    def migrated(self) -> bool:
+        """Whether these are image gathers from `pstm`, with their moveout put back."""
+        return "migrated" in self.dataset.attrs
+
+    @property
     def separate_lines(self) -> list[int]:
         """The numbers of its 2-D lines, if it is several that are each analysed on their own."""
         numbers = self.survey.inline[self.survey.fold.any(axis=1)].tolist()

@@ -67,11 +67,24 @@ VARIABLES: dict[str, tuple[tuple[str, ...], str, str, str]] = {
     "result": (_NODE, "float32", "m/s", "RMS velocity of the result"),
     "start_velocity": (("along", "time"), "float32", "m/s", "the start, on the line shown"),
     "start_image": (("along", "time"), "float32", "1", "its image there"),
+    "start_stack": (("along", "time"), "float32", "1", "the stack there, before migration"),
     "start_gathers": (("along", "trace", "time"), "float32", "1", "its gathers there"),
     "eta": ((*_BIN, "time"), "float32", "1", "effective anellipticity"),
     "eta_interval": ((*_BIN, "time"), "float32", "1", "interval anellipticity"),
     "eta_denominator": ((*_BIN, "time"), "float32", "1", "D of the moveout law"),
     "eta_held": ((*_BIN, "time"), "uint8", "1", "1 where offsets are too short to resolve eta"),
+    "v_fast": ((*_BIN, "time"), "float32", "m/s", "NMO velocity in the fast azimuth"),
+    "v_slow": ((*_BIN, "time"), "float32", "m/s", "NMO velocity in the slow azimuth"),
+    "fast_azimuth": ((*_BIN, "time"), "float32", "degree", "of v_fast, clockwise from north"),
+    "v_fast_std": ((*_BIN, "time"), "float32", "m/s", "standard deviation of v_fast"),
+    "v_slow_std": ((*_BIN, "time"), "float32", "m/s", "standard deviation of v_slow"),
+    "ellipticity_std": ((*_BIN, "time"), "float32", "1", "that of (v_fast - v_slow) / v_rms"),
+    "fast_azimuth_std": ((*_BIN, "time"), "float32", "degree", "that of fast_azimuth"),
+    "v_fast_interval": ((*_BIN, "time"), "float32", "m/s", "fast interval velocity"),
+    "v_slow_interval": ((*_BIN, "time"), "float32", "m/s", "slow interval velocity"),
+    "fast_azimuth_interval": ((*_BIN, "time"), "float32", "degree", "of v_fast_interval"),
+    "azimuth_held": ((*_BIN, "time"), "uint8", "1", "1 where azimuths cannot resolve an ellipse"),
+    "dip_bias": ((*_BIN, "time"), "float32", "1", "fraction by which dip may raise RMS velocity"),
     "v_vertical": ((*_BIN, "time"), "float32", "m/s", "vertical interval velocity"),
     "depth_at_time": ((*_BIN, "time"), "float32", "m", "depth by the vertical velocity"),
     "v_applied": ((*_BIN, "time"), "float32", "m/s", "velocity that the input was flattened with"),
@@ -81,6 +94,7 @@ VARIABLES: dict[str, tuple[tuple[str, ...], str, str, str]] = {
     "semblance": ((*_BIN, "time", "moveout"), "float32", "1", "coherence along the moveout"),
     "half_offset": (("half_offset",), "float64", "m", "subsurface half-offset"),
     "image": ((*_BIN, "time"), "float32", "1", "migrated image"),
+    "imaged": (_BIN, "uint8", "1", "1 where the bin has an image"),
     "offset_image": ((*_BIN, "half_offset", "time"), "float32", "1", "subsurface-offset gathers"),
     "line": (("line",), "int64", "1", "inline number of a velocity line"),
     "scale": (("scale",), "float64", "%", "velocity of a scan's member over the model's"),
@@ -140,6 +154,17 @@ def _target(path: Path) -> Any:
 def open_array(store: Path, name: str) -> Any:
     """One of the store's Zarr arrays, open for writing."""
     return zarr.open_array(_target(store), path=name, mode="r+", zarr_format=3)
+
+
+def create_group(store: Path) -> None:
+    """A new store with no arrays, which counts as unfinished until `new_store` takes its files."""
+    zarr.open_group(_target(store), mode="a", zarr_format=3)
+
+
+def open_unfinished(store: Path) -> xr.Dataset:
+    """The arrays of any store, as a lazy Dataset."""
+    with reading(store):
+        return xr.open_zarr(_target(store), chunks=None, consolidated=False)
 
 
 def create_array(
@@ -242,7 +267,7 @@ def open_store(path: Path, kind: str) -> xr.Dataset:
         for name, count in listed.items():
             if found.get(name, 0) < count:
                 raise ValueError(f"{name} has {found.get(name, 0)} of its {count} files")
-        opened = xr.open_zarr(_target(path), chunks=None, consolidated=False)
+    opened = open_unfinished(path)
     opened.encoding["source"] = str(path)
     return opened
 

@@ -10,6 +10,7 @@ from dsva.errors import InputError
 from dsva.formats import store
 from dsva.formats.cube import Cube
 from dsva.survey.axes import Box, TimeAxis, box_size, boxes
+from dsva.velocity.ellipse import from_axes
 from dsva.velocity.model import Model
 from dsva.velocity.nodes import hats, lattice, nearest
 from dsva.velocity.nonhyperbolic import Nonhyperbolic
@@ -54,6 +55,14 @@ class Stored:
         if "eta_denominator" not in self.dataset:
             return Nonhyperbolic.of(eta)
         return Nonhyperbolic(eta, self.sample("eta_denominator", locations, time))
+
+    def elliptical(self, locations: Doubles, time: Doubles) -> Doubles | None:
+        """The NMO ellipse on (2, location, time), or None if the field has none."""
+        if "v_fast" not in self.dataset:
+            return None
+        own = self.dataset.time.values  # as angles cannot be interpolated
+        axes = (self.sample(name, locations, own) for name in ("v_fast", "v_slow", "fast_azimuth"))
+        return np.array([term @ hats(own, time).T for term in from_axes(*axes)])
 
     def sample(self, name: str, locations: Doubles, time: Doubles) -> Doubles:
         """A variable on (location, time), from the nearest bins and linear in time."""

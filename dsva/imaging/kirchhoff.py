@@ -2,13 +2,13 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass
-from math import ceil
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import fft
 
 from dsva.imaging import kirchhoff_kernel as kernel
+from dsva.imaging.antialias_kernel import levels
 from dsva.imaging.traveltimes import Slowness, Tables
 from dsva.jit import lanes
 from dsva.processing.moveout_kernel import Floats
@@ -18,9 +18,6 @@ from dsva.velocity.nodes import neighbours
 from dsva.velocity.rms_kernel import Doubles
 from dsva.velocity.volume import Frame
 
-_SAMPLES_PER_PERIOD = 16
-"""Traces are oversampled to this many samples in the shortest period, so that the nearest sample is
-within about 11 degrees of phase."""
 _TRACES_PER_BLOCK = 4000
 """This many traces use one set of tables on the image's depths."""
 
@@ -114,15 +111,13 @@ class Migration:
 
     def operator(self, time: TimeAxis, depth: Doubles, slowest: float) -> kernel.Operator:
         """The kernel's constants, for traces on `time` and a largest slowness `slowest` in s/m."""
-        oversampling = ceil(_SAMPLES_PER_PERIOD * self.highest * time.step)
-        rate, dip = oversampling / time.step, np.radians(self.max_dip)
-        spacing = np.array(self.frame.bin_size) * [self.dimensions - 1, 1]
-        # A level has the variance of the triangle that spans the shift from one trace to the next.
-        shift = max(2 * slowest * np.sin(dip) * spacing.max() * rate / (kernel.LEVELS - 1), 2)
-        strides = np.round(shift * np.sqrt(np.arange(1, 2 * kernel.LEVELS - 1, 2) / 3)).astype(int)
-        across, along = spacing * rate / shift * self.anti_alias
+        dip, spacing = np.radians(self.max_dip), np.array(self.frame.bin_size)
+        spacing *= [self.dimensions - 1, 1]
+        steepest = 2 * slowest * np.sin(dip) * spacing.max()
+        oversampling, strides, shift = levels(time.step, self.highest, steepest)
+        across, along = spacing / shift * self.anti_alias
         geometry = depth.astype("f4"), float(self.aperture), float(np.tan(dip))
-        sampling = oversampling, float(time.start), rate
+        sampling = oversampling, float(time.start), oversampling / time.step
         return kernel.Operator(*geometry, *sampling, strides, (float(across), float(along)))
 
     def _spreading(self, slowness: Slowness, lines: Doubles, x: Doubles, depth: Doubles) -> Doubles:

@@ -1,8 +1,7 @@
 """The Kirchhoff sum: each trace is spread over the image columns within its aperture.
 
-A trace is first oversampled, so that its nearest sample will do, and smoothed to `LEVELS` degrees.
-Each image point reads the level that its operator's slope leaves unaliased. Times, weights and
-levels are found once for a column, and serve every scaled copy of the model.
+Times, weights and anti-aliasing levels are found once for a column, and serve every scaled copy of
+the model.
 """
 
 from typing import Any, NamedTuple
@@ -10,13 +9,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from dsva.imaging.antialias_kernel import LEVELS, fill_bank
 from dsva.jit import lanes
 from dsva.jit.lanes import WIDTH, load, store
 from dsva.jit.options import inline, kernel
-from dsva.processing.moveout_kernel import Floats, cubic
+from dsva.processing.moveout_kernel import Floats
 
-LEVELS = 8
-"""The number of copies of a trace, each smoother than the last, for anti-aliasing."""
 APERTURE_TAPER = 0.25
 """The weight falls to zero over this fraction of the aperture."""
 DIP_TAPER = 0.6
@@ -90,7 +88,9 @@ def migrate(
             if left >= right:
                 continue
             if not filled:
-                _fill_bank(traces, row, operator, counting, margin, live, bank)
+                fill_bank(
+                    traces, row, operator.oversampling, operator.strides, counting, margin, bank
+                )
                 filled = True
             top = _whole_vectors(shallowest[classes[row]] / operator.depth[1])
             low, high = (
@@ -143,29 +143,6 @@ def migrate(
 def _whole_vectors(samples: float) -> int:
     """`samples` rounded down to a multiple of 16, whatever this processor's vector width."""
     return int(max(samples, 0.0)) // 16 * 16
-
-
-@inline
-def _fill_bank(
-    traces: Floats,
-    row: int,
-    operator: Operator,
-    counting: Floats,
-    margin: int,
-    live: int,
-    bank: Floats,
-) -> None:
-    """Fill `bank` with one trace, oversampled, and then smoothed once more in each row."""
-    length = bank.shape[1]
-    for at in range(0, live + 1, WIDTH):
-        position = (load(counting, 0) + at) * (1 / operator.oversampling)
-        store(bank, margin + at, cubic(traces, row, position)[0])
-    bank[0, margin + live + 1 :] = 0
-    for level in range(1, LEVELS):
-        stride = operator.strides[level - 1]
-        for at in range((level - 1) * length + margin, level * length - margin, WIDTH):
-            sides = load(bank, at - stride) + load(bank, at + stride)
-            store(bank, at + length, load(bank, at) * 0.5 + sides * 0.25)
 
 
 @inline

@@ -67,6 +67,8 @@ class Descent(Generic[Model]):
     offset_depth: float = np.inf
     """Mute offsets beyond this many times the depth."""
     records: list[dict[str, Any]] = field(default_factory=list)
+    covariance: Doubles = field(init=False)
+    """That of an average column's variables, after the latest stage."""
 
     def run(
         self, model: Model, stage: Stage, tolerance: float, later: int, fraction: float = 1
@@ -81,6 +83,7 @@ class Descent(Generic[Model]):
         key, descend = (*inputs, self.max_iterations), partial(self._descend, *inputs)
         saved = self.problem.chunks.checkpoints.remember(key, descend, "stage")
         self.records.append(saved["record"])
+        self.covariance = saved["covariance"]
         return self.model_at(saved["variables"], model)
 
     def report(self) -> None:
@@ -199,7 +202,8 @@ class Descent(Generic[Model]):
             total, by_node = weight * float(value) + penalty, weight * by_node
             if guide:
                 penalty, by_guide = guide.penalty(trial, trend_weight, side_weight)
-                total, by_node = total + penalty, by_node + by_guide
+                total += penalty
+                by_node[..., : by_guide.shape[2]] += by_guide
             return total, self.by_variables(trial, by_node) + by_prior
 
         least_gain = tolerance * max(prior.resolved, 1)
@@ -214,4 +218,4 @@ class Descent(Generic[Model]):
             "resolved_modes": round(prior.resolved, 1),
             "noise_factor": round(noise, 1),
         }
-        return {"variables": outcome.model, "record": record}
+        return {"variables": outcome.model, "record": record, "covariance": prior.covariance}

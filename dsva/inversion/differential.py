@@ -16,7 +16,8 @@ from dsva.survey.axes import TimeAxis
 from dsva.survey.gathers import Gathers
 from dsva.survey.supergathers import Subset
 from dsva.velocity.anisotropy import VtiModel
-from dsva.velocity.nodes import NodeModel
+from dsva.velocity.ellipse import coefficients_adjoint
+from dsva.velocity.nodes import NodeModel, Terms, moveout_of
 from dsva.velocity.nonhyperbolic import Nonhyperbolic
 from dsva.velocity.rms_kernel import Doubles
 
@@ -74,9 +75,9 @@ def prepare_stage(
     if narrowed is not conditioning:
         gathers = condition(gathers, narrowed)
     where = gathers.location, output.values
-    sloth, quartic = model.sloth(*where), model.nonhyperbolic(*where)
+    sloth, quartic, ellipse = moveout_of(model, *where)
     stretch = narrowed.settings.stretch
-    moveout = Moveout.muted(gathers, output, sloth, stretch, narrowed.taper, quartic)
+    moveout = Moveout.muted(gathers, output, sloth, stretch, narrowed.taper, quartic, ellipse)
     if np.isfinite(offset_depth):
         moveout = moveout.within(offset_depth * model.depth(*where))
     pairs = len(gathers.traces) + 1 if stage.pairs == "all" else stage.pairs
@@ -106,31 +107,35 @@ def _avo_fraction(
 
 def misfit_and_gradient(chunk: StageChunk, model: NodeModel) -> tuple[float, Doubles]:
     """The objective of `dsva.inversion.differential_kernel`, and its gradient by the nodes'
-    interval velocities on (inline, crossline, time), in s/m. The gradient by any eta follows along
-    the last axis."""
+    interval velocities on (inline, crossline, time), in s/m. The gradients by any eta and by the
+    two terms of any ellipse follow along the last axis."""
     nodes, time = model.grid.time, chunk.moveout.output.values
     columns = chunk.weights @ model.v_interval.reshape(-1, nodes.size)
     sloth = nodes.sloth(columns, time)
     where = chunk.moveout.gathers.location
-    value, gradient, scale = _misfit(chunk, sloth, model.nonhyperbolic(where, time))
-    by_column = scale * nodes.sloth_adjoint(columns, time, sloth, gradient[: len(sloth)])
+    average = None if model.ellipse is None else model.average(where, time)
+    terms = sloth, model.nonhyperbolic(where, time), average.effective if average else None
+    value, gradient, scale = _misfit(chunk, terms)
+    by_column = [scale * nodes.sloth_adjoint(columns, time, sloth, gradient[0])]
     if isinstance(model, VtiModel):
-        by_v, by_eta = model.layers(where).adjoint(time, gradient[len(sloth) :, : len(time)])
-        by_column = np.c_[by_column + by_v, by_eta]
-    return value, (chunk.weights.T @ by_column).reshape(*model.grid.shape[:2], -1)
+        by_v, by_eta = model.layers(where).adjoint(time, gradient[1, :, : len(time)])
+        by_column = [by_column[0] + by_v, by_eta]
+    if average:
+        by_v, by_ellipse = average.adjoint(scale * gradient[2:, :, : len(time)].astype(float))
+        by_column = [by_column[0] + by_v, *by_column[1:], *by_ellipse]
+    return value, (chunk.weights.T @ np.hstack(by_column)).reshape(*model.grid.shape[:2], -1)
 
 
 def measure_curvature(chunk: StageChunk, model: NodeModel) -> tuple[Doubles, Doubles]:
     """One vector of the objective, its degrees of freedom, and its second derivative by log RMS
     velocity at each output time; and the gradient by the nodes."""
     moveout = chunk.moveout
-    where = moveout.gathers.location, moveout.output.values
-    sloth, quartic = model.sloth(*where), model.nonhyperbolic(*where)
+    sloth, *others = moveout_of(model, moveout.gathers.location, moveout.output.values)
 
     def slope(change: float) -> Doubles:
         trial = sloth * np.exp(-2 * change)
-        _, by_sloth, scale = _misfit(chunk, trial, quartic)
-        return -2 * scale * (trial * by_sloth[: len(trial), : trial.shape[1]]).sum(axis=0)
+        _, gradient, scale = _misfit(chunk, (trial, *others))  # type: ignore[arg-type]
+        return -2 * scale * (trial * gradient[0, :, : trial.shape[1]]).sum(axis=0)
 
     weight = chunk.non_stretch.weight if chunk.non_stretch else 1
     free = (np.maximum(moveout.sums(sloth)[0] - 1, 0) * weight).sum(dtype=float)
@@ -139,20 +144,29 @@ def measure_curvature(chunk: StageChunk, model: NodeModel) -> tuple[Doubles, Dou
     return np.concatenate([[value, free], curvature]), gradient
 
 
-def _misfit(
-    chunk: StageChunk, sloth: Doubles, quartic: Nonhyperbolic | None
-) -> tuple[float, Floats, float]:
-    """The objective, its gradient as padded rows, and the factor that converts the rows by sloth
-    from samples to seconds."""
-    moveout, non_stretch = chunk.moveout, chunk.non_stretch
-    scale = moveout.gathers.time.step**-2
-    if not (non_stretch and quartic):
-        gradient = moveout.buffer(len(sloth))
-        value = kernel.misfit(*moveout.arguments(sloth), chunk.pairs, chunk.avo, gradient, _NONE)
-        return value, gradient, scale
-    gradient, by_time = moveout.buffer(2 * len(sloth)), moveout.buffer(len(sloth))
-    arguments, size = moveout.arguments(*non_stretch.at_centres(sloth, quartic)), sloth.shape[1]
-    kernel.misfit(*arguments, chunk.pairs, chunk.avo, gradient, by_time)
-    for block in gradient.reshape(2, len(sloth), -1)[..., :size]:
-        block[:] = non_stretch.adjoint(block * non_stretch.weight)
-    return float((by_time[:, :size] * non_stretch.weight).sum(dtype=float)), gradient, scale
+def _misfit(chunk: StageChunk, terms: Terms) -> tuple[float, Floats, float]:
+    """The objective; its gradient by sloth, eta and the ellipse as far as there are those, on
+    (term, gather, padded time); and the factor that converts all but eta's from samples to s."""
+    (sloth, quartic, ellipse), moveout, non_stretch = terms, chunk.moveout, chunk.non_stretch
+    count, size = sloth.shape
+    if non_stretch and quartic:
+        sloth, quartic = non_stretch.at_centres(sloth, quartic)
+        ellipse = None if ellipse is None else np.array([*map(non_stretch.forward, ellipse)])
+    if ellipse is not None:
+        moveout = replace(moveout, ellipse=ellipse)
+    rows = moveout.buffer(count * (4 if ellipse is not None else 2 if quartic else 1))
+    by_time, gradient = (
+        moveout.buffer(count) if non_stretch else _NONE,
+        rows.reshape(-1, count, rows.shape[1]),
+    )
+    value = kernel.misfit(*moveout.arguments(sloth, quartic), chunk.pairs, chunk.avo, rows, by_time)
+    if ellipse is not None:
+        by_terms = gradient[[0, 2, 3], :, :size]
+        gradient[0, :, :size], gradient[2:, :, :size] = coefficients_adjoint(
+            sloth, ellipse, by_terms
+        )
+    if non_stretch:
+        for block in gradient[..., :size]:
+            block[:] = non_stretch.adjoint(block * non_stretch.weight)
+        value = float((by_time[:, :size] * non_stretch.weight).sum(dtype=float))
+    return value, gradient, moveout.gathers.time.step**-2

@@ -12,7 +12,7 @@ per live sample. Running sums make the cost independent of L. Units are as in
 Where L spans the gather, a fraction `avo` of the variance that a straight line in x² explains is
 taken off J. A reflection that reverses polarity then has its minimum where it is flat.
 
-Nonhyperbolic moveout needs L to span every gather.
+Nonhyperbolic moveout needs L to span every gather, and so does the gradient by an ellipse.
 """
 
 from typing import Any
@@ -29,6 +29,7 @@ from dsva.processing.moveout_kernel import (
     live_range,
     nonhyperbolic_arrival,
     ramp,
+    sloth_along,
     spline,
     unmuted_range,
 )
@@ -39,7 +40,9 @@ from dsva.processing.moveout_kernel import (
 _FOLD, _R, _D, _RR, _RD, _U, _UU, _UR, _UD = range(9)
 _MISFIT, _GRADIENT, _T0, _WHOLE, _FRACTION, _RATE, _RING = range(9, 16)
 # With e = 2 dr/d(eta), the sums of m e, m r e and m u e. They lie where all pairs need no ring.
-_E, _RE, _UE, _BY_ETA, _ETA_RATE, _WITH_ETA = range(_RING, _RING + 6)
+_E, _RE, _UE, _ETA_RATE, _WITH_ETA = range(_RING, _RING + 5)
+# For an ellipse, the sums of m c d, m c r d and m c u d: with c = cos 2a, and then with sin 2a.
+_COSINE, _SINE, _WITH_ELLIPSE = range(_WITH_ETA, _WITH_ETA + 9, 3)
 # Output times done at once, so that the work space stays in the first-level cache. From `_RING`
 # on it holds m, r and d of the last L traces.
 _BLOCK = 528
@@ -58,6 +61,8 @@ def misfit(
     zero_offset: Floats,
     sloth: Floats,
     quartic: Floats,
+    ellipse: Floats,
+    turn: Floats,
     pairs: int,
     avo: Floats,
     gradient: Floats,
@@ -65,18 +70,20 @@ def misfit(
 ) -> float:
     """J summed over gathers and times; fills `gradient` with dJ/d(sloth), and `by_time` with
     J. These and `avo` are on (gather, time). `avo` and `by_time` may be empty. With `quartic`,
-    `gradient` has a second block of rows for dJ/d(eta)."""
+    `gradient` has a second block of rows for dJ/d(eta). If it has a third and a fourth, they
+    get the gradient by the `ellipse`."""
     size, widest = len(zero_offset), 0
     for gather in range(len(starts) - 1):
         widest = max(widest, starts[gather + 1] - starts[gather])
     held = pairs if 1 < pairs < widest - 1 else 0
-    fixed = _WITH_ETA if quartic.size else _RING
+    turned = gradient.size > 2 * sloth.size
+    fixed = _WITH_ELLIPSE if turned else _WITH_ETA if quartic.size else _RING
     work = np.empty((fixed + 3 * held + 1) * _BLOCK, np.float32)
     work = work[-(work.ctypes.data // 4) % WIDTH :]  # so that no vector straddles cache lines
     total = 0.0
     for gather in range(len(starts) - 1):
         rows = range(starts[gather], starts[gather + 1])
-        every_pair = quartic.size > 0 or (pairs > 1 and pairs >= len(rows) - 1)
+        every_pair = turned or quartic.size > 0 or (pairs > 1 and pairs >= len(rows) - 1)
         for origin in range(0, size, _BLOCK):
             length = min(_BLOCK, size - origin)
             for at in range(0, (fixed if every_pair else _RING + 3 * held) * _BLOCK, WIDTH):
@@ -96,7 +103,8 @@ def misfit(
                 offset_squared, top = offset[row] ** 2, gather * size + origin
                 if quartic.size:
                     for at in range(begin, end, WIDTH):
-                        t0, column = _get(work, _T0, at), load(sloth, top + at)
+                        t0 = _get(work, _T0, at)
+                        column = sloth_along(sloth, ellipse, turn, row, top + at)
                         time, d, e = nonhyperbolic_arrival(
                             t0, offset_squared, column, quartic, top + at
                         )
@@ -105,13 +113,18 @@ def misfit(
                         _put(work, _ETA_RATE, at, lanes.where_equal(time - delay, inside, e))
                 else:
                     for at in range(begin, end, WIDTH):
-                        column = load(sloth, top + at)
+                        column = sloth_along(sloth, ellipse, turn, row, top + at)
                         time, inverse = arrival(_get(work, _T0, at), offset_squared, column)
                         inside = _place(work, at, time - delay, traces.shape[1])
                         d = lanes.where_equal(time - delay, inside, offset_squared * inverse)
                         _put(work, _RATE, at, d)
 
                 u = offset_squared / max(offset[rows.stop - 1] ** 2, np.float32(1))
+                if turned:
+                    for at in range(begin, end, WIDTH):
+                        m, r, d = _sample(traces, row, work, at, first, last, rate)
+                        _enter_harmonic(work, _COSINE, at, m * d * turn[row, 0], r, u)
+                        _enter_harmonic(work, _SINE, at, m * d * turn[row, 1], r, u)
                 if quartic.size:
                     for at in range(begin, end, WIDTH):
                         m, r, slope = _value(traces, row, work, at, first, last, rate)
@@ -156,11 +169,19 @@ def misfit(
             for at in range(0, length, WIDTH):
                 here = gather * size + origin + at
                 if every_pair:
-                    _about_the_stack(work, at, quartic.size > 0)
+                    stack = _get(work, _R, at) / lanes.maximum(_get(work, _FOLD, at), 1e-6)
+                    slope = centre = lanes.spread(0.0)
                     if avo.size:
-                        _less_the_trend(work, at, load(avo, here), quartic.size > 0)
-                if quartic.size:
-                    store(gradient, sloth.size + here, _get(work, _BY_ETA, at))
+                        slope, centre = _trend(work, at, load(avo, here))
+                    fit = stack, slope, centre
+                    _put(work, _MISFIT, at, _left(work, at, _R, _RR, _UR, fit))
+                    _put(work, _GRADIENT, at, _left(work, at, _D, _RD, _UD, fit))
+                    if quartic.size:
+                        store(gradient, sloth.size + here, _left(work, at, _E, _RE, _UE, fit))
+                    if turned:
+                        for block, own in ((2, _COSINE), (3, _SINE)):
+                            by_term = _left(work, at, own, own + 1, own + 2, fit)
+                            store(gradient, block * sloth.size + here, by_term)
                 store(gradient, here, _get(work, _GRADIENT, at) * scale)
                 if by_time.size:
                     store(by_time, here, _get(work, _MISFIT, at) * scale)
@@ -268,23 +289,25 @@ def _pair_with_window(work: Floats, slot: int, at: int, m: Any, r: Any, d: Any) 
 
 
 @inline
-def _about_the_stack(work: Floats, at: int, with_eta: bool) -> None:
-    """Set J = Σ m r² - (Σ m r)² / Σ m, and its gradients."""
-    stack = _get(work, _R, at) / lanes.maximum(_get(work, _FOLD, at), 1e-6)
-    _put(work, _MISFIT, at, _get(work, _RR, at) - stack * _get(work, _R, at))
-    _put(work, _GRADIENT, at, _get(work, _RD, at) - stack * _get(work, _D, at))
-    if with_eta:
-        _put(work, _BY_ETA, at, _get(work, _RE, at) - stack * _get(work, _E, at))
+def _enter_harmonic(work: Floats, row: int, at: int, weighted: Any, r: Any, u: float) -> None:
+    """Add one trace to the three sums from `row` on; `weighted` is m c d."""
+    _add(work, row, at, weighted)
+    _add(work, row + 1, at, weighted * r)
+    _add(work, row + 2, at, weighted * u)
 
 
 @inline
-def _less_the_trend(work: Floats, at: int, fraction: Any, with_eta: bool) -> None:
-    """Take `fraction` times cov(u, r)² / var(u) off J, and likewise for its gradients."""
+def _trend(work: Floats, at: int, fraction: Any) -> tuple[Any, Any]:
+    """This `fraction` of the slope of r against u, cov(u, r) / var(u), and the mean of u."""
     centre = _get(work, _U, at) / lanes.maximum(_get(work, _FOLD, at), 1e-6)
     spread = _get(work, _UU, at) * _TREND_DAMPING - centre * _get(work, _U, at) + 1e-12
-    trend = _get(work, _UR, at) - centre * _get(work, _R, at)
-    slope = 0.0 - trend * fraction / spread
-    _add(work, _MISFIT, at, slope * trend)
-    _add(work, _GRADIENT, at, slope * (_get(work, _UD, at) - centre * _get(work, _D, at)))
-    if with_eta:
-        _add(work, _BY_ETA, at, slope * (_get(work, _UE, at) - centre * _get(work, _E, at)))
+    return (_get(work, _UR, at) - centre * _get(work, _R, at)) * fraction / spread, centre
+
+
+@inline
+def _left(work: Floats, at: int, plain: int, by_r: int, by_u: int, fit: Any) -> Any:
+    """Σ m x (r - stack - slope (u - centre)), from the rows that hold the sums of m x, m r x and
+    m u x. With x = r this is J, and with a derivative of r it is that of J."""
+    stack, slope, centre = fit
+    own = _get(work, plain, at)
+    return _get(work, by_r, at) - stack * own - slope * (_get(work, by_u, at) - centre * own)

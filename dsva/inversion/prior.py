@@ -136,6 +136,12 @@ class Prior:
         return float((1 - self.stiffness / self._total).sum())
 
     @property
+    def covariance(self) -> Doubles:
+        """The posterior covariance of a column's values, averaged over the survey."""
+        shapes = self.modes.shapes[2]
+        return shapes * (1 / self._total).sum(axis=(0, 1)) @ shapes.T
+
+    @property
     def _total(self) -> Doubles:
         return self.stiffness + self.modes.curvature / self.noise
 

@@ -152,6 +152,17 @@ def where_equal(_: Any, a: Any, b: Any, value: Any) -> Any:
 
 
 @intrinsic
+def any_positive(_: Any, a: Any) -> Any:
+    """Whether any lane is above zero."""
+
+    def emit(builder: Any, a: Any) -> Any:
+        above = builder.bitcast(builder.fcmp_ordered(">", a, _VECTOR(None)), ir.IntType(WIDTH))
+        return builder.icmp_unsigned("!=", above, ir.IntType(WIDTH)(0))
+
+    return types.boolean(_LANES), _elementwise(emit)
+
+
+@intrinsic
 def complex_product(_: Any, a: Any, b: Any) -> Any:
     """The product a b of vectors that hold real and imaginary parts in turn."""
 

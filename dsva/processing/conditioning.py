@@ -133,6 +133,14 @@ def decimation(time: TimeAxis, highest: float) -> int:
     return max(1, min(int(1 / (_SAMPLES_PER_PERIOD * highest * time.step)), time.size // 16))
 
 
+def resampled(traces: Floats, time: TimeAxis, onto: TimeAxis) -> Floats:
+    """Decimated `traces` on the axis `time`, back on the finer axis `onto`."""
+    if (factor := round(time.step / onto.step)) == 1:
+        return traces
+    size = fft.next_fast_len(time.size + 16, real=True)
+    return factor * fft.irfft(fft.rfft(traces, size), factor * size)[:, : onto.size]
+
+
 def mute_by_offset(gathers: Gathers, settings: ConditioningSettings) -> Gathers:
     """Narrow each trace's usable times to those between the top and inner mutes."""
     first, last = gathers.recorded.T

@@ -1,6 +1,7 @@
 """Normal moveout and stacking, in seconds and metres, over the kernels that count in samples."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,10 +12,14 @@ from dsva.processing.conditioning import decimation
 from dsva.processing.moveout_kernel import Floats
 from dsva.survey.axes import TimeAxis
 from dsva.survey.gathers import Gathers
+from dsva.velocity.ellipse import coefficients, harmonics
 from dsva.velocity.nonhyperbolic import Nonhyperbolic
 from dsva.velocity.rms_kernel import Doubles
 
-Arguments = tuple[Floats, float, Floats, NDArray[np.int64], Floats, float, Floats, Floats, Floats]
+Arguments = tuple[
+    Floats, float, Floats, NDArray[np.int64], Floats, float, Floats, Floats, Floats, Floats, Floats
+]
+_NONE = np.zeros((0, 0), np.float32)
 
 
 @dataclass(frozen=True)
@@ -31,6 +36,8 @@ class Moveout:
     """The first and last live output time of each trace, in input samples."""
     taper: float
     """The length of the mute's ramps in s."""
+    ellipse: Doubles | None = None
+    """Any NMO ellipse on (2, gather, output time). It needs the traces' `azimuth`."""
 
     @classmethod
     def muted(
@@ -41,6 +48,7 @@ class Moveout:
         stretch: float,
         taper: float,
         quartic: Nonhyperbolic | None = None,
+        ellipse: Doubles | None = None,
     ) -> "Moveout":
         """The moveout that mutes where t / t0 is beyond `stretch` under this `sloth`, or where t is
         outside the usable times."""
@@ -52,7 +60,7 @@ class Moveout:
             float(stretch),
             *open_ended._in_samples(sloth, quartic),
         )
-        return replace(open_ended, window=window)
+        return replace(open_ended, window=window, ellipse=ellipse)
 
     def within(self, farthest: Doubles) -> "Moveout":
         """The moveout with offsets beyond `farthest` muted too. That is in m on (gather, output
@@ -74,7 +82,18 @@ class Moveout:
         """The leading arguments of every moveout kernel."""
         gathers, step = self.gathers, self.gathers.time.step
         recording = gathers.traces, gathers.time.start / step, gathers.offset, gathers.starts
-        return *recording, self.window, self.taper / step, *self._in_samples(sloth, quartic)
+        across, turn = _NONE, _NONE
+        if self.ellipse is not None:
+            sloth, *rest = coefficients(sloth, self.ellipse)
+            across, turn = self.buffer(2 * len(sloth)), self.harmonics
+            across[:, : self.output.size] = np.concatenate(rest) / step**2
+        law = *self._in_samples(sloth, quartic), across, turn
+        return *recording, self.window, self.taper / step, *law
+
+    @cached_property
+    def harmonics(self) -> Floats:
+        """cos 2a and sin 2a of each trace's azimuth a, on (trace, 2)."""
+        return harmonics(self.gathers.headers.get("azimuth"), len(self.gathers.offset))
 
     def buffer(self, *leading: int) -> Floats:
         """Zeros for a kernel to fill. Only the first `output.size` of each row have meaning."""

@@ -6,6 +6,9 @@ A trace's `window` is the first and last live output time, and `taper` the lengt
 
 `quartic` is empty for hyperbolae. Otherwise it has four blocks of rows like `sloth`: eta and D of
 `dsva.velocity.nonhyperbolic`, eta times dD/d(eta), and the t0 whose moveout each output time takes.
+
+`ellipse` is empty where all azimuths are alike. Otherwise it has two such blocks, B and C of
+`dsva.velocity.ellipse`; `sloth` is then A, and `turn` holds each trace's cos 2a and sin 2a.
 """
 
 from typing import Any
@@ -60,15 +63,21 @@ def squared_moveout(square: Any, h: Any, eta: Any, denominator: Any) -> Any:
 
 
 @inline
-def _recorded(
-    zero_offset: Any, offset_squared: Any, sloth: Floats, quartic: Floats, at: int
-) -> Any:
+def sloth_along(sloth: Floats, ellipse: Floats, turn: Floats, row: int, at: int) -> Any:
+    """The sloth in the azimuth of one trace: A + B cos 2a + C sin 2a."""
+    column = lanes.load(sloth, at)
+    if ellipse.size:
+        column += lanes.load(ellipse, at) * turn[row, 0]
+        column += lanes.load(ellipse, sloth.size + at) * turn[row, 1]
+    return column
+
+
+@inline
+def _recorded(zero_offset: Any, offset_squared: Any, sloth: Any, quartic: Floats, at: int) -> Any:
     """The arrival time t, which is hyperbolic if `quartic` is empty."""
     if quartic.size:
-        return nonhyperbolic_arrival(
-            zero_offset, offset_squared, lanes.load(sloth, at), quartic, at
-        )[0]
-    return arrival(zero_offset, offset_squared, lanes.load(sloth, at))[0]
+        return nonhyperbolic_arrival(zero_offset, offset_squared, sloth, quartic, at)[0]
+    return arrival(zero_offset, offset_squared, sloth)[0]
 
 
 @inline
@@ -127,6 +136,8 @@ def correct(
     zero_offset: Floats,
     sloth: Floats,
     quartic: Floats,
+    ellipse: Floats,
+    turn: Floats,
     flat: Floats,
     weight: Floats,
 ) -> None:
@@ -137,8 +148,9 @@ def correct(
             first, last, offset_squared = window[row, 0], window[row, 1], offset[row] ** 2
             begin, end = live_range(zero_offset, first, last)
             for at in range(begin, end, lanes.WIDTH):
-                time = lanes.load(zero_offset, at)
-                recorded = _recorded(time, offset_squared, sloth, quartic, gather * size + at)
+                time, here = lanes.load(zero_offset, at), gather * size + at
+                column = sloth_along(sloth, ellipse, turn, row, here)
+                recorded = _recorded(time, offset_squared, column, quartic, here)
                 lanes.store(flat, row * size + at, cubic(traces, row, recorded - delay)[0])
                 lanes.store(weight, row * size + at, ramp(time, first, last, 1 / taper))
 
@@ -154,6 +166,8 @@ def add_sums(
     zero_offset: Floats,
     sloth: Floats,
     quartic: Floats,
+    ellipse: Floats,
+    turn: Floats,
     sums: Floats,
 ) -> None:
     """Add each gather's m, m r, m² and (m r)² to the four planes of `sums`."""
@@ -164,7 +178,8 @@ def add_sums(
             begin, end = live_range(zero_offset, first, last)
             for at in range(begin, end, lanes.WIDTH):
                 time, here = lanes.load(zero_offset, at), gather * size + at
-                recorded = _recorded(time, offset_squared, sloth, quartic, here)
+                column = sloth_along(sloth, ellipse, turn, row, here)
+                recorded = _recorded(time, offset_squared, column, quartic, here)
                 weight = ramp(time, first, last, 1 / taper)
                 value = weight * cubic(traces, row, recorded - delay)[0]
                 for term in (weight, value, weight * weight, value * value):

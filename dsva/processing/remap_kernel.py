@@ -1,12 +1,13 @@
 """From one moveout correction to another in a single, nearly exact interpolation.
 
-Units are as in `dsva.processing.moveout_kernel`. A sloth of zero stands for traces as recorded.
+Units are as in `dsva.processing.moveout_kernel`. A law is on (term, gather, time). It holds
+the sloth alone, or A, B, C, eta and D. A sloth of zero stands for traces as recorded.
 """
 
 import numpy as np
 from numpy.typing import NDArray
 
-from dsva.jit.options import kernel
+from dsva.jit.options import inline, kernel
 from dsva.processing.moveout_kernel import Floats, squared_moveout
 from dsva.velocity.rms_kernel import Doubles
 
@@ -24,6 +25,16 @@ def sinc_table() -> Floats:
     return (table / table.sum(axis=1, keepdims=True)).astype(np.float32)
 
 
+@inline
+def _arrival(law: Doubles, gather: int, at: int, t0: float, square: float, turn: Floats) -> float:
+    """The recorded time, for the `square` of an offset and the harmonics of its azimuth."""
+    vertical, h = max(t0, 0.0) ** 2, square * law[0, gather, at]
+    if len(law) > 1:
+        h += square * (law[1, gather, at] * turn[0] + law[2, gather, at] * turn[1])
+        h = squared_moveout(vertical, h, law[3, gather, at], law[4, gather, at])
+    return np.sqrt(max(vertical + h, 0.0))
+
+
 @kernel
 def remap(
     traces: Floats,
@@ -33,25 +44,21 @@ def remap(
     recorded: Floats,
     old: Doubles,
     new: Doubles,
-    quartic: Doubles,
+    turn: Floats,
     table: Floats,
 ) -> Floats:
-    """Traces corrected with `old`, as if with `new` and any `quartic` (eta or D, gather, time).
-    Where `old` folds back and shows one recorded time twice, the later is taken, which is the less
-    stretched."""
+    """Traces corrected with the law `old`, as if with `new`. Where `old` folds back and shows one
+    recorded time twice, the later is taken, which is the less stretched."""
     size, result = traces.shape[1], np.zeros_like(traces)
     source = np.empty(size)
     for gather in range(len(starts) - 1):
         for row in range(starts[gather], starts[gather + 1]):
-            square = float(offset[row]) ** 2
+            square, own = float(offset[row]) ** 2, turn[row]
             for at in range(size):
-                source[at] = np.sqrt(max(delay + at, 0.0) ** 2 + square * old[gather, at])
+                source[at] = _arrival(old, gather, at, delay + at, square, own)
             below = size - 2
             for at in range(size - 1, -1, -1):
-                vertical, h = max(delay + at, 0.0) ** 2, square * new[gather, at]
-                if quartic.size:
-                    h = squared_moveout(vertical, h, quartic[0, gather, at], quartic[1, gather, at])
-                time = np.sqrt(max(vertical + h, 0.0))
+                time = _arrival(new, gather, at, delay + at, square, own)
                 while below < size - 2 and source[below + 1] <= time:
                     below += 1
                 while below > 0 and source[below] > time:

@@ -34,6 +34,8 @@ class Results:
     nodes: xr.Dataset | None
     """None for residual moveout."""
     depth: xr.Dataset | None
+    unmigrated: "Results | None" = None
+    """Where the `cube` holds image gathers: the recorded ones, with their stacking velocity."""
 
     @cached_property
     def stored(self) -> Stored:
@@ -88,7 +90,7 @@ class Results:
         """The gathers in `box` as they were analysed, but with their multiples; and unless
         `residual`, without their residual statics."""
         statics = self.statics if residual else replace(self.statics, residual=None)
-        gathers = datum.on_floating_datum(self.cube, statics).reader(box, supergather)()
+        gathers = datum.as_analysed(self.cube, statics, self.fields).reader(box, supergather)()
         if "v_applied" in self.fields and len(gathers):
             gathers = inverse_nmo(gathers, Stored(self.fields, "v_applied"))
         return condition(gathers, self.conditioning)

@@ -17,8 +17,9 @@ _KEPT_FLATNESS = 0.9
 """The result should keep at least this fraction of the flatness at the start."""
 
 
-def verdict(quality: dict[str, Any], warnings: list[str], in_depth: bool) -> dict[str, str]:
+def verdict(summary: dict[str, Any], warnings: list[str], in_depth: bool) -> dict[str, str]:
     """The `text` that opens the report, and its `level`: `good`, `check` or `poor`."""
+    quality = summary["quality"]
     before, after = quality.get("flatness_before", 0), quality.get("flatness", 0)
     held, doubtful = quality.get("on_bound", 0), quality.get("doubtful", 0)
     deviation, expected = quality.get("deviation", 0), quality.get("expected_error", 0)
@@ -29,6 +30,7 @@ def verdict(quality: dict[str, Any], warnings: list[str], in_depth: bool) -> dic
         less_flat = after < _KEPT_FLATNESS * before
         loose = (expected + deviation) / 2 > _CHECK_ERROR
         faults = [
+            *_missing_methods(summary),
             (2 * (after < _NOISE_FLATNESS), "The gathers are hardly more coherent than noise."),
             (int(less_flat), "The gathers are less flat than they were at the start."),
             (2 if expected > _POOR_ERROR else int(loose), _where(places)),
@@ -60,6 +62,24 @@ def worst_of(lines: dict[int, dict[str, str]]) -> dict[str, str]:
     text = f"{len(lines)} lines were analysed, each on its own. {_OPENINGS[max(levels)]}"
     text += f" See the report of line {named}." * bool(max(levels))
     return {"level": _LEVELS[max(levels)], "text": text}
+
+
+def _missing_methods(summary: dict[str, Any]) -> list[tuple[int, str]]:
+    """A fault for what a method that did not run would mend. Dip makes an ellipse too, so it comes
+    first."""
+    if (dip := summary.get("dip", {})).get("needs_migration"):
+        words = (
+            f"Dips of up to {dip['steepest']}° raise the velocity by more than 2% in "
+            f"{dip['biased']:.0%} of the field. Add pstm to methods."
+        )
+    elif (trial := summary.get("azimuth_trial", {})).get("helps"):
+        words = (
+            f"Velocity varies with azimuth by about {trial['ellipticity']:.0f}%. Add azimuth to "
+            "methods."
+        )
+    else:
+        return []
+    return [(1, words)]
 
 
 def _where(places: list[dict[str, Any]]) -> str:

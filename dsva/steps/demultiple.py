@@ -34,7 +34,8 @@ class DemultipleStep(Step):
 
     def _allowed(self, state: State) -> bool:
         # Dip makes primaries fast, and the filter would then take the flat ones for multiples.
-        return self.multiples.remove is True or bool(self.multiples.remove and not state.depth)
+        dips = state.depth and not state.unmigrated
+        return self.multiples.remove is True or bool(self.multiples.remove and not dips)
 
     def bearing(self) -> Any:
         return self.multiples.separation
@@ -65,7 +66,7 @@ class DemultipleStep(Step):
             record["water_period"] = np.round(water, 3).tolist()
         used = Filter(state.chunks, state.conditioning, demultiple)
         state = replace(state, chunks=used.keeping(_kept(state)), filter=used, filtered=True)
-        if depth := state.depth:
+        if (depth := state.depth) and not state.unmigrated:
             source = Wrapped(depth.source, less_multiples, (demultiple, state.model.layers))
             depth = depth if state.initial.given else restarted(depth, state.model.layers)
             state = replace(state, depth=replace(depth, source=source))

@@ -5,7 +5,8 @@ from typing import Annotated, Any, Literal
 
 from dsva.exports.traces import PRESTACK, Recipe, Traces, write_traces
 from dsva.formats import store
-from dsva.formats.names import MOVEOUT, VELOCITY
+from dsva.formats.cube import Cube
+from dsva.formats.names import MIGRATED, MOVEOUT, VELOCITY
 from dsva.formats.settings import InputSettings, OutputSettings
 from dsva.processing.settings import AvoSettings
 from dsva.schema import Listed
@@ -19,6 +20,7 @@ class Products(Step):
     """Writes the products that the user lists, in one pass over the gathers."""
 
     name, title, nanoseconds = "products", "Flat gathers and AVO sections", 60
+    reads_every_gather = True
 
     input: InputSettings = InputSettings()
     products: Annotated[list[Made], Listed] | None = None
@@ -51,4 +53,5 @@ class Products(Step):
         stretch = state.conditioning.settings.stretch
         recipe = Recipe(stretch, self.avo.rays == "straight", self.output.units, state.statics)
         fields = store.open_store(found, found.stem)
-        write_traces(context.executor, context.cube, fields, wanted, recipe, context.progress)
+        cube = Cube.open(found.with_name(MIGRATED)) if state.unmigrated else context.cube
+        write_traces(context.executor, cube, fields, wanted, recipe, context.progress)

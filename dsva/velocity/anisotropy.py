@@ -97,10 +97,6 @@ class VtiModel(NodeModel):
     denominator: Doubles | None = None
     """D on the nodes, if it replaces the law's."""
 
-    def part(self, box: Box) -> "VtiModel":
-        arrays = {name: a[box] for name, a in vars(self).items() if isinstance(a, np.ndarray)}
-        return replace(self, grid=self.grid.part(box), **arrays)  # type: ignore[arg-type]
-
     def layers(self, locations: Doubles) -> Layers:
         """The thin layers under these (inline, crossline) locations."""
         columns = self.columns_of(locations, self.v_interval, self.eta_interval)
@@ -141,3 +137,16 @@ class Eta(OnGrid):
     def part(self, box: Box) -> "Eta":
         denominator = None if self.denominator is None else self.denominator[box]
         return replace(super().part(box), held=self.held[box], denominator=denominator)
+
+
+@dataclass(frozen=True)
+class Ellipse(OnGrid):
+    """The interval NMO ellipse as a field of its own, on (inline, crossline, 2, time) nodes."""
+
+    held: NDArray[np.bool_]
+    """The lateral nodes at which the azimuths cannot resolve it."""
+    deviation: Doubles
+    """The standard deviation of each term of the effective ellipse, on the nodes."""
+
+    def part(self, box: Box) -> "Ellipse":
+        return replace(super().part(box), held=self.held[box], deviation=self.deviation[box])

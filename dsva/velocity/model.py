@@ -1,7 +1,7 @@
 """All that a run has found, as named fields on their own axes."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from dsva.velocity.anisotropy import Eta, VtiModel, vertical_ratio
 from dsva.velocity.depth import depth_of
+from dsva.velocity.ellipse import axes
 from dsva.velocity.nodes import NodeModel, OnGrid, Stacking, near
 from dsva.velocity.rms_kernel import Doubles
 
@@ -19,8 +20,10 @@ v_interval  `OnGrid`, interval velocity in m/s, in time. Every method gives it.
 v_stack     `StackingVelocity`, where a method picks that and `v_interval` is only a fit to it
 v_depth     `Volume`, where a method works in depth and `v_interval` is its vertical conversion
 """
-FOUND_WITH_VELOCITY = frozenset({"eta"})
+FOUND_WITH_VELOCITY = frozenset({"eta", "ellipse"})
 """Fields that trade off against the velocity, and so do not hold for another one."""
+_ANY_AZIMUTH = 180 / np.sqrt(12)
+"""The standard deviation of an azimuth that is not known at all, in degrees."""
 
 
 @dataclass(frozen=True)
@@ -28,8 +31,8 @@ class Model:
     """The fields by name. Each method returns a new model, and leaves this one as it is."""
 
     fields: dict[str, Any] = field(default_factory=dict)
-    """Apart from the `VELOCITIES`, `eta` and `residual_moveout`, each is an `OnGrid` that is
-    stored by its name."""
+    """Apart from the `VELOCITIES`, those `FOUND_WITH_VELOCITY` and `residual_moveout`, each is
+    an `OnGrid` that is stored by its name."""
 
     def __contains__(self, name: str) -> bool:
         return name in self.fields
@@ -62,11 +65,13 @@ class Model:
 
     @property
     def layers(self) -> NodeModel:
-        """Interval velocity and any eta, with the moveout that they imply."""
-        velocity, eta = self.fields["v_interval"], self.get("eta")
+        """Interval velocity, any eta and any ellipse, with the moveout that they imply."""
+        velocity, eta, own = self.fields["v_interval"], self.get("eta"), self.get("ellipse")
+        ellipse = own.values if own and not own.held.all() else None
         if not eta:
-            return NodeModel(velocity.grid, velocity.values)
-        return VtiModel(eta.grid, velocity.values, eta.values, eta.held, eta.law, eta.denominator)
+            return NodeModel(velocity.grid, velocity.values, ellipse=ellipse)
+        quartic = eta.values, eta.held, eta.law, eta.denominator
+        return VtiModel(eta.grid, velocity.values, *quartic, ellipse=ellipse)
 
     @property
     def stacking(self) -> Stacking:
@@ -80,8 +85,10 @@ class Model:
             return
         yield "v_rms", (v_rms := 1 / np.sqrt(self.stacking.sloth(where, time)))
         yield "v_interval", self.fields["v_interval"].sample(where, time)
-        for name, own in self.without(VELOCITIES | {"eta"}).fields.items():
+        for name, own in self.without(VELOCITIES | FOUND_WITH_VELOCITY).fields.items():
             yield name, own.stored(where, time, v_rms)
+        if "ellipse" in self:
+            yield from self._elliptical(where, time, v_rms)
         if not isinstance(layers := self.layers, VtiModel):
             return
         quartic, delta = layers.nonhyperbolic(where, time), self.fields["eta"].delta
@@ -95,3 +102,26 @@ class Model:
             )
             yield "v_vertical", vertical
             yield "depth_at_time", depth_of(time, vertical, above.mean(axis=1, keepdims=True))
+
+    def _elliptical(
+        self, where: Doubles, time: Doubles, v_rms: Doubles
+    ) -> Iterator[tuple[str, NDArray]]:
+        own, names = self.fields["ellipse"], ("v_fast", "v_slow", "fast_azimuth")
+        effective = replace(self.layers, ellipse=own.values).average(where, time).effective
+        interval = np.array([own.grid.sample(own.values[:, :, k], where, time) for k in (0, 1)])
+        v_interval = self.fields["v_interval"].sample(where, time)
+        yield from zip(names, axes(v_rms, effective), strict=True)
+        yield from zip(
+            (f"{name}_interval" for name in names), axes(v_interval, interval), strict=True
+        )
+        held = np.broadcast_to(own.held[..., None], own.grid.shape).astype(float)
+        yield "azimuth_held", own.grid.sample(held, where, time) > 0.5
+        deviation, common = own.grid.sample(own.deviation, where, time), self.get("v_rms_std")
+        spread = v_rms * np.hypot(deviation / 2, common.sample(where, time) if common else 0)
+        angle = np.degrees(deviation / 2 / np.maximum(np.hypot(*effective), 1e-9))
+        yield from {
+            "v_fast_std": spread,
+            "v_slow_std": spread,
+            "ellipticity_std": deviation,
+        }.items()
+        yield "fast_azimuth_std", np.minimum(angle, _ANY_AZIMUTH)

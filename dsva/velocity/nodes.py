@@ -1,6 +1,6 @@
 """Interval velocity that is multilinear between coarse nodes and constant outside them."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Protocol, Self, TypeVar
 
 import numpy as np
@@ -10,11 +10,14 @@ from scipy.interpolate import BSpline
 
 from dsva import limits
 from dsva.survey.axes import Box, Survey
+from dsva.velocity.ellipse import Average
 from dsva.velocity.nonhyperbolic import Nonhyperbolic
 from dsva.velocity.rms_kernel import Doubles, add_sloth_adjoint, fill_sloth
 
 _EARLIEST = 1e-9
 """Earlier times are raised to this, in s, so that RMS velocity there is its limit from above."""
+_LAYERS_PER_NODE = 4
+"""The thin layers in each interval between time nodes, over which an ellipse is averaged."""
 
 
 def neighbours(nodes: Doubles, points: Doubles) -> tuple[NDArray[np.int64], Doubles]:
@@ -109,6 +112,13 @@ class TimeNodes:
         by_sloth = np.tile(np.eye(len(time)), (len(rows), 1)) * (-0.5 / sloth)
         by_log = self.sloth_adjoint(each, time, sloth, by_sloth) * each
         return by_log.reshape(*columns.shape[:-1], len(time), self.size)
+
+    def average(self, columns: Doubles, ellipse: Doubles, time: Doubles) -> Average:
+        """Dix's formula for the interval `ellipse` on (2, column, node), down to each `time`."""
+        thin = self.finer(_LAYERS_PER_NODE)
+        bases = thin.values[1:]
+        layers, onto = hats(self.values, bases - thin.spacing / 2), hats(bases, time)
+        return Average(layers.toarray(), onto.toarray(), columns, ellipse)
 
     def roughness(self, wander: float, memory: float, straight: float = 0) -> Doubles:
         """The inverse covariance, on (node, node), of log velocity m as a random walk of `wander`
@@ -206,11 +216,28 @@ class Hyperbolic(Protocol):
         """1 / v_rms² in (s/m)², on (location, time)."""
 
 
-class Stacking(OnNodes, Hyperbolic, Protocol):
+class Correcting(Hyperbolic, Protocol):
     """A field that gathers can be corrected with."""
 
     def nonhyperbolic(self, locations: Doubles, time: Doubles) -> Nonhyperbolic | None:
         """The quartic term on (location, time), or None for hyperbolae."""
+
+    def elliptical(self, locations: Doubles, time: Doubles) -> Doubles | None:
+        """The NMO ellipse on (2, location, time), or None if all azimuths are alike."""
+
+
+class Stacking(OnNodes, Correcting, Protocol):
+    """Such a field on nodes."""
+
+
+Terms = tuple[Doubles, Nonhyperbolic | None, Doubles | None]
+"""All the terms of moveout: the sloth, any quartic term, and any ellipse."""
+
+
+def moveout_of(model: Correcting, locations: Doubles, time: Doubles) -> Terms:
+    """The `model`'s terms on (location, time)."""
+    where = locations, time
+    return model.sloth(*where), model.nonhyperbolic(*where), model.elliptical(*where)
 
 
 @dataclass(frozen=True)
@@ -255,17 +282,20 @@ class Rival(OnGrid):
 
 @dataclass(frozen=True)
 class NodeModel:
-    """Isotropic interval velocity on a grid of nodes."""
+    """Interval velocity on a grid of nodes."""
 
     grid: NodeGrid
     v_interval: Doubles
     """Interval velocity in m/s, on (inline, crossline, time) nodes."""
+    ellipse: Doubles | None = field(default=None, kw_only=True)
+    """Any interval NMO ellipse, on (inline, crossline, 2, time) nodes."""
 
-    def part(self, box: Box) -> "NodeModel":
-        return NodeModel(self.grid.part(box), self.v_interval[box])
+    def part(self, box: Box) -> Self:
+        arrays = {name: a[box] for name, a in vars(self).items() if isinstance(a, np.ndarray)}
+        return replace(self, grid=self.grid.part(box), **arrays)
 
     def on(self, grid: NodeGrid) -> "NodeModel":
-        """The velocity on a grid with the same lateral nodes and other times."""
+        """The velocity alone, on a grid with the same lateral nodes and other times."""
         return NodeModel(grid, self.grid.resampled(self.v_interval, grid.time))
 
     def columns(self, locations: Doubles) -> Doubles:
@@ -281,6 +311,17 @@ class NodeModel:
 
     def nonhyperbolic(self, locations: Doubles, time: Doubles) -> Nonhyperbolic | None:
         return None
+
+    def elliptical(self, locations: Doubles, time: Doubles) -> Doubles | None:
+        return None if self.ellipse is None else self.average(locations, time).effective
+
+    def average(self, locations: Doubles, time: Doubles) -> Average:
+        """Dix's formula for the `ellipse` under these locations."""
+        assert self.ellipse is not None
+        nodes = self.grid.time
+        own = self.grid.weights(locations) @ self.ellipse.reshape(-1, 2 * nodes.size)
+        own = own.reshape(len(locations), 2, -1).swapaxes(0, 1)
+        return nodes.average(self.columns(locations), own, time)
 
     def depth(self, locations: Doubles, time: Doubles) -> Doubles:
         """Depth in m on (location, time), as if the interval velocity were vertical."""

@@ -45,6 +45,9 @@ class StackingVelocity(OnGrid):
     def nonhyperbolic(self, locations: Doubles, time: Doubles) -> None:
         return None
 
+    def elliptical(self, locations: Doubles, time: Doubles) -> None:
+        return None
+
     def law(self, values: Doubles) -> tuple[Doubles, Doubles]:
         """The sloth in (s/m)² that `values` stand for, and its derivative by them. It is exp(-2
         values), or proportional to them if they are `residual`."""

@@ -12,7 +12,7 @@ from dsva import places
 from dsva.errors import InputError
 from dsva.formats import store
 from dsva.formats.cube import Cube
-from dsva.formats.names import DEPTH, GATHERS, MOVEOUT, NODES, SUMMARY, VELOCITY
+from dsva.formats.names import DEPTH, GATHERS, MOVEOUT, NODES, STACKING, SUMMARY, VELOCITY
 from dsva.formats.outputs import SIGNATURE, replacing
 from dsva.report import contents
 from dsva.report.page import Page
@@ -46,7 +46,7 @@ def gathers_of(fields: xr.Dataset, path: Path) -> Path:
 def cube_of(fields: xr.Dataset, path: Path) -> Cube:
     """The gathers that the store at `path` was found from."""
     cube = Cube.open(gathers_of(fields, path))
-    return cube.line(fields.attrs["line"]) if "line" in fields.attrs else cube
+    return cube.line(fields.attrs["line"]) if "line" in fields.attrs and not cube.migrated else cube
 
 
 def report_page(folder: Path, summary: dict[str, Any] | None = None) -> Page:
@@ -85,4 +85,8 @@ def _read(folder: Path, summary: dict[str, Any]) -> Results:
     nodes = None if residual else store.open_store(folder / NODES, "nodes")
     deep = any("depth" in kind.needs for kind in registry.METHODS if kind.name in methods)
     depth = store.open_store(folder / DEPTH, "depth") if deep else None
-    return Results(folder, summary, cube_of(fields, path), fields, nodes, depth)
+    cube, before = cube_of(fields, path), None
+    if cube.migrated:
+        stacking = store.open_store(folder / STACKING, "velocity")
+        before = Results(folder, summary, cube_of(stacking, path), stacking, None, None)
+    return Results(folder, summary, cube, fields, nodes, depth, before)

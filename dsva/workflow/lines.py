@@ -9,7 +9,7 @@ from dsva.exports.datum import loaded, named
 from dsva.exports.paper import Paper
 from dsva.formats import store, velocity_store
 from dsva.formats.cube import Cube
-from dsva.formats.names import STACK
+from dsva.formats.names import MIGRATED, STACK
 from dsva.formats.probe import probe
 from dsva.formats.settings import InputSettings
 from dsva.progress import Collected, Progress
@@ -52,6 +52,7 @@ def join(
     with store.new_store(path, path.stem) as (scratch, attributes):
         attributes |= {"gathers": gathers, "lines": [*map(folder, stores)], "output_units": units}
         attributes |= {"depth": opened[0].attrs["depth"]} if "depth" in opened[0].attrs else {}
+        attributes |= {"migrated": True} if opened[0].attrs.get("gathers") == MIGRATED else {}
         if any("datum" in own.attrs or "station" in own.dims for own in opened):
             attributes["own_statics"] = True
         maps, arrays = velocity_store.maps(cube), {}

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Any
 
-from dsva.step import DepthMethod, Fields, Product, Step
+from dsva.step import Fields, Product, Step
 from dsva.survey.gathers import HEADERS
 from dsva.velocity.model import VELOCITIES
 from dsva.workflow import registry
@@ -26,6 +26,8 @@ class Plan:
             return kind.model_construct(**{k: getattr(settings, k) for k in kind.model_fields})
 
         methods = [made(k) for name in settings.methods for k in registry.METHODS if k.name == name]
+        if methods[0].follows:
+            methods.insert(0, made(registry.METHODS[0]))
         needed = frozenset[str]().union(*(step.needs for step in methods))
         steps, known, warnings = list[Step](), HEADERS, list[str]()
         for step in (*map(made, registry.BEFORE), *methods, *map(made, registry.AFTER)):
@@ -51,8 +53,8 @@ class Plan:
 
     @property
     def migrates(self) -> bool:
-        """Whether any step works in depth."""
-        return any(isinstance(step, DepthMethod) for step in self.steps)
+        """Whether any step does."""
+        return any(step.migrates for step in self.steps)
 
     @property
     def products(self) -> list[tuple[Step, Product]]:

@@ -1,8 +1,10 @@
 """Every step, in the order in which they run. Nothing else in dsva imports one."""
 
+from dsva.methods.azimuth.step import Azimuth, AzimuthTrial
 from dsva.methods.crp.step import Crp
 from dsva.methods.dsva.cycle import Cycle
 from dsva.methods.dsva.step import Dsva
+from dsva.methods.pstm.step import Pstm
 from dsva.methods.surface.step import FlatGathers, Limits, ResidualMoveout, Surface
 from dsva.methods.surface.store import SemblanceStore
 from dsva.methods.vti.step import Vti
@@ -10,6 +12,7 @@ from dsva.methods.wemva.step import Wemva
 from dsva.step import Step
 from dsva.steps.demultiple import DemultipleStep
 from dsva.steps.depth.step import DepthGrid
+from dsva.steps.dip.step import Dip
 from dsva.steps.estimation.step import Estimation, FlatEstimation
 from dsva.steps.initial_model.step import InitialModel
 from dsva.steps.inverse_nmo import InverseNmo
@@ -37,11 +40,13 @@ BEFORE: list[type[Step]] = [
     DemultipleStep,
     Cycle,
 ]
-METHODS: list[type[Step]] = [Dsva, Surface, ResidualMoveout, Vti, Wemva, Crp]
+METHODS: list[type[Step]] = [Dsva, Surface, ResidualMoveout, Vti, Azimuth, Pstm, Wemva, Crp]
 """These run in the order of the setting `methods`."""
 AFTER: list[type[Step]] = [
     Unconstrained,
     ApplyPicks,
+    Dip,
+    AzimuthTrial,
     Quality,
     VelocityField,
     StaticsTable,

@@ -159,7 +159,7 @@ def in_memory(settings: Settings, cube: Cube, progress: Progress) -> Iterator[Ru
 
 def verdict_on(state: State, progress: Progress) -> dict[str, str]:
     """The level and text of the verdict on a finished analysis, with the warnings so far."""
-    return verdict(state.summary["quality"], progress.warnings, "v_depth" in state)
+    return verdict(state.summary, progress.warnings, "v_depth" in state)
 
 
 @contextmanager

@@ -1,5 +1,6 @@
 """Takes a plan's steps in turn, and checkpoints, times and announces each."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -12,6 +13,8 @@ from dsva.workflow.plan import Plan
 
 _LONG = 0.05
 """A run that may take this many core-hours says so before the heavy work."""
+_ONCE = frozenset({"statics", "depth"})
+"""A loop does not repeat the steps that give these, as they work on the recorded gathers."""
 
 
 class Runner:
@@ -21,8 +24,8 @@ class Runner:
         self.plan = plan
         self.context = context = replace(context, cube=context.cube.carrying(plan.headers))
         self.state = State(context.cube)
-        self._prepared: list[Step] = []
-        self._warned: set[str] = set()
+        self._taken: list[tuple[Step, set[str]]] = []
+        """The steps from parameter estimation on, each with the warnings that it gave."""
         self._left = [step for step in plan.steps if step.gives]
         self._count = len(self._left)
         for warning in plan.warnings:
@@ -45,15 +48,21 @@ class Runner:
                 step, before = self._left.pop(0), self.state.gathers
                 self._take(step)
                 if step.starts_over and self.state.gathers is not before:
-                    self._start_over()
+                    self._start_over(lambda own: own.prepares)
+                elif step.loops and not self.state.solved:
+                    self._start_over(lambda own: own.gives.isdisjoint(_ONCE))
         return self.state
 
-    def _start_over(self) -> None:
-        """Put the preparation next in line, and withdraw the warnings that it gave."""
-        warnings = self.context.progress.warnings
-        warnings[:] = [own for own in warnings if own not in self._warned]
-        self._left[:0], self._count = self._prepared, self._count + len(self._prepared)
-        self._prepared = []
+    def _start_over(self, again: Callable[[Step], bool]) -> None:
+        """Put the steps that are to be taken `again` next in line, and withdraw their warnings."""
+        repeated = [(step, warned) for step, warned in self._taken if again(step)]
+        warnings, withdrawn = (
+            self.context.progress.warnings,
+            {w for _, own in repeated for w in own},
+        )
+        warnings[:] = [own for own in warnings if own not in withdrawn]
+        self._left[:0], self._count = [step for step, _ in repeated], self._count + len(repeated)
+        self._taken = []
 
     def write(self, manifest: Manifest, out: Path, gathers: str) -> list[str]:
         """Write the products that are not up to date, and return the names of all their files.
@@ -63,7 +72,7 @@ class Runner:
         for step, product in products:
             paths = [out / name for name in product.files]
             write = partial(product.write, self.state, self.context, *paths)
-            manifest.make(product.name, paths, (common, step.bearing()), write)
+            manifest.make(product.name, paths, (common, step.bearing(), product.bearing), write)
         return [name for _, product in products for name in product.files]
 
     def _take(self, step: Step) -> None:
@@ -77,9 +86,8 @@ class Runner:
                 inputs, run = (step.name, step.bearing(), state), partial(step.run, state, context)
                 result = context.checkpoints.remember(inputs, run, step.title)
             state = step.apply(state, result, context)
-        if step.prepares and (self._prepared or "conditioning" in step.gives):
-            self._prepared.append(step)
-            self._warned |= {*context.progress.warnings} - warned
+        if self._taken or "conditioning" in step.gives:
+            self._taken.append((step, {*context.progress.warnings} - warned))
         self.state = replace(state, model=state.model.without(step.replaces - step.gives))
         missing = [
             name for name in step.gives if name not in self.state and name not in state.summary

@@ -36,11 +36,13 @@ def assess(
     conditioning: Conditioning,
     fields: tuple[Stacking, Stacking],
     layers: tuple[NodeModel, tuple[Doubles, Doubles], Doubt] | None,
+    dip_bias: OnGrid | None = None,
 ) -> QualityControl:
     """The quality of a result.
 
     `fields` are the result and what came before it. `layers` holds its interval velocity, the
-    bounds on that and the doubt about the primaries; it is None for residual moveout.
+    bounds on that and the doubt about the primaries; it is None for residual moveout. The
+    `dip_bias` adds to the deviation.
     """
     survey, coarse = chunks.survey, (layers[0] if layers else fields[0]).grid
     compared = tasks.Fields(*fields, grid := coarse.finer(tuning.FINER))
@@ -62,6 +64,9 @@ def assess(
         v_rms = fields[0].sloth(*where).reshape(grid.shape) ** -0.5
         rivals = v_rms, v_rms * np.exp(slower), v_rms * np.exp(faster)
         held = np.isclose(layers[0].v_interval, layers[1], rtol=1e-3).any(axis=0)
+        places = doubtful_places(grid, deviation, primaries, rivals)
+        if dip_bias:
+            deviation = np.hypot(deviation, dip_bias.sample(*where).reshape(grid.shape))
         found = {
             "v_rms_std": Relative(grid, deviation),
             "v_rms_low": Rival(doubt.slower.grid, doubt.slower.values),
@@ -75,7 +80,7 @@ def assess(
             "deviation": round(100 * float(np.median(deviation[seen])), 3),
             "expected_error": round(100 * float(expected), 3),
             "primaries": round(float(primaries.mean()), 3),
-            "places": doubtful_places(grid, deviation, primaries, rivals),
+            "places": places,
             "conflict": round(float(conflict[seen].mean()), 3),
             "on_bound": round(float((held * primaries[..., :: tuning.FINER]).mean()), 3),
         }

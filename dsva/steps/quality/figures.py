@@ -51,7 +51,9 @@ def add_to(page: Page, results: Results) -> None:
     page.panels(shown)
 
     page.section("Maps", "Flatness is the mean correlation between a gather's corrected traces.")
-    coverage = maps(lines, "Traces", {"Fold": survey.fold}, np.fmin)
+    coverage = maps(
+        lines, "Traces", {"Fold": (results.unmigrated or results).cube.survey.fold}, np.fmin
+    )
     coverage += maps(lines, "m", {"Largest offset": found.max_offset.values}, np.fmin)
     page.figure("coverage", coverage)
     for name, title in {"flatness": "Flatness", "stack_power": "Stack power"}.items():

@@ -11,6 +11,7 @@ from dsva.report.results import Results
 from dsva.steps.quality import tuning
 from dsva.survey.axes import Survey
 from dsva.survey.gathers import Gathers
+from dsva.velocity.nodes import moveout_of
 from dsva.velocity.rms_kernel import Doubles
 
 
@@ -32,15 +33,15 @@ def panel(results: Results, at: NDArray) -> Figure:
     rows, columns = (slice(k // n * n, (k // n + 1) * n) for k, n in zip(at, size, strict=True))
     gather = results.gathers((rows, columns), size)
     where = gather.location, gather.time.values
-    sloth, quartic = results.stored.sloth(*where), results.stored.nonhyperbolic(*where)
+    sloth, quartic, ellipse = moveout_of(results.stored, *where)
     down = results.down(gather.time.values)
     shown = {
         "Before": flatten(gather, results.before(*where), stretch),
-        "After": flatten(gather, sloth, stretch, quartic),
+        "After": flatten(gather, sloth, stretch, quartic, ellipse),
     }
     if results.removal:
         cleaned = results.primaries(gather)
-        shown["After, less multiples"] = flatten(cleaned, sloth, stretch, quartic)
+        shown["After, less multiples"] = flatten(cleaned, sloth, stretch, quartic, ellipse)
         shown["Removed multiples"] = shown["After"] - shown["After, less multiples"]
     plots = [_semblance(results, gather, sloth[0], down), *gather_plots(gather, shown, down)]
     return plots + (_layers(results, gather, down) if results.models else [])

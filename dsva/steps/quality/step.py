@@ -28,7 +28,8 @@ class Quality(Step):
         if "v_applied" in model:
             checks.check_applied(layers, model.get("v_applied"), context.progress)
         doubt = state.choice.doubt(state.initial.trend, state.hyperbolic)
-        return assess(state.chunks, state.conditioning, (stacking, before), (layers, bounds, doubt))
+        compared = (stacking, before), (layers, bounds, doubt), model.get("dip_bias")
+        return assess(state.chunks, state.conditioning, *compared)
 
     def apply(self, state: State, result: QualityControl, context: Context) -> State:
         model = state.model.with_fields(**result.fields)

@@ -1,6 +1,6 @@
 """The tasks that run on one chunk: how well a field flattens each gather, and how sharply."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
@@ -12,7 +12,7 @@ from dsva.processing.moveout import Moveout, analysis_axis
 from dsva.steps.quality import tuning
 from dsva.survey.axes import Box
 from dsva.survey.gathers import Gathers
-from dsva.velocity.nodes import NodeGrid, Stacking, hats, near
+from dsva.velocity.nodes import NodeGrid, Stacking, hats, moveout_of, near
 from dsva.velocity.rms_kernel import Doubles
 
 TERMS = "live", "free", "shared", "residual", "incoherent", "spread", "gradient", "gathers"
@@ -65,14 +65,14 @@ def measure(
     output, nodes = analysis_axis(gathers.time, conditioning.band[1]), fields.grid.time
     where = gathers.location, output.values
     mute = conditioning.settings.stretch, conditioning.taper
-    sloth, quartic = fields.after.sloth(*where), fields.after.nonhyperbolic(*where)
-    moveout = Moveout.muted(gathers, output, sloth, *mute, quartic)
+    sloth, quartic, ellipse = moveout_of(fields.after, *where)
+    moveout = Moveout.muted(gathers, output, sloth, *mute, quartic, ellipse)
     parts = np.arange(output.size) * tuning.WINDOWS // output.size
     window = parts == np.arange(tuning.WINDOWS)[:, None]
 
     columns = [*gathers.location.T, gathers.offset[gathers.starts[1:] - 1]]
-    for given in ((fields.before.sloth(*where), None), (sloth, quartic)):
-        shared, whole, (live, total, squares, _) = moveout.shared(*given)
+    before = replace(moveout, ellipse=None).shared(fields.before.sloth(*where))
+    for shared, whole, (live, total, squares, _) in (before, moveout.shared(sloth, quartic)):
         pairs = np.maximum(live**2 - squares, 0)
         stack = (total / np.maximum(live, 1)) ** 2
         flatness = shared.sum(axis=1) / np.where(whole.any(axis=1), whole.sum(axis=1), np.nan)

@@ -4,6 +4,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dsva.processing.moveout import Moveout
+from dsva.processing.stack import stacked
 from dsva.report.plots import Figure, Image, Plot
 from dsva.report.results import Results
 from dsva.report.sections import lines_through
@@ -18,17 +19,13 @@ def stacks(results: Results, at: NDArray) -> Figure:
     most = min(int(traces / survey.typical_fold) + 1, tuning.FIGURE_BINS)
     line = lines_through(results.fields, at, most)[0]
     gathers, numbers = results.gathers(line.box), (survey.inline, survey.crossline)
-    where = gathers.location, gathers.time.values
-    mute = conditioning.settings.stretch, conditioning.taper
-    sloth, quartic = results.stored.sloth(*where), results.stored.nonhyperbolic(*where)
-    cleaned = results.primaries(gathers)
     bins = numbers[line.along][line.box[line.along]]
     both = np.zeros((2, len(bins), gathers.time.size), "f4")
     raw = gathers if results.statics.residual is None else results.gathers(line.box, residual=False)
-    routes = (raw, results.before(*where), None), (cleaned, sloth, quartic)
-    for stack, (own, *field) in zip(both, routes, strict=True):
-        moveout = Moveout.muted(own, own.time, field[0], *mute, field[1])  # type: ignore[arg-type]
-        stack[np.searchsorted(bins, gathers.location[:, line.along])] = moveout.stack(*field)  # type: ignore[arg-type]
+    sloth, places = results.before(raw.location, raw.time.values), gathers.location[:, line.along]
+    moveout = Moveout.muted(raw, raw.time, sloth, conditioning.settings.stretch, conditioning.taper)
+    after = stacked(results.primaries(gathers), results.stored, conditioning)
+    both[:, np.searchsorted(bins, places)] = moveout.stack(sloth), after
     axes = line.axis(numbers), results.down(gathers.time.values)
     return [
         Plot(f"Stack {when}, {line.title}", *axes, Image.signed(own, like=both[1]), size=(620, 520))

@@ -10,8 +10,8 @@ from dsva.exports.paper import Paper
 from dsva.formats.names import STACK
 from dsva.formats.settings import OutputSettings
 from dsva.processing.conditioning import Conditioning, condition, mute_by_offset
-from dsva.processing.moveout import Moveout
 from dsva.processing.moveout_kernel import Floats
+from dsva.processing.stack import stacked
 from dsva.processing.wrapped import Wrapped
 from dsva.report.page import Page
 from dsva.report.results import Results
@@ -32,7 +32,7 @@ class StackSettings(Section):
 
 
 class Stack(Step):
-    """Stacks the gathers at their full sample rate with the final velocities."""
+    """Stacks the gathers at their full sample rate with the final stacking velocities."""
 
     name, title, nanoseconds = "stack", "Stack", 30
 
@@ -44,8 +44,9 @@ class Stack(Step):
 
     @classmethod
     def report(cls, page: Page, results: Results) -> None:
-        page.section("Stack")
-        page.figure("stack", stacks(results, results.worst[0]))
+        if not results.unmigrated:  # or else it stands beside the image
+            page.section("Stack")
+            page.figure("stack", stacks(results, results.worst[0]))
 
     def stacked(self, state: State, context: Context) -> Iterator[tuple[Doubles, Floats]]:
         """The locations and the stacks of one chunk after another."""
@@ -63,10 +64,11 @@ class Stack(Step):
             (source.reader(box), model.part(touched(model, survey, box)), conditioning)
             for box in parts
         )
-        stacked = context.executor.stream(stack_gathers, calls)
-        return context.progress.track("Stacking", stacked, len(parts))
+        traces = context.executor.stream(stack_gathers, calls)
+        return context.progress.track("Stacking", traces, len(parts))
 
     def _write(self, state: State, context: Context, path: Path) -> None:
+        state = state.unmigrated or state
         amplitudes = "filtered and gained" if self.stack.conditioned else "with recorded amplitudes"
         text = f"Stack, {amplitudes}" + ", less multiples" * state.filtered
         paper = Paper(context.cube, self.output.units, state.statics.datum, context.progress)
@@ -80,8 +82,4 @@ def stack_gathers(
 ) -> tuple[Doubles, Floats]:
     """The location of each gather, and the mean of its corrected, live traces."""
     gathers = reader()
-    where = gathers.location, gathers.time.values
-    sloth, quartic = model.sloth(*where), model.nonhyperbolic(*where)
-    stretch = conditioning.settings.stretch
-    moveout = Moveout.muted(gathers, gathers.time, sloth, stretch, conditioning.taper, quartic)
-    return gathers.location, moveout.stack(sloth, quartic)
+    return gathers.location, stacked(gathers, model, conditioning)

@@ -5,7 +5,7 @@ from pathlib import Path
 
 from dsva.exports import datum
 from dsva.formats import store, velocity_store
-from dsva.formats.names import DEPTH, MOVEOUT, NODES, VELOCITY
+from dsva.formats.names import DEPTH, MIGRATED, MOVEOUT, NODES, STACKING, VELOCITY
 from dsva.formats.settings import OutputSettings
 from dsva.report.page import Page
 from dsva.report.results import Results
@@ -26,8 +26,10 @@ class VelocityField(Step):
         write = partial(_write_fields, self.output.units)
         if "flat" in known:
             return [Product(self.name, [MOVEOUT], write)]
-        nodes = Product("nodes", [NODES], _write_nodes)
-        return [Product(self.name, [VELOCITY], write), nodes]
+        found = [Product(self.name, [VELOCITY], write), Product("nodes", [NODES], _write_nodes)]
+        if "unmigrated" in known:
+            found.append(Product("stacking", [STACKING], lambda s, *on: write(s.unmigrated, *on)))
+        return found
 
     @classmethod
     def report(cls, page: Page, results: Results) -> None:
@@ -36,9 +38,10 @@ class VelocityField(Step):
 
 def _write_fields(units: Length, state: State, context: Context, path: Path) -> None:
     survey, model, depth = context.cube.survey, state.model, state.flat == "depth"
-    with store.new_store(path, path.stem) as (scratch, attributes):
+    with store.new_store(path, "moveout" if state.flat else "velocity") as (scratch, attributes):
         # What later exports and reports need to know.
-        attributes |= {"gathers": context.gathers_path, "conditioning": state.conditioning.saved()}
+        attributes["gathers"] = MIGRATED if state.unmigrated else context.gathers_path
+        attributes["conditioning"] = state.conditioning.saved()
         attributes["output_units"] = units
         if context.cube.dataset.attrs.get("separate_lines"):
             attributes["line"] = int(survey.inline[0])

@@ -1,0 +1,1 @@
+"""The NMO ellipse, by differential semblance."""

@@ -1,0 +1,90 @@
+"""The NMO ellipse where the azimuths resolve it, and a quick trial of it."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from dsva.inversion.descent import FINE, ROUGH
+from dsva.methods.azimuth import tuning
+from dsva.methods.azimuth.coverage import Coverage
+from dsva.methods.azimuth.descent import EllipticalDescent, unmeasured
+from dsva.methods.azimuth.settings import AzimuthSettings
+from dsva.processing.settings import Stage
+from dsva.progress import Progress
+from dsva.state import State
+from dsva.survey.supergathers import Subset
+from dsva.velocity.anisotropy import Ellipse, VtiModel
+from dsva.velocity.nodes import NodeModel
+
+
+@dataclass(frozen=True)
+class Fit:
+    """The velocity and the ellipse, with plain values for the summary."""
+
+    model: NodeModel
+    ellipse: Ellipse
+    summary: dict[str, Any]
+    stages: list[dict[str, Any]]
+
+
+def solve(state: State, settings: AzimuthSettings, progress: Progress, trial: bool = False) -> Fit:
+    """The ellipse, from the state's velocity. A `trial` is rough, and uses a sample."""
+    start, survey, conditioning = state.model.layers, state.chunks.survey, state.conditioning
+    grid = start.grid
+    fraction = min(tuning.TRIAL_TRACES / survey.fold.sum(), 1) if trial else 1
+    subset = Subset.drawn(survey, conditioning.supergather, fraction) if fraction < 1 else None
+    coverage = Coverage.of(state.chunks, start, conditioning, subset)
+    held, weight = coverage.evenness < settings.least_coverage, coverage.weight.sum(axis=2) + 1e-12
+    summary = {
+        "coverage": round(float(np.average(coverage.evenness, weights=weight)), 3),
+        "held": round(float(np.average(held, weights=weight)), 3),
+    }
+    none = np.zeros((*grid.shape[:2], 2, grid.time.size))
+    if held.all():
+        return Fit(start, Ellipse(grid, none, held, np.full(grid.shape, unmeasured())), summary, [])
+
+    model, problem = replace(start, ellipse=none), state.problem.on(grid)
+    if isinstance(start, VtiModel):  # the guide and the filter are about a hyperbola
+        chunks = problem.filter.less_slower(start, 1) if problem.filter else problem.chunks
+        problem = replace(problem, chunks=chunks, guide=None)
+    limit = tuning.TRIAL_ITERATIONS if trial else settings.max_iterations
+    descent = EllipticalDescent(
+        *(replace(problem, start=model), "azimuth", limit, progress),
+        coverage=coverage,
+        held=held,
+        smoothing=settings.smoothing,
+    )
+    low = Stage(low_pass=round(max(0.8 * conditioning.frequency, 1.5 * conditioning.band[0]), 1))
+    stages = [(low, ROUGH), (Stage(), ROUGH)] + [(Stage(avo=True), FINE)] * (not trial)
+    for done, (stage, tolerance) in enumerate(stages, 1):
+        model = descent.run(model, stage, tolerance, len(stages) - done, fraction)
+    if not trial:
+        descent.report()
+    ellipse = descent.ellipse(model)
+    return Fit(model, ellipse, summary | _typical(state, model, ellipse, coverage), descent.records)
+
+
+def _typical(
+    state: State, model: NodeModel, ellipse: Ellipse, coverage: Coverage
+) -> dict[str, Any]:
+    """Means where there are primaries and far offsets. Ellipticity is in per cent."""
+    grid = model.grid
+    where = grid.locations, grid.time.values
+    terms, deviation = (
+        model.average(*where).effective,
+        ellipse.deviation.reshape(-1, grid.time.size),
+    )
+    seen = state.choice.grid.sample(state.choice.flags["primaries"], *where) + 1e-3
+    weight = seen * np.sqrt(coverage.information.reshape(seen.shape)) * ~ellipse.held.reshape(-1, 1)
+    size = np.hypot(*terms)
+    mean = np.average(terms[0] + 1j * terms[1], weights=weight + 1e-12)
+    means = {
+        "ellipticity": size,
+        "significant": size * (size > tuning.SIGNIFICANT * deviation),
+        "deviation": deviation,
+    }
+    found = {
+        k: round(100 * float(np.average(v, weights=weight + 1e-12)), 2) for k, v in means.items()
+    }
+    return found | {"fast_azimuth": round(float(np.angle(mean, deg=True) / 2 % 180), 1)}

@@ -1,0 +1,1 @@
+"""Kirchhoff prestack time migration, in a loop with velocity analysis (Deregowski)."""

@@ -1,0 +1,1 @@
+"""Dip, measured on the stack, and what it does to the velocity."""

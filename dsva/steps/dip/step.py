@@ -1,0 +1,156 @@
+"""A dip θ in the direction of the offsets raises stacking velocity by 1 / cos θ (Levin).
+
+With the slope p of the stack and the stacking velocity v, tan θ = p v / 2.
+"""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.ndimage import gaussian_filter1d
+
+from dsva.processing.stack import stacks_of
+from dsva.state import State
+from dsva.step import Context, Fields, Step
+from dsva.steps.dip import tuning
+from dsva.steps.dip.slopes import slopes
+from dsva.survey.axes import Survey
+from dsva.survey.gathers import Gathers
+from dsva.velocity.ellipse import harmonics
+from dsva.velocity.nodes import NodeGrid, OnGrid, Stacking, lattice
+from dsva.velocity.rms_kernel import Doubles
+
+Indices = NDArray[np.intp]
+
+
+class Dip(Step):
+    """Measures dip on the stack. After a migration, only dips whose reflections were recorded
+    beyond the survey's edge still bias the velocity."""
+
+    name, title, nanoseconds = "dip", "Dip", 3
+    needs, gives = frozenset({"v_interval", "chunks", "azimuth"}), frozenset({"dip"})
+
+    def wanted(self, known: Fields, needed: Fields) -> bool:
+        return self.needs <= known and "v_depth" not in known
+
+    def run(self, state: State, context: Context) -> tuple[OnGrid, dict[str, Any]] | None:
+        """The fraction by which the velocity is too high, and a record for the summary; or None for
+        a survey that is too small to show a dip."""
+        own = state.unmigrated or state
+        survey, layers = own.chunks.survey, own.model.layers
+        wavelength = float(np.median(layers.v_rms(layers.grid.locations, layers.grid.time.values)))
+        wavelength /= own.conditioning.frequency
+        arms = [
+            _arm(survey, axis, own.conditioning.supergather[axis], wavelength) for axis in (0, 1)
+        ]
+        if not any(len(arm) > 1 for arm in arms):
+            return None
+        rows, columns = _sites(survey, arms)
+        lines = survey.inline[rows].astype(float), survey.crossline[columns].astype(float)
+        grid = NodeGrid(*lines, state.grid.time.finer(2))
+        where, sites = (grid.locations, grid.time.values), lattice(rows, columns).astype(int)
+        v_stack = own.model.stacking.sloth(*where) ** -0.5
+        tangents = _slopes(own, sites, arms, grid, float(v_stack.min())) * v_stack / 2
+        bias = np.log1p(_along_offsets(own, tangents, context)) / 2
+        if state.unmigrated:
+            bias *= _beyond(survey, sites, tangents * v_stack * where[1] / 2, wavelength)
+        seen = own.choice.grid.sample(own.choice.flags["primaries"], *where) + 1e-3
+        steep = np.quantile(np.hypot(*tangents), 0.95, weights=seen, method="inverted_cdf")
+        biased = float(np.average(bias > tuning.BIASED, weights=seen))
+        record = {
+            "steepest": round(float(np.degrees(np.arctan(steep)))),
+            "mean_bias": round(100 * float(np.average(bias, weights=seen)), 2),
+            "biased": round(biased, 3),
+            "needs_migration": biased > tuning.BIASED_FRACTION and not state.unmigrated,
+        }
+        return OnGrid(grid, bias.reshape(grid.shape)), record
+
+    def apply(self, state: State, result: Any, context: Context) -> State:
+        bias, record = result or (None, {})
+        return replace(state, model=state.model.with_fields(dip_bias=bias)).noting(dip=record)
+
+
+def _arm(survey: Survey, axis: int, merged: int, wavelength: float) -> Indices:
+    """The bins from a site to those that give its slope along an axis, of which so many are
+    `merged`. It is the site alone if the axis is too short."""
+    wanted = tuning.PATCH_WAVELENGTHS * wavelength / survey.bin_size[axis] / merged
+    room = survey.fold.shape[axis] // merged
+    if room < tuning.PATCH_TRACES[0]:
+        return np.zeros(1, int)
+    length = min(max(wanted, tuning.PATCH_TRACES[0]), room)
+    every = max(int(length / tuning.PATCH_TRACES[1]), 1)
+    half = (min(int(length / every), tuning.PATCH_TRACES[1]) - 1) // 2
+    return merged * every * np.arange(-half, half + 1)
+
+
+def _sites(survey: Survey, arms: list[Indices]) -> tuple[Indices, Indices]:
+    """The rows and the columns of the sites, which are an arm's length apart if there are few."""
+    shape, ends = np.array(survey.fold.shape), np.array([arm[-1] for arm in arms])
+    counts = np.where(ends, shape / (2 * ends + 1), 1)
+    counts /= max(counts.prod() / tuning.MOST_SITES, 1) ** (1 / np.count_nonzero(ends))
+    rows, columns = (
+        np.unique(np.linspace(end, size - 1 - end, int(np.ceil(n))).round().astype(int))
+        if n > 1
+        else np.array([(size - 1) // 2])
+        for size, end, n in zip(shape, ends, counts, strict=True)
+    )
+    return rows, columns
+
+
+def _slopes(
+    state: State, sites: Indices, arms: list[Indices], grid: NodeGrid, slowest: float
+) -> Doubles:
+    """The stack's slope in s/m, on (axis, site, time node). `slowest` is in m/s."""
+    survey, found = state.chunks.survey, np.zeros((2, len(sites), grid.time.size))
+    bins = [
+        sites[:, None] + np.outer(arm, unit)
+        for arm, unit in zip(arms, np.eye(2, dtype=int), strict=True)
+    ]
+    wanted = np.concatenate(bins, axis=1).reshape(-1, 2)
+    traces, time = stacks_of(state.chunks, state.model.stacking, state.conditioning, wanted)
+    steepest = 2 * np.sin(np.radians(tuning.STEEPEST)) / slowest
+    for axis, patches in enumerate(
+        np.split(traces.reshape(len(sites), -1, time.size), [len(arms[0])], 1)
+    ):
+        if len(arms[axis]) > 1:
+            spacing, frequency = (
+                survey.bin_size[axis] * np.diff(arms[axis])[0],
+                state.conditioning.frequency,
+            )
+            slope, weight = slopes(patches, time, spacing, steepest, frequency, grid.time.values)
+            total, size, sign = gaussian_filter1d(
+                [weight, weight * np.abs(slope), weight * slope],
+                2 * tuning.FILLED_NODES,
+                mode="constant",
+            )
+            found[axis] = np.copysign(size / np.maximum(total, 0.25), sign)
+    return found
+
+
+def _along_offsets(state: State, tangents: Doubles, context: Context) -> Doubles:
+    """The squared tangent of the dip, averaged over the azimuths of the far offsets."""
+    squared, headings = (tangents**2).sum(axis=0), context.cube.headings
+    if not headings:
+        return squared
+    total, cosine, sine = state.chunks.tally(sum_azimuths, state.model.stacking, 1)[0]
+    dip = np.tensordot(np.exp(1j * np.radians(headings)), tangents, 1)
+    return (squared + (dip**2 * (cosine - 1j * sine)).real / total) / 2
+
+
+def sum_azimuths(gathers: Gathers, _: Stacking) -> tuple[Indices, Doubles]:
+    """The sums of x⁴, x⁴ cos 2a and x⁴ sin 2a over the traces, for `Chunks.tally`."""
+    turn = harmonics(gathers.headers.get("azimuth"), len(gathers.offset))
+    return np.zeros(1, int), (gathers.offset.astype(float) ** 4 @ np.c_[np.ones(len(turn)), turn])[
+        None
+    ]
+
+
+def _beyond(survey: Survey, sites: Indices, run: Doubles, margin: float) -> NDArray[np.bool_]:
+    """Whether the midpoint that lies `run` m from each site, on (axis, site, time), is within a
+    `margin` of an edge that it runs towards, or beyond it."""
+    size, shape = np.array(survey.bin_size), np.array(survey.fold.shape)
+    ahead = np.where(
+        run > 0, ((shape - 1 - sites) * size).T[..., None], (sites * size).T[..., None]
+    )
+    return ((np.abs(run) + margin > ahead) & (run != 0)).any(axis=0)
