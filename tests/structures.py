@@ -7,6 +7,7 @@ scatterers in depth, and so has diffractions and triplications. A dome has Ferma
 import numba
 import numpy as np
 from scipy import fft
+from scipy.signal import hilbert
 
 from dsva.formats.segy_writer import new_segy
 from dsva.formats.trace_headers import new_headers
@@ -205,3 +206,37 @@ def errors(found, time, margin=0, **earth):
     }
     v_rms = found.v_rms.isel(inner).sel(time=slice(*time))
     return np.abs(100 * (v_rms.values / true_rms(v_rms.time.values, **earth) - 1))
+
+
+def plane(x, depth, degrees, strength=1.0):
+    """Scatterers along a plane through this point, from 100 m down."""
+    slope, along = np.tan(np.radians(degrees)), np.arange(-5000, 5000, 4.0)
+    z = depth + slope * along
+    return np.array([x + along, z, strength + 0 * z, slope + 0 * z])[:, z > 100]
+
+
+def crossing(length):
+    """Flat beds, and planes of 35 degrees each way that cut through them."""
+    flat = beds(length, 2200, lambda x, depth: 0 * x, every=260)
+    steep = [
+        plane(length / 2, depth, degrees, sign)
+        for degrees in (-35, 35)
+        for depth, sign in zip(range(-300, 2800, 430), np.resize([1, -1], 8), strict=True)
+    ]
+    return np.hstack([flat, *steep])
+
+
+def diffractors(places, strength=60.0):
+    x, z = np.transpose(places)
+    return np.array([x, z, strength + 0 * x, np.nan + x], float)
+
+
+def focus_errors(image, time, places, size):
+    """From each of the `places` to the peak of the envelope about it, in bins and in samples."""
+    envelope, found = np.abs(hilbert(image)), []
+    for x, z in places:
+        true = np.array([x / size, np.interp(vertical_time(z), time, range(len(time)))])
+        corner = true.round().astype(int) - 12
+        near = envelope[corner[0] :, corner[1] :][:25, :25]
+        found.append(corner + np.unravel_index(near.argmax(), near.shape) - true)
+    return np.abs(found)

@@ -48,6 +48,7 @@ def inputs(tmp_path_factory):
     (folder / "limit.csv").write_text("time,v_interval\n0,3000\n1,5000\n")
     shutil.copy(ROOT / "configs" / "depth-model.yaml", folder)
 
+    dsva.synthesize(folder / "shots.sgy", small | {"crosslines": 20, "fold": 12, "duration": 1})
     flat, known = layers.avo_gathers(applied=1.01, count=2)
     for name in ("pstm-gathers.sgy", "migrated.sgy", "image-gathers.sgy"):
         layers.write_gathers(folder / name, flat)

@@ -191,7 +191,7 @@ def export(
         str,
         Option(
             help="rms, interval or vertical velocity; eta or eta-interval; flat gathers, primaries "
-            "or multiples; intercept, gradient or angle-stack; the depth image, "
+            "or multiples; intercept, gradient or angle-stack; the image; depth "
             "offset-gathers, angle-gathers, scan-images or skeleton."
         ),
     ] = "rms",

@@ -130,6 +130,11 @@ class Executor:
         call = _call, self.size.memory, function
         return self._session.client.submit(*call, *arguments, key=key, **where)
 
+    def share(self, value: Any) -> Any:
+        """A handle to a `value` that many tasks need. It is sent once, and then copied from worker
+        to worker."""
+        return self.submit(_same, value)
+
     def gather(self, handles: list[Any], pinned: Iterable[str] = ()) -> list[Any]:
         """The values of the `handles`. The list is empty if tasks for the `pinned` workers are
         stranded, and must be submitted again."""
@@ -153,6 +158,10 @@ class Executor:
     def performance_report(self) -> str | None:
         """Dask's page about all the tasks so far, if there were any."""
         return self._started.performance_report() if self._started else None
+
+
+def _same(value: Any) -> Any:
+    return value
 
 
 def _call(memory: float, function: Callable[..., Any], *arguments: Any) -> Any:

@@ -154,11 +154,9 @@ def _misfit(chunk: StageChunk, terms: Terms) -> tuple[float, Floats, float]:
         ellipse = None if ellipse is None else np.array([*map(non_stretch.forward, ellipse)])
     if ellipse is not None:
         moveout = replace(moveout, ellipse=ellipse)
-    rows = moveout.buffer(count * (4 if ellipse is not None else 2 if quartic else 1))
-    by_time, gradient = (
-        moveout.buffer(count) if non_stretch else _NONE,
-        rows.reshape(-1, count, rows.shape[1]),
-    )
+    gradient = moveout.buffer(4 if ellipse is not None else 2 if quartic else 1, count)
+    rows = gradient.reshape(-1, gradient.shape[2])
+    by_time = moveout.buffer(count) if non_stretch else _NONE
     value = kernel.misfit(*moveout.arguments(sloth, quartic), chunk.pairs, chunk.avo, rows, by_time)
     if ellipse is not None:
         by_terms = gradient[[0, 2, 3], :, :size]

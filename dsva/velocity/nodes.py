@@ -320,7 +320,7 @@ class NodeModel:
         assert self.ellipse is not None
         nodes = self.grid.time
         own = self.grid.weights(locations) @ self.ellipse.reshape(-1, 2 * nodes.size)
-        own = own.reshape(len(locations), 2, -1).swapaxes(0, 1)
+        own = own.reshape(-1, 2, nodes.size).swapaxes(0, 1)
         return nodes.average(self.columns(locations), own, time)
 
     def depth(self, locations: Doubles, time: Doubles) -> Doubles:

@@ -86,7 +86,7 @@ def _read(folder: Path, summary: dict[str, Any]) -> Results:
     deep = any("depth" in kind.needs for kind in registry.METHODS if kind.name in methods)
     depth = store.open_store(folder / DEPTH, "depth") if deep else None
     cube, before = cube_of(fields, path), None
-    if cube.migrated:
+    if "pstm" in summary:
         stacking = store.open_store(folder / STACKING, "velocity")
         before = Results(folder, summary, cube_of(stacking, path), stacking, None, None)
     return Results(folder, summary, cube, fields, nodes, depth, before)

@@ -145,6 +145,7 @@ def test_early_stages_on_a_subset_end_where_all_the_gathers_do(finished, tmp_pat
     """Chunks are so small, and the subset so thin, that some chunks hold none of it."""
     monkeypatch.setattr("dsva.methods.dsva.tuning.TRACES_PER_NODE", 1)
     monkeypatch.setattr("dsva.methods.dsva.tuning.FEWEST_TRACES", 200)
+    monkeypatch.setattr("dsva.methods.azimuth.tuning.TRIAL_TRACES", 200)
     monkeypatch.setattr("dsva.cluster.sizing.chunk_bytes", lambda *_: 1e5)
     found = dsva.run(finished / "gathers.zarr", tmp_path).v_rms
     stages = json.loads((tmp_path / "summary.json").read_text())["methods"][0]["stages"]

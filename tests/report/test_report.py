@@ -89,5 +89,5 @@ def test_ticks_are_distinct_and_inside_their_axis(ends):
 
 def test_a_model_in_depth_is_not_condemned_for_its_moveout_in_time():
     quality = {"flatness_before": 0.3, "flatness": 0.1, "deviation": 9, "expected_error": 9}
-    assert verdict(quality, [], in_depth=False)["level"] == "poor"
-    assert verdict(quality, [], in_depth=True)["level"] == "check"
+    assert verdict({"quality": quality}, [], in_depth=False)["level"] == "poor"
+    assert verdict({"quality": quality}, [], in_depth=True)["level"] == "check"

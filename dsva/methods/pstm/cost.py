@@ -15,7 +15,7 @@ _DISTANCES = 200_000
 def costs(migration: Migration, context: Context, rounds: int) -> list[Cost]:
     """A row for so many `rounds` on the velocity lines, and one for the final migration."""
     layout, survey, size = migration.layout, migration.cube.survey, context.executor.planned
-    rates, whole = tuning.NANOSECONDS, terms(migration) / layout.imaged.sum()
+    rates, whole = tuning.NANOSECONDS, _summing(migration) / layout.imaged.sum()
     rows = []
     for part, wanted in (("velocity lines", layout.on_lines()), ("migration", layout.imaged)):
         times, analysed = (1, 0) if wanted is layout.imaged else (rounds, rates["analysis"])
@@ -25,7 +25,7 @@ def costs(migration: Migration, context: Context, rounds: int) -> list[Cost]:
             survey.fold[layout.around(box, layout.aperture / layout.size)].sum() for box in parts
         )
         samples = len(layout.classes) * survey.time.size
-        nanoseconds = wanted.sum() * (rates["sum"] * whole + (rates["output"] + analysed) * samples)
+        nanoseconds = wanted.sum() * (whole + (rates["output"] + analysed) * samples)
         nanoseconds += rates["input"] * read * survey.time.size
         largest = 4 * samples * max(wanted[box].sum() for box in parts)
         details = {"tiles": len(parts), "tile_megabytes": round(largest / 1e6)}
@@ -33,8 +33,8 @@ def costs(migration: Migration, context: Context, rounds: int) -> list[Cost]:
     return rows
 
 
-def terms(migration: Migration) -> float:
-    """About how many terms the sum has for the whole survey."""
+def _summing(migration: Migration) -> float:
+    """The nanoseconds that the kernel takes for the whole survey."""
     layout, model = migration.layout, migration.model
     v_rms = model.v_rms(model.grid.locations, migration.knots).mean(axis=0)
     radius = np.minimum(np.minimum(*migration.reaches(v_rms)), layout.aperture)
@@ -47,4 +47,5 @@ def terms(migration: Migration) -> float:
     distances = np.sort(np.linalg.norm(apart, axis=-1), axis=None)
     columns = np.searchsorted(distances, radius) * every / _POINTS
     traces = max(migration.cube.survey.fold.sum(), len(bins) * len(layout.classes))
-    return float(traces * columns @ np.gradient(migration.samples))
+    each = tuning.NANOSECONDS["knot"] + tuning.NANOSECONDS["sum"] * np.gradient(migration.samples)
+    return float(traces * columns @ each)

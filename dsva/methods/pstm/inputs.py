@@ -111,10 +111,15 @@ def _ends(gathers: Gathers, centre: Points, steps: Points, layout: Layout) -> Po
 
 def shaped(gathers: Gathers, dimensions: int, period: float) -> Floats:
     """The traces filtered by (-iω)^(dimensions / 2), which the sum undoes, and times
-    t^-(1 + dimensions / 2), which is their part of the weight. Times under a `period` in s count as
-    one."""
+    t^-(1 + dimensions / 2), which is their part of the weight.
+
+    The ends are tapered over a `period` in s, as the filter would turn a cut wavelet into a long
+    smear. Earlier times have the weight of that period.
+    """
     time, size = gathers.time, fft.next_fast_len(gathers.time.size + 32, real=True)
+    inside = np.minimum(time.values - time.start, time.end - time.values)
+    taper = np.sin(np.pi / 2 * np.minimum(inside / period, 1)).astype(np.float32) ** 2
     response = (-2j * np.pi * fft.rfftfreq(size, time.step)) ** (dimensions / 2)
-    traces = fft.irfft(fft.rfft(gathers.traces, size) * response.astype(np.complex64), size)
+    traces = fft.irfft(fft.rfft(gathers.traces * taper, size) * response.astype(np.complex64), size)
     gain = np.maximum(time.values, period) ** -(1 + dimensions / 2)
     return traces[:, : time.size] * gain.astype(np.float32)

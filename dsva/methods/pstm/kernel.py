@@ -37,6 +37,9 @@ class Operator(NamedTuple):
     oversampling: int
     strides: NDArray[np.int64]
     """Of the anti-aliasing levels."""
+    unaliased: float
+    """The slope in levels that shifts the shortest wave by half a period from trace to trace.
+    Smoothing sets in between that and twice that, so the Fresnel zone keeps its amplitude."""
     margin: int
     """The zeros on either side of a trace: more than a stride, and than lie between knots."""
     knots: NDArray[np.int64]
@@ -163,7 +166,9 @@ def _fill_knots(
         taper = lanes.minimum(lanes.maximum((1.0 - steep) * (1 / DIP_TAPER), 0.0), 1.0)
         across = lanes.absolute(east * spacing[0] + north * spacing[1])
         along = lanes.absolute(east * spacing[2] + north * spacing[3])
-        level = lanes.minimum(lanes.maximum(across, along) * mean * 0.5 + 0.5, LEVELS - 1)
+        level = lanes.maximum(across, along) * mean * 0.5
+        level = lanes.minimum(level, lanes.maximum(level - operator.unaliased, 0.0) * 2.0)
+        level = lanes.minimum(level + 0.5, LEVELS - 1)
         store(work, 3 * WIDTH * knot, place)
         store(work, (3 * knot + 1) * WIDTH, taper * fade)
         store(work, (3 * knot + 2) * WIDTH, lanes.floor(level) * length)

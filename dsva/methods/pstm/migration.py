@@ -102,7 +102,8 @@ class Migration:
         headers = {"azimuth": layout.classes.azimuth[member].astype("f4")}
         usable = recorded_times(flat, time)
         found = Gathers(flat, time, offset.astype("f4"), usable, starts_of(fold), location, headers)
-        traces = _between(restored(found, terms).traces, recorded[column, member], time)
+        whole = np.minimum(recorded[column, member], time.end - self.conditioning.taper)
+        traces = _between(restored(found, terms).traces, whole, time)
         return replace(found, traces=traces, recorded=recorded_times(traces, time))
 
     def image(
@@ -174,7 +175,14 @@ class Migration:
         reached = float(distance[1]), np.c_[first, last].clip(0, len(self.knots) - 1)
         farthest = np.maximum.accumulate(self._farthest(sloth, self.knots).max(axis=0))
         earliest = (np.searchsorted(farthest, layout.classes.offset) - 2).clip(0)
-        sampling = float(time.start), oversampling / time.step, oversampling, strides, int(margin)
+        sampling = (
+            float(time.start),
+            oversampling / time.step,
+            oversampling,
+            strides,
+            float(0.5 / highest / shift),
+            int(margin),
+        )
         constants = float(layout.aperture), float(np.tan(dip)), *sampling, self.samples, *reached
         return kernel.Operator(*constants, earliest), shift
 

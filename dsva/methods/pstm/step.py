@@ -54,7 +54,7 @@ class Pstm(Step):
             raise ValueError("list pstm once in methods, and before those that work in depth")
 
     def bearing(self) -> Any:
-        return self.pstm
+        return self.pstm.model_dump(mode="json", exclude={"gathers", "conditioned"})
 
     def check(self, state: State, context: Context) -> list[Cost]:
         model = with_curved_rays(state.model.layers)
@@ -91,13 +91,13 @@ class Pstm(Step):
                     "round. Raise pstm.rounds or pstm.smoothing; strong lateral changes need crp "
                     "or wemva."
                 )
+            if not (layout.surveyed or self.pstm.bin_size):
+                progress.warn(
+                    f"There are no coordinates, so bins are taken as {layout.size[1]:g} m apart. "
+                    "Migration depends on that: set pstm.bin_size."
+                )
             every = self.pstm.gathers or any(step.reads_every_gather for step in context.plan)
             return state.noting(pstm={"changes": changes, "every_gather": every})
-        if not (layout.surveyed or self.pstm.bin_size):
-            progress.warn(
-                f"There are no coordinates, so bins are taken as {layout.size[1]:g} m apart. "
-                "Migration depends on that: set pstm.bin_size."
-            )
         gathers = Migrated(_migration(state, context, layout, result.model), context)
         lines = (context.cube.survey.inline, context.cube.survey.crossline)[1 - layout.along]
         record = {
@@ -118,8 +118,8 @@ class Pstm(Step):
             products.write_image(state, context, path, self.output.units)
 
         return [
-            Product("migration", [MIGRATED], self._write),
-            Product("migration export", [TIME_IMAGE], image, bearing=self.output),
+            Product("migration", [MIGRATED], self._write, bearing=self.pstm),
+            Product("migration export", [TIME_IMAGE], image, bearing=(self.pstm, self.output)),
         ]
 
     @classmethod
@@ -134,6 +134,7 @@ class Pstm(Step):
 
     def _layout(self, state: State, context: Context) -> Layout:
         sectors = any("ellipse" in step.gives for step in context.plan)
+        sectors &= min(context.cube.survey.fold.shape) > 1
         return Layout.of(context.cube, state.model.layers, state.conditioning, self.pstm, sectors)
 
 

@@ -56,13 +56,14 @@ def migrate(migration: Migration, context: Context, final: Final | None = None) 
     for name in (name for name in finished if name[0].isdigit()):
         top, bottom, left, right = map(int, name.split("-"))
         wanted[top:bottom, left:right] = False
-    if finished and wanted.any():
+    if not wanted.any():
+        return path
+    if finished:
         context.progress.note("Part of the migration is kept from the last run.")
     size = executor.chunk_bytes
     parts = tiles(migration, wanted, size, executor.size.workers * executor.size.threads)
-    calls = (
-        (migration, box, wanted[box], size / _BLOCKS_PER_CHUNK, folder, final) for box in parts
-    )
+    shared, ending = executor.share(migration), executor.share(final)
+    calls = ((shared, box, wanted[box], size / _BLOCKS_PER_CHUNK, folder, ending) for box in parts)
     title = "Migrating " + ("the survey" if final else "the velocity lines")
     list(context.progress.track(title, executor.stream(migrate_tile, calls), len(parts)))
     return path

@@ -39,14 +39,14 @@ class Imager:
 
     def image(self, medium: Medium) -> Any:
         """A handle on the complex image."""
-        return self._sum(migrate, self.executor.submit(identity, medium))
+        return self._sum(migrate, self.executor.share(medium))
 
     def evaluate(self, medium: Medium, objective: focus.Objective | None) -> list[NDArray]:
         """The image's power at each offset and, for an `objective`, its gradient by velocity."""
         submit = partial(self.executor.submit, resource=self.resource)
         found: list[NDArray] = []
         while not found:
-            workers, sent = self.executor.live_workers(self.resource), submit(identity, medium)
+            workers, sent = self.executor.live_workers(self.resource), self.executor.share(medium)
             image = self._sum(migrate, sent)
             wanted = [submit(focus.measure_powers, image)]
             if objective:
@@ -104,11 +104,6 @@ class Imager:
             if survey.fold[rows, columns].any():
                 tiles.append((self.source.reader((rows, columns)), tile))
         return tiles
-
-
-def identity(value: Any) -> Any:
-    """The `value` itself. As a task, it is sent once and then copied from worker to worker."""
-    return value
 
 
 def regularise_tiles(tiles: list[tuple[Reader, Box]], recording: Recording, grid: Grid) -> Tiles:

@@ -47,6 +47,8 @@ class FloatingDatum(Step):
 
     def run(self, state: State, context: Context) -> Statics:
         cube, settings, final = context.cube, self.statics, self.datum.elevation
+        if cube.migrated:  # their sources and receivers are nominal, and their statics applied
+            return Statics()
         seen, stations = surface.glimpse(context.executor, cube), None
         needed = bool(settings.file) or settings.residual is True
         if seen.fixed and (needed or not seen.in_water):
