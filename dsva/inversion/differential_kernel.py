@@ -61,7 +61,7 @@ def misfit(
     zero_offset: Floats,
     sloth: Floats,
     quartic: Floats,
-    ellipse: Floats,
+    ellipse: Floats | None,
     turn: Floats,
     pairs: int,
     avo: Floats,
@@ -76,7 +76,7 @@ def misfit(
     for gather in range(len(starts) - 1):
         widest = max(widest, starts[gather + 1] - starts[gather])
     held = pairs if 1 < pairs < widest - 1 else 0
-    turned = gradient.size > 2 * sloth.size
+    turned = ellipse is not None and gradient.size > 2 * sloth.size
     fixed = _WITH_ELLIPSE if turned else _WITH_ETA if quartic.size else _RING
     work = np.empty((fixed + 3 * held + 1) * _BLOCK, np.float32)
     work = work[-(work.ctypes.data // 4) % WIDTH :]  # so that no vector straddles cache lines

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -17,7 +18,7 @@ from dsva.velocity.nonhyperbolic import Nonhyperbolic
 from dsva.velocity.rms_kernel import Doubles
 
 Arguments = tuple[
-    Floats, float, Floats, NDArray[np.int64], Floats, float, Floats, Floats, Floats, Floats, Floats
+    Floats, float, Floats, NDArray[np.int64], Floats, float, Floats, Floats, Floats, Any, Floats
 ]
 _NONE = np.zeros((0, 0), np.float32)
 
@@ -82,7 +83,7 @@ class Moveout:
         """The leading arguments of every moveout kernel."""
         gathers, step = self.gathers, self.gathers.time.step
         recording = gathers.traces, gathers.time.start / step, gathers.offset, gathers.starts
-        across, turn = _NONE, _NONE
+        across, turn = None, _NONE
         if self.ellipse is not None:
             sloth, *rest = coefficients(sloth, self.ellipse)
             across, turn = self.buffer(2 * len(sloth)), self.harmonics

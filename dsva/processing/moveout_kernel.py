@@ -7,8 +7,9 @@ A trace's `window` is the first and last live output time, and `taper` the lengt
 `quartic` is empty for hyperbolae. Otherwise it has four blocks of rows like `sloth`: eta and D of
 `dsva.velocity.nonhyperbolic`, eta times dD/d(eta), and the t0 whose moveout each output time takes.
 
-`ellipse` is empty where all azimuths are alike. Otherwise it has two such blocks, B and C of
-`dsva.velocity.ellipse`; `sloth` is then A, and `turn` holds each trace's cos 2a and sin 2a.
+`ellipse` is None where all azimuths are alike, which compiles it away. Otherwise it has two such
+blocks, B and C of `dsva.velocity.ellipse`; `sloth` is then A, and `turn` holds each trace's cos 2a
+and sin 2a.
 """
 
 from typing import Any
@@ -63,10 +64,10 @@ def squared_moveout(square: Any, h: Any, eta: Any, denominator: Any) -> Any:
 
 
 @inline
-def sloth_along(sloth: Floats, ellipse: Floats, turn: Floats, row: int, at: int) -> Any:
+def sloth_along(sloth: Floats, ellipse: Floats | None, turn: Floats, row: int, at: int) -> Any:
     """The sloth in the azimuth of one trace: A + B cos 2a + C sin 2a."""
     column = lanes.load(sloth, at)
-    if ellipse.size:
+    if ellipse is not None:
         column += lanes.load(ellipse, at) * turn[row, 0]
         column += lanes.load(ellipse, sloth.size + at) * turn[row, 1]
     return column
@@ -136,7 +137,7 @@ def correct(
     zero_offset: Floats,
     sloth: Floats,
     quartic: Floats,
-    ellipse: Floats,
+    ellipse: Floats | None,
     turn: Floats,
     flat: Floats,
     weight: Floats,
@@ -166,7 +167,7 @@ def add_sums(
     zero_offset: Floats,
     sloth: Floats,
     quartic: Floats,
-    ellipse: Floats,
+    ellipse: Floats | None,
     turn: Floats,
     sums: Floats,
 ) -> None:

@@ -26,13 +26,17 @@ def sinc_table() -> Floats:
 
 
 @inline
-def _arrival(law: Doubles, gather: int, at: int, t0: float, square: float, turn: Floats) -> float:
-    """The recorded time, for the `square` of an offset and the harmonics of its azimuth."""
-    vertical, h = max(t0, 0.0) ** 2, square * law[0, gather, at]
-    if len(law) > 1:
-        h += square * (law[1, gather, at] * turn[0] + law[2, gather, at] * turn[1])
-        h = squared_moveout(vertical, h, law[3, gather, at], law[4, gather, at])
-    return np.sqrt(max(vertical + h, 0.0))
+def _fill_arrivals(
+    law: Doubles, gather: int, delay: float, square: float, turn: Floats, times: Doubles
+) -> None:
+    """Fill `times` with the recorded ones, for the `square` of an offset and the harmonics of its
+    azimuth."""
+    for at in range(len(times)):
+        vertical, h = max(delay + at, 0.0) ** 2, square * law[0, gather, at]
+        if len(law) > 1:
+            h += square * (law[1, gather, at] * turn[0] + law[2, gather, at] * turn[1])
+            h = squared_moveout(vertical, h, law[3, gather, at], law[4, gather, at])
+        times[at] = np.sqrt(max(vertical + h, 0.0))
 
 
 @kernel
@@ -50,15 +54,14 @@ def remap(
     """Traces corrected with the law `old`, as if with `new`. Where `old` folds back and shows one
     recorded time twice, the later is taken, which is the less stretched."""
     size, result = traces.shape[1], np.zeros_like(traces)
-    source = np.empty(size)
+    source, wanted = np.empty(size), np.empty(size)
     for gather in range(len(starts) - 1):
         for row in range(starts[gather], starts[gather + 1]):
-            square, own = float(offset[row]) ** 2, turn[row]
-            for at in range(size):
-                source[at] = _arrival(old, gather, at, delay + at, square, own)
+            _fill_arrivals(old, gather, delay, float(offset[row]) ** 2, turn[row], source)
+            _fill_arrivals(new, gather, delay, float(offset[row]) ** 2, turn[row], wanted)
             below = size - 2
             for at in range(size - 1, -1, -1):
-                time = _arrival(new, gather, at, delay + at, square, own)
+                time = wanted[at]
                 while below < size - 2 and source[below + 1] <= time:
                     below += 1
                 while below > 0 and source[below] > time:
