@@ -161,7 +161,7 @@ def peer(folder, seeds):
     points = structures.beds(5000, 2700, structures.folds(5000, seeds[0]), seeds[0])
     structures.write_line(folder / "a.sgy", points, 400, fold=4, duration=2.4)
     gathers = dsva.ingest(folder / "a.sgy", folder / "a.zarr").load()
-    offsets = np.array([100.0, 600, 1100, 1600])
+    offsets = np.array([110.0, 610, 1110, 1610])  # it gives NaN where an end is over a column
     x, axis = 12.5 * np.arange(400), TimeAxis(0.0, 0.004, 601)
     sections = [structures.scattered(points, x - h / 2, x + h / 2, axis) for h in offsets]
     gathers.amplitude[0], gathers.offset[0] = np.stack(sections, axis=1), offsets
@@ -195,7 +195,7 @@ def peer(folder, seeds):
 def memory(folder, seeds):
     """The most that arrays take while one tile is migrated, with an aperture over the survey."""
     print("| Bins | Input, MB | Tile, MB | Peak, MB |\n|---|---|---|---|")
-    for bins, sides in ((48, [8]), (144, [8, 24])):
+    for bins, sides in ((64, [8]), (128, [8]), (192, [8, 48])):
         structures.write_dome(folder / "a.sgy", bins, 12, degrees=0, seed=seeds[0])
         dsva.ingest(folder / "a.sgy", folder / "a.zarr")
         migration = migration_of(xr.open_zarr(folder / "a.zarr", chunks=None), True, aperture=5000)

@@ -1,5 +1,7 @@
 """Gathers that are corrected or stacked for others to use."""
 
+from collections.abc import Callable
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -10,9 +12,11 @@ from dsva.processing.moveout_kernel import Floats
 from dsva.survey.axes import TimeAxis
 from dsva.survey.gathers import Gathers
 from dsva.survey.supergathers import Supergathers
-from dsva.velocity.nodes import Correcting, Stacking, moveout_of
+from dsva.velocity.nodes import Correcting, Stacking, lattice, moveout_of
 from dsva.velocity.nonhyperbolic import Nonhyperbolic
 from dsva.velocity.rms_kernel import Doubles
+
+Stacker = Callable[[Gathers, Correcting, Conditioning], Floats]
 
 
 def flatten(
@@ -39,18 +43,40 @@ def stacked(gathers: Gathers, model: Correcting, conditioning: Conditioning) -> 
     )
 
 
+def near_and_far(gathers: Gathers, model: Correcting, conditioning: Conditioning) -> Floats:
+    """The stacks of the nearer and of the farther half of the live traces, on (gather, 2, time)."""
+    sloth, quartic, ellipse = moveout_of(model, gathers.location, gathers.time.values)
+    mute, firsts = (conditioning.settings.stretch, conditioning.taper), gathers.starts[:-1]
+    moveout = Moveout.muted(gathers, gathers.time, sloth, *mute, quartic, ellipse)
+    flat, weight = moveout.correct(sloth, quartic)
+    stacks = np.empty((len(gathers), 2, gathers.time.size), np.float32)
+    for stack, rows in zip(stacks, map(slice, firsts, gathers.starts[1:]), strict=True):
+        nearer = np.cumsum(weight[rows], axis=0) - weight[rows] / 2 < weight[rows].sum(axis=0) / 2
+        halves = weight[rows] * np.array([nearer, ~nearer])
+        stack[:] = (halves * flat[rows]).sum(axis=1) / np.maximum(halves.sum(axis=1), 1)
+    return stacks
+
+
 def stacks_of(
-    chunks: Chunks, model: Stacking, conditioning: Conditioning, bins: NDArray[np.intp]
+    chunks: Chunks,
+    model: Stacking,
+    conditioning: Conditioning,
+    bins: NDArray[np.intp],
+    stack: Stacker = stacked,
 ) -> tuple[Floats, TimeAxis]:
-    """The stack of the conditioned gather that holds each (row, column) of `bins`, on (bin, time),
-    and that time axis. It is zero where there is no gather."""
+    """What `stack` makes of the conditioned gather that holds each (row, column) of `bins`, on
+    (bin, stack, time), and that time axis. It is zero where there is no gather."""
     survey, groups = chunks.survey, Supergathers.of(chunks.survey, conditioning.supergather)
     wanted = groups.group(np.c_[survey.inline[bins[:, 0]], survey.crossline[bins[:, 1]]] + 0.0)
-    rows = chunks.collect(stack_some, model, conditioning, groups, np.unique(wanted))
-    rows = np.r_[rows, np.zeros((1, rows.shape[1]))]
-    at = np.where(np.isin(wanted, rows[:-1, 0]), np.searchsorted(rows[:-1, 0], wanted), -1)
+    rows = chunks.collect(stack_some, model, conditioning, groups, np.unique(wanted), stack)
+    numbers, first, count = np.unique(rows[:, 0], return_index=True, return_counts=True)
+    found = np.zeros((len(bins), count.max(initial=1), rows.shape[1] - 2), np.float32)
+    there = np.isin(wanted, numbers)
+    found[there] = rows[
+        first[np.searchsorted(numbers, wanted[there]), None] + range(found.shape[1]), 2:
+    ]
     step = survey.time.step * decimation(survey.time, conditioning.band[1])
-    return rows[at, 1:].astype(np.float32), TimeAxis(survey.time.start, step, rows.shape[1] - 1)
+    return found, TimeAxis(survey.time.start, step, found.shape[2])
 
 
 def stack_some(
@@ -59,9 +85,12 @@ def stack_some(
     conditioning: Conditioning,
     groups: Supergathers,
     wanted: NDArray[np.int64],
+    stack: Stacker,
 ) -> Doubles:
-    """A row for each `wanted` one of the `groups` in a chunk: its number, and then its stack."""
-    group = groups.group(gathers.location)
+    """A row for each stack of each `wanted` one of the `groups` in a chunk: the group's number, the
+    stack's, and then its samples."""
+    group, size = groups.group(gathers.location), gathers.time.size
     if not (chosen := np.isin(group, wanted)).any():
-        return np.zeros((0, 1 + gathers.time.size))
-    return np.c_[group[chosen], stacked(gathers.chosen(chosen), model, conditioning)]
+        return np.zeros((0, 2 + size))
+    traces = stack(gathers.chosen(chosen), model, conditioning).reshape(-1, size)
+    return np.c_[lattice(group[chosen], np.arange(len(traces) // chosen.sum())), traces]

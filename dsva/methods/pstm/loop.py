@@ -89,4 +89,4 @@ def section(state: State, layout: Layout) -> Doubles:
     traces, time = stacks_of(
         state.chunks, state.model.stacking, state.conditioning, np.argwhere(wanted)
     )
-    return resampled(traces, time, survey.time).astype(float)
+    return resampled(traces[:, 0], time, survey.time).astype(float)

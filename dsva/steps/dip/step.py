@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.ndimage import gaussian_filter1d
 
-from dsva.processing.stack import stacks_of
+from dsva.processing.stack import near_and_far, stacks_of
 from dsva.state import State
 from dsva.step import Context, Fields, Step
 from dsva.steps.dip import tuning
@@ -102,29 +102,20 @@ def _slopes(
     state: State, sites: Indices, arms: list[Indices], grid: NodeGrid, slowest: float
 ) -> Doubles:
     """The stack's slope in s/m, on (axis, site, time node). `slowest` is in m/s."""
-    survey, found = state.chunks.survey, np.zeros((2, len(sites), grid.time.size))
-    bins = [
-        sites[:, None] + np.outer(arm, unit)
-        for arm, unit in zip(arms, np.eye(2, dtype=int), strict=True)
-    ]
-    wanted = np.concatenate(bins, axis=1).reshape(-1, 2)
-    traces, time = stacks_of(state.chunks, state.model.stacking, state.conditioning, wanted)
-    steepest = 2 * np.sin(np.radians(tuning.STEEPEST)) / slowest
-    for axis, patches in enumerate(
-        np.split(traces.reshape(len(sites), -1, time.size), [len(arms[0])], 1)
-    ):
-        if len(arms[axis]) > 1:
-            spacing, frequency = (
-                survey.bin_size[axis] * np.diff(arms[axis])[0],
-                state.conditioning.frequency,
-            )
-            slope, weight = slopes(patches, time, spacing, steepest, frequency, grid.time.values)
-            total, size, sign = gaussian_filter1d(
-                [weight, weight * np.abs(slope), weight * slope],
-                2 * tuning.FILLED_NODES,
-                mode="constant",
-            )
-            found[axis] = np.copysign(size / np.maximum(total, 0.25), sign)
+    conditioning, found = state.conditioning, np.zeros((2, len(sites), grid.time.size))
+    cross = np.r_[np.outer(arms[0], [1, 0]), np.outer(arms[1], [0, 1])]
+    wanted = (sites[:, None] + cross).reshape(-1, 2)
+    traces, time = stacks_of(state.chunks, state.model.stacking, conditioning, wanted, near_and_far)
+    if traces.shape[1] < 2:  # no site has a gather
+        return found
+    patches = np.split(traces.reshape(len(sites), -1, 2, time.size), [len(arms[0])], axis=1)
+    scan = 2 * np.sin(np.radians(tuning.STEEPEST)) / slowest, conditioning.frequency
+    for axis in (axis for axis in (0, 1) if len(arms[axis]) > 1):
+        spacing = state.chunks.survey.bin_size[axis] * np.diff(arms[axis])[0]
+        slope, weight = slopes(patches[axis], time, spacing, *scan, grid.time.values)
+        terms = [weight, weight * np.abs(slope), weight * slope]
+        total, size, sign = gaussian_filter1d(terms, tuning.FILLED_NODES, mode="constant")
+        found[axis] = np.copysign(size / np.maximum(total, tuning.LEAST_WEIGHT), sign)
     return found
 
 

@@ -9,14 +9,18 @@ MOST_SITES = 300
 STEEPEST = 60.0
 """The steepest dip that is tried, in degrees."""
 GATE_PERIODS = 2.5
-"""Semblance is averaged in a Gaussian whose standard deviation is this many dominant periods."""
-SIGNIFICANT = (2.0, 3.0)
-"""A slope counts as its semblance goes between these multiples of what noise would give."""
-FLAT_ENOUGH = 0.85
-"""An event counts as flat if the semblance with no slope is this fraction of the best. Coarse bins
-alias a flat event to steep slopes."""
-FILLED_NODES = 1.0
-"""Times without events take the dip of those within about this many time nodes."""
+"""The correlation is averaged in a Gaussian with a standard deviation of this many periods."""
+SIGNIFICANT = (1.2, 2.2)
+"""A slope counts as the correlation of the slant stacks, over the power of their traces, goes
+between these. It is zero for noise, and the number of traces for a clean reflection."""
+RIVAL_FRACTION = 0.75
+"""The gentlest slope is taken among those with this fraction of the best correlation, as coarse
+bins alias an event to steeper slopes."""
+FILLED_NODES = 2.0
+"""Times without events take the dip of those within about this many of the dip's time nodes, which
+are half as far apart as the model's."""
+LEAST_WEIGHT = 0.25
+"""The dip fades where less than this fraction of those times hold a clear event."""
 BIASED = 0.02
 """Velocity counts as biased where dip raises it by more than this fraction: from 11 degrees."""
 BIASED_FRACTION = 0.1
