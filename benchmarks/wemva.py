@@ -1,6 +1,6 @@
 """The method `wemva`: accuracy on bent rays, and the cost of its propagator.
 
-python benchmarks/wemva.py [tilted] [lens] [impulses] [steps] [workers] [paper]
+python benchmarks/wemva.py [tilted] [lens] [impulses] [steps] [workers] [paper] [large] [cost]
 
 `workflows/overthrust.py` is the experiment on finite-difference data.
 """
@@ -11,19 +11,27 @@ import subprocess
 import sys
 import tempfile
 import time
+from functools import partial
 from pathlib import Path
 
 import numpy as np
+import psutil
 import xarray as xr
-from common import best_of
+from common import best_of, write_flat_survey
 from scipy import fft
 
 import dsva
-from dsva.cluster.sizing import Sizing
-from dsva.methods.wemva import focus, plan
+from dsva.cluster.sizing import Sizing, limit
+from dsva.commands.request import request
+from dsva.formats.cube import Cube
+from dsva.methods.wemva import focus, plan, solve
 from dsva.methods.wemva.cost import Plan
 from dsva.methods.wemva.grid import Grid
 from dsva.methods.wemva.propagator import Medium, Propagator
+from dsva.methods.wemva.settings import WemvaSettings
+from dsva.methods.wemva.update import Update
+from dsva.progress import Progress
+from dsva.workflow.run import in_memory
 
 sys.path.append(str(Path(__file__).parents[1]))
 from tests import bending, impulses
@@ -118,13 +126,15 @@ def step_row(folder, grid):
     field, axes = propagator.embed(data), (1, 2, 3)[grid.lines == 1 :]
 
     def migrate():
-        propagator.migrate(data, omega, image := np.zeros(grid.image_shape, "c8"))
+        propagator.descend(propagator.embed(data), omega, image := np.zeros(grid.image_shape, "c8"))
         return image
 
     def gradient(kept):
         image = migrate()
-        pull = focus.image_gradient(image, focus.measure_powers(image), focus.Objective(0.05))
-        propagator.gradient(data, omega, pull, kept, np.zeros_like(v))
+        gains, fields = focus.gains(grid.depths), propagator.embed(data)
+        slopes = focus.Objective(0.05).slopes(focus.measure_powers(image, gains))
+        pull = focus.image_gradient(image, slopes, gains)
+        propagator.ascend(fields, np.zeros_like(fields), omega, pull, kept, np.zeros_like(v))
 
     pair = best_of(
         lambda: fft.ifftn(
@@ -173,11 +183,67 @@ def paper(_):
         grid = Grid(cell, along, offsets, lags, cell, lines, cell, depths, 2.6, (3, top))
         need = Plan.of(grid, Sizing("slurm", 64, 8, 16e9))
         cells = grid.shape, len(grid.harmonics), round(need.memory / 1e9, 1)
-        print(f"| {top} |", *(f"{c} |" for c in cells), f"{plan.gradient_hours(grid, need):.2f} |")
+        print(f"| {top} |", *(f"{c} |" for c in cells), f"{plan.gradient_hours(need):.2f} |")
+
+
+def large(_):
+    """500 x 500 bins of 25 m, 300 depths, offsets to 4 km and 107 frequencies, on 1,000 workers."""
+    grid, size = (
+        Grid(25.0, 500, 162, 53, 25.0, 500, 10.0, 300, 4.0, (3, 30)),
+        Sizing("slurm", 1000, 8, 16e9),
+    )
+    print(
+        "\n| Strips | Slabs | Cores at work | Worker, GB | Core-hours a gradient |\n"
+        + "|---" * 5
+        + "|"
+    )
+    for strips in (1, None):
+        need = Plan.of(grid, size, strips=strips)
+        cores, memory = len(need.groups) * len(need.strips), limit(need.memory) / 1e9
+        cells = len(need.strips), len(need.slabs), cores, round(memory, 1)
+        print("|", *(f"{c} |" for c in cells), f"{plan.gradient_hours(need):.0f} |")
+
+
+def cost(folder):
+    """One gradient of a 3-D survey on two workers, whole and in strips, beside the cost model."""
+    write_flat_survey(folder / "a.sgy", 100, 100, 12)
+    given = {"methods": "wemva", "depth.max": 1200, "cluster.workers": 2}
+    settings = request([folder / "a.sgy"], folder, [*given.items()])[0]
+    dsva.ingest(folder / "a.sgy", folder / "gathers.zarr")
+    print("\n| Strips | Wavefield | Seconds: model, measured | A worker's GB | Gradient off by |")
+    print("|---" * 5 + "|")
+    whole = None
+    for strips in (1, 2):
+        with in_memory(settings, Cube.open(folder / "gathers.zarr"), Progress()) as runner:
+            runner.prepare()
+            state, workers = runner.state, psutil.Process().children(recursive=True)
+            workers = sorted(workers, key=lambda own: own.memory_info().rss)[-2:]
+            wanted = WemvaSettings(strips=strips, half_offset=400)
+            imager = solve.imager_of(state.depth, state.conditioning, wanted, 12)
+            update = Update.of(state.depth, [(800, 300)])
+            placed, nodes = imager.place(update), np.zeros(update.sizes)
+            given = placed, nodes, 0.9 * imager.slowest(placed, nodes)
+            planned = 3600 * plan.gradient_hours(imager.plan) / 2
+            imager.evaluate(*given, None)  # regularises the data, and loads the kernels
+            idle = min(own.memory_info().rss for own in workers) - imager.plan.data / 2
+            for own in workers:
+                Path(f"/proc/{own.pid}/clear_refs").write_text("5")  # forgets its peak
+            seconds, (_, gradient) = best_of(
+                partial(imager.evaluate, *given, focus.Objective(0.03)), 1
+            )
+            peak = max(peak_bytes(own.pid) for own in workers) - idle
+        whole = gradient if whole is None else whole
+        off = np.linalg.norm(gradient - whole) / np.linalg.norm(whole)
+        cells = f"{planned:.0f}, {seconds:.0f} | {imager.plan.memory / 1e9:.2f}, {peak / 1e9:.2f}"
+        print(f"| {strips} | {imager.grid.shape} | {cells} | {off:.1%} |", flush=True)
+
+
+def peak_bytes(process):
+    return 1024 * int(Path(f"/proc/{process}/status").read_text().split("VmHWM:")[1].split()[0])
 
 
 if __name__ == "__main__":
-    for part in (tilted, lens, impulses_, steps, workers, paper):
+    for part in (tilted, lens, impulses_, steps, workers, paper, large, cost):
         if (name := part.__name__.strip("_")) in (sys.argv[1:] or [name]):
             with tempfile.TemporaryDirectory() as scratch:
                 part(Path(scratch))

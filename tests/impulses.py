@@ -63,7 +63,7 @@ def error(speed, gradient, lines, offset, wide=True):
         if not wide
         else mock.MagicMock()
     ):
-        propagator.migrate(data, 2 * np.pi * hertz, image)
+        propagator.descend(propagator.embed(data), 2 * np.pi * hertz, image)
     image, carrier = np.array([focus.whole(level)[:, 10] for level in image]), np.pi * (top + 2)
 
     ends = np.array([[0, -1, 0], [0, 1, 0]]) * offset * cell / 2

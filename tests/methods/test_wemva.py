@@ -11,11 +11,11 @@ import xarray as xr
 
 import dsva
 from dsva.cluster.sizing import Sizing
-from dsva.methods.wemva import graph, layout
+from dsva.methods.wemva import blocks, graph, layout
 from dsva.methods.wemva.cost import Plan
 from dsva.methods.wemva.grid import Grid
-from dsva.methods.wemva.propagator import Medium
-from dsva.methods.wemva.update import Update
+from dsva.methods.wemva.update import Update, survey_axes
+from dsva.velocity.volume import Frame, Volume
 from dsva.workflow import run as running
 from tests import bending, twins
 
@@ -164,14 +164,14 @@ def test_the_change_of_the_model_has_its_gradient(line, tmp_path, monkeypatch):
     seen = []
     monkeypatch.setattr(layout, "stages_of", lambda depth, *_: seen.append(depth) or [])
     dsva.estimate_velocity(xr.open_zarr(line), WEMVA | {"depth.water_depth": 100})
-    update = Update(seen[0], seen[0].start.axes, [(2000, 1000), (600, 300)])
+    update = Update.of(seen[0], [(2000, 1000), (600, 300)])
     weights, random = (
         np.random.default_rng(0).random(seen[0].start.values.shape),
         np.random.default_rng(1),
     )
 
     def function(nodes):
-        return (weights * (v := update.velocity(nodes))).sum(), update.adjoint(v, weights)
+        return (weights * (v := update.velocity(nodes))).sum(), update.linearised(v)(weights)
 
     nodes, direction = random.uniform(0, 0.03, (2, sum(update.sizes)))
     twins.assert_second_order(function, nodes, direction, [1, 0.5, 0.25])
@@ -255,11 +255,16 @@ def test_a_task_stays_within_its_stated_memory(memory):
     plan, (y, x, z) = Plan.of(grid, Sizing("local", 1, 1, memory)), grid.model_axes
     assert (plan.kept == 49) == (memory == inf)
 
+    frame = Frame((np.arange(4.0), np.arange(100.0)), (40, 40))
+    axes, strip = survey_axes(frame, 1, (y, x, z)), plan.strips[0]
+    fields = [Volume((np.zeros(1),) * 3, np.full((1, 1, 1), v)) for v in (2e3, 1e3, 3e3, 1.0)]
+
     def task():
-        medium = Medium(np.full((len(z), len(y), len(x)), 2000, "f4"), np.full(len(z), 1900.0))
-        group = graph.assemble(grid, plan.groups[0])
-        image = graph.migrate(group, grid, medium)
-        graph.migrate_gradient(group, grid, medium, image.conj(), plan.kept)
+        update = Update(frame, z[-1], fields, axes, [(1e4, 1e4)])
+        block = blocks.model_block(update, np.zeros(1), np.full(len(z), 1900.0), strip, 1)
+        group = blocks.assemble(strip, plan.groups[0])
+        image = blocks.migrate(group, block, True)
+        blocks.migrate_gradient(group, block, image.conj(), plan.kept, True)
 
     task()
     tracemalloc.start()

@@ -68,9 +68,11 @@ def test_gradient_is_exact(lines, power, kept):
 
     def function(v):
         trial = Propagator(own.grid, Medium(v.astype("f4"), own.medium.reference))
-        trial.migrate(data, OMEGA, image := np.zeros(own.grid.image_shape, "c8"))
-        powers, gradient = focus.measure_powers(image), np.zeros(v.shape, "f4")
-        trial.gradient(data, OMEGA, focus.image_gradient(image, powers, objective), kept, gradient)
+        trial.descend(trial.embed(data), OMEGA, image := np.zeros(own.grid.image_shape, "c8"))
+        gains, fields = focus.gains(len(image)), trial.embed(data)
+        powers, gradient = focus.measure_powers(image, gains), np.zeros(v.shape, "f4")
+        by_image = focus.image_gradient(image, objective.slopes(powers), gains)
+        trial.ascend(fields, 0 * fields, OMEGA, by_image, kept, gradient)
         return objective(powers), gradient
 
     v = own.medium.velocity.astype(float)
@@ -122,7 +124,7 @@ def test_less_memory_brings_checkpoints_and_then_a_refusal():
     ample, tight, short = (Plan.of(grid, size) for size in sizes)
     assert ample.kept == 100 > tight.kept > short.kept == 10
     tight.check(sizes[1])
-    with pytest.raises(InputError, match=r"Raise cluster\.memory to 0\.8GB"):
+    with pytest.raises(InputError, match=r"Raise cluster\.memory to 0\.9GB"):
         short.check(sizes[2])
 
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from dsva.methods.wemva import tuning
-from dsva.methods.wemva.propagator import Waves
+from dsva.methods.wemva.strips import Waves
 from dsva.velocity.rms_kernel import Doubles
 
 
@@ -39,23 +39,25 @@ def whole(level: Waves) -> Waves:
     return level + level[..., ::-1, :]
 
 
-def _gains(depths: int) -> Doubles:
+def gains(depths: int) -> Doubles:
     """The weight of each depth's power: 1, falling as a squared sine at the bottom."""
     ramp = np.minimum((depths - np.arange(depths)) / (tuning.BOTTOM_TAPER * depths), 1)
     return np.sin(np.pi / 2 * ramp) ** 2
 
 
-def measure_powers(image: Waves) -> Doubles:
-    """The sum of |I(h) + I(-h)|² over midpoints and tapered depths, at each subsurface offset h."""
+def measure_powers(image: Waves, weights: Doubles) -> Doubles:
+    """The sum of |I(h) + I(-h)|² over midpoints and over depths with these `weights`, at each
+    subsurface offset h."""
     powers = np.zeros(image.shape[2])
-    for gain, level in zip(_gains(len(image)), image, strict=True):
-        powers += gain * (whole(level).view("f4") ** 2).sum(axis=(0, 2), dtype=float)
+    for weight, level in zip(weights, image, strict=True):
+        powers += weight * (whole(level).view("f4") ** 2).sum(axis=(0, 2), dtype=float)
     return powers
 
 
-def image_gradient(image: Waves, powers: Doubles, objective: Objective) -> Waves:
-    """The derivative G of the objective by the image, such that dJ = Re Σ G dI."""
-    by_power, by_image = objective.slopes(powers)[:, None], np.empty_like(image)
-    for depth, gain in enumerate(_gains(len(image))):
-        by_image[depth] = whole(image[depth]).conj() * (4 * gain * by_power).astype("f4")
+def image_gradient(image: Waves, slopes: Doubles, weights: Doubles) -> Waves:
+    """The derivative G of the objective by the image, such that dJ = Re Σ G dI, from its `slopes`
+    by those powers."""
+    by_image = np.empty_like(image)
+    for depth, weight in enumerate(weights):
+        by_image[depth] = whole(image[depth]).conj() * (4 * weight * slopes[:, None]).astype("f4")
     return by_image

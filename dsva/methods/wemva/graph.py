@@ -1,9 +1,12 @@
-"""The task graph: tiles of traces become groups of frequencies, whose images and gradients are
-summed as trees on the workers."""
+"""The task graph. Tiles of traces become groups of frequencies on strips of lines. Each goes down a
+slab at a time on one worker, and the images are summed over the groups as trees. The driver sees
+the power at each offset, and the gradient by the nodes."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cached_property
+from operator import getitem
 from typing import Any
 
 import numpy as np
@@ -11,19 +14,21 @@ from numpy.typing import NDArray
 
 from dsva.cluster.executor import Executor
 from dsva.imaging.reflections import bins_within
-from dsva.methods.wemva import focus, tuning
+from dsva.methods.wemva import blocks, focus, tuning
 from dsva.methods.wemva.cost import Plan
 from dsva.methods.wemva.grid import Grid
-from dsva.methods.wemva.propagator import Medium, Propagator, Waves
 from dsva.methods.wemva.regularise import Recording, regularise
-from dsva.processing.moveout_kernel import Floats
+from dsva.methods.wemva.update import Update, survey_axes
 from dsva.survey.axes import Box, box_size, boxes
 from dsva.survey.gathers import Reader, Source
 from dsva.velocity.rms_kernel import Doubles
 
-Batch = tuple[Doubles, Waves]
-"""Angular frequencies that go down together, and their data."""
-Tiles = list[tuple[Box, Waves]]
+Handles = list[list[Any]]
+"""One for each block, by slab and then strip."""
+
+
+class _StrandedError(Exception):
+    """Workers were lost, and the tasks for them must be submitted again."""
 
 
 @dataclass(frozen=True)
@@ -36,63 +41,202 @@ class Imager:
     recording: Recording
     grid: Grid
     resource: str | None = None
+    strips: int | None = None
+    """Their number, if the user chose it."""
+    gradients: bool = True
 
-    def image(self, medium: Medium) -> Any:
-        """A handle on the complex image."""
-        return self._sum(migrate, self.executor.share(medium))
+    @cached_property
+    def plan(self) -> Plan:
+        return Plan.of(self.grid, self.executor.size, self.gradients, self.strips)
 
-    def evaluate(self, medium: Medium, objective: focus.Objective | None) -> list[NDArray]:
-        """The image's power at each offset and, for an `objective`, its gradient by velocity."""
-        submit = partial(self.executor.submit, resource=self.resource)
-        found: list[NDArray] = []
-        while not found:
-            workers, sent = self.executor.live_workers(self.resource), self.executor.share(medium)
-            image = self._sum(migrate, sent)
-            wanted = [submit(focus.measure_powers, image)]
-            if objective:
-                by_image = submit(focus.image_gradient, image, wanted[0], objective)
-                wanted.append(self._sum(migrate_gradient, sent, by_image, self._plan.kept))
-            found = self.executor.gather(wanted, workers)
-        return found
+    def place(self, update: Update) -> Handles:
+        """The part of the `update` that each block needs, on the workers."""
+        recording, (y, x, z) = self.recording, self.grid.model_axes
+        return [
+            [
+                self.executor.share(
+                    update.on(
+                        survey_axes(recording.frame, recording.along, (y[own.rows], x, z[slab]))
+                    )
+                )
+                for own in self.plan.strips
+            ]
+            for slab in self.plan.slabs
+        ]
 
-    def _sum(self, task: Callable[..., NDArray], *arguments: Any) -> Any:
-        """A handle on the sum of `task` over the groups of frequencies."""
-        arguments, stride, branches = (self.grid, *arguments), 1, tuning.SUM_BRANCHES
-        parts = [self._on(k, task, group, *arguments) for k, group in enumerate(self._groups)]
-        while len(parts) > 1:
-            firsts = range(0, len(parts), branches)
-            parts = [self._on(k * stride, add_arrays, *parts[k : k + branches]) for k in firsts]
-            stride *= branches
-        return parts[0]
+    def slowest(self, updates: Handles, nodes: Doubles) -> Doubles:
+        """The least velocity at each depth step, in m/s."""
+        submit, found = self.executor.submit, []
+        for row in updates:
+            found.append(self.executor.gather([submit(blocks.slowest, own, nodes) for own in row]))
+        return np.concatenate([np.min(own, axis=0) for own in found])
 
-    def _on(self, index: int, task: Callable[..., Any], *arguments: Any) -> Any:
-        workers = self.executor.live_workers(self.resource)
+    def image(self, updates: Handles, nodes: Doubles, reference: Doubles) -> Handles:
+        """The blocks of the complex image."""
+        return self._retried(lambda: self._down(self._models(updates, nodes, reference))[1])
+
+    def evaluate(
+        self,
+        updates: Handles,
+        nodes: Doubles,
+        reference: Doubles,
+        objective: focus.Objective | None,
+    ) -> list[NDArray]:
+        """The image's power at each offset and, for an `objective`, its gradient by the `nodes`.
+        `reference` is the phase shift's velocity at each depth step."""
+
+        def attempt() -> list[NDArray]:
+            models = self._models(updates, nodes, reference)
+            powers, images, tops = self._down(models, keep=bool(objective))
+            if not objective:
+                return [powers]
+            return [powers, self._up(models, images, tops, objective.slopes(powers))]
+
+        return self._retried(attempt)
+
+    def _models(self, updates: Handles, nodes: Doubles, reference: Doubles) -> Handles:
+        plan, along = self.plan, self.recording.along
+        return [
+            [
+                self._on(s, k, blocks.model_block, own, nodes, reference[slab], strip, along)
+                for k, (own, strip) in enumerate(zip(row, plan.strips, strict=True))
+            ]
+            for s, (row, slab) in enumerate(zip(updates, plan.slabs, strict=True))
+        ]
+
+    def _down(self, models: Handles, keep: bool = False) -> tuple[Doubles, Handles, list[dict]]:
+        """The powers, the image and, to `keep` them, the wavefields at the top of each slab."""
+        plan, images, tops, waiting = self.plan, [], [], list[list[Any]]()
+        above: dict[tuple[int, int], tuple] = {}
+        powers = np.zeros(self.grid.image_shape[2])
+        for s, slab in enumerate(plan.slabs):
+            last, parts, kept, edges = slab is plan.slabs[-1], {}, {}, {}
+            tops.append(above if keep else {})
+            for (g, k), group in self._groups.items():
+                given = group, models[s][k], last, *above.get((g, k), ())
+                parts[g, k] = done = self._on(g, k, blocks.migrate, *given)
+                if not last:
+                    parts[g, k], kept[g, k] = (self._on(g, k, getitem, done, n) for n in (0, 1))
+                    edges[g, k] = self._on(g, k, blocks.edges_of, kept[g, k], plan.strips[k])
+            above, gains = self._exchanged(kept, edges), focus.gains(self.grid.depths)[slab]
+            images.append([self._sum(parts, s, k) for k in range(len(plan.strips))])
+            waiting.append(
+                [
+                    self._on(s, k, focus.measure_powers, own, gains)
+                    for k, own in enumerate(images[s])
+                ]
+            )
+            del parts, done
+            powers = powers + self._collected(waiting, last)
+        return powers, images, tops
+
+    def _up(self, models: Handles, images: Handles, tops: list[dict], slopes: Doubles) -> Doubles:
+        """The gradient by the nodes, for these `slopes` of the objective by the powers."""
+        plan, waiting, gradient = self.plan, list[list[Any]](), np.zeros(())
+        below: dict[tuple[int, int], tuple] = {}
+        for s in reversed(range(len(plan.slabs))):
+            gains, above = focus.gains(self.grid.depths)[plan.slabs[s]], tops.pop()
+            pulls = [
+                self._on(s, k, focus.image_gradient, own, slopes, gains)
+                for k, own in enumerate(images.pop())
+            ]
+            parts, kept, edges = {}, {}, {}
+            for (g, k), group in self._groups.items():
+                given = pulls[k], plan.kept, s == 0, *above.get((g, k), ()), *below.get((g, k), ())
+                parts[g, k] = done = self._on(
+                    g, k, blocks.migrate_gradient, group, models[s][k], *given
+                )
+                if s:
+                    parts[g, k], kept[g, k], edges[g, k] = (
+                        self._on(g, k, getitem, done, n) for n in range(3)
+                    )
+            below = self._exchanged(kept, edges)
+            waiting.append(
+                [self._sum(parts, s, k, tuning.NODE_BRANCHES) for k in range(len(pulls))]
+            )
+            del pulls, given, done
+            gradient = gradient + self._collected(waiting, s == 0)
+        return gradient
+
+    def _exchanged(self, kept: dict, edges: dict) -> dict[tuple[int, int], tuple]:
+        """For each group and strip: what it kept, and the edges from before it and after it."""
+        count = len(self.plan.strips)
+        return {
+            (g, k): (own, edges[g, (k - 1) % count], edges[g, (k + 1) % count])
+            for (g, k), own in kept.items()
+        }
+
+    def _collected(self, waiting: list[list[Any]], all_of_them: bool) -> Doubles:
+        """The sum of the `waiting` slabs' results, but for the latest unless `all_of_them`. Waiting
+        for them keeps quick frequencies from running ahead, and their images from piling up."""
+        total = np.zeros(())
+        while len(waiting) > (not all_of_them):
+            workers = self.executor.live_workers(self.resource)
+            if not (found := self.executor.gather(waiting.pop(0), workers)):
+                raise _StrandedError
+            total = total + np.sum(found, axis=0)
+        return total
+
+    def _retried(self, attempt: Callable[[], Any]) -> Any:
+        while True:
+            with suppress(_StrandedError):
+                return attempt()
+
+    def _sum(self, parts: dict, slab: int, strip: int, branches: int = tuning.SUM_BRANCHES) -> Any:
+        """A handle on the sum of a strip's `parts` over the groups. Each slab's ends on the worker
+        of another group."""
+        count = len(self.plan.groups)
+        level = [(g % count, parts[g % count, strip]) for g in range(slab, slab + count)]
+        while len(level) > 1:
+            teams = (level[first : first + branches] for first in range(0, len(level), branches))
+            level = [
+                (
+                    team[0][0],
+                    self._on(team[0][0], strip, blocks.add_arrays, *(own for _, own in team)),
+                )
+                for team in teams
+            ]
+        return level[0][1]
+
+    def _on(self, group: int, strip: int, task: Callable[..., Any], *arguments: Any) -> Any:
+        """A handle on a task for the worker of this `group` and `strip`."""
+        index = group % len(self.plan.groups) * len(self.plan.strips) + strip
+        return self._at(index, task, *arguments)
+
+    def _at(self, index: int, task: Callable[..., Any], *arguments: Any) -> Any:
+        workers = [""] if self.resource else self.executor.live_workers()
         worker = workers[index % len(workers)]
         return self.executor.submit(task, *arguments, worker=worker, resource=self.resource)
 
     @cached_property
-    def _plan(self) -> Plan:
-        return Plan.of(self.grid, self.executor.size)
-
-    @cached_property
-    def _groups(self) -> list[Any]:
-        """A handle on the regularised data of each group of frequencies."""
-        tiles = self._tiles()
-        count = min(len(tiles), tuning.MOST_READERS, self.executor.partitions)
+    def _groups(self) -> dict[tuple[int, int], Any]:
+        """A handle on the regularised data of each group of frequencies and strip."""
+        self.executor.live_workers(self.resource)  # which refuses a resource that none has
+        tiles, groups = self._tiles(), {}
+        count = min(
+            len(tiles), tuning.MOST_READERS * len(self.plan.strips), self.executor.partitions
+        )
+        shares = [
+            tiles[k * len(tiles) // count : (k + 1) * len(tiles) // count] for k in range(count)
+        ]
         given = self.recording, self.grid
-        strips = [self._on(k, regularise_tiles, tiles[k::count], *given) for k in range(count)]
-        groups = []
-        for index, batches in enumerate(self._plan.groups):
-            chosen = np.concatenate(batches)
-            pieces = [self._on(k, select, strip, chosen) for k, strip in enumerate(strips)]
-            groups.append(self._on(index, assemble, self.grid, batches, *pieces))
+        read = [self._at(n, regularise_tiles, share, *given) for n, share in enumerate(shares)]
+        for k, strip in enumerate(self.plan.strips):
+            lines = strip.recorded[1]
+            near = [
+                n for n in range(count) if any(blocks.holds(t, lines).any() for _, t in shares[n])
+            ]
+            for g, batches in enumerate(self.plan.groups):
+                chosen = np.concatenate(batches)
+                pieces = [self._at(n, blocks.select, read[n], chosen, lines) for n in near]
+                groups[g, k] = self._on(g, k, blocks.assemble, strip, batches, *pieces)
         return groups
 
     def _tiles(self) -> list[tuple[Reader, Box]]:
         """Each tile of lines and midpoints that has traces, with a reader that covers its halo."""
         grid, survey, recording = self.grid, self.source.survey, self.recording
         shape, spacing = (grid.lines, grid.midpoints), (grid.line_spacing, grid.spacing)
-        load = max(survey.nbytes, 4 * self._plan.data) / np.prod(shape)
+        load = max(survey.nbytes, 4 * self.plan.data) / np.prod(shape)
         cells = min(self.executor.chunk_bytes / load, np.prod(shape) / self.executor.partitions + 1)
         tiles = []
         for tile in boxes(shape, box_size(shape, cells, (1, 1))):
@@ -106,47 +250,8 @@ class Imager:
         return tiles
 
 
-def regularise_tiles(tiles: list[tuple[Reader, Box]], recording: Recording, grid: Grid) -> Tiles:
+def regularise_tiles(
+    tiles: list[tuple[Reader, Box]], recording: Recording, grid: Grid
+) -> blocks.Tiles:
     """Each tile with its data, on (frequency, line, offset, midpoint)."""
     return [(tile, regularise(reader, recording, grid, tile)) for reader, tile in tiles]
-
-
-def select(tiles: Tiles, chosen: NDArray[np.intp]) -> Tiles:
-    """The tiles with only the `chosen` frequencies."""
-    return [(tile, data[chosen]) for tile, data in tiles]
-
-
-def assemble(grid: Grid, batches: list[NDArray[np.intp]], *pieces: Tiles) -> list[Batch]:
-    """The batches of one group of frequencies, with all tiles in place and zeros elsewhere."""
-    counts = [len(batch) for batch in batches]
-    data = np.zeros((sum(counts), grid.lines, grid.offsets, grid.midpoints), np.complex64)
-    for (lines, midpoints), values in (tile for piece in pieces for tile in piece):
-        data[:, lines, :, midpoints] = values
-    parts = np.split(data, np.cumsum(counts)[:-1])
-    return [(grid.omega[batch], part) for batch, part in zip(batches, parts, strict=True)]
-
-
-def migrate(group: list[Batch], grid: Grid, medium: Medium) -> Waves:
-    """One group's part of the complex image, on (depth, line, subsurface offset, midpoint)."""
-    propagator, image = Propagator(grid, medium), np.zeros(grid.image_shape, np.complex64)
-    for omega, data in group:
-        propagator.migrate(data, omega, image)
-    return image
-
-
-def migrate_gradient(
-    group: list[Batch], grid: Grid, medium: Medium, by_image: Waves, kept: int
-) -> Floats:
-    """One group's part of the gradient by velocity, on (depth, y, x)."""
-    propagator, gradient = Propagator(grid, medium), np.zeros_like(medium.velocity)
-    for omega, data in group:
-        propagator.gradient(data, omega, by_image, kept, gradient)
-    return gradient
-
-
-def add_arrays(first: NDArray, *others: NDArray) -> NDArray:
-    """The sum, as a new array. It makes only one copy, to save memory."""
-    total = first.copy()
-    for other in others:
-        total += other
-    return total

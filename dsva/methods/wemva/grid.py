@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from math import ceil
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy.fft import next_fast_len
 
 from dsva.methods.wemva import tuning
@@ -83,10 +84,9 @@ class Grid:
         y, z = np.arange(lines, dtype=float) - self.first_line, np.arange(self.depths) + 0.5
         return self.line_spacing * y, self.spacing * x, self.depth_step * z
 
-    def absorber(self) -> Floats:
-        """The factor by which one depth step damps each real and imaginary part of a wavefield. Its
-        logarithm falls quadratically from zero across the borders."""
-
+    def absorber(self, rows: NDArray[np.intp]) -> Floats:
+        """The factor by which one depth step damps each real and imaginary part of these `rows` of
+        a wavefield. Its logarithm falls quadratically from zero across the borders."""
         rate = tuning.ABSORPTION * self.depth_step / self.spacing
 
         def edges(size: int, width: int) -> Doubles:
@@ -95,4 +95,4 @@ class Grid:
 
         widths = self.first_line, tuning.ABSORBING_CELLS, tuning.ABSORBING_CELLS
         y, offset, x = map(edges, self.shape, widths)
-        return (y[:, None, None] * offset[:, None] * np.repeat(x, 2)).astype("f4")
+        return (y[rows, None, None] * offset[:, None] * np.repeat(x, 2)).astype("f4")

@@ -9,8 +9,8 @@ import numpy as np
 from dsva.exports.depth_store import CHUNK_BYTES, create
 from dsva.formats import store
 from dsva.inversion.depth import Depth
-from dsva.methods.wemva.graph import Imager
-from dsva.methods.wemva.sample import at_positions
+from dsva.methods.wemva.graph import Handles, Imager
+from dsva.methods.wemva.sample import at_positions, crop, window
 from dsva.methods.wemva.solve import migrate
 from dsva.processing.moveout_kernel import Floats
 from dsva.progress import Progress
@@ -39,7 +39,7 @@ class WaveImage:
         create(path, "image", shape, size, count)
         create(path, "offset_image", shape, size, len(half_offset), count)
         image, parts = migrate(self.depth, self.imager, self.model), boxes(shape, size)
-        calls = ((path, box, image, *self._sampling(box)) for box in parts)
+        calls = ((path, box, *self._sampling(image, box)) for box in parts)
         written = self.depth.executor.stream(write_image, calls)
         list(progress.track("Migrating", written, len(parts)))
 
@@ -51,13 +51,22 @@ class WaveImage:
         depth, (along, index) = self.depth, self.shown
         box = self.imager.recording.ordered(slice(index, index + 1), slice(None))
         image = migrate(depth, self.imager, depth.start)
-        part = depth.executor.submit(at_positions, image, *self._sampling(box))
+        part = depth.executor.submit(at_positions, *self._sampling(image, box))
         gathers = depth.executor.gather([part])[0].squeeze(1 - along)
         return gathers[:, gathers.shape[1] // 2], gathers
 
-    def _sampling(self, box: Box) -> tuple:
-        positions = tuple(self.depth.frame.positions(k)[box[k]] for k in (0, 1))
-        return self.imager.grid, self.depth.along, positions
+    def _sampling(self, image: Handles, box: Box) -> tuple:
+        """The arguments of `at_positions` for a `box` of bins, with the blocks cropped."""
+        rows, columns = (self.depth.frame.positions(k)[box[k]] for k in (0, 1))
+        where = self.imager.grid, self.depth.along, (rows, columns)
+        (lines, midpoints), parts = window(*where), []
+        for row in image:
+            for block, strip in zip(row, self.imager.plan.strips, strict=True):
+                first, end = strip.lines.start, strip.lines.stop
+                own = slice(max(lines.start, first) - first, min(lines.stop, end) - first)
+                if own.start < own.stop:
+                    parts.append(self.depth.executor.submit(crop, block, own, midpoints))
+        return *where, len(image), *parts
 
 
 def write_image(path: Path, box: Box, *sampling: Any) -> None:

@@ -23,19 +23,21 @@ def costs(depth: Depth, conditioning: Conditioning, settings: WemvaSettings) -> 
     tops = [stage.max_frequency for stage in layout.stages_of(depth, conditioning, settings)]
     grids = [layout.grid_of(depth, conditioning, settings, top) for top in (*tops, None)]
     size, found = depth.executor.planned, list[Cost]()
-    plans = [Plan.of(grid, size, grid is not grids[-1]) for grid in grids]
+    plans = [Plan.of(grid, size, grid is not grids[-1], settings.strips) for grid in grids]
     max(plans, key=lambda plan: plan.memory).check(size)
     for grid, plan in zip(grids, plans, strict=True):
         if grid is grids[-1]:  # the start is migrated too, for the picture
-            part, hours = "image", (1 + settings.update) * migration_hours(grid)
+            part, hours = "image", (1 + settings.update) * migration_hours(plan)
         else:
             part = f"stage {len(found) + 1}"
-            hours = (settings.max_iterations + 2) * gradient_hours(grid, plan)
+            hours = (settings.max_iterations + 2) * gradient_hours(plan)
         details = {
             "Hz": f"{grid.band[1]:g}",
             "Frequencies": len(grid.harmonics),
             "Wavefield": " x ".join(map(str, grid.shape)),
             "Depths": grid.depths,
+            "Strips": len(plan.strips),
+            "Cores": ceil(len(plan.groups) * len(plan.strips) / plan.turns),
             "Data, GB": plan.data / 1e9,
             "Task, GB": plan.memory / 1e9,
             "Worker, GB": sizing.limit(plan.memory) / 1e9,
@@ -44,14 +46,17 @@ def costs(depth: Depth, conditioning: Conditioning, settings: WemvaSettings) -> 
     return found
 
 
-def gradient_hours(grid: Grid, plan: Plan) -> float:
+def gradient_hours(plan: Plan) -> float:
     """The core-hours of one gradient, with the recomputation of wavefields that are not kept."""
-    return (tuning.GRADIENT_COST + 1 - plan.kept / grid.depths) * migration_hours(grid)
+    depths = max(slab.stop - slab.start for slab in plan.slabs)
+    return (tuning.GRADIENT_COST + 1 - plan.kept / depths) * migration_hours(plan)
 
 
-def migration_hours(grid: Grid) -> float:
+def migration_hours(plan: Plan) -> float:
     """The core-hours of one migration, from the time of a depth step on this processor."""
-    return len(grid.harmonics) * grid.depths * prod(grid.shape) * _step_seconds(grid) / 3600
+    grid = plan.strips[0].grid
+    values = len(grid.harmonics) * grid.depths * prod(grid.shape) * plan.overlap
+    return values * _step_seconds(grid) / 3600
 
 
 def _step_seconds(grid: Grid) -> float:

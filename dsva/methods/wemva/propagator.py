@@ -8,15 +8,13 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy import fft
 
 from dsva.methods.wemva import kernel
 from dsva.methods.wemva.grid import Grid
+from dsva.methods.wemva.strips import Strip, Waves
 from dsva.processing.moveout_kernel import Floats
 from dsva.velocity.rms_kernel import Doubles
-
-Waves = NDArray[np.complex64]
 
 
 @dataclass(frozen=True)
@@ -24,7 +22,7 @@ class Medium:
     """Interval velocity, and the reference velocity of the phase shift, in m/s."""
 
     velocity: Floats
-    """On the grid's `model_axes`, as (depth, y, x)."""
+    """On a block of the grid's `model_axes`, as (depth, y, x)."""
     reference: Doubles
     """At each depth, and no faster than the velocity there."""
 
@@ -35,28 +33,46 @@ class Propagator:
 
     grid: Grid
     medium: Medium
+    part: Strip | None = None
+    """The lines of the `medium`, if it does not have them all."""
 
-    def migrate(self, data: Waves, omega: Doubles, image: Waves) -> None:
-        """Add the image of `data`, on (frequency, line, offset, midpoint), to `image`."""
-        fields = self.embed(data)
-        for level in range(self.grid.depths):
+    @cached_property
+    def strip(self) -> Strip:
+        return self.part or Strip.whole(self.grid)
+
+    @property
+    def image_shape(self) -> tuple[int, ...]:
+        """That of the image within the medium."""
+        lines = self.strip.lines
+        return len(self.medium.velocity), lines.stop - lines.start, *self.grid.image_shape[2:]
+
+    def descend(self, fields: Waves, omega: Doubles, image: Waves) -> Waves:
+        """The wavefields at the base of the medium. It overwrites `fields`, and adds to `image`."""
+        for level in range(len(image)):
             fields = self.step(fields, omega, level)
             kernel.exchange(fields, image[level], self._window, True)
+        return fields
 
-    def gradient(
-        self, data: Waves, omega: Doubles, by_image: Waves, kept: int, gradient: Floats
-    ) -> None:
-        """Add dJ/dv to `gradient`. Wavefields are saved `kept` steps apart, and those between are
+    def ascend(
+        self,
+        fields: Waves,
+        adjoints: Waves,
+        omega: Doubles,
+        by_image: Waves,
+        kept: int,
+        gradient: Floats,
+    ) -> Waves:
+        """The `adjoints` from the base of the medium at its top, where the `fields` are. It adds
+        dJ/dv to `gradient`. Wavefields are saved `kept` steps apart, and those between are
         recomputed on the way up."""
-        grid, fields = self.grid, self.embed(data)
-        bases = range(grid.depths, 0, -kept)
+        bases = range(len(by_image), 0, -kept)
         spans, saved = [range(max(base - kept, 0), base) for base in bases], []
         for levels in spans[:0:-1]:
             saved.append(fields.copy())
             for level in levels:
                 fields = self.step(fields, omega, level)
         saved.append(fields)
-        adjoints, shifted = np.zeros_like(fields), np.empty((kept, *fields.shape), fields.dtype)
+        shifted = np.empty((len(spans[0]), *fields.shape), fields.dtype)
         for levels in spans:
             fields, top = saved.pop(), levels.start
             for level in levels:
@@ -65,15 +81,17 @@ class Propagator:
                 kernel.exchange(adjoints, by_image[level], self._window, False)
                 field = shifted[level - top]
                 adjoints = self.step_back(adjoints, field, omega, level, gradient[level])
+        return adjoints
 
     def embed(self, data: Waves) -> Waves:
-        """The wavefields at the surface, on (frequency, line, offset, source)."""
-        grid = self.grid
-        fields = np.zeros((len(data), *grid.shape), np.complex64)
-        lines = fields[:, grid.first_line : grid.first_line + grid.lines]
+        """The wavefields at the surface, on (frequency, line, offset, source), from `data` on
+        (frequency, recorded line, offset, midpoint)."""
+        grid, strip = self.grid, self.strip
+        fields, rows = np.zeros((len(data), *strip.shape), np.complex64), strip.recorded[0]
         for offset in range(grid.offsets):
-            row = lines[:, :, offset - grid.first_offset, grid.column(offset) :]
-            row[..., : grid.midpoints] = data[:, :, offset]
+            columns = slice(grid.column(offset), grid.column(offset) + grid.midpoints)
+            fields[:, rows, offset - grid.first_offset, columns] = data[:, :, offset]
+        fields *= strip.taper
         return fields
 
     def step(self, fields: Waves, omega: Doubles, level: int, keep: Waves | None = None) -> Waves:
@@ -121,7 +139,7 @@ class Propagator:
         """The squared source, geophone and crossline wavenumbers, in (rad/m)². At a fixed offset
         the geophone moves with the source, so the source's is that of the last axis less the
         offset's."""
-        y, offset, both = map(fft.fftfreq, self.grid.shape)
+        y, offset, both = map(fft.fftfreq, self.strip.shape)
         source = (both - offset[:, None] + 0.5) % 1 - 0.5
         cycles = source / self.grid.spacing, offset / self.grid.spacing, y / self.grid.line_spacing
         source, geophone, across = (((2 * np.pi * k) ** 2).astype("f4") for k in cycles)
@@ -129,9 +147,9 @@ class Propagator:
 
     @cached_property
     def _absorber(self) -> Floats:
-        return self.grid.absorber()
+        return self.grid.absorber(self.strip.rows)
 
     @cached_property
     def _window(self) -> tuple[int, int, int]:
         grid = self.grid
-        return grid.first_line, -grid.first_offset, grid.column(0)
+        return self.strip.first_line, -grid.first_offset, grid.column(0)

@@ -14,7 +14,7 @@ from scipy.ndimage import gaussian_filter
 from dsva.imaging.reflections import Reflections
 from dsva.methods.wemva import tuning
 from dsva.methods.wemva.grid import Grid
-from dsva.methods.wemva.propagator import Waves
+from dsva.methods.wemva.strips import Waves
 from dsva.processing.conditioning import Conditioning
 from dsva.processing.moveout import Moveout
 from dsva.survey.axes import Box

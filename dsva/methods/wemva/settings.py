@@ -43,5 +43,8 @@ class WemvaSettings(Section):
     apart, run in order. Default: four, from the band, the offsets and the depth."""
     max_iterations: Count = 12
     """Limit for each stage."""
+    strips: Count | None = None
+    """Cut a 3-D wavefield into up to this many strips of lines, each for its own worker. Default:
+    as the workers and their memory call for."""
     resource: Annotated[str, Field(min_length=1)] | None = None
     """Run the wave equation only on workers that have this Dask resource."""

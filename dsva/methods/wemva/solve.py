@@ -1,6 +1,6 @@
 """Wave-equation migration velocity analysis (Fei, Williamson and Houry), coarse to fine."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -13,11 +13,10 @@ from dsva.inversion.optimize import Scaled, minimise, steepest_descent
 from dsva.inversion.problem import Problem, Solution
 from dsva.methods.wemva import layout, tuning
 from dsva.methods.wemva.focus import Objective
-from dsva.methods.wemva.graph import Imager
-from dsva.methods.wemva.propagator import Medium
+from dsva.methods.wemva.graph import Handles, Imager
 from dsva.methods.wemva.regularise import Recording
 from dsva.methods.wemva.settings import WaveStage, WemvaSettings
-from dsva.methods.wemva.update import Update, as_volume, medium_of, survey_axes
+from dsva.methods.wemva.update import Update
 from dsva.processing.conditioning import Conditioning
 from dsva.progress import Progress
 from dsva.velocity.rms_kernel import Doubles
@@ -41,9 +40,9 @@ def solve(problem: Problem, depth: Depth, settings: WemvaSettings, progress: Pro
         records.append(saved["record"])
     diagnostics: dict[str, Any] = {"stages": records}
     if stages:
-        update = Update(depth, model.axes, [stage.spacing for stage in stages])
+        update = Update.of(depth, [stage.spacing for stage in stages])
         model = model.with_values(update.velocity(nodes))
-        before = _focus(imager.evaluate(_medium(depth, imager, depth.start), None)[0])
+        before = _focus(imager.evaluate(*_fixed(depth, imager, depth.start), None)[0])
         diagnostics["focus"] = before, (after := records[-1]["focus"][1])
         progress.note(f"wemva: the power at zero offset went from {before:.1%} to {after:.1%}.")
         if after < before:
@@ -70,17 +69,26 @@ def imager_of(
     grid = layout.grid_of(depth, conditioning, settings, top)
     reflections = depth.reflections(conditioning, settings.stretch)
     recording = Recording(depth.frame, depth.along, reflections)
-    return Imager(depth.executor, depth.source, recording, grid, settings.resource)
+    return Imager(
+        depth.executor,
+        depth.source,
+        recording,
+        grid,
+        settings.resource,
+        settings.strips,
+        top is not None,
+    )
 
 
-def migrate(depth: Depth, imager: Imager, model: Volume) -> Any:
-    """A handle on the complex image with this `model`, which stays on a worker."""
-    return imager.image(_medium(depth, imager, model))
+def migrate(depth: Depth, imager: Imager, model: Volume) -> Handles:
+    """The blocks of the complex image with this `model`, which stay on the workers."""
+    return imager.image(*_fixed(depth, imager, model))
 
 
-def _medium(depth: Depth, imager: Imager, model: Volume) -> Medium:
-    velocity = model.on(survey_axes(depth, imager.grid)).values
-    return medium_of(depth, velocity, velocity.min(axis=(0, 1)))
+def _fixed(depth: Depth, imager: Imager, model: Volume) -> tuple[Handles, Doubles, Doubles]:
+    """The `model` as an update with no nodes, and its reference velocity."""
+    updates, nodes = imager.place(Update.of(replace(depth, start=model), [])), np.zeros(0)
+    return updates, nodes, imager.slowest(updates, nodes)
 
 
 @dataclass(frozen=True)
@@ -98,21 +106,19 @@ class _Descent:
         """The `nodes` of all scales and the stage's `record`, starting from the `coarser` nodes."""
         depth, settings, seen = self.depth, self.settings, {}
         spacings = [stage.spacing for stage in self.stages]
-        update = Update(depth, survey_axes(depth, self.imager.grid), spacings)
+        update = Update.of(depth, spacings)
         start = np.append(coarser, np.zeros(update.sizes[-1]))
         counts = np.repeat(update.sizes, update.sizes)
         damping = np.repeat([stage.damping for stage in self.stages], update.sizes)
         doubling = tuning.DAMPING_DEPTH * depth.source.survey.max_offset
         damping = damping * (1 + (update.depths() / doubling) ** 2)
-        reference = tuning.REFERENCE_VELOCITY * update.velocity(start).min(axis=(0, 1))
+        placed = self.imager.place(update)
+        reference = tuning.REFERENCE_VELOCITY * self.imager.slowest(placed, start)
 
         def evaluate(nodes: Doubles, objective: Objective | None) -> Saved:
             def compute() -> Saved:
-                velocity = update.velocity(nodes)
-                medium = medium_of(depth, velocity, reference)
-                powers, *rest = self.imager.evaluate(medium, objective)
-                gradients = (update.adjoint(velocity, as_volume(depth, g)) for g in rest)
-                return dict(zip(("powers", "gradient"), (powers, *gradients), strict=False))
+                found = self.imager.evaluate(placed, nodes, reference, objective)
+                return dict(zip(("powers", "gradient"), found, strict=False))
 
             if (key := (nodes.tobytes(), objective)) not in seen:
                 seen[key] = self.checkpoints.remember((nodes, objective), compute)

@@ -68,6 +68,22 @@ MIDPOINT_TAPER = 4
 LANCZOS_LOBES = 4
 """The half-length, in samples, of the filter that interpolates the image to the bins."""
 
+HALO_FRACTION = 1 / 4
+"""A strip's halo on each side, over its own width. Wider halos cost more work, and narrower ones
+more exchanges."""
+LEAST_HALO = 10
+"""The fewest lines in a halo. A strip is at least twice as wide, unless the user asks for more."""
+HALO_TAPER = 4
+"""A halo is tapered over this many lines."""
+SIDEWAYS = 1.2
+"""Within a slab, waves are taken to move sideways by up to this many times its thickness."""
+EXCHANGE_COST = 1.2
+"""Strips are used only if they would be quicker by more than this factor, or save needed memory."""
+
+NODE_BRANCHES = 64
+"""The number of gradients by the nodes that one task adds."""
+MODEL_COPIES = 14
+"""Making a block's velocity from the nodes takes this many times its size."""
 SUM_BRANCHES = 3
 """The number of images that one task adds."""
 BATCH_VALUES = 60_000
@@ -79,7 +95,7 @@ SAVED_BYTES = 2e9
 """More bytes of saved wavefields than this are not worth their memory."""
 
 MOST_READERS = 32
-"""The most tasks that read the survey. Each sends a piece to every group of frequencies."""
+"""The most tasks that read a strip. Each sends a piece to every group of frequencies."""
 
 GRADIENT_COST = 3.5
 """A gradient with all its wavefields in memory costs this many migrations."""

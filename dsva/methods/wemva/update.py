@@ -1,20 +1,37 @@
 """A smooth change to a depth model. Its logarithm is a sum of cubic B-splines at several scales, so
 that fine nodes can take over detail that coarse ones only approximated."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from math import prod
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy import sparse
 
 from dsva.inversion.depth import Depth
-from dsva.methods.wemva.grid import Grid
-from dsva.methods.wemva.propagator import Medium
 from dsva.processing.moveout_kernel import Floats
-from dsva.velocity.nodes import splines
+from dsva.velocity.nodes import neighbours, splines
 from dsva.velocity.rms_kernel import Doubles
-from dsva.velocity.volume import Axes, along_axes
+from dsva.velocity.volume import Axes, Frame, Volume, along_axes
+
+Bases = list[list[sparse.csr_array]]
+"""For each scale, the (point, node) matrix along each axis."""
+
+
+@dataclass(frozen=True)
+class Linearised:
+    """The transpose of an update's derivative at one model."""
+
+    by_log: Floats
+    """The change of velocity for a unit change of the splines' sum. Clipped cells have none."""
+    bases: Bases
+
+    def __call__(self, gradient: NDArray[np.floating]) -> Doubles:
+        """The gradient by the nodes, from the `gradient` by velocity."""
+        weighted = (gradient * self.by_log).astype(float)
+        parts = [along_axes([own.T for own in scale], weighted).ravel() for scale in self.bases]
+        return np.concatenate(parts)
 
 
 @dataclass(frozen=True)
@@ -22,9 +39,27 @@ class Update:
     """The start on these `axes`, changed within its bounds and outside the water. The nodes of all
     scales lie end to end in one vector."""
 
-    depth: Depth
+    frame: Frame
+    deepest: float
+    fields: list[Volume]
+    """The start, its lower and upper bound, and where it is free; as far as the `axes` need."""
     axes: Axes
     spacings: list[tuple[float, float]]
+
+    @classmethod
+    def of(cls, depth: Depth, spacings: list[tuple[float, float]]) -> "Update":
+        """The update of the whole start, with nodes at these [lateral, vertical] `spacings`."""
+        start = depth.start
+        fields = [*map(start.with_values, (start.values, *depth.bounds, depth.free))]
+        return cls(depth.frame, float(start.axes[2][-1]), fields, start.axes, spacings)
+
+    def on(self, axes: Axes) -> "Update":
+        """The same update on other `axes`, which holds no more of the start than those need."""
+        known = self.fields[0].axes
+        kept = [np.unique(neighbours(*pair)[0]) for pair in zip(known, axes, strict=True)]
+        y, x, z = (own[index] for own, index in zip(known, kept, strict=True))
+        fields = [Volume((y, x, z), own.values[np.ix_(*kept)]) for own in self.fields]
+        return replace(self, fields=fields, axes=axes)
 
     @property
     def shapes(self) -> list[tuple[int, ...]]:
@@ -37,58 +72,48 @@ class Update:
 
     def depths(self) -> Doubles:
         """The depth of each node, in m."""
-        deepest, counts = self.depth.start.axes[2][-1], [shape[-1] for shape in self.shapes]
-        levels = [deepest * (np.arange(n) - 1).clip(0, n - 3) / max(n - 3, 1) for n in counts]
+        counts = [shape[-1] for shape in self.shapes]
+        levels = [self.deepest * (np.arange(n) - 1).clip(0, n - 3) / max(n - 3, 1) for n in counts]
         return np.concatenate(list(map(np.resize, levels, self.sizes)))
 
     def velocity(self, nodes: Doubles) -> Doubles:
         """Interval velocity in m/s: start * exp(free * Σ splines @ nodes), clipped to the
         bounds."""
-        base, lower, upper, free = self._fields
-        parts = np.split(nodes, np.cumsum(self.sizes)[:-1])
-        scales = zip(self._bases, parts, self.shapes, strict=True)
+        base, lower, upper, free = self._sampled
+        scales = zip(
+            self._bases,
+            np.split(nodes, np.cumsum(self.sizes, dtype=int))[:-1],
+            self.shapes,
+            strict=True,
+        )
         logs = sum(along_axes(bases, own.reshape(shape)) for bases, own, shape in scales)
         return np.clip(base * np.exp(free * logs), lower, upper)
 
-    def adjoint(self, velocity: Doubles, gradient: Floats) -> Doubles:
-        """The gradient by the nodes, from the `gradient` by `velocity`. Clipped cells add
-        nothing."""
-        _, lower, upper, free = self._fields
-        by_log = gradient * velocity * free * ((velocity > lower) & (velocity < upper))
-        parts = [along_axes([b.T for b in bases], by_log).ravel() for bases in self._bases]
-        return np.concatenate(parts)
+    def linearised(self, velocity: Doubles) -> Linearised:
+        """The derivative about the model that has this `velocity`."""
+        _, lower, upper, free = self._sampled
+        by_log = velocity * free * ((velocity > lower) & (velocity < upper))
+        return Linearised(by_log.astype(np.float32), self._bases)
 
     @cached_property
-    def _fields(self) -> list[Doubles]:
-        start = self.depth.start
-        fields = start.values, *self.depth.bounds, self.depth.free
-        base, lower, upper, free = (start.with_values(f).on(self.axes).values for f in fields)
+    def _sampled(self) -> list[Doubles]:
+        base, lower, upper, free = (own.on(self.axes).values for own in self.fields)
         # A start that lies on a bound must be able to leave it.
         return [base, lower * (1 - 1e-9), upper * (1 + 1e-9), free]
 
     @cached_property
-    def _bases(self) -> list[list[sparse.csr_array]]:
-        frame, deepest = self.depth.frame, self.depth.start.axes[2][-1]
+    def _bases(self) -> Bases:
+        frame = self.frame
         return [
             [splines(frame.metres(k, self.axes[k]), frame.length(k), lateral) for k in (0, 1)]
-            + [splines(self.axes[2], deepest, vertical)]
+            + [splines(self.axes[2], self.deepest, vertical)]
             for lateral, vertical in self.spacings
         ]
 
 
-def survey_axes(depth: Depth, grid: Grid) -> Axes:
-    """The grid's model axes, as those of a `Volume`."""
-    y, x, z = grid.model_axes
-    first, second = (y, x) if depth.along else (x, y)
-    return depth.frame.numbers(0, first), depth.frame.numbers(1, second), z
-
-
-def medium_of(depth: Depth, velocity: Doubles, reference: Doubles) -> Medium:
-    """The propagator's medium, from `velocity` on (inline, crossline, depth)."""
-    order = 2, 1 - depth.along, depth.along
-    return Medium(np.ascontiguousarray(velocity.transpose(order), "f4"), reference)
-
-
-def as_volume(depth: Depth, gradient: Floats) -> Floats:
-    """The propagator's `gradient`, moved from (depth, y, x) to (inline, crossline, depth)."""
-    return gradient.transpose((1, 2, 0) if depth.along else (2, 1, 0))
+def survey_axes(frame: Frame, along: int, positions: Axes) -> Axes:
+    """The `positions` in m across the recording direction, `along` it and in depth, as the axes of
+    a `Volume`."""
+    y, x, z = positions
+    first, second = (y, x) if along else (x, y)
+    return frame.numbers(0, first), frame.numbers(1, second), z

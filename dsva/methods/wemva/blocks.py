@@ -1,0 +1,122 @@
+"""The tasks on one block: a strip of lines and a slab of depths, for one group of frequencies.
+
+Between slabs a group's wavefields travel as three lists over its batches: what the strip kept, and
+the edges from the strips before and after it. At the surface and at the base there are none.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dsva.methods.wemva.propagator import Medium, Propagator
+from dsva.methods.wemva.strips import Edges, Strip, Waves
+from dsva.methods.wemva.update import Linearised, Update
+from dsva.survey.axes import Box
+from dsva.velocity.rms_kernel import Doubles
+
+Batch = tuple[Doubles, Waves]
+"""Angular frequencies that go down together, and their data."""
+Tiles = list[tuple[Box, Waves]]
+
+
+@dataclass(frozen=True)
+class Block:
+    """One trial model in a block."""
+
+    propagator: Propagator
+    linearised: Linearised
+    along: int
+    """The survey's axis in which its sources and receivers line up."""
+
+
+def model_block(
+    update: Update, nodes: Doubles, reference: Doubles, strip: Strip, along: int
+) -> Block:
+    """The block that an `update` on its axes gives with these `nodes`."""
+    velocity = update.velocity(nodes)
+    medium = Medium(np.ascontiguousarray(velocity.transpose(2, 1 - along, along), "f4"), reference)
+    return Block(Propagator(strip.grid, medium, strip), update.linearised(velocity), along)
+
+
+def slowest(update: Update, nodes: Doubles) -> Doubles:
+    """The least velocity at each depth of a block."""
+    return update.velocity(nodes).min(axis=(0, 1))
+
+
+def select(tiles: Tiles, chosen: NDArray[np.intp], lines: NDArray[np.intp]) -> Tiles:
+    """The tiles that hold any of these `lines`, with only the `chosen` frequencies."""
+    return [(tile, data[chosen]) for tile, data in tiles if holds(tile, lines).any()]
+
+
+def holds(tile: Box, lines: NDArray[np.intp]) -> NDArray[np.bool_]:
+    """Which of the `lines` lie in the `tile`."""
+    return (lines >= tile[0].start) & (lines < tile[0].stop)
+
+
+def assemble(strip: Strip, batches: list[NDArray[np.intp]], *pieces: Tiles) -> list[Batch]:
+    """The batches of one group of frequencies on a strip's recorded lines, with all tiles in place
+    and zeros elsewhere."""
+    grid, counts, lines = strip.grid, [len(batch) for batch in batches], strip.recorded[1]
+    data = np.zeros((sum(counts), len(lines), grid.offsets, grid.midpoints), np.complex64)
+    for tile, values in (own for piece in pieces for own in piece):
+        for row in np.flatnonzero(holds(tile, lines)):
+            data[:, row, :, tile[1]] = values[:, lines[row] - tile[0].start]
+    parts = np.split(data, np.cumsum(counts)[:-1])
+    return [(grid.omega[batch], part) for batch, part in zip(batches, parts, strict=True)]
+
+
+def migrate(group: list[Batch], block: Block, last: bool, *above: list[Any]) -> Any:
+    """The group's part of the block's complex image, on (depth, line, subsurface offset, midpoint).
+    Unless the slab is the `last`, the wavefields that the strip keeps at its base follow."""
+    propagator, kept = block.propagator, []
+    image = np.zeros(propagator.image_shape, np.complex64)
+    for omega, fields in _at_top(group, propagator, above):
+        fields = propagator.descend(fields, omega, image)
+        kept += [] if last else [fields[:, propagator.strip.own].copy()]
+    return image if last else (image, kept)
+
+
+def edges_of(kept: list[Waves], strip: Strip) -> list[Edges]:
+    """What the neighbours need of each batch."""
+    return [strip.edges(own) for own in kept]
+
+
+def migrate_gradient(
+    group: list[Batch], block: Block, by_image: Waves, saved: int, first: bool, *both: list[Any]
+) -> Any:
+    """The group's part of the gradient by the nodes, with wavefields `saved` so many steps apart.
+
+    `both` holds the wavefields from above, unless the slab is the `first`, and then any adjoints
+    from below. Unless it is the first, the adjoints at its top follow: the strip's, and the edges.
+    """
+    propagator, strip, passed = block.propagator, block.propagator.strip, []
+    above, below = ((), both) if first else (both[:3], both[3:])
+    gradient = np.zeros_like(propagator.medium.velocity)
+    for index, (omega, fields) in enumerate(_at_top(group, propagator, above)):
+        adjoints = (
+            strip.gathered(*(own[index] for own in below)) if below else np.zeros_like(fields)
+        )
+        adjoints = propagator.ascend(fields, adjoints, omega, by_image, saved, gradient)
+        passed += [] if first else [strip.narrowed(adjoints)]
+    by_node = block.linearised(gradient.transpose((1, 2, 0) if block.along else (2, 1, 0)))
+    return by_node if first else (by_node, *map(list, zip(*passed, strict=True)))
+
+
+def _at_top(
+    group: list[Batch], propagator: Propagator, above: tuple[list[Any], ...]
+) -> Iterator[tuple[Doubles, Waves]]:
+    """The frequencies and the wavefields of one batch after another."""
+    for index, (omega, data) in enumerate(group):
+        given = [own[index] for own in above]
+        yield omega, propagator.strip.widened(*given) if given else propagator.embed(data)
+
+
+def add_arrays(first: NDArray, *others: NDArray) -> NDArray:
+    """The sum, as a new array. It makes only one copy, to save memory."""
+    total = first.copy()
+    for other in others:
+        total += other
+    return total

@@ -1,0 +1,122 @@
+"""The wavefield in strips of lines, against the whole one."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import xarray as xr
+
+import dsva
+from dsva.cluster.sizing import Sizing, limit
+from dsva.methods.wemva import focus, layout, solve
+from dsva.methods.wemva.cost import Plan
+from dsva.methods.wemva.grid import Grid
+from dsva.methods.wemva.settings import WemvaSettings
+from dsva.methods.wemva.strips import Strip
+from dsva.methods.wemva.update import Update
+from dsva.workflow import run as running
+from tests import structures, twins
+from tests.methods.test_wemva_propagator import noise
+
+START = {"methods": "wemva", "start.v_depth": [[0, 1750], [1000, 2200]], "depth.max": 700}
+
+
+@pytest.fixture(scope="module")
+def survey(tmp_path_factory):
+    """72 lines over a dome, whose flanks dip across them."""
+    path, axis = tmp_path_factory.mktemp("strips") / "a.sgy", structures.TimeAxis(0.0, 0.008, 110)
+
+    def narrow():
+        for traces, *points, words in structures.dome_lines(72, 10, axis, 40, 25, spread=0):
+            kept = (abs(words["crossline"] - 36.5) < 6) & (abs(points[1] - points[0]) < 700)
+            words["crossline"] = words["crossline"][kept]
+            yield traces[kept], *(own[kept] for own in points), words
+
+    structures.write(path, axis, narrow())
+    dsva.ingest(path, path.with_name("gathers.zarr"))
+    return path.with_name("gathers.zarr")
+
+
+@pytest.fixture(scope="module")
+def evaluate(survey):
+    """The objective and its gradient by the nodes, for a number of strips."""
+    seen, imagers = [], {}
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(running, "_MIGRATION_LOAD", 0)
+        patch.setattr(layout, "stages_of", lambda *given: seen.append(given) or [])
+        dsva.estimate_velocity(xr.open_zarr(survey).load(), START | {"conditioning.band": [6, 30]})
+    depth, conditioning, _ = seen[0]
+    update, objective = Update.of(depth, [(600, 250)]), focus.Objective(0.03)
+
+    def call(strips, nodes=0.0):
+        if strips not in imagers:
+            imager = solve.imager_of(depth, conditioning, WemvaSettings(strips=strips), 12)
+            imagers[strips] = imager, imager.place(update)
+        (imager, placed), nodes = imagers[strips], nodes + np.zeros(update.sizes)
+        assert len(imager.plan.strips) == strips
+        assert (len(imager.plan.slabs) > 2) == (strips > 1)
+        powers, gradient = imager.evaluate(
+            placed, nodes, np.full(imager.grid.depths, 1600.0), objective
+        )
+        return objective(powers), gradient
+
+    return call
+
+
+@pytest.mark.parametrize("strips", [2, 5])
+@pytest.mark.slow(quick=1)
+def test_gradient_in_strips_is_that_of_the_whole(strips, evaluate):
+    (value, gradient), (whole, wanted) = evaluate(strips), evaluate(1)
+    assert value == pytest.approx(whole, rel=0.002)
+    assert np.linalg.norm(gradient - wanted) < 0.02 * np.linalg.norm(wanted)
+
+
+def test_gradient_in_strips_is_exact(evaluate):
+    direction = np.sign(evaluate(3)[1])
+    twins.assert_second_order(
+        lambda x: evaluate(3, x), 0 * direction, direction, [4e-3, 2e-3, 1e-3]
+    )
+
+
+@pytest.mark.parametrize("count", [2, 3])
+def test_exchange_of_halos_has_its_transpose(count):
+    strips = Strip.cut(Grid(40.0, 8, 4, 3, 40.0, 61, 40.0, 9, 2.0, (5, 20)), count)
+    kept = [noise((2, own.end - own.first, *own.shape[1:]), k) for k, own in enumerate(strips)]
+    adjoints = [noise((2, *own.shape), 9 + k) for k, own in enumerate(strips)]
+    edges = [own.edges(fields) for own, fields in zip(strips, kept, strict=True)]
+    back = [own.narrowed(fields) for own, fields in zip(strips, adjoints, strict=True)]
+    forward = reverse = 0
+    for k, own in enumerate(strips):
+        after = (k + 1) % count
+        forward += (own.widened(kept[k], edges[k - 1], edges[after]) * adjoints[k]).sum(
+            dtype=complex
+        )
+        summed = own.gathered(back[k][0], back[k - 1][1], back[after][1])
+        reverse += (summed[:, own.own] * kept[k]).sum(dtype=complex)
+    assert forward == pytest.approx(reverse, rel=1e-5)
+
+
+@pytest.mark.slow
+def test_run_in_strips_on_two_workers_gives_the_same_model_and_image(survey, tmp_path):
+    stages = [{"max_frequency": 12, "spacing": [1500, 700], "damping": 0.3}]
+    wemva = {"stages": stages, "max_iterations": 2, "max_frequency": 12}
+    for strips in (1, 3):
+        settings = {"wemva": wemva | {"strips": strips}, "conditioning.band": [6, 30]}
+        dsva.run(survey, tmp_path / str(strips), START | settings | {"cluster.workers": 2})
+    whole, cut = (xr.open_zarr(tmp_path / name / "depth.zarr") for name in "13")
+    assert abs(whole.v_interval[:, :, 0] / 1750 - 1).mean() > 0.005
+    np.testing.assert_allclose(cut.v_interval, whole.v_interval, 2e-3)
+    np.testing.assert_allclose(
+        cut.offset_image, whole.offset_image, atol=0.04 * float(whole.image.max())
+    )
+
+
+def test_a_large_survey_fits_small_workers_and_keeps_many_busy():
+    grid = Grid(25.0, 500, 162, 53, 25.0, 500, 10.0, 300, 4.0, (3, 30))
+    size = Sizing("slurm", 1000, 8, 16e9)
+    whole, plan = Plan.of(grid, size, strips=1), Plan.of(grid, size)
+    assert limit(whole.memory) > 300e9 > 16e9 > limit(plan.memory)
+    assert len(whole.groups) == 107
+    assert 950 < len(plan.groups) * len(plan.strips) <= 1000
+    assert plan.duration < whole.duration / 4
+    assert len(Plan.of(replace(grid, lines=60), Sizing("local", 2, 1, 1e12)).strips) == 1
