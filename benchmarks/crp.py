@@ -1,6 +1,6 @@
 """The method `crp`: accuracy on bent rays, and the cost of its migration beside `sukdmig2d`.
 
-python benchmarks/crp.py [tilted] [lens] [cloud] [speed]
+python benchmarks/crp.py [tilted] [lens] [cloud] [dips] [speed]
 """
 
 import shutil
@@ -24,6 +24,7 @@ from dsva.methods.crp.settings import CrpSettings
 from dsva.survey.axes import TimeAxis
 from dsva.survey.gathers import Gathers, recorded_times
 from dsva.velocity.volume import Frame, Volume
+from tests import structures
 
 
 def report(name, folder, velocity, start, settings, *window):
@@ -61,6 +62,15 @@ def cloud(folder):
         report(
             f"Gas cloud, picks every {spacing} m", folder, bending.cloud, start, settings, *window
         )
+
+
+def dips(folder):
+    """Planes that dip 25 degrees under a lens 6% slow, from a start that is 4% slow."""
+    start, window = [[0, 0.96 * 1800], [2000, 0.96 * 2800]], ((550, 1400), (150, 750), (550, 1400))
+    for name, downhill in (("along", 1), ("across", 1j)):
+        structures.write_planes(folder / "a.sgy", downhill, seed=100)
+        given = structures.with_lens, start, {"depth.max": 1200}
+        report(f"Dips {name} the lines", folder, *given, *window)
 
 
 def flat_line(count, offsets, axis):
@@ -136,7 +146,7 @@ def speed(folder):
 
 
 if __name__ == "__main__":
-    for part in (tilted, lens, cloud, speed):
+    for part in (tilted, lens, cloud, dips, speed):
         if part.__name__ in (sys.argv[1:] or [part.__name__]):
             with tempfile.TemporaryDirectory() as scratch:
                 part(Path(scratch))

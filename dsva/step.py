@@ -165,6 +165,11 @@ class DepthMethod(Method):
         """The highest frequency that it migrates, in Hz."""
         raise NotImplementedError
 
+    def line_axis(self, shot: int) -> int:
+        """The axis of the bins along which it needs room, if sources and receivers line up in the
+        axis `shot`."""
+        return shot
+
     def posed(self, state: State, context: Context) -> Depth:
         """The depth problem, starting from the model so far."""
         found = state.model.get("v_depth") or state.model.layers

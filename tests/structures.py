@@ -240,3 +240,58 @@ def focus_errors(image, time, places, size):
         near = envelope[corner[0] :, corner[1] :][:25, :25]
         found.append(corner + np.unravel_index(near.argmax(), near.shape) - true)
     return np.abs(found)
+
+
+def slow_lens(y, x, z):
+    """The fraction by which a lens in the middle of a survey of 2 by 2 km raises the slowness."""
+    return 0.06 * np.exp(-((x - 980) ** 2 + (y - 980) ** 2) / 380**2 - ((z - 380) / 170) ** 2)
+
+
+def with_lens(y, x, z):
+    return (TOP + GRADIENT * z) / (1 + slow_lens(y, x, z))
+
+
+def write_planes(path, downhill, degrees=25, bins=50, size=40.0, fold=12, seed=0):
+    """Planes that dip towards the unit x + iy `downhill`, under the lens, at all azimuths. The lens
+    delays the gradient's rays to first order."""
+    random, axis = np.random.default_rng(seed), TimeAxis(0.0, 0.008, 176)
+    slope, far = np.tan(np.radians(degrees)), 1e6
+    depths = np.arange(150, 1350, 170) + random.uniform(-30, 30, 8)
+    strengths = random.choice([-1, 1], 8) * random.uniform(0.6, 1, 8)
+    column, slot = (own.ravel() for own in np.mgrid[:bins, :fold])
+    apex, share = (
+        size * (bins - 1) / 2 * (1 + 1j) - far * downhill,
+        np.linspace(0.05, 0.95, 10)[:, None],
+    )
+
+    def lines():
+        for row in range(bins):
+            centre, random = size * (column + 1j * row), np.random.default_rng([seed, row])
+            middle = centre + 0.4 * size * random.uniform(-1, 1, (len(slot), 2)) @ [1, 1j]
+            half = (50 + 700 * (slot + 0.5) / fold) * np.exp(2j * np.pi * random.random(len(slot)))
+            spikes = np.zeros((len(slot), FINE * (axis.size + 20)), "f4")
+            for depth, strength in zip(depths, strengths, strict=True):
+                top = depth - slope * (far - 1)
+                below = depth + slope * (abs(middle - apex) - far) > 250 + slope * abs(half)
+                ends = [(middle + side * half)[below] for side in (-1, 1)]
+                time, point = _off_dome(*ends, apex, top, slope, 1.0)
+                z = depth + slope * (abs(point - apex) - far)
+                for end in ends:
+                    along, length = end + share * (point - end), np.hypot(abs(point - end), z)
+                    own = slow_lens(along.imag, along.real, share * z) / (
+                        TOP + GRADIENT * share * z
+                    )
+                    time += length * own.mean(axis=0)
+                at = np.minimum(time * FINE / axis.step, spikes.shape[1] - 2)
+                for tap, part in ((0, 1 - at % 1), (1, at % 1)):
+                    spikes[np.flatnonzero(below), at.astype(int) + tap] += strength * part
+            traces = noisy(with_wavelet(spikes, axis, 14), 3, axis, random, 14)
+            yield (
+                traces,
+                middle - half,
+                middle + half,
+                centre,
+                {"inline": row + 1, "crossline": column + 1},
+            )
+
+    write(path, axis, lines())

@@ -73,7 +73,14 @@ def write_depth(
 
 
 def create(
-    path: Path, name: str, shape: tuple[int, ...], size: tuple[int, int], *inner: int
+    path: Path,
+    name: str,
+    shape: tuple[int, ...],
+    size: tuple[int, int],
+    *inner: int,
+    lateral: tuple[str, str] | None = None,
 ) -> Any:
-    """A new array of NaN on the axes `shape` and then `inner`, in chunks of `size` bins."""
-    return store.create_array(path, name, (*shape, *inner), (*size, *inner), np.nan, depth=True)
+    """A new array of NaN on the axes `shape` and then `inner`, in chunks of `size` bins. The first
+    two may have other names than usual: the `lateral` ones."""
+    shapes = (*shape, *inner), (*size, *inner)
+    return store.create_array(path, name, *shapes, np.nan, depth=True, leading=lateral or ())

@@ -52,7 +52,8 @@ def write_image(
     if name is None:
         method = "wemva" if what == "angle-gathers" else "crp"
         raise InputError(f"{source} holds no {what}. End the run with the method {method}.")
-    lines, _, *inner, _ = found[name].dims
+    lines, along, *inner, _ = map(str, found[name].dims)
+    across = "inline" if along == "crossline" else "crossline"
     degrees = np.arange(np.ceil(angles[0]), min(angles[1], 80) + 1e-9, _ANGLE_STEP)
     labels = found[inner[0]].values * (10 if inner == ["scale"] else 1) if inner else np.zeros(1)
     if what == "angle-gathers":
@@ -60,7 +61,7 @@ def write_image(
     elif what == "offset-gathers":
         labels = labels / METRES[units]
     if lines == "line":
-        found = found.sel(inline=found.line).drop_vars("line")
+        found = found.sel({across: found.line}).drop_vars("line")
     text, first = [title, f"Depth in {units}, at 1 ms to each", named(datum, units)], 0
     levels = onto = TimeAxis(0.0, step, len(found.depth))
     if datum and datum.final:  # as if the depths were times
@@ -70,22 +71,25 @@ def write_image(
     axis = TimeAxis(onto.start / scale, step / scale, onto.size)
     with new_segy(path, axis, text, units, force, fold=len(labels), progress=progress) as writer:
         for row in range(found.sizes[lines]):
-            for column in range(0, len(found.crossline), _BINS_AT_ONCE):
-                part = found.isel({lines: row, "crossline": slice(column, column + _BINS_AT_ONCE)})
+            for column in range(0, found.sizes[along], _BINS_AT_ONCE):
+                part = found.isel({lines: row, along: slice(column, column + _BINS_AT_ONCE)})
                 with store.reading(source):
                     traces = np.nan_to_num(part[name].values)
                     centres = part.cdp_x.values + 1j * part.cdp_y.values
-                    maps = centres, part.crossline.values, part.cdp.values
+                    maps = centres, part[along].values, part.cdp.values
                 if what == "angle-gathers":
                     traces = angle_gathers(traces, half_offset, step, degrees)
-                centre, crossline, cdp = (np.repeat(values, len(labels)) for values in maps)
+                centre, numbers, cdp = (np.repeat(values, len(labels)) for values in maps)
                 offset = np.resize(labels, len(cdp))
-                words: dict[str, Any] = {"inline": int(part.inline), "crossline": crossline}
+                words: dict[str, Any] = {
+                    across: np.full(len(cdp), int(part[across])),
+                    along: numbers,
+                }
                 words |= {"offset": offset, "cdp": cdp}
                 headers = new_headers(len(cdp), {"cdp": centre}, units, **words)
                 traces = traces.reshape(len(cdp), -1)
                 if datum and datum.final:
-                    drop = lowered.at(np.c_[np.full(len(cdp), words["inline"]), crossline])
+                    drop = lowered.at(np.c_[words["inline"], words["crossline"]])
                     whole = step * np.round(drop / step)  # picks are not to be interpolated
                     traces = shifted(traces, whole if what == "skeleton" else drop, levels, onto)
                 writer.write(first, headers, traces)

@@ -96,12 +96,13 @@ VARIABLES: dict[str, tuple[tuple[str, ...], str, str, str]] = {
     "image": ((*_BIN, "time"), "float32", "1", "migrated image"),
     "imaged": (_BIN, "uint8", "1", "1 where the bin has an image"),
     "offset_image": ((*_BIN, "half_offset", "time"), "float32", "1", "subsurface-offset gathers"),
-    "line": (("line",), "int64", "1", "inline number of a velocity line"),
+    "line": (("line",), "int64", "1", "number of a scanned inline or crossline"),
     "scale": (("scale",), "float64", "%", "velocity of a scan's member over the model's"),
     "offset_class": (("offset_class",), "float64", "m", "mean source-receiver distance"),
     "crp_gathers": ((*_LINE, "offset_class", "time"), "float32", "1", "migrated offset gathers"),
     "scan_image": ((*_LINE, "scale", "time"), "float32", "1", "image of each member of the scan"),
     "skeleton": ((*_LINE, "time"), "float32", "%", "picked velocity over the model's"),
+    "cross_dip": ((*_LINE, "time"), "float32", "degree", "dip of a pick across its line"),
     "stack": ((*_BIN, "time"), "float32", "1", "stack"),
 }
 """Dimensions, type, units and meaning of everything that dsva stores or returns."""
@@ -174,8 +175,10 @@ def create_array(
     chunks: tuple[int, ...],
     fill: float = 0,
     depth: bool = False,
+    leading: tuple[str, ...] = (),
 ) -> Any:
-    """A new, empty Zarr array for one of the `VARIABLES`, compressed and with checksums."""
+    """A new, empty Zarr array for one of the `VARIABLES`, compressed and with checksums. Any
+    `leading` dimensions take the place of its first ones."""
     name, dimensions, kind, attributes, _ = describe(name, depth)
     return zarr.open_group(_target(store), mode="r+", zarr_format=3).create_array(
         name,
@@ -184,7 +187,7 @@ def create_array(
         chunks=tuple(map(int, chunks)),
         fill_value=fill,
         compressors=[BloscCodec(cname="lz4", clevel=1, shuffle="shuffle"), Crc32cCodec()],
-        dimension_names=dimensions,
+        dimension_names=(*leading, *dimensions[len(leading) :]),
         attributes=dict(attributes),
         # One folder per array, not one per row of chunks.
         chunk_key_encoding={"name": "default", "separator": "."},

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 from scipy import fft
+from scipy.ndimage import gaussian_filter1d
 
 from dsva.imaging import kirchhoff_kernel as kernel
 from dsva.imaging.antialias_kernel import levels
@@ -18,6 +19,8 @@ from dsva.velocity.nodes import neighbours
 from dsva.velocity.rms_kernel import Doubles
 from dsva.velocity.volume import Frame
 
+_DIP_WAVELENGTHS = 0.5
+"""Dip is averaged in depth over this many of the shortest wavelengths."""
 _TRACES_PER_BLOCK = 4000
 """This many traces use one set of tables on the image's depths."""
 
@@ -52,16 +55,28 @@ class Migration:
         return np.searchsorted(self.edges, offset)
 
     def images(
-        self, family: Family, lines: Doubles, x: Doubles, parts: Iterable[Gathers]
+        self,
+        family: Family,
+        lines: Doubles,
+        x: Doubles,
+        parts: Iterable[Gathers],
+        sines: Floats | None = None,
     ) -> Floats:
         """The migrated gathers on (member, class, line, x, depth), at these positions in the frame.
-        The depths are padded with zeros."""
+        The depths are padded with zeros.
+
+        `sines`, on (line, x, depth), is filled with the sine of the image's dip across the lines,
+        as straight rays see it. It is positive where depth grows with the line.
+        """
         size = lanes.padded(self.depths.size + 3)
         depth = self.depths.step * np.arange(size, dtype=float)
         counts = np.cumsum([0, *(len(scales) for _, scales in family)])
         image = np.zeros((counts[-1], len(self.shallowest), len(lines), len(x), size), np.float32)
         tables = [Tables(slowness, lines, x, depth) for slowness, _ in family]
         slowest = max(float(slowness.values.max()) for slowness, _ in family)
+        member = int(np.abs(np.concatenate([own for _, own in family]) - 1).argmin())
+        member = len(family) // 2 if len(family) > 1 else member
+        tilted = np.zeros((0, 0, 0) if sines is None else image.shape[2:], np.float32)
         for gathers in parts:
             ends, classes = self.ends(gathers), self.classes(gathers.offset)
             operator = self.operator(gathers.time, depth, slowest)
@@ -83,20 +98,28 @@ class Migration:
                         scales.astype("f4"),
                         operator,
                         image[counts[index] : counts[index + 1]],
+                        -1 if sines is None else member - counts[index],
+                        tilted,
                     )
+        if sines is not None:
+            stack = image[member].sum(axis=0)
+            width = _DIP_WAVELENGTHS / (slowest * self.highest * self.depths.step)
+            shared, power = gaussian_filter1d([tilted * stack, stack**2], width)[
+                ..., : sines.shape[2]
+            ]
+            sines[:] = shared / (power + 1e-30)
         for (slowness, scales), first in zip(family, counts, strict=False):
             gain = self._spreading(slowness, lines, x, depth)
-            for member, scale in enumerate(scales, first):
-                image[member] *= (gain / scale ** (self.dimensions / 2)).astype("f4")
+            for index, scale in enumerate(scales, first):
+                image[index] *= (gain / scale ** (self.dimensions / 2)).astype("f4")
         return image
 
     def ends(self, gathers: Gathers) -> Doubles:
-        """The positions in m of each source and receiver, on (trace, 2, across or along). Their
-        midpoint is taken as the bin's centre."""
+        """The positions in m of each source and receiver, on (trace, 2, across or along)."""
         middle = np.stack([self.frame.metres(k, gathers.location[:, k]) for k in (0, 1)], axis=1)
         directions = self.frame.directions(gathers.headers.get("azimuth"), len(gathers.offset))
         vector = directions * gathers.offset[:, None]
-        middle = np.repeat(middle, gathers.fold, axis=0)
+        middle = self.frame.midpoints(np.repeat(middle, gathers.fold, axis=0), gathers.headers)
         return middle[:, None] + np.c_[[-0.5, 0.5]] * vector[:, None]
 
     def shaped(self, gathers: Gathers, classes: NDArray[np.int64], rows: slice) -> Floats:

@@ -56,18 +56,24 @@ def migrate(
     scales: Floats,
     operator: Operator,
     image: Floats,
+    tilting: int,
+    tilted: Floats,
 ) -> None:
     """Add these rows of `traces` to `image`, on (scale, class, line, x, depth).
 
     `ends` is on (trace, source or receiver, across or along). Their mean slownesses are sums,
     with these `weights`, over `nodes` of the `tables`, which are on (node, line, `columns`, depth).
+
+    The member `tilting`, if there is one, is also added to `tilted` on (line, x, depth), times the
+    sine of the dip across the lines that would reflect each trace. Over the stack, that gives the
+    dip of the reflector (Bleistein).
     """
     size, spacing = len(operator.depth), columns[1] - columns[0]
     live = operator.oversampling * (traces.shape[1] - 1)
     margin = lanes.padded(operator.strides.max() + 1)
     length = lanes.padded(live + 1) + 2 * margin
     bank, counting = np.zeros((LEVELS, length), np.float32), np.arange(WIDTH).astype(np.float32)
-    mean, work = np.empty((2, len(columns), size), np.float32), np.empty((3, size), np.float32)
+    mean, work = np.empty((2, len(columns), size), np.float32), np.empty((4, size), np.float32)
     first, last = np.float32(margin - 1), np.float32(length - 1)
     shift = np.float32(margin + 0.5 - operator.delay * operator.rate)
     latest = scales.max() * (operator.delay + live / operator.rate)
@@ -123,6 +129,22 @@ def migrate(
                 _operator(
                     mean, column, place - column, gaps, fade, operator, length, begin, stop, work
                 )
+                if 0 <= tilting < len(scales):
+                    _fill_tilts(operator.depth, gaps, begin, stop, work)
+                    rate, origin = (
+                        np.float32(operator.rate / scales[tilting]),
+                        (line * len(x) + at) * size,
+                    )
+                    for z in range(begin, stop, WIDTH):
+                        time = lanes.minimum(
+                            lanes.maximum(load(work, z) * rate + shift, first), last
+                        )
+                        value = lanes.pick(bank, time, load(work, 2 * size + z))
+                        store(
+                            tilted,
+                            origin + z,
+                            load(tilted, origin + z) + value * load(work, 3 * size + z),
+                        )
                 for member in range(len(scales)):
                     rate = np.float32(operator.rate / scales[member])
                     plane = (member * image.shape[1] + classes[row]) * len(lines) + line
@@ -208,3 +230,21 @@ def _operator(
         slope = lanes.maximum(lanes.absolute(sine_y) * across, lanes.absolute(sine_x) * along)
         degree = lanes.floor(lanes.minimum(slope * (down + up) + 0.5, LEVELS - 1))
         store(work, 2 * size + z, degree * length)
+
+
+@inline
+def _fill_tilts(
+    depths: Floats, gaps: tuple[Any, Any, Any, Any], begin: int, stop: int, work: Floats
+) -> None:
+    """Fill the last row of `work` with the weight times the sine of the dip across the lines."""
+    (source_y, source_x, receiver_y, receiver_x), size = gaps, work.shape[1]
+    to_source = source_y**2 + source_x**2 + np.float32(1e-6)
+    to_receiver = receiver_y**2 + receiver_x**2 + np.float32(1e-6)
+    for z in range(begin, stop, WIDTH):
+        depth = load(depths, z)
+        down = lanes.sqrt_and_inverse(depth * depth + to_source)[1]
+        up = lanes.sqrt_and_inverse(depth * depth + to_receiver)[1]
+        y, x = down * source_y + up * receiver_y, down * source_x + up * receiver_x
+        vertical = depth * (down + up)
+        inverse = lanes.sqrt_and_inverse(y * y + x * x + vertical * vertical + 1e-12)[1]
+        store(work, 3 * size + z, load(work, size + z) * (0.0 - y * inverse))

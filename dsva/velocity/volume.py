@@ -87,6 +87,8 @@ class Frame:
     bin_size: tuple[float, float]
     headings: tuple[float, float] | None = None
     """The azimuths of the two axes, in degrees clockwise from north."""
+    origin: tuple[float, float] | None = None
+    """The easting and northing of the first bin, where the bins are a grid on the map."""
 
     @classmethod
     def of(
@@ -94,7 +96,24 @@ class Frame:
     ) -> "Frame":
         """The frame of a survey's line numbers, whose bins are `bin_size` m apart."""
         lines = survey.inline.astype(float), survey.crossline.astype(float)
-        return cls(lines, bin_size, headings)
+        centre, origin = survey.landmarks.centre, None
+        if headings and centre is not None and bin_size == survey.bin_size:
+            steps = np.array(bin_size) * 1j * np.exp(-1j * np.radians(headings))
+            first = np.nanmean(centre - np.tensordot(steps, np.indices(centre.shape), 1))
+            origin = float(first.real), float(first.imag)
+        return cls(lines, bin_size, headings, origin)
+
+    def midpoints(self, centres: Doubles, headers: dict[str, NDArray]) -> Doubles:
+        """Where each trace's midpoint lies, on (trace, axis) in m. It is its bin's of the `centres`
+        unless the `headers` have coordinates that put it within a bin of that."""
+        if not (self.origin and self.headings and "source" in headers):
+            return centres
+        middle = (headers["source"] + headers["receiver"]) / 2 - complex(*self.origin)
+        axes = np.radians(self.headings)
+        true = np.c_[middle.real, middle.imag] @ np.linalg.inv(np.c_[np.sin(axes), np.cos(axes)])
+        return np.where(
+            (np.abs(true - centres) < self.bin_size).all(axis=1)[:, None], true, centres
+        )
 
     def directions(self, azimuth: NDArray[np.float32] | None, count: int) -> Doubles:
         """Unit vectors from source to receiver, on (trace, axis), for `azimuth` in degrees

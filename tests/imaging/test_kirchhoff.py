@@ -1,7 +1,10 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
 from dsva.imaging import kirchhoff_kernel as kernel
+from dsva.imaging.antialias_kernel import LEVELS
 from dsva.imaging.eikonal_kernel import mean_slowness
 from dsva.imaging.kirchhoff import Migration
 from dsva.imaging.traveltimes import Slowness
@@ -68,9 +71,7 @@ def twin(migration, gathers, speed, scale, lines, x):
         )
         level = ((abs(sines) * operator.alias).max(axis=3) / speed + 0.5).astype(int)
         sample = ((sum(lengths) / speed / scale - TIME.start) * operator.rate + 600.5).astype(int)
-        image[own] += (
-            weight * np.array(bank)[level.clip(0, kernel.LEVELS - 1), sample.clip(0, 1500)]
-        )
+        image[own] += weight * np.array(bank)[level.clip(0, LEVELS - 1), sample.clip(0, 1500)]
     return image
 
 
@@ -88,6 +89,22 @@ def test_migration_matches_its_twin(shape):
         spread = np.pi * 2000 * scale * (DEPTHS.values[10:] + DEPTHS.step)
         wanted *= spread ** (-migration.dimensions / 2) * (20, 600)[migration.dimensions - 1]
         assert np.linalg.norm(image - wanted) < 0.02 * np.linalg.norm(wanted)
+
+
+def test_dip_across_the_lines_comes_from_true_midpoints():
+    """A plane that dips 20 degrees, recorded 8 m off the middles of the bins."""
+    shape, sine = (41, 41), np.sin(np.radians(20))
+    y, x = 20.0 * np.argwhere(np.ones(shape)).T + [[8], [0]]
+    normal = 400 * np.sqrt(1 - sine**2) + (y - 300) * sine
+    frame, gathers = survey(shape, ricker(TIME.values, normal / 1000), 0 * x, bins=(20, 20))
+    ends = dict.fromkeys(("source", "receiver"), 7e5 + x + 1j * y)
+    frame, gathers = replace(frame, origin=(7e5, 0)), replace(gathers, headers=ends)
+    migration = Migration(frame, DEPTHS, np.zeros(0), np.zeros(1), 700, 65, 60)
+    sines, at = np.zeros((1, 1, DEPTHS.size), "f4"), (np.array([300.0]), np.array([400.0]))
+    family = [(uniform(frame, 2000.0), np.array([0.9, 1]))]
+    before, peak, after = migration.images(family, *at, [gathers], sines)[1, 0, 0, 0, 49:52]
+    assert abs(8 * (after - before) / (2 * peak - before - after) / 2) < 1  # 2.9 m from bin centres
+    assert sines[0, 0, 50] == pytest.approx(sine, abs=0.02)
 
 
 def flat_image(shape, bins, anti_alias=True):

@@ -10,7 +10,7 @@ import xarray as xr
 import dsva
 from dsva.methods.crp import solve
 from dsva.workflow import run as running
-from tests import bending, layers
+from tests import bending, layers, structures
 
 DEPTHS = [260, 430, 640, 820, 1000]
 SLOW = [[0, 0.86 * 1845], [2000, 0.86 * 3045]]
@@ -241,3 +241,25 @@ def test_what_cannot_run_is_refused(settings, words, line, tmp_path, monkeypatch
     (tmp_path / "far.txt").write_text("500000 6000000 400")
     with pytest.raises(dsva.InputError, match=words):
         dsva.run(line, tmp_path, CRP | {"crp": settings})
+
+
+@pytest.mark.slow
+def test_dip_across_the_lines_is_measured_in_either_direction(tmp_path, dsva_command):
+    structures.write_planes(tmp_path / "a.sgy", 1j, bins=28)
+    start = {"methods": "crp", "start.v_depth": [[0, 1800], [2000, 2800]], "depth.max": 800}
+    for direction, dips in (("inlines", [0, 25]), ("crosslines", [25, 0])):
+        crp = {"direction": direction, "lines": [9, 12], "update": "none", "gate": 9, "range": 3}
+        dsva.run(tmp_path / "a.sgy", direction, start | {"crp": crp})
+        picks = np.genfromtxt(f"{direction}/skeleton.csv", delimiter=",", names=True, skip_header=1)
+        assert {*picks[direction[:-1]]} == {9, 12}
+        across = xr.open_zarr(f"{direction}/depth.zarr").cross_dip.sel(depth=slice(550))
+        found = np.median(picks["dip"][picks["depth"] < 550]), np.nanmedian(across)
+        assert found == pytest.approx(dips, abs=3)
+    one, other = (xr.open_zarr(f"{name}/depth.zarr") for name in ("inlines", "crosslines"))
+    assert other.crp_gathers.dims[:2] == other.skeleton.dims[:2] == ("line", "inline")
+    assert xr.corr(one.image, other.image) > 0.99
+    assert "depth result" in dsva.figures("crosslines")
+    assert dsva_command("export", "crosslines", "--what=skeleton", "--out=s.sgy")[0] == 0
+    with segyio.open("s.sgy", ignore_geometry=True) as file:
+        assert file.attributes(193)[:].tolist() == [9] * 28 + [12] * 28
+        assert file.attributes(189)[:].tolist() == [*range(1, 29)] * 2

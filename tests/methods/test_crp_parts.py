@@ -55,7 +55,7 @@ def test_rays_predict_the_moveout_of_a_small_lens():
     frame = Frame((np.zeros(1), np.arange(121.0)), (25, 25))
     model = Volume((*frame.lines, z), plain(0, x[None, :, None], z))
     middles, offset = np.arange(900.0, 2101, 150), 1600 * (np.arange(6) + 0.5) / 6
-    picks = np.c_[0 * middles, middles, np.tile([1000, 0, 1600], (len(middles), 1))]
+    picks = np.c_[0 * middles, middles, np.tile([1000, 0, 0, 1600], (len(middles), 1))]
     given = Slowness.of(model, frame, 40, 800), (np.zeros(1), x, z), np.array([[0.0, 1]]), 0.0
     matrix, _, outside = sensitivities(*given, picks)
     np.testing.assert_allclose(matrix.sum(axis=1), 1, 1e-6)

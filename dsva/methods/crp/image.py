@@ -16,6 +16,7 @@ from dsva.methods.crp.layout import layout_of
 from dsva.methods.crp.picker import Picks
 from dsva.methods.crp.scan import Scanner, Tile
 from dsva.methods.crp.settings import CrpSettings
+from dsva.methods.crp.turned import turned, turned_volume
 from dsva.processing.conditioning import Conditioning
 from dsva.processing.moveout_kernel import Floats
 from dsva.progress import Progress
@@ -44,44 +45,63 @@ class ScanImage:
         numbers = scan.numbers((slice(None), slice(None)))
         offsets, size = scan.layout.offsets, scan.tile_size
         store.write_small(path, line=numbers[0], scale=100 * self.scales, offset_class=offsets)
-        create(path, "crp_gathers", scan.shape, size, len(offsets), len(levels))
-        create(path, "scan_image", scan.shape, size, len(self.scales), len(levels))
-        whole = replace(scan, scales=np.ones(1), lines=np.arange(len(self.depth.frame.lines[0])))
+        along = self.settings.along
+        axes = "line", ("inline", "crossline")[along]
+        create(path, "crp_gathers", scan.shape, size, len(offsets), len(levels), lateral=axes)
+        create(path, "scan_image", scan.shape, size, len(self.scales), len(levels), lateral=axes)
+        whole = replace(scan, scales=np.ones(1), lines=np.arange(len(scan.depth.frame.lines[0])))
         same = whole.shape == scan.shape
-        create(path, "image", whole.shape, size if same else whole.tile_size, len(levels))
+        shape, chunk = whole.shape, size if same else whole.tile_size
+        if not along:
+            shape, chunk = shape[::-1], chunk[::-1]
+        create(path, "image", shape, chunk, len(levels))
         own = int(np.abs(self.scales - 1).argmin())
 
-        def write(title: str, scanner: Scanner, member: int, names: list[str]) -> None:
-            written = scanner.map(write_tile, lambda box: (path, box, member, names))
+        def write(title: str, scanner: Scanner, member: int, arrays: list[str]) -> None:
+            written = scanner.map(write_tile, lambda box: (path, box, member, arrays, along))
             list(progress.track(title, written, len(scanner.boxes)))
 
         write("Migrating the scan", scan, own, ["crp_gathers", "scan_image"] + ["image"] * same)
         if not same:
             write("Migrating", whole, 0, ["image"])
         if self.picks:
-            skeleton = create(path, "skeleton", scan.shape, (1, scan.shape[1]), len(levels))
-            column = np.searchsorted(numbers[1], self.picks["crossline"])
-            level = (self.picks["depth"] / levels[1]).round().astype(int).clip(0, len(levels) - 1)
-            for row, number in enumerate(numbers[0]):
-                on, values = self.picks["inline"] == number, np.full(skeleton.shape[1:], np.nan)
-                values[column[on], level[on]] = self.picks["percent"][on]
-                skeleton[row] = values
+            self._write_picks(path, "skeleton", "percent")
+            if len(scan.depth.frame.lines[0]) > 1:
+                self._write_picks(path, "cross_dip", "cross_dip")
+
+    def _write_picks(self, path: Path, name: str, column: str) -> None:
+        """Store one `column` of the picks where they lie, with NaN between them."""
+        scan, levels = self._scanner, self.model.axes[2]
+        across, along = ("inline", "crossline")[:: 1 if self.settings.along else -1]
+        lines, bins = scan.numbers((slice(None), slice(None)))
+        array = create(path, name, scan.shape, (1, len(bins)), len(levels), lateral=("line", along))
+        at = np.searchsorted(bins, self.picks[along])
+        level = (self.picks["depth"] / levels[1]).round().astype(int).clip(0, len(levels) - 1)
+        for row, number in enumerate(lines):
+            on, values = self.picks[across] == number, np.full(array.shape[1:], np.nan)
+            values[at[on], level[on]] = self.picks[column][on]
+            array[row] = values
 
     @property
     def shown(self) -> tuple[int, int]:
-        return 1, int(self._scanner.lines[len(self._scanner.lines) // 2])
+        return self.settings.along, int(self._scanner.lines[len(self._scanner.lines) // 2])
 
     def at_start(self) -> tuple[Floats, Floats]:
         lines = np.array([self.shown[1]])
-        line = replace(self._scanner, model=self.depth.start, scales=np.ones(1), lines=lines)
+        line = replace(
+            self._scanner, model=self._scanner.depth.start, scales=np.ones(1), lines=lines
+        )
         parts = zip(*line.map(gathers_and_images, lambda _: (0,)), strict=True)
         gathers, images = (np.concatenate(part, axis=1)[0] for part in parts)
         return images[:, 0], gathers
 
     @cached_property
     def _scanner(self) -> Scanner:
-        layout = layout_of(self.depth, self.conditioning, self.settings).on(self.model.axes[2])
-        return Scanner(self.depth, layout, self.model, self.scales, layout.lines)
+        depth, model = self.depth, self.model
+        if not self.settings.along:
+            depth, model = turned(depth), turned_volume(model)
+        layout = layout_of(depth, self.conditioning, self.settings).on(model.axes[2])
+        return Scanner(depth, layout, model, self.scales, layout.lines)
 
 
 def gathers_and_images(tile: Tile, family: Family, own: int) -> tuple[Floats, Floats]:
@@ -98,10 +118,14 @@ def gathers_and_images(tile: Tile, family: Family, own: int) -> tuple[Floats, Fl
 
 
 def write_tile(
-    tile: Tile, family: Family, path: Path, box: Box, own: int, names: list[str]
+    tile: Tile, family: Family, path: Path, box: Box, own: int, names: list[str], along: int
 ) -> None:
-    """Migrate a tile, and write it to `box` in the named arrays of the store at `path`."""
+    """Migrate a tile, and write it to `box` in the named arrays of the store at `path`. Its lines
+    run `along` this axis of the bins."""
     gathers, images = gathers_and_images(tile, family, own)
     made = {"crp_gathers": gathers, "scan_image": images, "image": images[:, :, own]}
     for name in names:
-        store.open_array(path, name)[box] = made[name]
+        if name == "image" and not along:
+            store.open_array(path, name)[box[::-1]] = made[name].swapaxes(0, 1)
+        else:
+            store.open_array(path, name)[box] = made[name]

@@ -126,8 +126,8 @@ def lines_of(depth: Depth, settings: CrpSettings, farthest: float) -> NDArray[np
     if settings.lines:
         if missing := sorted({*settings.lines} - {*survey.inline.tolist()}):
             raise InputError(
-                f"crp.lines: there is no inline {missing[0]}. Choose from {survey.inline[0]} to "
-                f"{survey.inline[-1]}."
+                f"crp.lines: there is no {settings.direction[:-1]} {missing[0]}. Choose from "
+                f"{survey.inline[0]} to {survey.inline[-1]}."
             )
         return np.flatnonzero(np.isin(survey.inline, settings.lines))
     spacing = settings.line_spacing or farthest / tuning.LINES_PER_SPREAD

@@ -19,11 +19,12 @@ def sensitivities(
     is the standard deviation over offset of the time shift, in s for a unit of log slowness. The
     third is the distance in m that the rays run beyond the nodes, weighted by sensitivity.
 
-    `picks` has rows of y, x, depth, dip along x, and largest offset. A scan finds the member whose
-    moveout is the nearest, so the moveout of each change is projected on that of a scaling.
+    `picks` has rows of y, x, depth, the dips along y and x, and largest offset. A scan finds the
+    member whose moveout is the nearest, so the moveout of each change is projected on that of a
+    scaling.
     """
-    point, dip, farthest = picks[:, :3], picks[:, 3], picks[:, 4]
-    normal = np.c_[0 * dip, dip, 0 * dip - 1] / np.hypot(dip, 1)[:, None]
+    point, normal, farthest = picks[:, :3], np.c_[picks[:, 3:5], -np.ones(len(picks))], picks[:, 5]
+    normal /= np.linalg.norm(normal, axis=1, keepdims=True)
     fraction = (np.arange(tuning.RAY_OFFSETS) + 0.5) / tuning.RAY_OFFSETS
     wanted = nearest + np.maximum(farthest - nearest, 1)[:, None] * fraction
     paths, times, cosines = [], [], []
@@ -31,7 +32,7 @@ def sensitivities(
         heading = np.array([np.sin(azimuth) * (len(nodes[0]) > 1), np.cos(azimuth), 0])
         tangent = heading - normal * (normal @ heading)[:, None]
         tangent /= np.maximum(np.linalg.norm(tangent, axis=1, keepdims=True), 1e-9)
-        ends = _pairs(slowness, point, normal, tangent, tuning.RAY_FAN + 0 * dip[:, None])[2]
+        ends = _pairs(slowness, point, normal, tangent, np.tile(tuning.RAY_FAN, (len(picks), 1)))[2]
         offset = np.linalg.norm(ends[:, :, 0] - ends[:, :, 1], axis=2)
         offset = np.maximum.accumulate(offset, axis=1)
         pairs = zip(wanted, offset, strict=True)

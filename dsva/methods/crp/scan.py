@@ -36,9 +36,9 @@ class Tile:
     x: Doubles
     readers: list[Reader]
 
-    def images(self, family: Family) -> tuple[Floats, Doubles]:
+    def images(self, family: Family, sines: Floats | None = None) -> tuple[Floats, Doubles]:
         """The migrated gathers on (member, class, line, x, padded depth), and the largest offset in
-        m near each column."""
+        m near each column. It fills any `sines` as `Migration.images` does."""
         migration, bins = self.layout.migration, [np.zeros((0, 3))]
 
         def load(reader: Reader) -> Gathers:
@@ -47,7 +47,7 @@ class Tile:
             bins.append(np.c_[*where, gathers.offset[gathers.starts[1:] - 1]])
             return gathers
 
-        images = migration.images(family, self.lines, self.x, map(load, self.readers))
+        images = migration.images(family, self.lines, self.x, map(load, self.readers), sines)
         known = np.concatenate(bins)
         near = KDTree(known[:, :2]).query(lattice(self.lines, self.x), tuning.OFFSET_NEIGHBOURS)[1]
         return images, np.append(known[:, 2], 0)[near].max(axis=1)
@@ -152,10 +152,17 @@ def family_of(model: Volume, layout: Layout, scales: Doubles, top: Doubles | Non
 
 def scan_and_pick(tile: Tile, family: Family, picker: Picker, columns: Columns) -> Picks:
     """The picks of one tile, whose columns are counted line by line."""
-    gathers, farthest = tile.images(family)
-    step = tile.layout.migration.depths.step
+    migration = tile.layout.migration
+    sines = np.zeros((len(tile.lines), len(tile.x), migration.depths.size), np.float32)
+    gathers, farthest = tile.images(family, sines if migration.dimensions > 1 else None)
     gathers = gathers.reshape(*gathers.shape[:2], -1, gathers.shape[4])
-    return picker(gathers, step, farthest, columns)
+    picks = picker(gathers, migration.depths.step, farthest, columns)
+    level = np.round(picks["model_depth"] / migration.depths.step).astype(int)
+    at = picks["column"], level.clip(0, migration.depths.size - 1)
+    # By Snell's law, a ray is steeper than the straight one by its velocity over the mean above.
+    bending = columns.speed[at] * picks["time"] / (2 * picks["model_depth"] + 1e-6)
+    sine = sines.reshape(-1, migration.depths.size)[at] * bending
+    return picks | {"cross_sine": sine.clip(-tuning.STEEPEST_SINE, tuning.STEEPEST_SINE)}
 
 
 def scales_of(slower: float, faster: float, usual: float, step: float) -> Doubles:

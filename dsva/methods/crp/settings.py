@@ -21,10 +21,12 @@ class CrpSettings(Section):
     """Widen the scan, up to 40%, while picks sit at its edge."""
     below: Annotated[NonNegative | File, Field(union_mode="left_to_right")] | None = None
     """Scan and update only under this depth in m, or under the horizon in this file."""
+    direction: Literal["inlines", "crosslines"] = "inlines"
+    """The lines along which it scans and tracks reflections."""
     lines: Annotated[list[Whole], Listed, Field(min_length=1)] | None = None
-    """The inlines to scan. Default: by `line_spacing`."""
+    """The numbers of those to scan. Default: by `line_spacing`."""
     line_spacing: Positive | None = None
-    """Between the scanned inlines, in m. Default: an eighth of the largest offset."""
+    """Between the scanned lines, in m. Default: an eighth of the largest offset."""
     aperture: Positive | None = None
     """From a trace's midpoint to the farthest image, in m. Default: 0.8 of `depth.max`."""
     max_dip: Annotated[Number, Field(ge=5, le=85)] = 60.0
@@ -60,6 +62,11 @@ class CrpSettings(Section):
     depth]. Default: from the offsets, and wider for `dix`."""
     max_iterations: Count = 8
     """Limit for the updates."""
+
+    @property
+    def along(self) -> int:
+        """The axis of the bins along which the scanned lines run."""
+        return int(self.direction == "inlines")
 
     @property
     def files(self) -> list[File]:

@@ -17,8 +17,9 @@ def chosen(picks: Picks, rows: NDArray) -> Picks:
 
 
 def gate(picks: Picks, spacing: float, frequency: float, settings: CrpSettings) -> Picks:
-    """The picks in tracks of at least `settings.gate`, with the `track` and `dip` of each. Dip is
-    in m per m, and positive where depth grows with the column. CMPs are `spacing` m apart."""
+    """The picks in tracks of at least `settings.gate`, with the `track`, `dip` and `cross_dip` of
+    each. Dips are in m per m, and positive where depth grows with the column and with the line.
+    CMPs are `spacing` m apart."""
     picks = chosen(picks, np.lexsort((picks["time"], picks["column"], picks["line"])))
     line, column, depth = picks["line"], picks["column"], picks["model_depth"].astype(float)
     count, span = len(line), 4 * depth.max(initial=0) + 1
@@ -43,7 +44,9 @@ def gate(picks: Picks, spacing: float, frequency: float, settings: CrpSettings) 
     picks["track"] = track = connected_components(links, directed=False)[1]
     order = np.lexsort((column, track))
     picks = chosen(picks, order[np.bincount(track)[track[order]] >= settings.gate])
-    return picks | {"dip": _dip(picks["track"], spacing * picks["column"], picks["depth"])}
+    dip = _dip(picks["track"], spacing * picks["column"], picks["depth"])
+    sine = picks.pop("cross_sine", 0 * dip)
+    return picks | {"dip": dip, "cross_dip": sine * np.sqrt((1 + dip**2) / (1 - sine**2))}
 
 
 def _dip(track: NDArray, x: NDArray, z: NDArray) -> NDArray:

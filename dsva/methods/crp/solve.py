@@ -8,7 +8,7 @@ from scipy.ndimage import gaussian_filter
 
 from dsva.checkpoints import Saved
 from dsva.inversion.depth import Depth
-from dsva.inversion.problem import Problem, Solution
+from dsva.inversion.problem import Problem
 from dsva.methods.crp import skeleton, tuning
 from dsva.methods.crp.dix import dix
 from dsva.methods.crp.layout import Layout, layout_of
@@ -21,12 +21,14 @@ from dsva.velocity.rms_kernel import Doubles
 from dsva.velocity.volume import Volume
 
 
-def solve(problem: Problem, depth: Depth, settings: CrpSettings, progress: Progress) -> Solution:
+def solve(
+    problem: Problem, depth: Depth, settings: CrpSettings, progress: Progress
+) -> tuple[Volume, dict[str, Any], dict[str, Doubles]]:
     """The depth model after the last update, a record of each scan, and the last scan's picks."""
     remember = problem.chunks.checkpoints.remember
     model, records = depth.start, list[dict[str, Any]]()
     if not settings.range:
-        return Solution(model.in_time(problem.start.grid), {"scales": [1]}, depth=model)
+        return model, {"scales": [1]}, {}
     layout = layout_of(depth, problem.conditioning, settings)
     stopped = "was not to update" if settings.update == "none" else ""
     progress.begin("crp: migrating, picking and updating")
@@ -60,8 +62,7 @@ def solve(problem: Problem, depth: Depth, settings: CrpSettings, progress: Progr
         "iterations": records,
         "stopped": stopped,
     }
-    table = _table(picks, depth)
-    return Solution(model.in_time(problem.start.grid), diagnostics, picks=table, depth=model)
+    return model, diagnostics, _table(picks, depth)
 
 
 def _scan(depth: Depth, layout: Layout, model: Volume, settings: CrpSettings) -> Saved:
@@ -156,4 +157,5 @@ def _table(picks: Picks, depth: Depth) -> dict[str, Doubles]:
         "v_rms": picks["v_rms"],
         "coherence": picks["coherence"],
         "dip": np.degrees(np.arctan(picks["dip"])),
+        "cross_dip": np.degrees(np.arctan(picks["cross_dip"])),
     }

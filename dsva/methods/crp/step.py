@@ -14,6 +14,7 @@ from dsva.methods.crp.horizons import horizon_map
 from dsva.methods.crp.image import ScanImage
 from dsva.methods.crp.settings import CrpSettings
 from dsva.methods.crp.solve import solve
+from dsva.methods.crp.turned import turned, turned_volume
 from dsva.processing.conditioning import Conditioning
 from dsva.state import State
 from dsva.step import Context, Cost, DepthMethod, Fields, Product
@@ -23,16 +24,19 @@ class Crp(DepthMethod):
     """Finds interval velocity in depth by picking Kirchhoff migrations with scaled models."""
 
     name, title = "crp", "Migration scans (crp)"
-    needs = DepthMethod.needs | {"azimuth"}
+    needs = DepthMethod.needs | {"azimuth", "source", "receiver"}
 
     crp: CrpSettings = CrpSettings()
 
     def highest(self, conditioning: Conditioning) -> float:
         return layout.highest(conditioning, self.crp)
 
+    def line_axis(self, shot: int) -> int:
+        return self.crp.along
+
     def check(self, state: State, context: Context) -> list[Cost]:
         """The cost if it takes all its iterations and never widens the scan."""
-        depth, crp = self._with_horizons(state.depth, context.cube), self.crp
+        depth, crp = self._scanned(self._with_horizons(state.depth, context.cube)), self.crp
         fold, levels = depth.source.survey.fold, depth.start.axes[2]
         aperture = crp.aperture or tuning.APERTURE * levels[-1]
         within = np.minimum(2 * aperture / np.array(depth.frame.bin_size), fold.shape)
@@ -48,17 +52,28 @@ class Crp(DepthMethod):
         return self.crp, [np.frombuffer(file.read_bytes(), "u1") for file in self.crp.files]
 
     def run(self, state: State, context: Context) -> Solution:
-        return solve(state.problem, self.posed(state, context), self.crp, context.progress)
+        depth = self._scanned(self.posed(state, context))
+        model, diagnostics, picks = solve(state.problem, depth, self.crp, context.progress)
+        if not self.crp.along:
+            model = turned_volume(model)
+            if picks:
+                picks["inline"], picks["crossline"] = picks["crossline"], picks["inline"]
+        return Solution(model.in_time(state.grid), diagnostics, picks=picks or None, depth=model)
 
     def apply(self, state: State, result: Solution, context: Context) -> State:
         assert result.depth
         depth, scales = self.posed(state, context), np.array(result.diagnostics["scales"], float)
         picks = result.picks or {}
         imaged = ScanImage(depth, state.conditioning, self.crp, result.depth, scales, picks)
-        return super().apply(replace(state, imaged=imaged), result, context)
+        listed = {name: own for name, own in picks.items() if name != "cross_dip"}  # as released
+        return super().apply(replace(state, imaged=imaged), replace(result, picks=listed), context)
 
     def outputs(self, known: Fields) -> list[Product]:
         return [self.table("skeleton.csv")] * bool(self.crp.range)
+
+    def _scanned(self, depth: Depth) -> Depth:
+        """The problem with the scanned lines as its inlines."""
+        return depth if self.crp.along else turned(depth)
 
     def _with_horizons(self, depth: Depth, cube: Cube) -> Depth:
         """The problem with the maps of `crp.horizons` and `crp.below`."""

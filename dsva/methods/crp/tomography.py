@@ -74,10 +74,10 @@ def _grouped(picks: Picks, depth: Depth, layout: Layout) -> tuple[Doubles, ...]:
     group = np.unique(cells, axis=0, return_inverse=True)[1].ravel()
     weight = picks["coherence"] / np.maximum(1 - picks["coherence"], 0.1)
     total = np.bincount(group, weight).astype(float)
-    geometry = y, x, picks["depth"], picks["dip"], picks["offset"]
+    geometry = y, x, picks["depth"], picks["cross_dip"], picks["dip"], picks["offset"]
     columns = *geometry, np.log(picks["scale"]), picks["time"]
     means = np.transpose([np.bincount(group, weight * column) / total for column in columns])
-    return means[:, :5], means[:, 5], means[:, 6], total
+    return means[:, :6], means[:, 6], means[:, 7], total
 
 
 def _most_likely(

@@ -57,6 +57,8 @@ PICK_TIME_ERROR = 0.25
 """The error of a pick's time, in dominant periods."""
 DIP_NEIGHBOURS = 5
 """Dip is fitted to this many picks on each side."""
+STEEPEST_SINE = 0.9
+"""The sine of the dip across the lines is held under this."""
 
 EDGE_FRACTION = 0.1
 """The scan is widened when this fraction of the picks, weighted by coherence, lies at one edge."""

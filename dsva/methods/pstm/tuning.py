@@ -43,7 +43,7 @@ FIGURE_BINS = 600
 FIGURE_GATHERS = 6
 """The number of image gathers beside them."""
 
-NANOSECONDS = {"knot": 4.5, "sum": 0.5, "input": 45.0, "output": 60.0, "analysis": 250.0}
+NANOSECONDS = {"knot": 7.0, "sum": 0.75, "input": 45.0, "output": 60.0, "analysis": 250.0}
 """One core's time for each knot and each term of the sum, for each sample that a tile reads, and
 for each sample of an image gather and its analysis."""
 USUAL_ROUNDS = 3

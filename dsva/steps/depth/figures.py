@@ -20,7 +20,7 @@ def depth_figures(found: xr.Dataset) -> dict[str, Figure]:
     across, numbers = ("crossline", "inline")[along], found[("inline", "crossline")[along]]
     part = found.isel(inline=line.box[0], crossline=line.box[1]).squeeze(across)
     if "line" in found.dims:
-        part = part.sel(line=part.inline)
+        part = part.sel(line=part[across])
     x = line.axis((found.inline.values, found.crossline.values))
     down, kept = Axis("Depth (m)", 0, float(found.depth[-1])), line.box[along]
     even = np.linspace(0, len(numbers[kept]) - 1, tuning.FIGURE_GATHERS + 2)

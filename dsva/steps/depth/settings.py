@@ -12,9 +12,9 @@ class DepthSettings(Section):
     """The deepest level, in m. Default: that at the end of the record, by the start."""
     step: Positive | None = None
     """Between levels, in m. Default: a round number under a fifth of the shortest wavelength."""
-    water_depth: NonNegative | Literal["start"] = 0.0
-    """Hold the water's velocity down to this many m. `start` holds the start's own down to where it
-    is first 2% faster than water, which follows any sea floor."""
+    water_depth: NonNegative | Literal["auto", "start"] = "auto"
+    """Hold the water's velocity down to this many m. `auto` picks the sea floor, if the survey is
+    at sea. `start` holds the start's own velocity down to where it is 2% faster than water."""
     water_velocity: Speed = 1500.0
     """In m/s."""
     bin_size: tuple[Positive, Positive] | None = None

@@ -25,8 +25,9 @@ from dsva.step import Context, DepthMethod, Fields, Product, Step
 from dsva.steps.depth import tuning
 from dsva.steps.depth.figures import depth_figures
 from dsva.steps.depth.heading import heading
+from dsva.steps.depth.sea_floor import sea_floor
 from dsva.steps.depth.settings import DepthSettings
-from dsva.velocity.nodes import NodeGrid, NodeModel, lattice
+from dsva.velocity.nodes import NodeGrid, NodeModel, OnGrid, lattice
 from dsva.velocity.rms_kernel import Doubles
 from dsva.velocity.volume import Axes, Frame, Volume
 
@@ -48,7 +49,14 @@ class DepthGrid(Step):
     def bearing(self) -> Any:
         return self.depth
 
-    def apply(self, state: State, result: None, context: Context) -> State:
+    def run(self, state: State, context: Context) -> OnGrid | None:
+        """The depth of the water, if it is to be picked and can be."""
+        if self.depth.water_depth != "auto":
+            return None
+        given = state.gathers, state.choice, state.conditioning, self.depth.water_velocity
+        return sea_floor(context.executor, *given)
+
+    def apply(self, state: State, result: OnGrid | None, context: Context) -> State:
         cube, progress, wanted = context.cube, context.progress, self.depth
         methods = [step for step in context.plan if isinstance(step, DepthMethod)]
         regional, bounds = state.initial.regional, state.initial.bounds
@@ -65,7 +73,13 @@ class DepthGrid(Step):
             Volume.from_time(regional, axes, side).values if np.ptp(side) else side.min()
             for side in bounds
         )
-        free = _rock(start, wanted)
+        free = _rock(start, wanted, result)
+        if result:
+            ends = [round(float(end), 1) for end in (result.values.min(), result.values.max())]
+            progress.note(
+                "The water is held down to the sea floor, {:.0f} to {:.0f} m.".format(*ends)
+            )
+            state = state.noting(derived={"water_depth": ends})
         water = start.values if wanted.water_depth == "start" else wanted.water_velocity
         start = start.with_values(np.where(free, np.clip(start.values, lower, upper), water))
         lower, upper = (np.where(free, side, start.values) for side in (lower, upper))
@@ -109,7 +123,7 @@ def _frame(
             "imaging depends on that: set depth.bin_size."
         )
     along = heading(cube, lined_up[0], progress) if lined_up else 1
-    bins = min(survey.fold.shape[along if own.one_azimuth else 1] for own in methods)
+    bins = min(survey.fold.shape[own.line_axis(along)] for own in methods)
     if bins < tuning.FEWEST_BINS:
         raise InputError(
             f"Depth imaging needs at least {tuning.FEWEST_BINS} bins along the line, and "
@@ -118,13 +132,19 @@ def _frame(
     return Frame.of(survey, wanted.bin_size or survey.bin_size, cube.headings), along
 
 
-def _rock(start: Volume, wanted: DepthSettings) -> Doubles:
-    """Zero in the water and one below it, on the axes of the `start`."""
+def _rock(start: Volume, wanted: DepthSettings, floor: OnGrid | None) -> Doubles:
+    """Zero in the water and one below it, on the axes of the `start`. The `floor` is any picked
+    one."""
     if wanted.water_depth == "start":
         faster = start.values > tuning.ROCK_OVER_WATER * wanted.water_velocity
         rock = np.logical_or.accumulate(faster, axis=2)
     else:
-        rock = np.broadcast_to(start.axes[2] >= wanted.water_depth, start.values.shape)
+        water: Any = 0 if wanted.water_depth == "auto" else wanted.water_depth
+        if floor:
+            water = floor.sample(lattice(*start.axes[:2]), np.zeros(1)).reshape(
+                *start.values.shape[:2], 1
+            )
+        rock = np.broadcast_to(start.axes[2] >= water, start.values.shape)
     if not rock.any():
         raise InputError(
             "The water reaches below depth.max. Check depth.water_depth and the start."

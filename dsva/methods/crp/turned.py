@@ -1,0 +1,62 @@
+"""A depth problem with its two lateral axes swapped, so that the scans run along the crosslines."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+
+import numpy as np
+
+from dsva.inversion.depth import Depth
+from dsva.survey.axes import Box, Landmarks, Survey
+from dsva.survey.gathers import Gathers, Reader, Source
+from dsva.velocity.rms_kernel import Doubles
+from dsva.velocity.volume import Volume
+
+
+@dataclass(frozen=True)
+class Turned:
+    """A `Source` whose inlines are the crosslines of the `inner` one."""
+
+    inner: Source
+
+    @cached_property
+    def survey(self) -> Survey:
+        own = self.inner.survey
+        maps = own.time, own.fold.T, own.cdp.T, own.bin_size[::-1], own.max_offset, own.tile[::-1]
+        return Survey(own.crossline, own.inline, *maps, Landmarks())
+
+    def reader(self, box: Box, supergather: tuple[int, int] = (1, 1)) -> Reader:
+        return partial(_read, self.inner.reader(box[::-1], supergather[::-1]))
+
+
+def _read(reader: Reader) -> Gathers:
+    gathers = reader()
+    return replace(gathers, location=gathers.location[:, ::-1])
+
+
+def turned_volume(volume: Volume) -> Volume:
+    """The same volume on (crossline, inline, depth), or back again."""
+    y, x, z = volume.axes
+    return Volume((x, y, z), _swapped(volume.values))
+
+
+def turned(depth: Depth) -> Depth:
+    """The same problem on (crossline, inline)."""
+    frame, (lower, upper) = depth.frame, depth.bounds
+    headings = frame.headings and frame.headings[::-1]
+    return replace(
+        depth,
+        source=Turned(depth.source),
+        frame=replace(
+            frame, lines=frame.lines[::-1], bin_size=frame.bin_size[::-1], headings=headings
+        ),
+        along=1 - depth.along,
+        start=turned_volume(depth.start),
+        bounds=(_swapped(lower), _swapped(upper)),
+        free=_swapped(depth.free),
+        horizons=[*map(_swapped, depth.horizons)],
+        below=None if depth.below is None else _swapped(depth.below),
+    )
+
+
+def _swapped(values: Doubles) -> Doubles:
+    return np.ascontiguousarray(values.swapaxes(0, 1))
