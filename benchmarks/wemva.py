@@ -11,6 +11,7 @@ import subprocess
 import sys
 import tempfile
 import time
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
@@ -219,13 +220,17 @@ def cost(folder):
             state, workers = runner.state, psutil.Process().children(recursive=True)
             workers = sorted(workers, key=lambda own: own.memory_info().rss)[-2:]
             wanted = WemvaSettings(strips=strips, half_offset=400)
-            imager = solve.imager_of(state.depth, state.conditioning, wanted, 12)
+            imager = solve.imager_of(state.depth, state.conditioning, wanted, 17)
             update = Update.of(state.depth, [(800, 300)])
             placed, nodes = imager.place(update), np.zeros(update.sizes)
             given = placed, nodes, 0.9 * imager.slowest(placed, nodes)
             planned = 3600 * plan.gradient_hours(imager.plan) / 2
-            imager.evaluate(*given, None)  # regularises the data, and loads the kernels
-            idle = min(own.memory_info().rss for own in workers) - imager.plan.data / 2
+            small = replace(imager, grid=replace(imager.grid, depths=3, period=0.2))
+            reference = np.full(small.grid.depths, 1400.0)
+            small.evaluate(small.place(update), nodes, reference, focus.Objective(0))  # the kernels
+            del small
+            idle = min(own.memory_info().rss for own in workers)
+            imager.evaluate(*given, None)  # regularises the data
             for own in workers:
                 Path(f"/proc/{own.pid}/clear_refs").write_text("5")  # forgets its peak
             seconds, (_, gradient) = best_of(

@@ -94,3 +94,17 @@ def test_bad_url_gets_one_line(arguments, named, s3, finished, dsva_command):
     status, _, error = dsva_command(*words)
     assert (status, error.count("\n")) == (2, 1)
     assert named in error
+
+
+@pytest.mark.slow
+def test_time_migration_keeps_its_tiles_in_the_bucket(s3, tmp_path):
+    small = {"crosslines": 20, "fold": 12, "duration": 1, "max_offset": 900}
+    dsva.synthesize(tmp_path / "a.sgy", small)
+    settings = {"methods": ["pstm"], "cluster.workers": 1}
+    for out in ("s3://surveys/migrated", tmp_path):
+        dsva.run(tmp_path / "a.sgy", out, settings)
+    there, here = (
+        xr.open_zarr(f"{out}/migrated.zarr") for out in ("s3://surveys/migrated", tmp_path)
+    )
+    np.testing.assert_allclose(there.image, here.image, atol=1e-3)
+    assert not [name for name in s3.find("s3://surveys/migrated") if "/done/" in name]
