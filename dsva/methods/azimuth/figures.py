@@ -52,17 +52,14 @@ def _terms(results: Results, most: int, time: Doubles) -> tuple[Doubles, Doubles
 
 def _maps(results: Results, time: Doubles) -> Figure:
     survey, plots = results.cube.survey, []
-    lines, size = (
-        (survey.inline, survey.crossline),
-        100 * np.hypot(*_terms(results, _CELLS, time)[1]),
-    )
+    lines = survey.inline, survey.crossline
+    size = 100 * np.hypot(*_terms(results, _CELLS, time)[1])
     where, ellipse = _terms(results, tuning.FIGURE_TICKS, time)
     fast = np.arctan2(ellipse[1], ellipse[0]).reshape(len(where), -1) / 2
     spread = np.radians(2 * results.stored.sample("fast_azimuth_std", where, time))
     headings, spans = np.radians(results.cube.headings or (0, 90)), [np.ptp(own) for own in lines]
-    steps = (
-        np.array([np.diff(own).mean() if len(own) > 1 else 1 for own in lines]) / survey.bin_size
-    )
+    steps = np.array([np.diff(own).mean() if len(own) > 1 else 1.0 for own in lines])
+    steps /= survey.bin_size  # line numbers in a metre
     half = 0.4 * min(own for own in spans / steps if own) / tuning.FIGURE_TICKS
     for k, at in enumerate(time):
         image = Image(size[..., k], "sequential", 0, max(float(size.max()), 2), "%")
@@ -100,13 +97,8 @@ def _sorted_gather(results: Results) -> Figure:
     place = f"inline {survey.inline[row]}, crossline {survey.crossline[column]}"
     titles = {f"Isotropic NMO, {offsets}": None, f"With the ellipse, at {place}": ellipse}
     down = results.down(gathers.time.values)
-    return [
-        Plot(
-            *(title, across, down),
-            Image.signed(
-                flatten(gathers, sloth, stretch, quartic, own)[order], like=gathers.traces
-            ),
-            size=(400, HEIGHT),
-        )
-        for title, own in titles.items()
-    ]
+    like, plots = Image.signed(gathers.traces), []
+    for title, own in titles.items():
+        image = replace(like, values=flatten(gathers, sloth, stretch, quartic, own)[order])
+        plots.append(Plot(title, across, down, image, size=(400, HEIGHT)))
+    return plots

@@ -172,19 +172,22 @@ class Migration:
         distance = layout.aperture / _DISTANCES * np.arange(_DISTANCES + 1)
         first = np.searchsorted(np.maximum.accumulate(steepest), distance) - 1
         last = np.searchsorted(-np.maximum.accumulate(latest[::-1])[::-1], -distance, "right")
-        reached = float(distance[1]), np.c_[first, last].clip(0, len(self.knots) - 1)
         farthest = np.maximum.accumulate(self._farthest(sloth, self.knots).max(axis=0))
-        earliest = (np.searchsorted(farthest, layout.classes.offset) - 2).clip(0)
-        sampling = (
-            float(time.start),
-            oversampling / time.step,
-            oversampling,
-            strides,
-            float(0.5 / highest / shift),
-            int(margin),
+        operator = kernel.Operator(
+            aperture=float(layout.aperture),
+            tangent=float(np.tan(dip)),
+            delay=float(time.start),
+            rate=oversampling / time.step,
+            oversampling=oversampling,
+            strides=strides,
+            unaliased=float(0.5 / highest / shift),
+            margin=int(margin),
+            knots=self.samples,
+            distance=float(distance[1]),
+            reached=np.c_[first, last].clip(0, len(self.knots) - 1),
+            earliest=(np.searchsorted(farthest, layout.classes.offset) - 2).clip(0),
         )
-        constants = float(layout.aperture), float(np.tan(dip)), *sampling, self.samples, *reached
-        return kernel.Operator(*constants, earliest), shift
+        return operator, shift
 
     def _farthest(self, sloth: Doubles, time: Doubles) -> Doubles:
         """The offset in m of the stretch mute."""
