@@ -2,7 +2,7 @@
 
 python benchmarks/wemva.py [tilted] [lens] [impulses] [steps] [workers] [paper] [large] [cost]
 
-`workflows/overthrust.py` is the experiment on finite-difference data.
+`python -m benchmarks.depth` has the experiments on finite-difference data.
 """
 
 import json
@@ -27,10 +27,12 @@ from dsva.commands.request import request
 from dsva.formats.cube import Cube
 from dsva.methods.wemva import focus, plan, solve
 from dsva.methods.wemva.cost import Plan
+from dsva.methods.wemva.curvature import Curvature
 from dsva.methods.wemva.grid import Grid
 from dsva.methods.wemva.propagator import Medium, Propagator
 from dsva.methods.wemva.settings import WemvaSettings
 from dsva.methods.wemva.update import Update
+from dsva.methods.wemva.windows import Windows
 from dsva.progress import Progress
 from dsva.workflow.run import in_memory
 
@@ -132,9 +134,8 @@ def step_row(folder, grid):
 
     def gradient(kept):
         image = migrate()
-        gains, fields = focus.gains(grid.depths), propagator.embed(data)
-        slopes = focus.Objective(0.05).slopes(focus.measure_powers(image, gains))
-        pull = focus.image_gradient(image, slopes, gains)
+        gauge, part, fields = focus.Powers(grid), (slice(None),) * 2, propagator.embed(data)
+        pull = gauge.image_gradient(image, focus.Focus(0.05).slopes(gauge.sums(image, part)), part)
         propagator.ascend(fields, np.zeros_like(fields), omega, pull, kept, np.zeros_like(v))
 
     pair = best_of(
@@ -207,13 +208,13 @@ def large(_):
 
 def cost(folder):
     """One gradient of a 3-D survey on two workers, whole and in strips, beside the cost model."""
-    write_flat_survey(folder / "a.sgy", 100, 100, 12)
+    write_flat_survey(folder / "a.sgy", 110, 84, 12)
     given = {"methods": "wemva", "depth.max": 1200, "cluster.workers": 2}
     settings = request([folder / "a.sgy"], folder, [*given.items()])[0]
     dsva.ingest(folder / "a.sgy", folder / "gathers.zarr")
     print("\n| Strips | Wavefield | Seconds: model, measured | A worker's GB | Gradient off by |")
     print("|---" * 5 + "|")
-    whole = None
+    whole = objective = None
     for strips in (1, 2):
         with in_memory(settings, Cube.open(folder / "gathers.zarr"), Progress()) as runner:
             runner.prepare()
@@ -227,14 +228,17 @@ def cost(folder):
             planned = 3600 * plan.gradient_hours(imager.plan) / 2
             small = replace(imager, grid=replace(imager.grid, depths=3, period=0.2))
             reference = np.full(small.grid.depths, 1400.0)
-            small.evaluate(small.place(update), nodes, reference, focus.Objective(0))  # the kernels
+            kernels = focus.Powers(small.grid), focus.Focus(0).slopes
+            small.evaluate(small.place(update), nodes, reference, *kernels)
             del small
             idle = min(own.memory_info().rss for own in workers)
-            imager.evaluate(*given, None)  # regularises the data
+            gauge = Windows(imager.grid, 200.0, 0.25)
+            sums = imager.evaluate(*given, gauge)[0]  # regularises the data
+            objective = objective or Curvature.of(sums, np.ones(gauge.shape[1:]))
             for own in workers:
                 Path(f"/proc/{own.pid}/clear_refs").write_text("5")  # forgets its peak
             seconds, (_, gradient) = best_of(
-                partial(imager.evaluate, *given, focus.Objective(0.03)), 1
+                partial(imager.evaluate, *given, gauge, objective.slopes), 1
             )
             peak = max(peak_bytes(own.pid) for own in workers) - idle
         whole = gradient if whole is None else whole

@@ -90,7 +90,7 @@ class Checkpoints:
         file, parts = self._folder / f"{key}.npz", self._folder / key
         if self._folder == self._root:
             self._used.add(file.name)
-        if kept := _load(file):
+        if kept := load(file):
             if name:
                 progress.note(f"{name}: kept from the last run")
             for warning in kept[1]:
@@ -102,7 +102,7 @@ class Checkpoints:
             result, nested = compute(), self._count
         finally:
             self._folder, self._key, self._count = outer
-        _save(file, (result, progress.warnings[warned:]))
+        save(file, (result, progress.warnings[warned:]))
         if nested:
             places.remove(parts)
         return result
@@ -124,7 +124,8 @@ class Checkpoints:
                     places.remove(entry)
 
 
-def _save(file: Path, saved: Any) -> None:
+def save(file: Path, saved: Any) -> None:
+    """Write a value of the kinds that `Checkpoints.remember` takes, whole or not at all."""
     arrays: Saved = {}
 
     def encoded(value: Any) -> Any:
@@ -147,7 +148,7 @@ def _save(file: Path, saved: Any) -> None:
         places.write_whole(file, content.getvalue())
 
 
-def _load(file: Path) -> Any:
+def load(file: Path) -> Any:
     """The saved value, or None if the file is missing or fails its checksums. Unlike a pickle, the
     file can name only dataclasses and settings that are already imported."""
 

@@ -21,6 +21,7 @@ from dsva.velocity.model import Model
 from dsva.velocity.nodes import NodeGrid, NodeModel, Stacking
 from dsva.velocity.rms_kernel import Doubles
 from dsva.velocity.surface import RmsLimits, StackingVelocity
+from dsva.velocity.volume import Volume
 
 # Stands for what a step has yet to give. The plan sees to it that none is read too early.
 _LATER: Any = None
@@ -74,6 +75,8 @@ class State:
     """The latest velocity that is that of the best hyperbola."""
     imaged: Imaged = _LATER
     """The result of the latest method that works in depth."""
+    depth_fields: dict[str, Volume] = field(default_factory=dict)
+    """The evidence for it, for the depth store."""
     unmigrated: "State | None" = None
     """Once the `gathers` are image gathers: the state before, with the stacking velocity."""
     tables: dict[str, dict[str, Doubles]] = field(default_factory=dict)

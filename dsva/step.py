@@ -6,17 +6,22 @@ from typing import Any, ClassVar
 
 from dsva.checkpoints import Checkpoints
 from dsva.cluster.executor import Executor
+from dsva.cluster.stored import Stored
+from dsva.coherence.demultiple import less_multiples
 from dsva.formats.cube import Cube
 from dsva.formats.outputs import write_table
-from dsva.inversion.depth import Depth, restarted
+from dsva.inversion.depth import Depth, anisotropic, restarted
 from dsva.inversion.problem import Solution
 from dsva.processing.conditioning import Conditioning
+from dsva.processing.wrapped import Wrapped
 from dsva.progress import Progress
 from dsva.report.page import Page
 from dsva.report.results import Results
 from dsva.schema import Section
 from dsva.state import State
+from dsva.survey.gathers import Source
 from dsva.velocity.model import FOUND_WITH_VELOCITY, VELOCITIES
+from dsva.velocity.volume import Volume
 
 Fields = frozenset[str]
 """Names of the state's attributes, of the model's fields, and of trace headers."""
@@ -157,12 +162,19 @@ class DepthMethod(Method):
     """A method that works in depth. Its `Solution` has a depth model, and it gives an image."""
 
     needs, gives = Method.needs | {"depth"}, Method.gives | {"v_depth", "imaged"}
-    migrates = True
+    replaces, migrates = Method.replaces - {"eta"}, True
+    takes_delta: ClassVar[bool] = False
+    """Whether its depths are those of vertical velocity, where that is not NMO velocity."""
     one_azimuth: ClassVar[bool] = False
     """Whether it takes all sources and receivers to lie along one axis of the bins."""
 
     def highest(self, conditioning: Conditioning) -> float:
         """The highest frequency that it migrates, in Hz."""
+        raise NotImplementedError
+
+    @property
+    def analyses(self) -> bool:
+        """Whether it is to do more than migrate."""
         raise NotImplementedError
 
     def line_axis(self, shot: int) -> int:
@@ -172,5 +184,27 @@ class DepthMethod(Method):
 
     def posed(self, state: State, context: Context) -> Depth:
         """The depth problem, starting from the model so far."""
-        found = state.model.get("v_depth") or state.model.layers
-        return restarted(state.depth, found) if state.solved else state.depth
+        depth, model = replace(state.depth, source=_primaries(state, context)), state.model
+        if not state.solved:
+            return depth
+        found = state.imaged.depth.without_delta(own) if (own := model.get("v_depth")) else None
+        depth, eta = restarted(depth, found or model.layers, not self.analyses), model.get("eta")
+        return anisotropic(depth, model.layers, eta, self.takes_delta) if eta else depth
+
+    def solution(
+        self, state: State, depth: Depth, model: Volume, diagnostics: dict[str, Any]
+    ) -> Solution:
+        """The result with this depth `model`. In time it is on the nodes of any eta."""
+        grid = eta.grid if (eta := state.model.get("eta")) else state.grid
+        return Solution(depth.in_time(model, grid), diagnostics, depth=model)
+
+
+def _primaries(state: State, context: Context) -> Source:
+    """The gathers for a method in depth: without their multiples, if an earlier step found any."""
+    recorded, source = state.unmigrated or state, state.depth.source
+    if not recorded.filtered:
+        return source
+    slower = recorded.choice.doubt(recorded.initial.trend, recorded.hyperbolic).slower
+    source = Wrapped(source, less_multiples, (recorded.demultiple, recorded.hyperbolic, slower))
+    where = context.executor, context.checkpoints, context.progress
+    return Stored(source, recorded.conditioning.supergather, *where, "Removing the multiples")

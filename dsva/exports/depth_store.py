@@ -44,10 +44,15 @@ class Imaged(Protocol):
 
 
 def write_depth(
-    path: Path, cube: Cube, imaged: Imaged, datum: Datum | None, progress: Progress
+    path: Path,
+    cube: Cube,
+    imaged: Imaged,
+    evidence: dict[str, Volume],
+    datum: Datum | None,
+    progress: Progress,
 ) -> None:
-    """Write the velocity and the image at every bin. If the model changed, add the start's
-    velocity, image and gathers on the line that the report shows."""
+    """Write the velocity, any anisotropy, the `evidence` and the image at every bin. If the model
+    changed, add the start's velocity, image and gathers on the line that the report shows."""
     shape, levels, lines = cube.survey.fold.shape, imaged.model.axes[2], imaged.depth.frame.lines
     size = box_size(shape, CHUNK_BYTES / (4 * len(levels)), (1, 1))
     with store.new_store(path, "depth") as (scratch, attributes):
@@ -55,9 +60,13 @@ def write_depth(
         arrays, about = saved(Statics(datum))
         store.write_small(scratch, False, **arrays)
         attributes |= about
-        velocity = create(scratch, "v_interval", shape, size, len(levels))
-        for box in boxes(shape, size):
-            velocity[box] = imaged.model.on((lines[0][box[0]], lines[1][box[1]], levels)).values
+        for name, volume in (_model_fields(imaged) | evidence).items():
+            flag = store.describe(name).kind == "uint8"
+            shapes = (*shape, len(levels)), (*size, len(levels))
+            array = store.create_array(scratch, name, *shapes, 0 if flag else np.nan, depth=True)
+            for box in boxes(shape, size):
+                values = volume.on((lines[0][box[0]], lines[1][box[1]], levels)).values
+                array[box] = values > 0.5 if flag else values
         imaged.fill(scratch, progress)
         (along, index), start = imaged.shown, imaged.depth.start
         at = [size // 2 for size in shape]
@@ -70,6 +79,16 @@ def write_depth(
             store.write_small(
                 scratch, True, start_velocity=speeds, start_image=image, start_gathers=gathers
             )
+
+
+def _model_fields(imaged: Imaged) -> dict[str, Volume]:
+    model, anisotropy = imaged.model, imaged.depth.anisotropy
+    fields = {"v_interval": model}
+    if anisotropy:
+        fields["eta_interval"] = model.with_values(anisotropy.eta)
+        if (anisotropy.vertical != 1).any():
+            fields["v_vertical"] = imaged.depth.vertical(model)
+    return fields
 
 
 def create(

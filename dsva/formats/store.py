@@ -103,6 +103,10 @@ VARIABLES: dict[str, tuple[tuple[str, ...], str, str, str]] = {
     "scan_image": ((*_LINE, "scale", "time"), "float32", "1", "image of each member of the scan"),
     "skeleton": ((*_LINE, "time"), "float32", "%", "picked velocity over the model's"),
     "cross_dip": ((*_LINE, "time"), "float32", "degree", "dip of a pick across its line"),
+    "v_interval_std": ((*_BIN, "time"), "float32", "m/s", "standard deviation of v_interval"),
+    "illumination": ((*_BIN, "time"), "float32", "1", "density of the picks' rays over the usual"),
+    "remaining_moveout": ((*_BIN, "time"), "float32", "%", "what the picks would add to velocity"),
+    "extrapolated": ((*_BIN, "time"), "uint8", "1", "1 where next to no rays pass"),
     "stack": ((*_BIN, "time"), "float32", "1", "stack"),
 }
 """Dimensions, type, units and meaning of everything that dsva stores or returns."""

@@ -3,6 +3,9 @@
 The unknown is the mean slowness T / r, with r the straight distance from the source. Unlike T it
 is smooth at the source, so a coarse grid holds it. The solution marches down a level at a time,
 to second order in depth, and sweeps each level in the four lateral directions.
+
+In VTI the equation is Alkhalifah's, for horizontal and vertical slownesses p and q, NMO slowness s,
+and vertical over NMO velocity r: (1 + 2η) p² + r² q² (1 - 2η p² / s²) = s².
 """
 
 import numpy as np
@@ -11,12 +14,14 @@ from dsva.jit.options import inline, kernel
 from dsva.processing.moveout_kernel import Floats
 
 _UNREACHED = 1e30
+_ROUNDS = 3
+"""The anelliptic term is taken from the last solution this many times."""
 
 
 @kernel
-def mean_slowness(slowness: Floats, source_y: int, source_x: int) -> Floats:
+def mean_slowness(slowness: Floats, vti: Floats, source_y: int, source_x: int) -> Floats:
     """T / r in s/m, on the (depth, y, x) of `slowness`, whose cells are cubes. The source is at
-    depth zero, in the cell with these indices."""
+    depth zero, in the cell with these indices. `vti` holds 2η and r, or is empty."""
     levels, rows, columns = slowness.shape
     mean = np.empty_like(slowness)
     # With a border, so that every node has four neighbours.
@@ -29,7 +34,8 @@ def mean_slowness(slowness: Floats, source_y: int, source_x: int) -> Floats:
                 distance[j, i] = np.sqrt((j - source_y) ** 2 + (i - source_x) ** 2 + z * z)
         if z == 0:
             time[source_y + 1, source_x + 1] = 0.0
-            level[source_y + 1, source_x + 1] = slowness[0, source_y, source_x]
+            ratio = vti[1, 0, source_y, source_x] if len(vti) else 1.0
+            level[source_y + 1, source_x + 1] = slowness[0, source_y, source_x] / ratio
         for sweep in range(4 if rows > 1 else 2):
             for row in range(rows):
                 j = rows - 1 - row if sweep & 2 else row
@@ -46,7 +52,11 @@ def mean_slowness(slowness: Floats, source_y: int, source_x: int) -> Floats:
                         down = (z / r + 1.5 * r, r * above)
                     along = _upwind(time, level, j + 1, i + 1, 0, 1, (i - source_x) / r, r)
                     across = _upwind(time, level, j + 1, i + 1, 1, 0, (j - source_y) / r, r)
-                    found = _solve(down, along, across, slowness[z, j, i])
+                    if len(vti):
+                        local = slowness[z, j, i], vti[0, z, j, i], vti[1, z, j, i]
+                        found = _solve_vti(down, along, across, *local)
+                    else:
+                        found = _solve(down, along, across, slowness[z, j, i])
                     if found * r < time[j + 1, i + 1]:
                         time[j + 1, i + 1], level[j + 1, i + 1] = found * r, found
         mean[z] = level[1:-1, 1:-1]
@@ -61,6 +71,25 @@ def _upwind(
     side = 1 if time[j - dj, i - di] <= time[j + dj, i + di] else -1
     j, i = j - side * dj, i - side * di
     return (r + side * cosine, r * level[j, i]) if time[j, i] < _UNREACHED else (0.0, 0.0)
+
+
+@kernel
+def _solve_vti(
+    down: tuple[float, float],
+    along: tuple[float, float],
+    across: tuple[float, float],
+    slowness: float,
+    two_eta: float,
+    ratio: float,
+) -> float:
+    """`_solve` for an ellipse that touches the VTI slowness surface at the solution."""
+    flat, steep, mean = np.sqrt(1.0 + two_eta), 1.0 * ratio, 0.0
+    first, second = (flat * along[0], flat * along[1]), (flat * across[0], flat * across[1])
+    for _ in range(_ROUNDS):
+        mean = _solve((steep * down[0], steep * down[1]), first, second, slowness)
+        square = max(along[0] * mean - along[1], 0) ** 2 + max(across[0] * mean - across[1], 0) ** 2
+        steep = ratio * np.sqrt(1 - two_eta * min(square / slowness**2, 1 / (1 + two_eta)))
+    return mean
 
 
 @inline

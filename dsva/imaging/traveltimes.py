@@ -11,7 +11,7 @@ from dsva.imaging.eikonal_kernel import mean_slowness
 from dsva.processing.moveout_kernel import Floats
 from dsva.velocity.nodes import hats, neighbours
 from dsva.velocity.rms_kernel import Doubles
-from dsva.velocity.volume import Frame, Volume
+from dsva.velocity.volume import Anisotropy, Frame, Volume
 
 STRIDE = 2
 """Cells between the nodes on the surface, and between the columns of a table."""
@@ -29,9 +29,18 @@ class Slowness:
     step: float
     values: Floats
     """In s/m, on (depth, across, along). A 2-D line has one row."""
+    anisotropy: Floats
+    """Twice eta, and vertical over NMO velocity, on those cells. It is empty if there is none."""
 
     @classmethod
-    def of(cls, model: Volume, frame: Frame, step: float, margin: float) -> "Slowness":
+    def of(
+        cls,
+        model: Volume,
+        frame: Frame,
+        step: float,
+        margin: float,
+        anisotropy: Anisotropy | None = None,
+    ) -> "Slowness":
         """The model's slowness on cells of `step` m, out to `margin` m beyond the bins."""
         beyond = STRIDE * ceil(margin / step / STRIDE)
         y, x = (
@@ -42,11 +51,13 @@ class Slowness:
         )
         depth = model.axes[2]
         levels = step * np.arange(ceil(depth[-1] / step) + 1.0)
+        axes, fields = (frame.numbers(0, y), frame.numbers(1, x), levels), [1 / model.values]
+        fields += [2 * anisotropy.eta, anisotropy.vertical] if anisotropy else []
         # A sharp contrast between two levels still delays the rays by the right time.
-        fine = gaussian_filter1d(1 / model.values, 0.35 * step / depth[1], mode="nearest")
-        axes = frame.numbers(0, y), frame.numbers(1, x), levels
-        values = model.with_values(fine).on(axes).values.transpose(2, 0, 1)
-        return cls((y[0], x[0]), step, np.ascontiguousarray(values, "f4"))
+        fine = (gaussian_filter1d(own, 0.35 * step / depth[1], mode="nearest") for own in fields)
+        cells = [model.with_values(own).on(axes).values.transpose(2, 0, 1) for own in fine]
+        values = np.array(cells, "f4", order="C")
+        return cls((y[0], x[0]), step, values[0], values[1:])
 
     def axis(self, index: int) -> Doubles:
         """The positions in m across the inlines (0), along them (1), or in depth (2)."""
@@ -91,8 +102,9 @@ class Tables:
                 first, last = (points[[0, -1]] - origin) / slowness.step
                 low, high = min(at, floor(first)), max(at, ceil(last))
                 box.append(slice(max(low - _MARGIN_CELLS, 0), high + _MARGIN_CELLS + 1))
-            part = np.ascontiguousarray(slowness.values[:, box[0], box[1]])
-            mean = mean_slowness(part, source[0] - box[0].start, source[1] - box[1].start)
+            fields = slowness.values, slowness.anisotropy
+            part, vti = (np.ascontiguousarray(own[..., box[0], box[1]]) for own in fields)
+            mean = mean_slowness(part, vti, source[0] - box[0].start, source[1] - box[1].start)
             for k in (0, 1):
                 index, weight = neighbours(slowness.axis(k)[box[k]], wanted[k])
                 mean = (np.moveaxis(mean, 1, 2)[..., index] * weight.astype("f4")).sum(axis=3)

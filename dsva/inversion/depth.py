@@ -5,18 +5,26 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy.ndimage import gaussian_filter
+from scipy.ndimage import gaussian_filter, maximum_filter1d
 
 from dsva.cluster.executor import Executor
 from dsva.imaging.reflections import Reflections, dominant
 from dsva.processing.conditioning import Conditioning
 from dsva.survey.gathers import Source
-from dsva.velocity.nodes import NodeModel
+from dsva.velocity.anisotropy import Eta, vertical_ratio
+from dsva.velocity.nodes import NodeGrid, NodeModel
 from dsva.velocity.rms_kernel import Doubles
-from dsva.velocity.volume import Frame, Volume, fraction_below
+from dsva.velocity.volume import Anisotropy, Frame, Volume, fraction_below
 
-_LATERAL_SMOOTHING = 0.125
-"""The standard deviation of the Gaussian that smooths a model found in time, in largest offsets."""
+_SMOOTHING = (0.75, 0.03)
+"""The Gaussian that smooths a model found in time, as lateral and vertical standard deviations in
+largest offsets."""
+_FOR_MIGRATION = (0.125, 0.0)
+"""The same, where that model is only migrated with."""
+_FOLD_SMOOTHING = 0.1
+"""The one that smooths the fold."""
+_FULL = (0.6, 0.95)
+"""The offsets go from missing to complete between these fractions of the greatest fold nearby."""
 
 
 @dataclass(frozen=True)
@@ -40,12 +48,42 @@ class Depth:
     """Maps of depth in m, on the start's lateral axes."""
     below: Doubles | None = None
     """A map of depth in m, above which a scan leaves the model as it is."""
+    anisotropy: Anisotropy | None = None
+    """With it, the models hold NMO velocity."""
+
+    def vertical(self, model: Volume) -> Volume:
+        """The `model`'s vertical velocity."""
+        return (
+            model.with_values(model.values * self.anisotropy.vertical) if self.anisotropy else model
+        )
+
+    def without_delta(self, model: Volume) -> Volume:
+        """The `model` at the depths that its NMO velocity would give to the same times."""
+        if not self.anisotropy or (ratio := self.anisotropy.vertical).min() == ratio.max() == 1:
+            return model
+        return model.stretched(1 / ratio, model.axes[2] / ratio.min())
+
+    def in_time(self, model: Volume, grid: NodeGrid) -> NodeModel:
+        """The `model` in vertical time, on the nodes of `grid`."""
+        return self.without_delta(model).in_time(grid)
 
     @cached_property
     def changeable(self) -> Doubles:
         """The fraction of each cell that lies below both the water and `below`."""
         levels = self.start.axes[2]
         return self.free * (1 if self.below is None else fraction_below(levels, self.below))
+
+    @cached_property
+    def full_fold(self) -> Volume:
+        """A map from 0 to 1 of how complete the offsets are, along the recording direction. It
+        falls to zero where they run out at the ends of the lines, and images are distorted."""
+        survey, along = self.source.survey, self.along
+        bins = survey.max_offset / self.frame.bin_size[along]
+        widths = [_FOLD_SMOOTHING * survey.max_offset / size for size in self.frame.bin_size]
+        modes = ["nearest" if k != along else "constant" for k in (0, 1)]
+        fold = gaussian_filter(survey.fold.astype(float), widths, mode=modes)
+        fold /= maximum_filter1d(fold, 2 * int(bins) + 1, axis=along) + 1e-9
+        return Volume((*self.frame.lines, np.zeros(1)), np.interp(fold, _FULL, [0, 1])[..., None])
 
     @property
     def sea_floor(self) -> Doubles:
@@ -68,16 +106,45 @@ class Depth:
         return [getattr(self, own.name) for own in fields(self)[1:]]
 
 
-def restarted(depth: Depth, model: NodeModel | Volume) -> Depth:
+def restarted(depth: Depth, model: NodeModel | Volume, final: bool = False) -> Depth:
     """The problem with another method's result as its start, within the bounds.
 
-    A model found in time is smoothed sideways, as its detail is mostly what lateral change does to
-    moveout.
+    A model found in time is smoothed, as its detail is mostly what dip and lateral change do to
+    moveout. The methods could not take that out again, as they hold to their start. One that
+    is `final` is smoothed less.
     """
+    axes = depth.start.axes
     if isinstance(model, Volume):
-        values = model.values
+        values = (model if np.array_equal(model.axes[2], axes[2]) else model.on(axes)).values
     else:
-        width, axes = _LATERAL_SMOOTHING * depth.source.survey.max_offset, depth.start.axes
-        cells = [width * (len(axes[k]) - 1) / (depth.frame.length(k) or 1) for k in (0, 1)]
-        values = gaussian_filter(Volume.from_time(model, axes).values, (*cells, 0))
+        values = _from_time(depth, model, model.v_interval, final)
     return replace(depth, start=depth.start.with_values(np.clip(values, *depth.bounds)))
+
+
+def anisotropic(depth: Depth, layers: NodeModel, eta: Eta, with_delta: bool) -> Depth:
+    """The problem with the `eta` that goes with these `layers`, and perhaps its delta, which moves
+    the start in depth. The water stays isotropic, and a negative eta, which is what dip gives, is
+    taken as none."""
+    start, levels = depth.start, depth.start.axes[2]
+    values, ratio = (
+        _from_time(depth, layers, np.maximum(eta.values, 0)),
+        np.ones(start.values.shape),
+    )
+    if with_delta and eta.delta:
+        ratio += depth.free * (vertical_ratio(eta.delta, start.times()) - 1)
+        speed, values, ratio = (
+            start.with_values(own).stretched(ratio, levels).values
+            for own in (start.values, values, ratio)
+        )
+        start = start.with_values(np.clip(speed, *depth.bounds))
+    return replace(depth, start=start, anisotropy=Anisotropy(depth.free * values, ratio))
+
+
+def _from_time(depth: Depth, model: NodeModel, values: Doubles, final: bool = False) -> Doubles:
+    """The `values` at the `model`'s nodes, on the start's axes and smoothed within the rock."""
+    axes, fractions = depth.start.axes, _FOR_MIGRATION if final else _SMOOTHING
+    width, height = depth.source.survey.max_offset * np.array(fractions)
+    cells = [width * (len(axes[k]) - 1) / (depth.frame.length(k) or np.inf) for k in (0, 1)]
+    cells = np.minimum([*cells, height / axes[2][1]], depth.free.shape).tolist()
+    own, weight = Volume.from_time(model, axes, values).values, depth.free + 1e-6
+    return gaussian_filter(own * weight, cells) / gaussian_filter(weight, cells)

@@ -11,6 +11,10 @@ _CHECK_ERROR = 1.6
 per cent. On the trial, that parts right from wrong better than either does alone."""
 _POOR_ERROR = 5.0
 """A result is `poor` if its expected error exceeds this many per cent."""
+_DEPTH_ERROR = (2.0, 6.0)
+"""The median deviations of a depth model, in per cent, above which it is `check` and `poor`."""
+_EXTRAPOLATED = (0.5, 0.8)
+"""The same for the fraction of it that rays do not reach."""
 _ON_BOUND = (0.1, 0.4)
 """The fractions of the field on a bound above which a result is `check` and `poor`."""
 _KEPT_FLATNESS = 0.9
@@ -25,7 +29,7 @@ def verdict(summary: dict[str, Any], warnings: list[str], in_depth: bool) -> dic
     deviation, expected = quality.get("deviation", 0), quality.get("expected_error", 0)
     places = [] if in_depth else quality.get("places", [])
     if in_depth:  # over dips and anomalies, the right model flattens nothing in time
-        faults = [(1, "Judge the depth model by its image gathers; the figures here are in time.")]
+        faults = _in_depth(summary.get("depth_quality"))
     else:
         less_flat = after < _KEPT_FLATNESS * before
         loose = (expected + deviation) / 2 > _CHECK_ERROR
@@ -45,6 +49,12 @@ def verdict(summary: dict[str, Any], warnings: list[str], in_depth: bool) -> dic
     figures = f"Flatness went from {before:.2f} to {after:.2f}"
     if deviation:
         figures += f", and RMS velocity has a typical standard deviation of {deviation:.2g}%"
+    if in_depth and (own := summary.get("depth_quality", {})).get("picks"):
+        figures = (
+            f"The image gathers are flat to {own['remaining_moveout']:.2g}% of velocity. Rays "
+            f"reach {1 - own['extrapolated']:.0%} of the model, down to {own['deepest']:,} m, and "
+            f"there it has a typical standard deviation of {own['deviation']:.2g}%"
+        )
     reasons = [words for severity, words in faults if severity]
     if places and _where(places) not in reasons:
         opening = opening if worst else "Most of the result is sound."
@@ -62,6 +72,22 @@ def worst_of(lines: dict[int, dict[str, str]]) -> dict[str, str]:
     text = f"{len(lines)} lines were analysed, each on its own. {_OPENINGS[max(levels)]}"
     text += f" See the report of line {named}." * bool(max(levels))
     return {"level": _LEVELS[max(levels)], "text": text}
+
+
+def _in_depth(quality: dict[str, Any] | None) -> list[tuple[int, str]]:
+    """The faults of a depth model, from its own quality control."""
+    if not quality:
+        return [(1, "Judge the depth model by its image gathers; the figures here are in time.")]
+    if not quality["picks"]:
+        return [(2, "No reflection could be followed in the image, so the model is unchecked.")]
+    loose, extrapolated = quality["deviation"], quality["extrapolated"]
+    return [
+        (sum(loose > limit for limit in _DEPTH_ERROR), "The picks hold the depth model loosely."),
+        (
+            sum(extrapolated > limit for limit in _EXTRAPOLATED),
+            f"{extrapolated:.0%} of the model is extrapolated, as the report shows.",
+        ),
+    ]
 
 
 def _missing_methods(summary: dict[str, Any]) -> list[tuple[int, str]]:

@@ -5,11 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from dsva.coherence.demultiple import Demultiple, less_multiples
+from dsva.coherence.demultiple import Demultiple
 from dsva.inversion.depth import restarted
 from dsva.inversion.multiples import Filter, Kept
 from dsva.processing.settings import MultiplesSettings
-from dsva.processing.wrapped import Wrapped
 from dsva.report.page import Page
 from dsva.report.results import Results
 from dsva.state import State
@@ -34,7 +33,8 @@ class DemultipleStep(Step):
 
     def _allowed(self, state: State) -> bool:
         # Dip makes primaries fast, and the filter would then take the flat ones for multiples.
-        dips = state.depth and not state.unmigrated
+        # Ahead of depth imaging, that is the likelier cause of a conflict on land.
+        dips = state.depth and not state.unmigrated and not state.choice.at_sea
         return self.multiples.remove is True or bool(self.multiples.remove and not dips)
 
     def bearing(self) -> Any:
@@ -66,10 +66,8 @@ class DemultipleStep(Step):
             record["water_period"] = np.round(water, 3).tolist()
         used = Filter(state.chunks, state.conditioning, demultiple)
         state = replace(state, chunks=used.keeping(_kept(state)), filter=used, filtered=True)
-        if (depth := state.depth) and not state.unmigrated:
-            source = Wrapped(depth.source, less_multiples, (demultiple, state.model.layers))
-            depth = depth if state.initial.given else restarted(depth, state.model.layers)
-            state = replace(state, depth=replace(depth, source=source))
+        if state.depth and not state.unmigrated and not state.initial.given:
+            state = replace(state, depth=restarted(state.depth, state.model.layers))
         return replace(state, demultiple=demultiple).noting(multiples=record)
 
     @classmethod

@@ -1,6 +1,7 @@
 """Interval velocity in depth."""
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -27,6 +28,14 @@ def fraction_below(levels: Doubles, top: Doubles) -> Doubles:
     """The fraction of the cell around each depth level that lies under the map of depths `top`, on
     (..., level). The levels are evenly spaced from zero."""
     return np.clip((levels - top[..., None]) / levels[1] + 0.5, 0, 1)
+
+
+class Anisotropy(NamedTuple):
+    """The VTI of a volume of NMO velocity, on its axes."""
+
+    eta: Doubles
+    vertical: Doubles
+    """Vertical over NMO velocity, 1 / √(1 + 2 delta)."""
 
 
 @dataclass(frozen=True)
@@ -73,6 +82,13 @@ class Volume:
         """Vertical two-way time in s to a map of `depths` in m, on (inline, crossline)."""
         pairs = zip(depths.ravel(), self.times().reshape(depths.size, -1), strict=True)
         return np.reshape([np.interp(z, self.axes[2], own) for z, own in pairs], depths.shape)
+
+    def stretched(self, factor: Doubles, levels: Doubles) -> "Volume":
+        """The volume on these depth `levels`, once each cell is `factor` times as thick."""
+        depths = cumulative_trapezoid(factor, self.axes[2], initial=0).reshape(-1, factor.shape[2])
+        pairs = zip(depths, self.values.reshape(depths.shape), strict=True)
+        values = np.reshape([np.interp(levels, *own) for own in pairs], (*factor.shape[:2], -1))
+        return Volume((*self.axes[:2], levels), values)
 
     def with_values(self, values: Doubles) -> "Volume":
         """A volume with other values on the same axes."""

@@ -1,6 +1,7 @@
 """Every step, in the order in which they run. Nothing else in dsva imports one."""
 
 from dsva.methods.azimuth.step import Azimuth, AzimuthTrial
+from dsva.methods.crp.quality import DepthQuality
 from dsva.methods.crp.step import Crp
 from dsva.methods.dsva.cycle import Cycle
 from dsva.methods.dsva.step import Dsva
@@ -48,6 +49,7 @@ AFTER: list[type[Step]] = [
     Dip,
     AzimuthTrial,
     Quality,
+    DepthQuality,
     VelocityField,
     StaticsTable,
     Stack,

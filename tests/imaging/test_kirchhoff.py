@@ -10,6 +10,7 @@ from dsva.imaging.kirchhoff import Migration
 from dsva.imaging.traveltimes import Slowness
 from dsva.survey.axes import TimeAxis
 from dsva.survey.gathers import Gathers, recorded_times
+from dsva.synthetic.rays import reflection_times
 from dsva.velocity.volume import Frame, Volume
 from tests.layers import ricker
 
@@ -24,8 +25,21 @@ def test_traveltimes_in_a_tilted_gradient_are_the_analytic_ones(rows):
     row = rows // 2
     distance, g = np.sqrt(z**2 + (y - 50 * row) ** 2 + (x - 1000) ** 2), np.linalg.norm(slope)
     exact = np.arccosh(1 + (g * distance) ** 2 / (2 * v * v[0, row, 20])) / g
-    found = mean_slowness((1 / v).astype("f4"), row, 20) * distance
+    found = mean_slowness((1 / v).astype("f4"), np.zeros((0, *v.shape), "f4"), row, 20) * distance
     assert abs(found - exact)[z > 0.4 * distance].max() < 0.001
+
+
+@pytest.mark.parametrize("rows", [1, 21])
+def test_traveltimes_in_vti_layers_are_those_of_elastic_rays(rows):
+    z, y, x = 40.0 * np.mgrid[:36, :rows, :41]
+    v, eta, delta = 2000 + 0.5 * z, 0.05 + z / 8000, 0.1
+    vti = np.array([2 * eta, 0 * z + (1 + 2 * delta) ** -0.5], "f4")
+    found = mean_slowness((1 / v).astype("f4"), vti, 0, 0) * np.sqrt(z**2 + y**2 + x**2)
+    thin = np.arange(2.0, 1400, 4)
+    speed = 2000 + 0.5 * thin
+    layers = 8 * np.sqrt(1 + 2 * delta) / speed, speed, 0.05 + thin / 8000, delta
+    exact = reflection_times(*layers, 2 * np.hypot(y, x)[-1, -1]) / 2
+    assert abs(found[-1, -1] - exact).max() < 0.0025
 
 
 def survey(shape, traces, offset, azimuth=None, bins=(30, 20)):

@@ -8,9 +8,10 @@ import segyio
 import xarray as xr
 
 import dsva
+from dsva import step
 from dsva.methods.crp import solve
 from dsva.workflow import run as running
-from tests import bending, layers, structures
+from tests import anisotropy, bending, layers, structures
 
 DEPTHS = [260, 430, 640, 820, 1000]
 SLOW = [[0, 0.86 * 1845], [2000, 0.86 * 3045]]
@@ -71,6 +72,67 @@ def test_a_tilted_gradient_comes_back_and_is_exported(line, tmp_path, dsva_comma
     assert (status, "wemva" in message) == (2, True)
 
 
+def test_the_evidence_shows_a_slow_model_and_where_rays_end(line, tmp_path):
+    start = [[0, 0.97 * 1845], [2000, 0.97 * 3045]]
+    wanted = {"start.v_depth": start, "depth.max": 1500, "crp": {"update": "none", "range": 12}}
+    dsva.run(line, tmp_path, CRP | wanted)
+    found = xr.open_zarr(tmp_path / "depth.zarr").isel(inline=0, crossline=slice(15, 45)).load()
+    error = bending.tilted(0, found.cdp_x, found.depth) - found.v_interval
+    lit, dark = {"depth": slice(200, 900)}, {"depth": slice(1200, None)}
+    assert found.remaining_moveout.sel(lit).mean() == pytest.approx(3, abs=0.7)
+    assert found.remaining_moveout.sel(dark).isnull().all()
+    assert found.extrapolated.sel(dark).all() and not found.extrapolated.sel(lit).any()
+    assert found.illumination.sel(lit).min() > 5 * found.illumination.sel(dark).max()
+    ratio = abs(error).sel(lit).mean() / found.v_interval_std.sel(lit).mean()
+    assert ratio == pytest.approx(1, abs=0.3)
+    verdict = json.loads((tmp_path / "summary.json").read_text())["verdict"]
+    assert (verdict["level"], "depth model loosely" in verdict["text"]) == ("check", True)
+
+
+@pytest.mark.parametrize("last", ["crp", "wemva"])
+@pytest.mark.slow(quick=1)
+def test_eta_and_delta_give_nmo_velocity_and_true_depth(last, tmp_path):
+    time = anisotropy.TIME
+    v, eta = 1900 + 500 * time, np.full(len(time), 0.15)
+    gathers = anisotropy.record(v, eta, 1.2, count=24, frequency=18, delta=0.1, dense=False)[0]
+    layers.write_gathers(tmp_path / "a.sgy", gathers.sel(time=slice(1.9)))
+    settings = {"methods": ["dsva", "vti", last], "vti.delta": 0.1, "depth.max": 1400}
+    settings |= {"crp": {"max_iterations": 1, "gate": 9}, "wemva.max_iterations": 2}
+    dsva.run(tmp_path / "a.sgy", tmp_path, settings)
+    found = xr.open_zarr(tmp_path / "depth.zarr").isel(inline=0, crossline=12).load()
+    summary = json.loads((tmp_path / "summary.json").read_text())
+    assert any("wemva is isotropic" in own for own in summary["warnings"]) == (last == "wemva")
+    in_time = xr.open_zarr(tmp_path / "velocity.zarr").sel(time=0.8).isel(inline=0, crossline=12)
+    assert float(in_time.eta) == pytest.approx(0.15, abs=0.03)
+    assert float(in_time.v_rms) == pytest.approx(np.sqrt(np.mean(v[:200] ** 2)), rel=0.02)
+    if last == "crp":
+        depth = (v[:200].sum() * 0.002) / 1.2**0.5
+        near = abs(found.image.sel(depth=slice(depth - 120, depth + 120)))
+        assert float(near.idxmax()) == pytest.approx(depth, abs=15)
+        np.testing.assert_allclose(found.v_vertical * 1.2**0.5, found.v_interval, 1e-5)
+        assert summary["methods"][-1]["iterations"][0]["residual"] < 1
+
+
+@pytest.mark.slow
+def test_multiples_are_removed_once_for_all_the_scans(tmp_path, monkeypatch):
+    survey = {"crosslines": 40, "fold": 24, "max_offset": 2000, "duration": 2, "multiples": 1.5}
+    dsva.synthesize(tmp_path / "a.sgy", survey | {"frequency": 18, "sample_interval": 0.008})
+    filtered, less = [], step.less_multiples
+
+    def counted(gathers, *rest):
+        filtered.append(len(gathers))
+        return less(gathers, *rest)
+
+    monkeypatch.setattr(step, "less_multiples", counted)
+    flatness = []
+    for remove in (True, False):
+        settings = {"methods": ["dsva", "crp"], "crp.max_iterations": 2, "multiples.remove": remove}
+        dsva.run(tmp_path / "a.sgy", tmp_path / str(remove), settings)
+        flatness.append(record(tmp_path / str(remove))["iterations"][-1]["flatness"])
+    assert sum(filtered) == 40
+    assert flatness[0] > flatness[1] + 0.03
+
+
 def test_dipping_reflectors_image_at_their_depth_and_pick_100(tmp_path):
     planes, x, offset = (
         [(420, 0), (480, 15), (2200, -30)],
@@ -112,7 +174,8 @@ def marine(tmp_path_factory):
     path = tmp_path_factory.mktemp("marine") / "a.sgy"
     layers.write_gathers(path, layers.as_dataset(traces, offset, TIME))
     start = [[0, 1500], [298, 1500], [302, 2000], [558, 2000], [562, 2400]]
-    return path, {"methods": "crp", "start.v_depth": start, "depth.max": 1900}
+    kept = {"multiples.remove": False}
+    return path, {"methods": "crp", "start.v_depth": start, "depth.max": 1900} | kept
 
 
 @pytest.mark.parametrize("filters", [{}, {"peg_legs": "keep", "gate": 1}], ids=["on", "off"])
@@ -178,7 +241,7 @@ def test_other_routes(settings, line, tmp_path):
 
 
 def test_a_stopped_run_resumes_after_its_last_scan(line, tmp_path, monkeypatch):
-    calls, scan, settings = [], solve._scan, CRP | {"crp.max_iterations": 2}
+    calls, scan, settings = [], solve.scanned, CRP | {"crp.max_iterations": 2}
 
     def counted(*arguments):
         calls.append(None)
@@ -186,7 +249,7 @@ def test_a_stopped_run_resumes_after_its_last_scan(line, tmp_path, monkeypatch):
             raise KeyboardInterrupt
         return scan(*arguments)
 
-    monkeypatch.setattr(solve, "_scan", counted)
+    monkeypatch.setattr(solve, "scanned", counted)
     with pytest.raises(KeyboardInterrupt):
         dsva.run(line, tmp_path, settings)
     dsva.run(line, tmp_path, settings)
@@ -223,6 +286,8 @@ def test_a_scan_that_misses_says_so(line, tmp_path):
     dsva.run(line, tmp_path, CRP | {"crp": {"widen": False, "range": 1}})
     assert "found no reflection" in (tmp_path / "summary.json").read_text()
     assert left(tmp_path) == pytest.approx(1, abs=0.01)
+    assert json.loads((tmp_path / "summary.json").read_text())["verdict"]["level"] == "poor"
+    assert xr.open_zarr(tmp_path / "depth.zarr").extrapolated.all()
 
 
 @pytest.mark.parametrize(

@@ -2,16 +2,21 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy import sparse
 
 import dsva
 from dsva.formats.horizons import read_horizon
 from dsva.imaging.traveltimes import Slowness
-from dsva.methods.crp import kernel, skeleton
-from dsva.methods.crp.rays import sensitivities
+from dsva.inversion.structure import uplift
+from dsva.methods.crp import kernel, shifts, skeleton
+from dsva.methods.crp.gaussian import Posterior, Term
+from dsva.methods.crp.rays import trace
 from dsva.methods.crp.scan import scales_of
 from dsva.methods.crp.settings import CrpSettings
-from dsva.velocity.volume import Frame, Volume
+from dsva.synthetic.rays import reflection_times
+from dsva.velocity.volume import Anisotropy, Frame, Volume
 from tests import bending
+from tests.layers import ricker
 
 
 def test_vertical_rays_match_their_twin():
@@ -55,11 +60,10 @@ def test_rays_predict_the_moveout_of_a_small_lens():
     frame = Frame((np.zeros(1), np.arange(121.0)), (25, 25))
     model = Volume((*frame.lines, z), plain(0, x[None, :, None], z))
     middles, offset = np.arange(900.0, 2101, 150), 1600 * (np.arange(6) + 0.5) / 6
-    picks = np.c_[0 * middles, middles, np.tile([1000, 0, 0, 1600], (len(middles), 1))]
-    given = Slowness.of(model, frame, 40, 800), (np.zeros(1), x, z), np.array([[0.0, 1]]), 0.0
-    matrix, _, outside = sensitivities(*given, picks)
+    picks = np.c_[0 * middles, middles, np.tile([1000, 0, 0], (len(middles), 1))]
+    given = Slowness.of(model, frame, 40, 800), (np.zeros(1), x, z), np.array([[0.0, 1]])
+    matrix = trace(*given, picks, np.tile([1 + 0 * offset, offset, 0 * offset], (9, 1, 1))).matrix
     np.testing.assert_allclose(matrix.sum(axis=1), 1, 1e-6)
-    assert not outside.any()
 
     wanted = []
     for middle in middles:
@@ -69,6 +73,57 @@ def test_rays_predict_the_moveout_of_a_small_lens():
         wanted.append(np.polyfit(time / (deeper - time), (slower - time) / (deeper - time), 1)[0])
     found = matrix @ anomaly(0, x[:, None], z).ravel()
     np.testing.assert_allclose(found, wanted, atol=0.08 * np.abs(wanted).max())
+
+
+def test_rays_in_vti_turn_the_delays_of_a_slower_earth_into_its_slowness():
+    x, z, offset = 100.0 * np.arange(41), 20.0 * np.arange(61), np.linspace(100, 2000, 6)
+    frame, shape = Frame((np.zeros(1), np.arange(41.0)), (100, 100)), (1, 41, 61)
+    model = Volume((*frame.lines, z), np.broadcast_to(2000 + 0.4 * z, shape))
+    vti = Anisotropy(np.full(shape, 0.2), np.full(shape, 1.2**-0.5))
+
+    def times(depth):
+        speed = 2000 + 0.4 * depth * (np.arange(200) + 0.5) / 200
+        return reflection_times(depth / 100 * 1.2**0.5 / speed, speed, 0 * speed + 0.2, 0.1, offset)
+
+    delay = 0.01 * times(1000) / (times(1001) - times(1000)) * 2 * 1.2**0.5 / 2400
+    given = Slowness.of(model, frame, 40, 800, vti), (np.zeros(1), x, z), np.array([[0.0, 1]])
+    seen = np.array([[1 + 0 * offset, offset, delay]])
+    found = trace(*given, np.array([[0, 2000, 1000, 0, 0.0]]), seen)
+    assert found.slower[0] == pytest.approx(0.01, rel=0.03)
+    assert found.lengths.sum() == pytest.approx(times(1000).mean(), rel=0.01)
+
+
+def test_shifts_are_measured_only_where_the_event_is():
+    offset, delay = np.arange(100.0, 1300, 100), 0.004 * np.linspace(0, 1, 12) ** 2
+    samples = ricker(0.004 * np.arange(-20, 21), delay, 25) * (offset > 450)[:, None]
+    found = shifts.shifts(samples[None].astype("f4"), offset, np.ones((1, 12), "f4"), 0.004)
+    np.testing.assert_allclose(found["seen_weight"][0], [0, 0, 0.25, 0.25, 0.25, 0.25], atol=0.02)
+    np.testing.assert_allclose(found["seen_offset"][0, 2:], [550, 750, 950, 1150], atol=3)
+    wanted = delay[4:].reshape(4, 2).mean(axis=1) - delay[4:].mean()
+    np.testing.assert_allclose(found["seen_delay"][0, 2:], wanted, atol=1.5e-4)
+
+
+def test_the_posterior_finds_the_variances_and_its_own_error():
+    random = np.random.default_rng(0)
+    matrices, truth = random.standard_normal((2, 300, 80)), random.standard_normal(80)
+    data = matrices[0] @ (0.03 * truth) + 0.1 * random.standard_normal(300)
+    terms = [Term(sparse.csr_array(own), 0.003) for own in matrices]
+    found = Posterior.of(terms, data, np.ones(300), np.full(300, 1e-3), np.arange(300))
+    assert found.prior[0] == pytest.approx(0.03, rel=0.25)
+    assert found.prior[-1] < 0.006
+    drawn = np.std([found.error(random)[0] for _ in range(10)])
+    assert drawn == pytest.approx(np.std(found.mean[0] - 0.03 * truth), rel=0.25)
+
+
+@pytest.mark.parametrize("lines", [1, 25])
+def test_the_uplift_of_a_dome_comes_from_its_dips(lines):
+    nodes = 100.0 * np.arange(lines), 100.0 * np.arange(41), 60.0 * np.arange(20)
+    y, x, z = np.meshgrid(*nodes, indexing="ij")
+    y = y - y.mean()
+    dome = 200 * np.exp(-(((x - 2000) / 900) ** 2) - (y / 800) ** 2)
+    dips, picked = 2 * dome * [y / 800**2, (x - 2000) / 900**2], 1.0 * (z % 240 == 120)
+    found = uplift(nodes, picked, dips, 2000)
+    assert abs(found - dome + dome.mean()).mean() < 0.12 * dome.std()
 
 
 def track(columns, depth, dip=0.0, scale=1.0):

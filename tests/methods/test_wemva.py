@@ -10,8 +10,10 @@ import segyio
 import xarray as xr
 
 import dsva
+from benchmarks.depth import earths, scores
 from dsva.cluster.sizing import Sizing
-from dsva.methods.wemva import blocks, graph, layout
+from dsva.inversion.optimize import Outcome
+from dsva.methods.wemva import blocks, graph, layout, stage
 from dsva.methods.wemva.cost import Plan
 from dsva.methods.wemva.grid import Grid
 from dsva.methods.wemva.update import Update, survey_axes
@@ -59,7 +61,8 @@ def test_a_tilted_gradient_comes_back_from_a_slow_start(result):
     assert left(result) < 0.25
     before, after = summary(result)["methods"][0]["focus"]
     assert after > 1.3 * before
-    assert {"depth start", "depth result"} <= {*dsva.figures(result)}
+    assert summary(result)["depth_quality"]["remaining_moveout"] < 1.2
+    assert {"depth start", "depth result", "depth evidence"} <= {*dsva.figures(result)}
     time = xr.open_zarr(result / "velocity.zarr").sel(time=0.6, crossline=31)
     assert float(time.v_interval[0]) == pytest.approx(1844 * np.exp(0.18), rel=0.04)
 
@@ -144,6 +147,29 @@ def test_other_routes_improve_the_start_too(settings, line, tmp_path):
     assert left(tmp_path) < 0.5
 
 
+def test_a_stage_that_leaves_the_gathers_less_flat_is_not_kept(line, tmp_path, monkeypatch):
+    monkeypatch.setattr(
+        stage, "minimise", lambda _, start, *rest: Outcome(start - 0.1, history=[1])
+    )
+    dsva.run(line, tmp_path, WEMVA | BRIEF)
+    assert left(tmp_path) == pytest.approx(1, abs=1e-4)
+    assert any("its start is kept" in own for own in summary(tmp_path)["warnings"])
+    assert summary(tmp_path)["verdict"]["level"] == "poor"
+
+
+@pytest.mark.parametrize("method", ["wemva", "crp"])
+@pytest.mark.slow
+def test_a_good_start_over_a_fold_gets_better(method, tmp_path):
+    earth = earths.fold()
+    earth.velocity.astype("<f4").tofile(tmp_path / "a.f32")
+    model = {"file": tmp_path / "a.f32", "shape": earth.velocity.shape[::-1], "step": earth.step}
+    survey = {"max_offset": 1800, "duration": 1.4, "frequency": 15, "sample_interval": 0.008}
+    dsva.synthesize(tmp_path / "a.sgy", survey | {"model": model, "signal_to_noise": 10})
+    found = scores.run(earth, tmp_path / "a.sgy", tmp_path, [method])
+    assert found.result < {"crp": 1.2, "wemva": 1.75}[method] < found.start
+    assert found.covered > 80
+
+
 @pytest.mark.parametrize("water", [100, "start"])
 def test_water_and_bounds_hold(water, line, tmp_path):
     start = [[0, 1500], [90, 1500], [100, 1650], SLOW[1]]
@@ -164,7 +190,8 @@ def test_the_change_of_the_model_has_its_gradient(line, tmp_path, monkeypatch):
     seen = []
     monkeypatch.setattr(layout, "stages_of", lambda depth, *_: seen.append(depth) or [])
     dsva.estimate_velocity(xr.open_zarr(line), WEMVA | {"depth.water_depth": 100})
-    update = Update.of(seen[0], [(2000, 1000), (600, 300)])
+    beds = seen[0].start.with_values(np.log(seen[0].start.values / 2000) / 20)
+    update = Update.of(seen[0], [(2000, 1000), (600, 300)], beds)
     weights, random = (
         np.random.default_rng(0).random(seen[0].start.values.shape),
         np.random.default_rng(1),
@@ -219,7 +246,7 @@ def test_a_dry_run_prints_the_cost_and_warns_of_other_azimuths(small_3d, tmp_pat
     status, out, _ = dsva_command("run", "a.sgy", "--set=methods=wemva", "--dry-run")
     assert status == 0
     assert "share one azimuth" in out
-    header, *rows, total = out.splitlines()[-7:]
+    header, *rows, total = out.splitlines()[-8:]
     assert "Task, GB" in header
     hours = sum(float(row.split()[-1]) for row in rows)
     assert float(total.split()[1]) == pytest.approx(hours, rel=0.02)

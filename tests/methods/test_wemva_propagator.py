@@ -7,8 +7,10 @@ from dsva import InputError
 from dsva.cluster.sizing import Sizing
 from dsva.methods.wemva import focus, kernel
 from dsva.methods.wemva.cost import Plan
+from dsva.methods.wemva.curvature import Curvature
 from dsva.methods.wemva.grid import Grid
 from dsva.methods.wemva.propagator import Medium, Propagator
+from dsva.methods.wemva.windows import Windows
 from dsva.processing.angles import angle_gathers
 from dsva.survey.axes import TimeAxis
 from dsva.synthetic import waves
@@ -61,23 +63,45 @@ def test_a_step_and_the_imaging_have_their_transposes(lines):
 
 
 @pytest.mark.parametrize("lines", [1, 3])
-@pytest.mark.parametrize(("power", "kept"), [(None, 7), (100.0, 3)])
-def test_gradient_is_exact(lines, power, kept):
-    own, objective = propagator(lines), focus.Objective(0.3, power)
+@pytest.mark.parametrize(("kind", "kept"), [("normalised", 7), ("plain", 3), ("curvature", 7)])
+def test_gradient_is_exact(lines, kind, kept):
+    own, part = propagator(lines), (slice(None), slice(None))
     data = noise((2, lines, own.grid.offsets, own.grid.midpoints))
+    gauge, objective = focus.Powers(own.grid), focus.Focus(0.3, 100.0 * (kind == "plain"))
+    if kind == "curvature":
+        gauge = Windows(own.grid, 150.0, 0.4)
+        weight = np.random.default_rng(0).uniform(1, 9, gauge.shape[1:])
+        objective = Curvature(weight, np.reshape([2.0, 5.0], (2, 1, 1, 1)))
 
     def function(v):
         trial = Propagator(own.grid, Medium(v.astype("f4"), own.medium.reference))
         trial.descend(trial.embed(data), OMEGA, image := np.zeros(own.grid.image_shape, "c8"))
-        gains, fields = focus.gains(len(image)), trial.embed(data)
-        powers, gradient = focus.measure_powers(image, gains), np.zeros(v.shape, "f4")
-        by_image = focus.image_gradient(image, objective.slopes(powers), gains)
+        sums, fields, gradient = np.zeros(gauge.shape), trial.embed(data), np.zeros(v.shape, "f4")
+        sums[gauge.box(part)] = gauge.sums(image, part)
+        by_image = gauge.image_gradient(image, objective.slopes(sums)[gauge.box(part)], part)
         trial.ascend(fields, 0 * fields, OMEGA, by_image, kept, gradient)
-        return objective(powers), gradient
+        return objective(sums), gradient
 
     v = own.medium.velocity.astype(float)
     slope = function(v)[1]
     twins.assert_second_order(function, v, np.sign(slope), [8, 4, 2])
+
+
+def test_a_narrower_focus_lowers_the_focusing_objective_but_has_no_less_curvature():
+    """A lens widens the angles of an event, and so narrows its focus."""
+    grid, part = Grid(20.0, 9, 6, 20, 20.0, 1, 20.0, 40, 2.0, (5, 20)), (slice(None), slice(None))
+    z, h = 20.0 * np.arange(1, 41)[:, None, None], 10.0 * np.arange(-20, 21)[:, None]
+    windows, found = Windows(grid, 200.0, 0.3), {}
+    for widest, defocus in [(25, 0), (40, 0), (25, 60), (25, -60)]:
+        angle = np.radians(np.linspace(-widest, widest, 41))
+        delay = z - 400 + h * np.tan(angle) + defocus * np.tan(angle) ** 2
+        gather = (np.exp(0.06j * delay - (delay / 70) ** 2) * np.hanning(41)).sum(axis=2)
+        image = np.tile(gather[:, None, :, None], 9).astype("c8")
+        cross, near, _ = windows.sums(image, part).sum(axis=(1, 2, 3))
+        found[widest, defocus] = focus.Focus(0)(focus.Powers(grid).sums(image, part)), cross / near
+    assert found[40, 0][0] < 0.6 * found[25, 0][0]
+    assert found[25, 60][1] == pytest.approx(-found[25, -60][1], rel=0.05)
+    assert max(abs(found[25, 0][1]), abs(found[40, 0][1])) < 0.02 * abs(found[25, 60][1])
 
 
 def test_sharp_contrasts_do_not_make_a_wavefield_grow():

@@ -1,5 +1,6 @@
 """The wavefield in strips of lines, against the whole one."""
 
+import json
 from dataclasses import replace
 
 import numpy as np
@@ -10,15 +11,23 @@ import dsva
 from dsva.cluster.sizing import Sizing, limit
 from dsva.methods.wemva import focus, layout, solve
 from dsva.methods.wemva.cost import Plan
+from dsva.methods.wemva.curvature import Curvature
 from dsva.methods.wemva.grid import Grid
 from dsva.methods.wemva.settings import WemvaSettings
 from dsva.methods.wemva.strips import Strip
 from dsva.methods.wemva.update import Update
+from dsva.methods.wemva.windows import Windows
+from dsva.steps.depth.settings import DepthSettings
+from dsva.steps.depth.step import _axes
+from dsva.velocity.nodes import NodeGrid, NodeModel, TimeNodes
+from dsva.velocity.volume import Frame
 from dsva.workflow import run as running
 from tests import structures, twins
 from tests.methods.test_wemva_propagator import noise
+from tests.runs import descending, dsva_process, until
 
 START = {"methods": "wemva", "start.v_depth": [[0, 1750], [1000, 2200]], "depth.max": 700}
+SLOW = {"start.v_depth": [[0, 1650], [1000, 2050]], "conditioning.band": [6, 30]}
 
 
 @pytest.fixture(scope="module")
@@ -44,30 +53,40 @@ def evaluate(survey):
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(running, "_MIGRATION_LOAD", 0)
         patch.setattr(layout, "stages_of", lambda *given: seen.append(given) or [])
-        dsva.estimate_velocity(xr.open_zarr(survey).load(), START | {"conditioning.band": [6, 30]})
+        dsva.estimate_velocity(
+            xr.open_zarr(survey).load(),
+            START | {"conditioning.band": [6, 30], "wemva.update": False},
+        )
     depth, conditioning, _ = seen[0]
-    update, objective = Update.of(depth, [(600, 250)]), focus.Objective(0.03)
+    update = Update.of(depth, [(600, 250)])
 
-    def call(strips, nodes=0.0):
+    def call(strips, nodes=0.0, curvature=True):
         if strips not in imagers:
             imager = solve.imager_of(depth, conditioning, WemvaSettings(strips=strips), 12)
             imagers[strips] = imager, imager.place(update)
         (imager, placed), nodes = imagers[strips], nodes + np.zeros(update.sizes)
         assert len(imager.plan.strips) == strips
         assert (len(imager.plan.slabs) > 2) == (strips > 1)
-        powers, gradient = imager.evaluate(
-            placed, nodes, np.full(imager.grid.depths, 1600.0), objective
-        )
-        return objective(powers), gradient
+        gauge, objective = focus.Powers(imager.grid), focus.Focus(0.03)
+        given = placed, nodes, np.full(imager.grid.depths, 1600.0)
+        if curvature:
+            gauge = Windows(imager.grid, 230.0, 0.3)
+            if "objective" not in imagers:
+                imagers["objective"] = Curvature.of(
+                    imager.evaluate(*given, gauge)[0], np.ones(gauge.shape[1:])
+                )
+            objective = imagers["objective"]
+        sums, gradient = imager.evaluate(*given, gauge, objective.slopes)
+        return objective(sums), gradient
 
     return call
 
 
-@pytest.mark.parametrize("strips", [2, 5])
+@pytest.mark.parametrize(("strips", "curvature"), [(2, True), (2, False), (5, False), (5, True)])
 @pytest.mark.slow(quick=1)
-def test_gradient_in_strips_is_that_of_the_whole(strips, evaluate):
-    (value, gradient), (whole, wanted) = evaluate(strips), evaluate(1)
-    assert value == pytest.approx(whole, rel=0.002)
+def test_gradient_in_strips_is_that_of_the_whole(strips, curvature, evaluate):
+    (value, gradient), (whole, wanted) = (evaluate(n, 0.0, curvature) for n in (strips, 1))
+    assert value == pytest.approx(whole, rel=0.01 if curvature else 0.002)
     assert np.linalg.norm(gradient - wanted) < 0.02 * np.linalg.norm(wanted)
 
 
@@ -101,14 +120,32 @@ def test_run_in_strips_on_two_workers_gives_the_same_model_and_image(survey, tmp
     stages = [{"max_frequency": 12, "spacing": [1500, 700], "damping": 0.3}]
     wemva = {"stages": stages, "max_iterations": 2, "max_frequency": 12}
     for strips in (1, 3):
-        settings = {"wemva": wemva | {"strips": strips}, "conditioning.band": [6, 30]}
+        settings = {"wemva": wemva | {"strips": strips}} | SLOW
         dsva.run(survey, tmp_path / str(strips), START | settings | {"cluster.workers": 2})
     whole, cut = (xr.open_zarr(tmp_path / name / "depth.zarr") for name in "13")
-    assert abs(whole.v_interval[:, :, 0] / 1750 - 1).mean() > 0.005
+    assert abs(whole.v_interval[:, :, 0] / 1650 - 1).mean() > 0.005
     np.testing.assert_allclose(cut.v_interval, whole.v_interval, 2e-3)
     np.testing.assert_allclose(
         cut.offset_image, whole.offset_image, atol=0.04 * float(whole.image.max())
     )
+
+
+@pytest.mark.slow
+def test_a_worker_that_is_lost_among_strips_changes_nothing(survey, tmp_path):
+    stages = [{"max_frequency": 12, "spacing": [1500, 700], "window": 0.4}]
+    wemva = {"stages": stages, "max_iterations": 4, "max_frequency": 12, "strips": 3}
+    settings = START | SLOW | {"wemva": wemva, "cluster.workers": 2}
+    dsva.run(survey, tmp_path / "whole", settings)
+    flags = [f"--set={key}={json.dumps(value)}" for key, value in settings.items()]
+    with dsva_process("run", survey, "--out", tmp_path / "cut", *flags) as run:
+        until(lambda: descending(tmp_path / "cut"), 300)
+        next(own for own in run.children() if "spawn_main" in " ".join(own.cmdline())).kill()
+        assert descending(tmp_path / "cut")
+        assert "Traceback" not in run.communicate(timeout=600)[1]
+    assert run.returncode == 0
+    whole, cut = (xr.open_zarr(tmp_path / name / "depth.zarr") for name in ("whole", "cut"))
+    assert abs(whole.v_interval[:, :, 0] / 1650 - 1).mean() > 0.002
+    np.testing.assert_allclose(cut.v_interval, whole.v_interval, 1e-4)
 
 
 def test_a_large_survey_fits_small_workers_and_keeps_many_busy():
@@ -120,3 +157,10 @@ def test_a_large_survey_fits_small_workers_and_keeps_many_busy():
     assert 950 < len(plan.groups) * len(plan.strips) <= 1000
     assert plan.duration < whole.duration / 4
     assert len(Plan.of(replace(grid, lines=60), Sizing("local", 2, 1, 1e12)).strips) == 1
+
+
+def test_the_driver_holds_a_large_survey_s_model_on_fewer_columns():
+    frame, nodes = Frame((np.arange(500.0),) * 2, (25, 25)), TimeNodes(1.0, 4)
+    start = NodeModel(NodeGrid(np.zeros(1), np.zeros(1), nodes), np.full((1, 1, 4), 2000.0))
+    axes = _axes(frame, start, 30, DepthSettings(max=2990, step=10))
+    assert [len(own) for own in axes] == [168, 168, 300]

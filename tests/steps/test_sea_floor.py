@@ -5,6 +5,10 @@ import pytest
 import xarray as xr
 
 import dsva
+from dsva.formats.cube import Cube
+from dsva.processing.conditioning import Conditioning
+from dsva.processing.settings import ConditioningSettings
+from dsva.steps.depth.sea_floor import pick_floor
 from dsva.workflow import run as running
 from tests import layers
 
@@ -40,3 +44,15 @@ def test_a_sloping_sea_floor_is_held_and_land_has_none(land, tmp_path, monkeypat
         np.testing.assert_allclose(
             found.depth[(abs(found - 1500) > 1).argmax("depth").values], floor, atol=12
         )
+
+
+@pytest.mark.parametrize(("depth", "wanted"), [(200, 0.267), (50, np.nan)])
+def test_a_floor_after_a_strong_direct_wave_is_picked_but_not_a_multiple(depth, wanted):
+    time, offset = 0.004 * np.arange(250), np.arange(50.0, 900, 100)
+    traces = 30 * layers.ricker(time, offset / 1500, 15) + sum(
+        (-0.6) ** k * layers.ricker(time, np.hypot(2 * depth * k, offset) / 1500, 15)
+        for k in range(1, 9)
+    )
+    reader = Cube(layers.as_dataset(traces[None], offset, time)).reader((slice(0, 1),) * 2)
+    conditioning = Conditioning(ConditioningSettings(), (5, 40), 15, 0.3, (1, 1))
+    assert pick_floor(reader, 0.06, conditioning, 1500) == pytest.approx(wanted, 0.03, nan_ok=True)

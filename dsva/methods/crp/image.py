@@ -16,6 +16,7 @@ from dsva.methods.crp.layout import layout_of
 from dsva.methods.crp.picker import Picks
 from dsva.methods.crp.scan import Scanner, Tile
 from dsva.methods.crp.settings import CrpSettings
+from dsva.methods.crp.solve import table
 from dsva.methods.crp.turned import turned, turned_volume
 from dsva.processing.conditioning import Conditioning
 from dsva.processing.moveout_kernel import Floats
@@ -34,7 +35,12 @@ class ScanImage:
     settings: CrpSettings
     model: Volume
     scales: Doubles
-    picks: Picks
+    scanned: Picks
+    """The last scan's picks."""
+
+    @cached_property
+    def picks(self) -> dict[str, Doubles]:
+        return table(self.scanned, self.depth, self.settings.along) if self.scanned else {}
 
     @property
     def token(self) -> Any:

@@ -133,3 +133,13 @@ def lines_of(depth: Depth, settings: CrpSettings, farthest: float) -> NDArray[np
     spacing = settings.line_spacing or farthest / tuning.LINES_PER_SPREAD
     every, last = max(round(spacing / depth.frame.bin_size[0]), 1), len(survey.inline) - 1
     return np.arange(last % every // 2, last + 1, every)
+
+
+def core_hours(depth: Depth, settings: CrpSettings) -> tuple[float, float]:
+    """The cost of migrating the whole survey, and that of one scan that is not widened."""
+    fold, levels = depth.source.survey.fold, depth.start.axes[2]
+    aperture = settings.aperture or tuning.APERTURE * levels[-1]
+    within = np.minimum(2 * aperture / np.array(depth.frame.bin_size), fold.shape)
+    hours = float(tuning.NANOSECONDS * fold.sum() * within.prod() * len(levels) / 3.6e12)
+    lines = lines_of(depth, settings, depth.source.survey.max_offset)
+    return hours, hours * tuning.SCAN_COST * len(lines) / len(fold)

@@ -12,6 +12,7 @@ from scipy.ndimage import gaussian_filter1d, maximum_filter1d
 
 from dsva.jit import lanes
 from dsva.methods.crp import kernel, tuning
+from dsva.methods.crp.shifts import around, shifts
 from dsva.processing.moveout_kernel import Floats
 from dsva.velocity.nodes import nearest
 from dsva.velocity.rms_kernel import Doubles
@@ -25,7 +26,7 @@ class Columns:
     """What is known at the CMPs of a scan."""
 
     speed: Doubles
-    """Interval velocity in m/s, on (column, the scan's depths)."""
+    """Vertical velocity in m/s, on (column, the scan's depths)."""
     top: Doubles
     """The depth in m from which the members differ."""
     water_period: Doubles
@@ -55,7 +56,8 @@ class Picker:
 
         `depth` and `coherence` are those in the picked member, and `model_depth` and `flatness`
         those in the model. `ratio` is the picked RMS velocity over the model's. `edge` is -1 or 1
-        at the slowest or fastest member, and otherwise 0.
+        at the slowest or fastest member, and otherwise 0. The `shifts` are those in the nearest
+        member, whose scale is `member`.
         """
         own = int(np.abs(self.scales - 1).argmin())
         latest = min(2 * step * (1 / columns.speed).sum(axis=1).max(), self.end)
@@ -69,10 +71,10 @@ class Picker:
         mute_offset = np.minimum(self.offset_depth * depth[own], recorded)
         mute_offset = mute_offset.clip(0, farthest[:, None] + fade / 2).astype("f4")
         sums = np.zeros((3, *depth.shape), "f4")
-        position = (depth / step).astype("f4", copy=False)
-        kernel.stack_members(gathers, position, self.offsets.astype("f4"), mute_offset, fade, sums)
+        level = (depth / step).astype("f4", copy=False)
+        kernel.stack_members(gathers, level, self.offsets.astype("f4"), mute_offset, fade, sums)
 
-        inside = position < columns.speed.shape[1] - 2
+        inside = level < columns.speed.shape[1] - 2
         live = np.maximum(sums[0], 1)
         sums[1] = (sums[1] / live) ** 2
         sums[2] /= live
@@ -99,7 +101,11 @@ class Picker:
         wavelength = v_rms[own, column, at] / self.frequency * (columns.top[column] > 0)
         kept = np.isfinite(position) & (depth[own, column, at] > columns.top[column] + wavelength)
         column, at, position = column[kept], at[kept], position[kept]
-        return {
+        member = position.round().astype(int)
+        mute = ((mute_offset[column, at, None] - self.offsets) / fade).clip(0, 1).astype("f4")
+        samples = around(gathers, level, (member, column, at))
+        return shifts(samples, self.offsets, mute, interval) | {
+            "member": self.scales[member],
             "column": column,
             "time": time[at],
             "depth": _between(depth[:, column, at].T, position),

@@ -1,5 +1,7 @@
 """How each pick depends on the model: fans of reflected rays, traced up from the picks."""
 
+from typing import NamedTuple
+
 import numpy as np
 from scipy import sparse
 from scipy.ndimage import map_coordinates
@@ -11,22 +13,32 @@ from dsva.velocity.rms_kernel import Doubles
 from dsva.velocity.volume import Axes
 
 
-def sensitivities(
-    slowness: Slowness, nodes: Axes, azimuths: Doubles, nearest: float, picks: Doubles
-) -> tuple[sparse.csr_array, Doubles, Doubles]:
-    """Three results for the picks. The first is the (pick, node) matrix of the derivative of a
-    pick's log slowness by that at the `nodes`, which are in m; its rows add up to one. The second
-    is the standard deviation over offset of the time shift, in s for a unit of log slowness. The
-    third is the distance in m that the rays run beyond the nodes, weighted by sensitivity.
+class Traced(NamedTuple):
+    """What the rays say of some picks."""
 
-    `picks` has rows of y, x, depth, the dips along y and x, and largest offset. A scan finds the
-    member whose moveout is the nearest, so the moveout of each change is projected on that of a
-    scaling.
+    matrix: sparse.csr_array
+    """On (pick, node): the derivative of a pick's log slowness by the node's. Rows add to one."""
+    moveout: Doubles
+    """The standard deviation over offset of the time shift, in s for a unit of log slowness."""
+    slower: Doubles
+    """The log slowness that the picks' delays ask for."""
+    outside: Doubles
+    """The distance in m that the rays run beyond the nodes, weighted by sensitivity."""
+    lengths: sparse.csr_array
+    """One row, with the time in s that the rays spend at each node."""
+
+
+def trace(
+    slowness: Slowness, nodes: Axes, azimuths: Doubles, picks: Doubles, seen: Doubles
+) -> Traced:
+    """The rays of `picks`, which has rows of y, x, depth, and the dips along y and x. `seen` is on
+    (pick, weight or offset or delay, range of offsets), and the `nodes` are in m.
+
+    A scan finds the member whose moveout is the nearest, so the delays, and the moveout of each
+    change, are projected on that of a scaling.
     """
-    point, normal, farthest = picks[:, :3], np.c_[picks[:, 3:5], -np.ones(len(picks))], picks[:, 5]
+    point, normal = picks[:, :3], np.c_[picks[:, 3:5], -np.ones(len(picks))]
     normal /= np.linalg.norm(normal, axis=1, keepdims=True)
-    fraction = (np.arange(tuning.RAY_OFFSETS) + 0.5) / tuning.RAY_OFFSETS
-    wanted = nearest + np.maximum(farthest - nearest, 1)[:, None] * fraction
     paths, times, cosines = [], [], []
     for azimuth in np.radians(azimuths[:, 0]):
         heading = np.array([np.sin(azimuth) * (len(nodes[0]) > 1), np.cos(azimuth), 0])
@@ -34,30 +46,37 @@ def sensitivities(
         tangent /= np.maximum(np.linalg.norm(tangent, axis=1, keepdims=True), 1e-9)
         ends = _pairs(slowness, point, normal, tangent, np.tile(tuning.RAY_FAN, (len(picks), 1)))[2]
         offset = np.linalg.norm(ends[:, :, 0] - ends[:, :, 1], axis=2)
-        offset = np.maximum.accumulate(offset, axis=1)
-        pairs = zip(wanted, offset, strict=True)
+        pairs = zip(seen[:, 1], np.maximum.accumulate(offset, axis=1), strict=True)
         angle = np.array([np.interp(*pair, tuning.RAY_FAN) for pair in pairs])
-        path, time, _ = _pairs(slowness, point, normal, tangent, angle)
+        path, time, _, cosine = _pairs(slowness, point, normal, tangent, angle)
         paths.append(path)
         times.append(time)
-        cosines.append(np.cos(angle))
+        cosines.append(cosine)
     path, time, cosine = (np.concatenate(parts, axis=1) for parts in (paths, times, cosines))
-    weight = np.repeat(azimuths[:, 1] / (azimuths[:, 1].sum() * len(fraction)), len(fraction))
+    weight = np.kron(azimuths[:, 1], seen[:, 0]) + 1e-12
+    weight /= weight.sum(axis=1, keepdims=True)
     moveout = time.sum(axis=(2, 3)) / cosine
-    moveout -= (moveout @ weight)[:, None]
-    variance = np.maximum(moveout**2 @ weight, 1e-12)
-    derivative = time * (weight * moveout / cosine / variance[:, None])[..., None, None]
-    path, derivative = path.reshape(len(picks), -1, 3), derivative.reshape(len(picks), -1)
-    ends = np.array([axis[-1] for axis in nodes[:2]])
+    moveout -= (moveout * weight).sum(axis=1, keepdims=True)
+    variance = np.maximum((weight * moveout**2).sum(axis=1), 1e-12)
+    projection = weight * moveout / variance[:, None]
+    slower = (projection * np.tile(seen[:, 2], len(azimuths))).sum(axis=1) * -normal[:, 2]
+    path, ends = path.reshape(len(picks), -1, 3), np.array([axis[-1] for axis in nodes[:2]])
+    derivative, spent = (
+        (time * own[..., None, None]).reshape(len(picks), -1)
+        for own in (projection / cosine, weight)
+    )
     beyond = np.linalg.norm(path[..., :2] - path[..., :2].clip(0, ends), axis=2)
-    return _onto(nodes, path, derivative), variance**0.5, (np.abs(derivative) * beyond).sum(axis=1)
+    lengths = _onto(nodes, path.reshape(1, -1, 3), (spent * (beyond == 0)).reshape(1, -1))
+    outside = (np.abs(derivative) * beyond).sum(axis=1)
+    return Traced(_onto(nodes, path, derivative), variance**0.5, slower, outside, lengths)
 
 
 def _pairs(
     slowness: Slowness, point: Doubles, normal: Doubles, tangent: Doubles, angle: Doubles
-) -> tuple[Doubles, Doubles, Doubles]:
-    """Rays that reflect at each `angle`, in radians from the `normal`. On (pick, angle, leg): the
-    middles of the steps as (y, x, z) in m, the steps' times in s, and where the rays emerge."""
+) -> tuple[Doubles, Doubles, Doubles, Doubles]:
+    """Rays that reflect at each phase `angle`, in radians from the `normal`. On (pick, angle, leg):
+    the middles of the steps as (y, x, z) in m, the steps' times in s, and where the rays emerge.
+    Then, on (pick, angle), their slowness along the normal over the vertical slowness."""
     sine, cosine = np.sin(angle)[..., None] * [-1, 1], np.cos(angle)[..., None]
     direction = normal[:, None, None] * cosine[..., None] + tangent[:, None, None] * sine[..., None]
     at = np.broadcast_to(point[:, None, None], direction.shape)
@@ -67,28 +86,41 @@ def _pairs(
         varies = values.shape[axis] > 1
         fields.append(np.gradient(values, slowness.step, axis=axis) if varies else 0 * values)
 
-    def sample(where: Doubles) -> Doubles:
-        """The slowness at these points, and its derivatives by y and x."""
+    def sample(where: Doubles) -> list[Doubles]:
+        """The slowness at these points, its derivatives by y and x, 2 eta, and vertical over NMO
+        velocity."""
         cells = np.moveaxis((where - [*slowness.origin, 0]) / slowness.step, -1, 0)[[2, 0, 1]]
-        return np.array([map_coordinates(f, cells, order=1, mode="nearest") for f in fields])
+        own = (*fields, *slowness.anisotropy)
+        found = [map_coordinates(f, cells, order=1, mode="nearest") for f in own]
+        return found + [0 * found[0], 1 + 0 * found[0]] * (len(found) == 3)
 
-    def step(sideways: Doubles, own: Doubles) -> tuple[Doubles, Doubles]:
-        """The displacement and the length of one step up, with this horizontal slowness."""
+    def step(sideways: Doubles, local: list[Doubles]) -> tuple[Doubles, Doubles]:
+        """The displacement and the time of one step up, with this horizontal slowness."""
+        own, two_eta, ratio = local[0], local[3], local[4]
         sines = sideways / own[..., None]
-        length = rise / np.sqrt(np.maximum(1 - (sines**2).sum(axis=-1), tuning.LEAST_COSINE**2))
-        return np.concatenate([sines * length[..., None], -rise[..., None]], axis=-1), length
+        square = (sines**2).sum(axis=-1)
+        held = np.minimum(square, (1 - tuning.LEAST_COSINE**2) / (1 + two_eta))
+        bent = 1 - two_eta * held
+        upright = np.sqrt(1 - held / bent)
+        length = rise / (ratio * upright * bent**2)
+        time = own * (rise * upright / ratio + held * length)
+        return np.concatenate([sines * length[..., None], -rise[..., None]], axis=-1), time
 
     local = sample(at)
-    sideways, middles, times = direction[..., :2] * local[0][..., None], [], []
+    flat, steep = 1 - direction[..., 2] ** 2, (local[4] * direction[..., 2]) ** 2
+    elliptic = (1 + local[3]) * flat + steep
+    phase = np.sqrt(2 / (elliptic + np.sqrt(elliptic**2 - 4 * local[3] * flat * steep)))
+    obliquity = (phase * local[4] * cosine).mean(axis=2)
+    sideways, middles, times = direction[..., :2] * (phase * local[0])[..., None], [], []
     for _ in range(tuning.RAY_STEPS):
-        move, length = step(sideways, local[0])
+        move, time = step(sideways, local)
         local = sample(at + move / 2)
-        turn = np.moveaxis(local[1:], 0, -1)
-        move, length = step(sideways + turn * length[..., None] / 2, local[0])
+        turn = np.stack(local[1:3], axis=-1) / local[0][..., None]
+        move, time = step(sideways + turn * time[..., None] / 2, local)
         middles.append(at + move / 2)
-        times.append(length * local[0])
-        at, sideways = at + move, sideways + turn * length[..., None]
-    return np.stack(middles, axis=3), np.stack(times, axis=3), at
+        times.append(time)
+        at, sideways = at + move, sideways + turn * time[..., None]
+    return np.stack(middles, axis=3), np.stack(times, axis=3), at, obliquity
 
 
 def _onto(nodes: Axes, points: Doubles, values: Doubles) -> sparse.csr_array:

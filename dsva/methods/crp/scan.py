@@ -23,7 +23,7 @@ from dsva.survey.axes import Box, box_size, boxes
 from dsva.survey.gathers import Gathers, Reader
 from dsva.velocity.nodes import lattice
 from dsva.velocity.rms_kernel import Doubles
-from dsva.velocity.volume import Volume, fraction_below
+from dsva.velocity.volume import Anisotropy, Volume, fraction_below
 
 
 @dataclass(frozen=True)
@@ -89,7 +89,8 @@ class Scanner:
     def map(self, task: Callable[..., Any], more: Callable[[Box], tuple]) -> Iterator[Any]:
         """The results of `task(tile, family, *more(box))` for each of the `boxes`."""
         executor = self.depth.executor
-        family = executor.submit(family_of, self.model, self.layout, self.scales, self.depth.below)
+        given = self.model, self.layout, self.scales, self.depth.below, self.depth.anisotropy
+        family = executor.submit(family_of, *given)
         return executor.stream(task, ((self.tile(b), family, *more(b)) for b in self.boxes))
 
     @property
@@ -119,10 +120,10 @@ class Scanner:
         time in s, on the model's lateral axes."""
         levels, below = self.layout.migration.depths.values, self.depth.below
         maps = np.dstack([0 * water_period if below is None else below, water_period, *horizons])
-        layers = np.arange(maps.shape[2], dtype=float)
+        layers, vertical = np.arange(maps.shape[2], dtype=float), self.depth.vertical(self.model)
 
         def columns(box: Box) -> tuple[Picker, Columns]:
-            speed = self.model.on((*self.numbers(box), levels)).values.reshape(-1, len(levels))
+            speed = vertical.on((*self.numbers(box), levels)).values.reshape(-1, len(levels))
             own = Volume((*self.model.axes[:2], layers), maps).on((*self.numbers(box), layers))
             top, period, *times = own.values.reshape(-1, len(layers)).T.copy()
             return picker, Columns(np.ascontiguousarray(speed), top, period, np.array(times))
@@ -134,20 +135,26 @@ class Scanner:
         return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
 
 
-def slowness_of(model: Volume, layout: Layout) -> Slowness:
+def slowness_of(model: Volume, layout: Layout, anisotropy: Anisotropy | None) -> Slowness:
     """The model on the cells of the traveltime tables, out to the farthest source or receiver."""
     cell = layout.farthest / tuning.TABLE_CELLS[layout.migration.dimensions - 1]
-    return Slowness.of(model, layout.migration.frame, cell, layout.offsets[-1] * 0.55)
+    return Slowness.of(model, layout.migration.frame, cell, layout.offsets[-1] * 0.55, anisotropy)
 
 
-def family_of(model: Volume, layout: Layout, scales: Doubles, top: Doubles | None) -> Family:
+def family_of(
+    model: Volume,
+    layout: Layout,
+    scales: Doubles,
+    top: Doubles | None,
+    anisotropy: Anisotropy | None,
+) -> Family:
     """The members of a scan: the model times each of the `scales`, below the depths `top` if given.
     Scaling the whole model only scales its traveltimes, so one set of tables then serves."""
     if top is None:
-        return [(slowness_of(model, layout), scales)]
+        return [(slowness_of(model, layout, anisotropy), scales)]
     under = fraction_below(model.axes[2], top)
     members = (model.with_values(model.values * (1 + (scale - 1) * under)) for scale in scales)
-    return [(slowness_of(member, layout), np.ones(1)) for member in members]
+    return [(slowness_of(member, layout, anisotropy), np.ones(1)) for member in members]
 
 
 def scan_and_pick(tile: Tile, family: Family, picker: Picker, columns: Columns) -> Picks:

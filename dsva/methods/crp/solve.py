@@ -15,7 +15,7 @@ from dsva.methods.crp.layout import Layout, layout_of
 from dsva.methods.crp.picker import Picker, Picks
 from dsva.methods.crp.scan import Scanner, scales_of
 from dsva.methods.crp.settings import CrpSettings
-from dsva.methods.crp.tomography import tomography
+from dsva.methods.crp.tomography import Tomography
 from dsva.progress import Progress
 from dsva.velocity.rms_kernel import Doubles
 from dsva.velocity.volume import Volume
@@ -23,7 +23,7 @@ from dsva.velocity.volume import Volume
 
 def solve(
     problem: Problem, depth: Depth, settings: CrpSettings, progress: Progress
-) -> tuple[Volume, dict[str, Any], dict[str, Doubles]]:
+) -> tuple[Volume, dict[str, Any], Picks]:
     """The depth model after the last update, a record of each scan, and the last scan's picks."""
     remember = problem.chunks.checkpoints.remember
     model, records = depth.start, list[dict[str, Any]]()
@@ -34,7 +34,7 @@ def solve(
     progress.begin("crp: migrating, picking and updating")
     while True:
         picks: dict[str, Any] = dict(
-            remember(model, partial(_scan, depth, layout, model, settings), "scan")
+            remember(model, partial(scanned, depth, layout, model, settings), "scan")
         )
         scales = picks.pop("scales")
         records.append(_record(picks, scales))
@@ -48,7 +48,8 @@ def solve(
         if stopped:
             break
         update = partial(_update, depth, layout, model, picks, settings)
-        before, model = model, model.with_values(remember(model, update)["values"])
+        ratio = remember(model, update)["values"] / model.values
+        before, model = model, model.with_values(model.values * ratio ** _step(records, settings))
         change = np.log(model.values / before.values)[..., model.axes[2] <= picks["depth"].max()]
         records[-1]["change"] = round(100 * float(np.sqrt((change**2).mean())), 3)
         if records[-1]["change"] < 100 * tuning.TOLERANCE:
@@ -62,13 +63,13 @@ def solve(
         "iterations": records,
         "stopped": stopped,
     }
-    return model, diagnostics, _table(picks, depth)
+    return model, diagnostics, picks
 
 
-def _scan(depth: Depth, layout: Layout, model: Volume, settings: CrpSettings) -> Saved:
+def scanned(depth: Depth, layout: Layout, model: Volume, settings: CrpSettings) -> Saved:
     """The skeleton, and the `scales` of the scan that gave it."""
     usual, spacing = settings.range / 100, depth.frame.bin_size[1]
-    sides, water = np.array([usual, usual]), depth.start.times_at(depth.sea_floor)
+    sides, water = np.array([usual, usual]), depth.vertical(depth.start).times_at(depth.sea_floor)
     period = water * 0 + settings.water_period if settings.water_period else water
     recording = layout.offsets, layout.offset_depth, layout.frequency, depth.source.survey.time.end
     water_velocity = depth.water_velocity if settings.peg_legs == "reject" else None
@@ -93,9 +94,17 @@ def _scan(depth: Depth, layout: Layout, model: Volume, settings: CrpSettings) ->
     return skeleton.chosen(picks, picks["column"] % every == every // 2) | {"scales": scales}
 
 
+def _step(records: list[dict[str, Any]], settings: CrpSettings) -> float:
+    """The fraction of an update that is taken. Once the gathers get no flatter, tomography's
+    results differ only by which events each scan picked, and so they are averaged."""
+    best = np.maximum.accumulate([own["flatness"] for own in records])
+    idle = (np.diff(best) < tuning.FLATTER).sum() if settings.update == "tomography" else 0
+    return 1 / (1 + float(idle))
+
+
 def _horizon_times(depth: Depth) -> Doubles:
     """Maps of the horizons' two-way vertical times in s, which stay fixed as the model changes."""
-    return np.array([depth.start.times_at(horizon) for horizon in depth.horizons])
+    return np.array([depth.vertical(depth.start).times_at(horizon) for horizon in depth.horizons])
 
 
 def _update(
@@ -103,9 +112,9 @@ def _update(
 ) -> Saved:
     """The interval velocities in m/s after one update, smoothed and within the bounds."""
     if settings.update == "dix":
-        change = dix(depth, layout, model, picks, _horizon_times(depth))
+        change = dix(depth, layout, depth.vertical(model), picks, _horizon_times(depth))
     else:
-        change = tomography(depth, layout, model, picks)
+        change = Tomography.of(depth, layout, model, picks).change.on(model.axes).values
     usual = layout.farthest * np.array(tuning.SMOOTHING[settings.update])
     lateral, vertical = settings.smoothing or usual
     cells = [lateral * (len(model.axes[k]) - 1) / (depth.frame.length(k) or 1) for k in (0, 1)]
@@ -145,12 +154,14 @@ def _report(records: list[dict[str, Any]], stopped: str, progress: Progress) -> 
         )
 
 
-def _table(picks: Picks, depth: Depth) -> dict[str, Doubles]:
-    """The columns of `skeleton.csv`, in m, s, m/s and degrees."""
+def table(picks: Picks, depth: Depth, along: int) -> dict[str, Doubles]:
+    """The columns of `skeleton.csv` and the `cross_dip`, in m, s, m/s and degrees. The scanned
+    lines run `along` this axis of the bins."""
     picks = skeleton.chosen(picks, np.lexsort((picks["time"], picks["column"], picks["line"])))
+    row, column = (picks["line"], picks["column"])[:: 1 if along else -1]
     return {
-        "inline": depth.frame.lines[0][picks["line"]],
-        "crossline": depth.frame.lines[1][picks["column"]],
+        "inline": depth.frame.lines[0][row],
+        "crossline": depth.frame.lines[1][column],
         "depth": picks["model_depth"],
         "time": picks["time"],
         "percent": 100 * picks["scale"],

@@ -9,7 +9,7 @@ from dsva.errors import InputError
 from dsva.formats.cube import Cube
 from dsva.inversion.depth import Depth
 from dsva.inversion.problem import Solution
-from dsva.methods.crp import layout, tuning
+from dsva.methods.crp import layout
 from dsva.methods.crp.horizons import horizon_map
 from dsva.methods.crp.image import ScanImage
 from dsva.methods.crp.settings import CrpSettings
@@ -25,11 +25,16 @@ class Crp(DepthMethod):
 
     name, title = "crp", "Migration scans (crp)"
     needs = DepthMethod.needs | {"azimuth", "source", "receiver"}
+    takes_delta = True
 
     crp: CrpSettings = CrpSettings()
 
     def highest(self, conditioning: Conditioning) -> float:
         return layout.highest(conditioning, self.crp)
+
+    @property
+    def analyses(self) -> bool:
+        return bool(self.crp.range)
 
     def line_axis(self, shot: int) -> int:
         return self.crp.along
@@ -37,13 +42,9 @@ class Crp(DepthMethod):
     def check(self, state: State, context: Context) -> list[Cost]:
         """The cost if it takes all its iterations and never widens the scan."""
         depth, crp = self._scanned(self._with_horizons(state.depth, context.cube)), self.crp
-        fold, levels = depth.source.survey.fold, depth.start.axes[2]
-        aperture = crp.aperture or tuning.APERTURE * levels[-1]
-        within = np.minimum(2 * aperture / np.array(depth.frame.bin_size), fold.shape)
-        hours = tuning.NANOSECONDS * fold.sum() * within.prod() * len(levels) / 3.6e12
-        lines = layout.lines_of(depth, crp, depth.source.survey.max_offset)
+        whole, scan = layout.core_hours(depth, crp)
         scans = (crp.max_iterations * (crp.update != "none") + 2) * bool(crp.range)
-        return [Cost(self.name, hours * (1 + scans * tuning.SCAN_COST * len(lines) / len(fold)))]
+        return [Cost(self.name, whole + scans * scan)]
 
     def posed(self, state: State, context: Context) -> Depth:
         return self._with_horizons(super().posed(state, context), context.cube)
@@ -52,20 +53,19 @@ class Crp(DepthMethod):
         return self.crp, [np.frombuffer(file.read_bytes(), "u1") for file in self.crp.files]
 
     def run(self, state: State, context: Context) -> Solution:
-        depth = self._scanned(self.posed(state, context))
-        model, diagnostics, picks = solve(state.problem, depth, self.crp, context.progress)
-        if not self.crp.along:
-            model = turned_volume(model)
-            if picks:
-                picks["inline"], picks["crossline"] = picks["crossline"], picks["inline"]
-        return Solution(model.in_time(state.grid), diagnostics, picks=picks or None, depth=model)
+        depth = self.posed(state, context)
+        model, diagnostics, picks = solve(
+            state.problem, self._scanned(depth), self.crp, context.progress
+        )
+        model = model if self.crp.along else turned_volume(model)
+        return replace(self.solution(state, depth, model, diagnostics), picks=picks or None)
 
     def apply(self, state: State, result: Solution, context: Context) -> State:
         assert result.depth
         depth, scales = self.posed(state, context), np.array(result.diagnostics["scales"], float)
-        picks = result.picks or {}
-        imaged = ScanImage(depth, state.conditioning, self.crp, result.depth, scales, picks)
-        listed = {name: own for name, own in picks.items() if name != "cross_dip"}  # as released
+        given = self.crp, result.depth, scales, result.picks or {}
+        imaged = ScanImage(depth, state.conditioning, *given)
+        listed = {k: own for k, own in imaged.picks.items() if k != "cross_dip"}  # as released
         return super().apply(replace(state, imaged=imaged), replace(result, picks=listed), context)
 
     def outputs(self, known: Fields) -> list[Product]:

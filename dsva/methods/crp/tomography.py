@@ -1,117 +1,176 @@
 """The model that explains the picks along their rays, as smooth as the picks themselves suggest.
 
-The departure from the start is a sum of B-splines at several scales. The variance of each scale,
-and that of the picks, are those that make the picks likeliest.
+The departure from the start is a sum of B-splines at several scales, layers along the beds, and a
+gradient that follows them. The picks of one reflector share an error, as they share its thin beds
+and its wavelet. Taken as independent, they would be fitted with false layers.
 """
 
+from dataclasses import dataclass
 from functools import reduce
 from math import ceil
 
 import numpy as np
-from scipy import linalg, sparse
-from scipy.sparse.linalg import lsqr
+from numpy.typing import NDArray
+from scipy import sparse
 
+from dsva.inversion import structure
 from dsva.inversion.depth import Depth
 from dsva.methods.crp import tuning
+from dsva.methods.crp.gaussian import Posterior, Term
 from dsva.methods.crp.layout import Layout
 from dsva.methods.crp.picker import Picks
-from dsva.methods.crp.rays import sensitivities
+from dsva.methods.crp.rays import trace
 from dsva.methods.crp.scan import slowness_of
-from dsva.velocity.nodes import hats, splines
+from dsva.velocity.nodes import hats, nearest, splines
 from dsva.velocity.rms_kernel import Doubles
-from dsva.velocity.volume import Volume, fraction_below
+from dsva.velocity.volume import Axes, Volume, fraction_below
 
 
-def tomography(depth: Depth, layout: Layout, model: Volume, picks: Picks) -> Doubles:
-    """The change of log interval velocity that explains the picks, on the model's axes."""
-    frame, executor, deepest = depth.frame, depth.executor, model.axes[2][-1]
-    lengths = frame.length(0), frame.length(1), deepest
-    y, x, z = (
-        np.linspace(0, length, ceil(length / layout.farthest * count) + 1)
-        for length, count in zip(lengths, tuning.NODES_PER_SPREAD, strict=True)
-    )
-    nodes = y, x, z
-    axes = frame.numbers(0, y), frame.numbers(1, x), z
+@dataclass(frozen=True)
+class Tomography:
+    """The solution for one scan's picks, on nodes."""
 
-    def on_nodes(values: Doubles) -> Doubles:
-        return model.with_values(values).on(axes).values.ravel()
+    nodes: Axes
+    """In m."""
+    present: Volume
+    """The log of the scanned model over the start."""
+    bases: list[sparse.csr_array]
+    """The (node, unknown) matrices of the `posterior`'s first terms."""
+    posterior: Posterior
+    lengths: Doubles
+    """The time in s that the picks' rays spend at each node."""
+    groups: Picks
+    """The equations. Each has the `node` that is nearest, and the log `scale` that it asks for."""
 
-    rows, scale, time, quality = _grouped(picks, depth, layout)
-    slowness = executor.submit(slowness_of, model, layout)
-    given = slowness, nodes, layout.azimuths, float(layout.offsets[0])
-    blocks = np.array_split(rows, ceil(len(rows) / tuning.EQUATIONS_PER_TASK))
-    traced = executor.stream(sensitivities, ((*given, block) for block in blocks))
-    parts, spreads, outside = zip(*traced, strict=True)
-    matrix, periods = sparse.vstack(parts, "csr"), np.concatenate(spreads) * layout.frequency
-    if depth.below is not None:
-        under = fraction_below(model.axes[2], depth.below)
-        scale = scale * (matrix @ on_nodes(under))
-    matrix = matrix * on_nodes(depth.changeable)
-    present = on_nodes(np.log(model.values / depth.start.values))
+    @classmethod
+    def of(cls, depth: Depth, layout: Layout, model: Volume, picks: Picks) -> "Tomography":
+        frame, executor, spread = depth.frame, depth.executor, layout.farthest
+        lengths = frame.length(0), frame.length(1), model.axes[2][-1]
+        y, x, z = (
+            np.linspace(0, length, ceil(length / spread * count) + 1)
+            for length, count in zip(lengths, tuning.NODES_PER_SPREAD, strict=True)
+        )
+        nodes, axes = (y, x, z), (frame.numbers(0, y), frame.numbers(1, x), z)
 
-    bases = []
-    for lateral, vertical in tuning.SPLINE_SPACINGS:
-        spacing = layout.farthest * np.array([lateral, lateral, vertical])
-        bases.append(reduce(sparse.kron, map(splines, nodes, lengths, spacing)).tocsr())
-    cycles = time * layout.frequency
-    bias = tuning.WAVELET_BIAS * (1 + (tuning.SHALLOW_PERIODS / cycles) ** 4) / periods
-    unseen = tuning.OUTSIDE_ERROR * np.concatenate(outside) / layout.farthest
-    least = np.hypot(np.hypot(bias, tuning.LEAST_ERROR), unseen)
-    windows = np.arange(0, cycles.max() + 2 * tuning.BIAS_PERIODS, tuning.BIAS_PERIODS)
-    biases = sparse.diags_array(bias) @ hats(windows, cycles)
-    errors = 1 / (periods * np.sqrt(quality)), least, biases
-    found = _most_likely([matrix @ basis for basis in bases], scale + matrix @ present, *errors)
-    total = sum(basis @ part for basis, part in zip(bases, found, strict=True))
-    change = Volume(axes, (total - present).reshape(len(y), len(x), -1))
-    return change.on(model.axes).values
+        def on_nodes(values: Doubles) -> Doubles:
+            return model.with_values(values).on(axes).values.ravel()
+
+        def splined(lateral: float, vertical: float) -> sparse.csr_array:
+            spacing = spread * np.array([lateral, lateral, vertical])
+            return reduce(sparse.kron, map(splines, nodes, lengths, spacing)).tocsr()
+
+        groups = _grouped(picks, depth, layout, nodes)
+        given = (
+            executor.submit(slowness_of, model, layout, depth.anisotropy),
+            nodes,
+            layout.azimuths,
+        )
+        count = ceil(len(groups["time"]) / tuning.EQUATIONS_PER_TASK)
+        blocks = zip(*(np.array_split(groups[k], count) for k in ("rows", "seen")), strict=True)
+        parts, *columns, spent = zip(
+            *executor.stream(trace, ((*given, *block) for block in blocks)), strict=True
+        )
+        matrix, (moveout, slower, outside) = sparse.vstack(parts, "csr"), map(np.hstack, columns)
+        if depth.below is not None:
+            groups["scale"] *= matrix @ on_nodes(fraction_below(model.axes[2], depth.below))
+        groups["scale"] -= slower.clip(-tuning.LARGEST_REFINEMENT, tuning.LARGEST_REFINEMENT)
+        groups["periods"] = periods = moveout * layout.frequency
+        matrix = matrix * on_nodes(depth.changeable)
+        present = model.with_values(np.log(model.values / depth.start.values)).on(axes)
+
+        shape = len(y), len(x), len(z)
+        sums: Doubles = np.zeros((3, np.prod(shape)))
+        counted = groups["count"] * np.c_[np.ones(len(moveout)), groups["rows"][:, 3:]].T
+        np.add.at(sums.T, groups["node"], counted.T)
+        weight, dips = sums[0].reshape(shape), sums[1:].reshape(2, *shape)
+        beds = structure.Beds.of(depth, nodes, weight, dips / (weight + 1e-9), spread)
+        bases = [splined(*spacing) for spacing in tuning.SPLINE_SPACINGS]
+        bases.append(_layers(beds, splined(tuning.LAYER_SPACING[0], np.inf), spread))
+        usual, most = tuning.PRIOR_DEVIATION, tuning.LARGEST_DEVIATION
+        terms = [Term(matrix @ bases[0], usual)]
+        terms += [Term(matrix @ own, usual, (0, most / usual)) for own in bases[1:]]
+        bases.append(
+            splined(*[structure.FOLLOWING_SPACING] * 2)
+            * beds.following(model).values.reshape(-1, 1)
+        )
+        terms.append(Term(matrix @ bases[-1].tocsr(), structure.FOLLOWING, (1, 1)))
+        full = depth.full_fold.on(axes).values.ravel()[groups["node"]]
+        least = np.hypot(tuning.LEAST_ERROR, tuning.EDGE_ERROR * (1 - full) / periods)
+        least = np.hypot(least, tuning.OUTSIDE_ERROR * outside / spread)
+        errors = 1 / (periods * np.sqrt(groups["weight"])), least, _subset(groups, spread)
+        data = groups["scale"] + matrix @ present.values.ravel()
+        posterior = Posterior.of(terms + _shared_errors(groups, layout), data, *errors)
+        return cls(
+            nodes,
+            present,
+            bases,
+            posterior,
+            sparse.vstack(spent).sum(axis=0).reshape(shape),
+            groups,
+        )
+
+    @property
+    def change(self) -> Volume:
+        """The change of log interval velocity that explains the picks."""
+        return self.present.with_values(self.field(self.posterior.mean) - self.present.values)
+
+    def field(self, unknowns: list[Doubles]) -> Doubles:
+        """The log velocity on the nodes, for these `unknowns` of each term."""
+        total = sum(basis @ part for basis, part in zip(self.bases, unknowns, strict=False))
+        return np.reshape(total, self.present.values.shape)
 
 
-def _grouped(picks: Picks, depth: Depth, layout: Layout) -> tuple[Doubles, ...]:
-    """For each group of neighbouring picks: its row for `sensitivities`, its mean log scale, its
-    mean time in s, and its total weight."""
+def _layers(beds: structure.Beds, lateral: sparse.csr_array, spread: float) -> sparse.csr_array:
+    """The (node, unknown) matrix of splines across the beds, times the `lateral` ones."""
+    level = (beds.uplift.axes[2] + beds.uplift.values).ravel()
+    down = splines(level - level.min(), np.ptp(level), spread * tuning.LAYER_SPACING[1])
+    sideways = sparse.kron(lateral, np.ones((1, down.shape[1])), "csr")
+    return sideways * sparse.kron(np.ones((1, lateral.shape[1])), down, "csr")
+
+
+def _grouped(picks: Picks, depth: Depth, layout: Layout, nodes: Axes) -> Picks:
+    """The means over each group of neighbouring picks. `rows` and `seen` are for `trace`."""
     y, x = (depth.frame.positions(k)[picks[name]] for k, name in enumerate(("line", "column")))
     cells = np.c_[picks["track"], x // (tuning.GROUP_LENGTH * layout.farthest)]
-    group = np.unique(cells, axis=0, return_inverse=True)[1].ravel()
+    kinds, group = np.unique(cells, axis=0, return_inverse=True)
     weight = picks["coherence"] / np.maximum(1 - picks["coherence"], 0.1)
-    total = np.bincount(group, weight).astype(float)
-    geometry = y, x, picks["depth"], picks["cross_dip"], picks["dip"], picks["offset"]
-    columns = *geometry, np.log(picks["scale"]), picks["time"]
-    means = np.transpose([np.bincount(group, weight * column) / total for column in columns])
-    return means[:, :6], means[:, 6], means[:, 7], total
+    sums = sparse.csr_array((weight.astype(float), (group.ravel(), np.arange(len(weight)))))
+    total = sums.sum(axis=1)
+    mean = sparse.diags_array(1 / total) @ sums
+    rows = mean @ np.c_[y, x, picks["depth"], picks["cross_dip"], picks["dip"]]
+    own, *others = (
+        mean @ (picks["seen_weight"] * k) for k in (1, picks["seen_offset"], picks["seen_delay"])
+    )
+    places = [nearest(axis, at) for axis, at in zip(nodes, rows.T, strict=False)]
+    return {
+        "rows": rows,
+        "seen": np.stack([own, *(part / (own + 1e-30) for part in others)], axis=1),
+        "scale": mean @ np.log(picks["member"]),
+        "time": mean @ picks["time"],
+        "track": kinds[:, 0],
+        "node": np.ravel_multi_index(places, [*map(len, nodes)]),
+        "weight": total,
+        "count": np.diff(sums.indptr),
+    }
 
 
-def _most_likely(
-    blocks: list[sparse.csr_array],
-    data: Doubles,
-    error: Doubles,
-    least: Doubles,
-    biases: sparse.csr_array,
-) -> list[Doubles]:
-    """The coefficients of each block, for data = Σ block @ coefficients.
+def _shared_errors(groups: Picks, layout: Layout) -> list[Term]:
+    """The errors that picks have in common: along a track, and at one time over the survey. Both
+    are fractions of a period, and so count most where there is little moveout."""
+    cycles = groups["time"] * layout.frequency
+    size = (1 + (tuning.SHALLOW_PERIODS / cycles) ** 4) / groups["periods"]
+    windows = np.arange(0, cycles.max() + 2 * tuning.BIAS_PERIODS, tuning.BIAS_PERIODS)
+    node, part = np.divmod(groups["rows"][:, 1] / (tuning.TRACK_LENGTH * layout.farthest), 1)
+    keys = groups["track"][:, None] * (node.max() + 2) + np.c_[node, node + 1]
+    columns, rows = np.unique(keys, return_inverse=True)[1].ravel(), 2 * np.arange(len(node) + 1)
+    along = sparse.csr_array(((size * [1 - part, part]).T.ravel(), columns, rows))
+    common = sparse.diags_array(size) @ hats(windows, cycles)
+    return [Term(along, tuning.TRACK_BIAS, (0, 1)), Term(common, tuning.WAVELET_BIAS, (1, 1))]
 
-    The data have an `error` that is known up to a factor, an independent `least` error, and common
-    errors that are `biases` times variables of unit variance. Outliers are weighted down.
-    """
-    subset = np.random.default_rng(0).permutation(len(data))[: tuning.VARIANCE_EQUATIONS]
-    *grams, common = ((block[subset] @ block[subset].T).toarray() for block in (*blocks, biases))
-    noise = (tuning.LEAST_ERROR / np.median(error)) ** 2
-    usual = np.r_[np.full(len(blocks), tuning.PRIOR_DEVIATION**2), noise]
-    variances, inflation = 16 * usual, np.ones(len(data))
-    whole = sparse.hstack([*blocks, biases], "csr")
-    sizes = [block.shape[1] for block in (*blocks, biases)]
-    for _ in range(3):
-        terms = [*grams, np.diag((inflation * error**2)[subset])]
-        known = common + np.diag((inflation * least**2)[subset])
-        for _ in range(tuning.VARIANCE_ROUNDS):  # MacKay's updates
-            inverse = linalg.inv(sum(map(np.multiply, variances, terms)) + known)
-            weighted = inverse @ data[subset]
-            power = variances**2 * [weighted @ term @ weighted for term in terms]
-            resolved = variances * [np.vdot(inverse, term) for term in terms]
-            variances = (power + tuning.PRIOR_WEIGHT * usual) / (resolved + tuning.PRIOR_WEIGHT)
-        deviation = np.sqrt(variances[-1] * error**2 + least**2)
-        weight = 1 / (deviation * np.sqrt(inflation))
-        prior = np.repeat(np.r_[variances[:-1], 1] ** 0.5, sizes)
-        matrix = sparse.diags_array(weight) @ whole @ sparse.diags_array(prior)
-        found = prior * lsqr(matrix, weight * data, 1, atol=1e-7, btol=1e-7, iter_lim=2000)[0]
-        inflation = 1 + ((whole @ found - data) / (tuning.OUTLIER_ERRORS * deviation)) ** 2
-    return np.split(found, np.cumsum(sizes))[: len(blocks)]
+
+def _subset(groups: Picks, spread: float) -> NDArray[np.intp]:
+    """The equations that give the variances: random pieces of track, each a spread long."""
+    cells = np.c_[groups["track"], groups["rows"][:, 1] // spread]
+    piece = np.unique(cells, axis=0, return_inverse=True)[1].ravel()
+    order = np.random.default_rng(0).permutation(piece.max() + 1)[piece]
+    return np.argsort(order, kind="stable")[: tuning.VARIANCE_EQUATIONS]

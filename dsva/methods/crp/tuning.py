@@ -66,6 +66,8 @@ WIDEST_SCAN = 0.4
 """The scan is widened up to this fraction of the velocity each way."""
 TOLERANCE = 0.002
 """The model has converged when the RMS change of its log velocity is less than this."""
+FLATTER = 0.005
+"""A scan is flatter than those before if its mean semblance is higher by this."""
 DIX_STALL = 0.85
 """Dix updates end when the residual is over this fraction of the one before."""
 SMOOTHING = {"tomography": (1 / 60, 1 / 120), "dix": (1 / 5, 1 / 25)}
@@ -84,6 +86,11 @@ change."""
 LARGEST_FACTOR = 1.5
 """One update multiplies or divides a layer's velocity by at most this."""
 
+LOWEST_TURN = 0.3
+"""A trace's frequency at a pick is taken as at least this fraction of the dominant one."""
+LARGEST_REFINEMENT = 0.05
+"""The delays in a pick's own member move it by at most this, in log velocity."""
+
 RAY_STEPS = 20
 """The number of equal depth steps from a pick to the surface."""
 RAY_OFFSETS = 6
@@ -93,36 +100,63 @@ RAY_FAN = np.radians(np.linspace(0, 66, 8))
 LEAST_COSINE = 0.15
 """Rays that would turn are held at this cosine from the vertical."""
 
-SPLINE_SPACINGS = ((4, 2), (2, 1 / 10), (1, 1 / 3), (1 / 2, 1 / 7), (1 / 4, 1 / 8), (1 / 8, 1 / 14))
+SPLINE_SPACINGS = ((4, 2), (1, 1 / 3), (1 / 2, 1 / 7), (1 / 4, 1 / 8), (1 / 8, 1 / 14))
 """The (lateral, vertical) spacing of the splines at each scale, in spreads. The first is for the
-whole model, and the second for layers."""
+whole model."""
+LAYER_SPACING = (4, 1 / 10)
+"""The same for the layers, along and across the beds."""
 NODES_PER_SPREAD = (18, 18, 30)
 """Nodes of the sensitivities in a spread: across the inlines, along them, and in depth."""
 GROUP_LENGTH = 1 / 16
 """The picks of a track within this many spreads make one equation."""
 WAVELET_BIAS = 0.008
 """A wavelet's shape biases the moveout of all its picks alike, by about this many periods."""
-SHALLOW_PERIODS = 4.0
-"""That bias is doubled at this vertical time in periods, and grows quickly above it."""
+TRACK_BIAS = 0.022
+"""Thin beds and stretch bias those of one reflector by up to this many periods. Left to grow, the
+bias would take up a poor start's errors."""
+TRACK_LENGTH = 1.5
+"""That bias changes over this many spreads."""
+SHALLOW_PERIODS = 5.0
+"""Both biases are doubled at this vertical time in periods, and grow quickly above it."""
 BIAS_PERIODS = 2.0
 """The biases of picks this many periods apart are independent."""
-LEAST_ERROR = 0.001
+LEAST_ERROR = 0.002
 """The least error of an equation, in log velocity."""
 OUTSIDE_ERROR = 0.15
 """Velocity beyond the survey is taken as that at its edge. It is wrong by this fraction a spread
 out."""
-PRIOR_DEVIATION = 0.005
+EDGE_ERROR = 0.07
+"""The error of a pick where the offsets have run out, in periods."""
+PRIOR_DEVIATION = 0.007
 """The prior standard deviation of each scale, in log velocity."""
+LARGEST_DEVIATION = 0.03
+"""The most that it may become, except for the whole model. Thin beds and rough structure would
+raise it further, and the model would then swing wherever few rays pass."""
 PRIOR_WEIGHT = 3
 """That prior counts as this many resolved splines."""
 VARIANCE_EQUATIONS = 600
 """The variances are estimated from at most this many equations, as that inverts a dense matrix."""
 VARIANCE_ROUNDS = 6
 """The number of updates of the variances before each solution."""
-OUTLIER_ERRORS = 3.0
+OUTLIER_ERRORS = 2.0
 """An equation with a residual of this many standard deviations has its variance doubled."""
 EQUATIONS_PER_TASK = 400
 """One task traces the rays of at most this many equations."""
+
+RAY_NODES = (1.2, 1.0, 0.7)
+"""The Gaussian that smooths the rays' density, in nodes of the sensitivities."""
+MAP_NODES = (1.2, 1.0, 1.5)
+"""The one that maps the remaining moveout."""
+LEAST_ILLUMINATION = 0.1
+"""The model is an extrapolation where the rays have under this fraction of their usual density."""
+DRAWS = 12
+"""The number of random errors from which the deviation is taken."""
+LEAST_DEVIATION = 0.003
+"""This deviation of log velocity is added everywhere."""
+ROUGH_ERROR = 0.3
+"""So is this fraction of the model's lateral variation, as such an earth has finer detail too."""
+UNLIT_ERROR = 0.03
+"""And this where there are no rays."""
 
 NANOSECONDS = 5.0
 """The time of one core for one trace to reach one image sample, for the estimate of the cost."""

@@ -9,7 +9,7 @@ from dsva.inversion.depth import Depth
 from dsva.survey.axes import Box, Landmarks, Survey
 from dsva.survey.gathers import Gathers, Reader, Source
 from dsva.velocity.rms_kernel import Doubles
-from dsva.velocity.volume import Volume
+from dsva.velocity.volume import Anisotropy, Volume
 
 
 @dataclass(frozen=True)
@@ -53,6 +53,7 @@ def turned(depth: Depth) -> Depth:
         start=turned_volume(depth.start),
         bounds=(_swapped(lower), _swapped(upper)),
         free=_swapped(depth.free),
+        anisotropy=depth.anisotropy and Anisotropy(*map(_swapped, depth.anisotropy)),
         horizons=[*map(_swapped, depth.horizons)],
         below=None if depth.below is None else _swapped(depth.below),
     )

@@ -47,7 +47,8 @@ class VtiSettings(Section):
     """After the scan, fit the law's denominator to rays through the model's layers. `false` keeps
     to `law`."""
     delta: Annotated[list[tuple[NonNegative, Delta]], *by_time] | None = None
-    """Thomsen's delta: a number, or [[time in s, delta], ...]. Adds vertical velocity and depth."""
+    """Thomsen's delta: a number, or [[time in s, delta], ...]. Adds vertical velocity and depth,
+    which `crp` then uses."""
     max_iterations: Count = 60
     """Limit for each stage."""
 

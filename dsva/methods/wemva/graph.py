@@ -1,6 +1,6 @@
 """The task graph. Tiles of traces become groups of frequencies on strips of lines. Each goes down a
 slab at a time on one worker, and the images are summed over the groups as trees. The driver sees
-the power at each offset, and the gradient by the nodes."""
+a gauge's sums, and the gradient by the nodes."""
 
 from collections.abc import Callable
 from contextlib import suppress
@@ -14,8 +14,9 @@ from numpy.typing import NDArray
 
 from dsva.cluster.executor import Executor
 from dsva.imaging.reflections import bins_within
-from dsva.methods.wemva import blocks, focus, tuning
+from dsva.methods.wemva import blocks, tuning
 from dsva.methods.wemva.cost import Plan
+from dsva.methods.wemva.focus import Gauge, Powers
 from dsva.methods.wemva.grid import Grid
 from dsva.methods.wemva.regularise import Recording, regularise
 from dsva.methods.wemva.update import Update, survey_axes
@@ -73,24 +74,29 @@ class Imager:
 
     def image(self, updates: Handles, nodes: Doubles, reference: Doubles) -> Handles:
         """The blocks of the complex image."""
-        return self._retried(lambda: self._down(self._models(updates, nodes, reference))[1])
+        gauge = Powers(self.grid)
+        return self._retried(lambda: self._down(self._models(updates, nodes, reference), gauge)[1])
 
     def evaluate(
         self,
         updates: Handles,
         nodes: Doubles,
         reference: Doubles,
-        objective: focus.Objective | None,
+        gauge: Gauge,
+        slopes: Callable[[Doubles], Doubles] | None = None,
     ) -> list[NDArray]:
-        """The image's power at each offset and, for an `objective`, its gradient by the `nodes`.
-        `reference` is the phase shift's velocity at each depth step."""
+        """The `gauge`'s sums over the image. If `slopes` gives an objective's derivative by those,
+        its gradient by the `nodes` follows. `reference` is the phase shift's velocity at each depth
+        step."""
 
         def attempt() -> list[NDArray]:
             models = self._models(updates, nodes, reference)
-            powers, images, tops = self._down(models, keep=bool(objective))
-            if not objective:
-                return [powers]
-            return [powers, self._up(models, images, tops, objective.slopes(powers))]
+            sums, images, tops = self._down(models, gauge, keep=bool(slopes))
+            if not slopes:
+                return [sums]
+            gradient = np.zeros(len(nodes))
+            self._up(models, images, tops, gauge, slopes(sums), gradient)
+            return [sums, gradient]
 
         return self._retried(attempt)
 
@@ -104,11 +110,13 @@ class Imager:
             for s, (row, slab) in enumerate(zip(updates, plan.slabs, strict=True))
         ]
 
-    def _down(self, models: Handles, keep: bool = False) -> tuple[Doubles, Handles, list[dict]]:
-        """The powers, the image and, to `keep` them, the wavefields at the top of each slab."""
-        plan, images, tops, waiting = self.plan, [], [], list[list[Any]]()
+    def _down(
+        self, models: Handles, gauge: Gauge, keep: bool = False
+    ) -> tuple[Doubles, Handles, list[dict]]:
+        """The sums, the image and, to `keep` them, the wavefields at the top of each slab."""
+        plan, images, tops, waiting = self.plan, [], [], list[dict]()
         above: dict[tuple[int, int], tuple] = {}
-        powers = np.zeros(self.grid.image_shape[2])
+        sums = np.zeros(gauge.shape)
         for s, slab in enumerate(plan.slabs):
             last, parts, kept, edges = slab is plan.slabs[-1], {}, {}, {}
             tops.append(above if keep else {})
@@ -118,26 +126,31 @@ class Imager:
                 if not last:
                     parts[g, k], kept[g, k] = (self._on(g, k, getitem, done, n) for n in (0, 1))
                     edges[g, k] = self._on(g, k, blocks.edges_of, kept[g, k], plan.strips[k])
-            above, gains = self._exchanged(kept, edges), focus.gains(self.grid.depths)[slab]
+            above = self._exchanged(kept, edges)
             images.append([self._sum(parts, s, k) for k in range(len(plan.strips))])
-            waiting.append(
-                [
-                    self._on(s, k, focus.measure_powers, own, gains)
-                    for k, own in enumerate(images[s])
-                ]
-            )
+            where = [(slab, strip.lines) for strip in plan.strips]
+            found = (self._on(s, k, gauge.sums, images[s][k], own) for k, own in enumerate(where))
+            waiting.append({"boxes": [*map(gauge.box, where)], "handles": [*found]})
             del parts, done
-            powers = powers + self._collected(waiting, last)
-        return powers, images, tops
+            self._collect(waiting, last, sums)
+        return sums, images, tops
 
-    def _up(self, models: Handles, images: Handles, tops: list[dict], slopes: Doubles) -> Doubles:
-        """The gradient by the nodes, for these `slopes` of the objective by the powers."""
-        plan, waiting, gradient = self.plan, list[list[Any]](), np.zeros(())
+    def _up(
+        self,
+        models: Handles,
+        images: Handles,
+        tops: list[dict],
+        gauge: Gauge,
+        slopes: Doubles,
+        gradient: Doubles,
+    ) -> None:
+        """Add to the `gradient` by the nodes, for these `slopes` of the objective by the sums."""
+        plan, waiting = self.plan, list[dict]()
         below: dict[tuple[int, int], tuple] = {}
         for s in reversed(range(len(plan.slabs))):
-            gains, above = focus.gains(self.grid.depths)[plan.slabs[s]], tops.pop()
+            where, above = [(plan.slabs[s], strip.lines) for strip in plan.strips], tops.pop()
             pulls = [
-                self._on(s, k, focus.image_gradient, own, slopes, gains)
+                self._on(s, k, gauge.image_gradient, own, slopes[gauge.box(where[k])], where[k])
                 for k, own in enumerate(images.pop())
             ]
             parts, kept, edges = {}, {}, {}
@@ -151,12 +164,10 @@ class Imager:
                         self._on(g, k, getitem, done, n) for n in range(3)
                     )
             below = self._exchanged(kept, edges)
-            waiting.append(
-                [self._sum(parts, s, k, tuning.NODE_BRANCHES) for k in range(len(pulls))]
-            )
-            del pulls, given, done
-            gradient = gradient + self._collected(waiting, s == 0)
-        return gradient
+            found = [self._sum(parts, s, k, tuning.NODE_BRANCHES) for k in range(len(pulls))]
+            waiting.append({"boxes": [slice(None)] * len(found), "handles": found})
+            del pulls, given, done, found
+            self._collect(waiting, s == 0, gradient)
 
     def _exchanged(self, kept: dict, edges: dict) -> dict[tuple[int, int], tuple]:
         """For each group and strip: what it kept, and the edges from before it and after it."""
@@ -166,16 +177,16 @@ class Imager:
             for (g, k), own in kept.items()
         }
 
-    def _collected(self, waiting: list[list[Any]], all_of_them: bool) -> Doubles:
-        """The sum of the `waiting` slabs' results, but for the latest unless `all_of_them`. Waiting
-        for them keeps quick frequencies from running ahead, and their images from piling up."""
-        total = np.zeros(())
+    def _collect(self, waiting: list[dict], all_of_them: bool, total: Doubles) -> None:
+        """Add the `waiting` slabs' results to their boxes of the `total`, but for the latest unless
+        `all_of_them`. Waiting for them keeps quick frequencies from running ahead, and their images
+        from piling up."""
         while len(waiting) > (not all_of_them):
-            workers = self.executor.live_workers(self.resource)
-            if not (found := self.executor.gather(waiting.pop(0), workers)):
+            slab, workers = waiting.pop(0), self.executor.live_workers(self.resource)
+            if not (found := self.executor.gather(slab["handles"], workers)):
                 raise _StrandedError
-            total = total + np.sum(found, axis=0)
-        return total
+            for box, own in zip(slab["boxes"], found, strict=True):
+                total[box] += own
 
     def _retried(self, attempt: Callable[[], Any]) -> Any:
         while True:

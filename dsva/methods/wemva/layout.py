@@ -20,6 +20,16 @@ def highest(conditioning: Conditioning, settings: WemvaSettings) -> float:
     return settings.max_frequency or round(usual, 1)
 
 
+def stretch_of(depth: Depth, settings: WemvaSettings) -> float:
+    """The stretch mute. Unless the user changed it, it keeps to the offsets at which any eta
+    passes for only a small change of velocity."""
+    if not depth.anisotropy or settings.stretch != WemvaSettings().stretch:
+        return settings.stretch
+    eta = max(float(depth.anisotropy.eta.mean()), 1e-6)
+    squared = max(tuning.ETA_OFFSETS / eta, tuning.LEAST_OFFSET_DEPTH**2)
+    return min(settings.stretch, float(np.sqrt(1 + squared / 4)))
+
+
 def stages_of(depth: Depth, conditioning: Conditioning, settings: WemvaSettings) -> list[WaveStage]:
     """The user's stages or the default ones, from coarse to fine. There are none without
     `update`."""
@@ -33,8 +43,9 @@ def stages_of(depth: Depth, conditioning: Conditioning, settings: WemvaSettings)
             max_frequency=round(max(fraction * top, least), 1),
             spacing=(round(lateral * farthest, 1), round(vertical * deepest, 1)),
             damping=damping,
+            window=None if settings.objective == "plain" else window,
         )
-        for fraction, lateral, vertical, damping in tuning.STAGES
+        for fraction, lateral, vertical, damping, window in tuning.STAGES
     ]
 
 

@@ -56,7 +56,7 @@ def migration_hours(plan: Plan) -> float:
     """The core-hours of one migration, from the time of a depth step on this processor."""
     grid = plan.strips[0].grid
     values = len(grid.harmonics) * grid.depths * prod(grid.shape) * plan.overlap
-    return values * _step_seconds(grid) / 3600
+    return tuning.BUSY * values * _step_seconds(grid) / 3600
 
 
 def _step_seconds(grid: Grid) -> float:

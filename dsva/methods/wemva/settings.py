@@ -15,7 +15,11 @@ class WaveStage(Section):
     spacing: tuple[Positive, Positive]
     """Between the nodes in m: [lateral, in depth]."""
     damping: NonNegative = 4.0
-    """Weight of half the mean squared change of log velocity."""
+    """Weight of half the mean squared change of log velocity. With a `window`, 4 holds each node to
+    a standard deviation of 2%."""
+    window: Positive | None = None
+    """Minimise the curvature of phase within this many wavelengths of zero offset, in place of
+    `objective`."""
 
 
 class WemvaSettings(Section):
@@ -31,17 +35,19 @@ class WemvaSettings(Section):
     """The largest subsurface half-offset, in m. Default: a sixth of the largest offset."""
     stretch: Annotated[Number, Field(gt=1, le=100)] = 1.75
     """In place of `conditioning.stretch`. Migration stretches nothing, so this need only mute
-    direct and turning waves."""
+    direct and turning waves. After `vti` the default is lowered to suit eta."""
     objective: Literal["normalised", "plain"] = "normalised"
-    """`normalised` divides by the image's power. `plain` does not, as in the paper."""
+    """For stages without a `window`. `normalised` divides by the image's power. `plain` does not,
+    as in the paper, and then no default stage has a window."""
     alpha: Annotated[Number, Field(ge=0, le=1000)] = 0.03
     """Weight of the image's power at zero offset, with offset as a fraction of `half_offset`."""
     optimiser: Literal["l-bfgs", "steepest"] = "l-bfgs"
     """`l-bfgs`, or `steepest` descent."""
     stages: Annotated[list[WaveStage], Field(min_length=1)] | None = None
     """[{max_frequency: Hz, spacing: [lateral, in depth], damping: 4}, ...] with nodes that many m
-    apart, run in order. Default: four, from the band, the offsets and the depth."""
-    max_iterations: Count = 12
+    apart, run in order. A stage with a `window`, such as 0.3 wavelengths, minimises curvature.
+    Default: four, from the band, the offsets and the depth."""
+    max_iterations: Count = 16
     """Limit for each stage."""
     strips: Count | None = None
     """Cut a 3-D wavefield into up to this many strips of lines, each for its own worker. Default:

@@ -23,6 +23,10 @@ class Wemva(DepthMethod):
     def highest(self, conditioning: Conditioning) -> float:
         return layout.highest(conditioning, self.wemva)
 
+    @property
+    def analyses(self) -> bool:
+        return self.wemva.update
+
     def check(self, state: State, context: Context) -> list[Cost]:
         return plan.costs(state.depth, state.conditioning, self.wemva)
 
@@ -30,7 +34,9 @@ class Wemva(DepthMethod):
         return self.wemva.model_dump(mode="json", exclude={"resource"})
 
     def run(self, state: State, context: Context) -> Solution:
-        return solve(state.problem, self.posed(state, context), self.wemva, context.progress)
+        depth = self.posed(state, context)
+        found = solve(state.problem, depth, self.wemva, context.progress)
+        return self.solution(state, depth, *found)
 
     def apply(self, state: State, result: Solution, context: Context) -> State:
         assert result.depth

@@ -17,10 +17,19 @@ FEWEST_LAGS = 6
 """The image has at least this many subsurface offsets on each side of zero."""
 LOWEST_FREQUENCY = 0.1
 """Unless the user gives a band, it begins at no less than this fraction of its end."""
-STAGES = ((0.7, 2, 1, 0.3), (0.7, 1, 1 / 2, 2), (0.85, 0.4, 1 / 4, 4), (1, 1 / 4, 1 / 8, 4))
+STAGES = (
+    (0.55, 2, 1, 0.3, None),
+    (0.55, 1 / 2, 0.3, 2, None),
+    (0.7, 0.4, 1 / 5, 4, 0.4),
+    (0.8, 1 / 5, 1 / 10, 4, 0.25),
+)
 """For each stage: its fraction of the highest frequency, the nodes' spacing as fractions of the
-largest offset and of the depth, and its damping. Undamped, fine nodes lower the objective below its
-value in the true earth."""
+largest offset and of the depth, its damping, and its window."""
+ETA_OFFSETS = 0.1
+"""With an eta, the square of offset over depth is held under this over eta. That biases the
+velocity by about 2%."""
+LEAST_OFFSET_DEPTH = 1.4
+"""But offsets up to this many times the depth are always kept, as the method needs them."""
 RECORD_MARGIN = 1.1
 """Data are kept up to this many times the start's time to the deepest level at the largest
 offset."""
@@ -42,6 +51,41 @@ can focus an image better than the earth does."""
 FEWEST_WAVELENGTHS = 8
 """The user is warned if the offsets or the depth span fewer wavelengths. The width of a focused
 event then says more about the aperture than about velocity."""
+
+DOMINANT_OVER_HIGHEST = 0.7
+"""A stage's dominant frequency, which sets the wavelength of its windows, over its highest."""
+WINDOW_SPACING = 0.6
+"""Between the windows, in wavelengths."""
+WINDOW_SMOOTHING = 0.5
+"""Their sums are smoothed by a Gaussian of this many windows."""
+CURVATURE_ERROR = 0.15
+"""The standard deviation of a strong window's curvature, raised as its neighbours share it."""
+COMMON_ERROR = 0.1
+"""That of the error which all the windows at one depth share."""
+BLUR_POWER = 1.5
+"""The curvature is multiplied by this power of all the offsets' power over the near ones'."""
+POWER_FLOOR = 0.1
+"""This fraction of the usual power is added to each window's."""
+SHALLOW_WAVELENGTHS = 2.0
+"""A window at this depth has half its weight."""
+END_OFFSETS = 0.4
+"""A window has its full weight from this many largest offsets inside the ends of the lines."""
+NODE_DEVIATION = 0.02
+"""The prior standard deviation of a node in log velocity, at the usual damping."""
+USUAL_DAMPING = 4.0
+"""The default of a stage."""
+LEAST_DAMPING = 1.5
+"""With curvature, the nodes of earlier stages are damped at least this much."""
+TRUSTED_VARIANCE = 0.4
+"""But the coarsest keep at least this fraction of the variance that focusing gave them."""
+DIP_VALUES = 1e5
+"""The beds are mapped from at most this many windows, as the driver does that."""
+STEEPEST_BED = 1.5
+"""Their dip is held under this many m per m."""
+BEDS_UNIT = 20.0
+"""A node of one is this fraction that follows the beds, so that all nodes have like sizes."""
+CURVATURE_TOLERANCE = 0.004
+"""Iterations end when they gain this fraction of the objective at the stage's start."""
 
 BOTTOM_TAPER = 0.25
 """The image is tapered over this fraction of its depth, so that events leave it gradually."""
@@ -99,5 +143,8 @@ MOST_READERS = 32
 
 GRADIENT_COST = 3.5
 """A gradient with all its wavefields in memory costs this many migrations."""
+BUSY = 1.35
+"""A run takes this many times as long as the timed steps, as all cores then share the memory, and
+images are summed and sent."""
 TIMED_VALUES = 2_000_000
 """The wavefield that is timed for a dry run is cut down to about this many values."""

@@ -10,6 +10,8 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from dsva.inversion.depth import Depth
+from dsva.inversion.structure import FOLLOWING_SPACING
+from dsva.methods.wemva import tuning
 from dsva.processing.moveout_kernel import Floats
 from dsva.velocity.nodes import neighbours, splines
 from dsva.velocity.rms_kernel import Doubles
@@ -26,11 +28,14 @@ class Linearised:
     by_log: Floats
     """The change of velocity for a unit change of the splines' sum. Clipped cells have none."""
     bases: Bases
+    factors: list[Floats | float]
+    """What each scale's splines are multiplied by."""
 
     def __call__(self, gradient: NDArray[np.floating]) -> Doubles:
         """The gradient by the nodes, from the `gradient` by velocity."""
         weighted = (gradient * self.by_log).astype(float)
-        parts = [along_axes([own.T for own in scale], weighted).ravel() for scale in self.bases]
+        scales = zip(self.bases, self.factors, strict=True)
+        parts = [along_axes([own.T for own in bases], k * weighted).ravel() for bases, k in scales]
         return np.concatenate(parts)
 
 
@@ -45,21 +50,36 @@ class Update:
     """The start, its lower and upper bound, and where it is free; as far as the `axes` need."""
     axes: Axes
     spacings: list[tuple[float, float]]
+    beds: Volume | None = None
+    """The change of log velocity if it followed the beds. The last scale multiplies it."""
 
     @classmethod
-    def of(cls, depth: Depth, spacings: list[tuple[float, float]]) -> "Update":
-        """The update of the whole start, with nodes at these [lateral, vertical] `spacings`."""
-        start = depth.start
+    def of(
+        cls, depth: Depth, spacings: list[tuple[float, float]], beds: Volume | None = None
+    ) -> "Update":
+        """The update of the whole start, with nodes at these [lateral, vertical] `spacings`, and
+        with more for any `beds`."""
+        start, spacing = depth.start, FOLLOWING_SPACING * depth.source.survey.max_offset
         fields = [*map(start.with_values, (start.values, *depth.bounds, depth.free))]
-        return cls(depth.frame, float(start.axes[2][-1]), fields, start.axes, spacings)
+        spacings = spacings + [(spacing, spacing)] * bool(beds)
+        return cls(depth.frame, float(start.axes[2][-1]), fields, start.axes, spacings, beds)
+
+    def extended(self, coarser: "Update", nodes: Doubles) -> Doubles:
+        """Its nodes for the model that the `coarser` update has with these."""
+        found, own = np.zeros(sum(self.sizes)), coarser.sizes[-1] if coarser.beds else 0
+        found[: len(nodes) - own], found[len(found) - own :] = np.split(nodes, [len(nodes) - own])
+        return found
 
     def on(self, axes: Axes) -> "Update":
         """The same update on other `axes`, which holds no more of the start than those need."""
-        known = self.fields[0].axes
-        kept = [np.unique(neighbours(*pair)[0]) for pair in zip(known, axes, strict=True)]
-        y, x, z = (own[index] for own, index in zip(known, kept, strict=True))
-        fields = [Volume((y, x, z), own.values[np.ix_(*kept)]) for own in self.fields]
-        return replace(self, fields=fields, axes=axes)
+
+        def cropped(volume: Volume) -> Volume:
+            kept = [np.unique(neighbours(*pair)[0]) for pair in zip(volume.axes, axes, strict=True)]
+            y, x, z = (own[index] for own, index in zip(volume.axes, kept, strict=True))
+            return Volume((y, x, z), volume.values[np.ix_(*kept)])
+
+        fields, beds = [*map(cropped, self.fields)], self.beds and cropped(self.beds)
+        return replace(self, fields=fields, axes=axes, beds=beds)
 
     @property
     def shapes(self) -> list[tuple[int, ...]]:
@@ -69,6 +89,11 @@ class Update:
     @property
     def sizes(self) -> list[int]:
         return list(map(prod, self.shapes))
+
+    def split(self, nodes: Doubles) -> list[Doubles]:
+        """Each scale's part of the `nodes`, on its three axes."""
+        parts = np.split(nodes, np.cumsum(self.sizes, dtype=int))[:-1]
+        return [own.reshape(shape) for own, shape in zip(parts, self.shapes, strict=True)]
 
     def depths(self) -> Doubles:
         """The depth of each node, in m."""
@@ -80,20 +105,22 @@ class Update:
         """Interval velocity in m/s: start * exp(free * Σ splines @ nodes), clipped to the
         bounds."""
         base, lower, upper, free = self._sampled
-        scales = zip(
-            self._bases,
-            np.split(nodes, np.cumsum(self.sizes, dtype=int))[:-1],
-            self.shapes,
-            strict=True,
-        )
-        logs = sum(along_axes(bases, own.reshape(shape)) for bases, own, shape in scales)
+        scales = zip(self._bases, self.split(nodes), self._factors, strict=True)
+        logs = sum(factor * along_axes(bases, own) for bases, own, factor in scales)
         return np.clip(base * np.exp(free * logs), lower, upper)
 
     def linearised(self, velocity: Doubles) -> Linearised:
         """The derivative about the model that has this `velocity`."""
         _, lower, upper, free = self._sampled
         by_log = velocity * free * ((velocity > lower) & (velocity < upper))
-        return Linearised(by_log.astype(np.float32), self._bases)
+        return Linearised(by_log.astype(np.float32), self._bases, self._factors)
+
+    @cached_property
+    def _factors(self) -> list[Floats | float]:
+        factors: list[Floats | float] = [1.0] * len(self.spacings)
+        if self.beds:
+            factors[-1] = (tuning.BEDS_UNIT * self.beds.on(self.axes).values).astype(np.float32)
+        return factors
 
     @cached_property
     def _sampled(self) -> list[Doubles]:

@@ -11,6 +11,8 @@ from dsva.report.plots import Axis, Figure, Image, Plot
 from dsva.report.sections import lines_through
 from dsva.steps.depth import tuning
 
+_EVIDENCE = "illumination", "remaining_moveout", "v_interval_std", "extrapolated"
+
 
 def depth_figures(found: xr.Dataset) -> dict[str, Figure]:
     """The figures of a depth store by name, on the line that it marks as `shown`. Its `start_...`
@@ -32,6 +34,7 @@ def depth_figures(found: xr.Dataset) -> dict[str, Figure]:
             own = found.start_velocity[kept].values, found.start_image[kept].values
             rows = {"Start": (*own, found.start_gathers[kept][chosen].values)} | rows
         skeleton = part.skeleton.values if "skeleton" in found else None
+        evidence = {k: part[k].values for k in _EVIDENCE if k in found}
         members = (0, -1) if found.sizes.get("scale", 0) > 1 else ()
         images = {float(found.scale[k]): part.scan_image[:, k].values for k in members}
 
@@ -69,4 +72,19 @@ def depth_figures(found: xr.Dataset) -> dict[str, Figure]:
     for scale, image in images.items():
         title = f"Image at {scale:g}%"
         scan.append(Plot(title, x, down, Image.signed(image, like=best), size=size))
-    return figures | {"scan": scan}
+    return figures | {"depth evidence": _evidence(evidence, speeds, x, down), "scan": scan}
+
+
+def _evidence(found: dict[str, NDArray], speeds: NDArray, x: Axis, down: Axis) -> Figure:
+    """The illumination, the remaining moveout and the deviation, where the run measured them."""
+    if not found or not np.isfinite(found["v_interval_std"]).any():
+        return []
+    rays, moveout, deviation, extrapolated = (found[name] for name in _EVIDENCE)
+    most, blank = max(Image.signed(moveout).high, 1), np.where(extrapolated, np.nan, 1)
+    images = {
+        "Illumination": Image(rays, "sequential", 0, 2, "Rays, over their usual density"),
+        "Remaining moveout": Image(moveout, "diverging", -most, most, "Pick, % over the model"),
+        "Deviation; blank if extrapolated": Image.of(100 * deviation / speeds * blank, "%"),
+    }
+    size = 350, tuning.FIGURE_HEIGHT
+    return [Plot(title, x, down, image, size=size) for title, image in images.items()]

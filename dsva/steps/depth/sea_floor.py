@@ -38,32 +38,41 @@ def sea_floor(
         for (i, j), own in zip(sites.tolist(), expected, strict=True)
     )
     time = np.array([*executor.stream(pick_floor, calls)]).reshape(grid.shape[:2])
-    if not (seen := np.isfinite(time)).any():
+    if (seen := np.isfinite(time)).mean() < tuning.FLOOR_SEEN:
         return None
     nearest = KDTree(np.argwhere(seen)).query(np.argwhere(np.ones(seen.shape)))[1]
     smooth = median_filter(
         time[seen][nearest].reshape(seen.shape), tuning.FLOOR_MEDIAN, mode="nearest"
     )
-    if (np.abs(time - smooth) < conditioning.taper / 2).mean() < tuning.FLOOR_AGREEMENT:
+    if (np.abs(time - smooth)[seen] < conditioning.taper / 2).mean() < tuning.FLOOR_AGREEMENT:
         return None
     return OnGrid(grid, np.dstack([smooth * speed / 2] * 2))
 
 
 def pick_floor(reader: Reader, expected: float, conditioning: Conditioning, speed: float) -> float:
-    """The two-way time in s of the first strong reflection near the `expected` one, or NaN."""
-    gathers = balanced(reader(), replace(conditioning, cleaning=None), decimate=False)
-    time, period = gathers.time.values, conditioning.taper
-    direct = gathers.offset / speed + tuning.DIRECT_PERIODS * period
+    """The two-way time in s of the first strong reflection near the `expected` one, or NaN.
+
+    A strong direct wave can pass for the first reflection. Then the floor is sought after it, and
+    must have quiet water above it, or it could be a multiple of one that the direct wave hides.
+    """
+    gathers, period = reader(), conditioning.taper
+    time, direct = gathers.time.values, gathers.offset / speed + tuning.DIRECT_PERIODS * period
+    mute = np.clip(1 + 3 * (time - direct[:, None]) / period, 0, 1).astype("f4")  # or it would ring
+    gathers = replace(gathers, traces=gathers.traces * mute)
+    gathers = balanced(gathers, replace(conditioning, cleaning=None), decimate=False)
     clear = np.sqrt(direct**2 - (gathers.offset / speed) ** 2)
-    near = slice(tuning.FLOOR_TRACES)
-    if expected < clear[near].max() + period:
-        return np.nan
+    usable = min(tuning.FLOOR_TRACES, int((expected > clear + period).sum()))
     flat = flatten(gathers, np.full((1, len(time)), speed**-2), tuning.FLOOR_STRETCH)
-    envelope: Doubles = np.abs(
-        fft.ifft(fft.rfft(flat[near].sum(axis=0), 2 * len(time)), 2 * len(time))
-    )[: len(time)]
+    spectrum = fft.rfft(flat[: usable or 1].sum(axis=0), 2 * len(time))
+    envelope: Doubles = np.abs(fft.ifft(spectrum, 2 * len(time)))[: len(time)]
     slack = tuning.FLOOR_WINDOW[0] * expected + tuning.FLOOR_WINDOW[1] * period
-    inside = (np.abs(time - expected) < slack) & (time > clear[near].max())
-    crest = (envelope >= np.roll(envelope, 1)) & (envelope > np.roll(envelope, -1)) & inside
+    near = np.abs(time - expected) < slack if usable else time < tuning.FLOOR_SEARCH * clear[0]
+    after = time > clear[max(usable - 1, 0)]
+    crest = (envelope >= np.roll(envelope, 1)) & (envelope > np.roll(envelope, -1)) & near & after
     strong = crest & (envelope >= tuning.FLOOR_FRACTION * (envelope * crest).max())
-    return float(time[strong.argmax()]) if strong.any() else np.nan
+    if not strong.any():
+        return np.nan
+    first = strong.argmax()
+    water = envelope[after & (time < time[first] - period)]
+    quiet = len(water) and water.mean() < tuning.QUIET_WATER * envelope[first]
+    return float(time[first]) if usable or quiet else np.nan

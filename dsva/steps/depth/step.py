@@ -93,7 +93,9 @@ class DepthGrid(Step):
     def outputs(self, known: Fields) -> list[Product]:
         def model(state: State, context: Context, path: Path) -> None:
             datum = state.statics.datum
-            write_depth(path, context.cube, state.imaged, datum, context.progress)
+            write_depth(
+                path, context.cube, state.imaged, state.depth_fields, datum, context.progress
+            )
             if datum:
                 context.progress.note("Depths are counted from the floating datum, as times are.")
 
@@ -164,12 +166,18 @@ def _axes(frame: Frame, start: NodeModel, highest: float, wanted: DepthSettings)
         raise InputError(
             f"depth.max is under 8 steps of {step:g} m. Raise it, or lower depth.step."
         )
-    strides = (max(int(wavelength / tuning.SAMPLES_SIDEWAYS / size), 1) for size in frame.bin_size)
+    depth = step * np.arange(ceil(deepest / step - 1e-6) + 1.0)
+    # The driver holds the model, so that of a large survey has fewer columns.
+    extents = [frame.length(k) for k in (0, 1) if frame.length(k)]
+    sparse = (np.prod(extents) * len(depth) / tuning.MODEL_VALUES) ** (1 / len(extents))
+    strides = (
+        max(int(wavelength / tuning.SAMPLES_SIDEWAYS / size), ceil(sparse / size), 1)
+        for size in frame.bin_size
+    )
     inline, crossline = (
         lines[np.unique(np.r_[: len(lines) : stride, len(lines) - 1])]
         for lines, stride in zip(frame.lines, strides, strict=True)
     )
-    depth = step * np.arange(ceil(deepest / step - 1e-6) + 1.0)
     count = len(inline) * len(crossline) * len(depth)
     remedy = "Raise depth.step, or keep fewer input.inlines."
     limits.check("Depth model values", count, limits.NODES, remedy)

@@ -1,0 +1,1 @@
+"""The depth methods on lines that Devito shoots."""
