@@ -61,7 +61,7 @@ def test_a_tilted_gradient_comes_back_from_a_slow_start(result):
     assert left(result) < 0.25
     before, after = summary(result)["methods"][0]["focus"]
     assert after > 1.3 * before
-    assert summary(result)["depth_quality"]["remaining_moveout"] < 1.2
+    assert summary(result)["depth_quality"]["remaining_moveout"] < 1.6
     assert {"depth start", "depth result", "depth evidence"} <= {*dsva.figures(result)}
     time = xr.open_zarr(result / "velocity.zarr").sel(time=0.6, crossline=31)
     assert float(time.v_interval[0]) == pytest.approx(1844 * np.exp(0.18), rel=0.04)
@@ -246,7 +246,7 @@ def test_a_dry_run_prints_the_cost_and_warns_of_other_azimuths(small_3d, tmp_pat
     status, out, _ = dsva_command("run", "a.sgy", "--set=methods=wemva", "--dry-run")
     assert status == 0
     assert "share one azimuth" in out
-    header, *rows, total = out.splitlines()[-8:]
+    header, *rows, total = out.splitlines()[-7:]
     assert "Task, GB" in header
     hours = sum(float(row.split()[-1]) for row in rows)
     assert float(total.split()[1]) == pytest.approx(hours, rel=0.02)

@@ -57,7 +57,7 @@ def test_a_step_needs_only_its_file_and_a_line_in_the_registry(
     ("methods", "dropped"),
     [
         (["vti", "dsva"], True),
-        (["vti", "crp"], True),
+        (["vti", "crp"], False),
         (["dsva", "vti", "vti"], False),
         (["surface", "wemva", "dsva"], False),
     ],
@@ -65,7 +65,7 @@ def test_a_step_needs_only_its_file_and_a_line_in_the_registry(
 def test_the_plan_warns_when_eta_is_dropped(methods, dropped):
     plan = plan_of(methods=methods)
     assert ["eta from vti is dropped" in text for text in plan.warnings] == [True] * dropped
-    assert ("eta" in plan.known) == (methods[-1] == "vti")
+    assert ("eta" in plan.known) == (methods[-1] in ("vti", "crp"))
 
 
 def test_a_run_says_that_it_dropped_eta(finished):

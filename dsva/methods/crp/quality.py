@@ -43,7 +43,7 @@ class DepthQuality(Step):
         if isinstance(last := _last(context), Crp) or not last.analyses:
             return []
         depth = state.depth if state.depth.along else turned(state.depth)
-        return [Cost(self.name, core_hours(depth, CrpSettings())[1])]
+        return [Cost("depth check", core_hours(depth, CrpSettings())[1])]
 
     def run(self, state: State, context: Context) -> Evidence:
         if not _last(context).analyses:
