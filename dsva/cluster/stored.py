@@ -1,6 +1,6 @@
 """Gathers that are costly to make, and that are read many times in rectangles of any shape."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
@@ -24,9 +24,9 @@ class Stored:
     inner: Source
     whole: tuple[int, int]
     """The size of the supergathers that the inner source must be read in."""
-    executor: Executor = field(repr=False)
-    scratch: checkpoints.Checkpoints = field(repr=False)
-    progress: Progress = field(repr=False)
+    executor: Executor
+    scratch: checkpoints.Checkpoints
+    progress: Progress
     title: str
 
     @property
@@ -39,13 +39,13 @@ class Stored:
 
     def reader(self, box: Box, supergather: tuple[int, int] = (1, 1)) -> Reader:
         assert supergather == (1, 1)
+        if not self.survey.fold[box].any():
+            return self.inner.reader(box)
 
         def overlaps(own: Box) -> bool:
             return all(a.start < b.stop and b.start < a.stop for a, b in zip(own, box, strict=True))
 
         parts = [(file, self.inner.reader(own)) for own, file in self._files if overlaps(own)]
-        if not self.survey.fold[box].any():
-            return self.inner.reader(box)
         lines = self.survey.inline[box[0]], self.survey.crossline[box[1]]
         return partial(_read, parts, [(own[0], own[-1]) for own in lines])
 

@@ -39,8 +39,8 @@ def solve(
         name = f"wemva: pass {done} of {len(stages)}, up to {stage.max_frequency:g} Hz"
         progress.begin(name, later=len(stages) - done)
         imager = imager_of(depth, conditioning, settings, stage.max_frequency)
-        run = partial(Stage(depth, imager, stages[:done], settings, checkpoints).run, update, nodes)
-        saved = checkpoints.remember((nodes, stage), partial(run, progress), "stage")
+        run = Stage(depth, imager, stages[:done], settings, checkpoints).run
+        saved = checkpoints.remember((nodes, stage), partial(run, update, nodes, progress), "stage")
         update = Update.of(depth, [own.spacing for own in stages[:done]], saved["beds"])
         nodes = saved["nodes"]
         records.append(saved["record"])
