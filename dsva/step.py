@@ -10,7 +10,7 @@ from dsva.cluster.stored import Stored
 from dsva.coherence.demultiple import less_multiples
 from dsva.formats.cube import Cube
 from dsva.formats.outputs import write_table
-from dsva.inversion.depth import Depth, anisotropic, restarted
+from dsva.inversion.depth import Depth, anisotropic, restarted, where_known
 from dsva.inversion.problem import Solution
 from dsva.processing.conditioning import Conditioning
 from dsva.processing.wrapped import Wrapped
@@ -21,6 +21,7 @@ from dsva.schema import Section
 from dsva.state import State
 from dsva.survey.gathers import Source
 from dsva.velocity.model import FOUND_WITH_VELOCITY, VELOCITIES
+from dsva.velocity.nodes import NodeModel
 from dsva.velocity.volume import Volume
 
 Fields = frozenset[str]
@@ -188,7 +189,7 @@ class DepthMethod(Method):
         if not state.solved:
             return depth
         found = state.imaged.depth.without_delta(own) if (own := model.get("v_depth")) else None
-        depth, eta = restarted(depth, found or model.layers, not self.analyses), model.get("eta")
+        depth, eta = restarted(depth, found or _in_time(state), not self.analyses), model.get("eta")
         return anisotropic(depth, model.layers, eta, self.takes_delta) if eta else depth
 
     def solution(
@@ -197,6 +198,15 @@ class DepthMethod(Method):
         """The result with this depth `model`. In time it is on the nodes of any eta."""
         grid = eta.grid if (eta := state.model.get("eta")) else state.grid
         return Solution(depth.in_time(model, grid), diagnostics, depth=model)
+
+
+def _in_time(state: State) -> NodeModel:
+    """The time result that a depth method starts from. Migration velocity is ill known in the
+    tapers and at the top, where image gathers hold few offsets."""
+    if not state.unmigrated:
+        return state.model.layers
+    doubt = state.choice.doubt(state.initial.trend, state.hyperbolic).deviation
+    return where_known(state.model.layers, doubt, state.unmigrated.model.layers)
 
 
 def _primaries(state: State, context: Context) -> Source:

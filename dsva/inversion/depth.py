@@ -12,7 +12,8 @@ from dsva.imaging.reflections import Reflections, dominant
 from dsva.processing.conditioning import Conditioning
 from dsva.survey.gathers import Source
 from dsva.velocity.anisotropy import Eta, vertical_ratio
-from dsva.velocity.nodes import NodeGrid, NodeModel
+from dsva.velocity.dix import constrained_dix
+from dsva.velocity.nodes import NodeGrid, NodeModel, OnGrid
 from dsva.velocity.rms_kernel import Doubles
 from dsva.velocity.volume import Anisotropy, Frame, Volume, fraction_below
 
@@ -21,6 +22,8 @@ _SMOOTHING = (0.75, 0.03)
 largest offsets."""
 _FOR_MIGRATION = (0.125, 0.0)
 """The same, where that model is only migrated with."""
+_DIP_BIAS = 0.03
+"""The fraction by which dip usually raises stacking velocity: that of 14 degrees."""
 _FOLD_SMOOTHING = 0.1
 """The one that smooths the fold."""
 _FULL = (0.6, 0.95)
@@ -119,6 +122,18 @@ def restarted(depth: Depth, model: NodeModel | Volume, final: bool = False) -> D
     else:
         values = _from_time(depth, model, model.v_interval, final)
     return replace(depth, start=depth.start.with_values(np.clip(values, *depth.bounds)))
+
+
+def where_known(migration: NodeModel, deviation: OnGrid, stacking: NodeModel) -> NodeModel:
+    """The `migration` velocity where its `deviation`, in log RMS velocity, is small beside what dip
+    does to `stacking` velocity; and that elsewhere."""
+    grid, time = migration.grid, migration.grid.time.finer(2).values
+    weight = 1 / (1 + (deviation.sample(grid.locations, time) / _DIP_BIAS) ** 2)
+    after, before = (own.v_rms(grid.locations, time) for own in (migration, stacking))
+    v_rms, both = before * (after / before) ** weight, (migration.v_interval, stacking.v_interval)
+    limits = min(map(np.min, both)), max(map(np.max, both))
+    found = constrained_dix(time, v_rms, _DIP_BIAS / 10, grid.time, limits)
+    return NodeModel(grid, found.reshape(grid.shape))
 
 
 def anisotropic(depth: Depth, layers: NodeModel, eta: Eta, with_delta: bool) -> Depth:
