@@ -62,17 +62,18 @@ class Plan:
         fixed = 2 * frequencies * len(strip.recorded[0]) * line + tuning.WORKING_WAVEFIELDS * field
         blocks = ceil(len(strips) * len(slabs) / threads)
         fixed += (tuning.MODEL_COPIES * blocks + 2 * turns * len(slabs)) * model
-        if strip.halo:  # the tops of the slabs, a second slab in flight, and the finished image
-            tops = len(slabs) + 2 if gradients else 3
-            fixed += tops * frequencies * 8 * prod(strip.shape) + (blocks + 2 * turns) * image
-        spare, fewest = min(_room(size) - fixed - 2 * image, tuning.SAVED_BYTES), ceil(sqrt(depths))
+        down, up = (min(len(groups), tuning.SUM_BRANCHES) + 1) * image, 2 * image
+        if strip.halo:  # the finished image, the tops of the slabs, and a second slab in flight
+            tops = len(slabs) + 1 if gradients else 3
+            fixed += blocks * image + tops * frequencies * 8 * prod(strip.shape)
+            down += 2 * turns * image
+        spare, fewest = min(_room(size) - fixed - up, tuning.SAVED_BYTES), ceil(sqrt(depths))
 
         def saved(kept: int) -> int:
             return (kept + ceil(depths / kept)) * field * gradients
 
         kept = next((k for k in range(depths, fewest, -1) if saved(k) <= spare), fewest)
-        images = (min(len(groups), tuning.SUM_BRANCHES) + 1) * image
-        memory = fixed + max(saved(kept) + 2 * image, images)
+        memory = fixed + max(down, up + saved(kept))
         return cls(
             groups, strips, slabs, kept, len(grid.harmonics) * grid.lines * line, memory, turns
         )

@@ -60,7 +60,8 @@ def migration_hours(plan: Plan) -> float:
 
 
 def _step_seconds(grid: Grid) -> float:
-    """The measured time in s of one depth step, for each value of the wavefield."""
+    """The processor's time in s for one depth step, for each value of the wavefield. The clock's
+    would count what else runs, such as workers that are starting."""
     fraction = min(tuning.TIMED_VALUES / prod(grid.shape), 1)
     lines = max(ceil(grid.lines * fraction), min(grid.lines, 2))
     grid = replace(grid, lines=lines, depths=1)
@@ -71,7 +72,7 @@ def _step_seconds(grid: Grid) -> float:
     propagator = Propagator(grid, medium)
     times = []
     for _ in range(4):
-        fields, began = np.ones((1, *grid.shape), np.complex64), time.perf_counter()
+        fields, began = np.ones((1, *grid.shape), np.complex64), time.thread_time()
         propagator.step(fields, omega, 0)
-        times.append(time.perf_counter() - began)
+        times.append(time.thread_time() - began)
     return min(times) / prod(grid.shape)

@@ -146,6 +146,7 @@ class Stage:
         have found. `probed` is the gradient of the objective's `probe`."""
         weight = np.maximum(self._weights(update), tuning.LEAST_DAMPING)
         weight /= tuning.USUAL_DAMPING * tuning.NODE_DEVIATION**2
+        weight *= tuning.SPLINE_VARIANCE if self.imager.grid.lines > 1 else 1
         weight[-update.sizes[-1] :] = (tuning.BEDS_UNIT / FOLLOWING) ** 2
         coarsest, centre = slice(update.sizes[0]), np.zeros(len(start))
         centre[coarsest] = start[coarsest].mean()

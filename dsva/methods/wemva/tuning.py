@@ -72,6 +72,9 @@ END_OFFSETS = 0.4
 """A window has its full weight from this many largest offsets inside the ends of the lines."""
 NODE_DEVIATION = 0.02
 """The prior standard deviation of a node in log velocity, at the usual damping."""
+SPLINE_VARIANCE = 0.48
+"""Along each axis, cubic B-splines leave this fraction of their nodes' variance. So a node varies
+more in 3-D than on a line, for the same earth."""
 USUAL_DAMPING = 4.0
 """The default of a stage."""
 LEAST_DAMPING = 1.5
