@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: setup demo test test-all fuzz lint bench
+.PHONY: setup demo test test-all test-lowest fuzz lint bench
 
 setup: .venv/installed
 
@@ -19,6 +19,13 @@ test: setup
 
 test-all: setup
 	$(BIN)/pytest --numprocesses 2 --dist worksteal --all
+
+# The quick tests, with the lowest version of each dependency that pyproject.toml allows.
+test-lowest:
+	$(PYTHON) -m venv .venv-lowest
+	$(PYTHON) -c 'import tomllib; [print(own.replace(">=", "==")) for own in tomllib.load(open("pyproject.toml", "rb"))["project"]["dependencies"]]' > .venv-lowest/pins.txt
+	.venv-lowest/bin/python -m pip install --quiet --requirement .venv-lowest/pins.txt --editable '.[dev]'
+	.venv-lowest/bin/pytest --numprocesses 2 --dist worksteal
 
 fuzz: setup
 	$(BIN)/python -m tests.fuzz

@@ -1,29 +1,34 @@
-"""The scheduler's and the driver's cost of one evaluation over 10,000 chunks, and what it implies.
+"""The scheduler's and the driver's cost of a pass and of a task, with many workers.
 
-python benchmarks/overhead.py
+python -m benchmarks.overhead [WORKERS...]
 
-The chunks are empty and the model is of full size. They are grouped as on clusters of several
-sizes, while two workers run the tasks. The cost is the processor time of this process, which holds
-both the driver and the scheduler.
+The scheduler is the one that a batch run starts: in this process, with TLS, and here on loopback
+with a soft limit of 1,024 open files. The workers are Dask's own, but all live in one other
+process, and their chunks are empty. The survey and its model are of full size. The cost is this
+process's processor time. What the scheduler takes while idle is given apart.
 """
 
+import os
+import resource
+import sys
 import tempfile
 import time
 from dataclasses import dataclass
 from pathlib import Path
+from unittest.mock import patch
 
 import numpy as np
 
 from dsva.checkpoints import Checkpoints
-from dsva.cluster import sizing
 from dsva.cluster.chunks import Chunks
 from dsva.cluster.executor import Executor
-from dsva.cluster.settings import ClusterSettings
 from dsva.progress import Progress
 from dsva.survey.axes import Survey, TimeAxis
 from dsva.velocity.nodes import NodeGrid, NodeModel, TimeNodes
+from tests.light_workers import allocation
 
-BINS, FOLD, SAMPLES = 1600, 80, 1500
+BINS, FOLD, SAMPLES, NODES = 1000, 100, 2000, (51, 51, 46)
+TASKS = 500
 
 
 @dataclass
@@ -38,39 +43,49 @@ def nothing(reader):
     return reader
 
 
-def no_gradient(value, model):
-    return 0.0, np.zeros(model.grid.shape)
+def ones(value, model):
+    return 1.0, np.ones(model.grid.shape)
 
 
-class Pretending(Executor):
-    shares = 0
-
-
-def main(folder):
+def costs(workers):
+    """Seconds for the first pass, a later one and a streamed task; and the load while idle."""
     lines, fold = 1 + np.arange(BINS), np.full((BINS, BINS), FOLD, np.int32)
-    survey = Survey(lines, lines, TimeAxis(0, 0.004, SAMPLES), fold, fold, (25, 25), 6e3, (4, 4))
-    nodes, progress = np.linspace(1, BINS, BINS // 10), Progress()
-    grid = NodeGrid(nodes, nodes, TimeNodes(0.15, 41))
-    print(f"{survey.nbytes / 1e12:.1f} TB, {np.prod(grid.shape):,} nodes\n")
-    print("| As on cores | Chunks | Shares | Driver and scheduler, s |\n|---|---|---|---|")
-    settings = ClusterSettings(workers=2, chunk_megabytes=survey.nbytes / 1e6 / 8000)
-    with Pretending(settings, survey.nbytes, progress) as executor:
-        for cores in (8, 64, 256, 1000):
-            executor.partitions, executor.chunks = sizing.partitions("slurm", cores), {}
-            checkpoints = Checkpoints(folder, cores, progress)
-            chunks = Chunks.load(executor, checkpoints, Empty(survey), (1, 1), nothing)
-            costs = []
-            for trial in range(4):
-                began = time.process_time()
-                chunks.reduce(no_gradient, NodeModel(grid, np.full(grid.shape, 2e3 + trial)))
-                costs.append(time.process_time() - began)
-            cost = np.median(costs[1:])
-            count = sum(executor.chunks.values())
-            print(f"| {cores} | {count:,} | {executor.partitions} | {cost:.2f} |")
+    survey = Survey(lines, lines, TimeAxis(0, 0.004, SAMPLES), fold, fold, (25, 25), 6e3, (4, 5))
+    nodes, progress = np.linspace(1, BINS, NODES[0]), Progress()
+    grid = NodeGrid(nodes, nodes, TimeNodes(0.18, NODES[2]))
+    resource.setrlimit(
+        resource.RLIMIT_NOFILE, (1024, resource.getrlimit(resource.RLIMIT_NOFILE)[1])
+    )
+    with tempfile.TemporaryDirectory() as folder:
+        settings, environment = allocation(folder, workers)
+        with patch.dict(os.environ, environment, PYTHONPATH=str(Path(__file__).parents[1])):
+            executor = Executor(settings, survey.nbytes, progress, Path(folder))
+            with executor:
+                while len(executor.live_workers()) < workers:
+                    time.sleep(1)
+                saved = Checkpoints(Path(folder, "saved"), (), progress)
+                chunks = Chunks.load(executor, saved, Empty(survey), (1, 1), nothing)
+                idle = spent(time.sleep, 10)[0] / 10
+                models = (NodeModel(grid, np.full(NODES, 2e3 + trial)) for trial in range(5))
+                passes = [spent(chunks.reduce, ones, model) for model in models]
+                tasks = spent(list, executor.stream(nothing, ((k,) for k in range(TASKS))))
+    first, *later, tasks = (own - idle * clock for own, clock, _ in (*passes, tasks))
+    assert all(found[0] == sum(executor.chunks.values()) for _, _, found in passes)
+    return first, float(np.median(later)), tasks / TASKS, idle
+
+
+def spent(call, *arguments):
+    """The processor's seconds, the clock's, and the result."""
+    began, clock = time.process_time(), time.perf_counter()
+    result = call(*arguments)
+    return time.process_time() - began, time.perf_counter() - clock, result
 
 
 if __name__ == "__main__":
-    import overhead  # so that tasks are sent by name, as dsva's own are
+    from benchmarks import overhead  # so that tasks are sent by name, as dsva's own are
 
-    with tempfile.TemporaryDirectory() as scratch:
-        overhead.main(Path(scratch))
+    print("| Workers | First pass, s | Later passes, s | A streamed task, ms | Idle, % of a core |")
+    print("|---" * 5 + "|")
+    for count in map(int, sys.argv[1:] or (8, 400, 1000)):
+        first, later, task, idle = overhead.costs(count)
+        print(f"| {count} | {first:.2f} | {later:.2f} | {1e3 * task:.1f} | {100 * idle:.0f} |")

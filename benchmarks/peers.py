@@ -1,6 +1,6 @@
 """dsva beside each peer on PATH: accuracy, time and peak memory on the same data, on one core.
 
-python benchmarks/peers.py [gradient] [anisotropic] [survey] [migration]
+python benchmarks/peers.py [gradient] [anisotropic] [survey] [marine] [land] [migration]
 
 dsva runs with its defaults, from SEG-Y to the report. The peers get their own formats for free, and
 the truth chooses among their settings. For SeismicPro, set SEISMICPRO_PYTHON to an interpreter that
@@ -27,6 +27,9 @@ from dsva.formats.trace_headers import new_headers
 from dsva.survey.axes import TimeAxis
 
 SURVEY = {"inlines": 60, "crosslines": 100, "lens": -0.08, "signal_to_noise": 1}
+MARINE = SURVEY | {"inlines": 20, "multiples": 1.5}
+LAND = {"crosslines": 2000, "max_offset": 2400, "duration": 3, "frequency": 30, "land": True}
+LAND |= {"signal_to_noise": 1}
 FIRST, STEP, COUNT = 1400, 15, 130
 # For sfpick: radii in samples and in bins, and the weight of the velocity axis.
 PICKINGS = [(10, 5, 1), (25, 10, 1), (25, 10, 4), (10, 10, 4)]
@@ -37,11 +40,12 @@ DSVA = [sys.executable, "-m", "dsva"]
 
 @dataclass
 class Case:
-    """`folder` holds the survey as a.sgy. Every bin has the same offsets."""
+    """`folder` holds the survey as a.sgy, and `options` are for dsva."""
 
     folder: Path
     truth: xr.DataArray
     window: slice
+    options: tuple = ()
 
     def row(self, name, v_rms, *steps):
         """Each step is seconds and megabytes."""
@@ -68,10 +72,10 @@ class Case:
         )
         return seconds, own + sum(others)
 
-    def rsf(self, name, shape, steps, origins):
+    def rsf(self, name, shape, steps, origins, kind="float"):
         axes = zip(shape[::-1], steps, origins, strict=True)
         text = " ".join(f"n{k}={n} d{k}={d} o{k}={o}" for k, (n, d, o) in enumerate(axes, 1))
-        (self.folder / name).write_text(f'{text} esize=4 data_format=native_float in="{name}@"\n')
+        (self.folder / name).write_text(f'{text} esize=4 data_format=native_{kind} in="{name}@"\n')
 
     def read(self, name):
         return np.fromfile(self.folder / name, "f4")
@@ -83,7 +87,7 @@ def best(rows):
 
 def with_dsva(case, methods):
     cost = case.run(
-        [*DSVA, "run", "a.sgy", "--set", f"methods=[{methods}]", "--set", "resume=false"]
+        [*DSVA, "run", "a.sgy", f"--set=methods=[{methods}]", "--set=resume=false", *case.options]
     )
     found = xr.open_zarr(case.folder / "results" / "velocity.zarr").v_rms.values
     return case.row(f"dsva `[{methods}]`", found, cost)
@@ -92,36 +96,41 @@ def with_dsva(case, methods):
 def convert(case):
     """To RSF and SU."""
     gathers = xr.open_zarr(case.folder / "results" / "gathers.zarr")
-    offset, time = gathers.offset[0, 0].values, gathers.time.values
+    offset, time = gathers.offset.values, gathers.time.values
     with (case.folder / "a.rsf@").open("wb") as rsf, (case.folder / "a.su").open("wb") as su:
-        for row in range(gathers.sizes["inline"]):
-            traces = gathers.amplitude[row].values.reshape(-1, len(time))
+        for row, own in enumerate(offset):
+            traces, live = gathers.amplitude[row].values, np.isfinite(own)
             traces.tofile(rsf)
-            cdp = 1 + (row * len(traces) + np.arange(len(traces))) // len(offset)
-            su_rows(traces, time[1], cdp=cdp, offset=np.resize(offset.round(), len(cdp))).tofile(su)
-    spacing = np.ptp(offset) / (len(offset) - 1)
-    # With midpoints closer than the offsets, sfvscan would stagger those from bin to bin.
-    steps = time[1], spacing, spacing, spacing
-    case.rsf("a.rsf", gathers.amplitude.shape, steps, (0, offset[0], 0, 0))
+            cdp = 1 + row * len(own) + np.nonzero(live)[0]
+            su_rows(traces[live], time[1], cdp=cdp, offset=own[live].round()).tofile(su)
+    case.rsf("a.rsf", gathers.amplitude.shape, (time[1], 1, 1, 1), (0, 0, 0, 0))
+    np.nan_to_num(offset).tofile(case.folder / "offset.rsf@")
+    np.isfinite(offset).astype("i4").tofile(case.folder / "mask.rsf@")
+    for name, kind in (("offset.rsf", "float"), ("mask.rsf", "int")):
+        case.rsf(name, offset.shape, (1, 1, 1), (0, 0, 0), kind)
 
 
-def picked(case, name, scan, cost, every=1):
-    """The best of sfpick's results on a `scan` with a value at `every` sample."""
+def picked(case, name, scan, cost, every=1, power=1):
+    """The best of sfpick's results on a `scan` of this `power` of velocity, at `every` sample."""
     rows, time = [], case.truth.time.values
     for down, across, weight in PICKINGS:
         radii = f"rect1={down // every} rect2={across} rect3={across}"
         top = float(case.truth[..., 0].mean())
-        own = case.run(f"sfpick {radii} an={weight * every} vel0={top}", scan, "pick.rsf")
+        own = case.run(f"sfpick {radii} an={weight * every} vel0={top**power}", scan, "pick.rsf")
         picks = case.read("pick.rsf@").reshape(case.truth[..., 0].size, -1)
-        fine = [np.interp(time, time[::every], column) for column in picks]
+        fine = [np.interp(time, time[::every], column) ** (1 / power) for column in picks]
         rows.append(case.row(name, np.reshape(fine, case.truth.shape), cost, own))
     (case.folder / f"{scan}@").unlink()
     return best(rows)
 
 
 def with_madagascar(case):
-    scan = f"sfvscan semblance=y half=n v0={FIRST} dv={STEP} nv={COUNT} weight=n str=0.7"
-    yield picked(case, "`sfvscan`, `sfpick`", "scan.rsf", case.run(scan, "a.rsf", "scan.rsf"))
+    """Squared velocities spare sfvscan a call of hypot for each sample, which is a third of its
+    time."""
+    step = ((FIRST + STEP * (COUNT - 1)) ** 2 - FIRST**2) / (COUNT - 1)
+    scan = f"sfvscan semblance=y squared=y v0={FIRST**2} dv={step} nv={COUNT} weight=n str=0.7"
+    cost = case.run(f"{scan} half=n offset=offset.rsf mask=mask.rsf", "a.rsf", "scan.rsf")
+    yield picked(case, "`sfvscan`, `sfpick`", "scan.rsf", cost, power=2)
 
 
 def with_su(case):
@@ -222,6 +231,24 @@ def survey(folder):
     compare("3-D, 288,000 traces", Case(folder, truth, slice(0.5, 3.1)))
 
 
+def marine(folder):
+    truth = dsva.synthesize(folder / "a.sgy", MARINE).v_rms.load()
+    compare(
+        "Multiples 1.5 times the primaries, 96,000 traces", Case(folder, truth, slice(0.5, 3.1))
+    )
+
+
+def land(folder):
+    """The peers get the sorted traces as they were recorded."""
+    truth = dsva.synthesize(folder / "a.sgy", LAND)
+    sps = [folder / f"a.{letter}ps" for letter in "srx"]
+    bins = dsva.ingest(folder / "a.sgy", folder / "g.zarr", {"input.sps": sps})
+    first = int(abs(truth.cdp_x[0] - float(bins.cdp_x[0, 0])).values.argmin())
+    v_rms = truth.v_rms[:, first : first + bins.sizes["crossline"]].load()
+    case = Case(folder, v_rms, slice(0.5, 2.6), ("--set=input.sps=[a.sps, a.rps, a.xps]",))
+    compare(f"Raw land shots, {int(bins.fold.sum()):,} traces", case)
+
+
 def migration(folder):
     import crp
     import wemva
@@ -233,10 +260,13 @@ def migration(folder):
 if __name__ == "__main__":
     psutil.Process().cpu_affinity(psutil.Process().cpu_affinity()[:1])
     with tempfile.TemporaryDirectory() as scratch:  # compiles the kernels
-        dsva.synthesize(path := Path(scratch, "a.sgy"), {"crosslines": 4})
+        small = LAND | {"crosslines": 120, "max_offset": 1000, "land": {"headers": True}}
+        dsva.synthesize(path := Path(scratch, "a.sgy"), small)
+        dsva.run(path, scratch)
+        dsva.synthesize(path, {"crosslines": 4, "multiples": 1.5})
         for methods in ("dsva", "surface", "vti"):
             dsva.run(path, scratch, {"methods": methods})
-    for part in (gradient, anisotropic, survey, migration):
+    for part in (gradient, anisotropic, survey, marine, land, migration):
         if part.__name__ in (sys.argv[1:] or [part.__name__]):
             with tempfile.TemporaryDirectory() as scratch:
                 part(Path(scratch))

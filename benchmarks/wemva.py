@@ -22,7 +22,7 @@ from common import best_of, write_flat_survey
 from scipy import fft
 
 import dsva
-from dsva.cluster.sizing import Sizing, limit
+from dsva.cluster.sizing import INTERPRETER_BYTES, Sizing, limit
 from dsva.commands.request import request
 from dsva.formats.cube import Cube
 from dsva.methods.wemva import focus, plan, solve
@@ -231,7 +231,6 @@ def cost(folder):
             kernels = focus.Powers(small.grid), focus.Focus(0).slopes
             small.evaluate(small.place(update), nodes, reference, *kernels)
             del small
-            idle = min(own.memory_info().rss for own in workers)
             gauge = Windows(imager.grid, 200.0, 0.25)
             sums = imager.evaluate(*given, gauge)[0]  # regularises the data
             objective = objective or Curvature.of(sums, np.ones(gauge.shape[1:]))
@@ -240,10 +239,11 @@ def cost(folder):
             seconds, (_, gradient) = best_of(
                 partial(imager.evaluate, *given, gauge, objective.slopes), 1
             )
-            peak = max(peak_bytes(own.pid) for own in workers) - idle
+            peak = max(peak_bytes(own.pid) for own in workers)
         whole = gradient if whole is None else whole
         off = np.linalg.norm(gradient - whole) / np.linalg.norm(whole)
-        cells = f"{planned:.0f}, {seconds:.0f} | {imager.plan.memory / 1e9:.2f}, {peak / 1e9:.2f}"
+        memory = imager.plan.memory + INTERPRETER_BYTES
+        cells = f"{planned:.0f}, {seconds:.0f} | {memory / 1e9:.2f}, {peak / 1e9:.2f}"
         print(f"| {strips} | {imager.grid.shape} | {cells} | {off:.1%} |", flush=True)
 
 

@@ -1,5 +1,5 @@
-# From the top of the repository:  docker build -f deploy/Dockerfile -t dsva .
-# Then:  docker run --rm -u "$(id -u)" -v "$PWD:/data" dsva dsva run survey.yaml
+# From the top of the repository:  docker build -f deploy/Dockerfile -t dsva:0.1.0 .
+# Then:  docker run --rm -u "$(id -u)" -v "$PWD:/data" dsva:0.1.0 dsva run survey.yaml
 FROM python:3.12-slim
 
 COPY pyproject.toml README.md /opt/source/

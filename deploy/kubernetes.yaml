@@ -11,7 +11,7 @@ spec:
       restartPolicy: OnFailure
       containers:
         - name: job
-          image: &image dsva:latest
+          image: &image dsva:0.1.0 # with the tag latest, Kubernetes would pull it and ignore a local one
           args:
             - sh
             - -c

@@ -10,7 +10,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import fields, is_dataclass
 from functools import cache
-from pathlib import Path
+from pathlib import Path, PurePath
 from typing import Any, TypeVar
 
 import numpy as np
@@ -19,6 +19,7 @@ from pydantic import BaseModel
 from dsva import places
 from dsva.errors import writing
 from dsva.progress import Progress
+from dsva.storage import exists, read_bytes
 
 Saved = dict[str, Any]
 _Result = TypeVar("_Result")
@@ -49,6 +50,8 @@ def fingerprint(*inputs: Any) -> str:
             return [plain(getattr(value, field.name)) for field in fields(value)]
         if isinstance(value, list | tuple):
             return [plain(item) for item in value]
+        if isinstance(value, PurePath):
+            return str(value)
         return value.__qualname__ if callable(value) else value
 
     return hashlib.sha256(json.dumps(plain(inputs), default=int).encode()).hexdigest()[:24]
@@ -110,7 +113,11 @@ class Checkpoints:
     def scratch(self, inputs: Any) -> Path | None:
         """A place for what workers make from these `inputs`. It outlasts a run that is stopped, and
         goes when one ends."""
-        return self._root and self._root / fingerprint(self._origin, "scratch", inputs)
+        return self._root and self._root / self.name_for(inputs)
+
+    def name_for(self, inputs: Any) -> str:
+        """A fingerprint of these `inputs`, the gathers and the code."""
+        return fingerprint(self._origin, "scratch", inputs)
 
     def none(self) -> "Checkpoints":
         """Checkpoints that keep nothing, for parts that are quicker to compute than to save."""
@@ -118,10 +125,10 @@ class Checkpoints:
 
     def tidy(self) -> None:
         """Remove what this run did not use."""
-        if self._root is not None and self._root.is_dir():
-            for entry in self._root.iterdir():
-                if entry.name not in self._used and _OURS.fullmatch(entry.name):
-                    places.remove(entry)
+        if self._root is not None and exists(self._root):
+            for name in places.entries(self._root):
+                if name not in self._used and _OURS.fullmatch(name):
+                    places.remove(self._root / name)
 
 
 def save(file: Path, saved: Any) -> None:
@@ -169,6 +176,6 @@ def load(file: Path) -> Any:
         return value
 
     with suppress(OSError, ValueError, KeyError, EOFError, NotImplementedError, zipfile.BadZipFile):
-        arrays = dict(np.load(io.BytesIO(file.read_bytes()), allow_pickle=False))
+        arrays = dict(np.load(io.BytesIO(read_bytes(file)), allow_pickle=False))
         return decoded(json.loads(arrays["json"].tobytes()))
     return None

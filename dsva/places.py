@@ -4,14 +4,19 @@ A URL becomes a `upath.UPath`. It is typed as the `Path` whose methods it has, b
 calls do not take it, and it cannot be renamed at once.
 """
 
+import io
 import os
 import re
 import shutil
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import partial
 from os import PathLike
 from pathlib import Path
-from typing import Any, cast
+from typing import IO, Any, cast
 
 from dsva.errors import InputError
+from dsva.storage import at_once, opened, retried
 
 Name = str | PathLike[str]
 
@@ -48,7 +53,7 @@ def require_access(path: Path) -> None:
     if is_url(path):
         remote: Any = path
         try:
-            remote.fs.ls(remote.parents[-1].path if remote.parents else remote.path)
+            retried(path, remote.fs.ls, remote.parents[-1].path if remote.parents else remote.path)
         except Exception as error:
             raise InputError(
                 f"Cannot reach {path}: {str(error)[:200].rstrip('.')}. Check that the bucket "
@@ -59,6 +64,10 @@ def require_access(path: Path) -> None:
 def listing(path: Path) -> dict[str, tuple[int, str]]:
     """The size in bytes and a mark of the last change for each file in a folder, by relative name.
     A single file is listed under the empty name."""
+    return retried(path, _listing, path)
+
+
+def _listing(path: Path) -> dict[str, tuple[int, str]]:
     if is_url(path):
         remote: Any = path
         root = remote.path.rstrip("/")
@@ -66,10 +75,31 @@ def listing(path: Path) -> dict[str, tuple[int, str]]:
             name.removeprefix(root).lstrip("/"): (info["size"], _changed(info))
             for name, info in sorted(remote.fs.find(root, detail=True).items())
         }
-    found = [Path(top, name) for top, _, names in os.walk(path) for name in names]
+    found = [
+        Path(top, name) for top, _, names in os.walk(path, onerror=_unless_gone) for name in names
+    ]
     facts = (("", path.stat()),) if path.is_file() else ()
     inner = ((file.relative_to(path).as_posix(), file.lstat()) for file in sorted(found))
     return {name: (stat.st_size, str(stat.st_mtime_ns)) for name, stat in facts or inner}
+
+
+def _unless_gone(error: OSError) -> None:
+    if not isinstance(error, FileNotFoundError | NotADirectoryError):
+        raise error
+
+
+def entries(folder: Path) -> list[str]:
+    """The names directly in a folder."""
+    if is_url(folder):
+        remote: Any = folder
+        found = retried(folder, remote.fs.ls, remote.path, detail=False)
+        return sorted({name.rstrip("/").rpartition("/")[2] for name in found})
+    return sorted(retried(folder, os.listdir, folder))
+
+
+def last_change(folder: Path) -> int:
+    """When a file in a local folder was last made, replaced or removed. Zero for a URL."""
+    return 0 if is_url(folder) else retried(folder, folder.stat).st_mtime_ns
 
 
 def _changed(info: dict[str, Any]) -> str:
@@ -79,11 +109,14 @@ def _changed(info: dict[str, Any]) -> str:
 
 def remove(path: Path) -> None:
     """Delete a file, or a folder with all that it holds."""
+    retried(path, _remove, path)
+
+
+def _remove(path: Path) -> None:
     if is_url(path):
         remote: Any = path
         # By name, as `rm` would read brackets and stars in a folder's name as a pattern.
-        for name in remote.fs.find(remote.path):
-            remote.fs.rm_file(name)
+        at_once(lambda name: retried(path, remote.fs.rm_file, name), remote.fs.find(remote.path))
     elif path.is_dir() and not path.is_symlink():
         shutil.rmtree(path)
     else:
@@ -93,27 +126,27 @@ def remove(path: Path) -> None:
 def make_folder(path: Path) -> None:
     """Create the folder and its parents, unless they exist."""
     if not is_url(path):
-        path.mkdir(parents=True, exist_ok=True)
+        retried(path, path.mkdir, parents=True, exist_ok=True)
     elif "s3" not in cast(Any, path).protocol:  # where it would try to make the bucket
-        cast(Any, path).fs.makedirs(cast(Any, path).path, exist_ok=True)
+        retried(path, cast(Any, path).fs.makedirs, cast(Any, path).path, exist_ok=True)
 
 
 def upload(file: Path, url: Path) -> None:
     """Copy a local file to a URL."""
     make_folder(url.parent)
-    cast(Any, url).fs.put_file(str(file), cast(Any, url).path)
+    retried(url, cast(Any, url).fs.put_file, str(file), cast(Any, url).path)
 
 
 def duplicate(file: Path, path: Path) -> None:
     """Give a `file` that will not change a second name in the same file system, or copy it."""
     make_folder(path.parent)
     if is_url(path):
-        cast(Any, path).fs.cp_file(cast(Any, file).path, cast(Any, path).path)
+        retried(path, cast(Any, path).fs.cp_file, cast(Any, file).path, cast(Any, path).path)
         return
     try:
         os.link(file, path)
     except OSError:
-        shutil.copyfile(file, path)
+        retried(path, shutil.copyfile, file, path)
 
 
 def write_whole(path: Path, content: bytes) -> None:
@@ -121,8 +154,34 @@ def write_whole(path: Path, content: bytes) -> None:
     this path."""
     make_folder(path.parent)
     if is_url(path):
-        path.write_bytes(content)
+        retried(path, path.write_bytes, content)
     else:
-        partial = path.with_name(f".dsva-partial-{path.name}")
-        partial.write_bytes(content)
-        partial.replace(path)
+        draft = path.with_name(f".dsva-partial-{path.name}")
+        retried(path, draft.write_bytes, content)
+        retried(path, draft.replace, path)
+
+
+@contextmanager
+def creating(path: Path) -> Iterator[IO[bytes]]:
+    """A new file in a folder that exists. At a URL it appears when the block ends."""
+    with io.BytesIO() if is_url(path) else opened(path, "w") as file:
+        yield file
+        if isinstance(file, io.BytesIO):
+            retried(path, path.write_bytes, file.getvalue())
+
+
+@contextmanager
+def reading(path: Path) -> Iterator[Callable[[int, int], bytes]]:
+    """A function that reads so many bytes from an offset on. A negative one counts from the end."""
+    if is_url(path):
+        remote: Any = path
+        fetch = partial(retried, path, remote.fs.cat_file, remote.path)
+        yield lambda at, size: fetch(start=at, end=at + size or None)
+        return
+    with opened(path) as file:
+
+        def read(at: int, size: int) -> bytes:
+            file.seek(at, os.SEEK_END if at < 0 else os.SEEK_SET)
+            return file.read(size)
+
+        yield read

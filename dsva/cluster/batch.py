@@ -2,6 +2,7 @@
 
 import asyncio
 import os
+import shlex
 import socket
 import subprocess
 import time
@@ -89,6 +90,8 @@ class _Jobs(Deployment):
         refusals = self._refusals = dict[str, InputError]()
 
         class Job(base):
+            taker = None
+
             def job_script(self) -> str:
                 contact = scripts.Contact(str(self.scheduler), private)
                 return scripts.worker_script(settings, size, contact, str(self.name))
@@ -99,7 +102,11 @@ class _Jobs(Deployment):
                     try:
                         with writing(script):
                             scripts.save(script, self.job_script())
-                        self.job_id = await asyncio.to_thread(queues.submit, size.kind, script)
+                        taken = await asyncio.to_thread(queues.submit, size.kind, script)
+                        self.job_id, self.taker = taken
+                        self.cancel_command = shlex.join(
+                            queues.cancel_command(size.kind, *taken)[:-1]
+                        )
                     except InputError as refusal:
                         refusals[self.name] = refusal
                 await ProcessInterface.start(self)
@@ -140,9 +147,11 @@ class _Jobs(Deployment):
             self._progress.warn_here(f"{reason} Until then, the run goes on with fewer workers.")
         again = []
         if now - self._asked > _ASK:
-            jobs = {name: job.job_id for name, job in dict(self._cluster.workers).items()}
-            self._asked, there, again = now, queues.unfinished(self.size.kind), refused
-            ended = {name for name in jobs if there is not None and jobs[name] not in there}
+            self._asked, jobs, again = now, dict(self._cluster.workers), refused
+            for taker in {job.taker for job in jobs.values()}:
+                if (there := queues.unfinished(self.size.kind, taker)) is not None:
+                    own = (name for name, job in jobs.items() if job.taker == taker)
+                    ended |= {name for name in own if jobs[name].job_id not in there}
         for name in set(names) - set(refused):
             silent = now - self._seen.get(name, now)
             if {name, *(f"{name}-{index}" for index in range(self.size.cores))} & present:

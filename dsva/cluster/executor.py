@@ -1,25 +1,25 @@
 """Where tasks run: on a Dask cluster that starts with the first, or in this process."""
 
-import ctypes
 import tempfile
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import ExitStack, suppress
-from functools import cache, cached_property
+from contextlib import ExitStack
+from functools import cached_property, partial
 from itertools import islice
 from math import inf
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 from uuid import uuid4
 
-from dsva.cluster import sizing
+from dsva.cluster import queues, sizing
+from dsva.cluster.allocator import keep_freed_memory
+from dsva.cluster.partition import forget
 from dsva.cluster.settings import ClusterSettings
+from dsva.errors import InputError
 from dsva.progress import Progress
 from dsva.scratch import scratch_folder
 
 if TYPE_CHECKING:
     from dsva.cluster.session import Session
-
-_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
 
 
 class Executor:
@@ -35,9 +35,16 @@ class Executor:
         """`jobs` is the folder for batch scripts and logs, which the workers' nodes must see."""
         kind = settings.chosen_kind
         if not sizing.is_here(kind):
+            absent = f"cluster.kind is {kind}, but {sizing.COMMANDS[kind]} is not on PATH"
+            if queues.current_job(kind):
+                raise InputError(
+                    f"{absent} within this batch job, so it cannot start its workers. Load that in "
+                    "cluster.job.setup, use dsva run on a login node, or set cluster.kind to "
+                    "allocation or local."
+                )
             progress.warn_here(
-                f"cluster.kind is {kind}, but {sizing.COMMANDS[kind]} is not on PATH, so the "
-                "workers run on this machine. Set cluster.kind=local to mean that."
+                f"{absent}, so the workers run on this machine. Set cluster.kind=local to mean "
+                "that."
             )
             kind = "local"
         self._planned = sizing.size_up(settings, kind, survey_bytes)
@@ -47,6 +54,9 @@ class Executor:
         self._exit = ExitStack()
         self.chunks: dict[Any, int] = {}
         """The number of chunks in each partition."""
+        self.run, self.families = uuid4().hex, set[str]()
+        """What workers know its partitions by."""
+        self._exit.callback(forget, self.run)
 
     def __enter__(self) -> "Executor":
         return self
@@ -61,6 +71,8 @@ class Executor:
 
             arguments = self._settings, self._planned, self._jobs, self._progress
             self._started = self._exit.enter_context(start(*arguments))
+            if self._planned.kind == "existing":
+                self._exit.callback(self._started.broadcast, partial(forget, self.run))
         return self._started
 
     @cached_property
@@ -86,7 +98,7 @@ class Executor:
     def chunk_bytes_of(self, size: sizing.Sizing) -> float:
         """What `chunk_bytes` is on a cluster of this `size`."""
         given, load = self._settings.chunk_megabytes, self._bytes / max(size.workers, 1)
-        return 1e6 * given if given else sizing.chunk_bytes(size.memory, load)
+        return 1e6 * given if given else sizing.chunk_bytes(size.memory, load, size.workers or 1)
 
     @property
     def room(self) -> float:
@@ -96,7 +108,7 @@ class Executor:
 
     @property
     def partitions(self) -> int:
-        """The number of parts that the survey is cut into. Each is one task in a pass."""
+        """The number of parts that the survey is cut into."""
         return sizing.partitions(self.size.kind, max(self.size.workers, 1) * self.size.threads)
 
     @property
@@ -115,16 +127,18 @@ class Executor:
         *arguments: Any,
         name: str = "",
         worker: str = "",
+        strictly: bool = False,
         resource: str | None = None,
     ) -> Any:
         """A handle to `function(*arguments)`, which the dashboard shows as `name`. The task runs on
-        `worker` while that is alive."""
+        `worker` while that is alive, and if `strictly` on no other."""
         if self._session is None:
             if self.size.memory < inf:  # the driver stands in for a worker
-                _keep_freed_memory(self.size.memory)
+                keep_freed_memory(self.size.memory)
             return function(*arguments)
         key = f"{(name or function.__name__).strip('_')}-{uuid4().hex}"
-        where: dict[str, Any] = {"workers": [worker], "allow_other_workers": True} if worker else {}
+        where: dict[str, Any] = {"workers": [worker], "allow_other_workers": not strictly}
+        where = where if worker else {}
         if resource:  # Dask would loosen this together with the worker
             where = {"resources": {resource: 1}}
         call = _call, self.size.memory, function
@@ -140,10 +154,17 @@ class Executor:
         stranded, and must be submitted again."""
         return self._session.gather(handles, set(pinned)) if self._session else handles
 
-    def stream(self, function: Callable[..., Any], calls: Iterable[tuple]) -> Iterator[Any]:
+    def bear(self, losses: int, task: str) -> None:
+        """Raise `InputError` if one `task` has now lost too many workers."""
+        assert self._session
+        self._session.bear(losses, task)
+
+    def stream(
+        self, function: Callable[..., Any], calls: Iterable[tuple], name: str = ""
+    ) -> Iterator[Any]:
         """Yield the result of each call in order, with so few tasks ahead that results do not pile
         up."""
-        handles = (self.submit(function, *arguments) for arguments in calls)
+        handles = (self.submit(function, *arguments, name=name) for arguments in calls)
         ahead = list(islice(handles, 2 * self.size.workers * self.size.threads + 1))
         # After a failure the caller removes its scratch files, so no task may still write them.
         try:
@@ -165,15 +186,5 @@ def _same(value: Any) -> Any:
 
 
 def _call(memory: float, function: Callable[..., Any], *arguments: Any) -> Any:
-    _keep_freed_memory(memory)
+    keep_freed_memory(memory)
     return function(*arguments)
-
-
-@cache
-def _keep_freed_memory(limit: float) -> None:
-    """With Dask's own setting, glibc hands every array over 128 kB back to the system, and
-    faulting its pages in again takes as long as the arithmetic."""
-    with suppress(OSError, AttributeError, TypeError):
-        libc, spare = ctypes.CDLL(None), int(min(2**27, limit / 32))
-        libc.mallopt(_M_TRIM_THRESHOLD, spare)
-        libc.mallopt(_M_MMAP_THRESHOLD, spare // 4)

@@ -1,27 +1,27 @@
-"""The workers' side of map-and-reduce. As many of a partition's chunks stay in memory as fit, and
-the others are read from the store on every pass."""
+"""The workers' side of the map-and-reduce. As many of a partition's chunks stay in memory as fit,
+and the others are read from the store on every pass."""
 
 import threading
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass, is_dataclass
+import time
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, is_dataclass, replace
 from typing import Any
-from weakref import WeakSet
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy import sparse
 
+from dsva.cluster.packing import Packer
 from dsva.cluster.spill import SpillFile
-from dsva.survey.axes import Box
+from dsva.cluster.sums import Combine, Lines
 from dsva.survey.gathers import Reader
 from dsva.velocity.nodes import OnNodes, near
-from dsva.velocity.rms_kernel import Doubles
 
-_PARTITIONS: "WeakSet[Partition]" = WeakSet()
-_LOCK = threading.Lock()
+_FOREIGN_SECONDS = 120
+"""Another run's partitions are dropped when they have lain idle this long, as it may be dead."""
 
-Rows = tuple[NDArray[np.intp], Doubles]
-"""Some rows of a table: their indices, and their values."""
+_PARTITIONS: dict[tuple[str, str, int], "Partition"] = {}
+"""Those in this process, by their run, their family and their index."""
+_LOCK = threading.RLock()
 
 
 @dataclass(frozen=True)
@@ -34,50 +34,70 @@ class Operation:
     arguments: tuple[Any, ...]
     costly: bool = False
 
-    def __call__(self, value: Any, lines: tuple[Doubles, Doubles]) -> Any:
+    def __call__(self, value: Any, lines: Lines) -> Any:
         nodes = [near(self.model, *lines)] if self.model else []
         return self.function(value, *nodes, *self.arguments)
 
+    def within(self, lines: Lines) -> "Operation":
+        """The operation with only the nodes that these `lines` need."""
+        return replace(self, model=self.model and near(self.model, *lines))
+
 
 @dataclass(frozen=True)
-class Sum:
-    """The totals and the gradient of some chunks, added up."""
+class Contents:
+    """A partition's lines, and the reader and the lines of each of its chunks."""
 
-    totals: Doubles
-    nodes: Box
-    gradient: Doubles
-    """It is on the rectangle `nodes` of the whole model's nodes."""
+    lines: Lines
+    chunks: list[tuple[Reader, Lines]]
+
+
+Recipe = tuple[Contents, list[Operation]]
+
+
+@dataclass(frozen=True)
+class Pass:
+    """What is asked of every partition of one `family`, whose chunks are all made alike."""
+
+    run: str
+    family: str
+    families: frozenset[str]
+    """All that the run still uses."""
+    tokens: tuple[str, ...]
+    """Those of the operations that make each chunk."""
+    last: Operation
+    combine: Combine
+    room: float
+    """The most bytes that all the partitions in one process keep."""
+
+    def within(self, lines: Lines) -> "Pass":
+        return replace(self, last=self.last.within(lines))
+
+
+@dataclass(frozen=True)
+class Member:
+    """Where a partition is."""
+
+    index: int
+    worker: str
+    held: tuple[int, ...]
+    """All of its family that belong on that worker."""
 
 
 class Partition:
-    """The chunks that one worker handles. Dask holds it as a task's result, and so frees its
-    memory, or makes it anew after a loss. A copy on another worker starts empty."""
+    """The chunks that one worker handles. After a loss, another makes them anew."""
 
-    def __init__(
-        self, family: str, readers: list[Reader], lines: list[tuple[Doubles, Doubles]]
-    ) -> None:
-        """Partitions of one `family` go through the same operations. `lines` are the first and last
-        inline and crossline of each reader's chunk."""
-        self.family, self.readers, self.lines = family, readers, lines
+    def __init__(self, contents: Contents, worker: str) -> None:
+        self.contents, self.worker, self.operations = contents, worker, list[Operation]()
+        self.busy, self.used = threading.Lock(), time.monotonic()
         self._kept: dict[int, dict[str, Any]] = {}
         self._sizes: dict[int, int] = {}
-        self._spill = SpillFile()
-        with _LOCK:
-            _PARTITIONS.add(self)
+        self._spill, self._costly = SpillFile(), set[str]()
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        return Partition, (self.family, self.readers, self.lines)
-
-    def values(self, operations: list[Operation], room: float) -> Iterator[Any]:
-        """Yield each chunk after the `operations`. All the partitions in this process together keep
-        at most `room` bytes."""
-        tokens = [operation.token for operation in operations]
-        with _LOCK:
-            for partition in _PARTITIONS:
-                if partition.family == self.family:
-                    partition._narrow(lambda _: tokens)
-        for index, (value, lines) in enumerate(zip(self.readers, self.lines, strict=True)):
-            levels = dict(self._kept.get(index, {}))
+    def values(self, room: float) -> Iterator[tuple[Any, Lines]]:
+        """Yield each chunk after the operations, with its lines."""
+        operations, tokens = self.operations, [operation.token for operation in self.operations]
+        for index, (value, lines) in enumerate(self.contents.chunks):
+            levels = {k: own for k, own in self._kept.get(index, {}).items() if k in tokens}
             reached = max((1 + tokens.index(token) for token in levels), default=0)
             value = levels[tokens[reached - 1]] if reached else value
             first = reached
@@ -85,14 +105,31 @@ class Partition:
                 if count > first and (index, token) in self._spill:
                     first, value = count, self._spill.get((index, token))
                     levels[token] = value
+            packer = Packer()
             for operation in operations[first:]:
-                value = levels[operation.token] = operation(value, lines)
+                made = operation(packer.unpacked(value) if operation.model else value, lines)
+                value = levels[operation.token] = packer.packed(made)
+                del made
                 if operation.costly:
-                    self._spill.put((index, operation.token), value)
+                    self._costly.add(operation.token)
             if reached < len(operations):
                 self._admit(index, levels, room)
             del levels
-            yield value
+            yield packer.unpacked(value), lines
+
+    def narrow(self, wanted: Callable[[dict[str, Any]], Iterable[str]]) -> None:
+        """Drop all but the `wanted` values of each chunk."""
+        for index, levels in list(self._kept.items()):
+            left = {token: levels[token] for token in wanted(levels) if token in levels}
+            if len(left) < len(levels):
+                self._keep(index, left)
+
+    def _keep(self, index: int, left: dict[str, Any]) -> None:
+        """Keep only these of a chunk's values. Costly others go to the disk."""
+        for token in (self._kept[index].keys() - left.keys()) & self._costly:
+            if (index, token) not in self._spill:
+                self._spill.put((index, token), self._kept[index][token])
+        self._kept[index], self._sizes[index] = left, _nbytes(left)
 
     def _admit(self, index: int, levels: dict[str, Any], room: float) -> None:
         """Keep a chunk's values if they fit, dropping intermediate values first. No other chunk is
@@ -100,80 +137,51 @@ class Partition:
         with _LOCK:
             self._kept[index], self._sizes[index] = levels, _nbytes(levels)
             if _resident() > room:
-                for partition in _PARTITIONS:
-                    partition._narrow(lambda kept: list(kept)[-1:])
+                for partition in list(_PARTITIONS.values()):
+                    partition.narrow(lambda kept: list(kept)[-1:])
             if _resident() > room:
-                del self._kept[index], self._sizes[index]
-
-    def _narrow(self, wanted: Callable[[dict[str, Any]], list[str]]) -> None:
-        for index, levels in list(self._kept.items()):
-            left = {token: levels[token] for token in wanted(levels) if token in levels}
-            if len(left) < len(levels):
-                self._kept[index], self._sizes[index] = left, _nbytes(left)
+                self._keep(index, {})
 
 
-def hold_partition(*contents: Any) -> Partition:
-    """A new `Partition`. The dashboard shows the task under this name."""
-    return Partition(*contents)
+def visit(work: Pass, member: Member, recipe: Recipe | None) -> Any:
+    """The result of the pass over one partition, or None if that needs its `recipe` first."""
+    key, now = (work.run, work.family, member.index), time.monotonic()
+    with _LOCK:
+        for (run, family, at), other in list(_PARTITIONS.items()):
+            if run != work.run:
+                stays = other.busy.locked() or now - other.used < _FOREIGN_SECONDS
+            elif family == work.family and other.worker == member.worker:
+                stays = at in member.held
+                other.narrow(lambda _: work.tokens)
+            else:
+                stays = family in work.families
+            if not stays:
+                _PARTITIONS.pop((run, family, at), None)
+        if recipe and key not in _PARTITIONS:
+            _PARTITIONS[key] = Partition(recipe[0], member.worker)
+        partition = _PARTITIONS.get(key)
+    if partition is None:
+        return None
+    with partition.busy:
+        partition.operations = recipe[1] if recipe else partition.operations
+        if tuple(own.token for own in partition.operations) != work.tokens:
+            return None
+        parts = ((work.last(*pair), pair[1]) for pair in partition.values(work.room))
+        result = work.combine(work.last.model, parts)
+        partition.used = time.monotonic()
+    return result
 
 
-def sum_partition(
-    partition: Partition, operations: list[Operation], last: Operation, nodes: Box, room: float
-) -> Sum:
-    """The sum over the chunks of the totals and the gradient that `last` gives. Its model is the
-    rectangle `nodes` of the whole one."""
-    assert last.model
-    totals, gradient = np.float64(0), np.zeros(0)
-    for value, lines in zip(partition.values(operations, room), partition.lines, strict=True):
-        own, part = last(value, lines)
-        totals = totals + np.asarray(own, float)
-        if not gradient.size:
-            gradient = np.zeros(last.model.grid.shape[:2] + part.shape[2:])
-        gradient[last.model.grid.touched_by(*lines)] += part
-    return Sum(np.asarray(totals), nodes, gradient)
-
-
-def list_partition(
-    partition: Partition, operations: list[Operation], last: Operation, room: float
-) -> Doubles:
-    """The rows that `last` gives for each chunk, joined."""
-    pairs = zip(partition.values(operations, room), partition.lines, strict=True)
-    return np.concatenate([last(value, lines) for value, lines in pairs])
-
-
-def tally_partition(
-    partition: Partition, operations: list[Operation], last: Operation, room: float
-) -> Rows:
-    """The rows that `last` gives for each chunk, added up by their indices."""
-    total: list[Rows] = []
-    for value, lines in zip(partition.values(operations, room), partition.lines, strict=True):
-        total = [add_rows(*total, last(value, lines))]
-    return total[0]
-
-
-def add_rows(*parts: Rows) -> Rows:
-    """The sum of the rows that have the same index. No index may repeat within a part."""
-    index = np.unique(np.concatenate([own for own, _ in parts]))
-    total = np.zeros((len(index), parts[0][1].shape[1]))
-    for own, rows in parts:
-        total[np.searchsorted(index, own)] += rows
-    return index, total
-
-
-def add_sums(*sums: Sum) -> Sum:
-    """Their sum, on the smallest rectangle of nodes that holds them all."""
-    top, left = (min(part.nodes[axis].start for part in sums) for axis in (0, 1))
-    bottom, right = (max(part.nodes[axis].stop for part in sums) for axis in (0, 1))
-    gradient = np.zeros((bottom - top, right - left, *sums[0].gradient.shape[2:]))
-    for part in sums:
-        (height, width), (rows, columns) = part.gradient.shape[:2], part.nodes
-        gradient[rows.start - top :, columns.start - left :][:height, :width] += part.gradient
-    totals = np.sum([part.totals for part in sums], axis=0)
-    return Sum(totals, (slice(top, bottom), slice(left, right)), gradient)
+def forget(run: str, family: str | None = None) -> None:
+    """Free the memory of a run's partitions in this process, or of one `family` of them."""
+    with _LOCK:
+        for key in list(_PARTITIONS):
+            if key[0] == run and family in (None, key[1]):
+                _PARTITIONS.pop(key, None)
 
 
 def _resident() -> int:
-    return sum(sum(partition._sizes.values()) for partition in _PARTITIONS)
+    return sum(sum(partition._sizes.values()) for partition in list(_PARTITIONS.values()))
 
 
 def _nbytes(levels: dict[str, Any]) -> int:

@@ -10,9 +10,19 @@ from dsva.errors import InputError
 
 SUBMIT = {"slurm": "sbatch", "allocation": "sbatch", "pbs": "qsub", "sge": "qsub", "lsf": "bsub"}
 
+_CANCEL = {"sbatch": "scancel", "qsub": "qdel", "bsub": "bkill"}
+_JOB = {"slurm": "SLURM_JOB_ID", "pbs": "PBS_JOBID", "lsf": "LSB_JOBID", "sge": "JOB_ID"}
 
-def submit(kind: str, script: Path) -> str:
-    """Submit the `script`, and return the job's id. Its logs will lie beside the script."""
+
+def current_job(kind: str | None = None) -> str | None:
+    """The id of the batch job that this process runs in, if any: of this `kind`, or of any."""
+    names = [_JOB.get(kind, _JOB["slurm"])] if kind else _JOB.values()
+    return next(filter(None, map(os.environ.get, names)), None)
+
+
+def submit(kind: str, script: Path) -> tuple[str, str | None]:
+    """Submit the `script`. Returns the job's id, and the Slurm cluster that took it if that was a
+    choice. Its logs will lie beside the script."""
     command = [SUBMIT[kind]]
     if command == ["sbatch"]:
         command += [f"--output={_slurm_log(script)}", "--open-mode=append"]
@@ -27,7 +37,8 @@ def submit(kind: str, script: Path) -> str:
         raise InputError(
             f"{command[0]} refused {script}: {reason}. Correct the settings under cluster."
         )
-    return found[0]
+    cluster = re.search(r" on cluster (\S+)$|^\d+;(\S+)$", done.stdout.strip(), re.MULTILINE)
+    return found[0], cluster and (cluster[1] or cluster[2])
 
 
 def _slurm_log(script: Path) -> str:
@@ -38,11 +49,22 @@ def _slurm_log(script: Path) -> str:
     return stem.replace("%", "%%") + "-%j.out"
 
 
-def unfinished(kind: str) -> set[str] | None:
-    """The ids of the user's waiting and running jobs; None where the system cannot be asked."""
+def cancel_command(kind: str, job: str, cluster: str | None) -> list[str]:
+    """The command that ends a job."""
+    return [_CANCEL[SUBMIT[kind]], *_on(cluster), job]
+
+
+def unfinished(kind: str, cluster: str | None = None) -> set[str] | None:
+    """The ids of the user's waiting and running jobs, on this Slurm `cluster` or else the local
+    one. None where the system cannot be asked."""
     if SUBMIT.get(kind) == "sbatch":
         command = ["squeue", "--noheader", "--all", "--format=%i", f"--user={os.getuid()}"]
+        command += _on(cluster)
         with suppress(OSError, subprocess.SubprocessError):
             ids = subprocess.check_output(command, stderr=subprocess.DEVNULL, timeout=20, text=True)
             return set(ids.split())
     return None
+
+
+def _on(cluster: str | None) -> list[str]:
+    return [f"--clusters={cluster}"] if cluster else []

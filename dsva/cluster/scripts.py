@@ -124,6 +124,8 @@ def _header(
         "walltime": f"{hours:02d}:{minutes:02d}" + ":00" * (kind != "lsf"),
         "job_directives_skip": ["#SBATCH -e", *["#SBATCH -n 1"] * bool(nodes)],
     }
+    if kind in ("pbs", "sge") and "-V" not in directives:  # the others pass on the environment
+        directives.append("-V")
     if kind == "sge":  # sites name their parallel environments and memory limits as they like
         usual = {"-S": "/bin/bash", "-pe": f"smp {cores}"}
         given = {line.partition(" ")[0] for line in directives}

@@ -3,9 +3,9 @@
 import asyncio
 import logging
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from concurrent.futures import CancelledError, wait
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +15,7 @@ from distributed.utils import silence_logging_cmgr
 from threadpoolctl import threadpool_limits
 
 from dsva.cluster import batch, dashboard, deployments
+from dsva.cluster.open_files import allow_open_files
 from dsva.cluster.settings import ClusterSettings, seconds
 from dsva.cluster.sizing import Sizing
 from dsva.errors import InputError
@@ -23,6 +24,8 @@ from dsva.progress import Progress
 _CONFIG = {
     # A task is blamed for each worker that goes while it is there, and batch workers often go.
     "distributed.scheduler.allowed-failures": 6,
+    # A task that is stolen must load its data again, and so is never quicker.
+    "distributed.scheduler.work-stealing": False,
     # A paused worker would wait for ever, as nothing that it holds is freed without a task.
     "distributed.worker.memory.pause": False,
     "distributed.admin.tick.interval": "500ms",
@@ -44,6 +47,8 @@ def start(
         # Idle BLAS threads spin, and take a core from a worker on the same machine.
         stack.enter_context(threadpool_limits(1))
         stack.enter_context(silence_logging_cmgr(logging.CRITICAL + 1))
+        if size.kind != "existing":
+            allow_open_files(size)
         if size.kind == "local":
             deployment = deployments.local(stack, settings, size)
         elif size.kind == "existing":
@@ -117,8 +122,25 @@ class Session:
         report = self.client.scheduler.performance_report
         return self.client.sync(report, start=self._began, last_count=0, code="", mode="inline")
 
+    def bear(self, losses: int, task: str) -> None:
+        """Raise `InputError` if one `task` has lost more workers than Dask allows its own."""
+        if losses > dask.config.get("distributed.scheduler.allowed-failures"):
+            raise self._dying(task)
+
+    def broadcast(self, function: Callable[[], None]) -> None:
+        """Call a `function` on every worker that still answers."""
+        with suppress(Exception):
+            self.client.sync(self.client.run, function, on_error="ignore", callback_timeout=10)
+
+    def _dying(self, task: str) -> InputError:
+        return InputError(
+            f"Workers died again and again in {task}, most likely for lack of memory. Raise "
+            f"cluster.memory or lower cluster.chunk_megabytes. {self._deployment.advice}"
+        )
+
     def _stranded(self, pinned: set[str]) -> bool:
-        """Dask moves a lost worker's tasks to another, unless there was none at that moment."""
+        """Dask moves a lost worker's tasks to another, unless they are strictly pinned or there was
+        none at that moment."""
         live = set(self._poll())
         if not live or pinned <= live:
             return False
@@ -146,11 +168,7 @@ class Session:
         try:
             yield
         except KilledWorker as error:
-            raise InputError(
-                f"Workers died again and again in {str(error.task).rpartition('-')[0]}, most "
-                "likely for lack of memory. Raise cluster.memory or lower "
-                f"cluster.chunk_megabytes. {self._deployment.advice}"
-            ) from None
+            raise self._dying(str(error.task).rpartition("-")[0]) from None
         except (CancelledError, OSError, RuntimeError):
             if self.client.status == "running":
                 raise

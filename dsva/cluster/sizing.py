@@ -14,14 +14,16 @@ COMMANDS = SUBMIT | {"allocation": "srun"}
 
 _LEAST_LOAD = 32e6
 """With fewer bytes of traces than this, a worker does not repay its start and its round trips."""
-_CHUNK_BYTES = (8e6, 128e6)
-"""The least and greatest size of a chunk. Larger ones gain nothing, and smaller ones decode the
-stored tiles more than once."""
+_CHUNK_BYTES = (8e6, 24e6, 128e6)
+"""The least, the usual and the greatest size of a chunk. Copies of the usual one reuse the same
+memory, while larger ones have theirs faulted in anew. Smaller ones cost more Python."""
+_MANY_CHUNKS = 8000
+"""Chunks are larger where there would be more, as the driver plans each."""
 _COPIES = 5
 """Loading and filtering a chunk takes this many times its size."""
 _USABLE_FRACTION = 0.7
 """Dask spills to disk above this fraction of a worker's memory limit."""
-_INTERPRETER_BYTES = 300e6
+INTERPRETER_BYTES = 300e6
 """The memory that Python and its libraries take."""
 _PARTITIONS_EACH = (2, 4)
 """The fewest and most partitions for each thread where workers come and go, so that a lost worker's
@@ -65,7 +67,7 @@ def size_up(settings: ClusterSettings, kind: Kind, survey_bytes: float) -> Sizin
     memory = size(settings.memory) if settings.memory else None
     if kind in COMMANDS:
         memory = memory or int(_JOB_MEMORY)
-        needed = ceil(2 * survey_bytes / max(room(memory, chunk_bytes(memory, 1e12)), 1))
+        needed = ceil(survey_bytes / max(room(memory, chunk_bytes(memory, 1e12)), 1))
         busy = min(ceil(survey_bytes / _LEAST_LOAD), settings.job.cores or _JOB_CORES)
         fewest = settings.min_workers or 1
         workers = settings.workers or max(min(needed, _MOST_WORKERS), busy, fewest)
@@ -94,19 +96,20 @@ def partitions(kind: Kind, threads: int) -> int:
     return threads * min(max(_MANY_PARTITIONS // threads, fewest), most)
 
 
-def chunk_bytes(memory: float, load: float) -> float:
-    """The size of a chunk for a thread with this much `memory` and this `load` of traces, all in
-    bytes."""
-    spare = _USABLE_FRACTION * memory - _INTERPRETER_BYTES
-    return min(max(min(spare / (4 * _COPIES), load), _CHUNK_BYTES[0]), _CHUNK_BYTES[1])
+def chunk_bytes(memory: float, load: float, workers: int = 1) -> float:
+    """The size of a chunk for each of these `workers`, with this much `memory` and this `load` of
+    traces, all in bytes."""
+    spare, (least, usual, most) = _USABLE_FRACTION * memory - INTERPRETER_BYTES, _CHUNK_BYTES
+    wanted = min(max(usual, workers * load / _MANY_CHUNKS), most)
+    return max(min(spare / (4 * _COPIES), load, wanted), least)
 
 
 def limit(needed: float) -> float:
     """The memory limit in bytes that leaves a worker the `needed` bytes for data."""
-    return (needed + _INTERPRETER_BYTES) / _USABLE_FRACTION
+    return (needed + INTERPRETER_BYTES) / _USABLE_FRACTION
 
 
 def room(memory: float, chunk: float) -> float:
     """The bytes of traces that a worker with this `memory` keeps between passes, while it loads
     `chunk` bytes at a time."""
-    return max(_USABLE_FRACTION * memory - _INTERPRETER_BYTES - _COPIES * chunk, 0)
+    return max(_USABLE_FRACTION * memory - INTERPRETER_BYTES - _COPIES * chunk, 0)

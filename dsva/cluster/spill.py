@@ -2,7 +2,6 @@
 
 import pickle
 import shutil
-import sys
 import tempfile
 from contextlib import suppress
 from typing import IO, Any
@@ -13,6 +12,8 @@ _SPARE_BYTES = 2e9
 
 class SpillFile:
     """Pickled values by key."""
+
+    folder = ""
 
     def __init__(self) -> None:
         self._file: IO[bytes] | None = None
@@ -35,7 +36,7 @@ class SpillFile:
     def put(self, key: Any, value: Any) -> None:
         """Keep the value if the disk has room, and else do nothing."""
         with suppress(OSError):
-            folder = _folder()
+            folder = self.folder or tempfile.gettempdir()
             if shutil.disk_usage(folder).free > _SPARE_BYTES:
                 self._file = self._file or tempfile.TemporaryFile(dir=folder)  # noqa: SIM115
                 place = self._file.seek(0, 2)
@@ -44,7 +45,6 @@ class SpillFile:
                 self._places[key] = place
 
 
-def _folder() -> str:
-    with suppress(KeyError, ValueError):  # not on a worker
-        return sys.modules["distributed"].get_worker().local_directory
-    return tempfile.gettempdir()
+def use_folder(folder: str) -> None:
+    """Put this process's files in a worker's own `folder`."""
+    SpillFile.folder = folder

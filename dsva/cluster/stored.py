@@ -9,6 +9,7 @@ from dsva import checkpoints
 from dsva.cluster import tiling
 from dsva.cluster.executor import Executor
 from dsva.progress import Progress
+from dsva.storage import exists
 from dsva.survey.axes import Box, Survey
 from dsva.survey.gathers import Gathers, Reader, Source, concatenate
 
@@ -57,7 +58,7 @@ class Stored:
             (box, folder / "{0.start}-{0.stop}-{1.start}-{1.stop}.npz".format(*box))
             for box in tiling.chunks(self.survey, size, self.whole)
         ]
-        if calls := [(file, self.inner.reader(box)) for box, file in files if not file.exists()]:
+        if calls := [(file, self.inner.reader(box)) for box, file in files if not exists(file)]:
             list(self.progress.track(self.title, self.executor.stream(store, calls), len(calls)))
         return files
 

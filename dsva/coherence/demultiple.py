@@ -23,6 +23,12 @@ _TRIALS = (24, 400)
 _GAIN_PERIODS = 12
 """The window of the gain under which events are sought, in dominant periods. The gain is undone
 afterwards."""
+_TEAM_METRES = 100.0
+"""The side of a team of gathers. Events move less than a period from its middle to its edge."""
+_MOST_IN_LINE = 8
+"""That side has at most so many gathers."""
+_TEAMS_FROM = 30_000
+"""A survey of fewer traces has every gather searched, which is a little more accurate."""
 _SLOWEST_FRACTION = 0.8
 """Multiples may be as slow as water or, in slower ground, this fraction of the primaries' lowest
 velocity."""
@@ -42,6 +48,8 @@ class Demultiple:
     water: tuple[float, float] | None = None
     """The least and the greatest water period in s, where peg-legs are to be predicted."""
     stretch: float = radon.STRETCH
+    teams: Supergathers | None = None
+    """In each of these rectangles only one gather is searched, and the others fit its events."""
 
     @classmethod
     def of(
@@ -60,7 +68,7 @@ class Demultiple:
         frequency = max(conditioning.frequency, conditioning.band[1] / 1.9)
         count = int(np.clip((last - first) * rate * frequency / _TRIAL_PERIODS, *_TRIALS))
         bins = Supergathers.of(survey, conditioning.supergather)
-        return cls((first, last, count), frequency, separation, bins)
+        return cls((first, last, count), frequency, separation, bins, teams=_teams(survey, bins))
 
     def saved(self) -> dict[str, Any]:
         """Plain values for a store's attributes."""
@@ -72,17 +80,19 @@ class Demultiple:
         """The filter that `saved` describes."""
         bins = Supergathers.of(survey, saved["bins"])
         plain = saved["slowness"], saved["frequency"], saved["separation"]
-        return cls(*plain, bins, saved.get("water"))
+        return cls(*plain, bins, saved.get("water"), teams=_teams(survey, bins))
 
     @property
     def trials(self) -> Doubles:
         """The trial sloths in (s/m)², evenly spaced in slowness."""
         return np.linspace(*self.slowness) ** 2
 
-    def decompose(self, gathers: Gathers, rows: Any) -> radon.RadonPanel:
+    def decompose(
+        self, gathers: Gathers, rows: Any, neighbour: radon.RadonPanel | None = None
+    ) -> radon.RadonPanel:
         """The Radon panel of these `rows` of gained `gathers`, taken as one gather."""
         recording = gathers.traces[rows], gathers.time, gathers.offset[rows], gathers.recorded[rows]
-        return radon.decompose(*recording, self.trials, self.frequency, self.stretch)
+        return radon.decompose(*recording, self.trials, self.frequency, self.stretch, neighbour)
 
     def lag(self, time: Doubles, sloth: Doubles, farthest: float) -> Doubles:
         """The dominant periods by which each trial, on a new last axis, arrives after `sloth`.
@@ -111,10 +121,20 @@ class Demultiple:
         group = self.supergathers.group(gathers.location)
         owner = np.repeat(group, gathers.fold)
         order = np.lexsort((gathers.offset, owner))
-        for rows in np.split(order, np.flatnonzero(np.diff(owner[order])) + 1):
-            members, farthest = group == owner[rows[0]], float(gathers.offset[rows[-1]])
-            rejected = self.beyond(self.lag(time, slowest[members].mean(axis=0), farthest))
-            found[rows] += self.decompose(gathers, rows).traces(rejected.T)
+        each = np.split(order, np.flatnonzero(np.diff(owner[order])) + 1)
+        members = [group == owner[rows[0]] for rows in each]
+        centres = np.array([gathers.location[own].mean(axis=0) for own in members])
+        teams = self.teams.group(centres) if self.teams else np.arange(len(each))
+        for team in (np.flatnonzero(teams == own) for own in np.unique(teams)):
+            apart = np.linalg.norm(centres[team] - centres[team].mean(axis=0), axis=1)
+            fold = np.array([len(each[k]) for k in team])
+            team = team[np.lexsort((apart, fold < 0.8 * fold.max()))]
+            farthest = max(float(gathers.offset[each[k][-1]]) for k in team)
+            lag = self.lag(time, slowest[members[team[0]]].mean(axis=0), farthest)
+            rejected, leader = np.ascontiguousarray(self.beyond(lag).T, "f4"), None
+            for rows in (each[k] for k in team):
+                events = self.decompose(gathers, rows, leader)
+                found[rows], leader = found[rows] + events.traces(rejected), leader or events
         return found
 
     def multiples(self, gathers: Gathers, sloth: Doubles, slowest: Doubles | None = None) -> Floats:
@@ -130,6 +150,13 @@ class Demultiple:
     ) -> Gathers:
         """The `gathers` less their `multiples`."""
         return replace(gathers, traces=gathers.traces - self.multiples(gathers, sloth, slowest))
+
+
+def _teams(survey: Survey, bins: Supergathers) -> Supergathers | None:
+    if survey.fold.sum() < _TEAMS_FROM:
+        return None
+    sides = np.round(_TEAM_METRES / np.multiply(survey.bin_size, bins.size))
+    return Supergathers.of(survey, (sides.clip(1, _MOST_IN_LINE).astype(int) * bins.size).tolist())
 
 
 def less_multiples(

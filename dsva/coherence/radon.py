@@ -5,10 +5,11 @@ Offsets may be irregular, and mutes are honoured.
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
-from scipy import sparse
-from scipy.ndimage import maximum_filter, maximum_filter1d, uniform_filter1d
+from numpy.typing import NDArray
+from scipy.ndimage import maximum_filter1d, uniform_filter1d
 
 from dsva.coherence import radon_kernel
 from dsva.jit import lanes
@@ -34,29 +35,66 @@ _PEAK_TRIALS = 7
 
 _NOISE_ENERGY = 10
 """Noise of unit power gives events whose squared amplitude is up to this over the fold."""
+_FOLLOWING_REFITS = 3
+"""A neighbour's events are fitted up to so many times, before the gather is searched itself."""
+_FOLLOWED = 0.1
+"""They leave more of this gather than of their own, whose noise they have fitted. They will do if
+that excess is under this fraction of their power, in each half of the record."""
+_EXCESS = (0.03, 0.2)
+"""That limit is held between these fractions of the power that they left of their own."""
 
 
 @dataclass(frozen=True)
 class RadonPanel:
-    """The events of one gather, from which its traces can be modelled."""
+    """The events of one gather, from which its traces can be modelled. Arrays are padded."""
 
-    panel: sparse.csr_array
-    """Amplitude on (trial, zero-offset time), padded."""
-    geometry: radon_kernel.Geometry
-    energy: sparse.csr_array
-    """Squared amplitude beyond what noise would give, and faded where few traces are live."""
+    panel: Floats
+    """Amplitude on (trial, zero-offset time)."""
+    support: Floats
+    """From 0 to 1, where there are events."""
+    residual: Floats
+    """What they leave of the traces."""
+    model: Floats
+    """The rest of the traces."""
+    near: radon_kernel.Geometry
+    """That within which events are sought."""
+    folds: tuple[Floats, ...]
+    """The weighted live traces on (trial, time): where events are sought, and where they are
+    subtracted."""
 
     @property
     def offset(self) -> Floats:
-        return self.geometry[1]
+        return self.near[1]
 
-    def traces(self, fraction: Doubles) -> Floats:
+    @property
+    def geometry(self) -> radon_kernel.Geometry:
+        return *self.near[:5], _SUBTRACTED_STRETCH
+
+    @cached_property
+    def gain(self) -> Floats:
+        """The fraction of a stack that a refit takes."""
+        return self.support / (self.folds[1] + 1)
+
+    @cached_property
+    def powers(self) -> tuple[Floats, Floats]:
+        """Those of the residual and of the model, in each half of the record."""
+        return _powers(self.residual), _powers(self.model)
+
+    @property
+    def energy(self) -> Floats:
+        """Squared amplitude beyond what noise would give, and faded where few traces are live."""
+        fold, inverse = self.folds[0], 1 / (self.folds[0] + 1)
+        amplitude = self.panel + self.support * inverse * _stacked(self.residual, self.near)[0]
+        excess = (amplitude**2 - _NOISE_ENERGY * inverse).clip(0)
+        return excess * fold / (fold + np.float32(0.25 * len(self.offset)))
+
+    def traces(self, fraction: NDArray[np.floating]) -> Floats:
         """The gather on (trace, time) that holds this `fraction` of each event. The `fraction` is
         on (trial, zero-offset time)."""
-        panel, size = self.panel.toarray(), fraction.shape[1]
+        panel, size = self.panel.copy(), fraction.shape[1]
         panel[:, :size] *= fraction
         panel[:, size:] *= fraction[:, -1:]
-        traces = np.zeros((len(self.offset), panel.shape[1]), np.float32)
+        traces = np.zeros_like(self.residual)
         radon_kernel.spread(panel, self.geometry, traces)
         return traces[:, :size]
 
@@ -69,46 +107,77 @@ def decompose(
     sloth: Doubles,
     frequency: float,
     stretch: float = STRETCH,
+    neighbour: RadonPanel | None = None,
 ) -> RadonPanel:
     """The events along t² = t0² + sloth x² that add up to one gather.
 
     The `traces` ascend in `offset` (m), have about unit power, and are usable between their two
     `recorded` times (s). `sloth` holds the trials in (s/m)², and `frequency` is the dominant one in
-    Hz.
+    Hz. The events of any `neighbour` are fitted first, which mostly saves the search.
     """
     size, period = lanes.padded(time.size), int(1 / (frequency * time.step)) | 1
-    residual = np.zeros((len(traces), size), np.float32)
-    residual[:, : time.size] = traces
+    data = np.zeros((len(traces), size), np.float32)
+    data[:, : time.size] = traces
     # All moveouts agree on near traces, so these count for less.
     weight = np.sqrt(offset / max(offset[-1], 1) + np.float32(0.1))
     samples = (time.start / time.step + np.arange(size)).astype("f4")
     trials = (sloth / time.step**2).astype("f4")
     scaled = recorded / np.float32(time.step), weight / weight.mean(), trials
     near, geometry = ((samples, offset, *scaled, limit) for limit in (stretch, _SUBTRACTED_STRETCH))
-
-    def stacked(values: Floats, geometry: radon_kernel.Geometry = near) -> Floats:
-        sums = np.zeros((2, len(sloth), size), np.float32)
-        radon_kernel.stack(values, geometry, sums)
-        return sums
-
-    def smooth(values: Floats) -> Floats:
-        return uniform_filter1d(uniform_filter1d(values, period), period // 2 | 1)
-
-    fold, whole = (stacked(np.ones_like(residual), zone)[0] for zone in (near, geometry))
-    panel, support, inverse = np.zeros_like(fold), np.zeros_like(fold), 1 / (fold + 1)
+    alike = neighbour and all(map(np.array_equal, neighbour.near[1:3], near[1:3]))
+    folds = neighbour.folds if neighbour and alike else (*map(radon_kernel.fold, (near, geometry)),)
+    residual = data.copy()
+    if neighbour:
+        model = neighbour.model if alike else np.zeros_like(data)
+        if not alike:
+            radon_kernel.spread(neighbour.panel, geometry, model)
+        likeness = np.clip(np.vdot(model, data) / (np.vdot(model, model) + 1e-9), 0, 1)
+        panel, support, residual = (
+            likeness * neighbour.panel,
+            neighbour.support,
+            data - likeness * model,
+        )
+        gain = neighbour.gain if alike else support / (folds[1] + 1)
+        left, fitted = neighbour.powers
+        enough = left + (_FOLLOWED * fitted).clip(*np.outer(_EXCESS, left))
+        for _ in range(_FOLLOWING_REFITS):
+            radon_kernel.relax(residual, geometry, gain, panel)
+            if (_powers(residual) <= enough).all():
+                return RadonPanel(panel, support, residual, data - residual, near, folds)
+        residual = data.copy()
+    panel, support = np.zeros((2, len(sloth), size), np.float32)
     for _ in range(_SEARCHES):
-        total, own = stacked(residual)
-        total = smooth(total * total)
-        power = total * inverse * (total > _PEAK_OVER_NOISE * smooth(own) + 1e-3)
-        peak = power > _PEAK_FRACTION * maximum_filter1d(power.max(axis=0), 3 * period)
-        peak &= power >= maximum_filter(power, (_PEAK_TRIALS, period))
-        if not peak.any():
+        if not _search(residual, near, np.reciprocal(folds[0] + 1), period, support):
             break
-        around = uniform_filter1d(maximum_filter1d(peak.astype("f4"), 2 * period + 1), period)
-        np.maximum(support, around * (around > 1e-3), out=support)
+        gain = support / (folds[1] + 1)
         for _ in range(_REFITS):
-            radon_kernel.relax(residual, geometry, support / (whole + 1), panel)
-    amplitude = panel + support * inverse * stacked(residual)[0]
-    excess = (amplitude**2 - _NOISE_ENERGY * inverse).clip(0)
-    energy = excess * fold / (fold + np.float32(0.25 * len(traces)))
-    return RadonPanel(sparse.csr_array(panel), geometry, sparse.csr_array(energy))
+            radon_kernel.relax(residual, geometry, gain, panel)
+    return RadonPanel(panel, support, residual, data - residual, near, folds)
+
+
+def _powers(traces: Floats) -> Floats:
+    return np.square(traces).reshape(len(traces), 2, -1).mean(axis=(0, 2))
+
+
+def _stacked(traces: Floats, geometry: radon_kernel.Geometry) -> Floats:
+    sums = np.zeros((2, len(geometry[4]), traces.shape[1]), np.float32)
+    radon_kernel.stack(traces, geometry, sums)
+    return sums
+
+
+def _search(
+    residual: Floats, near: radon_kernel.Geometry, inverse: Floats, period: int, support: Floats
+) -> bool:
+    """Widen the `support` to the peaks of the `residual`'s stack. False if it has none."""
+    sums = _stacked(residual, near)
+    sums[0] *= sums[0]
+    total, own = uniform_filter1d(uniform_filter1d(sums, period), period // 2 | 1)
+    power = total * inverse * (total > _PEAK_OVER_NOISE * own + 1e-3)
+    strong = power > _PEAK_FRACTION * maximum_filter1d(power.max(axis=0), 3 * period)
+    rows = np.flatnonzero(strong.any(axis=1))
+    beside = (rows[:, None] + np.arange(_PEAK_TRIALS) - _PEAK_TRIALS // 2).clip(0, len(power) - 1)
+    peak = strong[rows] & (power[rows] >= maximum_filter1d(power[beside].max(axis=1), period))
+    rows, peak = rows[peak.any(axis=1)], peak[peak.any(axis=1)]
+    around = uniform_filter1d(maximum_filter1d(peak.astype("f4"), 2 * period + 1), period)
+    support[rows] = np.maximum(support[rows], around * (around > 1e-3))
+    return bool(len(rows))

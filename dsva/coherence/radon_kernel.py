@@ -7,32 +7,63 @@ read, so they are each other's inverse for one event, and not adjoints.
 
 import numpy as np
 
-from dsva.jit.lanes import WIDTH, load, store
+from dsva.jit.lanes import (
+    OVERREAD,
+    WIDTH,
+    absolute,
+    any_positive,
+    load,
+    maximum,
+    sqrt_and_inverse,
+    store,
+)
 from dsva.jit.options import inline, kernel
-from dsva.processing.moveout_kernel import Floats, arrival, cubic, live_range, ramp
+from dsva.processing.moveout_kernel import Floats, arrival, cubic, ramp, rising_cubic
 
 Geometry = tuple[Floats, Floats, Floats, Floats, Floats, float]
 """Time; each trace's offset, usable times and weight; the trial sloths; and the ratio of recorded
 to zero-offset time up to which events are followed."""
 
-_RAMP_SAMPLES = 4.0
-"""The length of a mute's taper."""
+_RAMP = np.float32(4)
+"""The length of a mute's taper, in samples."""
 
 
 @kernel
 def stack(traces: Floats, geometry: Geometry, sums: Floats) -> None:
     """Add the weighted live traces, and their squares, to the planes of `sums` (trial, time)."""
+    zone, wide = np.empty((3 + 2 * WIDTH, len(traces)), np.float32), _widened(traces)
     for trial in range(sums.shape[1]):
-        _stack(traces, geometry, trial, 0, sums.shape[2], sums[0, trial], sums[1, trial])
+        _live(geometry, trial, zone)
+        _stack(wide, geometry, zone, 0, sums.shape[2], sums[0, trial], sums[1, trial])
+
+
+@kernel
+def fold(geometry: Geometry) -> Floats:
+    """The `stack` of traces that are one everywhere."""
+    time, offset, _, weight, trials, _ = geometry
+    zone, sums = (
+        np.empty((3, len(offset)), np.float32),
+        np.empty((len(trials), len(time)), np.float32),
+    )
+    for trial in range(len(trials)):
+        _live(geometry, trial, zone)
+        for at in range(0, len(time), WIDTH):
+            zero_offset = load(time, at)
+            total = zero_offset * 0.0
+            for row in range(len(offset)):
+                total += ramp(zero_offset, zone[1, row], zone[2, row], 1 / _RAMP) * weight[row]
+            store(sums, trial * len(time) + at, total)
+    return sums
 
 
 @kernel
 def spread(panel: Floats, geometry: Geometry, traces: Floats) -> None:
     """Add each row of `panel` to the `traces`, along its hyperbolae."""
+    work = np.empty((4, len(traces)), np.float32)
     for trial in range(len(panel)):
         begin, end = _run(panel[trial], 0)
         while begin < end:
-            _spread(panel[trial : trial + 1], geometry, trial, begin, end, traces)
+            _spread(panel[trial : trial + 1], geometry, trial, begin, end, traces, work)
             begin, end = _run(panel[trial], end)
 
 
@@ -41,65 +72,140 @@ def relax(residual: Floats, geometry: Geometry, gain: Floats, panel: Floats) -> 
     """Move `gain` times the stack from the `residual` to the `panel`, one trial after another.
     Trials overlap, so that moving all at once would diverge."""
     row, unused = np.zeros((1, panel.shape[1]), np.float32), np.zeros(panel.shape[1], np.float32)
+    zone, work = (
+        np.empty((3 + 2 * WIDTH, len(residual)), np.float32),
+        np.empty((4, len(residual)), np.float32),
+    )
+    wide = _widened(residual)
     for trial in range(len(panel)):
         begin, end = _run(gain[trial], 0)
+        if begin < end:
+            _live(geometry, trial, zone)
         while begin < end:
-            _stack(residual, geometry, trial, begin, end, row[0], unused)
-            for at in range(begin, end):
-                row[0, at] *= -gain[trial, at]
-                panel[trial, at] -= row[0, at]
-            _spread(row, geometry, trial, begin, end, residual)
+            _stack(wide, geometry, zone, begin, end, row[0], unused)
+            for at in range(begin, end, WIDTH):
+                here = trial * panel.shape[1] + at
+                step = load(row, at) * load(gain, here)
+                store(panel, here, load(panel, here) + step)
+                store(row, at, 0.0 - step)
+            _spread(row, geometry, trial, begin, end, wide, work)
             row[0, begin:end] = 0
             begin, end = _run(gain[trial], end)
+    _copy(wide, residual)
+
+
+@kernel
+def _widened(traces: Floats) -> Floats:
+    """A copy with room after it for `rising_cubic`."""
+    wide = np.zeros((len(traces) + 1 + OVERREAD // traces.shape[1], traces.shape[1]), np.float32)
+    _copy(traces, wide)
+    return wide
+
+
+@inline
+def _copy(source: Floats, target: Floats) -> None:
+    for at in range(0, min(source.size, target.size), WIDTH):
+        store(target, at, load(source, at))
 
 
 @inline
 def _run(values: Floats, begin: int) -> tuple[int, int]:
-    """The start and end of the next vectors from `begin` on that are not all zero. Runs with a
-    short gap between them are joined."""
-    while begin < len(values) and values[begin] == 0:
-        begin += 1
+    """The start and end of the next vectors from `begin` on that are not all zero. Runs with one
+    empty vector between them are joined."""
+    while begin < len(values) and not any_positive(absolute(load(values, begin))):
+        begin += WIDTH
     end = at = begin
-    while at < min(len(values), end + 3 * WIDTH):
-        at += 1
-        end = at if values[at - 1] != 0 else end
-    return begin - begin % WIDTH, end + -end % WIDTH
+    while at < min(len(values), end + 2 * WIDTH):
+        at += WIDTH
+        end = at if any_positive(absolute(load(values, at - WIDTH))) else end
+    return begin, end
+
+
+@inline
+def _live(geometry: Geometry, trial: int, zone: Floats) -> None:
+    """Fill `zone` with each trace's h, and its first and last live t0. The rest is work space."""
+    _, offset, recorded, _, trials, stretch = geometry
+    factor, zero = np.float32(1 / (stretch**2 - 1)), np.float32(0)
+    for row in range(len(offset)):
+        zone[0, row] = h = offset[row] * offset[row] * trials[trial]
+        zone[1, row] = np.sqrt(max(recorded[row, 0] * recorded[row, 0] - h, h * factor))
+        zone[2, row] = np.sqrt(max(recorded[row, 1] * recorded[row, 1] - h, zero))
 
 
 @inline
 def _stack(
-    traces: Floats, geometry: Geometry, trial: int, begin: int, end: int, total: Floats, own: Floats
+    traces: Floats,
+    geometry: Geometry,
+    zone: Floats,
+    begin: int,
+    end: int,
+    total: Floats,
+    own: Floats,
 ) -> None:
     """Add the weighted traces at t = √(t0² + h) to `total`, and their squares to `own`, for the t0
     from index `begin` to `end`."""
-    time, offset, recorded, weight, trials, stretch = geometry
-    for row in range(len(traces)):
-        h = offset[row] ** 2 * trials[trial]
-        first = np.sqrt(max(recorded[row, 0] ** 2 - h, h / (stretch**2 - 1)))
-        last = np.sqrt(max(recorded[row, 1] ** 2 - h, 0.0))
-        low, high = live_range(time, first, last)
-        for at in range(max(low, begin), min(high, end), WIDTH):
-            zero_offset = load(time, at)
-            value = cubic(traces, row, arrival(zero_offset, h, 1.0)[0] - time[0])[0]
-            value = value * ramp(zero_offset, first, last, 1 / _RAMP_SAMPLES) * weight[row]
-            store(total, at, load(total, at) + value)
-            store(own, at, load(own, at) + value * value)
+    time, weight, origin = geometry[0], geometry[3], geometry[0][0]
+    top, bottom = max(origin + np.float32(1), np.float32(1)), origin + np.float32(len(time) - 3)
+    for at in range(begin, end, WIDTH):
+        zero_offset, early, late = load(time, at), time[at], time[at + WIDTH - 1]
+        sums, squares, room = load(total, at), load(own, at), bottom * bottom - late * late
+        # Most near traces are clear of every mute here, and need no ramp.
+        plain, stop, square = 0, zone.shape[1], zero_offset * zero_offset
+        while (
+            plain < stop
+            and early > top
+            and (zone[1, plain] + _RAMP <= early)
+            & (late + _RAMP <= zone[2, plain])
+            & (zone[0, plain] < room)
+        ):
+            plain += 1
+        while stop > plain and (zone[1, stop - 1] >= late) | (zone[2, stop - 1] <= early):
+            stop -= 1
+        # The square root has a loop of its own, to shorten the next one's dependency chain.
+        places = 3 * zone.shape[1]
+        places += (
+            -(np.int64(zone.ctypes.data) // 4 + places) % WIDTH
+        )  # so that none straddles cache lines
+        for row in range(stop):
+            moved = sqrt_and_inverse(maximum(square + zone[0, row], 1e-6))[0]
+            store(zone, places + row * WIDTH, moved - origin)
+        for row in range(plain):
+            value = rising_cubic(traces, row, load(zone, places + row * WIDTH)) * weight[row]
+            sums, squares = sums + value, squares + value * value
+        for row in range(plain, stop):
+            value = cubic(traces, row, load(zone, places + row * WIDTH))[0]
+            value = value * ramp(zero_offset, zone[1, row], zone[2, row], 1 / _RAMP) * weight[row]
+            sums, squares = sums + value, squares + value * value
+        store(total, at, sums)
+        store(own, at, squares)
 
 
 @inline
 def _spread(
-    values: Floats, geometry: Geometry, trial: int, begin: int, end: int, traces: Floats
+    values: Floats,
+    geometry: Geometry,
+    trial: int,
+    begin: int,
+    end: int,
+    traces: Floats,
+    work: Floats,
 ) -> None:
     """Add `values` at t0 = √(t² - h) to each trace, for the t0 from index `begin` to `end`."""
     time, offset, _, _, trials, stretch = geometry
-    early, late = max(time[0] + begin - 2.0, 0.0), time[0] + min(end + 1.0, len(time) - 1)
-    for row in range(len(traces)):
-        h = offset[row] ** 2 * trials[trial]
-        first = max(early, np.sqrt(h / (stretch**2 - 1)))
+    early = np.float32(max(time[0] + begin - 2.0, 0.0))
+    late = np.float32(time[0] + min(end + 1.0, len(time) - 1))
+    factor = np.float32(1 / (stretch**2 - 1))
+    for row in range(len(offset)):
+        work[0, row] = h = offset[row] * offset[row] * trials[trial]
+        work[1, row] = first = max(early, np.sqrt(h * factor))
+        work[2, row] = np.sqrt(first * first + h) - time[0]
+        work[3, row] = np.sqrt(late * late + h) - time[0]
+    for row in range(len(offset)):
+        h, first = work[0, row], work[1, row]
         if first >= late:
             break
-        low, high = live_range(time, np.sqrt(first**2 + h), np.sqrt(late**2 + h))
-        for at in range(low, high, WIDTH):
+        low, high = int(min(work[2, row], len(time))), int(min(work[3, row] + 1, len(time)))
+        for at in range(low - low % WIDTH, high, WIDTH):
             zero_offset, here = arrival(load(time, at), h, -1.0)[0], row * len(time) + at
             value = cubic(values, 0, zero_offset - time[0])[0] * ramp(zero_offset, first, late, 1.0)
             store(traces, here, load(traces, here) + value)

@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from dsva.jit import lanes
 from dsva.jit.options import inline, kernel
-from dsva.processing.moveout_kernel import Floats, arrival, cubic, ramp
+from dsva.processing.moveout_kernel import Floats, arrival, cubic, ramp, rising_cubic
 
 PLANES = 4
 _EARLIEST = np.float32(0.01)
@@ -67,12 +67,20 @@ def scan(
     product with itself; Σw Σw r²; and Σw.
     """
     size, mute = len(zero_offset), (np.float32(stretch), np.float32(1 / taper))
-    terms = np.empty((PLANES, size), np.float32)
+    terms, width = np.empty((PLANES, size), np.float32), traces.shape[1]
+    step = (zero_offset[-1] - zero_offset[0]) / (size - 1)
     for gather in range(len(starts) - 1):
         first, end = starts[gather], starts[gather + 1]
         arrivals = np.empty((end - first) * lanes.WIDTH, np.float32)
         across = np.float32(1 / max(offset[end - 1], 1.0))
-        usable = max(recorded[first:end, 0].max(), _EARLIEST), recorded[first:end, 1].min()
+        usable = (
+            max(recorded[first:end, 0].max(), _EARLIEST, delay + 1),
+            min(recorded[first:end, 1].min(), delay + traces.shape[1] - 3),
+        )
+        wide = np.zeros((end - first + 1 + lanes.OVERREAD // width, width), np.float32)
+        source, target = traces[first:end].ravel(), wide.ravel()
+        for at in range(len(source)):
+            target[at] = source[at]
         for index, trial in enumerate(trials):
             limit = (stretch**2 - 1 if trial > 0 else 1.0) / max(abs(trial), 1e-30)
             stop = whole = first
@@ -106,13 +114,16 @@ def scan(
                 else:
                     # Most traces are clear of every mute here, and need no weights.
                     clear = _clear(trial, zero_offset[at], latest, usable, stretch, taper)
+                    if trial < 0:  # events are then squeezed, and read further apart
+                        clear = min(clear, (1 - (step / 2.03) ** 2) * zero_offset[at] ** 2 / -trial)
+                    clear = clear if step < 2.03 else -1.0
                     while whole < stop and offset[whole] ** 2 < clear:
                         whole += 1
                     while whole > first and offset[whole - 1] ** 2 >= clear:
                         whole -= 1
                     for row in range(first, whole):
                         moved = lanes.load(arrivals, (row - first) * lanes.WIDTH)
-                        r = cubic(traces, row, moved - delay)[0]
+                        r = rising_cubic(wide, row - first, moved - delay)
                         total, power = total + r, power + r * r
                     fold, own = fold + (whole - first), power
                     for row in range(whole, stop):

@@ -1,7 +1,7 @@
 """A run's velocity field or traces corrected with it, for other software."""
 
-from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Annotated, Literal
 
@@ -10,17 +10,20 @@ import xarray as xr
 from pydantic import Field as Constraint
 
 from dsva import limits, places
+from dsva.checkpoints import code, fingerprint
 from dsva.cluster.executor import Executor
 from dsva.cluster.settings import ClusterSettings
 from dsva.errors import InputError
 from dsva.exports.datum import loaded, named
+from dsva.exports.field import Resampler, deepest, write_grid
 from dsva.exports.image import IMAGES, write_image
 from dsva.exports.time_image import write_time_image
 from dsva.exports.traces import Recipe, Traces, write_traces
 from dsva.formats import store
 from dsva.formats.cube import time_axis
 from dsva.formats.names import DEPTH, MIGRATED, MOVEOUT, VELOCITY
-from dsva.formats.picks.write import Field, Places, write_field
+from dsva.formats.outputs import stamp
+from dsva.formats.picks.write import GRIDS, Field, Places, write_field
 from dsva.formats.settings import LengthUnit
 from dsva.processing.settings import Angles, AvoSettings
 from dsva.processing.statics import Statics
@@ -28,8 +31,6 @@ from dsva.progress import Progress
 from dsva.schema import Count, Listed, Number, Positive, Section
 from dsva.survey.axes import TimeAxis, running_cdp
 from dsva.survey.units import METRES, Length
-from dsva.velocity.depth import depth_of
-from dsva.velocity.rms_kernel import Doubles
 from dsva.workflow.folder import cube_of
 
 _SUFFIXES = {".sgy": "segy", ".segy": "segy", ".par": "su"}
@@ -114,8 +115,7 @@ def export(results: Path, path: Path, settings: ExportSettings, progress: Progre
             raise InputError(f"{source} holds no {quantity}. Run with methods: [vti]{need}.")
         if quantity.startswith("eta") and form in _PICK_LISTS:
             raise InputError(f"{path}: {form.upper()} holds velocities. Choose segy, csv or rsf.")
-        field = _field(velocity, source, form, settings, units)
-        return write_field(path, form, field, settings.overwrite, progress)
+        return _export_field(velocity, source, path, form, settings, units, progress)
     cube = cube_of(velocity, source)
     if cube.migrated and not cube.dataset.attrs["migrated"]["every_gather"]:
         progress.warn(
@@ -166,8 +166,7 @@ def _export_depth(
             f"{source} holds an image and interval velocity in depth. Give --what interval "
             "--domain depth, or the folder of the run."
         )
-    field = _field(found, source, form, settings, units)
-    return write_field(path, form, field, settings.overwrite, progress)
+    return _export_field(found, source, path, form, settings, units, progress)
 
 
 def _fields_in(folder: Path) -> Path:
@@ -177,51 +176,58 @@ def _fields_in(folder: Path) -> Path:
     return found[0] if found else folder / VELOCITY
 
 
-def _field(
-    velocity: xr.Dataset, source: Path, form: str, settings: ExportSettings, units: Length
-) -> Field:
-    """The chosen quantity at the kept bins, interpolated linearly onto an even axis of time or
-    depth, in the chosen units."""
+def _export_field(
+    velocity: xr.Dataset,
+    source: Path,
+    path: Path,
+    form: str,
+    settings: ExportSettings,
+    units: Length,
+    progress: Progress,
+) -> None:
+    """Write the chosen quantity at the kept bins."""
     every = [*settings.every, *settings.every]
     kept = velocity.isel(inline=slice(None, None, every[0]), crossline=slice(None, None, every[1]))
-    metres, quantity = METRES[units], _FIELDS[settings.what]
-    time = time_axis(kept.time.values) if "time" in kept else TimeAxis(0.0, 0.0, 0)
-    unit = metres if quantity.startswith("v_") else 1
-
-    def load(name: str, row: int) -> Doubles:
-        with store.reading(source):
-            return kept[name][row].values.astype(float)
-
-    datum = _statics(velocity, settings).datum
-    floating = kept.floating_datum.values if datum else np.zeros(kept.cdp.shape)
+    datum, quantity = _statics(velocity, settings).datum, _FIELDS[settings.what]
+    with store.reading(source):
+        floating = kept.floating_datum.values if datum else np.zeros(kept.cdp.shape)
+        cdp, centre = kept.cdp.values, kept.cdp_x.values + 1j * kept.cdp_y.values
     level = np.full(floating.shape, datum.elevation) if datum and datum.final else floating
-    drop = (level - floating)[..., None]
-    shift = 2 * drop / datum.velocity if datum else drop
+    lines = kept.inline.values, kept.crossline.values
+    if settings.locate == "xy" and not np.isfinite(centre).all():
+        raise InputError(f"{source} has no coordinates, as its input had none. Leave out --locate.")
+    counted = None
+    if len(np.unique(velocity.cdp)) < velocity.cdp.size:
+        counted = running_cdp(velocity.cdp.shape)[:: every[0], :: every[1]]
+    bins = Places(*lines, cdp, centre, settings.locate == "xy", counted)
 
-    def positions(row: int) -> Doubles:
-        return below_floating(row) + (shift if settings.domain == "time" else drop / metres)[row]
+    read = kept[[*{quantity, "v_interval", "v_rms", "depth_at_time"} & {*kept}]]
+    plain = datum and datum.part((slice(1), slice(1)))
+    how = quantity, settings.domain, METRES[units], plain, level - floating
+    resampler = Resampler(read, source, *how)
+    with Executor(ClusterSettings(), kept[quantity].nbytes, progress) as executor:
+        axis = _axis(executor, resampler, form, settings, units)
+        about = partial(resampler.rows, axis), named(datum, units), level if datum else None
+        field = Field(quantity, settings.domain, units, axis, bins, *about)
+        if form not in GRIDS:
+            return write_field(path, form, field, settings.overwrite, progress)
+        key = fingerprint(code(), stamp(source), settings.model_dump(exclude={"overwrite"}), form)
+        target = path, form, settings.overwrite
+        return write_grid(executor, resampler, field, target, key, progress)
 
-    def values(row: int) -> Doubles:
-        if datum and datum.final and quantity == "v_rms":
-            return datum.rms(load(quantity, row), time.values, shift[row])
-        return load(quantity, row)
 
-    def below_floating(row: int) -> Doubles:
-        if settings.domain == "time":
-            return np.broadcast_to(time.values, kept[quantity].shape[1:])
-        if "depth" in kept.dims:
-            return np.broadcast_to(kept.depth.values / metres, kept[quantity].shape[1:])
-        if "depth_at_time" in kept:
-            return load("depth_at_time", row) / metres
-        return depth_of(time.values, load("v_interval", row), load("v_rms", row)) / metres
-
-    rows, listed = range(kept.sizes["inline"]), form in _PICK_LISTS
+def _axis(
+    executor: Executor, resampler: Resampler, form: str, settings: ExportSettings, units: Length
+) -> TimeAxis:
+    """The even times or depths that hold the whole field."""
+    listed, datum, source = form in _PICK_LISTS, resampler.datum, resampler.source
     if settings.domain == "time":
-        first = 0.0 if listed else time.start
-        last = time.end + shift.max()
+        time = time_axis(resampler.kept.time.values)
+        first, last = 0.0 if listed else time.start, time.end + resampler.shift.max()
         step = settings.step or (_PICK_STEP["time"] if listed else time.step)
     else:
-        first, last = 0.0, max(positions(row).max() for row in rows)
+        parts = ((resampler.part(box),) for box in resampler.boxes)
+        first, last = 0.0, max(executor.stream(deepest, parts))
         step = settings.step or (_PICK_STEP if listed else _DEPTH_STEP)[units]
     if datum and datum.final and last <= first + step:
         raise InputError(f"A datum of {datum.elevation:g} m lies below all of {source}. Raise it.")
@@ -232,22 +238,4 @@ def _field(
         )
     size = np.ceil((last - first) / step - 1e-6) + 1
     limits.check("Samples in a function", size, limits.SAMPLES, "Raise --step.")
-    axis = TimeAxis(first, step, int(size))
-
-    def resampled() -> Iterator[Doubles]:
-        for row in rows:
-            pairs = zip(positions(row), values(row) / unit, strict=True)
-            above = datum.velocity / unit if datum and datum.final and quantity[0] == "v" else None
-            yield np.array([np.interp(axis.values, *pair, left=above) for pair in pairs])
-
-    with store.reading(source):
-        cdp, centre = kept.cdp.values, kept.cdp_x.values + 1j * kept.cdp_y.values
-    lines = kept.inline.values, kept.crossline.values
-    if settings.locate == "xy" and not np.isfinite(centre).all():
-        raise InputError(f"{source} has no coordinates, as its input had none. Leave out --locate.")
-    counted = None
-    if len(np.unique(velocity.cdp)) < velocity.cdp.size:
-        counted = running_cdp(velocity.cdp.shape)[:: every[0], :: every[1]]
-    places = Places(*lines, cdp, centre, settings.locate == "xy", counted)
-    about = named(datum, units), level if datum else None
-    return Field(quantity, settings.domain, units, axis, places, resampled, *about)
+    return TimeAxis(first, step, int(size))

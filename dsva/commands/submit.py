@@ -52,8 +52,8 @@ def submit(job: Submission) -> str:
     before, script = status.read(job.out), jobs_folder(job.out) / f"{scripts.DRIVER}.sh"
     with writing(script):
         scripts.save(script, job.driver)
-    number = queues.submit(job.kind, script)
+    number, taker = queues.submit(job.kind, script)
     if status.read(job.out) == before:
         logs = str(script.parent.absolute())
-        status.write(job.out, state="queued", kind=job.kind, job=number, logs=logs)
+        status.write(job.out, state="queued", kind=job.kind, job=number, cluster=taker, logs=logs)
     return number

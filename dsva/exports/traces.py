@@ -1,8 +1,8 @@
 """SEG-Y made from gathers and a finished velocity field: flat gathers, and AVO sections."""
 
-from contextlib import ExitStack
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
 
@@ -10,15 +10,19 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
+from dsva import places
+from dsva.checkpoints import code, fingerprint
 from dsva.cluster import tiling
 from dsva.cluster.executor import Executor
 from dsva.coherence.demultiple import Demultiple
 from dsva.errors import InputError
 from dsva.exports.datum import as_analysed
-from dsva.exports.paper import Paper
-from dsva.formats import store, words
+from dsva.exports.paper import Paper, Work
+from dsva.exports.sheet import Sheet
 from dsva.formats.cube import Cube
-from dsva.formats.trace_headers import put_bins, put_datum, put_statics, standardised
+from dsva.formats.cube_reader import CubeReader
+from dsva.formats.outputs import stamp
+from dsva.formats.segy_writer import SegyWriter
 from dsva.formats.velocity_store import Stored
 from dsva.processing import avo
 from dsva.processing.inverse_nmo import inverse_nmo, recorrect
@@ -39,6 +43,7 @@ PRESTACK = {
 }
 """The products that keep every trace, each with the text for its file header."""
 _SECTIONS = {"intercept": "AVO intercept", "gradient": "AVO gradient", "angle-stack": "Stack"}
+_ABOUT_HEADERS = "header_words", "input_units", "statics"
 
 
 @dataclass(frozen=True)
@@ -47,6 +52,12 @@ class Traces:
 
     what: str
     angles: tuple[float, float]
+
+    @property
+    def text(self) -> str:
+        """For its file header."""
+        section = "{}, {:g} to {:g} degrees".format(_SECTIONS.get(self.what), *self.angles)
+        return PRESTACK.get(self.what, section)
 
 
 @dataclass(frozen=True)
@@ -85,73 +96,44 @@ def write_traces(
     source, datum = as_analysed(cube, recipe.statics, velocity), recipe.statics.datum
     paper = Paper(cube, recipe.units, datum, progress, force)
 
-    def call(box: Box) -> tuple:
+    about = {name: recorded[name] for name in _ABOUT_HEADERS if name in recorded}
+
+    def arguments(box: Box) -> tuple:
         lines = {"inline": survey.inline[box[0]], "crossline": survey.crossline[box[1]]}
-        headers = cube.dataset[["header", "offset"]].isel(inline=box[0], crossline=box[1])
         own = velocity.sel({name: slice(n[0], n[-1]) for name, n in lines.items()})
         statics = Statics() if cube.migrated else recipe.statics.near(*lines.values())
-        local = replace(recipe, statics=statics)
-        return source.reader(box), headers, own, demultiple, [*products.values()], local
+        correct = partial(Correction, field=own, recipe=replace(recipe, statics=statics))
+        readers = source.reader(box), cube.header_reader(box)
+        return *readers, about, partial(correct, demultiple=demultiple), [*products.values()]
 
-    firsts = (np.cumsum(survey.fold) - survey.fold.ravel()).reshape(survey.fold.shape)
-    with ExitStack() as stack:
-        files, sections = {}, {}
-        for index, (path, product) in enumerate(products.items()):
-            if text := PRESTACK.get(product.what):
-                files[index] = stack.enter_context(paper.prestack(path, text))
-            else:
-                text = "{}, {:g} to {:g} degrees".format(_SECTIONS[product.what], *product.angles)
-                sections[index] = stack.enter_context(paper.section(path, text))
-        made = executor.stream(make_traces, map(call, parts))
-        made = progress.track("Writing corrected traces", made, len(parts))
-        for location, fold, offset, ends, stored_headers, traces in made:
-            for index, fill in sections.items():
-                fill(location, traces[index])
-            if not files:
-                continue
-            at, lasts = paper.bins(location), np.cumsum(fold)
-            numbers: Any = {"inline": location[:, 0], "crossline": location[:, 1]}
-            headers = standardised(stored_headers, recorded, recipe.units)
-            numbers["cdp"], starts = survey.cdp[at], firsts[at]
-            put_bins(headers, fold, numbers, cube.centre[at], offset, recipe.units)
-            shift = np.repeat(paper.shift(location), fold)
-            if recipe.statics.shifts or shift.any():
-                put_statics(headers, ends + shift / 2)
-            if datum:
-                level = np.repeat(paper.elevation(location), fold)
-                put_datum(headers, level, datum.velocity, recipe.units)
-            for index, writer in files.items():
-                samples = paper.on_datum(traces[index], shift)
-                for first, end, count in zip(starts, lasts, fold, strict=True):
-                    rows = slice(end - count, end)
-                    writer.write(int(first), headers[rows], samples[rows])
+    stores = [own.encoding.get("source") for own in (cube.dataset, velocity)]
+    stamps = [stamp(places.place(own)) for own in stores if own]
+    key = fingerprint(code(), stamps, survey.inline, [*products.values()], recipe)
+    work = Work("Writing corrected traces", write_part, parts, arguments, key * all(stores))
+    files = {path: (own.text, own.what in PRESTACK) for path, own in products.items()}
+    paper.write(executor, files, work)
 
 
-def make_traces(
+def write_part(
+    sheet: Sheet,
+    writers: list[SegyWriter],
     reader: Reader,
-    stored: xr.Dataset,
-    field: xr.Dataset,
-    demultiple: Demultiple | None,
+    stored: CubeReader,
+    recorded: dict[str, Any],
+    correct: Callable[[Gathers], "Correction"],
     products: list[Traces],
-    recipe: Recipe,
-) -> tuple[Doubles, NDArray[np.int64], Floats, Doubles, words.Bytes, list[NDArray]]:
-    """For one chunk: the locations and folds of its gathers, its offsets, statics and stored trace
-    headers, and the traces of each product."""
-    gathers = reader()
-    correction = Correction(gathers, field, recipe, demultiple)
-    lines = stored.inline.values, stored.crossline.values
-    bins = tuple(map(np.searchsorted, lines, gathers.location.T))
-    with store.reading(stored.encoding.get("source", "The gathers")):
-        headers = stored.header.values[bins][np.isfinite(stored.offset.values[bins])]
-    made = list(map(correction.make, products))
-    return (
-        gathers.location,
-        gathers.fold,
-        gathers.offset,
-        recipe.statics.ends(gathers),
-        headers,
-        made,
-    )
+) -> None:
+    """Write one rectangle of each product. `recorded` are the gather store's attributes."""
+    gathers, headers = reader(), None
+    correction = correct(gathers)
+    for writer, product in zip(writers, products, strict=True):
+        if product.what not in PRESTACK:
+            sheet.write_section(writer, gathers.location, correction.make(product))
+            continue
+        if headers is None:
+            statics = correction.recipe.statics
+            headers = sheet.headers(gathers, stored.trace_headers(), recorded, statics)
+        sheet.write_gathers(writer, gathers, headers, correction.make(product))
 
 
 @dataclass

@@ -17,7 +17,8 @@ from dsva.formats.outputs import scratch_beside
 from dsva.formats.probe import probe
 from dsva.formats.settings import InputSettings
 from dsva.places import is_url
-from dsva.progress import Progress
+from dsva.progress import Collected, Progress
+from dsva.storage import at_once, exists, retried, size_of
 from dsva.survey.units import Length
 
 _NAMED = 5
@@ -56,12 +57,14 @@ def expand(patterns: list[Path]) -> list[Path]:
                 "them to one."
             )
         # Brackets in the name of a folder that exists are not a pattern.
-        root = next((folder for folder in pattern.parents if folder.is_dir()), Path())
+        root = next(
+            (folder for folder in pattern.parents if retried(folder, folder.is_dir)), Path()
+        )
         matches = sorted(glob.glob(str(pattern.relative_to(root)), root_dir=root))  # noqa: PTH207
-        found = [pattern] if pattern.exists() else [root / name for name in matches]
+        found = [pattern] if exists(pattern) else [root / name for name in matches]
         if not found:
             raise InputError(f"{pattern}: no such file. Check the name.")
-        files |= {path.resolve(): path for path in found}
+        files |= zip(at_once(Path.resolve, found), found, strict=True)
     return list(files.values())
 
 
@@ -71,9 +74,14 @@ class Files:
     def __init__(self, settings: InputSettings, progress: Progress) -> None:
         self.paths, self._settings, self._progress = expand(settings.files), settings, progress
         for path in settings.sps:
-            if not path.is_file():
+            if not retried(path, path.is_file):
                 raise InputError(f"{path} (input.sps): no such file. Check the name.")
-        self._layouts = [probe(path, settings, progress) for path in self.paths]
+        said = {path: Collected() for path in self.paths}
+        self._layouts = at_once(lambda path: probe(path, settings, said[path]), self.paths)
+        for warning in (warning for own in said.values() for warning in own.warnings):
+            progress.warn(warning)
+        for note in (note for own in said.values() for note in own.notes):
+            progress.note(note)
         self.name = _name(self.paths[0], len(self.paths))
         _check_intervals([layout for layout in self._layouts if layout])
 
@@ -81,7 +89,7 @@ class Files:
     def nbytes(self) -> int:
         """Size of all the samples as float32. That of a compressed file is its own size."""
         return sum(
-            4 * layout.traces * layout.sample_count if layout else path.stat().st_size
+            4 * layout.traces * layout.sample_count if layout else size_of(path)
             for path, layout in zip(self.paths, self._layouts, strict=True)
         )
 

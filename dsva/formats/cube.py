@@ -1,9 +1,6 @@
 """A Dataset of gathers, stored or in memory, as a source of chunks."""
 
-from collections.abc import Iterable
 from copy import copy
-from dataclasses import dataclass
-from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
@@ -12,9 +9,9 @@ from numpy.typing import NDArray
 
 from dsva.errors import InputError
 from dsva.formats import store
-from dsva.formats.ends import from_headers
+from dsva.formats.cube_reader import CubeReader, Lazy
+from dsva.formats.shards import Sharded
 from dsva.survey.axes import Box, Landmarks, Survey, TimeAxis, boxes, line_axis, running_cdp
-from dsva.survey.gathers import Gathers, concatenate, recorded_times, starts_of
 
 _DEFAULT_BIN_SIZE = 25.0
 """The bin size in m where there are no coordinates. Only the spacing of the nodes depends on it."""
@@ -25,6 +22,7 @@ class Cube:
     bins. `centre` is x + iy of each bin in m, or NaN."""
 
     headers: frozenset[str] = frozenset()
+    _sharded: dict[str, Sharded] = {}
     token = "cube"
     """A constant, as the gathers are in the fingerprint of a run's folder, not of each step."""
 
@@ -32,7 +30,9 @@ class Cube:
     def open(cls, path: Path, name: str | None = None) -> "Cube":
         """The cube in a `gathers.zarr`. Messages call it `name`, or else by its path."""
         dataset = store.open_store(path, "gathers")
-        return cls(dataset, name, whole="max_offset" in dataset.attrs)
+        cube = cls(dataset, name, whole="max_offset" in dataset.attrs)
+        cube._sharded = store.sharded(path, dataset)
+        return cube
 
     def __init__(self, dataset: xr.Dataset, name: str | None = None, whole: bool = False) -> None:
         """With `whole`, the dataset is an unchanged store, whose fold and largest offset are
@@ -50,7 +50,7 @@ class Cube:
         if not all(len(axis) and (np.diff(axis) > 0).all() for axis in (inline, crossline)):
             raise InputError("Inline and crossline numbers must ascend. Use sortby on the gathers.")
 
-        tile = dataset.amplitude.encoding.get("chunks", (64, 64))[:2]
+        tile = dataset.offset.encoding.get("chunks", (64, 64))[:2]
         with store.reading(self.name):
             fold, farthest = (
                 (dataset.fold.values, dataset.attrs["max_offset"]) if whole else self._count(tile)
@@ -92,14 +92,31 @@ class Cube:
         part = self.dataset.isel(inline=[row], crossline=span if whole else columns)
         return Cube(part, f"{self.name}, line {number}")
 
-    def reader(self, box: Box, supergather: tuple[int, int] = (1, 1)) -> "CubeReader":
+    def reader(self, box: Box, supergather: tuple[int, int] = (1, 1)) -> CubeReader:
         stored = {"azimuth" if name == "azimuth" else "header" for name in self.headers}
-        names = ["amplitude", "offset", *stored & {*self.dataset}]
-        return CubeReader(self.dataset[names], self, box, supergather)
+        return self._reader(box, {"amplitude", *stored}, supergather)
 
-    def header_reader(self, box: Box) -> "HeaderReader":
-        part = self.dataset[["offset", "header"]].isel(inline=box[0], crossline=box[1])
-        return HeaderReader(part, self.name)
+    def header_reader(self, box: Box) -> CubeReader:
+        """A reader of all but the samples."""
+        return self._reader(box, {"header"}, (1, 1))
+
+    def _reader(self, box: Box, names: set[str], supergather: tuple[int, int]) -> CubeReader:
+        survey, dataset = self.survey, self.dataset
+        rows, columns = (
+            slice(*s.indices(n)[:2]) for s, n in zip(box, survey.fold.shape, strict=True)
+        )
+        box, lines = (rows, columns), (survey.inline[rows], survey.crossline[columns])
+
+        def lazy(own: xr.Variable) -> Lazy:
+            chunk = own.encoding.get("chunks", (*survey.tile, own.shape[2]))
+            return Lazy(own[box], box, (*survey.tile, chunk[2], *own.shape[3:]))
+
+        known = (names | {"offset"}) & dataset.variables.keys()
+        arrays = {name: self._sharded.get(name) or lazy(dataset.variables[name]) for name in known}
+        slots = int(survey.fold[box].max(initial=0)) if self._sharded else dataset.sizes["slot"]
+        about = {k: dataset.attrs[k] for k in ("input_units", "header_words") if k in dataset.attrs}
+        given = survey.time, self.name, about, self.headers, supergather
+        return CubeReader(arrays, box, lines, slots, *given)
 
     def carrying(self, headers: frozenset[str]) -> "Cube":
         """A copy whose readers put these of the `HEADERS` on each trace too."""
@@ -129,92 +146,6 @@ class Cube:
         steps = np.abs(np.diff(self.centre, axis=axis))
         steps = steps[steps > 0]
         return float(np.median(steps)) if len(steps) else _DEFAULT_BIN_SIZE
-
-
-class CubeReader:
-    """Holds a lazy slice of the Dataset, and reads it a stored tile at a time."""
-
-    def __init__(
-        self, part: xr.Dataset, cube: Cube, box: Box, supergather: tuple[int, int]
-    ) -> None:
-        self.part = part.isel(inline=box[0], crossline=box[1])
-        self.name, self.time, self.tile = cube.name, cube.survey.time, cube.survey.tile
-        self.headers = cube.headers
-        self.corner, self.supergather = (box[0].start, box[1].start), supergather
-
-    def __call__(self) -> Gathers:
-        shape = self.part.amplitude.shape[:2]
-        edges = [
-            np.unique([0, *range(-first % step, size, step), size])
-            for first, step, size in zip(self.corner, self.tile, shape, strict=True)
-        ]
-        with store.reading(self.name):
-            parts = [
-                self._load(slice(top, bottom), slice(left, right))
-                for top, bottom in pairwise(edges[0])
-                for left, right in pairwise(edges[1])
-            ]
-        gathers = concatenate(parts) if len(parts) > 1 else parts[0]
-        if self.supergather == (1, 1) or not len(gathers):
-            return gathers
-        row = np.searchsorted(self.part.inline.values, gathers.location[:, 0])
-        column = np.searchsorted(self.part.crossline.values, gathers.location[:, 1])
-        group = row // self.supergather[0] * shape[1] + column // self.supergather[1]
-        return gathers.regrouped(group)
-
-    def _load(self, rows: slice, columns: slice) -> Gathers:
-        part = self.part.isel(inline=rows, crossline=columns)
-        offset = np.abs(part.offset.compute(scheduler="synchronous").values).astype(np.float32)
-        row, column, slot = np.nonzero(np.isfinite(offset))
-        used = part.amplitude[:, :, : slot.max(initial=-1) + 1].compute(scheduler="synchronous")
-        order = np.lexsort((offset[row, column, slot], column, row))
-        row, column, slot = row[order], column[order], slot[order]
-        traces = used.values[row, column, slot].astype(np.float32, copy=False)
-        traces[~np.isfinite(traces).all(axis=1)] = 0
-        cell, fold = np.unique(row * offset.shape[1] + column, return_counts=True)
-        row_of, column_of = np.divmod(cell, offset.shape[1])
-        location = np.stack([part.inline.values[row_of], part.crossline.values[column_of]], axis=1)
-        return Gathers(
-            traces,
-            self.time,
-            offset[row, column, slot],
-            recorded_times(traces, self.time),
-            starts_of(fold),
-            location.astype(float),
-            _headers(part, self.headers, (row, column, slot)),
-        )
-
-
-def _headers(
-    part: xr.Dataset, names: Iterable[str], traces: tuple[NDArray, ...]
-) -> dict[str, NDArray]:
-    found = {name: np.full(len(traces[0]), np.nan) for name in names}
-    if "azimuth" in found and "azimuth" in part:
-        found["azimuth"] = part.azimuth.compute(scheduler="synchronous").values[traces]
-    if (others := found.keys() - {"azimuth"}) and "header" in part:
-        stored = part.header.compute(scheduler="synchronous").values[traces]
-        found |= from_headers(stored, part.attrs, others)
-    return found
-
-
-@dataclass(frozen=True)
-class HeaderReader:
-    """Reads the headers of a rectangle of bins, without their samples."""
-
-    part: xr.Dataset
-    name: str
-
-    @property
-    def bins(self) -> int:
-        return self.part.sizes["inline"] * self.part.sizes["crossline"]
-
-    def __call__(self, names: Iterable[str]) -> tuple[NDArray[np.intp], dict[str, NDArray]]:
-        """The index of each trace's bin in the rectangle, and its `offset` and these `names`."""
-        with store.reading(self.name):
-            offset = np.abs(self.part.offset.compute(scheduler="synchronous").values)
-            traces = np.nonzero(np.isfinite(offset))
-            found = _headers(self.part, names, traces) | {"offset": offset[traces]}
-        return traces[0] * offset.shape[1] + traces[1], found
 
 
 def time_axis(values: NDArray[np.float64]) -> TimeAxis:

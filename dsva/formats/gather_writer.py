@@ -1,8 +1,10 @@
 """Writing `gathers.zarr`: each task reads its tiles' traces from wherever they lie in the files."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Mapping
+from contextlib import ExitStack
 from dataclasses import dataclass
-from itertools import groupby
+from itertools import product
+from math import prod
 from pathlib import Path
 
 import numpy as np
@@ -14,13 +16,13 @@ from dsva.formats.catalogue import Some, split
 from dsva.formats.geometry import Geometry
 from dsva.formats.layout import Layout
 from dsva.formats.settings import InputSettings, Word, WordName
-from dsva.survey.axes import Box, TimeAxis, box_size, boxes
+from dsva.formats.shards import Sharded, shard_size
+from dsva.survey.axes import Box, TimeAxis, box_size, boxes, inside
 
 _TILE_BYTES = 16e6
-"""The size of a stored chunk. Parallel file systems are slow with much smaller files, and small
-surveys still get a few."""
-_BLOCKS_PER_TILE = 20
-"""A task reads from every block of the index, so it takes one more tile for each so many blocks."""
+"""The traces that are sorted at a time. Their headers are one stored chunk."""
+_CHUNK_BYTES = 1e6
+"""A stored chunk of samples, which stays in the processor's cache and is quick to read alone."""
 
 MENDED, UNMUTED = "mended", "unmuted"
 Findings = dict[str, Some]
@@ -28,49 +30,41 @@ Findings = dict[str, Some]
 
 
 @dataclass(frozen=True)
-class Tile:
-    """The bins of one stored chunk: their indices in the cube, and their line numbers."""
-
-    box: Box
-    inline: NDArray[np.int64]
-    crossline: NDArray[np.int64]
-
-
-@dataclass(frozen=True)
-class Batch:
-    """The tiles that one task writes, and where their traces are listed."""
-
-    tiles: list[Tile]
-    segments: list[trace_index.Segment]
-
-
-@dataclass(frozen=True)
 class Copying:
-    """The paths and layouts that every writing task needs."""
+    """What every writing task needs."""
 
-    store: Path
+    arrays: dict[str, Sharded]
+    lines: tuple[NDArray[np.int64], NDArray[np.int64]]
+    """The cube's inline and crossline numbers."""
     index: Path
+    blocks: list[trace_index.Block]
     layouts: list[Layout]
     settings: InputSettings
     time: TimeAxis
 
 
 def tile_shape(geometry: Geometry) -> tuple[int, int, int]:
-    """The inlines, crosslines and slots of a stored chunk. The few fullest bins take several
-    chunks."""
+    """The inlines, crosslines and slots of a tile. The few fullest bins take several."""
     slots = int(np.quantile(geometry.fold[geometry.fold > 0], 0.99, method="higher"))
     traces = _TILE_BYTES / (4 * geometry.time.size)
     slots = int(min(slots, traces))
     return *box_size(geometry.fold.shape, traces / slots, (1, 1)), slots
 
 
-def create_arrays(path: Path, geometry: Geometry) -> None:
+def create_arrays(path: Path, geometry: Geometry) -> dict[str, Sharded]:
     """Create the store's empty arrays for the traces, and write its axes and maps."""
-    shape, chunks = (*geometry.fold.shape, int(geometry.fold.max())), tile_shape(geometry)
-    for name, size in (("amplitude", geometry.time.size), ("header", words.HEADER)):
-        store.create_array(path, name, (*shape, size), (*chunks, size))
+    shape, tile = (*geometry.fold.shape, int(geometry.fold.max())), tile_shape(geometry)
+    size, samples = shard_size(geometry.fold.shape, tile), geometry.time.size
+    parts = (np.array([n for n in range(1, own + 1) if own % n == 0]) for own in tile[:2])
+    bins = _CHUNK_BYTES / (4 * samples * tile[2])
+    chunk = min(product(*parts), key=lambda own: (abs(np.log(prod(own) / bins)), own[0]))
+    shapes = {
+        "amplitude": ((*shape, samples), (*chunk, tile[2], samples), size),
+        "header": ((*shape, words.HEADER), (*tile, words.HEADER), size),
+    }
+    arrays = {name: store.create_sharded(path, name, own) for name, own in shapes.items()}
     for name in ("offset", "azimuth"):
-        store.create_array(path, name, shape, chunks, np.nan)
+        arrays[name] = store.create_sharded(path, name, (shape, tile, size), np.nan)
     store.write_small(
         path,
         inline=geometry.inline,
@@ -82,61 +76,48 @@ def create_arrays(path: Path, geometry: Geometry) -> None:
     )
     if geometry.shot_point is not None:
         store.write_small(path, shot_point=geometry.shot_point)
+    return arrays
 
 
-def tiles(geometry: Geometry) -> list[Tile]:
-    """The tiles that hold any traces, row by row."""
-    every = boxes(geometry.fold.shape, tile_shape(geometry)[:2])
-    return [
-        Tile(box, geometry.inline[box[0]], geometry.crossline[box[1]])
-        for box in every
-        if geometry.fold[box].any()
-    ]
+def write_shard(copying: Copying, box: Box) -> tuple[NDArray[np.int64], Findings]:
+    """Store the valid traces of one shard's bins. Returns their fold, and the findings."""
 
-
-def batches(tiles: list[Tile], blocks: list[trace_index.Block]) -> Iterator[Batch]:
-    """The tasks' work: runs of tiles from one row, with the parts of the index that list their
-    traces."""
-    size = 1 + len(blocks) // _BLOCKS_PER_TILE
-    for _, grouped in groupby(tiles, lambda tile: tile.inline[0]):
-        row = list(grouped)
-        for first in range(0, len(row), size):
-            own = row[first : first + size]
-            start = complex(own[0].inline[0], own[0].crossline[0])
-            end = complex(own[-1].inline[-1], own[-1].crossline[-1])
-            found = (block.segment(start, end) for block in blocks)
-            yield Batch(own, [segment for segment in found if segment[2]])
-
-
-def write_tiles(copying: Copying, batch: Batch) -> list[tuple[Box, NDArray[np.int64], Findings]]:
-    """Store the valid traces. Returns each tile's box, its fold and its findings."""
-
-    def within(traces: NDArray[np.void], first: Tile, last: Tile) -> NDArray[np.void]:
+    def within(traces: NDArray[np.void], box: Box) -> NDArray[np.void]:
+        (top, bottom), (left, right) = (own[s][[0, -1]] for own, s in zip(lines, box, strict=True))
         inline, crossline = traces["bin"].real, traces["bin"].imag
-        rows = (inline >= first.inline[0]) & (inline <= last.inline[-1])
-        return traces[rows & (crossline >= first.crossline[0]) & (crossline <= last.crossline[-1])]
+        rows = (inline >= top) & (inline <= bottom)
+        return traces[rows & (crossline >= left) & (crossline <= right)]
 
-    parts = (trace_index.read_segment(copying.index, segment) for segment in batch.segments)
-    listed = np.concatenate([within(part, batch.tiles[0], batch.tiles[-1]) for part in parts])
+    lines, parts = copying.lines, [np.zeros(0, trace_index.TRACE)]
+    ends = (complex(lines[0][box[0]][at], lines[1][box[1]][at]) for at in (0, -1))
+    for segment in trace_index.segments(copying.blocks, *ends):
+        parts.append(within(trace_index.read_segment(copying.index, segment), box))
+    listed = np.concatenate(parts)
     listed = listed[np.argsort(listed["number"])]
-    return [_write_tile(copying, tile, within(listed, tile, tile)) for tile in batch.tiles]
+    fold = np.zeros((len(lines[0][box[0]]), len(lines[1][box[1]])), np.int64)
+    findings = dict[str, Some]()
+    with ExitStack() as stack:
+        puts = {name: stack.enter_context(own.writing(box)) for name, own in copying.arrays.items()}
+        for part in boxes(fold.shape, copying.arrays["offset"].chunk[:2]):
+            if len(traces := within(listed, tile := inside(box, part))):
+                fold[part], found = _write_tile(copying, puts, tile, traces)
+                findings = {what: findings.get(what, Some()) + own for what, own in found.items()}
+    return fold, findings
 
 
 def _write_tile(
-    copying: Copying, tile: Tile, traces: NDArray[np.void]
-) -> tuple[Box, NDArray[np.int64], Findings]:
-    names = "amplitude", "header", "offset", "azimuth"
-    arrays = {name: store.open_array(copying.store, name) for name in names}
-    *_, slots, size = arrays["amplitude"].chunks
+    copying: Copying, puts: dict[str, Callable], tile: Box, traces: NDArray[np.void]
+) -> tuple[NDArray[np.int64], Findings]:
+    *_, slots, size = copying.arrays["amplitude"].chunk
     samples, headers = _read(copying, traces)
     mended, faults = sampling.mend(samples)
     unmuted = sampling.mute(samples, traces["mute"], copying.settings.mutes)
     found = faults | {MENDED: mended, UNMUTED: unmuted}
     findings = {what: Some.of(traces["number"][flags]) for what, flags in found.items()}
 
-    (rows, columns), shape = tile.box, (len(tile.inline), len(tile.crossline))
-    row = np.searchsorted(tile.inline, traces["bin"].real)
-    cell = row * shape[1] + np.searchsorted(tile.crossline, traces["bin"].imag)
+    inline, crossline = copying.lines[0][tile[0]], copying.lines[1][tile[1]]
+    shape, row = (len(inline), len(crossline)), np.searchsorted(inline, traces["bin"].real)
+    cell = row * shape[1] + np.searchsorted(crossline, traces["bin"].imag)
     # Azimuth and content break ties, so that the order of the files leaves no mark.
     ties = samples[:, samples.shape[1] // 2], np.nan_to_num(traces["azimuth"])
     order = np.lexsort((*ties, traces["offset"], cell))
@@ -149,13 +130,13 @@ def _write_tile(
     columns_of["amplitude"] = sampling.shifted(samples, shift.astype(np.float32), size)
     for first in range(0, fold.max(), slots):
         here = (slot >= first) & (slot < first + slots)
-        count = min(slots, arrays["offset"].shape[2] - first)
         for name, values in columns_of.items():
-            array = arrays[name].with_config({"write_empty_chunks": True})
-            block = np.full((len(fold), count, *values.shape[1:]), array.fill_value, array.dtype)
+            array = copying.arrays[name]
+            block = np.full((len(fold), slots, *values.shape[1:]), array.fill, array.dtype)
             block[cell[order[here]], slot[here] - first] = values[order[here]]
-            array[rows, columns, first : first + count] = block.reshape(*shape, *block.shape[1:])
-    return tile.box, fold.reshape(shape), findings
+            corner = tile[0].start, tile[1].start, first
+            puts[name](corner, block.reshape(*shape, *block.shape[1:]))
+    return fold.reshape(shape), findings
 
 
 def _read(copying: Copying, traces: NDArray[np.void]) -> tuple[NDArray[np.float32], words.Bytes]:

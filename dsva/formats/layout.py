@@ -3,10 +3,9 @@
 import re
 import struct
 from dataclasses import dataclass, field
-from io import FileIO
 from itertools import pairwise
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -15,6 +14,7 @@ from dsva.errors import InputError
 from dsva.formats import words
 from dsva.formats.settings import InputSettings, SampleFormat, Word, WordName
 from dsva.formats.words import HEADER, Bytes
+from dsva.storage import opened
 from dsva.survey.units import Length
 
 TEXT, REEL = 3200, 3600
@@ -73,8 +73,8 @@ class Layout:
     def leftover(self) -> int:
         return self.data_bytes % self.trace_bytes + self.unread
 
-    def open(self) -> FileIO:
-        return FileIO(self.folder / (self.copy or self.path))
+    def open(self) -> IO[bytes]:
+        return opened(self.folder / (self.copy or self.path))
 
     def binary(self, byte: int, code: str = "H") -> int:
         """A word of the binary header, by its byte and its `struct` format. It is zero for SU."""
@@ -103,7 +103,7 @@ class Layout:
                 direct = span == rows[run].size
                 buffer = rows[run] if direct else np.empty((own[-1] + 1, self.trace_bytes), "u1")
                 file.seek(self.first_trace + self.trace_bytes * int(numbers[run.start]))
-                if file.readinto(buffer.ravel()[:span].data) != span:
+                if file.readinto(buffer.ravel()[:span].data) != span:  # type: ignore[attr-defined]
                     raise InputError(f"{self.path} shrank while it was read. Run again.")
                 if not direct:
                     rows[run] = buffer[own, : rows.shape[1]]

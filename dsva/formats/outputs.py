@@ -4,65 +4,95 @@ import json
 import re
 import shutil
 import tempfile
-from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
+from typing import IO, Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from dsva import places
+from dsva.checkpoints import fingerprint
 from dsva.errors import InputError, writing
 from dsva.scratch import scratch_folder
+from dsva.storage import opened, opened_text, read_bytes, retried
 
 SIGNATURE = "written by dsva"
 """Stands in the first 4 kB of each file that a later run may replace."""
 UNFINISHED = "dsva_unfinished"
 """An attribute of a store at a URL while it is being written."""
+SHARDED = "dsva_sharded"
 
 _UNLISTED = ("zarr.json", ".DS_Store")
 _STORE_FILE = re.compile(r"zarr\.json|\w+/(zarr\.json|c(\.\d+)+)")
 
 
-def check_replaceable(path: Path) -> None:
-    """Raise `InputError` if `path` exists and holds anything that dsva did not write."""
-    if path.is_symlink() or (path.exists() and not is_ours(path)):
+def check_replaceable(path: Path, thorough: bool = False) -> None:
+    """Raise `InputError` if `path` exists and holds anything that dsva did not write. A store's
+    large arrays are listed only by the `thorough` check, which comes before it is deleted."""
+    if retried(path, lambda: path.is_symlink() or (path.exists() and not is_ours(path, thorough))):
         raise InputError(
             f"{path} exists, and is not purely dsva's own output. Move it, or choose another place "
             "for the output."
         )
 
 
-def is_ours(path: Path) -> bool:
+def is_ours(path: Path, thorough: bool = False) -> bool:
     """Whether `path` is a file with dsva's signature, or a store with only the files that dsva
     wrote."""
-    if path.is_file():
-        with path.open("rb") as file:
+    if retried(path, path.is_file):
+        with retried(path, path.open, "rb") if places.is_url(path) else opened(path) as file:
             head = file.read(4096)
         return any(SIGNATURE.encode(code) in head for code in ("ascii", "cp037"))
-    try:
-        attributes = json.loads((path / "zarr.json").read_text())["attributes"]
-        if attributes.get(UNFINISHED):
-            return all(_STORE_FILE.fullmatch(name) for name in places.listing(path))
-        listed = attributes["dsva_files"]
-        if not all(count <= listed.get(name, 0) for name, count in inventory(path).items()):
-            return False
-        entries = [] if places.is_url(path) else path.iterdir()
-        return all(entry.name in listed or entry.name in _UNLISTED for entry in entries)
-    except (OSError, ValueError, KeyError, TypeError, AttributeError):
+    attributes = attributes_of(path)
+    if attributes.get(UNFINISHED):
+        return all(_STORE_FILE.fullmatch(name) for name in places.listing(path))
+    if not isinstance(listed := attributes.get("dsva_files"), dict):
         return False
+    found = inventory(path, {} if thorough else sharded_in(attributes))
+    return all(name in listed and count <= listed[name] for name, count in found.items())
 
 
-def inventory(store: Path) -> dict[str, int]:
-    """The number of files in each of a store's entries."""
-    entries = (name.partition("/")[0] for name in places.listing(store))
-    return dict(Counter(entry for entry in entries if entry not in _UNLISTED))
+def attributes_of(path: Path) -> dict[str, Any]:
+    """A store's attributes, unchecked. Anything else has none."""
+    try:
+        return dict(json.loads(read_bytes(path / "zarr.json"))["attributes"])
+    except InputError:
+        raise
+    except (OSError, ValueError, KeyError, TypeError):
+        return {}
+
+
+def sharded_in(attributes: Mapping[Any, Any]) -> dict[str, int]:
+    """The number of files in each sharded array of a store with these `attributes`. They have a
+    file for every shard, so a missing one shows when it is read, and they need no listing."""
+    return dict(attributes.get(SHARDED, {}))
+
+
+def stamp(path: Path) -> str:
+    """A fingerprint that changes when a file, or any file in a store, is written to. Of a sharded
+    array, it sees only that files were made, replaced or removed, and nothing at a URL."""
+    if not (sharded := sharded_in(attributes_of(path))):
+        return fingerprint(list(places.listing(path).items()))
+    marks = {
+        name: places.last_change if name in sharded else places.listing
+        for name in places.entries(path)
+    }
+    return fingerprint([(name, mark(path / name)) for name, mark in marks.items()])
+
+
+def inventory(store: Path, known: Mapping[str, int]) -> dict[str, int]:
+    """The number of files in each of a store's entries. Those that are `known` are not listed."""
+    names = (name for name in places.entries(store) if name not in _UNLISTED)
+    counts = {name: known.get(name) or len(places.listing(store / name)) for name in names}
+    return {name: count for name, count in counts.items() if count or not places.is_url(store)}
 
 
 @contextmanager
-def scratch_beside(path: Path, purpose: str = "") -> Iterator[Path]:
-    """A temporary folder beside `path`, which workers can use too. It is removed afterwards."""
+def scratch_beside(path: Path, purpose: str = "", key: str = "") -> Iterator[Path]:
+    """A temporary folder beside `path`, which workers can use too. It is removed afterwards. A
+    local one with a `key` outlasts a failure, for the next attempt with that key."""
     prefix = f".dsva-partial-{path.name[:100]}-{purpose}"
     with writing(path):
         if places.is_url(path):
@@ -74,43 +104,56 @@ def scratch_beside(path: Path, purpose: str = "") -> Iterator[Path]:
             finally:
                 places.remove(folder)
         else:
-            with scratch_folder(path.parent, prefix) as folder:
+            with scratch_folder(path.parent, prefix, key) as folder:
                 yield folder
 
 
 @contextmanager
-def replacing(path: Path, force: bool = False) -> Iterator[Path]:
-    """A local scratch path that takes the place of `path` if the block ends well. At a URL, it
-    must become a file.
+def replacing(
+    path: Path, force: bool = False, key: str = "", shared: Callable[[], Path] | None = None
+) -> Iterator[Path]:
+    """A local scratch path that takes the place of `path` if the block ends well. Its folder is
+    the block's own, and with a `key` may hold what an earlier attempt left.
 
-    With `force` the user has asked to replace a file, whoever wrote it.
+    With `force` the user has asked to replace a file, whoever wrote it. At a URL the scratch path
+    must become a file, and lies in any folder that is `shared` with the workers.
     """
     places.require_access(path)
-    if not (force and path.is_file()):
+    if not (force and retried(path, path.is_file)):
         check_replaceable(path)
     if places.is_url(path):
-        with writing(path), scratch_folder(Path(tempfile.gettempdir()), "dsva-upload-") as scratch:
+        parent = shared() if shared else Path(tempfile.gettempdir())
+        with writing(path), scratch_folder(parent, "dsva-upload-") as scratch:
             yield scratch / "new"
             places.upload(scratch / "new", path)
         return
-    with scratch_beside(path) as scratch:
+    with scratch_beside(path, key=key) as scratch:
+        new, old = scratch / "new", scratch / "old"
         try:
-            yield scratch / "new"
-            if path.is_dir():
-                check_replaceable(path)
-                path.rename(scratch / "old")
-            (scratch / "new").replace(path)
+            yield new
+            if retried(path, path.is_dir):
+                check_replaceable(path, thorough=True)
+                places.remove(old)
+                retried(path, path.rename, old)
+            retried(path, new.replace, path)
         finally:
-            if (scratch / "old").exists() and not path.exists():
-                (scratch / "old").rename(path)
+            if retried(path, lambda: old.exists() and not path.exists()):
+                retried(path, old.rename, path)
+
+
+@contextmanager
+def new_text(path: Path, force: bool = False) -> Iterator[IO[str]]:
+    """A text file that takes the place of `path` if the block ends well."""
+    with replacing(path, force) as scratch, opened_text(scratch) as file:
+        yield file
 
 
 def require_space(path: Path, needed: float) -> None:
     """Raise `InputError` if the disk of `path` has fewer than `needed` bytes free. URLs pass."""
     if places.is_url(path):
         return
-    existing = next(folder for folder in path.absolute().parents if folder.is_dir())
-    free = shutil.disk_usage(existing).free
+    existing = next(own for own in path.absolute().parents if retried(own, own.is_dir))
+    free = retried(path, shutil.disk_usage, existing).free
     if needed > free:
         raise InputError(
             f"{path} needs about {needed / 1e9:.2f} GB, and its disk has {free / 1e9:.2f} GB free. "
@@ -121,12 +164,12 @@ def require_space(path: Path, needed: float) -> None:
 def write_table(path: Path, columns: dict[str, NDArray[np.float64]]) -> None:
     """Write the columns, in s, m and m/s, as a CSV file that a later run may replace."""
     header = f"# {SIGNATURE}; in s, m and m/s\n{','.join(columns)}"
-    with replacing(path) as scratch:
+    with new_text(path) as file:
         rows = np.transpose([*columns.values()])
-        np.savetxt(scratch, rows, "%.7g", ",", header=header, comments="")
+        np.savetxt(file, rows, "%.7g", ",", header=header, comments="")
 
 
 def write_page(path: Path, html: str) -> None:
     """Write an HTML file that a later run may replace."""
-    with replacing(path) as scratch:
-        scratch.write_text(f"<!-- {SIGNATURE} -->\n{html}", encoding="utf-8")
+    with new_text(path) as file:
+        file.write(f"<!-- {SIGNATURE} -->\n{html}")

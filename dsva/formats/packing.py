@@ -10,8 +10,9 @@ from pathlib import Path
 from typing import Any
 
 from dsva.errors import InputError
+from dsva.storage import opened
 
-_READ: dict[str, Callable[[Path], Any]] = {"gzip": gzip.open, "bzip2": bz2.open, "xz": lzma.open}
+_READ: dict[str, Callable[[Any], Any]] = {"gzip": gzip.open, "bzip2": bz2.open, "xz": lzma.open}
 _MARKS = [
     (0, b"\x1f\x8b\x08", "gzip"), (4, b"1AY&SY", "bzip2"), (0, b"\xfd7zXZ\0", "xz"),
     (0, b"PK\x03\x04", "zip"), (0, b"7z\xbc\xaf\x27\x1c", "7-Zip"), (0, b"Rar!\x1a\x07", "RAR"),
@@ -23,7 +24,7 @@ _MARKS = [
 
 def packer(path: Path) -> str | None:
     """The program that compressed or archived the file, or None."""
-    with path.open("rb") as file:
+    with opened(path) as file:
         head = file.read(512)
     return next((name for at, mark, name in _MARKS if head.startswith(mark, at)), None)
 
@@ -44,7 +45,7 @@ def decompress(path: Path, copy: Path) -> None:
     """Write what the file holds to `copy`."""
     program = packer(path) or ""
     try:
-        with _READ[program](path) as packed, copy.open("wb") as file:
+        with opened(path) as raw, _READ[program](raw) as packed, opened(copy, "w") as file:
             shutil.copyfileobj(packed, file, 2**20)
     except (EOFError, OSError, zlib.error, lzma.LZMAError) as error:
         if getattr(error, "errno", None):  # the disk's fault, and not the file's

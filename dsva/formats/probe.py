@@ -18,6 +18,7 @@ from dsva.formats.layout import REEL, TEXT, Layout, Reel
 from dsva.formats.settings import InputSettings, SampleFormat
 from dsva.formats.words import HEADER
 from dsva.progress import Progress
+from dsva.storage import opened, retried, size_of
 from dsva.survey.units import Length
 
 _MOST_TEXT_BLOCKS = 1000
@@ -35,9 +36,9 @@ def probe(
     A compressed or ragged file is copied to names that start with `scratch`, and gives None
     without that.
     """
-    if path.is_dir():
+    if retried(path, path.is_dir):
         raise InputError(f"{path} is a folder. Name the files in it, as in {path / '*.sgy'}.")
-    if not path.is_file():
+    if not retried(path, path.is_file):
         raise InputError(f"{path}: no such file. Check the name.")
     copy = None
     if packing.is_compressed(path, path):
@@ -68,7 +69,7 @@ def probe(
 def _candidates(path: Path, copy: Path | None, settings: InputSettings) -> Iterator[Layout]:
     """Every layout that some header suggests, the likeliest of each kind first."""
     source = copy or path
-    with source.open("rb") as file:
+    with opened(source) as file:
         head = file.read(REEL)
     if not head:
         raise InputError(f"{path} is empty. Give a prestack SEG-Y or SU file.")
@@ -81,7 +82,7 @@ def _candidates(path: Path, copy: Path | None, settings: InputSettings) -> Itera
         if settings.format != "segy" and len(head) > HEADER:
             count = settings.sample_count or int(Reel(head, order).get(115, "H"))
             kind = settings.sample_format or "ieee"
-            found.append(Layout(path, "su", order, kind, count, 0, source.stat().st_size))
+            found.append(Layout(path, "su", order, kind, count, 0, size_of(source)))
     return (replace(own, path=path, copy=copy) for own in found if own.sample_count)
 
 
@@ -104,13 +105,13 @@ def _segy_candidates(path: Path, reel: Reel, settings: InputSettings) -> Iterato
     if labelled and not settings.sample_format:
         own_width = words.stored_type(labelled, "big").itemsize
         kinds += [kind for width, kind in _BY_WIDTH.items() if width != own_width]
-    size = path.stat().st_size
+    size = size_of(path)
     blocks = [max(0, int(reel.get(3505, "h"))), *_text_block_counts(path), 0]
     firsts = [reel.revision_2(3521, "Q"), *(REEL + TEXT * count for count in blocks)]
     extras = dict.fromkeys([reel.revision_2(3507, "i"), reel.revision_2(3507, "h"), 0])
     trailers = dict.fromkeys([reel.revision_2(3529, "i"), 0])
     for first in dict.fromkeys(first for first in firsts if REEL <= first <= size - HEADER):
-        with path.open("rb") as file:
+        with opened(path) as file:
             file.seek(first)
             own = Reel(file.read(HEADER), reel.order).get(115, "H")
         claimed = [reel.revision_2(3269, "i"), int(reel.get(3221, "H")), int(own)]
@@ -126,7 +127,7 @@ def _text_block_counts(path: Path) -> list[int]:
     """The number of extended text headers: up to the closing stanza, or as many as read like
     text."""
     textual = 0
-    with path.open("rb") as file:
+    with opened(path) as file:
         file.seek(REEL)
         while textual < _MOST_TEXT_BLOCKS and len(block := file.read(TEXT)) == TEXT:
             texts = [block.decode(code).rstrip("\0") for code in ("latin-1", "cp037")]

@@ -11,6 +11,7 @@ from dsva.formats import words
 from dsva.formats.layout import REEL, TEXT, Layout, Reel
 from dsva.formats.outputs import require_space
 from dsva.formats.words import HEADER
+from dsva.storage import opened
 
 
 def walk(layout: Layout) -> Iterator[tuple[int, int]]:
@@ -63,7 +64,7 @@ def pad(layout: Layout, copy: Path) -> Layout:
     require_space(copy, traces * padded.trace_bytes)
     word = struct.pack(">H" if layout.byte_order == "big" else "<H", longest)
     reached, end = layout.first_trace, layout.first_trace + layout.data_bytes
-    with layout.open() as source, copy.open("wb") as file:
+    with layout.open() as source, opened(copy, "w") as file:
         for at, count in walk(layout):
             size = replace(layout, sample_count=count).trace_bytes
             if at + size > end:

@@ -1,10 +1,11 @@
 """Big-endian IEEE SEG-Y, revision 1, written a block of traces at a time."""
 
 import struct
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
+from dataclasses import dataclass
 from pathlib import Path
-from typing import IO, Any
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -15,6 +16,7 @@ from dsva.formats.layout import REEL
 from dsva.formats.outputs import SIGNATURE, replacing
 from dsva.formats.settings import Word
 from dsva.progress import Progress
+from dsva.storage import begin, write_at
 from dsva.survey.axes import TimeAxis
 from dsva.survey.units import Length
 
@@ -27,11 +29,14 @@ _TIMES = [Word(byte=byte, type="int16") for byte in (*range(95, 109, 2), 111, 11
 _LARGEST_SIGNED = 32767
 
 
+@dataclass(frozen=True)
 class SegyWriter:
-    """Writes traces, in any order, into a file that `new_segy` has opened."""
+    """Writes traces, in any order and from any process, into a file that `new_segy` has made."""
 
-    def __init__(self, file: IO[bytes], axis: TimeAxis) -> None:
-        self._file, self._axis = file, axis
+    path: Path
+    _axis: TimeAxis
+    resumed: bool = False
+    """The file holds what an earlier attempt wrote."""
 
     def write(self, first: int, headers: words.Bytes, samples: NDArray[np.floating]) -> None:
         """Write traces from index `first` on. Count, interval and delay are set here."""
@@ -44,14 +49,12 @@ class SegyWriter:
         running, stated = (first + 1 + np.arange(len(rows))) % 2**31, words.get(rows, _IN_LINE)
         words.put(rows, _IN_LINE, np.where(stated == 0, running, stated))
         words.put(rows, _IN_FILE, running)
-        self._file.seek(REEL + first * rows.shape[1])
-        self._file.write(rows.tobytes())
+        write_at(self.path, [(REEL + first * rows.shape[1], rows.data)])
 
     def fill(self, indices: NDArray[np.int64], samples: NDArray[np.floating]) -> None:
         """Replace the samples of traces that have been written."""
-        for index, row in zip(indices.tolist(), samples.astype(">f4"), strict=True):
-            self._file.seek(REEL + index * (words.HEADER + row.nbytes) + words.HEADER)
-            self._file.write(row.tobytes())
+        firsts = REEL + indices * (words.HEADER + 4 * self._axis.size) + words.HEADER
+        write_at(self.path, zip(firsts.tolist(), map(bytes, samples.astype(">f4")), strict=True))
 
 
 @contextmanager
@@ -65,12 +68,15 @@ def new_segy(
     fold: int = 1,
     binary: Mapping[Any, int] | None = None,
     progress: Progress | None = None,
+    key: str = "",
+    shared: Callable[[], Path] | None = None,
 ) -> Iterator[SegyWriter]:
     """A writer for a file with these lines of `text`, which appears at `path` if the block ends
     well.
 
     `axis` is in s, or in thousands of the unit of depth, as SEG-Y has it. `fold` is the most traces
-    in a bin, and `binary` holds more words of the binary header by their bytes.
+    in a bin, and `binary` holds more words of the binary header by their bytes. `key` and `shared`
+    are those of `replacing`.
     """
     interval = round(1e6 * axis.step)
     if not 1 <= interval <= 65535 or axis.size > 65535:
@@ -94,9 +100,8 @@ def new_segy(
     fields |= {3229: 2 if fold > 1 else 4, 3501: 0x0100, 3503: 1}
     for byte, value in (fields | {int(at): own for at, own in (binary or {}).items()}).items():
         struct.pack_into(">" + KEPT.get(byte, "H"), reel, byte - 1, value)
-    with replacing(path, force) as scratch, scratch.open("wb") as file:
-        file.write(reel)
-        yield SegyWriter(file, axis)
+    with replacing(path, force, key, shared) as scratch:
+        yield SegyWriter(scratch, axis, begin(scratch, reel))
 
 
 def _put_delay(headers: words.Bytes, milliseconds: float) -> None:

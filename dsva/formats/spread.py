@@ -13,6 +13,7 @@ from dsva.formats.layout import Layout
 from dsva.formats.settings import InputSettings, WordName
 from dsva.formats.trace_headers import scalar_for
 from dsva.progress import Progress
+from dsva.storage import retried
 from dsva.survey.units import METRES
 
 _CHANNELS = 2**20
@@ -92,7 +93,7 @@ class Spread:
 
 @lru_cache(1)
 def _tables(folder: Path) -> list[NDArray]:
-    return [np.load(folder / f"{k}.npy", mmap_mode="r") for k in range(5)]
+    return [retried(folder, np.load, folder / f"{k}.npy", "r") for k in range(5)]
 
 
 def build(
@@ -147,7 +148,7 @@ def build(
     records, source_rows = np.transpose(distinct)
     tables = np.sort(runs, order="key"), np.array(listed), sources, receivers, records
     for k, table in enumerate(tables):
-        np.save(folder / f"{k}.npy", table)
+        retried(folder, np.save, folder / f"{k}.npy", table)
     ends = (
         sources["position"][runs["source"]],
         receivers["position"][np.array(listed)[runs["first"]]],

@@ -12,7 +12,7 @@ from dsva.errors import InputError
 from dsva.formats import sps
 from dsva.formats.columns import Malformed, numbers, split
 from dsva.formats.cube import Cube
-from dsva.formats.outputs import SIGNATURE, replacing
+from dsva.formats.outputs import SIGNATURE, new_text
 from dsva.formats.picks.names import understood
 from dsva.formats.picks.raw import listed
 from dsva.formats.text import read_text
@@ -43,7 +43,7 @@ def write_statics(
     columns |= {"elevation": stations.elevation, "fold": stations.fold.astype(float)}
     columns |= {f"{name}_static_ms": 1000 * own for name, own in parts.items()}
     columns["static_ms"] = 1000 * np.sum([*parts.values()], axis=0)
-    with replacing(path) as scratch, scratch.open("w") as file:
+    with new_text(path) as file:
         file.write(f"# {SIGNATURE}; lengths in m; statics are added to recorded time{to}\n")
         file.write(",".join(["kind", *columns]) + "\n")
         for at, row in enumerate(np.transpose([*columns.values()]).round(3) + 0):

@@ -3,10 +3,11 @@ files."""
 
 import json
 import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple
+from uuid import uuid4
 
 import numpy as np
 import xarray as xr
@@ -16,9 +17,20 @@ from zarr.codecs import BloscCodec, Crc32cCodec
 
 from dsva import places
 from dsva.errors import InputError, writing
-from dsva.formats.outputs import UNFINISHED, check_replaceable, inventory, replacing
+from dsva.formats.outputs import (
+    SHARDED,
+    UNFINISHED,
+    attributes_of,
+    check_replaceable,
+    inventory,
+    replacing,
+    sharded_in,
+)
+from dsva.formats.shards import Sharded
+from dsva.formats.zarr_access import access
+from dsva.storage import retried
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 """The version that stores are written with, and the newest that is read."""
 
 _BIN, _LINE = ("inline", "crossline"), ("line", "crossline")
@@ -149,27 +161,21 @@ def dataset(depth: bool = False, **arrays: Any) -> xr.Dataset:
     return xr.Dataset({describe(n, depth).name: variable(n, v, depth) for n, v in arrays.items()})
 
 
-def _target(path: Path) -> Any:
-    """What Zarr takes for `path`."""
-    if not places.is_url(path):
-        return path.absolute()
-    return zarr.storage.FsspecStore.from_url(str(path), {"use_listings_cache": False})
-
-
 def open_array(store: Path, name: str) -> Any:
     """One of the store's Zarr arrays, open for writing."""
-    return zarr.open_array(_target(store), path=name, mode="r+", zarr_format=3)
+    return zarr.open_array(access(store), path=name, mode="r+", zarr_format=3)
 
 
 def create_group(store: Path) -> None:
     """A new store with no arrays, which counts as unfinished until `new_store` takes its files."""
-    zarr.open_group(_target(store), mode="a", zarr_format=3)
+    zarr.open_group(access(store), mode="a", zarr_format=3)
 
 
 def open_unfinished(store: Path) -> xr.Dataset:
     """The arrays of any store, as a lazy Dataset."""
     with reading(store):
-        return xr.open_zarr(_target(store), chunks=None, consolidated=False)
+        target = access(store, sharded_in(attributes_of(store)))
+        return xr.open_zarr(target, chunks=None, consolidated=False, zarr_format=3)
 
 
 def create_array(
@@ -180,12 +186,17 @@ def create_array(
     fill: float = 0,
     depth: bool = False,
     leading: tuple[str, ...] = (),
+    shards: tuple[int, ...] | None = None,
 ) -> Any:
     """A new, empty Zarr array for one of the `VARIABLES`, compressed and with checksums. Any
     `leading` dimensions take the place of its first ones."""
     name, dimensions, kind, attributes, _ = describe(name, depth)
-    return zarr.open_group(_target(store), mode="r+", zarr_format=3).create_array(
-        name,
+    places.remove(store / name / "zarr.json")  # of an attempt that is resumed
+    return zarr.create_array(
+        access(store),
+        name=name,
+        zarr_format=3,
+        shards=shards,
         shape=shape,
         dtype=kind,
         chunks=tuple(map(int, chunks)),
@@ -198,6 +209,46 @@ def create_array(
     )
 
 
+def create_sharded(
+    store: Path,
+    name: str,
+    shapes: tuple[tuple[int, ...], tuple[int, ...], tuple[int, int]],
+    fill: float = 0,
+    depth: bool = False,
+) -> Sharded:
+    """A new array with this shape, chunk, and inlines and crosslines in a shard. Every shard must
+    be written, and the store's attributes must be told by `note_sharded`."""
+    shape, chunk, size = (tuple(map(int, own)) for own in shapes)
+    stored = describe(name, depth)
+    array = Sharded(_full(store) / stored.name, shape, chunk, (size[0], size[1]), stored.kind, fill)
+    create_array(store, name, shape, chunk, fill, depth, shards=array.shard)
+    return array
+
+
+def note_sharded(attributes: dict[str, Any], arrays: Iterable[Sharded]) -> None:
+    attributes[SHARDED] = {own.folder.name: 1 + len(own.boxes) for own in arrays}
+
+
+def sharded(path: Path, opened: xr.Dataset) -> dict[str, Sharded]:
+    """The sharded arrays of the store that was `opened` from this `path`."""
+    arrays = {name: opened[name] for name in sharded_in(opened.attrs)}
+    return {
+        name: Sharded(
+            _full(path) / name,
+            own.shape,
+            own.encoding["chunks"],
+            own.encoding["shards"][:2],
+            str(own.dtype),
+            np.nan if name in ("offset", "azimuth") else 0,
+        )
+        for name, own in arrays.items()
+    }
+
+
+def _full(path: Path) -> Path:
+    return path if places.is_url(path) else path.absolute()
+
+
 def write_small(store: Path, depth: bool = False, **arrays: NDArray[Any]) -> None:
     """Create and fill arrays that the driver holds whole, such as axes and maps."""
     for name, values in arrays.items():
@@ -207,44 +258,46 @@ def write_small(store: Path, depth: bool = False, **arrays: NDArray[Any]) -> Non
 
 
 @contextmanager
-def new_store(path: Path, kind: str) -> Iterator[tuple[Path, dict[str, Any]]]:
+def new_store(path: Path, kind: str, key: str = "") -> Iterator[tuple[Path, dict[str, Any]]]:
     """A scratch store to fill, and its attributes to add to. When the block ends, its files are
-    listed in the attributes and it moves to `path`."""
-    with _in_place(path) if places.is_url(path) else replacing(path) as scratch:
-        group = zarr.open_group(_target(scratch), mode="a", zarr_format=3)
+    counted in the attributes and it moves to `path`. With a `key`, it holds what an earlier attempt
+    with that key had written."""
+    with _in_place(path, key) if places.is_url(path) else replacing(path, key=key) as scratch:
+        group = zarr.open_group(access(scratch), mode="a", zarr_format=3)
         attributes: dict[str, Any] = {"dsva_store": kind, "format_version": FORMAT_VERSION}
         yield scratch, attributes
-        group.attrs.put(attributes | {"dsva_files": inventory(scratch)})
+        files = inventory(scratch, sharded_in(attributes))
+        group.attrs.put(attributes | {"dsva_files": files, "dsva_written": uuid4().hex})
         with warnings.catch_warnings():
             # xarray searches for this listing first, and warns where there is none.
             warnings.filterwarnings("ignore", "Consolidated metadata")
-            zarr.consolidate_metadata(_target(scratch), zarr_format=3)
+            zarr.consolidate_metadata(access(scratch), zarr_format=3)
 
 
 @contextmanager
-def _in_place(url: Path) -> Iterator[Path]:
+def _in_place(url: Path, key: str) -> Iterator[Path]:
     """The store at `url`, marked unfinished and then emptied, as object stores cannot rename."""
     places.require_access(url)
-    check_replaceable(url)
-    with writing(url):
-        group = {"zarr_format": 3, "node_type": "group", "attributes": {UNFINISHED: True}}
+    check_replaceable(url, thorough=True)
+
+    def mark(value: object) -> None:
+        group = {"zarr_format": 3, "node_type": "group", "attributes": {UNFINISHED: value}}
         places.write_whole(url / "zarr.json", json.dumps(group).encode())
-        for name in inventory(url):
-            places.remove(url / name)
+
+    with writing(url):
+        if not key or attributes_of(url).get(UNFINISHED) != key:
+            mark(True)
+            for name in {*places.entries(url)} - {"zarr.json"}:
+                places.remove(url / name)
+            mark(key or True)
         yield url
 
 
 def is_store(path: Path) -> bool:
     """Whether `path` is a folder that is named or laid out as a Zarr store."""
     places.require_access(path)
-    return path.is_dir() and (path.suffix == ".zarr" or (path / "zarr.json").exists())
-
-
-def attributes_of(path: Path) -> dict[str, Any]:
-    """A store's attributes, unchecked. Anything else has none."""
-    with suppress(OSError, ValueError, KeyError, TypeError):
-        return dict(json.loads((path / "zarr.json").read_text())["attributes"])
-    return {}
+    marked = path / "zarr.json"
+    return retried(path, lambda: path.is_dir() and (path.suffix == ".zarr" or marked.exists()))
 
 
 def kind_of(path: Path) -> str | None:
@@ -253,13 +306,13 @@ def kind_of(path: Path) -> str | None:
 
 
 def open_store(path: Path, kind: str) -> xr.Dataset:
-    """A finished store of this `kind`, as a lazy Dataset. Its files are counted first, as Zarr
-    would read a missing chunk as zeros."""
+    """A finished store of this `kind`, as a lazy Dataset. Zarr would read a missing chunk as
+    zeros, so the files of all but its sharded arrays are counted first."""
     places.require_access(path)
-    if not path.is_dir():
+    if not retried(path, path.is_dir):
         raise InputError(f"{path}: no such store. Check the name.")
     with reading(path):
-        attributes = dict(zarr.open_group(_target(path), mode="r").attrs)
+        attributes = dict(zarr.open_group(access(path), mode="r", use_consolidated=False).attrs)
         if attributes.get("dsva_store") != kind or "dsva_files" not in attributes:
             raise InputError(
                 f"{path} is not a finished dsva {kind} store. Give one, or make it again."
@@ -269,7 +322,7 @@ def open_store(path: Path, kind: str) -> xr.Dataset:
                 f"{path} has format version {attributes['format_version']}, and this dsva reads "
                 f"up to {FORMAT_VERSION}. Upgrade dsva."
             )
-        found, listed = inventory(path), attributes["dsva_files"]
+        found, listed = inventory(path, sharded_in(attributes)), attributes["dsva_files"]
         assert isinstance(listed, dict)
         for name, count in listed.items():
             if found.get(name, 0) < count:

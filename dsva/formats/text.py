@@ -6,6 +6,7 @@ from pathlib import Path
 
 from dsva import limits
 from dsva.errors import InputError
+from dsva.storage import read_bytes, size_of
 
 _MARKS = [
     (codecs.BOM_UTF32_LE, "utf-32"), (codecs.BOM_UTF32_BE, "utf-32"),
@@ -31,8 +32,8 @@ def looks_binary(raw: bytes) -> bool:
 def read_text(path: Path, most_bytes: int) -> str:
     """The file's text with plain newlines and spaces, and no invisible marks."""
     try:
-        limits.check(f"{path}: bytes", path.stat().st_size, most_bytes, "Is it the right file?")
-        raw = path.read_bytes()
+        limits.check(f"{path}: bytes", size_of(path), most_bytes, "Is it the right file?")
+        raw = read_bytes(path)
     except OSError as error:
         raise InputError(f"Cannot read {path}: {error.strerror}. Check the name.") from None
     if looks_binary(raw):

@@ -7,6 +7,9 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
+from dsva import places
+from dsva.storage import retried
+
 TRACE = np.dtype([
     ("bin", "c16"), ("number", "i8"), ("offset", "f4"), ("azimuth", "f4"), ("begins", "f8"),
     ("gain", "f4"), ("mute", "f4", 2),
@@ -37,16 +40,20 @@ class Block:
         return self.name, _PAGE * int(start), _PAGE * max(int(stop - start), 0)
 
 
+def segments(blocks: list[Block], first: complex, last: complex) -> list[Segment]:
+    """Those that hold any traces of the bins from `first` to `last`."""
+    return [own for block in blocks if (own := block.segment(first, last))[2]]
+
+
 def write_block(path: Path, traces: NDArray[np.void]) -> Block:
     """Write `TRACE` records in the order of their bins, and return the block that finds them."""
     traces = traces[np.argsort(traces["bin"], kind="stable")]
-    path.write_bytes(traces.tobytes())
+    retried(path, path.write_bytes, traces.tobytes())
     return Block(path.name, np.append(traces["bin"][::_PAGE], traces["bin"][-1]))
 
 
 def read_segment(folder: Path, segment: Segment) -> NDArray[np.void]:
     """The `TRACE` records of a segment whose block is in `folder`."""
     name, first, count = segment
-    with (folder / name).open("rb") as file:
-        file.seek(first * TRACE.itemsize)
-        return np.frombuffer(file.read(count * TRACE.itemsize), TRACE)
+    with places.reading(folder / name) as read:
+        return np.frombuffer(read(first * TRACE.itemsize, count * TRACE.itemsize), TRACE)

@@ -1,5 +1,6 @@
 """Fields at every bin, as Datasets and as `velocity.zarr` or `moveout.zarr`."""
 
+from contextlib import ExitStack
 from pathlib import Path
 
 import numpy as np
@@ -9,6 +10,7 @@ from numpy.typing import NDArray
 from dsva.errors import InputError
 from dsva.formats import store
 from dsva.formats.cube import Cube
+from dsva.formats.shards import Sharded, shard_size
 from dsva.survey.axes import Box, TimeAxis, box_size, boxes
 from dsva.velocity.ellipse import from_axes
 from dsva.velocity.model import Model
@@ -17,7 +19,9 @@ from dsva.velocity.nonhyperbolic import Nonhyperbolic
 from dsva.velocity.rms_kernel import Doubles
 
 _CHUNK_BYTES = 2e6
-"""The size of a stored chunk of one variable, which one task writes."""
+"""The size of a stored chunk of one variable."""
+_FEWEST_CHUNKS = 4
+"""A shard holds at least so many, where the survey has them."""
 
 
 def sample(
@@ -96,27 +100,33 @@ def maps(cube: Cube) -> dict[str, NDArray]:
     }
 
 
-def create_arrays(path: Path, cube: Cube, model: Model, depth: bool) -> list[Box]:
-    """Create the store's arrays, and return the rectangles that one task each must fill."""
-    survey = cube.survey
+def create_arrays(path: Path, cube: Cube, model: Model, depth: bool) -> dict[str, Sharded]:
+    """Create the store's arrays. One task fills the same shard of them all."""
+    survey, arrays = cube.survey, {}
     size = box_size(survey.fold.shape, _CHUNK_BYTES / (4 * survey.time.size), (1, 1))
+    shard = shard_size(survey.fold.shape, size, _FEWEST_CHUNKS)
+    shapes = (*survey.fold.shape, survey.time.size), (*size, survey.time.size), shard
     for name in sample(model, survey.inline[:1], survey.crossline[:1], survey.time):
-        shape = (*survey.fold.shape, survey.time.size)
         fill = np.nan if store.describe(name).kind == "float32" else 0
-        store.create_array(path, name, shape, (*size, survey.time.size), fill, depth)
+        arrays[name] = store.create_sharded(path, name, shapes, fill, depth)
     store.write_small(path, depth, **maps(cube))
-    return boxes(survey.fold.shape, size)
+    return arrays
 
 
 def write_velocity(
-    path: Path,
+    arrays: dict[str, Sharded],
     box: Box,
     model: Model,
     lines: tuple[NDArray[np.int64], NDArray[np.int64]],
     time: TimeAxis,
     depth: bool,
 ) -> None:
-    """Store the `model`'s variables for one `box`, whose inline and crossline numbers are
-    `lines`."""
-    for name, values in sample(model, *lines, time).items():
-        store.open_array(path, name)[box] = values * store.describe(name, depth).factor
+    """Store the `model`'s variables for the `box` of one shard, whose inline and crossline numbers
+    are `lines`."""
+    size = next(iter(arrays.values())).chunk[:2]
+    with ExitStack() as stack:
+        puts = {name: stack.enter_context(own.writing(box)) for name, own in arrays.items()}
+        for rows, columns in boxes((len(lines[0]), len(lines[1])), size):
+            corner = box[0].start + rows.start, box[1].start + columns.start
+            for name, values in sample(model, lines[0][rows], lines[1][columns], time).items():
+                puts[name](corner, values * store.describe(name, depth).factor)

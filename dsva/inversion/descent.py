@@ -208,7 +208,8 @@ class Descent(Generic[Model]):
 
         least_gain = tolerance * max(prior.resolved, 1)
         stopping = least_gain, self.max_iterations
-        outcome = minimise(posterior, start, self.limits(), prior, *stopping, self.progress.advance)
+        watch, rough = self.progress.advance, tolerance >= ROUGH
+        outcome = minimise(posterior, start, self.limits(), prior, *stopping, watch, rough)
         record = stage.model_dump() | {
             "share": round(fraction, 3),
             "objective": outcome.history,

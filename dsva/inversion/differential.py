@@ -102,7 +102,8 @@ def _avo_fraction(
     width = _AVO_PERIODS / (frequency * moveout.output.step)
     trend, left, free = gaussian_filter1d([level - sloping, sloping, whole], width)
     ratio = trend * free / np.maximum(left, 1e-6)
-    return (_AVO_FRACTION * np.interp(ratio, _AVO_SIGNIFICANT, [0, 1])).astype("f4")
+    low, high = _AVO_SIGNIFICANT
+    return _AVO_FRACTION * ((ratio - low) / (high - low)).clip(0, 1)
 
 
 def misfit_and_gradient(chunk: StageChunk, model: NodeModel) -> tuple[float, Doubles]:

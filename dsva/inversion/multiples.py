@@ -83,7 +83,7 @@ def event_power(
     time = gathers.time.values
     for gather, sloth in enumerate(kept.slowest.sloth(gathers.location, time)):
         events = demultiple.decompose(gathers, slice(*gathers.starts[gather : gather + 2]))
-        energy = events.energy.toarray()[:, : len(time)]
+        energy = events.energy[:, : len(time)]
         behind = demultiple.beyond(demultiple.lag(time, sloth, float(events.offset[-1])).T)
         totals += (behind * energy).sum(), energy.sum()
     return totals, np.zeros(kept.grid.shape[:2])

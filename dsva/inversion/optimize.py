@@ -79,9 +79,11 @@ def minimise(
     tolerance: float,
     max_iterations: int,
     on_iteration: Callable[[float], None] = lambda value: None,
+    clip: bool = False,
 ) -> Outcome:
     """The minimum within `bounds`, by L-BFGS until iterations gain less than `tolerance`. The
-    `objective` returns its value and its gradient."""
+    `objective` returns its value and its gradient. With `clip`, a result that passes a bound is
+    only put back on it."""
     lower, upper = bounds
     origin = np.clip(start, lower, upper)
     outcome = Outcome(origin)
@@ -140,7 +142,7 @@ def minimise(
 
     free = origin + preconditioner.forward(descend(mixed, None))
     outcome.model = inside = np.clip(free, lower, upper)
-    if (free != inside).any():
+    if not clip and (free != inside).any():
         scale = preconditioner.diagonal() ** -0.5
 
         def boxed(variables: Array) -> tuple[float, Array]:

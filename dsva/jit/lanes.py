@@ -21,6 +21,7 @@ WIDTH = 16 if _AVX512 else 8
 _WIDEST = 16
 """Arrays are padded to this many values on every machine, so that results do not depend on the
 processor."""
+OVERREAD = 35
 AHEAD = 3
 """Rows between the one being read and the one being fetched from memory."""
 
@@ -235,6 +236,33 @@ def taps(_: Any, array: Any, origin: Any, position: Any) -> Any:
             samples = _taps_by_window(builder, base, whole, builder.sub(size, arguments[1]))
         else:
             samples = _taps_by_lane(builder, base, whole)
+        return context.make_tuple(builder, result, [fraction, *samples])
+
+    return (result(array, types.intp, _LANES), generate) if _is_flat(array) else None
+
+
+@intrinsic
+def rising_taps(_: Any, array: Any, origin: Any, position: Any) -> Any:
+    """As `taps`, without its check. Positions must rise by up to two from lane to lane, and the
+    array must go on for `OVERREAD` samples beyond the first."""
+    result = types.UniTuple(_LANES, 5)
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        base = builder.gep(_address(context, builder, signature, arguments), [_INT(-1)])
+        whole = builder.fptosi(arguments[2], _INDICES)
+        fraction = builder.fsub(arguments[2], builder.sitofp(whole, _VECTOR))
+        if not _AVX512:
+            samples = _taps_by_lane(builder, base, whole)
+            return context.make_tuple(builder, result, [fraction, *samples])
+        first, samples = builder.extract_element(whole, _INT(0)), []
+        inside = builder.sub(whole, _splat(builder, first))
+        for shift in range(4):
+            low, high = (
+                _load_at(builder, base, builder.add(first, _INT(shift + half)), _VECTOR)
+                for half in (0, WIDTH)
+            )
+            name = "llvm.x86.avx512.vpermi2var.ps.512"
+            samples.append(_call(builder, name, _VECTOR, low, inside, high))
         return context.make_tuple(builder, result, [fraction, *samples])
 
     return (result(array, types.intp, _LANES), generate) if _is_flat(array) else None

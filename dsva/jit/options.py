@@ -6,6 +6,8 @@ from typing import Any, TypeVar, cast
 
 import numba
 
+from dsva.jit.cache import SharedCache
+
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
 _OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}}
@@ -17,7 +19,7 @@ def kernel(function: _Function) -> _Function:
     """Compile on first call, and keep the machine code where a cache folder is writable."""
     compiled = numba.njit(**_OPTIONS)(function)
     with suppress(RuntimeError):
-        compiled.enable_caching()
+        compiled._cache = SharedCache(function)
     return cast(_Function, compiled)
 
 

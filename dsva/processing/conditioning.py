@@ -121,11 +121,10 @@ def _filtered(gathers: Gathers, conditioning: Conditioning, decimate: bool) -> G
 def gain_of(gathers: Gathers, window: float) -> Floats:
     """The factor on (trace, time) that gives unit power over `window` s. It is zero where the
     traces are muted."""
-    peak = np.abs(gathers.traces).max(axis=1, keepdims=True, initial=1e-30)
-    live = live_samples(gathers.recorded, gathers.time) * (peak > 1e-30)
-    gain = np.empty_like(gathers.traces)
-    gain_kernel.gain(gathers.traces / peak, live, _half(window, gathers.time), False, gain)
-    return gain / peak
+    live, gain = live_samples(gathers.recorded, gathers.time), np.empty_like(gathers.traces)
+    traces = np.ascontiguousarray(gathers.traces)
+    gain_kernel.gain(traces, live, _half(window, gathers.time), False, gain)
+    return gain
 
 
 def decimation(time: TimeAxis, highest: float) -> int:

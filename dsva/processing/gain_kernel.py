@@ -36,7 +36,7 @@ def _peak(samples: Floats) -> float:
 @kernel
 def gain(traces: Floats, live: NDArray[np.int64], half: int, applied: bool, result: Floats) -> None:
     """Fill `result` with one over the RMS of the live samples within `half` samples each way, or
-    with the traces times that if it is `applied`. It is zero where they are muted."""
+    with the traces times that if it is `applied`. It is zero where they are muted, or dead."""
     size = result.shape[1]
     half = min(half, size)
     # Running sums of power and of samples, which are level for `half` beyond each end.
@@ -49,11 +49,15 @@ def gain(traces: Floats, live: NDArray[np.int64], half: int, applied: bool, resu
             total += np.float64(own[at]) ** 2
             running[at], passed[at] = total, at + 1
         running[count : count + half], passed[count : count + half] = total, count
-        floor = np.float32(QUIETEST * total / max(count, 1) + 1e-30)
         result[row] = 0
+        if total < 1e-60:
+            continue
+        unit, floor = count / total, np.float32(QUIETEST)
+        scale = np.float32(np.sqrt(unit))
         later, beyond = sums[2 * half + 1 :], counts[2 * half + 1 :]
         for at in range(count):
-            power, number = np.float32(later[at] - sums[at]), np.float32(beyond[at] - counts[at])
+            power = np.float32((later[at] - sums[at]) * unit)
+            number = np.float32(beyond[at] - counts[at])
             made[at] = np.sqrt(number / (power + number * floor)) * (
-                own[at] if applied else np.float32(1)
+                own[at] * scale if applied else scale
             )

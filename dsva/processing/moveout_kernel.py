@@ -92,6 +92,15 @@ def cubic(traces: Floats, row: int, position: Any) -> tuple[Any, Any]:
 
 
 @inline
+def rising_cubic(traces: Floats, row: int, position: Any) -> Any:
+    """The value of `cubic`, for positions that suit `lanes.rising_taps` and all have four taps."""
+    fraction, before, here, after, beyond = lanes.rising_taps(
+        traces, row * traces.shape[1], position
+    )
+    return spline(fraction, before, here, after, beyond)[0]
+
+
+@inline
 def spline(fraction: Any, before: Any, here: Any, after: Any, beyond: Any) -> tuple[Any, Any]:
     """The Catmull-Rom value and its slope per sample, at this `fraction` of the way from `here` to
     `after`."""
@@ -103,7 +112,7 @@ def spline(fraction: Any, before: Any, here: Any, after: Any, beyond: Any) -> tu
 
 
 @inline
-def ramp(zero_offset: Any, first: float, last: float, rate: float) -> Any:
+def ramp(zero_offset: Any, first: Any, last: Any, rate: Any) -> Any:
     """Mute weight: zero outside (first, last), rising to one at `rate` per sample inside."""
     distance = lanes.minimum(zero_offset - first, last - zero_offset)
     return lanes.minimum(lanes.maximum(distance * rate, 0.0), 1.0)

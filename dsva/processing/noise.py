@@ -11,6 +11,7 @@ from scipy import fft
 from scipy.ndimage import maximum_filter1d, median_filter, uniform_filter1d
 
 from dsva.processing.moveout_kernel import Floats
+from dsva.processing.noise_kernel import block_power, gained_sum
 from dsva.survey.axes import TimeAxis
 from dsva.velocity.rms_kernel import Doubles
 
@@ -114,11 +115,12 @@ def without_bursts(traces: Floats, period: int) -> Floats:
     samples."""
     if len(traces) < _NEIGHBOURS:
         return traces
-    power = _blocks(traces**2, period)
+    whole = np.ascontiguousarray(traces)[None]
+    power = block_power(whole, period)[0]
     power /= np.median(power[:, power.shape[1] // 2 :], axis=1, keepdims=True) + 1e-6
     usual = median_filter(maximum_filter1d(power, 5), (_NEIGHBOURS, 1), mode="mirror")
     excess = maximum_filter1d(power / (_BURST_POWER * usual + 1e-6), 3)
-    return traces * _samples(1 / np.maximum(excess, 1), period, traces.shape[1])
+    return gained_sum(whole, 1 / np.maximum(excess, 1)[None], period)
 
 
 def split_bands(
@@ -133,7 +135,7 @@ def split_bands(
     shapes = [np.interp(frequency, centres, own).astype("f4") for own in np.eye(_BANDS)]
     parts = np.array([fft.irfft(spectra * shape, size)[:, : traces.shape[1]] for shape in shapes])
     widths = np.round(_NOISY_PERIODS / 2 / (centres * step * period)).astype(int) * 2 + 1
-    power = list(map(uniform_filter1d, _blocks(parts**2, period), widths))
+    power = list(map(uniform_filter1d, block_power(parts, period), widths))
     return parts, np.maximum(power, 1e-12)
 
 
@@ -147,15 +149,4 @@ def without_noisy_bands(
     """
     ratio = power / np.array(usual, "f4")[:, None, None]
     gain = np.minimum(_NOISY_POWER * np.sort(ratio, axis=0)[1] / ratio, 1)
-    return (parts * _samples(gain, period, parts.shape[2])).sum(axis=0)
-
-
-def _blocks(values: Floats, size: int) -> Floats:
-    """The sums of `size` samples at a time along the last axis, over `size`."""
-    sums = np.add.reduceat(values, np.arange(0, values.shape[-1], size), axis=-1)
-    return (sums / size).astype("f4")
-
-
-def _samples(blocks: Floats, size: int, count: int) -> Floats:
-    """`count` samples that vary smoothly between the values of `blocks`, each `size` long."""
-    return uniform_filter1d(blocks.repeat(size, axis=-1)[..., :count], size | 1)
+    return gained_sum(parts, gain, period)

@@ -34,13 +34,15 @@ def flatten(
     return np.where(weight > 0, flat, np.float32(0))
 
 
-def stacked(gathers: Gathers, model: Correcting, conditioning: Conditioning) -> Floats:
-    """The mean of each gather's corrected, live traces, on (gather, time)."""
-    sloth, quartic, ellipse = moveout_of(model, gathers.location, gathers.time.values)
+def stacked(
+    gathers: Gathers, model: Correcting, conditioning: Conditioning, time: TimeAxis | None = None
+) -> Floats:
+    """The mean of each gather's corrected, live traces, on (gather, time). That axis is their own
+    unless another is given."""
+    time = time or gathers.time
+    sloth, quartic, ellipse = moveout_of(model, gathers.location, time.values)
     mute = conditioning.settings.stretch, conditioning.taper
-    return Moveout.muted(gathers, gathers.time, sloth, *mute, quartic, ellipse).stack(
-        sloth, quartic
-    )
+    return Moveout.muted(gathers, time, sloth, *mute, quartic, ellipse).stack(sloth, quartic)
 
 
 def near_and_far(gathers: Gathers, model: Correcting, conditioning: Conditioning) -> Floats:

@@ -7,7 +7,7 @@ from html import escape
 from pathlib import Path
 from urllib.parse import quote
 
-from dsva.formats.outputs import SIGNATURE, replacing
+from dsva.formats.outputs import SIGNATURE, new_text
 from dsva.report.plots import Figure
 from dsva.report.svg import svg
 
@@ -90,5 +90,5 @@ class Page:
             f"{self._parts[0]}<nav>{' '.join(self._links)}</nav>{''.join(self._parts[1:])}"
             f"<script>{script}</script></html>\n"
         )
-        with replacing(path) as scratch:
-            scratch.write_text(html, encoding="utf-8")
+        with new_text(path) as file:
+            file.write(html)

@@ -89,7 +89,7 @@ def running_cdp(shape: tuple[int, ...]) -> NDArray[np.int64]:
     return 1 + np.arange(shape[0] * shape[1]).reshape(shape)
 
 
-def boxes(shape: tuple[int, ...], size: tuple[int, int]) -> list[Box]:
+def boxes(shape: tuple[int, ...], size: tuple[int, ...]) -> list[Box]:
     """Rectangles of `size` bins that cover `shape`, row by row."""
     return [
         (slice(i, min(i + size[0], shape[0])), slice(j, min(j + size[1], shape[1])))
@@ -107,3 +107,12 @@ def box_size(shape: tuple[int, ...], bins: float, unit: tuple[int, int]) -> tupl
         parts[axis] += 1
         size[axis] = -(-units[axis] // parts[axis])
     return size[0] * unit[0], size[1] * unit[1]
+
+
+def inside(outer: Box, part: Box) -> Box:
+    """The `part` of the rectangle `outer`, counted from the map's own corner."""
+    rows, columns = (
+        slice(own.start + inner.start, min(own.start + inner.stop, own.stop))
+        for own, inner in zip(outer, part, strict=True)
+    )
+    return rows, columns

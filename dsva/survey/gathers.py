@@ -79,9 +79,11 @@ def concatenate(parts: list[Gathers]) -> Gathers:
 def recorded_times(traces: NDArray[np.float32], time: TimeAxis) -> NDArray[np.float32]:
     """The times in s of each trace's first and last nonzero sample, on (trace, 2). Outside them it
     is muted or padded."""
-    live = traces != 0
-    ends = np.stack([live.argmax(axis=1), time.size - 1 - live[:, ::-1].argmax(axis=1)], axis=1)
-    return (time.start + time.step * ends * live.any(axis=1, keepdims=True)).astype(np.float32)
+    ends = np.tile([0, time.size - 1], (len(traces), 1))
+    live = traces[rows := (traces[:, 0] == 0) | (traces[:, -1] == 0)] != 0
+    found = np.c_[live.argmax(axis=1), time.size - 1 - live[:, ::-1].argmax(axis=1)]
+    ends[rows] = found * live.any(axis=1, keepdims=True)
+    return (time.start + time.step * ends).astype(np.float32)
 
 
 class Reader(Protocol):

@@ -46,10 +46,10 @@ def boxes_of(places: NDArray[np.intp], size: tuple[int, int]) -> list[Box]:
     ]
 
 
-def spread_out(survey: Survey, size: tuple[int, int]) -> list[Box]:
+def spread_out(survey: Survey, size: tuple[int, int], count: int = 0) -> list[Box]:
     """Well-filled gathers from all over the survey. The choice does not depend on chunking."""
     full, fold = well_filled(survey, size)
-    count = int(np.clip(_TRACES / fold, 1, _MOST_GATHERS))
+    count = count or int(np.clip(_TRACES / fold, 1, _MOST_GATHERS))
     if count < len(full):  # steps of the golden ratio never line up with the rows of a grid
         full = full[np.unique(((0.5 + 0.618034 * np.arange(count)) % 1 * len(full)).astype(int))]
     return boxes_of(full, size)

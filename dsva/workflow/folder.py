@@ -13,10 +13,11 @@ from dsva.errors import InputError
 from dsva.formats import store
 from dsva.formats.cube import Cube
 from dsva.formats.names import DEPTH, GATHERS, MOVEOUT, NODES, STACKING, SUMMARY, VELOCITY
-from dsva.formats.outputs import SIGNATURE, replacing
+from dsva.formats.outputs import SIGNATURE, new_text
 from dsva.report import contents
 from dsva.report.page import Page
 from dsva.report.results import Results
+from dsva.storage import read_bytes
 from dsva.workflow import registry
 
 SUMMARY_VERSION = 1
@@ -29,8 +30,8 @@ def write_summary(path: Path, content: dict[str, Any]) -> None:
     summary = (
         {"about": SIGNATURE, "format_version": SUMMARY_VERSION} | content | {"versions": versions}
     )
-    with replacing(path) as scratch:
-        scratch.write_text(json.dumps(summary, indent=1, allow_nan=False) + "\n")
+    with new_text(path) as file:
+        file.write(json.dumps(summary, indent=1, allow_nan=False) + "\n")
 
 
 def gathers_of(fields: xr.Dataset, path: Path) -> Path:
@@ -65,7 +66,7 @@ def report_page(folder: Path, summary: dict[str, Any] | None = None) -> Page:
 
 def _summary(folder: Path) -> dict[str, Any]:
     try:
-        summary = json.loads((folder / SUMMARY).read_bytes())
+        summary = json.loads(read_bytes(folder / SUMMARY))
         summary["settings"]["surface"]["residual"], summary["settings"]["methods"]
         summary["verdict"]["text"], summary.get("lines") or summary["quality"]["worst"][0]
     except (OSError, ValueError, LookupError, TypeError):

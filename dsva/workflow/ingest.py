@@ -4,8 +4,11 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
+from numpy.typing import NDArray
 
+from dsva.checkpoints import code, fingerprint
 from dsva.cluster.executor import Executor
+from dsva.cluster.receipts import Receipts
 from dsva.formats import gather_writer, store
 from dsva.formats.bins import choose_binner
 from dsva.formats.catalogue import Catalogue, Files, Some
@@ -18,9 +21,13 @@ from dsva.formats.rules import contradicts_offsets, decide
 from dsva.formats.segy_writer import KEPT
 from dsva.formats.settings import InputSettings
 from dsva.progress import Progress
+from dsva.storage import at_once
 from dsva.survey.outliers import inlier_span
 from dsva.workflow.geometry_check import check_first_breaks
+from dsva.workflow.manifest import input_stamp
 
+NOT_INGESTED = {"files", "sps", "moveout_applied"}
+"""The input settings that a store can do without."""
 _SAMPLE = 200_000
 """Trace headers that the driver holds. Even in a 10 TB survey some hundreds of them share a bin,
 which tells true bins from shot and channel numbers."""
@@ -116,17 +123,25 @@ def ingest(
     settings: InputSettings,
     path: Path,
     progress: Progress,
+    resume: bool = True,
 ) -> None:
-    """Sort the traces of the `files` into a new gather store at `path`."""
+    """Sort the traces of the `files` into a new gather store at `path`. With `resume`, it keeps the
+    shards that an unfinished ingest of the same files has written."""
+    key = fingerprint(inputs_of(files, settings))[:8] if resume else ""
     with files.catalogue(path) as catalogue, scratch_beside(path, "index") as index:
         plan = scan(executor, catalogue, settings, index, progress)
         geometry, settings = plan.geometry, plan.settings
         require_moveout(catalogue, geometry)
-        require_space(path, plan.store_bytes)
-        with store.new_store(path, "gathers") as (scratch, attributes):
-            layouts = catalogue.layouts
-            copying = gather_writer.Copying(scratch, index, layouts, settings, geometry.time)
-            _write(executor, copying, catalogue, plan, progress)
+        with store.new_store(path, "gathers", key) as (scratch, attributes):
+            layouts, receipts = catalogue.layouts, Receipts(scratch)
+            arrays = gather_writer.create_arrays(scratch, geometry)
+            require_space(path, plan.store_bytes * receipts.left(arrays["offset"].boxes))
+            store.note_sharded(attributes, arrays.values())
+            where = arrays, (geometry.inline, geometry.crossline), index, plan.summary.blocks
+            copying = gather_writer.Copying(*where, layouts, settings, geometry.time)
+            store.write_small(
+                scratch, fold=_write(executor, copying, receipts, catalogue, progress)
+            )
             attributes |= {
                 "files": [layout.path.name for layout in catalogue.layouts],
                 "text_header": catalogue.layouts[0].text_header(),
@@ -144,21 +159,27 @@ def ingest(
             } | ({} if settings.statics == "ignore" else {"datum": plan.datum})
 
 
+def inputs_of(files: Files, settings: InputSettings) -> tuple:
+    """All that has a bearing on the store."""
+    stamps = at_once(input_stamp, [*files.paths, *settings.sps])
+    return code("formats", "survey"), stamps, settings.model_dump(mode="json", exclude=NOT_INGESTED)
+
+
 def _write(
     executor: Executor,
     copying: gather_writer.Copying,
+    receipts: Receipts,
     catalogue: Catalogue,
-    plan: Ingestion,
     progress: Progress,
-) -> None:
-    gather_writer.create_arrays(copying.store, plan.geometry)
-    tiles = gather_writer.tiles(plan.geometry)
-    calls = ((copying, batch) for batch in gather_writer.batches(tiles, plan.summary.blocks))
-    written = (tile for part in executor.stream(gather_writer.write_tiles, calls) for tile in part)
-    fold, faults = np.zeros_like(plan.geometry.fold), dict[str, Some]()
-    for box, stored, rejects in progress.track("Sorting traces into bins", written, len(tiles)):
+) -> NDArray[np.int32]:
+    """Write every shard, and return the fold."""
+    array, task = copying.arrays["offset"], gather_writer.write_shard
+    shared, title = executor.share(copying), "Sorting traces into bins"
+    written = receipts.run(executor, task, array.boxes, lambda box: (shared, box), title, progress)
+    fold, faults = np.zeros(array.shape[:2], np.int32), dict[str, Some]()
+    for box, (stored, found) in zip(array.boxes, written, strict=True):
         fold[box] = stored
-        faults = {reason: faults.get(reason, Some()) + some for reason, some in rejects.items()}
+        faults |= {reason: faults.get(reason, Some()) + some for reason, some in found.items()}
     if (mended := faults.pop(gather_writer.MENDED)).count:
         progress.warn(f"Muted NaN or infinite samples, or spikes, in {catalogue.describe(mended)}.")
     if (unmuted := faults.pop(gather_writer.UNMUTED)).count:
@@ -168,4 +189,4 @@ def _write(
         )
     for reason, some in faults.items():
         catalogue.reject(some, reason)
-    store.write_small(copying.store, fold=fold)
+    return fold

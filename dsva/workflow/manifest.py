@@ -10,21 +10,17 @@ from typing import Any
 from dsva import places
 from dsva.checkpoints import Checkpoints, code, fingerprint
 from dsva.errors import writing
-from dsva.formats.outputs import is_ours
+from dsva.formats.outputs import is_ours, stamp
 from dsva.progress import Progress
+from dsva.storage import opened, read_bytes
 from dsva.workflow.status import STATE
 
 _SAMPLED_BYTES = 65536
 
 
-def stamp(path: Path) -> str:
-    """A fingerprint that changes when a file, or any file in a store, is written to."""
-    return fingerprint(list(places.listing(path).items()))
-
-
 def input_stamp(path: Path) -> tuple[str, str, str]:
     """The `stamp` with the name and the first bytes, as copying tools can set the time."""
-    with path.open("rb") as file:
+    with opened(path) as file:
         return path.name, stamp(path), hashlib.sha256(file.read(_SAMPLED_BYTES)).hexdigest()
 
 
@@ -33,10 +29,10 @@ class Manifest:
 
     def __init__(self, folder: Path, resume: bool, progress: Progress) -> None:
         self._file, self._saved = folder / STATE / "outputs.json", folder / STATE / "checkpoints"
-        self._folder, self._resume, self._progress = folder, resume, progress
+        self._folder, self.resume, self._progress = folder, resume, progress
         self._made: dict[str, list[str]] = {}
         with suppress(OSError, ValueError, TypeError):
-            self._made |= json.loads(self._file.read_bytes())
+            self._made |= json.loads(read_bytes(self._file))
         self.kept: list[str] = []
 
     def make(self, step: str, paths: list[Path], inputs: Any, write: Callable[[], None]) -> None:
@@ -47,7 +43,7 @@ class Manifest:
             def found() -> dict[str, list[str]]:
                 return {path.name: [key, stamp(path)] for path in paths}
 
-            if self._resume and found().items() <= self._made.items():
+            if self.resume and found().items() <= self._made.items():
                 self._progress.note(
                     f"{', '.join(path.name for path in paths)}: kept from the last run"
                 )
@@ -65,6 +61,6 @@ class Manifest:
     def checkpoints(self, gathers: str) -> Checkpoints:
         """The checkpoints of the analysis of the gathers that have this stamp."""
         checkpoints = Checkpoints(self._saved, (code(), gathers), self._progress)
-        if not self._resume:
+        if not self.resume:
             checkpoints.tidy()
         return checkpoints

@@ -9,24 +9,25 @@ from pathlib import Path
 from typing import Any
 
 from dsva import places
-from dsva.checkpoints import Checkpoints, code, fingerprint
+from dsva.checkpoints import Checkpoints, fingerprint
 from dsva.cluster.executor import Executor
 from dsva.errors import InputError, writing
 from dsva.formats import store
 from dsva.formats.catalogue import Files
 from dsva.formats.cube import Cube
 from dsva.formats.names import GATHERS, MOVEOUT, REPORT, STACK, STATICS, SUMMARY, VELOCITY
-from dsva.formats.outputs import check_replaceable, write_page
+from dsva.formats.outputs import check_replaceable, stamp, write_page
 from dsva.formats.settings import InputSettings
 from dsva.progress import Progress
 from dsva.report.verdict import verdict, worst_of
 from dsva.schema import Section
 from dsva.state import State
 from dsva.step import Context, Cost
+from dsva.storage import exists
 from dsva.workflow import lines, status
 from dsva.workflow.folder import report_page, write_summary
-from dsva.workflow.ingest import ingest
-from dsva.workflow.manifest import Manifest, input_stamp, stamp
+from dsva.workflow.ingest import NOT_INGESTED, ingest, inputs_of
+from dsva.workflow.manifest import Manifest
 from dsva.workflow.plan import Plan
 from dsva.workflow.runner import Runner
 from dsva.workflow.settings import Settings
@@ -34,7 +35,6 @@ from dsva.workflow.settings import Settings
 _MIGRATION_LOAD = 2e9
 """Migration keeps as many workers busy as this many bytes of traces would."""
 _PERFORMANCE = "performance.html"
-_NOT_INGESTED = {"files", "sps", "moveout_applied"}
 
 
 def run(settings: Settings, out: Path, progress: Progress) -> Path:
@@ -187,7 +187,7 @@ def run_ingest(settings: Settings, path: Path, progress: Progress) -> None:
     files, out = Files(settings.input, progress), path.parent
     if path.name != GATHERS:
         with Executor(settings.cluster, files.nbytes, progress) as executor:
-            return ingest(executor, files, settings.input, path, progress)
+            return ingest(executor, files, settings.input, path, progress, settings.resume)
     with status.running(out, progress), _executor(settings, files, out, progress) as executor:
         manifest = Manifest(out, settings.resume, progress)
         return _ingest(executor, manifest, files, settings.input, path, progress)
@@ -204,7 +204,7 @@ def open_input(settings: Settings, out: Path, progress: Progress) -> Files | Cub
     if stored is None:
         return Files(settings.input, progress)
     cube = Cube.open(stored)
-    if ignored := settings.input.model_dump(exclude_defaults=True).keys() - _NOT_INGESTED:
+    if ignored := settings.input.model_dump(exclude_defaults=True).keys() - NOT_INGESTED:
         keys = ", ".join(f"input.{name}" for name in sorted(ignored))
         progress.warn(f"{stored} is already ingested, so {keys} can have no effect on it.")
     return cube
@@ -241,12 +241,8 @@ def _ingest(
     path: Path,
     progress: Progress,
 ) -> None:
-    stamps = [input_stamp(own) for own in (*files.paths, *settings.sps)]
-    bearing = settings.model_dump(mode="json", exclude=_NOT_INGESTED)
-    inputs = code("formats", "survey"), stamps, bearing
-    manifest.make(
-        "ingest", [path], inputs, lambda: ingest(executor, files, settings, path, progress)
-    )
+    write = partial(ingest, executor, files, settings, path, progress, manifest.resume)
+    manifest.make("ingest", [path], inputs_of(files, settings), write)
 
 
 def _stored_gathers(settings: InputSettings) -> Path | None:
@@ -273,7 +269,7 @@ def _named_files(value: Any, key: str = "") -> Iterator[tuple[str, Path]]:
 def _check_files(settings: Settings, plan: Plan, outputs: list[Path]) -> None:
     for key, file in (pair for step in plan.steps for pair in _named_files(step)):
         places.require_access(file)
-        if not file.exists():
+        if not exists(file):
             raise InputError(f"{file} ({key}): no such file. Check the name.")
         if file.name == STATICS and file.resolve() in (path.resolve() for path in outputs):
             raise InputError(f"{file} ({key}) would be written anew. Copy it, or change --out.")

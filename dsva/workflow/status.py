@@ -1,8 +1,6 @@
 """The progress file: where a run has got to, and the proof that it still lives."""
 
 import json
-import os
-import socket
 import threading
 import time
 from collections.abc import Iterator
@@ -13,14 +11,13 @@ from pathlib import Path
 from typing import Any
 from uuid import uuid4
 
-import psutil
-
 from dsva import places
 from dsva.cluster import queues
 from dsva.errors import InputError, writing
 from dsva.formats.outputs import SIGNATURE, check_replaceable
 from dsva.progress import Position, Progress
-from dsva.scratch import holding
+from dsva.scratch import holding, is_alive, this_process
+from dsva.storage import read_bytes
 
 PROGRESS, STATE = "progress.json", ".dsva-state"
 Record = dict[str, Any]
@@ -31,13 +28,12 @@ _WATCH = 20.0
 """Seconds for which a run on another host is watched, as locks may not hold between hosts."""
 _STALE = 600.0
 """Seconds without a rewrite after which such a run is taken for dead."""
-_JOB_VARIABLES = "SLURM_JOB_ID", "PBS_JOBID", "LSB_JOBID", "JOB_ID"
 
 
 def read(folder: Path) -> Record:
     """The content of the progress file, or nothing if it is absent or not dsva's."""
     with suppress(OSError, ValueError):
-        record = json.loads((folder / PROGRESS).read_bytes())
+        record = json.loads(read_bytes(folder / PROGRESS))
         if isinstance(record, dict) and record.get("about") == SIGNATURE:
             return record
     return {}
@@ -93,10 +89,8 @@ class _Heartbeat:
         self._folder, self._progress = folder, progress
         self._own = {
             "run": uuid4().hex,
-            "host": socket.gethostname(),
-            "process": os.getpid(),
-            "process_born": psutil.Process().create_time(),
-            "job": next(filter(None, map(os.environ.get, _JOB_VARIABLES)), None),
+            **this_process(),
+            "job": queues.current_job(),
             "started": time.time(),
         }
         self._rival: Record = {}
@@ -146,7 +140,7 @@ def describe(folder: Path) -> list[str]:
     if record["state"] == "queued":
         logs = sorted(Path(record["logs"]).glob(f"*driver*{record['job']}*"))
         said = [line for log in logs for line in log.read_text(errors="replace").splitlines()]
-        there = queues.unfinished(record["kind"])
+        there = queues.unfinished(record["kind"], record.get("cluster"))
         if there is not None and record["job"] not in there:
             facts["state"] = "ended before the run began"
         facts |= {"logs": record["logs"], "last line": said[-1] if said else None}
@@ -178,15 +172,7 @@ def describe(folder: Path) -> list[str]:
 
 def _alive(record: Record) -> bool | None:
     """Whether the run of this record lives. None if it is on another host."""
-    if record.get("state") != "running":
-        return False
-    if record["host"] != socket.gethostname():
-        return None
-    with suppress(psutil.Error):
-        process = psutil.Process(record["process"])
-        same = abs(process.create_time() - record["process_born"]) < 2
-        return same and process.status() != psutil.STATUS_ZOMBIE
-    return False
+    return record.get("state") == "running" and is_alive(record)
 
 
 def _busy(folder: Path, record: Record) -> InputError:

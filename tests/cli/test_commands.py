@@ -28,7 +28,7 @@ def test_init_then_run_then_export(dsva_command, line, tmp_path):
     assert "Worst locations" in (results / "report.html").read_text()
     velocity = xr.open_zarr(results / "velocity.zarr")
     assert (velocity.v_rms.dims, velocity.v_rms.units) == (("inline", "crossline", "time"), "m/s")
-    assert velocity.format_version == 1
+    assert velocity.format_version == 2
 
     assert dsva_command("export", results, "--out", "v.par", "--every", "1,2")[0] == 0
     assert "cdp=101,103,105\n" in (tmp_path / "v.par").read_text()

@@ -1,6 +1,5 @@
 from collections import Counter
 from dataclasses import dataclass
-from weakref import WeakSet
 
 import numpy as np
 import pytest
@@ -81,7 +80,7 @@ def total(value, model):
 
 
 def setting(monkeypatch, partitions, room):
-    monkeypatch.setattr(partition, "_PARTITIONS", WeakSet())
+    monkeypatch.setattr(partition, "_PARTITIONS", {})
     monkeypatch.setattr(Executor, "partitions", partitions)
     monkeypatch.setattr(Executor, "room", room)
     source, progress = Counting(survey_of(np.ones((40, 40), int)), Counter()), Progress()
@@ -96,7 +95,7 @@ def setting(monkeypatch, partitions, room):
 
 
 @pytest.mark.parametrize("partitions", [1, 5, 300])
-def test_tree_of_sums_equals_the_plain_sum(partitions, monkeypatch):
+def test_sum_over_teams_equals_the_plain_sum(partitions, monkeypatch):
     source, model, chunks = setting(monkeypatch, partitions, 1e9)
     whole = doubled(source.reader((slice(0, 40), slice(0, 40)), (1, 1))(), model)
     found = chunks.map(doubled, model).reduce(total, model)
@@ -132,7 +131,7 @@ def test_partitions_stay_where_they_are_when_workers_come_and_go(monkeypatch):
 
     def owners(workers):
         monkeypatch.setattr(Executor, "live_workers", lambda _: list(workers))
-        return np.array([worker for worker, _ in chunks._placement.partitions()])
+        return np.array(chunks._placement.owners())
 
     three, two, five = owners("abc"), owners("ac"), owners("acdef")
     assert Counter(three) == dict.fromkeys("abc", 4)

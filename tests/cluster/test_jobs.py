@@ -24,13 +24,13 @@ def queue(monkeypatch, tmp_path):
             if len(accepted) >= limit:
                 raise dsva.InputError("over the submit limit.")
             accepted.append(str(len(attempts)))
-            return accepted[-1]
+            return accepted[-1], None
 
         async def cancel(*_):
             pass
 
         monkeypatch.setattr(queues, "submit", submit)
-        monkeypatch.setattr(queues, "unfinished", lambda _: set(accepted))
+        monkeypatch.setattr(queues, "unfinished", lambda *_: set(accepted))
         monkeypatch.setattr(jobqueue.JOBS["slurm"], "_close_job", cancel)
         settings = ClusterSettings(kind="slurm", workers=5, interface="lo", job={"cores": 1})
         size = sizing.size_up(settings, "slurm", 1e9)

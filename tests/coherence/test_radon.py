@@ -65,3 +65,23 @@ def test_recorrection_matches_its_twin(old, new):
     sloth = np.outer(np.linspace(1, 1.2, 5), 3000 + 300 * gathers.time.values) ** -2
     expected = twins.remapped(gathers, old * sloth, new * sloth)
     np.testing.assert_allclose(recorrect(gathers, old * sloth, new * sloth), expected, atol=0.01)
+
+
+@pytest.mark.parametrize(("delay", "searched"), [(0.003, False), (0.2, True)])
+def test_a_neighbours_events_save_the_search_only_if_they_fit(delay, searched):
+    time, random = TimeAxis(0.0, 0.004, 600), np.random.default_rng(0)
+    trials, recorded = np.linspace(1 / 4000, 1 / 1400, 70) ** 2, np.tile([0, time.end], (40, 1))
+
+    def parted(t0, neighbour):
+        offset = (np.linspace(100, 2000, 40) + random.uniform(-20, 20, 40)).astype("f4")
+        weak, strong = (ricker(time.values, np.hypot(t0, offset / v)) for v in (2400, 1900))
+        traces = (weak + 4 * strong + 0.5 * random.standard_normal(weak.shape)).astype("f4")
+        given = time, offset, recorded.astype("f4"), trials, 25
+        events = radon.decompose(traces, *given, neighbour=neighbour)
+        missed = events.traces(np.outer(trials > 2150**-2, np.ones(600))) - 4 * strong
+        return events, np.linalg.norm(missed) / np.linalg.norm(4 * strong)
+
+    leader, _ = parted(1.5, None)
+    events, missed = parted(1.5 + delay, leader)
+    assert (events.support is not leader.support) == searched
+    assert missed < 0.3

@@ -86,7 +86,7 @@ def test_full_disk_is_reported_and_the_old_results_stay(copy, monkeypatch):
         raise OSError(errno.ENOSPC, "No space left on device")
 
     before = contents(copy)
-    monkeypatch.setattr(gather_writer, "write_tiles", full)
+    monkeypatch.setattr(gather_writer, "write_shard", full)
     with pytest.raises(dsva.InputError, match="disk is full"):
         dsva.run(copy / "survey.sgy", copy, {"resume": False})
     monkeypatch.setattr(shutil, "disk_usage", lambda _: type("Usage", (), {"free": 1000}))

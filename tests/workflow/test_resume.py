@@ -9,7 +9,7 @@ import time
 import pytest
 
 import dsva
-from dsva.cluster import chunks
+from dsva.cluster.placement import Placement
 from dsva.progress import Progress
 from dsva.workflow import status
 from tests.runs import assert_same_results, descending, dsva_process, living, record, started, until
@@ -37,8 +37,8 @@ def killed_in(moment, *arguments):
 @pytest.fixture
 def sums(monkeypatch):
     """Counts the passes over the traces."""
-    calls, real = [], chunks.Chunks._sum
-    monkeypatch.setattr(chunks.Chunks, "_sum", lambda *given: calls.append(1) or real(*given))
+    calls, real = [], Placement.run
+    monkeypatch.setattr(Placement, "run", lambda *given: calls.append(1) or real(*given))
     return calls
 
 

@@ -15,6 +15,7 @@ from dsva.formats.settings import VelocityFile
 from dsva.formats.text import looks_binary, read_text
 from dsva.places import is_url
 from dsva.progress import Progress
+from dsva.storage import opened
 from dsva.survey.axes import Survey
 from dsva.velocity.functions import Functions, Kind, relevant_locations
 from dsva.velocity.rms_kernel import Doubles
@@ -81,7 +82,7 @@ def _parse(given: VelocityFile, progress: Progress) -> RawFile:
         return grids.read_raw(path, given.grid)
     if program := packing.packer(path):
         packing.refuse(program, path)
-    with path.open("rb") as file:
+    with opened(path) as file:
         head = file.read(1 << 20)
     if grids.is_rsf(head.partition(grids.RSF_DATA_FOLLOWS)[0]):
         return grids.read_rsf(path, head)

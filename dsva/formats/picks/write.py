@@ -1,6 +1,7 @@
 """A velocity field in the formats of other software."""
 
 from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -9,13 +10,14 @@ from numpy.typing import NDArray
 
 from dsva.errors import InputError
 from dsva.formats.columns import Malformed
-from dsva.formats.outputs import replacing
+from dsva.formats.outputs import new_text, replacing
 from dsva.formats.picks import cards
 from dsva.formats.picks.raw import label
-from dsva.formats.segy_writer import new_segy
+from dsva.formats.segy_writer import SegyWriter, new_segy
 from dsva.formats.trace_headers import new_headers
 from dsva.progress import Progress
-from dsva.survey.axes import TimeAxis
+from dsva.storage import begin, write_at
+from dsva.survey.axes import Box, TimeAxis
 from dsva.survey.units import METRES, SYMBOL, Length
 from dsva.velocity.rms_kernel import Doubles
 
@@ -23,6 +25,8 @@ _PLAINLY_METRES = 2300
 """No one takes a field with a velocity under this for one in ft/s."""
 _PLAINLY_MS = 0.1
 """Nor times up to so many seconds, when written in ms, for times in s."""
+GRIDS = ("segy", "rsf")
+"""The formats in which every value has its own place."""
 
 
 @dataclass(frozen=True)
@@ -84,10 +88,11 @@ class Field:
 def write_field(path: Path, form: str, field: Field, force: bool, progress: Progress) -> None:
     """Write the field as `segy`, `rsf`, `su`, `csv` or cards. With `force`, any file is
     replaced."""
-    if form == "segy":
-        return _write_segy(path, field, force, progress)
-    if form == "rsf":
-        return _write_rsf(path, field, force)
+    if form in GRIDS:
+        with open_grid(path, form, force, field, progress) as grid:
+            for i, row in enumerate(field.rows()):
+                grid.part((slice(i, i + 1), slice(0, len(row)))).write(row[None])
+        return
     if form == "su" and field.places.counted is not None:
         progress.warn(
             f"{path}: the inlines share their CDP numbers, so its cdp list counts the bins row by "
@@ -95,33 +100,66 @@ def write_field(path: Path, form: str, field: Field, force: bool, progress: Prog
         )
     lines = {"su": _su, "csv": _csv}.get(form, lambda field: _cards(field, form.upper()))(field)
     try:
-        with replacing(path, force) as scratch, scratch.open("w", newline="\n") as file:
+        with new_text(path, force) as file:
             file.writelines(line + "\n" for line in lines)
     except Malformed as fault:
         raise InputError(f"{path}: {fault}. Choose another format.") from None
-    return None
 
 
-def _write_segy(path: Path, field: Field, force: bool, progress: Progress) -> None:
-    axis, places, count = field.axis, field.places, len(field.places.crossline)
+@dataclass(frozen=True)
+class Grid:
+    """A rectangle of the bins in a file that is being written: SEG-Y with a `writer`, else RSF."""
+
+    path: Path
+    resumed: bool
+    writer: SegyWriter | None
+    places: Places
+    length: Length
+    firsts: NDArray[np.int64]
+    """The index in the file of each row's first bin."""
+
+    def part(self, box: Box) -> "Grid":
+        own = self.places
+        maps = own.inline[box[0]], own.crossline[box[1]], own.cdp[box], own.centre[box]
+        firsts = self.firsts[box[0]] + box[1].start
+        return replace(self, places=Places(*maps, False, None), firsts=firsts)
+
+    def write(self, values: Doubles) -> None:
+        """Write the values of its bins, on (inline, crossline, sample)."""
+        places, firsts = self.places, self.firsts.tolist()
+        for i, row in enumerate(values):
+            if not self.writer:
+                write_at(self.path, [(4 * row.shape[1] * firsts[i], row.astype("=f4").data)])
+                continue
+            numbers = {"inline": places.inline[i], "crossline": places.crossline}
+            numbers["cdp"] = places.cdp[i]
+            headers = new_headers(len(row), {"cdp": places.centre[i]}, self.length, **numbers)
+            self.writer.write(firsts[i], headers, row)
+
+
+@contextmanager
+def open_grid(
+    path: Path, form: str, force: bool, field: Field, progress: Progress, key: str = ""
+) -> Iterator[Grid]:
+    """The file of one of the `GRIDS`, to be filled. `key` is that of `replacing`."""
+    axis, places = field.axis, field.places
+    rest = places, field.length, len(places.crossline) * np.arange(len(places.inline))
+    if form == "rsf":
+        data, lines = _rsf_header(path, field)
+        with new_text(path, force) as header, replacing(data, force, key) as samples:
+            header.write("\n".join(lines) + "\n")
+            yield Grid(samples, begin(samples), None, *rest)
+        return
     if field.domain == "depth":
         axis = TimeAxis(axis.start / 1000, axis.step / 1000, axis.size)
-    text, line = (
-        [field.label(), field.datum],
-        {3205: int(places.inline[0])} if len(places.inline) == 1 else {},
-    )
-    with new_segy(path, axis, text, field.length, force, binary=line, progress=progress) as writer:
-        for i, row in enumerate(field.rows()):
-            numbers = {
-                "inline": places.inline[i],
-                "crossline": places.crossline,
-                "cdp": places.cdp[i],
-            }
-            headers = new_headers(count, {"cdp": places.centre[i]}, field.length, **numbers)
-            writer.write(i * count, headers, row)
+    line = {3205: int(places.inline[0])} if len(places.inline) == 1 else {}
+    given = path, axis, [field.label(), field.datum], field.length, force
+    with new_segy(*given, binary=line, progress=progress, key=key) as writer:
+        yield Grid(writer.path, writer.resumed, writer, *rest)
 
 
-def _write_rsf(path: Path, field: Field, force: bool) -> None:
+def _rsf_header(path: Path, field: Field) -> tuple[Path, list[str]]:
+    """The file of the samples, and the lines of the header."""
     data = path.absolute().with_name(path.name + "@")
     if '"' in str(data) or "\n" in str(data):
         raise InputError(f"{path}: an RSF header cannot name a path with quotes or line breaks.")
@@ -136,10 +174,7 @@ def _write_rsf(path: Path, field: Field, force: bool) -> None:
         lines.append(f'{sampling} label{n}="{name}"')
     lines.append(f'unit1="{field.axis_units()}" unit="{field.units}"')
     lines.append(f'esize=4 data_format="native_float" in="{data}"')
-    with replacing(path, force) as header, replacing(data, force) as samples:
-        header.write_text("\n".join(lines) + "\n")
-        with samples.open("wb") as file:
-            file.writelines(row.astype("=f4").tobytes() for row in field.rows())
+    return data, lines
 
 
 def _su(field: Field) -> Iterator[str]:

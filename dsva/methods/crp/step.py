@@ -18,6 +18,7 @@ from dsva.methods.crp.turned import turned, turned_volume
 from dsva.processing.conditioning import Conditioning
 from dsva.state import State
 from dsva.step import Context, Cost, DepthMethod, Fields, Product
+from dsva.storage import read_bytes
 
 
 class Crp(DepthMethod):
@@ -50,7 +51,7 @@ class Crp(DepthMethod):
         return self._with_horizons(super().posed(state, context), context.cube)
 
     def bearing(self) -> Any:
-        return self.crp, [np.frombuffer(file.read_bytes(), "u1") for file in self.crp.files]
+        return self.crp, [np.frombuffer(read_bytes(file), "u1") for file in self.crp.files]
 
     def run(self, state: State, context: Context) -> Solution:
         depth = self.posed(state, context)

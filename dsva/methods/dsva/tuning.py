@@ -1,8 +1,8 @@
 """The tunable constants of the method `dsva`."""
 
-TRACES_PER_NODE = 600
+TRACES_PER_NODE = 200
 """The stages before the last use a sample of this many traces for each lateral node."""
-FEWEST_TRACES = 100_000
+FEWEST_TRACES = 40_000
 """That sample has at least this many traces."""
 
 CYCLE_TOLERANCE = 0.002

@@ -57,8 +57,8 @@ def read(
 ) -> Readings | None:
     """The network's output at sites all over the survey, or None if no gather has two live traces.
 
-    Sites start about one largest offset apart, and are set closer while neighbours disagree. The
-    network sees velocities divided by `scale`.
+    Sites start about one largest offset apart, and more are set between those that disagree.
+    The network sees velocities divided by `scale`.
     """
     survey = source.survey
     size = sampling.bins_for(survey, channels.FOLD)
@@ -74,22 +74,21 @@ def read(
         readers = [source.reader(box, size) for box in sampling.boxes_of(nearest, size)]
         return Site(readers, settings, scale)
 
-    def axes_of(counts: Any) -> list[Doubles]:
-        return [
-            np.linspace(own[0], own[1], n) if n > 1 else own.mean(keepdims=True)
-            for own, n in zip(ends, counts, strict=True)
-        ]
-
-    first = lattice(*axes_of(counts)).round(6)
+    axes = [
+        np.linspace(own[0], own[1], n) if n > 1 else own.mean(keepdims=True)
+        for own, n in zip(ends, counts, strict=True)
+    ]
+    first = lattice(*axes).round(6)
     some = [(site(place),) for place in first[:: 1 + (len(first) - 1) // tuning.FREQUENCY_SITES]]
     scores = np.mean(list(executor.stream(score_site, some)), axis=0)
     working = _within(frequency.working_frequency(scores), settings, survey)
     factors = tuning.FREQUENCY_FACTORS if len(first) == 1 else tuning.FREQUENCY_FACTORS[:1]
     frequencies = [_within(factor * working, settings, survey) for factor in factors]
 
+    allowed = np.clip(survey.fold.sum() / tuning.TRACES_PER_SITE, *tuning.MOST_SITES)
+    closest = 2 * np.diff(ends)[:, 0] / np.maximum(most - 1, 1e-9) - 1e-6
     known = dict[tuple[float, ...], Any]()
     while True:
-        axes = axes_of(counts)
         places = [tuple(place) for place in lattice(*axes).round(6)]
         new = [place for place in places if place not in known]
         found = executor.stream(read_site, ((site(np.array(place)), frequencies) for place in new))
@@ -99,13 +98,13 @@ def read(
         # A site whose traces are all dead or muted takes the nearest one's reading.
         rows = [known[min(live, key=lambda p: np.hypot(*np.subtract(p, own)))] for own in places]
         probability, flags, water = (
-            np.reshape([row[name] for row in rows], (*counts, *rows[0][name].shape))
+            np.reshape([row[name] for row in rows], (*map(len, axes), *rows[0][name].shape))
             for name in ("probability", "flags", "water")
         )
-        finer = np.where(_differ(probability) & (2 * counts - 1 <= most), 2 * counts - 1, counts)
-        if (finer == counts).all() or finer.prod() > tuning.MOST_SITES:
+        finer = _refined(axes, _disagreement(probability), closest, allowed)
+        if [*map(len, finer)] == [*map(len, axes)]:
             break
-        counts = finer
+        axes = finer
     inline, crossline = (
         np.interp((axis + 0.5) * step - 0.5, np.arange(len(lines)), lines)
         for axis, step, lines in zip(axes, size, (survey.inline, survey.crossline), strict=True)
@@ -125,7 +124,7 @@ def _layout(survey: Survey, size: tuple[int, int], full: Any, count: int) -> tup
     apart = span * size * survey.bin_size / survey.max_offset
     counts = np.minimum(np.maximum(np.ceil(apart) + 1, 3), (most + 1) // 2)
     dimensions = max(int((counts > 1).sum()), 1)
-    counts = np.ceil(counts / max(counts.prod() / tuning.MOST_SITES, 1) ** (1 / dimensions))
+    counts = np.ceil(counts / max(counts.prod() / tuning.MOST_SITES[1], 1) ** (1 / dimensions))
     return ends + np.outer(inset, [1, -1]), counts.astype(int), most
 
 
@@ -138,12 +137,31 @@ def _within(working: float, settings: ConditioningSettings, survey: Survey) -> f
     return float(np.clip(working, 4 / survey.time.end, 0.25 / survey.time.step))
 
 
-def _differ(probability: Doubles) -> Any:
-    """For each lateral axis, whether some neighbours disagree by more than their deviations."""
+def _disagreement(probability: Doubles) -> list[Doubles]:
+    """For each gap along each lateral axis, the greatest fraction of the times at which the sites
+    on its two sides differ by more than their deviations."""
     mean = probability @ LOGS
     deviation = np.sqrt(np.maximum(probability @ LOGS**2 - mean**2, 0))
-    differ = []
+    found = []
     for m, d in ((mean, deviation), (mean.swapaxes(0, 1), deviation.swapaxes(0, 1))):
         apart = np.abs(m[1:] - m[:-1]) > tuning.SITE_DIFFERENCE + d[1:] + d[:-1]
-        differ.append((apart.mean(axis=-1) > tuning.DISAGREEING_TIMES).any())
-    return np.array(differ)
+        found.append(apart.mean(axis=-1).max(axis=1))
+    return found
+
+
+def _refined(
+    axes: list[Doubles], disagreement: list[Doubles], closest: Doubles, allowed: float
+) -> list[Doubles]:
+    """The `axes` with the gaps halved across which sites disagree: the worst first, while the sites
+    stay within the number `allowed`. Gaps under `closest` stay whole."""
+    gaps = [
+        (own * width, axis, middle)
+        for axis, (at, each) in enumerate(zip(axes, disagreement, strict=True))
+        for own, width, middle in zip(each, np.diff(at), (at[1:] + at[:-1]) / 2, strict=True)
+        if own > tuning.DISAGREEING_TIMES and width > closest[axis]
+    ]
+    finer = list(axes)
+    for _, axis, middle in sorted(gaps, reverse=True):
+        if (len(finer[axis]) + 1) * len(finer[1 - axis]) <= allowed:
+            finer[axis] = np.sort(np.r_[finer[axis], middle])
+    return finer

@@ -60,12 +60,15 @@ SITE_TRACES = 200
 """A site has about this many traces."""
 SITE_GATHERS = 6
 """They come from up to this many neighbouring gathers."""
-MOST_SITES = 400
-"""Sites are not set closer if that would make more than this many."""
+TRACES_PER_SITE = 3000
+"""No more sites are added once there is one for so many traces. Each costs as much as the whole
+analysis of a thousand."""
+MOST_SITES = (30, 400)
+"""That limit lies between these."""
 SITE_DIFFERENCE = 0.03
 """Neighbouring sites disagree if their log velocities differ by this beyond their deviations."""
 DISAGREEING_TIMES = 0.1
-"""Sites are set twice as close while neighbours disagree at more than this fraction of times."""
+"""A site is set between neighbours that disagree at more than this fraction of times."""
 FREQUENCY_SITES = 4
 """The working frequency is found at up to this many sites."""
 FREQUENCY_FACTORS = (1.1, 0.85, 1.4)

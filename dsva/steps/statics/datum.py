@@ -14,6 +14,7 @@ from dsva.step import Context, Fields, Step
 from dsva.steps.statics import surface, tuning
 from dsva.steps.statics.relief import Breaks, is_relief, replacement_velocity
 from dsva.steps.statics.settings import DatumSettings, StaticsSettings
+from dsva.storage import read_bytes
 from dsva.survey.axes import Survey
 from dsva.survey.stations import Stations
 from dsva.velocity.nodes import NodeGrid, TimeNodes
@@ -43,7 +44,7 @@ class FloatingDatum(Step):
 
     def bearing(self) -> Any:
         files = [*(self.statics.file or []), *self.input.sps] if self.statics.file else []
-        return self.statics, self.datum, [path.read_bytes().hex() for path in files]
+        return self.statics, self.datum, [read_bytes(path).hex() for path in files]
 
     def run(self, state: State, context: Context) -> Statics:
         cube, settings, final = context.cube, self.statics, self.datum.elevation

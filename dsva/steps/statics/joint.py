@@ -25,6 +25,7 @@ from dsva.processing.moveout_kernel import Floats
 from dsva.processing.statics import delayed
 from dsva.progress import Progress
 from dsva.steps.statics import gates, tuning
+from dsva.steps.statics.joint_kernel import compare
 from dsva.survey.axes import Survey
 from dsva.survey.gathers import Gathers
 from dsva.survey.stations import Stations, at_ends
@@ -75,6 +76,11 @@ class Lags:
         return weighted - self.weight * np.repeat(top / (bottom + 1e-30), np.diff(self.starts), 0)
 
 
+def moved(gathers: Gathers, _: Stacking, stations: Stations, statics: Doubles) -> Gathers:
+    """The conditioned `gathers` with these `statics` added."""
+    return delayed(gathers, at_ends(statics, stations.of(gathers.headers)).sum(axis=0))
+
+
 def measure(
     gathers: Gathers,
     model: StackingVelocity,
@@ -86,20 +92,17 @@ def measure(
     """The lags of the conditioned `gathers`, once the `statics` and the `model` are applied. The
     `grid` is that of the change of velocity."""
     station, fold = stations.of(gathers.headers), gathers.fold
-    gathers = delayed(gathers, at_ends(statics, station).sum(axis=0))
+    gathers = moved(gathers, model, stations, statics)
     output = analysis_axis(gathers.time, 1.3 * conditioning.band[1])
-    time, first = output.values, gathers.starts[:-1]
+    time = output.values
     sloth, stretch = model.sloth(gathers.location, time), conditioning.settings.stretch
     flat, live = Moveout.muted(gathers, output, sloth, stretch, conditioning.taper).correct(sloth)
     fitted, judged = gates.weights(grid.time, time)
     gate = (hats(grid.time.values, time).toarray() * fitted[:, None]).astype("f4")
 
-    slope = np.zeros_like(flat)
-    slope[:, 1:-1] = (flat[:, 2:] - flat[:, :-2]) * live[:, 1:-1] / np.float32(2 * output.step)
-    flat *= live
-    count, stack, rise = (np.add.reduceat(own, first) for own in (live, flat, slope))
-    pairs = np.maximum(count**2 - np.add.reduceat(live * live, first), 0)
-    power, steep = (np.add.reduceat(own * own, first) for own in (flat, slope))
+    flat, live = np.ascontiguousarray(flat), np.ascontiguousarray(live)
+    count, stack, rise, squares, power, steep = compare(flat, live, gathers.starts, output.step)
+    pull, overlap, pairs = flat @ gate, live @ gate, np.maximum(count**2 - squares, 0)
     # The power of the signal and of its slope: what different traces have in common.
     signal, signal_slope = (
         ((total**2 - own) @ gate / (pairs @ gate + 1)).clip(0)
@@ -107,11 +110,6 @@ def measure(
     )
     noise = np.maximum((power @ gate) / (count @ gate + 1) - signal, 0.1 * signal + 1e-3)
     samples = conditioning.frequency * output.step
-    mean = np.repeat(1 / np.maximum(count, 1), fold, axis=0)
-    others = (np.repeat(stack, fold, axis=0) - flat) * mean
-    pull = -(slope * others) @ gate
-    pull += ((np.repeat(rise, fold, axis=0) - slope) * mean * flat) @ gate
-    overlap = (live * (np.repeat(count, fold, axis=0) - live) * mean) @ gate
     # A pilot that is mostly noise says less than its correlation suggests.
     quality = signal * (count @ gate) / (signal * (count @ gate) + noise * gate.sum(axis=0) + 1e-30)
     scale = np.repeat(samples * quality / noise, fold, axis=0)
@@ -120,10 +118,10 @@ def measure(
     weight = scale * overlap * np.repeat(signal_slope, fold, axis=0) / np.sinc(angle / np.pi)
 
     centres = np.maximum(grid.time.values, grid.time.spacing / 2)
-    moved = gathers.offset[:, None] ** 2 * np.repeat(
+    squared = gathers.offset[:, None] ** 2 * np.repeat(
         model.sloth(gathers.location, centres), fold, 0
     )
-    by_static = np.minimum(np.sqrt(1 + moved / centres**2), stretch)
+    by_static = np.minimum(np.sqrt(1 + squared / centres**2), stretch)
     by_velocity = centres * (by_static**2 - 1)
     known = station >= 0
     present, column = np.unique(station[known], return_inverse=True)

@@ -7,10 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from dsva.cluster.chunks import Chunks
 from dsva.formats.names import STATICS
 from dsva.formats.statics_file import write_statics
-from dsva.processing.conditioning import load_conditioned
 from dsva.report.page import Page
 from dsva.report.results import Results
 from dsva.state import State
@@ -45,8 +43,10 @@ class Sweeps(Step):
     def run(self, state: State, context: Context) -> Found:
         if not (stations := state.statics.stations):
             return None
-        arguments = state.model.layers, state.conditioning, stations, context.progress
-        return sweeps.sweep(state.chunks, *arguments, self.statics.residual is True)
+        forced, given = self.statics.residual is True, (state.model.layers, state.conditioning)
+        if not forced and sweeps.are_aligned(context.executor, state.gathers, *given):
+            return None
+        return sweeps.sweep(state.chunks, *given, stations, context.progress, forced)
 
     def apply(self, state: State, result: Found, context: Context) -> State:
         if not (stations := state.statics.stations):
@@ -92,11 +92,11 @@ class WithVelocity(Sweeps):
         if swept is None and not (judged.helps or self.statics.residual is True):
             context.progress.note(_NO_HELP)
             return state.noting(statics={"gain": gain})
-        residual = found if swept is None else swept + found * (judged.after > judged.before)
+        found = found * (swept is None or judged.after > judged.before)
+        residual = found if swept is None else swept + found
         state = state.with_statics(replace(state.statics, residual=residual), context.cube)
         depth = state.depth and replace(state.depth, source=state.gathers)
-        where, size = (context.executor, context.checkpoints), state.conditioning.supergather
-        chunks = Chunks.load(*where, state.gathers, size, load_conditioned, state.conditioning)
+        chunks = state.chunks.map(joint.moved, state.model.layers, state.statics.stations, found)
         context.progress.note(
             f"Residual statics of {1000 * _rms(residual):.2g} ms RMS give {gain:.3g} times the "
             "coherent power on data left out of the fit. Those longer than a spread need "

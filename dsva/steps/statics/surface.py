@@ -7,7 +7,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dsva.cluster.executor import Executor
-from dsva.formats.cube import Cube, HeaderReader
+from dsva.formats.cube import Cube
+from dsva.formats.cube_reader import CubeReader
 from dsva.processing.statics import with_missing
 from dsva.steps.statics import tuning
 from dsva.survey.axes import Box, boxes
@@ -82,8 +83,8 @@ def glimpse(executor: Executor, cube: Cube) -> Glimpse:
     )
 
 
-def _read(reader: HeaderReader) -> tuple[NDArray[np.intp], dict[str, NDArray]]:
-    return reader(_WORDS)
+def _read(reader: CubeReader) -> tuple[NDArray[np.intp], dict[str, NDArray]]:
+    return reader.columns(_WORDS)
 
 
 def _tasks(cube: Cube) -> Iterator[Box]:
@@ -108,9 +109,9 @@ def find_stations(executor: Executor, cube: Cube) -> Stations | None:
     return Stations(x + 1j * y, sources, elevation / fold, depth / fold, fold.astype(np.int64))
 
 
-def _tally(reader: HeaderReader) -> Doubles:
+def _tally(reader: CubeReader) -> Doubles:
     """A row for each station: its kind, x and y, and the sums of 1, elevation and depth."""
-    _, own = reader(_WORDS[:5])
+    _, own = reader.columns(_WORDS[:5])
     ones, rows = np.ones(len(own["offset"])), []
     for kind, end in enumerate(("source", "receiver")):
         at, depth = place(own[end]), own["source_depth"] * (1 - kind)
@@ -139,9 +140,9 @@ def bin_means(
 
 
 def _sum_in_bins(
-    reader: HeaderReader, stations: Stations | None, given: Doubles | None, usual: float
+    reader: CubeReader, stations: Stations | None, given: Doubles | None, usual: float
 ) -> Doubles:
-    cell, own = reader(_WORDS)
+    cell, own = reader.columns(_WORDS)
     static = np.zeros(len(cell))
     if stations and given is not None:
         static = at_ends(given, stations.of(own)).sum(axis=0)

@@ -5,21 +5,24 @@ A pilot is a stack of similar offsets in neighbouring bins, so a wrong velocity 
 """
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import fft, sparse
 from scipy.spatial import KDTree
 
-from dsva.cluster.chunks import Chunks
-from dsva.processing.conditioning import Conditioning, gain_of
+from dsva.cluster.chunks import Chunks, touched
+from dsva.cluster.executor import Executor
+from dsva.processing.conditioning import Conditioning, gain_of, load_conditioned
 from dsva.processing.moveout import Moveout, analysis_axis
 from dsva.processing.moveout_kernel import Floats
 from dsva.processing.statics import turned
 from dsva.progress import Progress
 from dsva.steps.statics import gates, tuning
+from dsva.survey import sampling
 from dsva.survey.axes import Survey, step_of
-from dsva.survey.gathers import Gathers
+from dsva.survey.gathers import Gathers, Reader, Source
 from dsva.survey.stations import Stations, at_ends
 from dsva.velocity.nodes import Stacking, TimeNodes, hats
 from dsva.velocity.rms_kernel import Doubles
@@ -76,7 +79,7 @@ def correct(
     gathers: Gathers,
     model: Stacking,
     conditioning: Conditioning,
-    stations: Stations,
+    stations: Stations | None,
     nodes: TimeNodes,
     pilots: Pilots,
 ) -> Corrected:
@@ -109,9 +112,8 @@ def correct(
         weight = sparse.csr_array((np.exp(-((near["v"] / radius) ** 2)), (near["i"], near["j"])))
         mixing.append(sparse.kron(weight, sparse.eye_array(count), "csr").astype("f4"))
     rate = (-2 * np.pi * frequency[band]).astype("f4")
-    return Corrected(
-        fitted, judged, rate, mean, stations.of(gathers.headers), classes, mixing, gathers.location
-    )
+    station = stations.of(gathers.headers) if stations else np.zeros((2, 0), np.intp)
+    return Corrected(fitted, judged, rate, mean, station, classes, mixing, gathers.location)
 
 
 def _levelled(gathers: Gathers, conditioning: Conditioning) -> Gathers:
@@ -135,19 +137,56 @@ def correlate(
     chunk: Corrected, _: Stacking, statics: Doubles, cut: float, narrow: bool, lags: Doubles
 ) -> tuple[NDArray[np.intp], Doubles]:
     """The chunk's stations, and for each the sum of its traces' correlations with their pilots, had
-    the traces been so many `lags` later. A trace is no part of its own pilot."""
-    traces, classes = chunk.aligned(chunk.fitted, statics), chunk.classes
-    pilot = _times(classes, _times(chunk.mixing[narrow], _times(classes.T, traces)))
-    pilot -= classes.power(2).sum(axis=1)[:, None] * traces
-    traces *= pilot.conj()
+    the traces been so many `lags` later."""
+    traces = _with_pilots(chunk, chunk.aligned(chunk.fitted, statics), narrow)
     known = chunk.station >= 0
     present, row = np.unique(chunk.station[known], return_inverse=True)
     index = row, np.nonzero(known)[1]
     summing = sparse.csr_array((np.ones(len(row), "f4"), index), (len(present), len(traces)))
-    weight = np.exp(-((chunk.rate / (2 * np.pi * cut)) ** 2))
-    return present, (_times(summing, traces) @ (weight * turned(lags, chunk.rate)).T).real.astype(
-        float
+    return present, _at_lags(_times(summing, traces), chunk.rate, cut, lags)
+
+
+def _with_pilots(chunk: Corrected, traces: Spectra, narrow: bool) -> Spectra:
+    """The cross-spectrum of each trace with its pilot, of which it is no part."""
+    pilot = _times(chunk.classes, _times(chunk.mixing[narrow], _times(chunk.classes.T, traces)))
+    pilot -= chunk.classes.power(2).sum(axis=1)[:, None] * traces
+    return traces * pilot.conj()
+
+
+def _at_lags(spectra: Spectra, rate: Floats, cut: float, lags: Doubles) -> Doubles:
+    weight = np.exp(-((rate / (2 * np.pi * cut)) ** 2))
+    return (spectra @ (weight * turned(lags, rate)).T).real.astype(float)
+
+
+def _lags(frequency: float) -> Doubles:
+    return np.arange(-_LAGS, _LAGS + 1) / (tuning.LAGS_PER_PERIOD * frequency)
+
+
+def trace_lags(reader: Reader, model: Stacking, conditioning: Conditioning, *given: Any) -> Doubles:
+    """The lag in s of each trace of a patch behind its pilot. `given` is as for `correct`."""
+    chunk = correct(load_conditioned(reader, conditioning), model, conditioning, *given)
+    lags, cut = _lags(conditioning.frequency), tuning.SWEEPS[-1] * conditioning.frequency
+    found = _at_lags(_with_pilots(chunk, chunk.fitted, False), chunk.rate, cut, lags)
+    return np.where(found.any(axis=1), _peaks(found, np.ones_like(found), lags), np.nan)
+
+
+def are_aligned(
+    executor: Executor, source: Source, model: Stacking, conditioning: Conditioning
+) -> bool:
+    """Whether single traces all over the survey lag their pilots by less than any statics would.
+    That saves a clean survey a pass."""
+    survey, size, frequency = source.survey, conditioning.supergather, conditioning.frequency
+    patch = np.multiply(size, (4, 4) if min(survey.fold.shape) > 1 else (1, 16))
+    patches = sampling.spread_out(survey, (patch[0], patch[1]), tuning.PATCHES)
+    given = None, gates.gate_nodes(survey.time.end, frequency), Pilots.of(survey, size)
+    calls = (
+        (source.reader(box, size), model.part(touched(model, survey, box)), conditioning, *given)
+        for box in patches
     )
+    lags = [own[np.isfinite(own)] for own in executor.stream(trace_lags, calls)]
+    # A trace has the statics of two stations.
+    limit = np.sqrt(2) * tuning.NO_STATICS / frequency
+    return all(len(own) and np.median(np.abs(own)) < limit for own in lags)
 
 
 def judge(chunk: Corrected, _: Stacking, statics: Doubles) -> tuple[NDArray[np.intp], Doubles]:
@@ -179,7 +218,7 @@ def sweep(
         Pilots.of(survey, conditioning.supergather),
     )
     corrected = chunks.map(correct, model, conditioning, stations, nodes, pilots, costly=True)
-    lags = np.arange(-_LAGS, _LAGS + 1) / (tuning.LAGS_PER_PERIOD * frequency)
+    lags = _lags(frequency)
 
     def moves(statics: Doubles, cut: float, narrow: bool) -> Doubles:
         how = cut * frequency, narrow, lags

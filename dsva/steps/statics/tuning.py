@@ -56,6 +56,8 @@ LONG_WAVES = 0.2
 """Sweeps cannot see what is smooth over this many largest offsets, and take it out."""
 NO_STATICS = 0.012
 """There are no statics if the median station lags its pilots by under this many periods."""
+PATCHES = 8
+"""Single traces are tried first, in so many patches of sixteen gathers."""
 
 ROUNDS = 6
 """The most times that statics and velocity are measured anew and solved together."""

@@ -49,13 +49,15 @@ def _write_fields(units: Length, state: State, context: Context, path: Path) -> 
             attributes["multiples"] = state.demultiple.saved() | {"removed": state.filtered}
         if "v_depth" in model:
             attributes["depth"] = DEPTH
-        parts = velocity_store.create_arrays(scratch, context.cube, model, depth)
+        arrays = velocity_store.create_arrays(scratch, context.cube, model, depth)
+        store.note_sharded(attributes, arrays.values())
+        parts = next(iter(arrays.values())).boxes
         statics, about = datum.saved(state.statics, bool(context.cube.dataset.attrs.get("sps")))
         attributes |= about
         store.write_small(scratch, False, **state.maps, **statics)
         lines = ((survey.inline[box[0]], survey.crossline[box[1]]) for box in parts)
         calls = (
-            (scratch, box, model.near(*own), own, survey.time, depth)
+            (arrays, box, model.near(*own), own, survey.time, depth)
             for box, own in zip(parts, lines, strict=True)
         )
         written = context.executor.stream(velocity_store.write_velocity, calls)

@@ -1,0 +1,171 @@
+"""Faults that only a large run meets, each in small."""
+
+import os
+import resource
+import subprocess
+import sys
+import time
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import pytest
+from ruamel.yaml import YAML
+
+import dsva
+from dsva.checkpoints import Checkpoints
+from dsva.cluster import placement, queues, scripts, sizing
+from dsva.cluster.chunks import Chunks
+from dsva.cluster.executor import Executor
+from dsva.cluster.open_files import allow_open_files
+from dsva.cluster.settings import ClusterSettings
+from dsva.progress import Progress
+from dsva.survey.axes import Survey, TimeAxis
+from dsva.velocity.nodes import NodeGrid, NodeModel, TimeNodes
+from tests import light_workers, toy_chunks
+from tests.runs import until
+
+ROOT = Path(__file__).parents[2]
+
+
+@dataclass
+class Corners:
+    survey: Survey
+
+    def reader(self, box, supergather):
+        return box[0].start, box[1].start
+
+
+def chunks_on(executor, log):
+    lines, fold = 1 + np.arange(24), np.ones((24, 24), np.int32)
+    survey = Survey(lines, lines, TimeAxis(0, 0.004, 16), fold, fold, (25, 25), 3e3, (1, 1))
+    grid = NodeGrid(np.linspace(1, 24, 5), np.linspace(1, 24, 5), TimeNodes(0.5, 3))
+    given = Checkpoints(None, (), Progress()), Corners(survey), (1, 1), toy_chunks.load, log
+    return Chunks.load(executor, *given), NodeModel(grid, np.ones(grid.shape))
+
+
+def test_workers_beyond_the_soft_limit_on_open_files_work_in_teams(tmp_path, monkeypatch):
+    settings, environment = light_workers.allocation(tmp_path, 30)
+    for name, value in (environment | {"PYTHONPATH": str(ROOT)}).items():
+        monkeypatch.setenv(name, value)
+    limits, submitted = resource.getrlimit(resource.RLIMIT_NOFILE), []
+    resource.setrlimit(resource.RLIMIT_NOFILE, (len(os.listdir("/dev/fd")) + 40, limits[1]))  # noqa: PTH208
+    try:
+        with Executor(settings, 1e6, Progress(), tmp_path) as executor:
+            until(lambda: len(executor.live_workers()) == 30, 60, 0.3)
+            chunks, model = chunks_on(executor, tmp_path / "log")
+            first, submit = chunks.reduce(toy_chunks.noise, model, 0), executor.submit
+            monkeypatch.setattr(
+                executor, "submit", lambda *a, **k: submitted.append(a) or submit(*a, **k)
+            )
+            second = chunks.reduce(toy_chunks.noise, model, 0)
+    finally:
+        resource.setrlimit(resource.RLIMIT_NOFILE, limits)
+    assert first[0] == len((tmp_path / "log").read_text().splitlines()) == 120
+    assert len(submitted) == 11
+    np.testing.assert_array_equal(first[1], second[1])
+
+
+def test_hard_limit_on_open_files_is_named(monkeypatch):
+    monkeypatch.setattr(resource, "getrlimit", lambda _: (1024, 1024))
+    with pytest.raises(dsva.InputError, match=r"hard limit here is 1024.*workers to 256"):
+        allow_open_files(sizing.Sizing("slurm", 400, 8, 4e9))
+
+
+@pytest.mark.parametrize("alone", [16, 0])
+def test_slow_worker_keeps_its_data_and_a_lost_one_changes_no_bit(alone, tmp_path, monkeypatch):
+    monkeypatch.setattr(Executor, "partitions", 9)
+    monkeypatch.setattr(placement, "_ALONE", alone)
+    monkeypatch.setenv("PYTHONPATH", str(ROOT))
+    log = tmp_path / "log"
+    with Executor(ClusterSettings(workers=2), 1e6, Progress()) as executor:
+        until(lambda: len(executor.live_workers()) == 2)
+        chunks, model = chunks_on(executor, log)
+        first = chunks.reduce(toy_chunks.noise, model, 0)
+        slow = int(log.read_text().split()[0])
+        for _ in range(3):
+            chunks.reduce(toy_chunks.noise, model, slow)
+        assert len(log.read_text().split()) == 9
+        os.kill(slow, 9)
+        np.testing.assert_array_equal(chunks.reduce(toy_chunks.noise, model, 0)[1], first[1])
+        assert len(log.read_text().split()) > 9
+
+
+def test_pass_that_kills_its_workers_ends_with_advice(tmp_path, monkeypatch):
+    from dsva.cluster import session
+
+    monkeypatch.setitem(session._CONFIG, "distributed.scheduler.allowed-failures", 1)
+    monkeypatch.setenv("PYTHONPATH", str(ROOT))
+    with Executor(ClusterSettings(workers=1), 1e6, Progress()) as executor:
+        chunks, model = chunks_on(executor, tmp_path / "log")
+        with pytest.raises(dsva.InputError, match="died again and again in die"):
+            chunks.reduce(toy_chunks.die, model)
+
+
+def test_each_processor_and_signature_has_its_own_cache_file(tmp_path):
+    (tmp_path / "own.py").write_text(
+        "from dsva.jit.options import kernel\n@kernel\ndef twice(x):\n    return 2 * x\n"
+    )
+    script = "import own; own.twice(1), own.twice(1.0); print(own.twice.stats.cache_hits.total())"
+
+    def hits(**more):
+        environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path / "cache")} | more
+        command = sys.executable, "-c", script
+        return int(subprocess.check_output(command, cwd=tmp_path, env=environment))
+
+    assert [hits(), hits(NUMBA_CPU_NAME="generic", NUMBA_CPU_FEATURES=""), hits()] == [0, 0, 2]
+    files = list(tmp_path.rglob("*.nbc"))
+    assert (len(files), len({file.parent for file in files})) == (4, 2)
+    assert all(file.name.endswith(".1.nbc") for file in files)
+
+
+def test_driver_in_a_job_that_cannot_submit_is_refused(tmp_path, monkeypatch):
+    monkeypatch.setenv("PATH", str(tmp_path))
+    monkeypatch.setenv("PBS_JOBID", "7.server")
+    with pytest.raises(dsva.InputError, match="qsub is not on PATH within this batch job"):
+        Executor(ClusterSettings(kind="pbs"), 1e9, Progress())
+    assert Executor(ClusterSettings(kind="lsf"), 1e9, Progress()).planned.kind == "local"
+
+
+@pytest.mark.parametrize(("kind", "line"), [("pbs", "#PBS -V"), ("sge", "#$ -V")])
+def test_jobs_get_the_environment(kind, line, tmp_path):
+    size = sizing.size_up(settings := ClusterSettings(kind=kind), kind, 1e9)
+    worker = scripts.worker_script(settings, size, scripts.Contact("tls://a:1", tmp_path), "a")
+    for script in (worker, scripts.driver_script(settings, size, [])):
+        assert script.splitlines().count(line) == 1
+
+
+def test_job_on_another_slurm_cluster_is_sought_and_cancelled_there(tmp_path, monkeypatch):
+    from contextlib import ExitStack
+
+    from dsva.cluster import batch
+
+    programs = {
+        "sbatch": "echo Submitted batch job 41 on cluster west2",
+        "squeue": '[[ "$*" = *--clusters=west2* ]] && echo "CLUSTER: west2" && echo 41; true',
+        "scancel": f'echo "$@" > {tmp_path}/cancelled',
+    }
+    for name, text in programs.items():
+        (tmp_path / name).write_text(f"#!/bin/bash\n{text}\n")
+        (tmp_path / name).chmod(0o755)
+    monkeypatch.setenv("PATH", f"{tmp_path}:{os.environ['PATH']}")
+    monkeypatch.setattr(batch, "_ASK", 0)
+    job = {"directives": "--clusters=west2"}
+    settings = ClusterSettings(kind="slurm", workers=1, interface="lo", job=job)
+    with ExitStack() as stack:
+        jobs = batch.start(
+            stack, settings, sizing.size_up(settings, "slurm", 1), tmp_path, Progress()
+        )
+        until(lambda: any(own.job_id for own in dict(jobs._cluster.workers).values()))
+        time.sleep(0.01)
+        jobs.tend(set())
+        assert not jobs._failed
+        assert "41" not in queues.unfinished("slurm")
+    assert (tmp_path / "cancelled").read_text().split() == ["--clusters=west2", "41"]
+
+
+def test_kubernetes_uses_the_image_that_is_built_here():
+    job = next(YAML().load_all(ROOT / "deploy/kubernetes.yaml"))
+    image = job["spec"]["job"]["spec"]["containers"][0]["image"]
+    assert image == f"dsva:{dsva.__version__}"
+    assert f"-t {image} " in (ROOT / "deploy/Dockerfile").read_text()

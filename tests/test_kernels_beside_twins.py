@@ -1,0 +1,63 @@
+"""Small kernels beside plain NumPy."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pytest
+
+from dsva.cluster.packing import Packer
+from dsva.coherence import radon_kernel
+from dsva.processing.noise_kernel import block_power, gained_sum
+from dsva.steps.statics.joint_kernel import compare
+from tests import twins
+
+RANDOM = np.random.default_rng(0)
+
+
+@pytest.mark.parametrize("size", [1, 4, 7, 50])
+def test_blocks(size):
+    parts = RANDOM.standard_normal((3, 5, 38), "f4")
+    power = np.add.reduceat(parts**2, np.arange(0, 38, size), axis=2) / size
+    np.testing.assert_allclose(block_power(parts, size), power, 1e-5)
+    centres = size * np.arange(power.shape[2]) + (size - 1) / 2
+    gain = np.apply_along_axis(lambda own: np.interp(np.arange(38), centres, own), 2, power)
+    np.testing.assert_allclose(gained_sum(parts, power, size), (gain * parts).sum(0), atol=1e-4)
+
+
+def test_traces_beside_their_gather():
+    flat, live = RANDOM.standard_normal((7, 30), "f4"), RANDOM.random((7, 30), "f4")
+    starts, slope = np.array([0, 1, 7]), np.zeros_like(flat)
+    slope[:, 1:-1] = np.gradient(flat, 0.1, axis=1)[:, 1:-1] * live[:, 1:-1]
+    terms = np.array([live, flat * live, slope])
+    sums = np.add.reduceat(np.r_[terms, terms**2], starts[:-1], axis=1)
+    count, stack, rise = np.repeat(sums[:3], np.diff(starts), axis=1)
+    expected = np.array([terms[1] * rise - slope * stack, live * (count - live)]) / count.clip(1)
+    np.testing.assert_allclose(compare(flat, live, starts, 0.1), sums, 1e-4, 1e-4)
+    np.testing.assert_allclose([flat, live], expected, 1e-4, 1e-4)
+
+
+def test_radon_fold():
+    gathers = twins.smooth_gathers((9,), 208)
+    time, trials = gathers.time.values / 0.004, np.linspace(1 / 4000, 1 / 1400, 7) ** 2 / 0.004**2
+    arrays = time, gathers.offset, gathers.recorded / 0.004, np.linspace(0.5, 1.5, 9), trials
+    geometry = *(array.astype("f4") for array in arrays), 1.5
+    expected = twins.radon_stack(np.ones((9, 208)), geometry)[0]
+    np.testing.assert_allclose(radon_kernel.fold(geometry), expected, atol=5e-3)
+
+
+@dataclass(frozen=True)
+class Nest:
+    gathers: object
+
+
+def test_packed_traces_keep_sixteen_bits_their_mutes_and_one_copy():
+    gathers, packer = twins.smooth_gathers(), Packer()
+    gathers.traces[:] *= np.logspace(-20, 20, len(gathers.traces), dtype="f4")[:, None]
+    gathers.traces[1], gathers.traces[:, :9] = 0, 0
+    packed = packer.packed(gathers)
+    scale = np.abs(gathers.traces).max(axis=1, keepdims=True).clip(1e-30) / 32767
+    assert np.abs(packed.traces.samples - gathers.traces / scale).max() < 0.51
+    unpacked = packer.unpacked(packed)
+    assert np.abs((unpacked.traces - gathers.traces) / scale).max() < 0.51
+    assert not unpacked.traces[gathers.traces == 0].any()
+    assert packer.packed(Nest(unpacked)).gathers.traces is packed.traces

@@ -1,0 +1,22 @@
+"""Tasks that workers in other processes can import."""
+
+import os
+import time
+
+import numpy as np
+
+
+def load(corner, log):
+    with log.open("a") as file:
+        print(os.getpid(), file=file)
+    return corner
+
+
+def noise(corner, model, slow):
+    """Sums of these depend on their order."""
+    time.sleep(0.1 * (os.getpid() == slow))
+    return 1.0, np.random.default_rng(corner).standard_normal(model.grid.shape)
+
+
+def die(corner, model):
+    os._exit(1)
