@@ -95,15 +95,21 @@ class Executor:
         """The most bytes of traces that a worker loads at a time."""
         return self.chunk_bytes_of(self.size)
 
+    @property
+    def quick_bytes(self) -> float:
+        """The same, for work that takes each gather alone."""
+        given = self._settings.chunk_megabytes
+        return min(self.chunk_bytes, inf if given else sizing.quick_bytes(self._bytes))
+
     def chunk_bytes_of(self, size: sizing.Sizing) -> float:
         """What `chunk_bytes` is on a cluster of this `size`."""
         given, load = self._settings.chunk_megabytes, self._bytes / max(size.workers, 1)
-        return 1e6 * given if given else sizing.chunk_bytes(size.memory, load, size.workers or 1)
+        return 1e6 * given if given else sizing.chunk_bytes(size.memory, load)
 
     @property
     def room(self) -> float:
         """The bytes of traces that a worker may keep between passes."""
-        loading = min(self.chunk_bytes * self.size.threads, self._bytes / max(self.size.workers, 1))
+        loading = min(self.quick_bytes * self.size.threads, self._bytes / max(self.size.workers, 1))
         return sizing.room(self.size.memory, loading)
 
     @property

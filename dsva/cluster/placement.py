@@ -108,7 +108,7 @@ class Placement:
 
     def _contents(self, index: int) -> Contents:
         survey, size, box = self.source.survey, self._supergather, self.boxes[index]
-        chunks = tiling.chunks(survey, self.executor.chunk_bytes, size, box)
+        chunks = tiling.chunks(survey, self.executor.quick_bytes, size, box)
         self.executor.chunks[self._family, index] = len(chunks)
         each = [(self.source.reader(own, size), lines_of(survey, own)) for own in chunks]
         return Contents(lines_of(survey, box), each)

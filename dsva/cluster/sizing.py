@@ -14,11 +14,13 @@ COMMANDS = SUBMIT | {"allocation": "srun"}
 
 _LEAST_LOAD = 32e6
 """With fewer bytes of traces than this, a worker does not repay its start and its round trips."""
-_CHUNK_BYTES = (8e6, 24e6, 128e6)
-"""The least, the usual and the greatest size of a chunk. Copies of the usual one reuse the same
-memory, while larger ones have theirs faulted in anew. Smaller ones cost more Python."""
+_CHUNK_BYTES = (8e6, 128e6)
+"""The least and greatest size of a chunk. Migrations read the input less often with larger ones."""
+_QUICK_BYTES = 24e6
+"""Other work is quickest in chunks of this size, whose copies reuse the same memory. Larger ones
+have theirs faulted in anew."""
 _MANY_CHUNKS = 8000
-"""Chunks are larger where there would be more, as the driver plans each."""
+"""But there are no more than this many of those, as the driver plans each."""
 _COPIES = 5
 """Loading and filtering a chunk takes this many times its size."""
 _USABLE_FRACTION = 0.7
@@ -96,12 +98,16 @@ def partitions(kind: Kind, threads: int) -> int:
     return threads * min(max(_MANY_PARTITIONS // threads, fewest), most)
 
 
-def chunk_bytes(memory: float, load: float, workers: int = 1) -> float:
-    """The size of a chunk for each of these `workers`, with this much `memory` and this `load` of
-    traces, all in bytes."""
-    spare, (least, usual, most) = _USABLE_FRACTION * memory - INTERPRETER_BYTES, _CHUNK_BYTES
-    wanted = min(max(usual, workers * load / _MANY_CHUNKS), most)
-    return max(min(spare / (4 * _COPIES), load, wanted), least)
+def chunk_bytes(memory: float, load: float) -> float:
+    """The size of a chunk for a thread with this much `memory` and this `load` of traces, all in
+    bytes."""
+    spare = _USABLE_FRACTION * memory - INTERPRETER_BYTES
+    return min(max(min(spare / (4 * _COPIES), load), _CHUNK_BYTES[0]), _CHUNK_BYTES[1])
+
+
+def quick_bytes(survey_bytes: float) -> float:
+    """The size of a chunk that is quickest to work through, if memory allows it."""
+    return max(_QUICK_BYTES, survey_bytes / _MANY_CHUNKS)
 
 
 def limit(needed: float) -> float:

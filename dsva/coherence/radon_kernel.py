@@ -204,7 +204,7 @@ def _spread(
         h, first = work[0, row], work[1, row]
         if first >= late:
             break
-        low, high = int(min(work[2, row], len(time))), int(min(work[3, row] + 1, len(time)))
+        low, high = int(min(max(work[2, row], 0), len(time))), int(min(work[3, row] + 1, len(time)))
         for at in range(low - low % WIDTH, high, WIDTH):
             zero_offset, here = arrival(load(time, at), h, -1.0)[0], row * len(time) + at
             value = cubic(values, 0, zero_offset - time[0])[0] * ramp(zero_offset, first, late, 1.0)

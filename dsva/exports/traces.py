@@ -91,7 +91,11 @@ def write_traces(
             "gathers again."
         )
     demultiple = stored and Demultiple.loaded(stored, survey)
-    parts = tiling.chunks(survey, executor.chunk_bytes / 2, stored["bins"] if stored else (1, 1))
+    parts = tiling.chunks(
+        survey,
+        min(executor.chunk_bytes / 2, executor.quick_bytes),
+        stored["bins"] if stored else (1, 1),
+    )
 
     source, datum = as_analysed(cube, recipe.statics, velocity), recipe.statics.datum
     paper = Paper(cube, recipe.units, datum, progress, force)

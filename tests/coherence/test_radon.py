@@ -85,3 +85,12 @@ def test_a_neighbours_events_save_the_search_only_if_they_fit(delay, searched):
     events, missed = parted(1.5 + delay, leader)
     assert (events.support is not leader.support) == searched
     assert missed < 0.3
+
+
+def test_spread_of_a_delayed_record_stays_within_its_traces():
+    time, offset = np.arange(75, 107, dtype="f4"), np.float32([0, 10])
+    geometry = time, offset, np.float32([[75, 106]] * 2), np.ones(2, "f4"), np.float32([1e-3]), 2.5
+    traces = np.zeros((4, 32), "f4")
+    radon_kernel.spread(np.ones((1, 32), "f4"), geometry, traces[1:3])
+    assert traces[1:3, 2:-2].all()
+    assert not traces[[0, 3]].any()

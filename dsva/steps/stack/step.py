@@ -75,7 +75,7 @@ class Stack(Step):
         def of(box: Box) -> tuple:
             return source.reader(box), model.part(touched(model, survey, box)), conditioning
 
-        parts = tiling.chunks(survey, context.executor.chunk_bytes, size)
+        parts = tiling.chunks(survey, context.executor.quick_bytes, size)
         key = context.checkpoints.name_for((state, self))
         return Work("Stacking", write_stack, parts, of, key)
 
