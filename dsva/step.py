@@ -186,7 +186,7 @@ class DepthMethod(Method):
     def posed(self, state: State, context: Context) -> Depth:
         """The depth problem, starting from the model so far."""
         depth, model = replace(state.depth, source=_primaries(state, context)), state.model
-        if not state.solved:
+        if not state.solved and (state.initial.given or not state.picks):
             return depth
         found = state.imaged.depth.without_delta(own) if (own := model.get("v_depth")) else None
         depth, eta = restarted(depth, found or _in_time(state), not self.analyses), model.get("eta")
@@ -201,12 +201,13 @@ class DepthMethod(Method):
 
 
 def _in_time(state: State) -> NodeModel:
-    """The time result that a depth method starts from. Migration velocity is ill known in the
-    tapers and at the top, where image gathers hold few offsets."""
-    if not state.unmigrated:
-        return state.model.layers
-    doubt = state.choice.doubt(state.initial.trend, state.hyperbolic).deviation
-    return where_known(state.model.layers, doubt, state.unmigrated.model.layers)
+    """The time result that a depth method starts from, with any picks. Migration velocity is ill
+    known in the tapers and at the top, where image gathers hold few offsets."""
+    model = state.model.layers
+    if state.unmigrated:
+        doubt = state.choice.doubt(state.initial.trend, state.hyperbolic).deviation
+        model = where_known(model, doubt, state.unmigrated.model.layers)
+    return state.picks.on_model(model, state.bounds_on(model.grid)) if state.picks else model
 
 
 def _primaries(state: State, context: Context) -> Source:

@@ -1,7 +1,9 @@
 """The `dsva` command. Each command imports what it needs, so that help comes at once."""
 
+import getpass
 import os
 import shlex
+import socket
 import sys
 from importlib import metadata
 from pathlib import Path
@@ -239,13 +241,49 @@ def report(
     out: Annotated[
         str | None, Option(help="The file to write.  [default: report.html there]")
     ] = None,
+    at: Annotated[
+        list[str] | None,
+        Option(metavar="INLINE,CROSSLINE", help="One more location to show, or a CDP. Repeatable."),
+    ] = None,
 ) -> None:
     """Write a run's quality-control report again, from what its folder holds."""
     from dsva.workflow.folder import report_page
 
-    page, path = report_page(place(results)), place(out) if out else place(results) / REPORT
-    page.write(path)
+    page = report_page(place(results), named=at or [])
+    page.write(path := place(out) if out else place(results) / REPORT)
     print(printable(page.conclusion), printable(f"Wrote {path}."), sep="\n")
+
+
+@app.command()
+def review(
+    results: Annotated[str, Argument(help="The folder of a finished run.")],
+    no_browser: Annotated[bool, Option("--no-browser", help="Only print the address.")] = False,
+    port: Annotated[int, Option(min=0, max=65535, help="0 takes a free one.")] = 0,
+) -> None:
+    """Look through a run in the browser, and correct it with picks."""
+    from dsva.review.server import HOST, serve
+
+    def announce(address: str, port: int) -> None:
+        tunnel = f"ssh -N -L {port}:{HOST}:{port} {getpass.getuser()}@{socket.gethostname()}"
+        print(f"The review page is at {address}")
+        print(printable(f"From another computer, first run there: {tunnel}"))
+        print("Every edit is saved at once. Ctrl-C ends the review.", flush=True)
+
+    serve(place(results), port, not no_browser, announce)
+
+
+@app.command()
+def rerun(
+    results: Annotated[str, Argument(help="The folder of a reviewed run.")],
+    overrides: Overrides = None,
+) -> None:
+    """Run again with the picks from dsva review, into the folder rerun within that one."""
+    from dsva.config.load import parse_overrides
+    from dsva.workflow import rerun as again
+
+    with Terminal() as terminal:
+        folder = again.rerun(place(results), parse_overrides(overrides or []), terminal)
+    terminal.note(f"Results are in {folder}. The review page compares them with the old ones.")
 
 
 @app.command()

@@ -70,6 +70,7 @@ VARIABLES: dict[str, tuple[tuple[str, ...], str, str, str]] = {
     "stack_power": (_BIN, "float32", "1", "mean square of the stack of gained traces"),
     "stack_power_before": (_BIN, "float32", "1", "stack power with the start"),
     "doubt": (_BIN, "float32", "1", "0 for a typical gather, and about 1 for noise"),
+    "mean_deviation": (_BIN, "float32", "1", "v_rms_std over v_rms, at the times of primaries"),
     "node_inline": (("node_inline",), "float64", "1", "inline number of a node"),
     "node_crossline": (("node_crossline",), "float64", "1", "crossline number of a node"),
     "node_time": (("node_time",), "float64", "s", "two-way time of a node"),

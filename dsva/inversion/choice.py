@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from dsva.inversion.guide import Doubt, Guide
+from dsva.inversion.picked import Picked
 from dsva.processing.moveout_kernel import Floats
 from dsva.velocity.dix import constrained_dix
 from dsva.velocity.nodes import NodeGrid, OnGrid, Stacking, TimeNodes, hats
@@ -89,10 +90,14 @@ class Choice:
 
     @classmethod
     def of(
-        cls, readings: Readings, corridor: Corridor | None = None, start: Stacking | None = None
+        cls,
+        readings: Readings,
+        corridor: Corridor | None = None,
+        start: Stacking | None = None,
+        picked: Picked | None = None,
     ) -> "Choice":
         """The quantiles of the `readings`, within the user's `corridor` and with the user's `start`
-        as a prior."""
+        and what the user has `picked` as priors."""
         time, edges = readings.time, readings.edges
         nodes = TimeNodes.covering(1.5 * time[-1] - 0.5 * time[-2], time[1] - time[0])
         grid = NodeGrid(readings.inline, readings.crossline, nodes)
@@ -104,6 +109,8 @@ class Choice:
         if start:
             seen = readings.flags[..., FLAGS.index("primaries")].reshape(-1, 1)
             weight = _with_start(weight, edges, column(start), seen)
+        if picked:
+            weight = picked(weight, (edges[1:] + edges[:-1]) / 2, grid.locations, time)
         if corridor:
             slow, fast = column(corridor.slow), column(corridor.fast)
             weight *= ((edges[1:] > slow) & (edges[:-1] < fast)) + 1e-30

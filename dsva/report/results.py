@@ -1,5 +1,6 @@
 """A finished run, as its report reads it."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
@@ -36,6 +37,8 @@ class Results:
     depth: xr.Dataset | None
     unmigrated: "Results | None" = None
     """Where the `cube` holds image gathers: the recorded ones, with their stacking velocity."""
+    named: Sequence[NDArray[np.intp]] = ()
+    """The (row, column) of more bins to show."""
 
     @cached_property
     def stored(self) -> Stored:
@@ -93,7 +96,7 @@ class Results:
         gathers = datum.as_analysed(self.cube, statics, self.fields).reader(box, supergather)()
         if "v_applied" in self.fields and len(gathers):
             gathers = inverse_nmo(gathers, Stored(self.fields, "v_applied"))
-        return condition(gathers, self.conditioning)
+        return condition(gathers, self.conditioning) if len(gathers) else gathers
 
     def primaries(self, gathers: Gathers) -> Gathers:
         """The `gathers` less their multiples, if the run removed those."""

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dsva.velocity.dix import constrained_dix
-from dsva.velocity.nodes import NodeGrid, NodeModel, Stacking
+from dsva.velocity.nodes import NodeGrid, NodeModel, OnGrid, Stacking
 from dsva.velocity.rms_kernel import Doubles
 from dsva.velocity.surface import StackingVelocity
 
@@ -32,6 +32,11 @@ class ManualPicks:
     radius: float
     weight: float
     """The weight of a pick, where the field that it corrects has a weight of one."""
+    reach: float = 0.0
+    """How far they act on neighbours that chose the same wrong events, in m."""
+    overruled: OnGrid | None = None
+    """From 0 to 1, where they have done that. What remains wrong at a pick there is wrong about it
+    too."""
 
     def change(self, field: Stacking, grid: NodeGrid) -> Doubles:
         """The change to log RMS velocity of the `field`, on a grid with these lateral nodes.
@@ -52,6 +57,9 @@ class ManualPicks:
 
         apart = np.linalg.norm((grid.locations[:, None] - where) * self.metres, axis=2)
         influence = _taper(apart / self.radius)
+        if self.overruled:
+            there, own = (self.overruled.sample(at, np.zeros(1)) for at in (grid.locations, where))
+            influence += there * own.T * _taper(apart / self.reach)
         spread = influence / np.maximum(influence.sum(axis=1, keepdims=True), 1)
         seen, sizes = grid.weights(where) @ spread, np.zeros_like(gaps)
         for _ in range(_SWEEPS):

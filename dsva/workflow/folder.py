@@ -2,11 +2,15 @@
 
 import json
 import platform
+from collections.abc import Sequence
+from dataclasses import replace
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import xarray as xr
+from numpy.typing import NDArray
 
 from dsva import places
 from dsva.errors import InputError
@@ -50,13 +54,21 @@ def cube_of(fields: xr.Dataset, path: Path) -> Cube:
     return cube.line(fields.attrs["line"]) if "line" in fields.attrs and not cube.migrated else cube
 
 
-def report_page(folder: Path, summary: dict[str, Any] | None = None) -> Page:
+def report_page(
+    folder: Path, summary: dict[str, Any] | None = None, named: Sequence[str] = ()
+) -> Page:
     """The report of the run in `folder`. What judges the result comes first, and how it was
-    reached after that. A run that has not written its `summary` yet passes it."""
-    summary = summary or _summary(folder)
+    reached after that. A run that has not written its `summary` yet passes it. More locations
+    may be `named`, each as INLINE,CROSSLINE or as a CDP."""
+    summary = summary or summary_of(folder)
     if "lines" in summary:
+        if named:
+            raise InputError(
+                f"{folder} holds several 2-D lines. Name locations in a line's folder."
+            )
         return contents.of_lines(summary)
-    results = _read(folder, summary)
+    results = results_of(folder, summary)
+    results = replace(results, named=[_bin_of(results, text) for text in named])
     page = contents.opening(results)
     for kind in (*registry.AFTER, *registry.BEFORE, *registry.METHODS):
         kind.report(page, results)
@@ -64,7 +76,8 @@ def report_page(folder: Path, summary: dict[str, Any] | None = None) -> Page:
     return page
 
 
-def _summary(folder: Path) -> dict[str, Any]:
+def summary_of(folder: Path) -> dict[str, Any]:
+    """That of a finished run."""
     try:
         summary = json.loads(read_bytes(folder / SUMMARY))
         summary["settings"]["surface"]["residual"], summary["settings"]["methods"]
@@ -77,7 +90,8 @@ def _summary(folder: Path) -> dict[str, Any]:
     return summary
 
 
-def _read(folder: Path, summary: dict[str, Any]) -> Results:
+def results_of(folder: Path, summary: dict[str, Any]) -> Results:
+    """The stores of the run that has this `summary`."""
     residual, methods = summary["settings"]["surface"]["residual"], summary["settings"]["methods"]
     path = folder / (MOVEOUT if residual else VELOCITY)
     fields = store.open_store(path, path.stem)
@@ -91,3 +105,20 @@ def _read(folder: Path, summary: dict[str, Any]) -> Results:
         stacking = store.open_store(folder / STACKING, "velocity")
         before = Results(folder, summary, cube_of(stacking, path), stacking, None, None)
     return Results(folder, summary, cube, fields, nodes, depth, before)
+
+
+def _bin_of(results: Results, text: str) -> NDArray[np.intp]:
+    survey = results.cube.survey
+    match [int(own) if own.strip().lstrip("-").isdecimal() else None for own in text.split(",")]:
+        case [int(cdp)]:
+            there = survey.cdp == cdp
+        case [int(inline), int(crossline)]:
+            there = np.outer(survey.inline == inline, survey.crossline == crossline)
+        case _:
+            raise InputError(f"--at {text}: give INLINE,CROSSLINE or a CDP, in whole numbers.")
+    if not len(found := np.argwhere(there & (survey.fold > 0))):
+        raise InputError(
+            f"--at {text}: no gather is there. The survey has inlines {survey.inline[0]} to "
+            f"{survey.inline[-1]} and crosslines {survey.crossline[0]} to {survey.crossline[-1]}."
+        )
+    return found[0]

@@ -139,6 +139,7 @@ def _conclude(job: _Job, found: dict[str, Any]) -> dict[str, Any]:
         "seconds": progress.seconds,
         "kept": job.manifest.kept,
         **found,
+        "started_in": str(Path.cwd()),
         "settings": job.settings.model_dump(mode="json"),
     }
     with progress.timed("report"):

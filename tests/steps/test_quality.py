@@ -105,9 +105,8 @@ def test_picks_move_a_result_to_another_trend_and_the_store_is_kept(tmp_path):
 
 def test_picks_that_cannot_apply_are_refused(line, tmp_path):
     (tmp_path / "far.csv").write_text("cdp,time,v_rms\n900,1,2000\n900,2,2400\n")
-    for more, words in [({}, "no location lies"), ({"methods": "crp"}, "in time")]:
-        with pytest.raises(dsva.InputError, match=words):
-            dsva.run(line / "gathers.zarr", tmp_path, {"picks.file": tmp_path / "far.csv"} | more)
+    with pytest.raises(dsva.InputError, match="no location lies"):
+        dsva.run(line / "gathers.zarr", tmp_path, {"picks.file": tmp_path / "far.csv"})
 
 
 def test_compare_finds_the_difference_and_the_flatter_field(line, tmp_path, dsva_command):

@@ -8,6 +8,7 @@ from dsva.formats.picks.given import given_functions
 from dsva.formats.settings import BoundsSettings, InputSettings, StartSettings
 from dsva.inversion.choice import Choice
 from dsva.inversion.guide import Guide
+from dsva.inversion.picked import Picked, overruled
 from dsva.state import Initial, State
 from dsva.step import Context, Step
 from dsva.steps.initial_model import tuning
@@ -36,7 +37,14 @@ class InitialModel(Step):
         regional, bounds = start_and_bounds(survey, grid, state.choice, given, limits, progress)
         sites = replace(state.choice.grid, time=grid.time.finer(2))
         corridor = state.limits.corridor(regional, bounds, sites)
-        choice = Choice.of(state.choice.readings, corridor, regional if given else None)
+        prior = state.choice.readings, corridor, regional if given else None
+        choice, picks = Choice.of(*prior), state.picks
+        if picks and picks.reach:
+            rejected = choice.trend
+            choice = Choice.of(*prior, Picked(picks, rejected, survey.max_offset))
+            state = replace(
+                state, picks=replace(picks, overruled=overruled(rejected, choice.trend))
+            )
 
         trend = StackingVelocity.of(choice.trend, grid.finer())
         if given:  # the user's start lends the trend its detail between sites

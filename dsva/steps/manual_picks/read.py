@@ -45,4 +45,5 @@ def read_picks(
     if not functions.located or grid.shape[:2] == (1, 1):
         radius = np.inf
     where = np.array([[m.inline, m.crossline] for m in members])
-    return ManualPicks(fine, where, v_rms, spans, (across, along), radius, settings.weight)
+    reach = 0.0 if settings.radius else tuning.REACH * survey.max_offset
+    return ManualPicks(fine, where, v_rms, spans, (across, along), radius, settings.weight, reach)

@@ -15,4 +15,5 @@ class PicksSettings(VelocityFile):
     """Of your picks, where the data's own answer has 1."""
     radius: Positive | None = None
     """A pick's effect fades to nothing over this many m. Default: a quarter of the largest
-    offset. It is at least 1.5 lateral nodes."""
+    offset, and further where neighbours chose the same wrong events. It is at least 1.5 lateral
+    nodes."""

@@ -5,6 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from dsva.report.page import Page
+from dsva.report.results import Results
 from dsva.state import State
 from dsva.step import Context, Fields, Step
 from dsva.steps.manual_picks import tuning
@@ -34,12 +36,13 @@ class ApplyPicks(Step):
     name, title = "manual_picks", "Manual picks"
     needs, gives = frozenset({"picks"}), frozenset({"v_interval"})
 
+    def wanted(self, known: Fields, needed: Fields) -> bool:
+        """A method in depth has started from the picks, and is not moved back onto them."""
+        return self.needs <= known and "v_depth" not in known
+
     def refuse(self, settings: Any, known: Fields) -> None:
-        if "v_depth" in known or "v_interval" not in known:
-            raise ValueError(
-                "picks.file corrects velocities in time; end methods with one that finds those, "
-                "and start the rest from that result"
-            )
+        if "v_interval" not in known:
+            raise ValueError("picks.file corrects velocities, and this run finds none")
 
     def apply(self, state: State, result: None, context: Context) -> State:
         picks, layers, surface = state.picks, state.model.layers, state.model.get("v_stack")
@@ -53,4 +56,10 @@ class ApplyPicks(Step):
                 f"The result misses your picks by up to {missed:.1%}. They may need interval "
                 "velocities beyond the bounds, or finer nodes under `model`."
             )
-        return replace(state, model=model)
+        return replace(state, model=model).noting(picks={"functions": count, "missed": missed})
+
+    @classmethod
+    def report(cls, page: Page, results: Results) -> None:
+        if record := results.summary.get("picks"):
+            met = f"{record['functions']} picked functions within {record['missed']:.2%}."
+            page.section("Your picks", f"The result meets {met}")

@@ -2,6 +2,8 @@
 
 USUAL_RADIUS = 0.25
 """The default distance over which a pick's effect fades, in largest offsets."""
+REACH = 3.0
+"""The same for neighbours that chose the same wrong events, unless the user gives a radius."""
 LEAST_RADIUS = 1.5
 """The least such distance, in diagonals of a cell between lateral nodes."""
 MOST_FUNCTIONS = 5000

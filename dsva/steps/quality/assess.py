@@ -13,7 +13,7 @@ from dsva.steps.quality import ranking, tasks, tuning
 from dsva.steps.quality.places import doubtful_places
 from dsva.steps.quality.uncertainty import deviation_and_conflict, nonhyperbolic_bias
 from dsva.survey.supergathers import Supergathers
-from dsva.velocity.nodes import Flag, NodeModel, OnGrid, Relative, Rival, Stacking, lattice
+from dsva.velocity.nodes import Flag, NodeModel, OnGrid, Relative, Rival, Stacking, hats, lattice
 from dsva.velocity.rms_kernel import Doubles
 
 MAPS = "max_offset", "flatness_before", "stack_power_before", "flatness", "stack_power"
@@ -67,6 +67,7 @@ def assess(
         places = doubtful_places(grid, deviation, primaries, rivals)
         if dip_bias:
             deviation = np.hypot(deviation, dip_bias.sample(*where).reshape(grid.shape))
+        by_node = np.average(deviation, axis=2, weights=primaries**2 + 1e-3)
         found = {
             "v_rms_std": Relative(grid, deviation),
             "v_rms_low": Rival(doubt.slower.grid, doubt.slower.values),
@@ -106,6 +107,10 @@ def assess(
     rows_of, columns_of = map(np.arange, survey.fold.shape)
     index = np.ix_(rows_of // groups.size[0], columns_of // groups.size[1])
     maps = {name: np.where(survey.fold, own[index], np.nan) for name, own in maps.items()}
+    if layers:
+        across = hats(grid.inline, survey.inline.astype(float))
+        along = hats(grid.crossline, survey.crossline.astype(float))
+        maps["mean_deviation"] = np.where(survey.fold, across @ by_node @ along.T, np.nan)
     return QualityControl(found, maps, summary | {"worst": worst})
 
 

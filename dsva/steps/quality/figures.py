@@ -33,7 +33,8 @@ def add_to(page: Page, results: Results) -> None:
         "velocity that was applied. Traces are filtered and gained.",
     )
     worst = results.worst
-    chosen = panels.locations(survey, worst)
+    first = {tuple(at): at for at in (*worst, *results.named)}
+    chosen = panels.locations(survey, [*first.values()])
     (doubt,), markers, shown = maps(lines, "Doubt", {"Doubt": found.doubt.values}), [], {}
     for rank, (row, column) in enumerate(chosen, 1):
         inline, crossline = lines[0][row], lines[1][column]

@@ -1,0 +1,1 @@
+"""The review page: a Bokeh server over a finished run."""

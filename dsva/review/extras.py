@@ -1,0 +1,77 @@
+"""The narrow panels beside the spectrum: interval velocity, and what only some runs have."""
+
+from typing import Any
+
+import numpy as np
+from bokeh.models import Range1d, TabPanel, Tabs
+
+from dsva.review import plots
+from dsva.review.location import Location
+from dsva.review.plots import Picture, draw, line, plot
+from dsva.review.run import Run
+
+_CURVES: dict[str, tuple[str, dict[str, str]]] = {
+    "Interval": ("Interval velocity (m/s)", {"v_interval": ""}),
+    "Eta": ("Eta", {"eta": "Effective", "eta_interval": "Interval"}),
+    "Ellipse": ("NMO velocity (m/s)", {"v_fast": "Fast", "v_slow": "Slow"}),
+    "Azimuth": ("Fast azimuth (degrees)", {"fast_azimuth": ""}),
+}
+"""Each tab's axis, and its variables with their names in the legend."""
+
+
+class Extras:
+    """One tab for each."""
+
+    def __init__(self, run: Run, down: Any) -> None:
+        self._run, self._curves, shown = run, [], {}
+        for title, (label, names) in _CURVES.items():
+            if next(iter(names)) in run.fields:
+                shown[title] = on = plot(None, (label, ""), down, sizing_mode="stretch_both")
+                styles = zip(
+                    names.items(), (plots.BLUE, plots.VERMILION), ("solid", "dashed"), strict=False
+                )
+                made = {name: line(on, colour, dash) for (name, _), colour, dash in styles}
+                self._curves.append((on, made))
+                if len(names) > 1:
+                    plots.legend(on, {names[name]: own for name, own in made.items()})
+                on.xaxis.ticker.desired_num_ticks = 3
+        self._gathers = next(
+            (n for n in ("crp_gathers", "offset_image") if run.depth and n in run.depth), ""
+        )
+        if self._gathers:
+            across = (
+                "Offset (m)" if self._gathers == "crp_gathers" else "Subsurface half-offset (m)"
+            )
+            self._deep = plot(
+                None, (across, "Depth (m)"), Range1d(1, 0), sizing_mode="stretch_both"
+            )
+            self._deep.xaxis.ticker.desired_num_ticks = 3
+            shown["Depth"], self._image = self._deep, Picture(self._deep)
+        panels = [TabPanel(child=on, title=title) for title, on in shown.items()]
+        self.tabs = Tabs(tabs=panels, width=max(170, 52 * len(shown)), sizing_mode="stretch_height")
+        self.tabs.update(name="extras", stylesheets=[plots.TABS])
+
+    def show(self, here: Location) -> None:
+        for on, curves in self._curves:
+            values = np.array([here.curve(name) for name in curves])
+            margin = max(0.08 * np.ptp(values), 0.01 * np.abs(values).max(), 0.005)
+            plots.span(on.x_range, values.min() - margin, values.max() + margin)
+            for renderer, own in zip(curves.values(), values, strict=True):
+                draw(renderer, own, here.time.values, 3)
+        if self._gathers:
+            self._show_depth(here)
+
+    def _show_depth(self, here: Location) -> None:
+        """`crp` has gathers only on its velocity lines, so that is the nearest line's."""
+        depth = self._run.depth
+        assert depth
+        gathers, at = depth.dataset[self._gathers], here.at
+        if gathers.dims[0] == "line":
+            along = int(gathers.dims[1] == "crossline")
+            apart = np.abs(gathers.line.values - self._run.numbers(at)[1 - along])
+            at = int(apart.argmin()), at[along]
+        traces = np.nan_to_num(depth.at(self._gathers, *at))
+        offsets, levels = (gathers[name].values for name in gathers.dims[2:])
+        self._image.show_traces(traces, float(np.quantile(np.abs(traces), 0.99)), offsets, levels)
+        plots.span(self._deep.x_range, *plots.edges(offsets, len(offsets)))
+        plots.span(self._deep.y_range, levels[-1], levels[0])

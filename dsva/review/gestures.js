@@ -1,0 +1,80 @@
+// Keys and the pointer, as messages to the server. One is under way at a time, so that a slow
+// link drops positions of a drag, and never a click. `window.dsva.idle` is true when none waits.
+const queue = [];
+const state = (window.dsva = { idle: true });
+let serial = 0;
+
+function next() {
+  state.idle = !queue.length;
+  if (queue.length) inbox.tags = [++serial, ...queue.shift()];
+}
+
+function send(...message) {
+  if (message[0] === "point" && queue.at(-1)?.[0] === "point") queue.pop();
+  queue.push(message);
+  if (state.idle) next();
+}
+
+outbox.connect(outbox.properties.tags.change, () => {
+  const [, inline, crossline] = outbox.tags;
+  history.replaceState(null, "", `?at=${inline},${crossline}`);
+  next();
+});
+
+const keys = {
+  w: ["worst"], a: ["accept"], u: ["undo"], m: ["multiples"], c: ["compare"],
+  "+": ["gain", 1], "=": ["gain", 1], "-": ["gain", -1],
+};
+const arrows = { ArrowLeft: [1, -1], ArrowRight: [1, 1], ArrowDown: [0, -1], ArrowUp: [0, 1] };
+
+document.addEventListener("keydown", (event) => {
+  const arrow = arrows[event.key];
+  let message = arrow ? ["step", arrow[0], arrow[1] * (event.shiftKey ? 10 : 1)] : keys[event.key];
+  if (event.ctrlKey || event.metaKey || event.altKey) message = event.key === "z" && ["undo"];
+  if (!message) return;
+  event.preventDefault();
+  if (!event.repeat || !queue.length) send(...message);
+});
+
+// The data under the pointer, the data in a pixel, and whether it is within the axes.
+function under(plot, event) {
+  const view = Bokeh.index.find_one(plot);
+  const { left, top } = view.canvas_view.el.getBoundingClientRect();
+  const [x, y] = [event.clientX - left, event.clientY - top];
+  const { x_scale, y_scale, bbox } = view.frame;
+  const at = [x_scale.invert(x), y_scale.invert(y)];
+  const pixel = [x_scale.invert(x + 1) - at[0], y_scale.invert(y + 1) - at[1]].map(Math.abs);
+  return { at, pixel, inside: bbox.contains(x, y) };
+}
+
+function listen(plot, type, handler) {
+  const element = Bokeh.index.find_one(plot).el;
+  const options = { capture: true, passive: false };
+  element.addEventListener(type, (event) => handler(event, under(plot, event), element), options);
+}
+
+let dragging = false;
+listen(spectrum, "pointerdown", (event, { at, pixel, inside }, element) => {
+  if (!inside) return;
+  event.stopPropagation();
+  if (event.button === 2 || event.ctrlKey) return send("delete", ...at, ...pixel);
+  if (event.button) return;
+  dragging = true;
+  element.setPointerCapture(event.pointerId);
+  send("press", ...at, ...pixel);
+});
+listen(spectrum, "pointermove", (_, { at, inside }) => (inside || dragging) && send("point", ...at));
+for (const type of ["pointerup", "pointercancel"]) {
+  listen(spectrum, type, () => {
+    if (dragging) send("release");
+    dragging = false;
+  });
+}
+listen(spectrum, "pointerleave", (event, _, element) => event.target === element && send("leave"));
+listen(spectrum, "contextmenu", (event) => event.preventDefault());
+listen(spectrum, "wheel", (event, { at }) => {
+  event.preventDefault();
+  if (!queue.length) send("zoom", at[1], Math.sign(event.deltaY));
+});
+listen(map, "pointerdown", (_, { at, inside }) => inside && send("map", ...at));
+listen(section, "pointerdown", (_, { at, inside }) => inside && send("section", ...at));

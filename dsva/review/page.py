@@ -1,0 +1,267 @@
+"""One open page: its layout, and what each key, button and gesture does."""
+
+import html
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from bokeh.events import DocumentReady
+from bokeh.layouts import column, row
+from bokeh.models import Button, CustomJS, Div, RadioButtonGroup, Range1d
+
+from dsva.errors import InputError
+from dsva.review import words
+from dsva.review.analysis import Analysis
+from dsva.review.book import Picks
+from dsva.review.extras import Extras
+from dsva.review.location import Location
+from dsva.review.overview import Map, Section
+from dsva.review.run import At
+from dsva.review.subject import Subject
+
+_GRIP = 8
+"""A pick is taken hold of within so many pixels."""
+_POLL_MS = 2000
+"""How often the page looks for a new run."""
+_GAIN_STEP, _ZOOM_STEP = 1.4, 1.25
+_COLOURINGS = "Velocity", "Deviation", "Fold", "Change"
+_BUTTONS = {
+    "worst": "Next worst (w)",
+    "accept": "Accept (a)",
+    "slower": "Take slower rival",
+    "faster": "Take faster rival",
+    "clear": "Clear picks",
+    "undo": "Undo (u)",
+}
+
+
+class Page:
+    """The browser sends each gesture as a message, and is told when it has been dealt with."""
+
+    def __init__(self, subject: Subject, document: Any, asked: list[float]) -> None:
+        """`asked` is the inline and crossline to open at, if the address names one."""
+        self._subject, self._run, self._book = subject, subject.run, subject.book
+        run, self._other = self._run, subject.other()
+        self.here = Location(
+            run, run.nearest(*asked) if asked else run.nearest(*map(np.median, run.lines))
+        )
+        self._gain, self._demultiplied, self._compared = 1.0, False, False
+        self._slice = (self.here.time.start + self.here.time.end) / 2
+        self._held: tuple[Picks, Picks] | None = None
+        """During a drag: the picks that stay, and all as they are now."""
+        self._down = Range1d(self.here.time.end, self.here.time.start)
+        self._analysis, self._extras = (
+            Analysis(self._down, subject.other_name),
+            Extras(run, self._down),
+        )
+        self._map, self._section = Map(run), Section(run, self._down)
+        self._title, self._status, self._foot = (
+            Div(name=name, disable_math=True, sizing_mode="stretch_width", margin=(2, 6))
+            for name in ("title", "status", "foot")
+        )
+        self._colouring = RadioButtonGroup(
+            labels=list(_COLOURINGS), active=1, height=26, name="colouring"
+        )
+        self._colouring.on_change("active", lambda attr, old, new: self._guarded(self._colour))
+        self.inbox, self._outbox = (
+            Div(visible=False, name="inbox"),
+            Div(visible=False, name="outbox"),
+        )
+        self.inbox.on_change("tags", lambda attr, old, new: self._receive(*new))
+        self._lay_out(document)
+        self._title.text = words.title(run)
+        self._colour()
+        self._show()
+
+    def _lay_out(self, document: Any) -> None:
+        buttons = [
+            Button(label=text, name=name, height=28, margin=2) for name, text in _BUTTONS.items()
+        ]
+        for button in buttons:
+            button.on_click(lambda event: self._receive(None, event.model.name))
+        own, both = self._analysis, {"sizing_mode": "stretch_both"}
+        panels = row(own.spectrum, self._extras.tabs, own.before, own.after, own.stacks, **both)
+        chart = column(self._colouring, self._map.plot, width=430, sizing_mode="stretch_height")
+        lower = row(self._section.tabs, chart, height=215, sizing_mode="stretch_width")
+        top = row(*buttons, self._status, sizing_mode="stretch_width")
+        document.add_root(
+            column(self._title, top, panels, lower, self._foot, self.inbox, self._outbox, **both)
+        )
+        document.title = f"dsva review: {self._run.folder.absolute().name}"
+        given = {"inbox": self.inbox, "outbox": self._outbox, "spectrum": own.spectrum}
+        given |= {"map": self._map.plot, "section": self._section.plot}
+        script = Path(__file__).with_name("gestures.js").read_text()
+        document.js_on_event(DocumentReady, CustomJS(args=given, code=script))
+        if document.session_context:
+            document.add_periodic_callback(lambda: self._guarded(self._look_for_run), _POLL_MS)
+
+    def _receive(self, serial: int | None, action: str, *arguments: Any) -> None:
+        try:
+            if handler := getattr(self, f"on_{action}", None):
+                self._guarded(partial(handler, *arguments))
+        finally:
+            if serial is not None:
+                self._outbox.tags = [serial, *self._run.numbers(self.here.at)]
+
+    def _guarded(self, call: Callable[[], None]) -> None:
+        try:
+            call()
+        except InputError as error:
+            self._held = None
+            self._follow()
+            self._status.text = f'<b style="color: #b00020">{html.escape(str(error))}</b>'
+
+    def on_step(self, axis: int, steps: int) -> None:
+        self._go(self._run.beside(self.here.at, axis, steps))
+
+    def on_worst(self) -> None:
+        """Go to the first place that is left, after this one if it is among them."""
+        worst, left = self._run.worst, self._subject.left()
+        rank = worst.index(self.here.at) if self.here.at in worst else -1
+        if left:
+            self._go(next((at for at in left if worst.index(at) > rank), left[0]))
+
+    def on_map(self, x: float, y: float) -> None:
+        self._go(self._map.bin_at(x, y))
+
+    def on_section(self, x: float, time: float) -> None:
+        self._slice = time
+        self._colour()
+        self._go(self._section.bin_at(x, self.here.at))
+
+    def on_accept(self) -> None:
+        self._put(accepted=not self._book[self._bin].accepted)
+
+    def on_slower(self) -> None:
+        self._put(picks=self.here.rival("v_rms_low") or self._picks)
+
+    def on_faster(self) -> None:
+        self._put(picks=self.here.rival("v_rms_high") or self._picks)
+
+    def on_clear(self) -> None:
+        self._put(picks=())
+
+    def on_undo(self) -> None:
+        if changed := self._book.undo():
+            self._go(self._run.nearest(*changed))
+
+    def on_press(self, v_rms: float, time: float, *pixel: float) -> None:
+        """Take hold of the pick under the pointer, or of a new one."""
+        others = self._without(v_rms, time, pixel)
+        self._held = others, self._picks
+        if others == self._picks:
+            self.on_point(v_rms, time)
+
+    def on_point(self, v_rms: float, time: float) -> None:
+        speeds, axis = self.here.speeds, self.here.time
+        v_rms = round(float(np.clip(v_rms, speeds[0], speeds[-1])), 1)
+        time = round(float(np.clip(time, axis.start, axis.end)), 4)
+        self._analysis.point(self.here.gather, time, v_rms)
+        if self._held:
+            others = (own for own in self._held[0] if abs(own[0] - time) > axis.step / 2)
+            self._held = self._held[0], tuple(sorted((*others, (time, v_rms))))
+            self._follow()
+
+    def on_release(self) -> None:
+        if held := self._held:
+            self._held = None
+            self._put(picks=held[1])
+
+    def on_leave(self) -> None:
+        self._analysis.point(self.here.gather, None, 1)
+
+    def on_delete(self, v_rms: float, time: float, *pixel: float) -> None:
+        self._put(picks=self._without(v_rms, time, pixel))
+
+    def on_zoom(self, time: float, direction: int) -> None:
+        axis, down, factor = self.here.time, self._down, _ZOOM_STEP**direction
+        top, bottom = (time + (end - time) * factor for end in (down.end, down.start))
+        if bottom - top > 20 * axis.step:
+            down.update(start=min(bottom, axis.end), end=max(top, axis.start))
+
+    def on_gain(self, direction: int) -> None:
+        self._gain *= _GAIN_STEP**direction
+        self._show()
+
+    def on_multiples(self) -> None:
+        self._demultiplied = not self._demultiplied and bool(self._run.results.removal)
+        self._show()
+
+    def on_compare(self) -> None:
+        self._compared = not self._compared and bool(self._other)
+        self._follow()
+
+    @property
+    def _bin(self) -> tuple[int, int]:
+        return self._run.numbers(self.here.at)
+
+    @property
+    def _picks(self) -> Picks:
+        return self._held[1] if self._held else self._book[self._bin].picks
+
+    def _without(self, v_rms: float, time: float, pixel: tuple[float, ...]) -> Picks:
+        """The picks but the one under the pointer. A `pixel` is so many m/s by so many s."""
+        picks = self._picks
+        apart = np.hypot(*((np.reshape(picks, (-1, 2)) - (time, v_rms)) / pixel[::-1]).T)
+        near = apart.argmin() if (apart < _GRIP).any() else None
+        return tuple(own for index, own in enumerate(picks) if index != near)
+
+    def _put(self, **change: Any) -> None:
+        self._book.put(self._bin, replace(self._book[self._bin], **change))
+        self._follow()
+        self._mark()
+
+    def _go(self, at: At) -> None:
+        self.on_release()
+        here = Location(self._run, at)
+        _ = here.gather, here.result  # a store that cannot be read leaves the page where it was
+        self.here = here
+        self._show()
+
+    def _look_for_run(self) -> None:
+        with suppress(InputError):
+            if (other := self._subject.other()) is not self._other:
+                self._other = other
+                self._colour()
+                self._show()
+
+    def _show(self) -> None:
+        here = self.here
+        gather = here.primaries if self._demultiplied else here.gather
+        self._analysis.show(here, gather, self._other, self._gain)
+        self._extras.show(here)
+        self._section.show(here.at)
+        self.on_leave()
+        self._follow()
+        self._mark()
+
+    def _follow(self) -> None:
+        here, picks, subject = self.here, self._picks, self._subject
+        other = here.curve("v_rms", self._other) if self._compared and self._other else None
+        v_rms = here.following(picks) if other is None else other
+        gather = here.primaries if self._demultiplied else here.gather
+        self._analysis.correct(here, gather, picks, v_rms, self._gain)
+        used = subject.other_name if other is not None else "Picks" if picks else "Result"
+        less = ", less multiples" * self._demultiplied
+        self._analysis.after.title.text = f"After NMO: {used.lower()}{less}"
+
+    def _mark(self) -> None:
+        run, places = self._run, self._book.places.items()
+        self._map.mark(
+            left=self._subject.left(),
+            accepted=[run.nearest(*at) for at, own in places if own.accepted],
+            picked=[run.nearest(*at) for at, own in places if own.picks],
+            here=[self.here.at],
+        )
+        self._status.text = words.status(self._subject, self.here.at, self._other)
+        self._foot.text = words.foot(self._subject, bool(self._other))
+
+    def _colour(self) -> None:
+        self._colouring.labels = list(_COLOURINGS[: 3 + bool(self._other)])
+        chosen = _COLOURINGS[min(self._colouring.active or 0, len(self._colouring.labels) - 1)]
+        self._map.colour(*self._subject.colouring(chosen, self._slice, self._other))
+        self._mark()

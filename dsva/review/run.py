@@ -1,0 +1,156 @@
+"""A finished run, as the review page reads it."""
+
+from dataclasses import replace
+from functools import cached_property, lru_cache
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dsva import places
+from dsva.errors import InputError
+from dsva.formats.layout import REEL, Layout
+from dsva.formats.names import STACK
+from dsva.formats.picks.read import read_functions
+from dsva.formats.settings import VelocityFile
+from dsva.processing.statics import shifted
+from dsva.progress import Collected
+from dsva.review.book import Bin, Picks
+from dsva.review.columns import Columns
+from dsva.storage import exists, size_of
+from dsva.survey.gathers import Gathers
+from dsva.velocity.nodes import hats, nearest
+from dsva.velocity.rms_kernel import Doubles
+from dsva.workflow import rerun
+from dsva.workflow.folder import results_of
+
+At = tuple[int, int]
+"""The row and the column of a bin."""
+
+_GATHERS = 64
+"""So many conditioned gathers are kept."""
+_USUAL_DEVIATION, _LIKE_NOISE = 0.02, 0.05
+"""Between these mean deviations of RMS velocity, a place's doubt grows by one."""
+_PLACES, _PLACES_PER_AXIS = 20, 10
+"""The most places that are listed, and the most that fit along each axis."""
+
+
+class Run:
+    """It changes nothing in its folder."""
+
+    def __init__(self, folder: Path) -> None:
+        self.folder, self.summary = folder, rerun.finished(folder)
+        self.results = results = results_of(folder, self.summary)
+        self.survey, self.conditioning = results.cube.survey, results.conditioning
+        self.lines = self.survey.inline, self.survey.crossline
+        self.fields = Columns(results.fields)
+        self.depth = None if results.depth is None else Columns(results.depth)
+        self.along = int(len(self.lines[1]) > 1 or len(self.lines[0]) == 1)
+        self._gather = lru_cache(_GATHERS)(self._read)
+
+    def numbers(self, at: At) -> Bin:
+        return int(self.lines[0][at[0]]), int(self.lines[1][at[1]])
+
+    def nearest(self, inline: float, crossline: float) -> At:
+        """The filled bin that is nearest to these line numbers."""
+        row = int(nearest(self.lines[0], np.array([inline]))[0])
+        column = int(nearest(self.lines[1], np.array([crossline]))[0])
+        if not self.survey.fold[row, column]:
+            filled = np.argwhere(self.survey.fold)
+            row, column = filled[np.abs(filled - [row, column]).sum(axis=1).argmin()].tolist()
+        return row, column
+
+    def beside(self, at: At, axis: int, steps: int) -> At:
+        """The filled bin so many `steps` along an `axis`, or the last there is."""
+        line = np.flatnonzero(self.survey.fold[at[0]] if axis else self.survey.fold[:, at[1]])
+        index = int(line[np.clip(np.searchsorted(line, at[axis]) + steps, 0, len(line) - 1)])
+        return (at[0], index) if axis else (index, at[1])
+
+    def window(self, at: At, count: int, step: int = 1) -> NDArray[np.intp]:
+        """The (row, column) of up to `count` bins of the line about a bin, `step` apart."""
+        line = np.arange(at[self.along] % step, len(self.lines[self.along]), step)
+        first = int(np.clip(at[self.along] // step - count // 2, 0, max(len(line) - count, 0)))
+        bins = np.tile(at, (min(count, len(line)), 1))
+        bins[:, self.along] = line[first : first + count]
+        return bins
+
+    def gather(self, at: At) -> Gathers:
+        """The conditioned supergather that holds a bin. There is none in an empty one."""
+        rows, columns = self.conditioning.supergather
+        return self._gather(at[0] // rows, at[1] // columns)
+
+    def _read(self, *index: int) -> Gathers:
+        size = self.conditioning.supergather
+        rows, columns = (slice(k * n, (k + 1) * n) for k, n in zip(index, size, strict=True))
+        return self.results.gathers((rows, columns), size)
+
+    def stack(self, bins: NDArray[np.intp]) -> NDArray | None:
+        """The stack at these bins, on the gathers' times; or None if it is not at hand."""
+        path, time, datum = self.folder / STACK, self.survey.time, self.results.statics.datum
+        axis = datum.axis(time) if datum else time
+        if places.is_url(path) or not exists(path):
+            return None
+        layout = Layout(path, "segy", "big", "ieee", axis.size, REEL, size_of(path) - REEL)
+        if layout.traces != self.survey.fold.size:
+            return None
+        traces = layout.samples(layout.read(np.ravel_multi_index(bins.T, self.survey.fold.shape)))
+        return (
+            shifted(traces, -datum.shift[*bins.T], axis, time) if datum and datum.final else traces
+        )
+
+    def slice_at(self, time: float) -> Doubles:
+        """RMS velocity in m/s on (inline, crossline), from the nodes."""
+        assert self.results.nodes is not None
+        nodes = self.results.nodes.result
+        axes = (*(own.astype(float) for own in self.lines), np.array([time]))
+        rows, columns, when = map(hats, (nodes[name].values for name in nodes.dims), axes)
+        return rows @ (nodes.values @ when.toarray()[0]) @ columns.T
+
+    def map(self, name: str) -> Doubles | None:
+        return self.results.fields[name].values.astype(float) if name in self.fields else None
+
+    @cached_property
+    def worst(self) -> list[At]:
+        """The least certain places, some way apart, the worst first."""
+        score, deviation = (
+            np.nan_to_num(self.results.fields.doubt.values),
+            self.map("mean_deviation"),
+        )
+        if deviation is not None:
+            excess = np.nan_to_num(deviation - _USUAL_DEVIATION).clip(0)
+            score = score + excess / (_LIKE_NOISE - _USUAL_DEVIATION)
+        score, found = np.where(self.survey.fold, score, -1), list[At]()
+        apart = [max(size // _PLACES_PER_AXIS, 2) for size in score.shape]
+        while len(found) < _PLACES and score.max() >= 0:
+            row, column = map(int, np.unravel_index(score.argmax(), score.shape))
+            found.append((row, column))
+            near = zip(found[-1], apart, strict=True)
+            score[tuple(slice(max(k - r, 0), k + r + 1) for k, r in near)] = -1
+        return found
+
+    def own_picks(self) -> dict[Bin, Picks]:
+        """Those that the run was given, at the nearest bins."""
+        given = self.summary["settings"].get("picks", {})
+        if not given.get("file"):
+            return {}
+        settings = VelocityFile(**{k: given[k] for k in VelocityFile.model_fields if k in given})
+        file = rerun.as_named(self.summary, given["file"])
+        try:
+            named = settings.model_copy(update={"file": file})
+            functions = read_functions(named, "picks", "v_rms", self.survey, None, Collected())
+        except InputError as error:
+            raise InputError(f"The run's own picks would be lost in a rerun. {error}") from None
+        found = {}
+        for member in functions.members:
+            time, v_rms = member.time, member.values
+            if functions.kind == "v_interval":
+                grid = replace(
+                    self.results.models["start"].grid, inline=np.zeros(1), crossline=np.zeros(1)
+                )
+                time, v_rms = (
+                    grid.time.values,
+                    replace(functions, members=[member]).v_rms(grid)[0, 0],
+                )
+            at = self.numbers(self.nearest(member.inline, member.crossline))
+            found[at] = tuple(zip(time.round(4).tolist(), v_rms.round(1).tolist(), strict=True))
+        return found

@@ -1,0 +1,87 @@
+"""A finished run again, with the picks from its review. The old run stays, to compare with."""
+
+from contextlib import chdir, nullcontext
+from pathlib import Path
+from typing import Any
+
+from dsva import places
+from dsva.config.load import build
+from dsva.errors import InputError
+from dsva.formats import store
+from dsva.formats.names import PICKS, RERUN, STACKING, SUMMARY, VELOCITY
+from dsva.progress import Progress
+from dsva.storage import exists, read_bytes
+from dsva.workflow import run, status
+from dsva.workflow.folder import gathers_of, summary_of
+from dsva.workflow.settings import schema
+
+
+def finished(folder: Path) -> dict[str, Any]:
+    """The summary of a finished run that found velocities."""
+    places.require_access(folder)
+    if (state := status.read(folder).get("state", "finished")) != "finished":
+        raise InputError(
+            f"The run in {folder} is not finished: its state is {state}. See dsva status, and wait "
+            "for it or run it again."
+        )
+    summary = summary_of(folder)
+    if "lines" in summary:
+        raise InputError(
+            f"{folder} holds several 2-D lines. Give each line's own folder, such as "
+            f"{folder / summary['lines'][0]['folder']}."
+        )
+    if summary["settings"]["surface"]["residual"]:
+        raise InputError(f"{folder} holds residual moveout, and no velocities. See its report.")
+    return summary
+
+
+def pair(folder: Path) -> tuple[Path, Path]:
+    """The folders of the first run and of its rerun, given either."""
+    whole = folder if places.is_url(folder) else folder.resolve()
+    if whole.name == RERUN and exists(whole.parent / SUMMARY):
+        return (folder.parent if folder.name == RERUN else whole.parent), folder
+    return folder, folder / RERUN
+
+
+def as_named(summary: dict[str, Any], name: str) -> Path:
+    """A file that the run's settings name, from the folder in which it was started."""
+    return places.place(name) if places.is_url(name) else Path(summary.get("started_in", ""), name)
+
+
+def rerun(folder: Path, overrides: list[tuple[str, Any]], progress: Progress) -> Path:
+    """Run with the first run's settings and gathers, and return the new folder."""
+    first, out = (own if places.is_url(own) else own.absolute() for own in pair(folder))
+    summary, picks = finished(first), first / PICKS
+    if not exists(picks) or read_bytes(picks).strip().endswith(b"v_rms"):
+        raise InputError(f"There are no picks in {picks}. Make some with dsva review.")
+    path = first / (STACKING if "pstm" in summary else VELOCITY)
+    fields = store.open_store(path, "velocity")
+    if "line" in fields.attrs:
+        raise InputError(
+            f"{first} is one of several lines. Run that line's own files, with --set "
+            f"picks.file={picks}."
+        )
+    given = summary["settings"]
+    given = given | {"out": None, "input": {"moveout_applied": given["input"]["moveout_applied"]}}
+    given["picks"] = {key: given["picks"][key] for key in ("weight", "radius")}
+    named = [("input.files", [gathers_of(fields, path)]), ("picks.file", picks)]
+    usual = build(schema(), None, []).model_dump(mode="json")
+    home = Path(summary.get("started_in", ""))
+    with chdir(home) if home.is_dir() else nullcontext():
+        run.run(
+            build(schema(), None, [*_changed(given, usual).items(), *named, *overrides]),
+            out,
+            progress,
+        )
+    return pair(folder)[1]
+
+
+def _changed(given: dict[str, Any], usual: dict[str, Any]) -> dict[str, Any]:
+    """What the user set, as some checks tell that from a default."""
+    return {
+        key: _changed(own, usual[key])
+        if isinstance(own, dict) and isinstance(usual.get(key), dict)
+        else own
+        for key, own in given.items()
+        if own != usual.get(key)
+    }

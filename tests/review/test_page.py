@@ -1,0 +1,188 @@
+import json
+import shutil
+import socket
+import threading
+import urllib.request
+from contextlib import contextmanager, suppress
+from urllib.error import HTTPError
+from urllib.parse import urlsplit
+
+import numpy as np
+import pytest
+import xarray as xr
+
+import dsva
+from dsva import places
+from dsva.review.book import Book, Place
+from tests.browser import needs_chromium, new_page
+from tests.review_pages import Reviewer, reviewing, saved, serving
+from tests.runs import listeners
+
+MARKUP = "<img src=x onerror=alert(1)>$$a$$"
+
+
+@pytest.fixture
+def folder(finished, tmp_path):
+    return shutil.copytree(finished, tmp_path / "run")
+
+
+def stores(folder):
+    return {path.name: places.listing(path) for path in folder.glob("*.zarr")}
+
+
+@needs_chromium
+def test_picking_with_the_mouse_and_keys(folder):
+    before, summary = stores(folder), json.loads((folder / "summary.json").read_text())
+    worst = summary["quality"]["worst"][0]
+    with reviewing(folder) as user:
+        user.press("w")
+        assert user.place == (first := (worst["inline"], worst["crossline"]))
+
+        def expect(*picks):
+            rows = np.reshape(saved(folder), (-1, 4))
+            assert {*map(tuple, rows[:, :2])} <= {first}
+            assert len(rows) == len(picks) == user.ask("picks", "data_source.data.x.length")
+            assert (abs(rows[:, 2:] - np.reshape(picks, (-1, 2))) < [0.01, 10]).all()
+
+        def gather():
+            return user.ask(
+                "after", "renderers[0].data_source.data.image[0].reduce((a, b) => a + b)"
+            )
+
+        flat = gather()
+        for point in ((1900, 0.8), (2200, 1.4)):  # with no pause between them
+            user.page.mouse.click(*user.pixel(*point))
+        user.settle()
+        expect((0.8, 1900), (1.4, 2200))
+        assert flat != (picked := gather())
+
+        user.page.mouse.move(*user.pixel(2200, 1.4))
+        user.page.mouse.down()
+        user.page.mouse.move(*user.pixel(2400, 1.2), steps=3)
+        user.settle()
+        assert gather() != picked
+        expect((0.8, 1900), (1.4, 2200))
+        user.page.mouse.up()
+        user.settle()
+        expect((0.8, 1900), (1.2, 2400))
+
+        user.click(1900, 0.8, button="right")
+        expect((1.2, 2400))
+        user.press("u")
+        expect((0.8, 1900), (1.2, 2400))
+        user.press("Control+z")
+        expect((0.8, 1900), (1.4, 2200))
+
+        left = int(user.ask("status", "text").split("<br>")[1].split()[0])
+        user.press("a")
+        user.open()
+        assert user.place == first
+        expect((0.8, 1900), (1.4, 2200))
+        assert f"<br>{left - 1} of" in user.ask("status", "text")
+        user.press("w")
+        assert user.place != first
+
+        user.click(2, 3, "map")
+        assert user.place == (3, 2)
+        user.press("ArrowRight")
+        assert user.place == (3, 3)
+        user.page.get_by_text("Take faster rival").click()
+        user.page.wait_for_function(
+            "Bokeh.documents[0].get_model_by_name('picks').data_source.get_length()"
+        )
+        rows = np.array([row for row in saved(folder) if row[:2] == [3, 3]])
+        rival = xr.open_zarr(folder / "velocity.zarr").v_rms_high.sel(inline=3, crossline=3)
+        np.testing.assert_allclose(rows[:, 3], rival.interp(time=rows[:, 2]), atol=1)
+    assert stores(folder) == before
+
+
+@contextmanager
+def tunnel(port):
+    """Yields another local port that leads to this one."""
+
+    def pour(source, target):
+        with suppress(OSError):
+            while data := source.recv(65536):
+                target.sendall(data)
+            target.shutdown(socket.SHUT_WR)
+
+    def accept():
+        with suppress(OSError):
+            while True:
+                ends = door.accept()[0], socket.create_connection(("127.0.0.1", port))
+                for pair in (ends, ends[::-1]):
+                    threading.Thread(target=pour, args=pair, daemon=True).start()
+
+    with socket.create_server(("127.0.0.1", 0)) as door:
+        threading.Thread(target=accept, daemon=True).start()
+        yield door.getsockname()[1]
+
+
+def status(address, **headers):
+    try:
+        return urllib.request.urlopen(urllib.request.Request(address, headers=headers)).status
+    except HTTPError as error:
+        return error.code
+
+
+@needs_chromium
+def test_only_the_token_opens_it_through_any_port_and_names_stay_text(finished, tmp_path):
+    folder, name = tmp_path / MARKUP, tmp_path / f"{MARKUP}.sgy"
+    dsva.run(shutil.copy(finished / "survey.sgy", name), folder)
+    with serving(folder) as (server, address), new_page() as page:
+        port, bare = urlsplit(address).port, address.partition("?")[0]
+        assert f"ssh -N -L {port}:127.0.0.1:{port} " in server.stdout.readline()
+        assert set(listeners(server)) == {"127.0.0.1"}
+        upgrade = {"Upgrade": "websocket", "Connection": "Upgrade"}
+        for path in ("", "?token=", "?token=wrong", "metadata", "static/js/bokeh.min.js", "ws"):
+            assert status(bare + path, **(upgrade if path == "ws" else {})) == 403
+
+        asked, user = [], Reviewer(page)
+        page.on("request", lambda request: asked.append(urlsplit(request.url).port))
+        with tunnel(port) as other:
+            user.open(address.replace(str(port), str(other), 1))
+            user.click(2000, 1.0)
+        assert (len(saved(folder)), user.errors, {*asked}) == (1, [], {other})
+        assert "token" not in page.url
+        assert page.get_by_text(MARKUP).count() == 2
+        assert page.locator("img").count() == 0
+
+        (cookie,) = (own for own in page.context.cookies() if own["name"].startswith("dsva"))
+        known = {"Cookie": f"{cookie['name']}={cookie['value']}"}
+        assert (cookie["httpOnly"], status(bare + "metadata", **known)) == (True, 200)
+        assert status(bare + "ws", **known, **upgrade, Origin="http://127.0.0.1:1") == 403
+
+
+def test_unfinished_and_foreign_folders_get_one_message(folder, tmp_path, dsva_command):
+    def refused(command, path, words):
+        code, _, error = dsva_command(command, path)
+        assert (code, error.count("\n"), words in error) == (2, 1, True), error
+
+    refused("review", tmp_path, "holds no summary.json")
+    refused("rerun", folder, "no picks")
+    for text, words in (("mine", "not purely dsva's"), ("# written by dsva\nmine", "by hand")):
+        (folder / "review-picks.csv").write_text(text)
+        refused("review", folder, words)
+        assert (folder / "review-picks.csv").read_text() == text
+    progress = json.loads((folder / "progress.json").read_text())
+    (folder / "progress.json").write_text(json.dumps(progress | {"state": "stopped"}))
+    refused("review", folder, "not finished")
+
+
+def test_two_servers_keep_each_others_picks(tmp_path):
+    one, other = Book(tmp_path), Book(tmp_path)
+    one.put((1, 5), Place(((1.0, 2000.0),)))
+    other.put((1, 9), Place(((2.0, 2500.0),), accepted=True))
+    one.undo()
+    assert Book(tmp_path).places == {(1, 9): Place(((2.0, 2500.0),), accepted=True)}
+
+
+def test_report_shows_the_locations_that_are_named(folder, dsva_command):
+    every = [f"--at={inline},{crossline}" for inline in (1, 4) for crossline in (1, 2, 3)]
+    fold = xr.open_zarr(folder / "velocity.zarr").fold
+    every = [own for own in every if fold.sel(inline=int(own[5]), crossline=int(own[7]))]
+    assert dsva_command("report", folder, *every)[0] == 0
+    page = (folder / "report.html").read_text()
+    assert all(f"Inline {own[5]}, crossline {own[7]}" in page for own in every)
+    for text, words in (("9,9", "no gather is there"), ("a", "whole numbers")):
+        assert words in dsva_command("report", folder, "--at", text)[2]

@@ -1,0 +1,88 @@
+import json
+
+import numpy as np
+import pytest
+import xarray as xr
+from bokeh.document import Document
+
+import dsva
+from dsva.review.book import Book, Place
+from dsva.review.page import Page
+from dsva.review.subject import Subject
+from tests.browser import needs_chromium
+from tests.review_pages import reviewing
+
+LINE = {"crosslines": 150, "bin_size": 50, "fold": 24, "max_offset": 2000, "duration": 2.4}
+LINE |= {"multiple_slowdown": 0.13, "signal_to_noise": 8, "sample_interval": 0.008, "frequency": 20}
+PART, TIMES = slice(50, 110), slice(0.6, 2.1)
+
+
+def captured(folder, seed=7):
+    """Run a line whose multiples drown the primaries in one part. Returns the truth."""
+    dsva.synthesize(folder / "strong.sgy", LINE | {"multiples": 12, "seed": seed})
+    truth = dsva.synthesize(folder / "a.sgy", LINE | {"multiples": 0.3, "seed": seed}).v_rms
+    weak, strong = (np.memmap(folder / name, "u1", "r+", 3600) for name in ("a.sgy", "strong.sgy"))
+    weak.reshape(150, -1)[PART] = strong.reshape(150, -1)[PART]
+    weak.flush()
+    dsva.run(folder / "a.sgy", folder)
+    return truth[0].load()
+
+
+def error(folder, truth, part=PART):
+    found = xr.open_zarr(folder / "velocity.zarr").v_rms[0]
+    return 100 * float(abs(found / truth - 1)[part].sel(time=TIMES).mean())
+
+
+@needs_chromium
+def test_three_picked_places_free_a_part_that_multiples_captured(tmp_path, dsva_command):
+    truth = captured(tmp_path)
+    assert error(tmp_path, truth) > 5
+    with reviewing(tmp_path) as user:
+        user.press("w")
+        assert PART.start - 15 < user.place[1] < PART.stop + 15
+        for crossline in (60, 80, 100):
+            user.click(crossline, 1.0, "section")
+            for time in np.arange(0.3, 2.3, 0.18):
+                user.click(float(truth.sel(crossline=crossline).interp(time=time)), time)
+        assert dsva_command("rerun", tmp_path)[::2] == (0, "")
+        user.page.get_by_text("(new run:").wait_for()
+        user.press("c")
+        assert user.ask("after", "title.text") == "After NMO: new run"
+    assert error(tmp_path / "rerun", truth) < 0.5
+    for outside in (slice(0, 30), slice(130, 150)):
+        assert error(tmp_path / "rerun", truth, outside) < 0.5
+    assert error(tmp_path, truth) > 5
+    assert "Your picks" in (tmp_path / "rerun/report.html").read_text()
+
+
+def test_rerun_keeps_the_settings_and_the_first_picks_from_any_folder(
+    finished, tmp_path, dsva_command, monkeypatch
+):
+    (tmp_path / "start.csv").write_text("time,v_rms\n0,1600\n2,2400\n")
+    (tmp_path / "mine.csv").write_text("inline,crossline,time,v_rms\n1,2,1,2000\n1,2,1.5,2200\n")
+    given = "start.file=start.csv", "picks.file=mine.csv", "stack.conditioned=false"
+    assert dsva_command("run", finished / "survey.sgy", *(f"--set={own}" for own in given))[0] == 0
+    monkeypatch.chdir(finished)
+    book = Subject(tmp_path / "results").book
+    book.put((4, 5), Place(((1.0, 2100.0),)))
+    assert dsva_command("rerun", tmp_path / "results")[::2] == (0, "")
+    again = tmp_path / "results/rerun"
+    summary = json.loads((again / "summary.json").read_text())
+    assert summary["picks"]["functions"] == 2
+    assert summary["settings"]["start"]["file"] == "start.csv"
+    assert summary["settings"]["stack"] == {"conditioned": False}
+    assert Subject(again).book.places == book.places
+    assert Subject(again).other().folder == tmp_path / "results"
+
+
+def test_picks_guide_a_depth_method(tmp_path):
+    shape = {"crosslines": 16, "fold": 16, "max_offset": 1500, "duration": 1.6, "frequency": 15}
+    truth = dsva.synthesize(tmp_path / "a.sgy", shape).v_rms[0, 8].sel(time=slice(0.2, None))[::40]
+    wanted = zip(truth.time.values, 0.9 * truth.values, strict=True)
+    Book(tmp_path).put((1, 8), Place(tuple(wanted)))
+    settings = {"methods": ["dsva", "crp"], "crp.update": "none", "cluster.workers": 1}
+    settings["picks.file"] = tmp_path / "review-picks.csv"
+    found = dsva.run(tmp_path / "a.sgy", tmp_path, settings).v_rms[0, 8]
+    assert float((found / truth).mean()) == pytest.approx(0.9, abs=0.03)
+    page = Page(Subject(tmp_path), Document(), [])
+    assert page._extras._image.source.data["image"][0].std() > 5
