@@ -11,8 +11,11 @@ import xarray as xr
 from ruamel.yaml import YAML
 
 import dsva
+from dsva.review.book import Book, Place
 from dsva.workflow import run as running
 from tests import layers, surveys
+from tests.review_pages import serving
+from tests.tutorials import PAGES as TUTORIALS
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -91,7 +94,9 @@ def do(inputs, tmp_path, dsva_command, monkeypatch):
     return call
 
 
-@pytest.mark.parametrize("page", list(filter(commands, PAGES)), ids=lambda page: page.name)
+@pytest.mark.parametrize(
+    "page", [p for p in PAGES if commands(p) and p not in TUTORIALS], ids=lambda page: page.name
+)
 def test_the_commands_of_a_page_run_in_order(page, do):
     for words in commands(page):
         if words[0] == "synth":
@@ -100,6 +105,10 @@ def test_the_commands_of_a_page_run_in_order(page, do):
             Path(words[1]).write_text(blocks(page, "yaml")[0])
         if words[0] != "run" and words[1] == "results" and not Path("results").exists():
             do("run", "line.sgy")
+        if words[0] == "review":
+            with serving(words[1]):
+                Book(Path(words[1])).put((1, 5), Place(((0.8, 1900.0),)))
+            continue
         do(*words)
         if "--out" in words:
             assert Path(words[words.index("--out") + 1]).exists()

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import fft, stats
+from scipy import fft
 
 from dsva.processing.noise import hum_notches
 from dsva.velocity.rms_kernel import Doubles
@@ -58,7 +58,9 @@ class Refractor:
         if len(used) < max(_FEWEST, near.sum() / 2) or not np.ptp(offset[used]):
             return None
         used = used[:: 1 + len(used) // 600]
-        slope, intercept, *_ = stats.siegelslopes(time[used], offset[used].astype(float))
+        from scipy.stats import siegelslopes  # slow to import, and only SPS needs it
+
+        slope, intercept, *_ = siegelslopes(time[used], offset[used].astype(float))
         span = slope * np.ptp(offset[used])
         found = np.median(np.abs(time[used] - intercept - slope * offset[used]))
         if not (found < scatter * span and abs(intercept) < span):

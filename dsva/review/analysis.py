@@ -94,6 +94,7 @@ class Analysis:
         """All that follows the velocity."""
         time, (when, picked) = here.time.values, np.reshape(picks, (-1, 2)).T
         draw(self._dots, picked, when)
+        self._legend.items[-1].visible = bool(picks)
         draw(self._curves["Picks"], here.following(picks) if picks else None, time, _EVERY)
         flat, live = here.corrected(gather, v_rms)
         self._flat.show_traces(flat, _CLIP / gain, (0, len(flat) - 1), time)

@@ -34,7 +34,7 @@ class Extras:
                 self._curves.append((on, made))
                 if len(names) > 1:
                     plots.legend(on, {names[name]: own for name, own in made.items()})
-                on.xaxis.ticker.desired_num_ticks = 3
+                on.xaxis.ticker.desired_num_ticks, on.min_border_left = 3, 20
         self._gathers = next(
             (n for n in ("crp_gathers", "offset_image") if run.depth and n in run.depth), ""
         )
@@ -45,10 +45,14 @@ class Extras:
             self._deep = plot(
                 None, (across, "Depth (m)"), Range1d(1, 0), sizing_mode="stretch_both"
             )
-            self._deep.xaxis.ticker.desired_num_ticks = 3
+            self._deep.xaxis.ticker.desired_num_ticks = 2
             shown["Depth"], self._image = self._deep, Picture(self._deep)
         panels = [TabPanel(child=on, title=title) for title, on in shown.items()]
-        self.tabs = Tabs(tabs=panels, width=max(170, 52 * len(shown)), sizing_mode="stretch_height")
+        self.tabs = Tabs(
+            tabs=panels,
+            width=max(240 if self._gathers else 180, 60 * len(shown)),
+            sizing_mode="stretch_height",
+        )
         self.tabs.update(name="extras", stylesheets=[plots.TABS])
 
     def show(self, here: Location) -> None:

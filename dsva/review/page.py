@@ -49,6 +49,7 @@ class Page:
         self.here = Location(
             run, run.nearest(*asked) if asked else run.nearest(*map(np.median, run.lines))
         )
+        self._rank = run.worst.index(self.here.at) if asked and self.here.at in run.worst else -1
         self._gain, self._demultiplied, self._compared = 1.0, False, False
         self._slice = (self.here.time.start + self.here.time.end) / 2
         self._held: tuple[Picks, Picks] | None = None
@@ -119,11 +120,11 @@ class Page:
         self._go(self._run.beside(self.here.at, axis, steps))
 
     def on_worst(self) -> None:
-        """Go to the first place that is left, after this one if it is among them."""
+        """Go to the next place that is left, and after the last to the first."""
         worst, left = self._run.worst, self._subject.left()
-        rank = worst.index(self.here.at) if self.here.at in worst else -1
         if left:
-            self._go(next((at for at in left if worst.index(at) > rank), left[0]))
+            self._go(next((at for at in left if worst.index(at) > self._rank), left[0]))
+            self._rank = worst.index(self.here.at)
 
     def on_map(self, x: float, y: float) -> None:
         self._go(self._map.bin_at(x, y))

@@ -32,7 +32,7 @@ def plot(title: str | None, labels: tuple[str, str], down: Any, **more: Any) -> 
         tools="",
         toolbar_location=None,
         min_border=4,
-        min_border_right=14,
+        min_border_right=16,
         **more,
     )
     if title:

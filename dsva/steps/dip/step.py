@@ -11,6 +11,8 @@ from numpy.typing import NDArray
 from scipy.ndimage import gaussian_filter1d
 
 from dsva.processing.stack import near_and_far, stacks_of
+from dsva.report.page import Page
+from dsva.report.results import Results
 from dsva.state import State
 from dsva.step import Context, Fields, Step
 from dsva.steps.dip import tuning
@@ -69,6 +71,15 @@ class Dip(Step):
     def apply(self, state: State, result: Any, context: Context) -> State:
         bias, record = result or (None, {})
         return replace(state, model=state.model.with_fields(dip_bias=bias)).noting(dip=record)
+
+    @classmethod
+    def report(cls, page: Page, results: Results) -> None:
+        if record := results.summary.get("dip"):
+            page.section(
+                "Dip",
+                f"Reflections dip by up to {record['steepest']} degrees. That may raise the "
+                f"velocity by {record['mean_bias']:.2g}% on average.",
+            )
 
 
 def _arm(survey: Survey, axis: int, merged: int, wavelength: float) -> Indices:

@@ -1,0 +1,89 @@
+"""Every step of a default run on 800 GB and many cores, projected from what can be measured here.
+
+python -m benchmarks.projection FIRST LATER TASK
+
+The arguments are from `benchmarks.overhead`: s for a first and a later pass, and ms for a task.
+The rest is measured in two runs in this process, of which one has as many lateral nodes as the
+large survey. docs/clusters.md has the method.
+"""
+
+import sys
+import tempfile
+import time
+from collections import Counter, defaultdict
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from unittest.mock import patch
+
+import dsva
+from benchmarks import overhead
+from dsva.cluster.executor import Executor
+from dsva.cluster.placement import Placement
+from dsva.progress import Progress
+from dsva.workflow.folder import summary_of
+
+SURVEY = {"inlines": 51, "crosslines": 51, "lens": -0.08, "signal_to_noise": 1}
+SETTINGS = {"model.inline_spacing": 25, "model.crossline_spacing": 25, "statics.residual": False}
+SAMPLES = overhead.BINS**2 * overhead.FOLD * overhead.SAMPLES
+TASKS = {"ingest": 5000, "datum": 8, "estimation": 420, "velocity": 1000}
+"""The tasks that each step streams on the large survey."""
+SITES = 400
+
+
+def measured(folder, settings):
+    """For each step: the seconds in tasks and outside them, and its passes."""
+    found, steps = defaultdict(Counter), ["other"]
+    real = Progress.timed, Executor.submit, Placement.run
+
+    @contextmanager
+    def timed(progress, step):
+        began = time.process_time()
+        steps.append(step)
+        with real[0](progress, step):
+            yield
+        found[steps.pop()]["all"] += time.process_time() - began
+
+    def submit(*given, **named):
+        began, result = time.process_time(), real[1](*given, **named)
+        found[steps[-1]]["work"] += time.process_time() - began
+        return result
+
+    def run(*given):
+        found[steps[-1]]["passes"] += 1
+        return real[2](*given)
+
+    with ExitStack() as stack:
+        for owner, own in ((Progress, timed), (Executor, submit), (Placement, run)):
+            stack.enter_context(patch.object(owner, own.__name__, own))
+        stack.enter_context(patch("dsva.cluster.sizing.CPU_COUNT", 1))
+        dsva.run(folder / "a.sgy", folder, settings | {"resume": False})
+    return {step: own for step, own in found.items() if step not in ("first look", "analysis")}
+
+
+def main(first, later, task):
+    with tempfile.TemporaryDirectory() as scratch:
+        dsva.synthesize(Path(scratch, "a.sgy"), SURVEY)
+        usual = measured(Path(scratch), {"statics.residual": False})
+        sites = summary_of(Path(scratch))["derived"]["start"]["sites"]
+        fine = measured(Path(scratch), SETTINGS)
+    scale, rows = SAMPLES / (51 * 51 * 48 * 876), {}
+    for step, own in usual.items():
+        factor = (
+            SITES / sites[0] / sites[1] * overhead.SAMPLES / 876 if step == "estimation" else scale
+        )
+        passes, work = fine[step]["passes"], own["work"] * (1 if step == "datum" else factor)
+        driver = max(fine[step]["all"] - fine[step]["work"], 0)
+        scheduler = passes * later + TASKS.get(step, 0) * task / 1000
+        rows[step] = work, passes, driver, scheduler + (first - later) * (step == "demultiple")
+    print("| Step | Core-seconds | Passes | Driver, s | Scheduler, s |\n" + "|---" * 5 + "|")
+    for step, (work, passes, driver, scheduler) in rows.items():
+        print(f"| {step} | {work:,.0f} | {passes} | {driver:.1f} | {scheduler:.1f} |")
+    work, serial = sum(own[0] for own in rows.values()), [sum(own[2:]) for own in rows.values()]
+    print("\n| Cores | Wall time, s | Efficiency | Longest serial step |\n" + "|---" * 4 + "|")
+    for cores in (32, 100, 1000):
+        wall = work / cores + sum(serial)
+        print(f"| {cores} | {wall:.0f} | {work / cores / wall:.0%} | {max(serial) / wall:.0%} |")
+
+
+if __name__ == "__main__":
+    main(*map(float, sys.argv[1:]))

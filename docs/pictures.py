@@ -1,0 +1,93 @@
+"""Remakes every picture of the manual, and the output that its tutorials show.
+
+python -m docs.pictures
+
+It runs the tutorials' own commands on their synthetic data, in a scratch folder. It needs Chromium.
+"""
+
+import getpass
+import re
+import socket
+import sys
+import tempfile
+from contextlib import chdir
+from pathlib import Path
+from textwrap import fill
+
+from PIL import Image
+
+import dsva
+from tests import tutorials
+from tests.browser import new_page
+from tests.review_pages import reviewing
+from tests.runs import dsva_process, until
+
+FOLDER = Path(__file__).parent / "pictures"
+FIGURES = {
+    "marine": {"marine-location": 1},
+    "land": {"land-statics": "residual statics", "land-stack": "stack"},
+    "lens": {f"depth-{name}": f"depth {name}" for name in ("start", "result", "evidence")},
+}
+"""For each run's folder, its pictures: the report's figures, by name or by number."""
+ROUTINE = re.compile(
+    r"Step \d|\w+: pass \d|crp: migrating|Statics( with|:)|(Sampl|Read|Sort|Writ|Stack|Migrat)ing\b"
+)
+"""Lines of progress, which the tutorials leave out."""
+POINTS = "window.Bokeh?.documents[0]?.get_model_by_name('convergence')?.data.objective.length ?? 0"
+
+
+def run(words):
+    """What the command prints, less anything about this machine."""
+    said = []
+    with dsva_process(*words) as process:
+        for line in process.stdout:
+            said.append(line)
+            if line.startswith("Dashboard: "):
+                dashboard(line.split()[1], process)
+        assert process.wait() == 0, process.stderr.read()
+    said = [line for line in said if not ROUTINE.match(line)]
+    text = "".join(fill(line, 110) + "\n" if len(line) > 120 else line for line in said)
+    own = {sys.executable: "python", str(Path.cwd()): "/data", f"{getpass.getuser()}@": "you@"}
+    for name, plain in (own | {f"{socket.gethostname()}, process": "node, process"}).items():
+        text = text.replace(name, plain)
+    return text
+
+
+def dashboard(address, process):
+    with new_page() as page:
+        page.set_viewport_size({"width": 1100, "height": 480})
+        page.goto(address)
+        until(lambda: page.evaluate(POINTS) > 12, every=0.05)
+        process.suspend()
+        page.screenshot(path=FOLDER / "dashboard.png")
+        process.resume()
+
+
+def remake(page):
+    text, outputs = page.read_text(), {}
+    for words, shown in tutorials.steps(page):
+        if words[0] == "review":
+            with reviewing(words[1]) as user:
+                tutorials.pick(user, words[1])
+                user.page.wait_for_timeout(500)
+                user.page.screenshot(path=FOLDER / "review.png")
+        elif (said := run(words)) and shown:
+            outputs[shown.span(2)] = said
+    for (first, end), said in sorted(outputs.items(), reverse=True):
+        text = text[:first] + said + text[end:]
+    page.write_text(text)
+    for folder in filter(lambda name: Path(name).is_dir(), FIGURES):
+        figures = dsva.figures(folder)
+        for name, which in FIGURES[folder].items():
+            figure = figures[list(figures)[which] if isinstance(which, int) else which]
+            figure.savefig(FOLDER / f"{name}.png", dpi=80)
+
+
+if __name__ == "__main__":
+    for page in tutorials.PAGES:
+        if page.stem.split("-")[1] in (sys.argv[1:] or page.stem):
+            with tempfile.TemporaryDirectory() as scratch, chdir(scratch):
+                remake(page)
+    for path in FOLDER.glob("*.png"):
+        if (image := Image.open(path)).mode != "P":
+            image.convert("RGB").quantize(256, dither=Image.Dither.NONE).save(path, optimize=True)
