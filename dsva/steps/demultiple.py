@@ -23,12 +23,12 @@ class DemultipleStep(Step):
 
     name, title = "demultiple", "Demultiple"
     needs, gives = frozenset({"guide", "initial"}), frozenset({"demultiple"})
-    nanoseconds = 4800
+    nanoseconds = 200
 
     multiples: MultiplesSettings = MultiplesSettings()
 
     def check(self, state: State, context: Context) -> list[Cost]:
-        """The cost if it finds multiples: once for the analysis, and once for the stack."""
+        """The cost if it finds multiples."""
         return super().check(state, context) * self._allowed(state)
 
     def _allowed(self, state: State) -> bool:

@@ -10,7 +10,7 @@ from dsva.step import Context, Method
 class Dsva(Method):
     """Finds interval velocity by flattening the NMO-corrected gathers."""
 
-    name, title, nanoseconds = "dsva", "Differential semblance (dsva)", 150
+    name, title, nanoseconds = "dsva", "Differential semblance (dsva)", 80
 
     dsva: DsvaSettings = DsvaSettings()
 

@@ -41,7 +41,7 @@ class StackSettings(Section):
 class Stack(Step):
     """Stacks the gathers at their full sample rate with the final stacking velocities."""
 
-    name, title, nanoseconds = "stack", "Stack", 30
+    name, title, nanoseconds = "stack", "Stack", 15
 
     stack: StackSettings = StackSettings()
     output: OutputSettings = OutputSettings()
