@@ -11,6 +11,7 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
+from uuid import uuid4
 
 import psutil
 
@@ -89,7 +90,10 @@ def scratch_folder(parent: Path, prefix: str, key: str = "") -> Iterator[Path]:
 
 
 def _remove(folder: Path) -> None:
-    retried(folder, shutil.rmtree, folder)
+    """It is renamed first, or a job that ends meanwhile could put a new file in it."""
+    doomed = folder.with_name(folder.name[:-8] + uuid4().hex[:8])
+    retried(folder, folder.rename, doomed)
+    retried(doomed, shutil.rmtree, doomed)
 
 
 def _abandoned(lock: Path) -> bool:

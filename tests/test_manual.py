@@ -13,7 +13,7 @@ from ruamel.yaml import YAML
 import dsva
 from dsva.review.book import Book, Place
 from dsva.workflow import run as running
-from tests import layers, surveys
+from tests import fractures, layers, surveys
 from tests.review_pages import serving
 from tests.tutorials import PAGES as TUTORIALS
 
@@ -32,7 +32,7 @@ def blocks(page, language):
 
 
 def commands(page):
-    lines = "".join(blocks(page, "sh")).splitlines()
+    lines = "".join(blocks(page, "sh")).replace("\\\n", " ").splitlines()
     return [shlex.split(line, comments=True)[1:] for line in lines if line.startswith("dsva ")]
 
 
@@ -65,6 +65,7 @@ def inputs(tmp_path_factory):
     (folder / "raw").mkdir()
     patch = {"inlines": 10, "crosslines": 10, "bin_size": 50, "max_offset": 600, "duration": 1}
     dsva.synthesize(folder / "raw" / "land.sgy", patch | {"land": {"ground_roll": 0}})
+    fractures.write_survey(folder / "patch.sgy", fractures.earth(0.05, 60), (3, 3))
     for name, layout in [("swaths", {}), ("sail-lines", moved), ("shots", {})]:
         (folder / name).mkdir()
         surveys.write(folder / name / "1.sgy", cube, layout=layout)

@@ -7,6 +7,7 @@ import shutil
 import subprocess
 import sys
 from collections import Counter
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
@@ -166,3 +167,17 @@ def test_without_flock_only_the_folders_of_dead_owners_go(tmp_path, monkeypatch)
     assert remains(folder)
     os.utime(folder / ".lock", (0, 0))
     assert not remains(folder)
+
+
+def test_scratch_folder_goes_though_a_job_writes_in_it_meanwhile(tmp_path, monkeypatch):
+    remove = os.rmdir
+
+    def late(*given, **named):
+        with suppress(FileNotFoundError):
+            (folder / "ended").touch()
+        remove(*given, **named)
+
+    monkeypatch.setattr(os, "rmdir", late)
+    with scratch.scratch_folder(tmp_path, "a-") as folder:
+        pass
+    assert not list(tmp_path.iterdir())
