@@ -1,8 +1,8 @@
-"""Remakes every picture of the manual, and the output that its tutorials show.
+"""Remakes every picture of the manual, and the output that its pages show.
 
-python -m docs.pictures
+python -m docs.pictures [PAGE...]
 
-It runs the tutorials' own commands on their synthetic data, in a scratch folder. It needs Chromium.
+It runs the pages' own commands on synthetic data, in a scratch folder. It needs Chromium.
 """
 
 import getpass
@@ -17,18 +17,20 @@ from textwrap import fill
 from PIL import Image
 
 import dsva
-from tests import tutorials
+from tests import fractures, structures, tutorials
 from tests.browser import new_page
 from tests.review_pages import reviewing
 from tests.runs import dsva_process, until
 
-FOLDER = Path(__file__).parent / "pictures"
+FOLDER = Path(__file__).resolve().parent / "pictures"
 FIGURES = {
     "marine": {"marine-location": 1},
     "land": {"land-statics": "residual statics", "land-stack": "stack"},
     "lens": {f"depth-{name}": f"depth {name}" for name in ("start", "result", "evidence")},
 }
 """For each run's folder, its pictures: the report's figures, by name or by number."""
+LONG_OFFSETS = {"arrivals": "ray", "eta": 0.25, "delta": 0.05, "max_offset": 5000, "duration": 2.8}
+LENS = {"inlines": 16, "crosslines": 40, "bin_size": 100, "lens": -0.08, "signal_to_noise": 1}
 ROUTINE = re.compile(
     r"Step \d|\w+: pass \d|crp: migrating|Statics( with|:)|(Sampl|Read|Sort|Writ|Stack|Migrat)ing\b"
 )
@@ -63,7 +65,48 @@ def dashboard(address, process):
         process.resume()
 
 
-def remake(page):
+def depth_line(path):
+    """The survey of the depth tutorial."""
+    words, _ = next(tutorials.steps(FOLDER.parent / "tutorial-depth.md"))
+    run([words[0], path, *words[2:]])
+
+
+def synthetic(**settings):
+    return lambda path: dsva.synthesize(path, settings)
+
+
+EXAMPLES = {
+    "method": ("dsva", synthetic(**LENS), "inline"),
+    "surface": ("surface", synthetic(fold=24, signal_to_noise=0.5), "Inline"),
+    "vti": ("vti", synthetic(**LONG_OFFSETS, crosslines=8, signal_to_noise=2), "Inline"),
+    "crp": ("crp", depth_line, "scan"),
+    "wemva": ("wemva", depth_line, "depth result"),
+    "pstm": (
+        "pstm",
+        lambda path: structures.write_line(path, structures.folds(6000), 480),
+        "migration",
+    ),
+    "azimuth": (
+        "azimuth",
+        lambda path: fractures.write_survey(path, fractures.earth(0.05, 60)),
+        "azimuth gather",
+    ),
+}
+"""For each method's page: its picture, what writes its survey, and how the figure's name starts."""
+
+
+def remake_example(page):
+    """The page's first command, its output and its picture."""
+    picture, write, which = EXAMPLES[page.stem]
+    (words, shown), text = next(tutorials.steps(page)), page.read_text()
+    write(Path(words[1]))
+    page.write_text(text[: shown.start(2)] + run(words) + text[shown.end(2) :])
+    figures = dsva.figures(words[words.index("--out") + 1])
+    name = next(name for name in figures if name.startswith(which))
+    figures[name].savefig(FOLDER / f"{picture}.png", dpi=80)
+
+
+def remake_tutorial(page):
     text, outputs = page.read_text(), {}
     for words, shown in tutorials.steps(page):
         if words[0] == "review":
@@ -84,10 +127,9 @@ def remake(page):
 
 
 if __name__ == "__main__":
-    for page in tutorials.PAGES:
-        if page.stem.split("-")[1] in (sys.argv[1:] or page.stem):
-            with tempfile.TemporaryDirectory() as scratch, chdir(scratch):
-                remake(page)
+    for name in sys.argv[1:] or [*(page.stem for page in tutorials.PAGES), *EXAMPLES]:
+        with tempfile.TemporaryDirectory() as scratch, chdir(scratch):
+            (remake_example if name in EXAMPLES else remake_tutorial)(FOLDER.parent / f"{name}.md")
     for path in FOLDER.glob("*.png"):
         if (image := Image.open(path)).mode != "P":
             image.convert("RGB").quantize(256, dither=Image.Dither.NONE).save(path, optimize=True)
