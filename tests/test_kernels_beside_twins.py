@@ -4,11 +4,15 @@ from dataclasses import dataclass
 
 import numpy as np
 import pytest
+from scipy.ndimage import correlate1d
 
 from dsva.cluster.packing import Packer
 from dsva.coherence import radon_kernel
+from dsva.processing.halves_kernel import halves
 from dsva.processing.noise_kernel import block_power, gained_sum
+from dsva.processing.statics import shifted
 from dsva.steps.statics.joint_kernel import compare
+from dsva.survey.axes import TimeAxis
 from tests import twins
 
 RANDOM = np.random.default_rng(0)
@@ -61,3 +65,31 @@ def test_packed_traces_keep_sixteen_bits_their_mutes_and_one_copy():
     assert np.abs((unpacked.traces - gathers.traces) / scale).max() < 0.51
     assert not unpacked.traces[gathers.traces == 0].any()
     assert packer.packed(Nest(unpacked)).gathers.traces is packed.traces
+
+
+@pytest.mark.parametrize("taps", [1, 13, 41])
+def test_significant_power(taps):
+    sums, window = RANDOM.random((2, 5, 48), "f4"), np.hanning(taps + 2)[1:-1].astype("f4")
+    total, own = correlate1d([sums[0] ** 2, sums[1]], window)
+    expected = total * (total > 0.7 * own + 1e-3)
+    np.testing.assert_allclose(radon_kernel.significant(sums, window, 0.7), expected, 1e-5)
+
+
+def test_near_and_far_halves():
+    flat, weight = RANDOM.standard_normal((9, 30), "f4"), RANDOM.random((9, 30), "f4")
+    nearer = np.cumsum(weight, axis=0) - weight / 2 < weight.sum(axis=0) / 2
+    parts = weight * np.array([nearer, ~nearer])
+    halves(flat, weight, found := np.empty((2, 30), "f4"))
+    np.testing.assert_allclose(found, (parts * flat).sum(1) / parts.sum(1).clip(1), atol=1e-5)
+
+
+@pytest.mark.parametrize("size", [90, 150, 333])
+def test_shifts_delay_sinusoids_up_to_most_of_nyquist(size):
+    axis, onto = TimeAxis(0.0, 1.0, size), TimeAxis(-3.0, 1.0, size + 7)
+    delay, cycles = RANDOM.uniform(-9, 9, 40), np.linspace(0, 0.425, 40)[:, None]
+    found = shifted(50 + np.cos(2 * np.pi * cycles * axis.values), delay, axis, onto)
+    source = onto.values - delay[:, None]
+    inside = (source > 17) & (source < size - 18)
+    assert np.abs(found - 50 - np.cos(2 * np.pi * cycles * source))[inside].max() < 1e-3
+    assert not found[(source < -1) | (source > size)].any()
+    assert np.abs(found[(source > 0) & (source < size - 1)] - 50).max() < 1.5

@@ -169,10 +169,9 @@ def _search(
     residual: Floats, near: radon_kernel.Geometry, inverse: Floats, period: int, support: Floats
 ) -> bool:
     """Widen the `support` to the peaks of the `residual`'s stack. False if it has none."""
+    window = np.convolve(np.ones(period, "f4"), np.ones(period // 2 | 1, "f4"))
     sums = _stacked(residual, near)
-    sums[0] *= sums[0]
-    total, own = uniform_filter1d(uniform_filter1d(sums, period), period // 2 | 1)
-    power = total * inverse * (total > _PEAK_OVER_NOISE * own + 1e-3)
+    power = radon_kernel.significant(sums, window / window.sum(), _PEAK_OVER_NOISE) * inverse
     strong = power > _PEAK_FRACTION * maximum_filter1d(power.max(axis=0), 3 * period)
     rows = np.flatnonzero(strong.any(axis=1))
     beside = (rows[:, None] + np.arange(_PEAK_TRIALS) - _PEAK_TRIALS // 2).clip(0, len(power) - 1)

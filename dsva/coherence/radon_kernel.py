@@ -16,6 +16,7 @@ from dsva.jit.lanes import (
     maximum,
     sqrt_and_inverse,
     store,
+    where_equal,
 )
 from dsva.jit.options import inline, kernel
 from dsva.processing.moveout_kernel import Floats, arrival, cubic, ramp, rising_cubic
@@ -35,6 +36,31 @@ def stack(traces: Floats, geometry: Geometry, sums: Floats) -> None:
     for trial in range(sums.shape[1]):
         _live(geometry, trial, zone)
         _stack(wide, geometry, zone, 0, sums.shape[2], sums[0, trial], sums[1, trial])
+
+
+@kernel
+def significant(sums: Floats, window: Floats, ratio: float) -> Floats:
+    """The power of the `stack` in a sliding `window`, and zero where that is under `ratio` times
+    the traces' own. The ends are mirrored."""
+    size, reach = sums.shape[2], len(window) // 2
+    power, wide = np.empty_like(sums[0]), np.empty((2, size + 2 * reach), np.float32)
+    for trial in range(len(power)):
+        for at in range(0, size, WIDTH):
+            total = load(sums, trial * size + at)
+            store(wide, reach + at, total * total)
+            store(wide, wide.shape[1] + reach + at, load(sums, power.size + trial * size + at))
+        for k in range(reach):
+            for row in range(2):
+                wide[row, reach - 1 - k] = wide[row, reach + min(k, size - 1)]
+                wide[row, reach + size + k] = wide[row, reach + max(size - 1 - k, 0)]
+        for at in range(0, size, WIDTH):
+            total = own = load(wide, at) * 0.0
+            for tap, weight in enumerate(window):
+                total += load(wide, at + tap) * weight
+                own += load(wide, wide.shape[1] + at + tap) * weight
+            least = own * ratio + 1e-3
+            store(power, trial * size + at, where_equal(maximum(total, least), total, total))
+    return power
 
 
 @kernel

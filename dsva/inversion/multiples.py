@@ -98,5 +98,6 @@ def clean(
         return gathers
     where = gathers.location, gathers.time.values
     sloths = kept.trend.sloth(*where), kept.slowest.sloth(*where)
-    gathers = replace(gathers, traces=gathers.traces - demultiple.of_gained(gathers, *sloths))
-    return replace(gathers, traces=gathers.traces * gain_of(gathers, agc))
+    found = demultiple.of_gained(gathers, *sloths)
+    gathers = replace(gathers, traces=np.subtract(gathers.traces, found, out=found))
+    return replace(gathers, traces=gain_of(gathers, agc, applied=True))

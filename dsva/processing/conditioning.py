@@ -118,12 +118,12 @@ def _filtered(gathers: Gathers, conditioning: Conditioning, decimate: bool) -> G
     return replace(gathers, traces=traces, time=kept)
 
 
-def gain_of(gathers: Gathers, window: float) -> Floats:
-    """The factor on (trace, time) that gives unit power over `window` s. It is zero where the
-    traces are muted."""
+def gain_of(gathers: Gathers, window: float, applied: bool = False) -> Floats:
+    """The factor on (trace, time) that gives unit power over `window` s, or the traces with that
+    `applied`. It is zero where the traces are muted."""
     live, gain = live_samples(gathers.recorded, gathers.time), np.empty_like(gathers.traces)
     traces = np.ascontiguousarray(gathers.traces)
-    gain_kernel.gain(traces, live, _half(window, gathers.time), False, gain)
+    gain_kernel.gain(traces, live, _half(window, gathers.time), applied, gain)
     return gain
 
 

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from dsva.jit.lanes import WIDTH, load, store
 from dsva.jit.options import kernel
 from dsva.processing.moveout_kernel import Floats
 
@@ -26,16 +27,21 @@ def block_power(parts: Floats, size: int) -> Floats:
 def gained_sum(parts: Floats, gain: Floats, size: int) -> Floats:
     """The sum of the bands, each times its `gain`. That is linear
     between the centres of the blocks."""
-    count = parts.shape[2]
-    position = np.maximum(np.arange(count) - (size - 1) / 2, 0) / size
-    before = np.minimum(position.astype(np.uint32), np.uint32(gain.shape[2] - 1))
-    after = np.minimum(before + np.uint32(1), np.uint32(gain.shape[2] - 1))
-    fraction = (position - before).astype(np.float32)
-    traces = np.zeros((parts.shape[1], count), np.float32)
+    count, last = parts.shape[2], gain.shape[2] - 1
+    traces, curve = (
+        np.zeros((parts.shape[1], count), np.float32),
+        np.empty(count + 2 * size + WIDTH, np.float32),
+    )
+    lead = size // 2  # the samples before the first centre
+    ramp = ((np.arange(size + WIDTH) + lead - (size - 1) / 2) / size).astype(np.float32)
     for row in range(len(traces)):
         for band in range(len(parts)):
             own, part, made = gain[band, row], parts[band, row], traces[row]
+            curve[:lead] = own[0]
+            for block in range(last + 1):
+                low, rise = own[block], own[min(block + 1, last)] - own[block]
+                for at in range(0, size, WIDTH):
+                    store(curve, lead + block * size + at, load(ramp, at) * rise + low)
             for at in range(count):
-                low = own[before[at]]
-                made[at] += part[at] * (low + (own[after[at]] - low) * fraction[at])
+                made[at] += part[at] * curve[at]
     return traces

@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dsva.cluster.chunks import Chunks
+from dsva.processing import halves_kernel
 from dsva.processing.conditioning import Conditioning, decimation
 from dsva.processing.moveout import Moveout
 from dsva.processing.moveout_kernel import Floats
@@ -53,9 +54,9 @@ def near_and_far(gathers: Gathers, model: Correcting, conditioning: Conditioning
     flat, weight = moveout.correct(sloth, quartic)
     stacks = np.empty((len(gathers), 2, gathers.time.size), np.float32)
     for stack, rows in zip(stacks, map(slice, firsts, gathers.starts[1:]), strict=True):
-        nearer = np.cumsum(weight[rows], axis=0) - weight[rows] / 2 < weight[rows].sum(axis=0) / 2
-        halves = weight[rows] * np.array([nearer, ~nearer])
-        stack[:] = (halves * flat[rows]).sum(axis=1) / np.maximum(halves.sum(axis=1), 1)
+        halves_kernel.halves(
+            np.ascontiguousarray(flat[rows]), np.ascontiguousarray(weight[rows]), stack
+        )
     return stacks
 
 

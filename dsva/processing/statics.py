@@ -1,11 +1,12 @@
 """Statics and datums. A static is added to recorded time, so a negative one lifts events."""
 
 from dataclasses import dataclass, replace
+from functools import cache
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import fft
 
+from dsva.processing import delay_kernel
 from dsva.processing.conditioning import live_samples
 from dsva.processing.moveout_kernel import Floats
 from dsva.survey.axes import Box, TimeAxis
@@ -14,8 +15,11 @@ from dsva.survey.stations import Stations, at_ends
 from dsva.velocity.nodes import NodeGrid
 from dsva.velocity.rms_kernel import Doubles
 
-_BLOCK = 256
-"""The traces that are shifted at a time, so that their spectra stay in the processor's cache."""
+_REACH = 16
+"""A shift interpolates from so many samples each way, with a Kaiser-windowed sinc. That is true to
+0.1% up to 85% of the Nyquist frequency."""
+_PHASES = 256
+"""The steps between two samples at which its weights are tabulated."""
 _MOST_CHANGE = 0.1
 """A datum below the surface changes no RMS velocity by more than this fraction. Just under it, the
 formula would give anything."""
@@ -174,26 +178,31 @@ def shifted(
     """The traces on the axis `time`, so many `seconds` later, on the axis `onto`. They are zero
     outside their `recorded` times, or without those, wherever they were zero."""
     samples = (seconds + time.start - onto.start) / time.step
-    whole, index = np.round(samples).astype(int), np.arange(onto.size)
-    size = fft.next_fast_len(time.size + 16, real=True)
-    cycles = (-2 * np.pi * fft.rfftfreq(size)).astype("f4")
-    result = np.zeros((len(traces), onto.size), np.float32)
-    ends = None if recorded is None else live_samples(recorded, time)
-    for first in range(0, len(traces), _BLOCK):
-        rows = slice(first, first + _BLOCK)
-        block = traces[rows].astype(np.float32)
-        # A level far above the signal would ring at the trace's ends.
-        level = block.mean(axis=1, keepdims=True)
-        spectra = fft.rfft(block - level, size) * turned((samples - whole)[rows], cycles)
-        moved = fft.irfft(spectra, size, overwrite_x=True)[:, : time.size] + level
-        if ends is None:
-            moved *= block != 0
-        elif (ends[rows] != [0, time.size]).any():
-            moved *= (index[: time.size] >= ends[rows, :1]) & (index[: time.size] < ends[rows, 1:])
-        for own, row, step in zip(result[rows], moved, whole[rows].tolist(), strict=True):
-            start, end = max(step, 0), min(step + time.size, onto.size)
-            own[start : max(end, start)] = row[start - step : max(end, start) - step]
+    whole, index = np.round(samples).astype(np.int64), np.arange(onto.size)
+    traces, result = np.ascontiguousarray(traces, "f4"), np.zeros((len(traces), onto.size), "f4")
+    delay_kernel.delayed(traces, _taps(samples - whole), whole, result)
+    if recorded is None:
+        source = (index - whole[:, None]).clip(0, time.size - 1)
+        return result * np.take_along_axis(traces != 0, source, 1)
+    ends = live_samples(recorded, time)
+    for row in np.flatnonzero((ends != [0, time.size]).any(axis=1)):
+        first, end = np.maximum(ends[row] + whole[row], 0)
+        result[row, :first] = result[row, end:] = 0
     return result
+
+
+def _taps(fraction: Doubles) -> Floats:
+    """The weights on (delay, tap) that delay by each `fraction` of a sample, from -0.5 to 0.5."""
+    table, at = _sinc_table(), (fraction + 0.5) * _PHASES
+    below = at.astype(int).clip(0, _PHASES - 1)
+    return table[below] + (at - below).astype("f4")[:, None] * (table[below + 1] - table[below])
+
+
+@cache
+def _sinc_table() -> Floats:
+    distance = np.arange(-_REACH, _REACH + 1) + np.linspace(-0.5, 0.5, _PHASES + 1)[:, None]
+    table = np.sinc(distance) * np.i0(7 * np.sqrt(1 - (distance / (_REACH + 0.5)) ** 2))
+    return (table / table.sum(axis=1, keepdims=True)).astype("f4")
 
 
 def turned(delay: Doubles, rate: Floats) -> NDArray[np.complex64]:

@@ -124,7 +124,7 @@ def _levelled(gathers: Gathers, conditioning: Conditioning) -> Gathers:
     low = fft.irfft(fft.rfft(gathers.traces, size) * np.exp(-(ratio**4)).astype("f4"), size)
     low = np.ascontiguousarray(low[:, : time.size])
     parts = (replace(gathers, traces=own) for own in (low, gathers.traces - low))
-    low, high = (own.traces * gain_of(own, conditioning.agc) for own in parts)
+    low, high = (gain_of(own, conditioning.agc, applied=True) for own in parts)
     return replace(gathers, traces=low / 2 + high)
 
 

@@ -1,0 +1,40 @@
+"""A static shift of each trace."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dsva.jit.lanes import WIDTH, load, spread, store
+from dsva.jit.options import kernel
+from dsva.processing.moveout_kernel import Floats
+
+
+@kernel
+def delayed(traces: Floats, taps: Floats, whole: NDArray[np.int64], result: Floats) -> None:
+    """Fill `result` with each trace, interpolated by its row of `taps` and moved `whole` samples
+    later. The taps begin half their number of samples early. Beyond its ends a trace is taken to
+    have its mean, as a level far above the signal would ring there."""
+    size, reach = traces.shape[1], taps.shape[1] // 2
+    wide = np.empty(size + 4 * WIDTH + taps.shape[1], np.float32)
+    moved = np.empty_like(wide)
+    for row in range(len(traces)):
+        own, total = wide[reach:], spread(0.0)
+        wide[:] = 0
+        for at in range(size):
+            own[at] = traces[row, at]
+        for at in range(0, size, WIDTH):
+            total += load(wide, reach + at)
+        store(moved, 0, total)
+        wide[:reach] = own[size:] = moved[:WIDTH].sum() / size
+        for at in range(0, size, 4 * WIDTH):
+            a = b = c = d = spread(0.0)
+            for tap in range(taps.shape[1]):
+                weight, here = taps[row, tap], at + tap
+                a, b = a + load(wide, here) * weight, b + load(wide, here + WIDTH) * weight
+                c += load(wide, here + 2 * WIDTH) * weight
+                d += load(wide, here + 3 * WIDTH) * weight
+            for part, values in enumerate((a, b, c, d)):
+                store(moved, at + part * WIDTH, values)
+        start, end = max(whole[row], 0), min(whole[row] + size, result.shape[1])
+        source, target = moved[start - whole[row] :], result[row, start:]
+        for at in range(end - start):
+            target[at] = source[at]
