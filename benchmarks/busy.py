@@ -1,49 +1,55 @@
-"""The share of the wall time in which two workers compute, on the survey of peers.py."""
+"""The share of the inversion's wall time in which two workers compute, on the survey of peers.py.
 
+python benchmarks/busy.py [GATHERS.zarr]
+"""
+
+import sys
 import tempfile
 import time
-from contextlib import contextmanager
 from pathlib import Path
 from unittest.mock import patch
 
-from distributed import get_task_stream
-from peers import SURVEY
-
 import dsva
 from dsva.methods.dsva import step
-from dsva.workflow.runner import Runner
+
+REPEATS = 3
 
 
-@contextmanager
-def watching(module, name, title, executor_of):
-    real = getattr(module, name)
+def start_clock():
+    """On a worker: add up the time that it spends on its partitions."""
+    from dsva.cluster import partition, relay
 
-    def watched(first, *rest):
-        with get_task_stream(executor_of(first)._session.client) as stream:
-            began = time.time()
-            result = real(first, *rest)
-            wall = time.time() - began
-        parts = [part for task in stream.data for part in task["startstops"]]
-        busy = sum(
-            part["stop"] - max(part["start"], began)
-            for part in parts
-            if part["action"] == "compute" and part["stop"] > began
-        )
-        print(f"{title}: {busy / 2 / wall:.0%} of {wall:.1f} s, in {len(stream.data)} tasks")
+    def timed(*arguments):
+        began, result = time.perf_counter(), partition.visit(*arguments)
+        relay.seconds += time.perf_counter() - began
         return result
 
-    with patch.object(module, name, watched):
-        yield
+    relay.visit, relay.seconds = timed, 0.0
+
+
+def read_clock():
+    from dsva.cluster import relay
+
+    return relay.seconds
+
+
+def watched(problem, *rest, solve=step.solve):
+    client = problem.chunks._placement.executor._session.client
+    client.run(start_clock)
+    began, result = time.perf_counter(), solve(problem, *rest)
+    wall, busy = time.perf_counter() - began, sum(client.run(read_clock).values())
+    print(f"The workers compute for {busy / 2 / wall:.0%} of the inversion's {wall:.1f} s")
+    return result
 
 
 if __name__ == "__main__":
-    with tempfile.TemporaryDirectory() as scratch:
-        dsva.synthesize(survey := Path(scratch, "a.sgy"), SURVEY)
-        for watch in (
-            watching(Runner, "analyse", "The whole analysis", lambda own: own.context.executor),
-            watching(step, "solve", "Its descents", lambda p: p.chunks._placement.executor),
-        ):
-            with watch:
-                began = time.time()
-                dsva.run(survey, scratch, {"cluster.workers": 2, "resume": False})
-                print(f"From SEG-Y to the report: {time.time() - began:.0f} s")
+    from peers import SURVEY
+
+    with tempfile.TemporaryDirectory() as scratch, patch.object(step, "solve", watched):
+        survey = sys.argv[1] if sys.argv[1:] else Path(scratch, "a.sgy")
+        if not sys.argv[1:]:
+            dsva.synthesize(survey, SURVEY)
+        for _ in range(REPEATS):
+            began = time.time()
+            dsva.run(survey, scratch, {"cluster.workers": 2, "resume": False})
+            print(f"The whole run takes {time.time() - began:.0f} s")

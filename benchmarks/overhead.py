@@ -5,7 +5,8 @@ python -m benchmarks.overhead [WORKERS...]
 The scheduler is the one that a batch run starts: in this process, with TLS, and here on loopback
 with a soft limit of 1,024 open files. The workers are Dask's own, but all live in one other
 process, and their chunks are empty. The survey and its model are of full size. The cost is this
-process's processor time. What the scheduler takes while idle is given apart.
+process's processor time. The scheduler's load from heartbeats is measured first, and then they are
+slowed, as a pass lasts far longer here than it would on real workers.
 """
 
 import os
@@ -13,6 +14,7 @@ import resource
 import sys
 import tempfile
 import time
+from contextlib import ExitStack
 from dataclasses import dataclass
 from pathlib import Path
 from unittest.mock import patch
@@ -60,25 +62,29 @@ def costs(workers):
         settings, environment = allocation(folder, workers)
         with patch.dict(os.environ, environment, PYTHONPATH=str(Path(__file__).parents[1])):
             executor = Executor(settings, survey.nbytes, progress, Path(folder))
-            with executor:
+            with executor, ExitStack() as slowly:
                 while len(executor.live_workers()) < workers:
                     time.sleep(1)
                 saved = Checkpoints(Path(folder, "saved"), (), progress)
                 chunks = Chunks.load(executor, saved, Empty(survey), (1, 1), nothing)
                 idle = spent(time.sleep, 10)[0] / 10
+                slowly.enter_context(
+                    patch("distributed.scheduler.heartbeat_interval", lambda _: 200)
+                )
+                slowly.enter_context(patch("dsva.cluster.placement._BRIEF_SECONDS", np.inf))
+                time.sleep(15)
                 models = (NodeModel(grid, np.full(NODES, 2e3 + trial)) for trial in range(5))
                 passes = [spent(chunks.reduce, ones, model) for model in models]
                 tasks = spent(list, executor.stream(nothing, ((k,) for k in range(TASKS))))
-    first, *later, tasks = (own - idle * clock for own, clock, _ in (*passes, tasks))
-    assert all(found[0] == sum(executor.chunks.values()) for _, _, found in passes)
+    first, *later, tasks = (own for own, _ in (*passes, tasks))
+    assert all(found[0] == sum(executor.chunks.values()) for _, found in passes)
     return first, float(np.median(later)), tasks / TASKS, idle
 
 
 def spent(call, *arguments):
-    """The processor's seconds, the clock's, and the result."""
-    began, clock = time.process_time(), time.perf_counter()
-    result = call(*arguments)
-    return time.process_time() - began, time.perf_counter() - clock, result
+    """The processor's seconds, and the result."""
+    began, result = time.process_time(), call(*arguments)
+    return time.process_time() - began, result
 
 
 if __name__ == "__main__":
@@ -88,4 +94,4 @@ if __name__ == "__main__":
     print("|---" * 5 + "|")
     for count in map(int, sys.argv[1:] or (8, 400, 1000)):
         first, later, task, idle = overhead.costs(count)
-        print(f"| {count} | {first:.2f} | {later:.2f} | {1e3 * task:.1f} | {100 * idle:.0f} |")
+        print(f"| {count} | {first:.2f} | {later:.3f} | {1e3 * task:.1f} | {100 * idle:.0f} |")

@@ -78,12 +78,14 @@ def synthetic(**settings):
 EXAMPLES = {
     "method": ("dsva", synthetic(**LENS), "inline"),
     "surface": ("surface", synthetic(fold=24, signal_to_noise=0.5), "Inline"),
-    "vti": ("vti", synthetic(**LONG_OFFSETS, crosslines=8, signal_to_noise=2), "Inline"),
+    "vti": ("vti", synthetic(**LONG_OFFSETS, crosslines=60, signal_to_noise=2), "Inline"),
     "crp": ("crp", depth_line, "scan"),
     "wemva": ("wemva", depth_line, "depth result"),
     "pstm": (
         "pstm",
-        lambda path: structures.write_line(path, structures.folds(6000), 480),
+        lambda path: structures.write_line(
+            path, structures.beds(6000, 2700, structures.folds(6000), 0), 480
+        ),
         "migration",
     ),
     "azimuth": (

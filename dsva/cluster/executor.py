@@ -160,6 +160,14 @@ class Executor:
         stranded, and must be submitted again."""
         return self._session.gather(handles, set(pinned)) if self._session else handles
 
+    def directly(self, workers: list[str], function: Callable[..., Any], *arguments: Any) -> Any:
+        """What the coroutine `function(client, *arguments)` gets from the `workers`, past the
+        scheduler. None if one of them goes, or if this cluster must be given tasks: another's may
+        not let the driver reach its workers, and one that scales itself would seem idle."""
+        if not self._session or self._planned.kind == "existing" or self._settings.min_workers:
+            return None
+        return self._session.directly(set(workers), function, *arguments)
+
     def bear(self, losses: int, task: str) -> None:
         """Raise `InputError` if one `task` has now lost too many workers."""
         assert self._session

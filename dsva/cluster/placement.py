@@ -13,7 +13,7 @@ import numpy as np
 from dsva.cluster import tiling
 from dsva.cluster.executor import Executor
 from dsva.cluster.partition import Contents, Member, Operation, Pass, forget
-from dsva.cluster.relay import Lost, relay
+from dsva.cluster.relay import Lost, Team, relay, repeat
 from dsva.cluster.sums import Combine, Lines
 from dsva.survey.axes import Box, Survey
 from dsva.survey.gathers import Source
@@ -21,6 +21,8 @@ from dsva.survey.gathers import Source
 _ALONE = 16
 """Up to this many partitions are each a team of their own. More form teams of the square root of
 their number, so that the driver and each team's first worker have equally few to talk to."""
+_BRIEF_SECONDS = 2.0
+"""A longer pass loses little to the scheduler, and stays a task that the dashboard shows."""
 _PAUSE_SECONDS = 1.0
 """The scheduler's time to notice a worker that did not answer."""
 
@@ -33,6 +35,8 @@ class Placement:
         self._family = uuid4().hex
         self._owners: dict[int, str] = {}
         self._shared: dict[Any, Any] = {}
+        self._brief: tuple[Any, list[Team]] = None, []
+        """The last pass if it was brief, and its teams."""
         executor.families.add(self._family)
         weakref.finalize(self, _release, executor.run, executor.families, self._family)
 
@@ -82,25 +86,39 @@ class Placement:
         names = executor.run, self._family, frozenset(executor.families), tokens
         work, losses = Pass(*names, last, combine, executor.room), Counter[int]()
         while True:
-            owners = self.owners()
-            found = executor.gather(self._submit(work, owners), owners)
+            owners, began, found = self.owners(), time.monotonic(), None
+            kind, teams = (tokens, last.function, owners), self._brief[1]
+            if kind == self._brief[0]:
+                found = executor.directly(owners, repeat, work, teams)
+            else:
+                teams = self._members(owners)
+            found = found or executor.gather(self._submit(work, teams), owners)
             lost = {worker for own in found if isinstance(own, Lost) for worker in own.workers}
             if found and not lost:
+                self._brief = (kind if time.monotonic() - began < _BRIEF_SECONDS else None), teams
                 return combine(last.model, zip(found, (own[1] for own in self.teams), strict=True))
             time.sleep(_PAUSE_SECONDS * bool(lost))
             lost |= {*owners} - {*executor.live_workers()}
             losses.update(index for index, worker in enumerate(owners) if worker in lost)
             executor.bear(max(losses.values(), default=0), last.function.__name__)
 
-    def _submit(self, work: Pass, owners: list[str]) -> list[Any]:
-        held, handles = defaultdict[str, tuple[int, ...]](tuple), []
+    def _members(self, owners: list[str]) -> list[Team]:
+        held = defaultdict[str, tuple[int, ...]](tuple)
         for index, worker in enumerate(owners):
             held[worker] += (index,)
+        members = [
+            (Member(index, worker, held[worker]), lines_of(self.source.survey, box))
+            for index, (worker, box) in enumerate(zip(owners, self.boxes, strict=True))
+        ]
+        return [(lines, members[team.start : team.stop]) for team, lines in self.teams]
+
+    def _submit(self, work: Pass, teams: list[Team]) -> list[Any]:
         shared, name = [self._shared[token] for token in work.tokens], work.last.function.__name__
-        for team, lines in self.teams:
+        handles = []
+        for (team, _), (lines, pairs) in zip(self.teams, teams, strict=True):
             if team not in self._shared:
                 self._shared[team] = self.executor.share([*map(self._contents, team)])
-            members = [Member(index, owners[index], held[owners[index]]) for index in team]
+            members = [member for member, _ in pairs]
             given = work.within(lines), members, self._shared[team], *shared
             where: dict[str, Any] = {"worker": members[0].worker, "strictly": True}
             handles.append(self.executor.submit(relay, *given, name=name, **where))

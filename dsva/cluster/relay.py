@@ -1,11 +1,12 @@
 """One task for a team of partitions. It calls their workers directly, and adds up what they return.
 
 A task costs the scheduler and the driver milliseconds, so one for each of a thousand workers would
-take longer than the pass itself.
+take longer than the pass itself. A brief pass that is repeated needs no task at all.
 """
 
 import asyncio
 import pickle
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import cache
@@ -14,6 +15,10 @@ from typing import Any
 from dsva.cluster import spill
 from dsva.cluster.allocator import keep_freed_memory
 from dsva.cluster.partition import Contents, Member, Operation, Pass, Recipe, visit
+from dsva.cluster.sums import Lines
+
+Team = tuple[Lines, list[tuple[Member, Lines]]]
+"""Its lines, and its members with theirs."""
 
 
 @dataclass(frozen=True)
@@ -33,8 +38,10 @@ def relay(
 
     async def ask(member: Member, own: Contents) -> Any:
         asked = work.within(own.lines), member
-        found = await _call(head, member.worker, *asked, None)
-        return await _call(head, member.worker, *asked, recipe(own)) if found is None else found
+        found = await _call(head, member.worker, _serve, *asked, None)
+        if found is None:
+            return await _call(head, member.worker, _serve, *asked, recipe(own))
+        return found
 
     pairs, here = [*zip(members, contents, strict=True)], members[0].worker
     if here:
@@ -62,11 +69,38 @@ def relay(
     return work.combine(work.last.model, ((results[m.index], own.lines) for m, own in pairs))
 
 
-async def _call(head: Any, worker: str, *arguments: Any) -> Any:
-    """`visit(*arguments)` on another `worker`, by the message that `Client.run` uses."""
-    message = {"function": _serve, "args": arguments, "kwargs": {}}
+async def repeat(caller: Any, work: Pass, teams: list[Team]) -> list[Any] | None:
+    """What `relay` gives for each team, with no task. None if a worker is gone, or lacks its
+    recipe. The `caller` is a Dask client."""
+    calls = (
+        _again(work.within(lines), members, dask_worker=caller)
+        if len(members) == 1
+        else _call(caller, members[0][0].worker, _again, work.within(lines), members)
+        for lines, members in teams
+    )
+    found = await asyncio.gather(*calls)
+    return None if any(map(_failed, found)) else found
+
+
+async def _again(work: Pass, members: list[tuple[Member, Lines]], dask_worker: Any) -> Any:
+    calls = (
+        _call(dask_worker, member.worker, _serve, work.within(lines), member, None)
+        for member, lines in members
+    )
+    if any(map(_failed, found := await asyncio.gather(*calls))):
+        return None
+    return work.combine(work.last.model, zip(found, (own[1] for own in members), strict=True))
+
+
+def _failed(result: Any) -> bool:
+    return result is None or isinstance(result, Lost)
+
+
+async def _call(caller: Any, worker: str, function: Callable[..., Any], *arguments: Any) -> Any:
+    """`function(*arguments)` on a `worker`, by the message that `Client.run` uses."""
+    message = {"function": _answer, "args": (function, *arguments), "kwargs": {}}
     try:
-        reply = await head.rpc(worker).run(**{k: pickle.dumps(own) for k, own in message.items()})
+        reply = await caller.rpc(worker).run(**{k: pickle.dumps(own) for k, own in message.items()})
     except OSError:
         return Lost([worker])
     if "result" not in reply:
@@ -76,15 +110,19 @@ async def _call(head: Any, worker: str, *arguments: Any) -> Any:
     return found
 
 
-async def _serve(*arguments: Any, dask_worker: Any) -> bytes:
+async def _answer(function: Callable[..., Any], *arguments: Any, dask_worker: Any) -> bytes:
+    try:
+        return pickle.dumps(await function(*arguments, dask_worker=dask_worker))
+    except Exception as error:
+        return pickle.dumps(error)
+
+
+async def _serve(*arguments: Any, dask_worker: Any) -> Any:
+    """`visit(*arguments)`, in a thread."""
     spill.use_folder(dask_worker.local_directory)
     keep_freed_memory(dask_worker.memory_manager.memory_limit or 4e9)
-    try:
-        threads = _threads(dask_worker.state.nthreads)
-        found = await asyncio.get_running_loop().run_in_executor(threads, visit, *arguments)
-    except Exception as error:
-        found = error
-    return pickle.dumps(found)
+    threads = _threads(dask_worker.state.nthreads)
+    return await asyncio.get_running_loop().run_in_executor(threads, visit, *arguments)
 
 
 @cache

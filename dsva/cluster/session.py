@@ -105,15 +105,23 @@ class Session:
         async def fetch() -> list[Any]:
             return await self.client.gather(futures, asynchronous=True)
 
+        return self._awaited(fetch(), lambda: self._stranded(pinned)) or []
+
+    def directly(self, workers: set[str], function: Callable[..., Any], *arguments: Any) -> Any:
+        """The result of the coroutine `function(client, *arguments)`, or None if one of the
+        `workers` goes."""
+        return self._awaited(function(self.client, *arguments), lambda: workers - {*self._workers})
+
+    def _awaited(self, coroutine: Any, hopeless: Callable[[], Any]) -> Any:
         with self._translating():
-            fetched = asyncio.run_coroutine_threadsafe(fetch(), self.client.loop.asyncio_loop)
+            fetched = asyncio.run_coroutine_threadsafe(coroutine, self.client.loop.asyncio_loop)
             try:
                 while True:
                     self._poll()
                     if wait([fetched], _POLL_SECONDS).done:
                         return fetched.result()
-                    if self._stranded(pinned) and not fetched.done():
-                        return []
+                    if hopeless() and not fetched.done():
+                        return None
             finally:
                 fetched.cancel()
 

@@ -54,16 +54,18 @@ def test_workers_beyond_the_soft_limit_on_open_files_work_in_teams(tmp_path, mon
         with Executor(settings, 1e6, Progress(), tmp_path) as executor:
             until(lambda: len(executor.live_workers()) == 30, 60, 0.3)
             chunks, model = chunks_on(executor, tmp_path / "log")
+            monkeypatch.setattr(placement, "_BRIEF_SECONDS", 0)
             first, submit = chunks.reduce(toy_chunks.noise, model, 0), executor.submit
             monkeypatch.setattr(
                 executor, "submit", lambda *a, **k: submitted.append(a) or submit(*a, **k)
             )
-            second = chunks.reduce(toy_chunks.noise, model, 0)
+            monkeypatch.setattr(placement, "_BRIEF_SECONDS", 60)
+            by_tasks, by_calls = (chunks.reduce(toy_chunks.noise, model, 0) for _ in range(2))
     finally:
         resource.setrlimit(resource.RLIMIT_NOFILE, limits)
     assert first[0] == len((tmp_path / "log").read_text().splitlines()) == 120
     assert len(submitted) == 11
-    np.testing.assert_array_equal(first[1], second[1])
+    np.testing.assert_array_equal([by_tasks[1], by_calls[1]], [first[1]] * 2)
 
 
 def test_hard_limit_on_open_files_is_named(monkeypatch):
