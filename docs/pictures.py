@@ -134,4 +134,6 @@ if __name__ == "__main__":
             (remake_example if name in EXAMPLES else remake_tutorial)(FOLDER.parent / f"{name}.md")
     for path in FOLDER.glob("*.png"):
         if (image := Image.open(path)).mode != "P":
-            image.convert("RGB").quantize(256, dither=Image.Dither.NONE).save(path, optimize=True)
+            image.convert("RGB").quantize(
+                256, Image.Quantize.MAXCOVERAGE, dither=Image.Dither.NONE
+            ).save(path, optimize=True)

@@ -125,7 +125,7 @@ def _levelled(gathers: Gathers, conditioning: Conditioning) -> Gathers:
     low = np.ascontiguousarray(low[:, : time.size])
     parts = (replace(gathers, traces=own) for own in (low, gathers.traces - low))
     low, high = (gain_of(own, conditioning.agc, applied=True) for own in parts)
-    return replace(gathers, traces=low / 2 + high)
+    return replace(gathers, traces=(low / 2 + high).astype("f4", copy=False))
 
 
 def _times(matrix: sparse.sparray, spectra: Spectra) -> Spectra:
