@@ -1,8 +1,8 @@
 """Every step of a default run on 800 GB and many cores, projected from what can be measured here.
 
-python -m benchmarks.projection FIRST LATER TASK
+python -m benchmarks.projection WORKERS,FIRST,LATER,TASK...
 
-The arguments are from `benchmarks.overhead`: s for a first and a later pass, and ms for a task.
+Each argument is a row of `benchmarks.overhead`: s for a first and a later pass, and ms for a task.
 The rest is measured in two runs in this process, of which one has as many lateral nodes as the
 large survey. docs/clusters.md has the method.
 """
@@ -14,6 +14,8 @@ from collections import Counter, defaultdict
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from unittest.mock import patch
+
+import numpy as np
 
 import dsva
 from benchmarks import overhead
@@ -60,7 +62,7 @@ def measured(folder, settings):
     return {step: own for step, own in found.items() if step not in ("first look", "analysis")}
 
 
-def main(first, later, task):
+def main(overheads):
     with tempfile.TemporaryDirectory() as scratch:
         dsva.synthesize(Path(scratch, "a.sgy"), SURVEY)
         usual = measured(Path(scratch), {"statics.residual": False})
@@ -71,19 +73,26 @@ def main(first, later, task):
         factor = (
             SITES / sites[0] / sites[1] * overhead.SAMPLES / 876 if step == "estimation" else scale
         )
-        passes, work = fine[step]["passes"], own["work"] * (1 if step == "datum" else factor)
-        driver = max(fine[step]["all"] - fine[step]["work"], 0)
-        scheduler = passes * later + TASKS.get(step, 0) * task / 1000
-        rows[step] = work, passes, driver, scheduler + (first - later) * (step == "demultiple")
-    print("| Step | Core-seconds | Passes | Driver, s | Scheduler, s |\n" + "|---" * 5 + "|")
-    for step, (work, passes, driver, scheduler) in rows.items():
-        print(f"| {step} | {work:,.0f} | {passes} | {driver:.1f} | {scheduler:.1f} |")
-    work, serial = sum(own[0] for own in rows.values()), [sum(own[2:]) for own in rows.values()]
-    print("\n| Cores | Wall time, s | Efficiency | Longest serial step |\n" + "|---" * 4 + "|")
-    for cores in (32, 100, 1000):
-        wall = work / cores + sum(serial)
-        print(f"| {cores} | {wall:.0f} | {work / cores / wall:.0%} | {max(serial) / wall:.0%} |")
+        work = own["work"] * (1 if step == "datum" else factor)
+        rows[step] = work, fine[step]["passes"], max(fine[step]["all"] - fine[step]["work"], 0)
+    names = " | ".join(f"Seconds on {own[0]:,.0f}" for own in overheads)
+    print(f"| Step | Core-seconds | Passes | {names} |\n" + "|---" * (3 + len(overheads)) + "|")
+    walls = {step: [seconds(step, *own, *row) for row in overheads] for step, own in rows.items()}
+    for step, (work, passes, _) in rows.items():
+        print(f"| {step} | {work:,.0f} | {passes} |", *(f"{own:.1f} |" for own in walls[step]))
+    work, passes, _ = np.sum([*rows.values()], axis=0)
+    each, cores = np.array([*walls.values()]), np.array(overheads)[:, 0]
+    idle = each - np.outer([own[0] for own in rows.values()], 1 / cores)
+    print(f"| All | {work:,.0f} | {passes:.0f} |", *(f"{own:.0f} |" for own in each.sum(0)))
+    print("| Efficiency | | |", *(f"{own:.0%} |" for own in work / cores / each.sum(0)))
+    print("| Most idle time in one step | | |", *(f"{x:.0%} |" for x in idle.max(0) / each.sum(0)))
+
+
+def seconds(step, work, passes, driver, cores, first, later, task):
+    """Workers wait for the driver between passes, but not while it hands out a stream of tasks."""
+    waiting = driver + passes * later + (first - later) * (step == "demultiple")
+    return max(work / cores, TASKS.get(step, 0) * task / 1000) + waiting
 
 
 if __name__ == "__main__":
-    main(*map(float, sys.argv[1:]))
+    main([[*map(float, row.split(","))] for row in sys.argv[1:]])
