@@ -44,7 +44,7 @@ class Tomography:
 
     @classmethod
     def of(cls, depth: Depth, layout: Layout, model: Volume, picks: Picks) -> "Tomography":
-        frame, executor, spread = depth.frame, depth.executor, layout.farthest
+        frame, spread = depth.frame, layout.farthest
         lengths = frame.length(0), frame.length(1), model.axes[2][-1]
         y, x, z = (
             np.linspace(0, length, ceil(length / spread * count) + 1)
@@ -55,22 +55,8 @@ class Tomography:
         def on_nodes(values: Doubles) -> Doubles:
             return model.with_values(values).on(axes).values.ravel()
 
-        def splined(lateral: float, vertical: float) -> sparse.csr_array:
-            spacing = spread * np.array([lateral, lateral, vertical])
-            return reduce(sparse.kron, map(splines, nodes, lengths, spacing)).tocsr()
-
         groups = _grouped(picks, depth, layout, nodes)
-        given = (
-            executor.submit(slowness_of, model, layout, depth.anisotropy),
-            nodes,
-            layout.azimuths,
-        )
-        count = ceil(len(groups["time"]) / tuning.EQUATIONS_PER_TASK)
-        blocks = zip(*(np.array_split(groups[k], count) for k in ("rows", "seen")), strict=True)
-        parts, *columns, spent = zip(
-            *executor.stream(trace, ((*given, *block) for block in blocks)), strict=True
-        )
-        matrix, (moveout, slower, outside) = sparse.vstack(parts, "csr"), map(np.hstack, columns)
+        matrix, (moveout, slower, outside), spent = _traced(depth, layout, model, nodes, groups)
         if depth.below is not None:
             groups["scale"] *= matrix @ on_nodes(fraction_below(model.axes[2], depth.below))
         groups["scale"] -= slower.clip(-tuning.LARGEST_REFINEMENT, tuning.LARGEST_REFINEMENT)
@@ -78,36 +64,18 @@ class Tomography:
         matrix = matrix * on_nodes(depth.changeable)
         present = model.with_values(np.log(model.values / depth.start.values)).on(axes)
 
-        shape = len(y), len(x), len(z)
-        sums: Doubles = np.zeros((3, np.prod(shape)))
-        counted = groups["count"] * np.c_[np.ones(len(moveout)), groups["rows"][:, 3:]].T
-        np.add.at(sums.T, groups["node"], counted.T)
-        weight, dips = sums[0].reshape(shape), sums[1:].reshape(2, *shape)
-        beds = structure.Beds.of(depth, nodes, weight, dips / (weight + 1e-9), spread)
-        bases = [splined(*spacing) for spacing in tuning.SPLINE_SPACINGS]
-        bases.append(_layers(beds, splined(tuning.LAYER_SPACING[0], np.inf), spread))
+        bases = _bases(depth, model, nodes, groups, spread)
         usual, most = tuning.PRIOR_DEVIATION, tuning.LARGEST_DEVIATION
         terms = [Term(matrix @ bases[0], usual)]
-        terms += [Term(matrix @ own, usual, (0, most / usual)) for own in bases[1:]]
-        bases.append(
-            splined(*[structure.FOLLOWING_SPACING] * 2)
-            * beds.following(model).values.reshape(-1, 1)
-        )
-        terms.append(Term(matrix @ bases[-1].tocsr(), structure.FOLLOWING, (1, 1)))
+        terms += [Term(matrix @ own, usual, (0, most / usual)) for own in bases[1:-1]]
+        terms.append(Term(matrix @ bases[-1], structure.FOLLOWING, (1, 1)))
         full = depth.full_fold.on(axes).values.ravel()[groups["node"]]
         least = np.hypot(tuning.LEAST_ERROR, tuning.EDGE_ERROR * (1 - full) / periods)
         least = np.hypot(least, tuning.OUTSIDE_ERROR * outside / spread)
         errors = 1 / (periods * np.sqrt(groups["weight"])), least, _subset(groups, spread)
         data = groups["scale"] + matrix @ present.values.ravel()
         posterior = Posterior.of(terms + _shared_errors(groups, layout), data, *errors)
-        return cls(
-            nodes,
-            present,
-            bases,
-            posterior,
-            sparse.vstack(spent).sum(axis=0).reshape(shape),
-            groups,
-        )
+        return cls(nodes, present, bases, posterior, spent.reshape(present.values.shape), groups)
 
     @property
     def change(self) -> Volume:
@@ -118,6 +86,43 @@ class Tomography:
         """The log velocity on the nodes, for these `unknowns` of each term."""
         total = sum(basis @ part for basis, part in zip(self.bases, unknowns, strict=False))
         return np.reshape(total, self.present.values.shape)
+
+
+def _traced(
+    depth: Depth, layout: Layout, model: Volume, nodes: Axes, groups: Picks
+) -> tuple[sparse.csr_array, list[Doubles], Doubles]:
+    """What `trace` gives for all the `groups`: the (equation, node) matrix, its columns of values
+    for each equation, and the time at each node."""
+    slowness = depth.executor.submit(slowness_of, model, layout, depth.anisotropy)
+    count = ceil(len(groups["time"]) / tuning.EQUATIONS_PER_TASK)
+    blocks = zip(*(np.array_split(groups[k], count) for k in ("rows", "seen")), strict=True)
+    calls = ((slowness, nodes, layout.azimuths, *block) for block in blocks)
+    parts, *columns, spent = zip(*depth.executor.stream(trace, calls), strict=True)
+    return sparse.vstack(parts, "csr"), [*map(np.hstack, columns)], sparse.vstack(spent).sum(axis=0)
+
+
+def _bases(
+    depth: Depth, model: Volume, nodes: Axes, groups: Picks, spread: float
+) -> list[sparse.csr_array]:
+    """The (node, unknown) matrices of the splines at each scale, of the layers, and of the gradient
+    that follows the beds."""
+
+    def splined(lateral: float, vertical: float) -> sparse.csr_array:
+        spacing = spread * np.array([lateral, lateral, vertical])
+        return reduce(sparse.kron, map(splines, nodes, [own[-1] for own in nodes], spacing)).tocsr()
+
+    shape = [*map(len, nodes)]
+    sums: Doubles = np.zeros((3, np.prod(shape)))
+    counted = groups["count"] * np.c_[np.ones(len(groups["time"])), groups["rows"][:, 3:]].T
+    np.add.at(sums.T, groups["node"], counted.T)
+    weight, dips = sums[0].reshape(shape), sums[1:].reshape(2, *shape)
+    beds = structure.Beds.of(depth, nodes, weight, dips / (weight + 1e-9), spread)
+    following = beds.following(model).values.reshape(-1, 1)
+    return [
+        *(splined(*spacing) for spacing in tuning.SPLINE_SPACINGS),
+        _layers(beds, splined(tuning.LAYER_SPACING[0], np.inf), spread),
+        (splined(*[structure.FOLLOWING_SPACING] * 2) * following).tocsr(),
+    ]
 
 
 def _layers(beds: structure.Beds, lateral: sparse.csr_array, spread: float) -> sparse.csr_array:
