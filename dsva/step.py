@@ -218,4 +218,4 @@ def _primaries(state: State, context: Context) -> Source:
     slower = recorded.choice.doubt(recorded.initial.trend, recorded.hyperbolic).slower
     source = Wrapped(source, less_multiples, (recorded.demultiple, recorded.hyperbolic, slower))
     where = context.executor, context.checkpoints, context.progress
-    return Stored(source, recorded.conditioning.supergather, *where, "Removing the multiples")
+    return Stored(source, recorded.demultiple.whole, *where, "Removing the multiples")

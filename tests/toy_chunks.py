@@ -20,3 +20,8 @@ def noise(corner, model, slow):
 
 def die(corner, model):
     os._exit(1)
+
+
+def wait_for(path):
+    for _ in range(600):
+        time.sleep(0.1 * (not path.exists()))

@@ -81,6 +81,10 @@ class Executor:
         return self._session.size if self._session else self._planned
 
     @property
+    def scales_itself(self) -> bool:
+        return bool(self._settings.min_workers) and self._planned.kind not in ("local", "existing")
+
+    @property
     def workers_used(self) -> int:
         return self._started.size.workers if self._started else 0
 
@@ -142,7 +146,7 @@ class Executor:
             if self.size.memory < inf:  # the driver stands in for a worker
                 keep_freed_memory(self.size.memory)
             return function(*arguments)
-        key = f"{(name or function.__name__).strip('_')}-{uuid4().hex}"
+        key = f"{(name or function.__name__).strip('_')}-{self._session.mark}{uuid4().hex[:24]}"
         where: dict[str, Any] = {"workers": [worker], "allow_other_workers": not strictly}
         where = where if worker else {}
         if resource:  # Dask would loosen this together with the worker
@@ -164,7 +168,7 @@ class Executor:
         """What the coroutine `function(client, *arguments)` gets from the `workers`, past the
         scheduler. None if one of them goes, or if this cluster must be given tasks: another's may
         not let the driver reach its workers, and one that scales itself would seem idle."""
-        if not self._session or self._planned.kind == "existing" or self._settings.min_workers:
+        if not self._session or self._planned.kind == "existing" or self.scales_itself:
             return None
         return self._session.directly(set(workers), function, *arguments)
 

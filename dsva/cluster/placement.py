@@ -17,6 +17,7 @@ from dsva.cluster.relay import Lost, Team, relay, repeat
 from dsva.cluster.sums import Combine, Lines
 from dsva.survey.axes import Box, Survey
 from dsva.survey.gathers import Source
+from dsva.survey.supergathers import neighbourhood
 
 _ALONE = 16
 """Up to this many partitions are each a team of their own. More form teams of the square root of
@@ -32,6 +33,7 @@ class Placement:
 
     def __init__(self, executor: Executor, source: Source, supergather: tuple[int, int]) -> None:
         self.executor, self.source, self._supergather = executor, source, supergather
+        self._whole = neighbourhood(source.survey, supergather)
         self._family = uuid4().hex
         self._owners: dict[int, str] = {}
         self._shared: dict[Any, Any] = {}
@@ -43,13 +45,14 @@ class Placement:
     @cached_property
     def boxes(self) -> list[Box]:
         """The rectangle of bins that each partition covers."""
-        return tiling.partitions(self.source.survey, self.executor.partitions, self._supergather)
+        return tiling.partitions(self.source.survey, self.executor.partitions, self._whole)
 
     @cached_property
     def teams(self) -> list[tuple[range, Lines]]:
-        """The partitions of each team, and the lines that span them."""
+        """The partitions of each team, and the lines that span them. A cluster that scales itself
+        has no larger teams than one, as it would retire the workers that hold no task."""
         count = len(self.boxes)
-        size = 1 if count <= _ALONE else ceil(sqrt(count))
+        size = 1 if count <= _ALONE or self.executor.scales_itself else ceil(sqrt(count))
         ends = np.array([lines_of(self.source.survey, box) for box in self.boxes])
         teams = (range(first, min(first + size, count)) for first in range(0, count, size))
         spans = ((own, ends[own, :, 0].min(axis=0), ends[own, :, 1].max(axis=0)) for own in teams)
@@ -126,7 +129,7 @@ class Placement:
 
     def _contents(self, index: int) -> Contents:
         survey, size, box = self.source.survey, self._supergather, self.boxes[index]
-        chunks = tiling.chunks(survey, self.executor.quick_bytes, size, box)
+        chunks = tiling.chunks(survey, self.executor.quick_bytes, self._whole, box)
         self.executor.chunks[self._family, index] = len(chunks)
         each = [(self.source.reader(own, size), lines_of(survey, own)) for own in chunks]
         return Contents(lines_of(survey, box), each)

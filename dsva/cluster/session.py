@@ -8,6 +8,7 @@ from concurrent.futures import CancelledError, wait
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any
+from uuid import uuid4
 
 import dask
 from distributed import Client, KilledWorker
@@ -78,6 +79,8 @@ class Session:
         self._began = self._seen = time.time()
         self._workers: list[str] = []
         self._polled = 0.0
+        self.mark = uuid4().hex[:8]
+        """The keys of its tasks hold this, which tells them from those of other clients."""
         # Dask holds messages back for 10 ms to batch them, and the workers would wait meanwhile.
         self.client.scheduler_comm.interval = 0
         if settings.performance_report:
@@ -152,7 +155,8 @@ class Session:
         live = set(self._poll())
         if not live or pinned <= live:
             return False
-        return not pinned & live or not any(self.client.processing().values())
+        running = (str(key) for keys in self.client.processing().values() for key in keys)
+        return not pinned & live or not any(self.mark in key for key in running)
 
     def _poll(self) -> list[str]:
         """The workers' addresses. Also replaces lost ones, and gives up when none comes."""

@@ -24,7 +24,7 @@ class Stored:
 
     inner: Source
     whole: tuple[int, int]
-    """The size of the supergathers that the inner source must be read in."""
+    """The size of the rectangles that the inner source must be read in."""
     executor: Executor
     scratch: checkpoints.Checkpoints
     progress: Progress

@@ -11,7 +11,7 @@ from dsva.processing.conditioning import Conditioning, gain_of
 from dsva.processing.moveout_kernel import Floats
 from dsva.survey.axes import Survey
 from dsva.survey.gathers import Gathers
-from dsva.survey.supergathers import Supergathers
+from dsva.survey.supergathers import Supergathers, neighbourhood
 from dsva.velocity.nodes import Hyperbolic, OnGrid
 from dsva.velocity.rms_kernel import Doubles
 from dsva.velocity.water import SLOWEST_SEDIMENT
@@ -23,12 +23,6 @@ _TRIALS = (24, 400)
 _GAIN_PERIODS = 12
 """The window of the gain under which events are sought, in dominant periods. The gain is undone
 afterwards."""
-_TEAM_METRES = 100.0
-"""The side of a team of gathers. Events move less than a period from its middle to its edge."""
-_MOST_IN_LINE = 8
-"""That side has at most so many gathers."""
-_TEAMS_FROM = 30_000
-"""A survey of fewer traces has every gather searched, which is a little more accurate."""
 _SLOWEST_FRACTION = 0.8
 """Multiples may be as slow as water or, in slower ground, this fraction of the primaries' lowest
 velocity."""
@@ -48,7 +42,7 @@ class Demultiple:
     water: tuple[float, float] | None = None
     """The least and the greatest water period in s, where peg-legs are to be predicted."""
     stretch: float = radon.STRETCH
-    teams: Supergathers | None = None
+    neighbourhoods: Supergathers | None = None
     """In each of these rectangles only one gather is searched, and the others fit its events."""
 
     @classmethod
@@ -68,7 +62,18 @@ class Demultiple:
         frequency = max(conditioning.frequency, conditioning.band[1] / 1.9)
         count = int(np.clip((last - first) * rate * frequency / _TRIAL_PERIODS, *_TRIALS))
         bins = Supergathers.of(survey, conditioning.supergather)
-        return cls((first, last, count), frequency, separation, bins, teams=_teams(survey, bins))
+        return cls(
+            (first, last, count),
+            frequency,
+            separation,
+            bins,
+            neighbourhoods=_neighbourhoods(survey, bins),
+        )
+
+    @property
+    def whole(self) -> tuple[int, int]:
+        """The inlines and crosslines of the rectangles that must be filtered in one piece."""
+        return (self.neighbourhoods or self.supergathers).size
 
     def saved(self) -> dict[str, Any]:
         """Plain values for a store's attributes."""
@@ -80,7 +85,7 @@ class Demultiple:
         """The filter that `saved` describes."""
         bins = Supergathers.of(survey, saved["bins"])
         plain = saved["slowness"], saved["frequency"], saved["separation"]
-        return cls(*plain, bins, saved.get("water"), teams=_teams(survey, bins))
+        return cls(*plain, bins, saved.get("water"), neighbourhoods=_neighbourhoods(survey, bins))
 
     @property
     def trials(self) -> Doubles:
@@ -124,15 +129,16 @@ class Demultiple:
         each = np.split(order, np.flatnonzero(np.diff(owner[order])) + 1)
         members = [group == owner[rows[0]] for rows in each]
         centres = np.array([gathers.location[own].mean(axis=0) for own in members])
-        teams = self.teams.group(centres) if self.teams else np.arange(len(each))
-        for team in (np.flatnonzero(teams == own) for own in np.unique(teams)):
-            apart = np.linalg.norm(centres[team] - centres[team].mean(axis=0), axis=1)
-            fold = np.array([len(each[k]) for k in team])
-            team = team[np.lexsort((apart, fold < 0.8 * fold.max()))]
-            farthest = max(float(gathers.offset[each[k][-1]]) for k in team)
-            lag = self.lag(time, slowest[members[team[0]]].mean(axis=0), farthest)
+        shared = self.neighbourhoods
+        numbers = shared.group(centres) if shared else np.arange(len(each))
+        for near in (np.flatnonzero(numbers == own) for own in np.unique(numbers)):
+            apart = np.linalg.norm(centres[near] - centres[near].mean(axis=0), axis=1)
+            fold = np.array([len(each[k]) for k in near])
+            near = near[np.lexsort((apart, fold < 0.8 * fold.max()))]
+            farthest = max(float(gathers.offset[each[k][-1]]) for k in near)
+            lag = self.lag(time, slowest[members[near[0]]].mean(axis=0), farthest)
             rejected, leader = np.ascontiguousarray(self.beyond(lag).T, "f4"), None
-            for rows in (each[k] for k in team):
+            for rows in (each[k] for k in near):
                 events = self.decompose(gathers, rows, leader)
                 found[rows], leader = found[rows] + events.traces(rejected), leader or events
         return found
@@ -152,11 +158,9 @@ class Demultiple:
         return replace(gathers, traces=gathers.traces - self.multiples(gathers, sloth, slowest))
 
 
-def _teams(survey: Survey, bins: Supergathers) -> Supergathers | None:
-    if survey.fold.sum() < _TEAMS_FROM:
-        return None
-    sides = np.round(_TEAM_METRES / np.multiply(survey.bin_size, bins.size))
-    return Supergathers.of(survey, (sides.clip(1, _MOST_IN_LINE).astype(int) * bins.size).tolist())
+def _neighbourhoods(survey: Survey, bins: Supergathers) -> Supergathers | None:
+    size = neighbourhood(survey, bins.size)
+    return None if size == bins.size else Supergathers.of(survey, size)
 
 
 def less_multiples(

@@ -94,7 +94,7 @@ def write_traces(
     parts = tiling.chunks(
         survey,
         min(executor.chunk_bytes / 2, executor.quick_bytes),
-        stored["bins"] if stored else (1, 1),
+        demultiple.whole if demultiple else (1, 1),
     )
 
     source, datum = as_analysed(cube, recipe.statics, velocity), recipe.statics.datum

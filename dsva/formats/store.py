@@ -28,7 +28,7 @@ from dsva.formats.outputs import (
 )
 from dsva.formats.shards import Sharded
 from dsva.formats.zarr_access import access
-from dsva.storage import retried
+from dsva.storage import read_bytes, retried
 
 FORMAT_VERSION = 2
 """The version that stores are written with, and the newest that is read."""
@@ -231,8 +231,16 @@ def note_sharded(attributes: dict[str, Any], arrays: Iterable[Sharded]) -> None:
 
 
 def sharded(path: Path, opened: xr.Dataset) -> dict[str, Sharded]:
-    """The sharded arrays of the store that was `opened` from this `path`."""
-    arrays = {name: opened[name] for name in sharded_in(opened.attrs)}
+    """The sharded arrays of the store that was `opened` from this `path`. Those that another
+    program has saved again are laid out otherwise, and are left to Zarr."""
+
+    def is_ours(name: str) -> bool:
+        about = json.loads(read_bytes(path / name / "zarr.json"))
+        codecs = about["codecs"][0].get("configuration", {}).get("codecs", [])
+        dotted = about["chunk_key_encoding"].get("configuration", {}).get("separator") == "."
+        return dotted and [own["name"] for own in codecs] == ["bytes", "blosc", "crc32c"]
+
+    arrays = {name: opened[name] for name in sharded_in(opened.attrs) if is_ours(name)}
     return {
         name: Sharded(
             _full(path) / name,

@@ -11,6 +11,26 @@ from dsva.survey.gathers import Gathers
 
 _R2_STEPS = np.array([0.7548776662, 0.5698402910])
 """The steps of the R2 low-discrepancy sequence along each axis, which spread a subset evenly."""
+_NEIGHBOURHOOD_METRES = 100.0
+"""The side of a neighbourhood. Events move less than a period from its middle to its edge."""
+_MOST_IN_LINE = 8
+"""That side has at most so many supergathers."""
+_MOST_BYTES = 16e6
+"""A neighbourhood's traces are loaded together, and so are held to this size."""
+_NEIGHBOURHOODS_FROM = 30_000
+"""On a survey of fewer traces each supergather stands alone, which is a little more accurate."""
+
+
+def neighbourhood(survey: Survey, size: Sequence[int]) -> tuple[int, int]:
+    """The inlines and crosslines within which supergathers of this `size` share one search for
+    events. No chunk may split such a rectangle, or the result would depend on the cluster."""
+    sides = np.round(_NEIGHBOURHOOD_METRES / np.multiply(survey.bin_size, size)).astype(int)
+    sides = np.minimum(sides.clip(1, _MOST_IN_LINE), -(-np.array(survey.fold.shape) // size))
+    each = 4 * survey.time.size * survey.typical_fold * np.prod(size)
+    most = _MOST_BYTES / each if survey.fold.sum() >= _NEIGHBOURHOODS_FROM else 1
+    while sides.prod() > max(most, 1):
+        sides[sides.argmax()] -= 1
+    return int(sides[0] * size[0]), int(sides[1] * size[1])
 
 
 @dataclass(frozen=True)

@@ -171,3 +171,35 @@ def test_kubernetes_uses_the_image_that_is_built_here():
     image = job["spec"]["job"]["spec"]["containers"][0]["image"]
     assert image == f"dsva:{dsva.__version__}"
     assert f"-t {image} " in (ROOT / "deploy/Dockerfile").read_text()
+
+
+def test_cluster_that_scales_itself_gives_every_partition_a_task(monkeypatch):
+    monkeypatch.setattr(Executor, "partitions", 36)
+    monkeypatch.setattr(sizing, "is_here", lambda _: True)
+    for fewest, teams in ((None, 6), (2, 36)):
+        settings = ClusterSettings(kind="slurm", workers=18, min_workers=fewest)
+        assert (
+            len(chunks_on(Executor(settings, 1e6, Progress()), None)[0]._placement.teams) == teams
+        )
+
+
+def test_lost_worker_is_noticed_while_another_client_keeps_the_cluster_busy(tmp_path, monkeypatch):
+    from distributed import Client, LocalCluster
+
+    monkeypatch.setenv("PYTHONPATH", str(ROOT))
+    where = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "silence_logs": 100}
+    where["worker_dashboard_address"] = "127.0.0.1:0"
+    with (
+        LocalCluster(n_workers=2, threads_per_worker=2, **where) as cluster,
+        Client(cluster) as own,
+    ):
+        settings = ClusterSettings(kind="existing", address=cluster.scheduler_address)
+        with Executor(settings, 1e6, Progress()) as executor:
+            chunks, model = chunks_on(executor, tmp_path / "log")
+            first = chunks.reduce(toy_chunks.noise, model, 0)
+            (kept, _), (_, doomed) = own.run(os.getpid).items()
+            foreign = own.submit(toy_chunks.wait_for, tmp_path / "go", workers=[kept])
+            os.kill(doomed, 9)
+            np.testing.assert_array_equal(chunks.reduce(toy_chunks.noise, model, 0)[1], first[1])
+            assert not foreign.done()
+            (tmp_path / "go").touch()

@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import xarray as xr
 
 import dsva
 from dsva.formats.store import FORMAT_VERSION, open_store
@@ -45,3 +46,13 @@ def test_a_whole_run_of_every_version_gives_its_report(version, tmp_path, dsva_c
     assert dsva_command("report", tmp_path)[0] == 0
     assert "Skeleton" in (tmp_path / "report.html").read_text()
     assert dsva_command("export", tmp_path, "--what", "offset-gathers", "--out", "a.sgy")[0] == 0
+
+
+@pytest.mark.filterwarnings("ignore:Consolidated metadata")
+@pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
+def test_gathers_that_xarray_saved_again_still_run(version, tmp_path):
+    shutil.unpack_archive(Path(__file__).with_name(f"version-{version}.zip"), tmp_path)
+    xr.open_zarr(tmp_path / "gathers.zarr").load().to_zarr(tmp_path / "copy.zarr")
+    start = {"start.file": tmp_path / "velocity.zarr"}
+    found = dsva.run(tmp_path / "copy.zarr", tmp_path / "new", start)
+    np.testing.assert_allclose(found.v_rms.sel(time=0.54), true_rms(0.54), rtol=0.02)

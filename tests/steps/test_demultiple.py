@@ -171,3 +171,18 @@ def test_gulf_gather_loses_its_multiples_and_keeps_flat_primaries(public_data, t
     assert flatness(primaries[deep]) > 2 * flatness(whole[deep])
     assert flatness(primaries[shallow]) > flatness(whole[shallow]) > 0.5
     assert abs(field.v_rms / field.v_applied - 1).sel(time=slice(1.9, 6.3)).max() < 0.04
+
+
+@pytest.mark.parametrize("conditioned", [True, False])
+def test_shared_search_does_not_depend_on_the_chunks(conditioned, tmp_path, monkeypatch):
+    monkeypatch.setattr("dsva.survey.supergathers._NEIGHBOURHOODS_FROM", 0)
+    small = {"crosslines": 14, "fold": 24, "duration": 1.6, "max_offset": 1600, "multiples": 1}
+    dsva.synthesize(tmp_path / "a.sgy", small)
+    settings = {"products": ["primaries"], "multiples.remove": True}
+    for size in (0.12, 50):
+        more = {"cluster.chunk_megabytes": size, "stack.conditioned": conditioned}
+        monkeypatch.setattr("dsva.cluster.sizing.CPU_COUNT", 1)
+        dsva.run(tmp_path / "a.sgy", tmp_path / str(size), settings | more)
+    for name in ("stack.sgy", "flat-primaries.sgy"):
+        one, other = (traces(tmp_path / size / name) for size in ("0.12", "50"))
+        assert np.linalg.norm(one - other) < 0.002 * np.linalg.norm(one)

@@ -25,7 +25,13 @@ def write_store(state: State, context: Context, path: Path, every: bool, gained:
     assert isinstance(last, loop.Migrated)
     migration = replace(last.migration, gained=gained, model=with_curved_rays(state.model.layers))
     layout, recorded = migration.layout, context.cube.dataset.attrs
-    removal = (state.demultiple, model, state.model.get("v_rms_low")) if state.filtered else None
+    removal = None
+    if state.filtered:  # tiles may split a neighbourhood, so each gather is searched
+        removal = (
+            replace(state.demultiple, neighbourhoods=None),
+            model,
+            state.model.get("v_rms_low"),
+        )
     kept = layout.imaged if every else layout.on_lines()
     made = tiles.migrate(migration, context, tiles.Final(model, state.conditioning, removal, kept))
     survey, shown = tiles.opened(made, MIGRATED).survey, loop.shown_line(layout)

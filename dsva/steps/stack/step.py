@@ -39,7 +39,7 @@ class StackSettings(Section):
 
 
 class Stack(Step):
-    """Stacks the gathers at their full sample rate with the final stacking velocities."""
+    """Stacks the gathers with the final stacking velocities."""
 
     name, title, nanoseconds = "stack", "Stack", 15
 
@@ -70,7 +70,7 @@ class Stack(Step):
         if state.filtered:
             arguments = state.demultiple, model, state.model.get("v_rms_low")
             source = Wrapped(source, less_multiples, arguments)
-        size = conditioning.supergather if state.filtered else (1, 1)
+        size = state.demultiple.whole if state.filtered else (1, 1)
 
         def of(box: Box) -> tuple:
             return source.reader(box), model.part(touched(model, survey, box)), conditioning
