@@ -215,6 +215,7 @@ def _primaries(state: State, context: Context) -> Source:
     recorded, source = state.unmigrated or state, state.depth.source
     if not recorded.filtered:
         return source
+    assert recorded.demultiple
     slower = recorded.choice.doubt(recorded.initial.trend, recorded.hyperbolic).slower
     source = Wrapped(source, less_multiples, (recorded.demultiple, recorded.hyperbolic, slower))
     where = context.executor, context.checkpoints, context.progress

@@ -78,7 +78,7 @@ def build(schema: type[_Schema], file: Path | None, overrides: list[tuple[str, A
     for key, value in written.items():
         _assign(tree, key, value)
     if file:
-        _resolve_paths(tree, file.parent)
+        resolve_paths(tree, file.parent)
     for key, value in overrides:
         _assign(tree, key, value)
     try:
@@ -107,7 +107,7 @@ def _assign(tree: dict[Any, Any], key: Any, value: Any) -> None:
         tree[last] = value
 
 
-def _resolve_paths(tree: dict[Any, Any], folder: Path) -> None:
+def resolve_paths(tree: dict[Any, Any], folder: Path) -> None:
     """Make the relative paths in `tree` start from `folder`."""
 
     def beside(value: Any) -> Any:
@@ -118,7 +118,7 @@ def _resolve_paths(tree: dict[Any, Any], folder: Path) -> None:
 
     for key, value in tree.items():
         if isinstance(value, dict):
-            _resolve_paths(value, folder)
+            resolve_paths(value, folder)
         elif key in (
             "file",
             "files",

@@ -1,12 +1,17 @@
 """The user's picks and accepted places. Every change is saved at once, and whole."""
 
 import json
-from dataclasses import dataclass, field
+import re
+from dataclasses import dataclass, field, replace
 from pathlib import Path
+from typing import Any
 
+from dsva import limits
+from dsva.checkpoints import fingerprint
 from dsva.errors import InputError
 from dsva.formats.names import ACCEPTED, PICKS
 from dsva.formats.outputs import SIGNATURE, check_replaceable, new_text
+from dsva.formats.text import read_text
 from dsva.storage import exists, read_bytes
 
 Bin = tuple[int, int]
@@ -33,10 +38,12 @@ class Book:
     first: dict[Bin, Picks] = field(default_factory=dict)
     """The run's own picks, which stand until there is a file."""
     places: dict[Bin, Place] = field(init=False)
+    began_with: str = ""
+    """A fingerprint of the `first` picks that the file was begun with."""
     _undone: list[tuple[Bin, Place]] = field(default_factory=list)
 
     def __post_init__(self) -> None:
-        self._load()
+        self.load()
 
     @property
     def path(self) -> Path:
@@ -45,43 +52,61 @@ class Book:
     def __getitem__(self, at: Bin) -> Place:
         return self.places.get(at, Place())
 
+    @property
+    def lacks_first(self) -> bool:
+        """Whether the file was begun for an earlier run, with other picks than this one's."""
+        return bool(self.first) and exists(self.path) and self.began_with != fingerprint(self.first)
+
     def put(self, at: Bin, place: Place) -> None:
         """Change one bin, so that `undo` can take it back."""
-        self._load()
+        self.load()
         if place != (before := self[at]):
             self._save(at, place)
             self._undone.append((at, before))
+
+    def change(self, at: Bin, **change: Any) -> None:
+        """`put` the bin as it is on the disk, with this `change`."""
+        self.load()
+        self.put(at, replace(self[at], **change))
 
     def undo(self) -> Bin | None:
         """Take back the latest change. Returns where it was."""
         if not self._undone:
             return None
-        self._load()
+        self.load()
         self._save(*self._undone[-1])
         return self._undone.pop()[0]
 
     def _save(self, at: Bin, place: Place) -> None:
         places = dict(sorted((self.places | {at: place}).items()))
+        begun = place.picks != self[at].picks and bool(self.first) and not exists(self.path)
+        if place.accepted != self[at].accepted or begun:
+            about = {"about": SIGNATURE, "format_version": 1}
+            about["began_with"] = self.began_with = (
+                fingerprint(self.first) if begun else self.began_with
+            )
+            accepted = [where for where, own in places.items() if own.accepted]
+            with new_text(self.folder / ACCEPTED) as file:
+                json.dump(about | {"accepted": accepted}, file)
         if place.picks != self[at].picks:
             rows = ((*where, *pick) for where, own in places.items() for pick in own.picks)
             with new_text(self.path) as file:
                 lines = (*_HEAD, *("{},{},{:.10g},{:.10g}".format(*row) for row in rows))
                 file.writelines(line + "\n" for line in lines)
-        if place.accepted != self[at].accepted:
-            accepted = [where for where, own in places.items() if own.accepted]
-            with new_text(self.folder / ACCEPTED) as file:
-                json.dump({"about": SIGNATURE, "format_version": 1, "accepted": accepted}, file)
         self.places = places
 
-    def _load(self) -> None:
+    def load(self) -> None:
+        """Read the files."""
         picks, accepted, path = dict(self.first), set[Bin](), self.path
         try:
             check_replaceable(path)
             if exists(path):
-                picks = _parsed(read_bytes(path).decode())
+                picks = _parsed(path)
             check_replaceable(path := self.folder / ACCEPTED)
             if exists(path):
-                accepted = {(int(a), int(b)) for a, b in json.loads(read_bytes(path))["accepted"]}
+                saved = json.loads(read_bytes(path))
+                accepted = {(int(a), int(b)) for a, b in saved["accepted"]}
+                self.began_with = saved.get("began_with", "")
         except InputError:
             raise
         except (ValueError, KeyError, TypeError):
@@ -91,13 +116,29 @@ class Book:
         self.places = {at: Place(picks.get(at, ()), at in accepted) for at in {*picks, *accepted}}
 
 
-def _parsed(text: str) -> dict[Bin, Picks]:
-    lines, found = [line.strip() for line in text.splitlines() if line.strip()], dict[Bin, Picks]()
-    if tuple(lines[:2]) != _HEAD:
-        raise ValueError(lines[:2])
-    for inline, crossline, time, v_rms in (line.split(",") for line in lines[2:]):
-        if not (0 <= float(time) < 1e4 and 0 < float(v_rms) < 1e5):
-            raise ValueError(time, v_rms)
-        at = int(inline), int(crossline)
-        found[at] = tuple(sorted((*found.get(at, ()), (float(time), float(v_rms)))))
-    return found
+def _parsed(path: Path) -> dict[Bin, Picks]:
+    """The picks in the file, which an editor or a spreadsheet may have saved."""
+    found, head = dict[Bin, dict[float, float]](), [_cells(line) for line in _HEAD]
+    for number, line in enumerate(read_text(path, limits.TEXT_BYTES).splitlines(), 1):
+        if not (cells := _cells(line)) or cells in head:
+            continue
+        try:
+            inline, crossline, time, v_rms = map(float, cells)
+            own = found.setdefault((int(inline), int(crossline)), {})
+            if (
+                not (0 <= time < 1e4 and 0 < v_rms < 1e5)
+                or time in own
+                or inline % 1 + crossline % 1
+            ):
+                raise ValueError
+        except (ValueError, OverflowError):
+            raise InputError(
+                f"{path}, line {number}: the page would lose this, as it is no pick at a time of "
+                f"its own, in the form {_HEAD[1]}. Mend or remove the line."
+            ) from None
+        own[time] = v_rms
+    return {at: tuple(sorted(own.items())) for at, own in found.items()}
+
+
+def _cells(line: str) -> list[str]:
+    return [cell for cell in re.split(r'[\s,;"]+', line) if cell]

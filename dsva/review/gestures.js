@@ -2,12 +2,27 @@
 // link drops positions of a drag, and never a click. `window.dsva.idle` is true when none waits.
 const queue = [];
 const state = (window.dsva = { idle: true });
-let serial = 0;
+let [serial, attempt, sent] = [0, 0, null];
 
 function next() {
   state.idle = !queue.length;
-  if (queue.length) inbox.tags = [++serial, ...queue.shift()];
+  if (queue.length) inbox.tags = [++serial, (attempt = 0), ...(sent = queue.shift())];
+  banner.hidden = true;
 }
+
+// A message is lost if the tunnel drops, so one that has had no answer is sent again.
+const banner = document.body.appendChild(document.createElement("div"));
+banner.textContent = "dsva review does not answer, and edits are not being saved.";
+banner.style = "position: fixed; top: 0; width: 100%; padding: 8px; background: #b00020; color: white";
+banner.hidden = true;
+let waiting = 0;
+setInterval(() => {
+  if (!state.idle && waiting === serial) {
+    inbox.tags = [serial, ++attempt, ...sent];
+    banner.hidden = attempt < 3;
+  }
+  waiting = serial;
+}, 2000);
 
 function send(...message) {
   if (message[0] === "point" && queue.at(-1)?.[0] === "point") queue.pop();
@@ -16,13 +31,14 @@ function send(...message) {
 }
 
 outbox.connect(outbox.properties.tags.change, () => {
-  const [, inline, crossline] = outbox.tags;
+  const [answered, , inline, crossline] = outbox.tags;
+  if (answered !== serial || state.idle) return;
   history.replaceState(null, "", `?at=${inline},${crossline}`);
   next();
 });
 
 const keys = {
-  w: ["worst"], a: ["accept"], u: ["undo"], m: ["multiples"], c: ["compare"],
+  w: ["worst"], a: ["accept"], u: ["undo"], m: ["multiples"], c: ["compare"], v: ["widen"],
   "+": ["gain", 1], "=": ["gain", 1], "-": ["gain", -1],
 };
 const arrows = { ArrowLeft: [1, -1], ArrowRight: [1, 1], ArrowDown: [0, -1], ArrowUp: [0, 1] };

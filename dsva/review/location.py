@@ -22,6 +22,8 @@ STACKED = 9
 """Each of those stacks has up to so many gathers."""
 _TRIALS = 150
 """The velocities of the spectrum."""
+_USUAL = (1400.0, 4500.0)
+"""The usual RMS velocities, in m/s."""
 _ROWS = 450
 """The most samples of a corrected gather: about the height of its plot in pixels."""
 _FADE = 0.25
@@ -36,6 +38,8 @@ class Location:
 
     run: Run
     at: At
+    wide: bool = False
+    """Whether the spectrum takes in all usual velocities too."""
 
     @cached_property
     def time(self) -> TimeAxis:
@@ -81,7 +85,7 @@ class Location:
         rivals = [
             own for name in ("v_rms_low", "v_rms_high") if (own := self.curve(name)) is not None
         ]
-        every = np.array([self.result, *rivals])
+        every = np.r_[self.result, *rivals, _USUAL[: 2 * self.wide]]
         step = 10 ** np.floor(np.log10(every.max() / 10))
         first, last = np.floor(0.8 * every.min() / step), np.ceil(1.3 * every.max() / step)
         return np.linspace(max(first, 0.5) * step, last * step, _TRIALS)

@@ -1,9 +1,7 @@
 """One open page: its layout, and what each key, button and gesture does."""
 
-import html
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -16,7 +14,7 @@ from bokeh.models import Button, CustomJS, Div, RadioButtonGroup, Range1d
 from dsva.errors import InputError
 from dsva.review import words
 from dsva.review.analysis import Analysis
-from dsva.review.book import Picks
+from dsva.review.book import Bin, Picks, Place
 from dsva.review.extras import Extras
 from dsva.review.location import Location
 from dsva.review.overview import Map, Section
@@ -26,7 +24,7 @@ from dsva.review.subject import Subject
 _GRIP = 8
 """A pick is taken hold of within so many pixels."""
 _POLL_MS = 2000
-"""How often the page looks for a new run."""
+"""How often the page looks for a new run, and for picks that were made elsewhere."""
 _GAIN_STEP, _ZOOM_STEP = 1.4, 1.25
 _COLOURINGS = "Velocity", "Deviation", "Fold", "Change"
 _BUTTONS = {
@@ -46,9 +44,11 @@ class Page:
         """`asked` is the inline and crossline to open at, if the address names one."""
         self._subject, self._run, self._book = subject, subject.run, subject.book
         run, self._other = self._run, subject.other()
-        self.here = Location(
-            run, run.nearest(*asked) if asked else run.nearest(*map(np.median, run.lines))
-        )
+        self._wide, self._serial = False, 0
+        self._marked: dict[Bin, Place] = {}
+        with suppress(InputError):  # the first poll shows it
+            self._book.load()
+        self.here = self._located(run.nearest(*(asked or map(np.median, run.lines))))
         self._rank = run.worst.index(self.here.at) if asked and self.here.at in run.worst else -1
         self._gain, self._demultiplied, self._compared = 1.0, False, False
         self._slice = (self.here.time.start + self.here.time.end) / 2
@@ -74,7 +74,7 @@ class Page:
         )
         self.inbox.on_change("tags", lambda attr, old, new: self._receive(*new))
         self._lay_out(document)
-        self._title.text = words.title(run)
+        self._title.text = words.title(subject)
         self._colour()
         self._show()
 
@@ -83,7 +83,7 @@ class Page:
             Button(label=text, name=name, height=28, margin=2) for name, text in _BUTTONS.items()
         ]
         for button in buttons:
-            button.on_click(lambda event: self._receive(None, event.model.name))
+            button.on_click(lambda event: self._act(event.model.name))
         own, both = self._analysis, {"sizing_mode": "stretch_both"}
         panels = row(own.spectrum, self._extras.tabs, own.before, own.after, own.stacks, **both)
         chart = column(self._colouring, self._map.plot, width=430, sizing_mode="stretch_height")
@@ -98,15 +98,20 @@ class Page:
         script = Path(__file__).with_name("gestures.js").read_text()
         document.js_on_event(DocumentReady, CustomJS(args=given, code=script))
         if document.session_context:
-            document.add_periodic_callback(lambda: self._guarded(self._look_for_run), _POLL_MS)
+            document.add_periodic_callback(lambda: self._guarded(self._look_for_changes), _POLL_MS)
 
-    def _receive(self, serial: int | None, action: str, *arguments: Any) -> None:
+    def _receive(self, serial: int, attempt: int, *message: Any) -> None:
+        """A message that has had no answer comes again, with the same `serial`."""
         try:
-            if handler := getattr(self, f"on_{action}", None):
-                self._guarded(partial(handler, *arguments))
+            if serial != self._serial:
+                self._serial = serial
+                self._act(*message)
         finally:
-            if serial is not None:
-                self._outbox.tags = [serial, *self._run.numbers(self.here.at)]
+            self._outbox.tags = [serial, attempt, *self._bin]
+
+    def _act(self, action: str, *arguments: Any) -> None:
+        if handler := getattr(self, f"on_{action}", None):
+            self._guarded(partial(handler, *arguments))
 
     def _guarded(self, call: Callable[[], None]) -> None:
         try:
@@ -114,7 +119,7 @@ class Page:
         except InputError as error:
             self._held = None
             self._follow()
-            self._status.text = f'<b style="color: #b00020">{html.escape(str(error))}</b>'
+            self._status.text = words.fault(str(error))
 
     def on_step(self, axis: int, steps: int) -> None:
         self._go(self._run.beside(self.here.at, axis, steps))
@@ -152,6 +157,7 @@ class Page:
 
     def on_press(self, v_rms: float, time: float, *pixel: float) -> None:
         """Take hold of the pick under the pointer, or of a new one."""
+        self._book.load()
         others = self._without(v_rms, time, pixel)
         self._held = others, self._picks
         if others == self._picks:
@@ -176,6 +182,7 @@ class Page:
         self._analysis.point(self.here.gather, None, 1)
 
     def on_delete(self, v_rms: float, time: float, *pixel: float) -> None:
+        self._book.load()
         self._put(picks=self._without(v_rms, time, pixel))
 
     def on_zoom(self, time: float, direction: int) -> None:
@@ -187,6 +194,10 @@ class Page:
     def on_gain(self, direction: int) -> None:
         self._gain *= _GAIN_STEP**direction
         self._show()
+
+    def on_widen(self) -> None:
+        self._wide = not self._wide
+        self._go(self.here.at)
 
     def on_multiples(self) -> None:
         self._demultiplied = not self._demultiplied and bool(self._run.results.removal)
@@ -212,18 +223,30 @@ class Page:
         return tuple(own for index, own in enumerate(picks) if index != near)
 
     def _put(self, **change: Any) -> None:
-        self._book.put(self._bin, replace(self._book[self._bin], **change))
+        self._book.change(self._bin, **change)
         self._follow()
         self._mark()
 
     def _go(self, at: At) -> None:
         self.on_release()
-        here = Location(self._run, at)
+        self._book.load()
+        here = self._located(at)
         _ = here.gather, here.result  # a store that cannot be read leaves the page where it was
         self.here = here
         self._show()
 
-    def _look_for_run(self) -> None:
+    def _located(self, at: At) -> Location:
+        """Its spectrum is wide if the user has asked for that, or if its picks need it."""
+        here, picks = Location(self._run, at, self._wide), self._book[self._run.numbers(at)].picks
+        inside = all(here.speeds[0] <= v_rms <= here.speeds[-1] for _, v_rms in picks)
+        return here if inside else Location(self._run, at, True)
+
+    def _look_for_changes(self) -> None:
+        self._title.text = words.title(self._subject)
+        self._book.load()
+        if self._book.places != self._marked and not self._held:
+            self._follow()
+            self._mark()
         with suppress(InputError):
             if (other := self._subject.other()) is not self._other:
                 self._other = other
@@ -251,7 +274,8 @@ class Page:
         self._analysis.after.title.text = f"After NMO: {used.lower()}{less}"
 
     def _mark(self) -> None:
-        run, places = self._run, self._book.places.items()
+        self._marked = self._book.places
+        run, places = self._run, self._marked.items()
         self._map.mark(
             left=self._subject.left(),
             accepted=[run.nearest(*at) for at, own in places if own.accepted],

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from dsva import places
 from dsva.errors import InputError
 from dsva.formats.layout import REEL, Layout
-from dsva.formats.names import STACK
+from dsva.formats.names import PICKS, STACK
 from dsva.formats.picks.read import read_functions
 from dsva.formats.settings import VelocityFile
 from dsva.processing.statics import shifted
@@ -19,6 +19,7 @@ from dsva.review.book import Bin, Picks
 from dsva.review.columns import Columns
 from dsva.storage import exists, size_of
 from dsva.survey.gathers import Gathers
+from dsva.velocity.functions import Function
 from dsva.velocity.nodes import hats, nearest
 from dsva.velocity.rms_kernel import Doubles
 from dsva.workflow import rerun
@@ -129,19 +130,26 @@ class Run:
         return found
 
     def own_picks(self) -> dict[Bin, Picks]:
-        """Those that the run was given, at the nearest bins."""
+        """Those that the run was given, at the nearest bins. Raise `InputError` if they cannot be
+        had in that form."""
         given = self.summary["settings"].get("picks", {})
         if not given.get("file"):
             return {}
         settings = VelocityFile(**{k: given[k] for k in VelocityFile.model_fields if k in given})
         file = rerun.as_named(self.summary, given["file"])
-        try:
-            named = settings.model_copy(update={"file": file})
-            functions = read_functions(named, "picks", "v_rms", self.survey, None, Collected())
-        except InputError as error:
-            raise InputError(f"The run's own picks would be lost in a rerun. {error}") from None
+        if file.name == PICKS and file.resolve() == (self.folder / PICKS).resolve():
+            return {}
+        named = settings.model_copy(update={"file": file})
+        functions = read_functions(named, "picks", "v_rms", self.survey, None, Collected())
+        if not functions.located and self.survey.fold.size > 1:
+            raise InputError(f"{file} is one function for the whole survey, and lies at no bin.")
+
+        def apart(member: Function) -> float:
+            place = member.inline, member.crossline
+            return float(np.hypot(*np.subtract(self.numbers(self.nearest(*place)), place)))
+
         found = {}
-        for member in functions.members:
+        for member in sorted(functions.within(self.lines) or functions.members, key=apart)[::-1]:
             time, v_rms = member.time, member.values
             if functions.kind == "v_interval":
                 grid = replace(
@@ -153,4 +161,4 @@ class Run:
                 )
             at = self.numbers(self.nearest(member.inline, member.crossline))
             found[at] = tuple(zip(time.round(4).tolist(), v_rms.round(1).tolist(), strict=True))
-        return found
+        return dict(sorted(found.items()))

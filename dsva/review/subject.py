@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from dsva.errors import InputError
-from dsva.formats.names import SUMMARY
+from dsva.formats.names import PICKS, SUMMARY, VELOCITY
 from dsva.formats.outputs import stamp
 from dsva.review.book import Book
 from dsva.review.run import At, Run
@@ -23,9 +23,24 @@ class Subject:
         self.other_name = "Old run" if is_new else "New run"
         self._folder = self.original if is_new else again
         self._other: tuple[str, Run | None] = "", None
-        self.book = Book(self.original)
-        if not (is_new or self.book.path.exists()):
-            self.book = Book(self.original, self.run.own_picks())
+        self._mark, self._lost, first = self._marked(), "", {}
+        try:
+            first = {} if is_new else self.run.own_picks()
+        except InputError as error:
+            self._lost = str(error)
+        self.book = Book(self.original, first)
+        if self.book.lacks_first:
+            self._lost = f"{PICKS} is from an earlier run. Move it away to start from them."
+
+    def _marked(self) -> str:
+        return stamp(self.run.folder / VELOCITY / "zarr.json")
+
+    def notice(self) -> str:
+        """What the user must know before picking, if anything."""
+        if self._marked() != self._mark:
+            return "This run has been made again. Start dsva review again to see it."
+        lost = "The run's own picks.file is not shown, and a rerun goes without it. "
+        return self._lost and lost + self._lost
 
     def other(self) -> Run | None:
         """The other run, once it has finished. It is the same object until it changes."""

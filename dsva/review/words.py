@@ -11,10 +11,16 @@ from dsva.review.subject import Subject
 _LINE = '<div style="font-size: 12px; line-height: 15px">{}</div>'
 
 
-def title(run: Run) -> str:
+def title(subject: Subject) -> str:
+    run, notice = subject.run, subject.notice()
     files = run.results.cube.dataset.attrs.get("files") or [run.folder.name]
     named = files[0] + f" and {len(files) - 1} more" * (len(files) > 1)
-    return _LINE.format(f"<b>{escape(named)}</b>: {escape(run.summary['verdict']['text'])}")
+    text = f"<b>{escape(named)}</b>: {escape(run.summary['verdict']['text'])}"
+    return _LINE.format(f"{fault(notice)} " * bool(notice) + text)
+
+
+def fault(text: str) -> str:
+    return f'<b style="color: #b00020">{escape(text)}</b>'
 
 
 def status(subject: Subject, at: At, other: Run | None) -> str:
@@ -33,8 +39,8 @@ def status(subject: Subject, at: At, other: Run | None) -> str:
 
 
 def foot(subject: Subject, compared: bool) -> str:
-    keys = "Click adds a pick, drag moves it, right-click deletes it, the wheel zooms. "
-    keys += "Arrows move, Shift by ten; + and - set the gain"
+    keys = "Click adds a pick, drag moves, right-click deletes, the wheel zooms. "
+    keys += "Arrows move, Shift by ten; + and - set the gain; v widens the spectrum"
     keys += "; m removes multiples" * bool(subject.run.results.removal)
     keys += f"; c corrects with the {subject.other_name.lower()}" * compared
     command = escape(shlex.join(["dsva", "rerun", str(subject.original)]))

@@ -46,6 +46,13 @@ class Functions:
     def locations(self) -> Doubles:
         return np.array([[member.inline, member.crossline] for member in self.members])
 
+    def within(self, lines: tuple[NDArray, NDArray]) -> list[Function]:
+        """Those between the first and the last of these inline and crossline numbers."""
+        (top, bottom), (left, right) = (own[[0, -1]] for own in lines)
+        return [
+            m for m in self.members if top <= m.inline <= bottom and left <= m.crossline <= right
+        ]
+
     def on_nodes(self, grid: NodeGrid, limits: tuple[float, float], side: int = 0) -> Doubles:
         """Interval velocity in m/s on `grid`. RMS functions are inverted within `limits`.
 

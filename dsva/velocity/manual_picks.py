@@ -86,9 +86,9 @@ class ManualPicks:
     def misfit(self, field: Stacking) -> float:
         """The largest |picked / field's RMS velocity - 1| within the times that the picks span."""
         time = self.grid.time.values
-        inside = (time >= self.spans[:, :1]) & (time <= self.spans[:, 1:])
-        ratio = self.v_rms * np.sqrt(field.sloth(self.locations, time))
-        return float(np.abs(ratio - 1).max(where=inside, initial=0))
+        ratios = self.v_rms * np.sqrt(field.sloth(self.locations, time))
+        held = zip(time.clip(self.spans[:, :1], self.spans[:, 1:]), ratios, strict=True)
+        return max(float(np.abs(np.interp(at, time, own) - 1).max()) for at, own in held)
 
 
 def _taper(fraction: Doubles) -> Doubles:

@@ -1,11 +1,11 @@
 """A finished run again, with the picks from its review. The old run stays, to compare with."""
 
-from contextlib import chdir, nullcontext
+import re
 from pathlib import Path
 from typing import Any
 
 from dsva import places
-from dsva.config.load import build
+from dsva.config.load import build, resolve_paths
 from dsva.errors import InputError
 from dsva.formats import store
 from dsva.formats.names import PICKS, RERUN, STACKING, SUMMARY, VELOCITY
@@ -45,15 +45,20 @@ def pair(folder: Path) -> tuple[Path, Path]:
 
 def as_named(summary: dict[str, Any], name: str) -> Path:
     """A file that the run's settings name, from the folder in which it was started."""
-    return places.place(name) if places.is_url(name) else Path(summary.get("started_in", ""), name)
+    return places.place(name) if places.is_url(name) else _home(summary) / name
+
+
+def _home(summary: dict[str, Any]) -> Path:
+    """Where the run was started, or the current folder if that has been moved."""
+    return home if (home := Path(summary.get("started_in", ""))).is_dir() else Path()
 
 
 def rerun(folder: Path, overrides: list[tuple[str, Any]], progress: Progress) -> Path:
     """Run with the first run's settings and gathers, and return the new folder."""
     first, out = (own if places.is_url(own) else own.absolute() for own in pair(folder))
     summary, picks = finished(first), first / PICKS
-    if not exists(picks) or read_bytes(picks).strip().endswith(b"v_rms"):
-        raise InputError(f"There are no picks in {picks}. Make some with dsva review.")
+    if not exists(picks) or not re.search(rb"\d", read_bytes(picks)):
+        raise InputError(f"There are no new picks in {picks}. Make some with dsva review.")
     path = first / (STACKING if "pstm" in summary else VELOCITY)
     fields = store.open_store(path, "velocity")
     if "line" in fields.attrs:
@@ -66,13 +71,8 @@ def rerun(folder: Path, overrides: list[tuple[str, Any]], progress: Progress) ->
     given["picks"] = {key: given["picks"][key] for key in ("weight", "radius")}
     named = [("input.files", [gathers_of(fields, path)]), ("picks.file", picks)]
     usual = build(schema(), None, []).model_dump(mode="json")
-    home = Path(summary.get("started_in", ""))
-    with chdir(home) if home.is_dir() else nullcontext():
-        run.run(
-            build(schema(), None, [*_changed(given, usual).items(), *named, *overrides]),
-            out,
-            progress,
-        )
+    resolve_paths(changed := _changed(given, usual), _home(summary))
+    run.run(build(schema(), None, [*changed.items(), *named, *overrides]), out, progress)
     return pair(folder)[1]
 
 

@@ -10,10 +10,13 @@ from urllib.parse import urlsplit
 import numpy as np
 import pytest
 import xarray as xr
+from bokeh.document import Document
 
 import dsva
 from dsva import places
 from dsva.review.book import Book, Place
+from dsva.review.page import Page
+from dsva.review.subject import Subject
 from tests.browser import needs_chromium, new_page
 from tests.review_pages import Reviewer, reviewing, saved, serving
 from tests.runs import listeners
@@ -97,8 +100,9 @@ def test_picking_with_the_mouse_and_keys(folder):
 
 
 @contextmanager
-def tunnel(port):
-    """Yields another local port that leads to this one."""
+def tunnel(port, links=None):
+    """Yields another local port that leads to this one. Its sockets are added to `links`."""
+    links = [] if links is None else links
 
     def pour(source, target):
         with suppress(OSError):
@@ -110,6 +114,7 @@ def tunnel(port):
         with suppress(OSError):
             while True:
                 ends = door.accept()[0], socket.create_connection(("127.0.0.1", port))
+                links.extend(ends)
                 for pair in (ends, ends[::-1]):
                     threading.Thread(target=pour, args=pair, daemon=True).start()
 
@@ -159,8 +164,8 @@ def test_unfinished_and_foreign_folders_get_one_message(folder, tmp_path, dsva_c
         assert (code, error.count("\n"), words in error) == (2, 1, True), error
 
     refused("review", tmp_path, "holds no summary.json")
-    refused("rerun", folder, "no picks")
-    for text, words in (("mine", "not purely dsva's"), ("# written by dsva\nmine", "by hand")):
+    refused("rerun", folder, "no new picks")
+    for text, words in (("mine", "not purely dsva's"), ("# written by dsva\nmine", "line 1")):
         (folder / "review-picks.csv").write_text(text)
         refused("review", folder, words)
         assert (folder / "review-picks.csv").read_text() == text
@@ -186,3 +191,61 @@ def test_report_shows_the_locations_that_are_named(folder, dsva_command):
     assert all(f"Inline {own[5]}, crossline {own[7]}" in page for own in every)
     for text, words in (("9,9", "no gather is there"), ("a", "whole numbers")):
         assert words in dsva_command("report", folder, "--at", text)[2]
+
+
+def page_of(folder):
+    return Page(Subject(folder), Document(), [1, 2])
+
+
+def test_picks_from_elsewhere_survive_an_accept_and_a_click(folder):
+    one, other = page_of(folder), page_of(folder)
+    for page, time in ((one, 0.8), (other, 1.2)):
+        page.on_press(2000, time, 1, 0.001)
+        page.on_release()
+    one.on_accept()
+    assert [row[2] for row in saved(folder)] == [0.8, 1.2]
+
+
+def test_picks_that_a_spreadsheet_saved_are_read_and_a_bad_line_is_named(tmp_path):
+    text = "\ufeff# written by dsva; in s and m/s,,,\r\ninline,crossline,time,v_rms\r\n"
+    text += "1,2,1,2000\r\n,,,\r\n"
+    (tmp_path / "review-picks.csv").write_bytes(text.encode())
+    assert Book(tmp_path).places == {(1, 2): Place(((1.0, 2000.0),))}
+    for line in ("1,2,1.0,2100", "# a note", "1;2;1,5;2100", "1,2,nan,2100", "inf,2,2,2100"):
+        (tmp_path / "review-picks.csv").write_bytes((text + line).encode())
+        with pytest.raises(dsva.InputError, match="line 5"):
+            Book(tmp_path)
+
+
+def test_own_picks_that_cannot_be_carried_over_are_announced(folder, tmp_path):
+    def given(text):
+        (tmp_path / "own.csv").write_text(text)
+        summary = json.loads((folder / "summary.json").read_text())
+        summary["settings"]["picks"]["file"] = str(tmp_path / "own.csv")
+        (folder / "summary.json").write_text(json.dumps(summary))
+        return Subject(folder)
+
+    head = "inline,crossline,time,v_rms\n"
+    assert "whole survey" in given("time,v_rms\n1,2000\n").notice()
+    subject = given(f"{head}1,6,1,2000\n1,200,1,2900\n")
+    assert subject.book.places == {(1, 6): Place(((1.0, 2000.0),))}
+    subject.book.change((2, 2), picks=((1.0, 2100.0),))
+    assert not Subject(folder).notice()
+    assert "earlier run" in given(f"{head}1,5,1,2000\n").notice()
+    (tmp_path / "own.csv").unlink()
+    assert "Cannot read" in Subject(folder).notice()
+    (folder / "velocity.zarr/zarr.json").touch()
+    assert "made again" in subject.notice()
+
+
+@needs_chromium
+def test_click_while_the_tunnel_is_down_is_saved_when_it_is_back(folder):
+    with serving(folder) as (_, address), new_page() as page:
+        port, links, user = urlsplit(address).port, [], Reviewer(page)
+        with tunnel(port, links) as other:
+            user.open(address.replace(str(port), str(other), 1))
+            for link in list(links):
+                with suppress(OSError):
+                    link.shutdown(socket.SHUT_RDWR)
+            user.click(2000, 1.0)
+    assert len(saved(folder)) == 1

@@ -69,7 +69,7 @@ def test_rerun_keeps_the_settings_and_the_first_picks_from_any_folder(
     again = tmp_path / "results/rerun"
     summary = json.loads((again / "summary.json").read_text())
     assert summary["picks"]["functions"] == 2
-    assert summary["settings"]["start"]["file"] == "start.csv"
+    assert summary["settings"]["start"]["file"] == str(tmp_path / "start.csv")
     assert summary["settings"]["stack"] == {"conditioned": False}
     assert Subject(again).book.places == book.places
     assert Subject(again).other().folder == tmp_path / "results"
@@ -86,3 +86,25 @@ def test_picks_guide_a_depth_method(tmp_path):
     assert float((found / truth).mean()) == pytest.approx(0.9, abs=0.03)
     page = Page(Subject(tmp_path), Document(), [])
     assert page._extras._image.source.data["image"][0].std() > 5
+
+
+def test_picks_far_from_the_result_widen_the_spectrum_and_the_bounds(tmp_path, dsva_command):
+    shape = {"crosslines": 3, "fold": 16, "max_offset": 1400, "duration": 1.4}
+    truth = dsva.synthesize(tmp_path / "a.sgy", shape).v_rms[0, 1].sel(time=slice(0.2, None))[::50]
+    dsva.run(tmp_path / "a.sgy", tmp_path)
+    page = Page(Subject(tmp_path), Document(), [1, 2])
+    assert page.here.speeds[-1] < 4000
+    slow = tuple(zip(truth.time.values, 0.7 * truth.values, strict=True))
+    page._book.change((1, 2), picks=slow)
+    page.on_widen()
+    assert page.here.speeds[-1] > 5000
+    assert dsva_command("rerun", tmp_path)[0] == 0
+    found = xr.open_zarr(tmp_path / "rerun/velocity.zarr").v_rms[0, 1]
+    np.testing.assert_allclose(found.sel(time=truth.time), 0.7 * truth, rtol=0.02)
+
+
+def test_lone_pick_that_is_missed_is_reported(tmp_path, dsva_command):
+    dsva.synthesize(tmp_path / "a.sgy", {"crosslines": 8, "fold": 16, "duration": 1.4})
+    Book(tmp_path).put((1, 4), Place(((0.81, 1250.0),)))
+    given = "--set=picks.file=review-picks.csv", "--set=bounds.min=1450"
+    assert "misses your picks" in "".join(dsva_command("run", "a.sgy", *given)[1:])

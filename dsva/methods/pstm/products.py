@@ -26,7 +26,7 @@ def write_store(state: State, context: Context, path: Path, every: bool, gained:
     migration = replace(last.migration, gained=gained, model=with_curved_rays(state.model.layers))
     layout, recorded = migration.layout, context.cube.dataset.attrs
     removal = None
-    if state.filtered:  # tiles may split a neighbourhood, so each gather is searched
+    if state.filtered and state.demultiple:  # tiles split neighbourhoods, so all are searched
         removal = (
             replace(state.demultiple, neighbourhoods=None),
             model,

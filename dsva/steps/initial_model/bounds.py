@@ -10,6 +10,7 @@ from dsva.inversion.choice import Choice
 from dsva.progress import Progress
 from dsva.survey.axes import Survey
 from dsva.velocity.functions import Functions
+from dsva.velocity.manual_picks import ManualPicks
 from dsva.velocity.nodes import NodeGrid, NodeModel
 from dsva.velocity.rms_kernel import Doubles
 from dsva.velocity.water import SLOWEST_SEDIMENT
@@ -20,12 +21,15 @@ def start_and_bounds(
     grid: NodeGrid,
     choice: Choice,
     given: Functions | None,
+    picks: ManualPicks | None,
     bounds: BoundsSettings,
     progress: Progress,
 ) -> tuple[NodeModel, tuple[Doubles, Doubles]]:
     """The start, and the lower and upper bounds: interval velocity on the `grid`, in m/s. Without a
     `given` start, every column is the mean of the chosen trend."""
     low, high = choice.extent
+    if picks:  # the chosen trend may lie on other events altogether
+        low, high = min(low, picks.v_rms.min()), max(high, picks.v_rms.max())
     slowest = SLOWEST_SEDIMENT if low >= SLOWEST_SEDIMENT else 0.5 * low
     fastest = max(min(2 * high, limits.SCANNED[1]), 1.1 * high)
     if given:

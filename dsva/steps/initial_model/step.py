@@ -34,7 +34,8 @@ class InitialModel(Step):
         survey, grid, progress = state.gathers.survey, state.grid, context.progress
         applied, limits = self.input.moveout_applied, self.bounds
         given = given_functions(self.start, applied, survey, grid.locations, progress)
-        regional, bounds = start_and_bounds(survey, grid, state.choice, given, limits, progress)
+        known = state.choice, given, state.picks
+        regional, bounds = start_and_bounds(survey, grid, *known, limits, progress)
         sites = replace(state.choice.grid, time=grid.time.finer(2))
         corridor = state.limits.corridor(regional, bounds, sites)
         prior = state.choice.readings, corridor, regional if given else None

@@ -22,15 +22,13 @@ def read_picks(
     functions = read_functions(settings, "picks", "v_rms", survey, grid.locations, progress)
     if len(functions.members) > tuning.MOST_FUNCTIONS:
         raise InputError(f"{settings.file} holds a whole field. Give it as start.file, or thin it.")
-    lines, where = (survey.inline, survey.crossline), functions.locations
-    within = [(where[:, k] >= n[0]) & (where[:, k] <= n[-1]) for k, n in enumerate(lines)]
-    inside = within[0] & within[1]
-    if not inside.any() and survey.fold.size > 1:
+    inside = functions.within(lines := (survey.inline, survey.crossline))
+    if not inside and survey.fold.size > 1:
         raise InputError(
             f"{settings.file} (picks): no location lies in the survey, which has inlines "
             f"{lines[0][0]} to {lines[0][-1]} and crosslines {lines[1][0]} to {lines[1][-1]}."
         )
-    members = [m for m, own in zip(functions.members, inside | ~inside.any(), strict=True) if own]
+    members = inside or functions.members
     fine = grid.finer(4)
     one = NodeGrid(np.zeros(1), np.zeros(1), fine.time)
     v_rms = np.array([replace(functions, members=[m]).v_rms(one)[0, 0] for m in members])

@@ -64,7 +64,9 @@ def assess(
         v_rms = fields[0].sloth(*where).reshape(grid.shape) ** -0.5
         rivals = v_rms, v_rms * np.exp(slower), v_rms * np.exp(faster)
         held = np.isclose(layers[0].v_interval, layers[1], rtol=1e-3).any(axis=0)
-        places = doubtful_places(grid, deviation, primaries, rivals)
+        places = doubtful_places(
+            grid, deviation * (grid.time.values >= survey.time.start), primaries, rivals
+        )
         if dip_bias:
             deviation = np.hypot(deviation, dip_bias.sample(*where).reshape(grid.shape))
         by_node = np.average(deviation, axis=2, weights=primaries**2 + 1e-3)

@@ -70,7 +70,7 @@ class Stack(Step):
         if state.filtered:
             arguments = state.demultiple, model, state.model.get("v_rms_low")
             source = Wrapped(source, less_multiples, arguments)
-        size = state.demultiple.whole if state.filtered else (1, 1)
+        size = state.demultiple.whole if state.filtered and state.demultiple else (1, 1)
 
         def of(box: Box) -> tuple:
             return source.reader(box), model.part(touched(model, survey, box)), conditioning
