@@ -93,3 +93,11 @@ def test_shifts_delay_sinusoids_up_to_most_of_nyquist(size):
     assert np.abs(found - 50 - np.cos(2 * np.pi * cycles * source))[inside].max() < 1e-3
     assert not found[(source < -1) | (source > size)].any()
     assert np.abs(found[(source > 0) & (source < size - 1)] - 50).max() < 1.5
+
+
+def test_shifts_move_the_mutes_with_the_samples():
+    axis, traces, delay = TimeAxis(0.0, 1.0, 40), 1 + RANDOM.random((2, 40), "f4"), np.r_[3.0, -8.0]
+    muted = traces * ((axis.values >= 5) & (axis.values <= 30))
+    expected = np.array([np.roll(muted[0], 3), np.r_[muted[1, 8:], np.zeros(8)]])
+    for given in ((traces, np.tile([5.0, 30.0], (2, 1))), (muted, None)):
+        np.testing.assert_allclose(shifted(given[0], delay, axis, axis, given[1]), expected, 1e-5)

@@ -9,10 +9,12 @@ from dsva.processing.moveout_kernel import Floats
 
 
 @kernel
-def delayed(traces: Floats, taps: Floats, whole: NDArray[np.int64], result: Floats) -> None:
-    """Fill `result` with each trace, interpolated by its row of `taps` and moved `whole` samples
-    later. The taps begin half their number of samples early. Beyond its ends a trace is taken to
-    have its mean, as a level far above the signal would ring there."""
+def delayed(
+    traces: Floats, live: NDArray[np.int64], taps: Floats, whole: NDArray[np.int64], result: Floats
+) -> None:
+    """Put each trace's `live` samples in `result`, interpolated by its row of `taps` and moved
+    `whole` samples later. The taps begin half their number of samples early. Beyond its ends a
+    trace is taken to have its mean, as a level far above the signal would ring there."""
     size, reach = traces.shape[1], taps.shape[1] // 2
     wide = np.empty(size + 4 * WIDTH + taps.shape[1], np.float32)
     moved = np.empty_like(wide)
@@ -34,7 +36,10 @@ def delayed(traces: Floats, taps: Floats, whole: NDArray[np.int64], result: Floa
                 d += load(wide, here + 3 * WIDTH) * weight
             for part, values in enumerate((a, b, c, d)):
                 store(moved, at + part * WIDTH, values)
-        start, end = max(whole[row], 0), min(whole[row] + size, result.shape[1])
+        start, end = (
+            max(whole[row] + live[row, 0], 0),
+            min(whole[row] + live[row, 1], result.shape[1]),
+        )
         source, target = moved[start - whole[row] :], result[row, start:]
         for at in range(end - start):
             target[at] = source[at]

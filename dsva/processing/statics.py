@@ -180,14 +180,12 @@ def shifted(
     samples = (seconds + time.start - onto.start) / time.step
     whole, index = np.round(samples).astype(np.int64), np.arange(onto.size)
     traces, result = np.ascontiguousarray(traces, "f4"), np.zeros((len(traces), onto.size), "f4")
-    delay_kernel.delayed(traces, _taps(samples - whole), whole, result)
+    live = np.tile([0, time.size], (len(traces), 1))
+    live = live if recorded is None else live_samples(recorded, time)
+    delay_kernel.delayed(traces, live, _taps(samples - whole), whole, result)
     if recorded is None:
         source = (index - whole[:, None]).clip(0, time.size - 1)
-        return result * np.take_along_axis(traces != 0, source, 1)
-    ends = live_samples(recorded, time)
-    for row in np.flatnonzero((ends != [0, time.size]).any(axis=1)):
-        first, end = np.maximum(ends[row] + whole[row], 0)
-        result[row, :first] = result[row, end:] = 0
+        result *= np.take_along_axis(traces != 0, source, 1)
     return result
 
 
