@@ -1,5 +1,6 @@
 /* Preloaded, this fails one in a hundred of the calls about files under $FLAKY_FOLDER with EIO,
-   and notes each in the file $FLAKY_LOG. */
+   and notes each in the file $FLAKY_LOG. Writes are so few that chance could spare them all, so
+   each process's first one fails too. */
 #define _GNU_SOURCE
 #include <dirent.h>
 #include <dlfcn.h>
@@ -13,9 +14,11 @@
 #include <unistd.h>
 
 static int fails(const char *path, const char *call) {
-    static unsigned seed = 1;
+    static unsigned seed = 1, writes = 0;
     const char *folder = getenv("FLAKY_FOLDER");
-    if (!folder || !path || strncmp(path, folder, strlen(folder)) || rand_r(&seed) % 100) return 0;
+    if (!folder || !path || strncmp(path, folder, strlen(folder))) return 0;
+    int first_write = !strcmp(call, "write") && !writes++;
+    if (rand_r(&seed) % 100 && !first_write) return 0;
     FILE *log = fopen(getenv("FLAKY_LOG"), "a");
     fprintf(log, "%s\n", call);
     fclose(log);

@@ -40,11 +40,15 @@ def test_a_marmousi_column(public_data):
 
 
 def test_multiples_are_filtered_without_the_bent_primaries():
-    v, eta = blocks(10)
-    gathers, truth = record(v, eta, seed=10, count=4)
-    slower = record(0.82 * v, eta / 2, seed=60, count=4, noise=0, spread=2 / 0.82)[0]
-    gathers["amplitude"] = gathers.amplitude + slower.amplitude.values
-    assert (errors(dsva.estimate_velocity(gathers, VTI), truth)[:2] < [0.6, 0.025]).all()
+    """Without the filter, the velocity is 12% off."""
+    found = []
+    for seed in (10, 11, 12):
+        v, eta = blocks(seed)
+        gathers, truth = record(v, eta, seed=seed, count=4)
+        slower = record(0.82 * v, eta / 2, seed=50 + seed, count=4, noise=0, spread=2 / 0.82)[0]
+        gathers["amplitude"] = gathers.amplitude + slower.amplitude.values
+        found.append(errors(dsva.estimate_velocity(gathers, VTI), truth)[:2])
+    assert (np.mean(found, axis=0) < [0.6, 0.025]).all()
 
 
 @pytest.mark.parametrize(("spread", "words"), [(0.6, "held at vti.prior below"), (0.015, "cannot")])
