@@ -126,7 +126,27 @@ def structure(seed):
     )
 
 
+def thrust(seed):
+    """Thick beds of strong contrast, which keep most of their velocity in large folds and across
+    one or two faults."""
+    random = np.random.default_rng(seed)
+    x, z = 25.0 * np.mgrid[:401, :121]
+    relief = np.tan(np.radians(random.uniform(-5, 5))) * (x - 5000)
+    for _ in range(random.integers(2, 4)):
+        width = random.uniform(1000, 2500)
+        bell = np.exp(-(((x - random.uniform(2000, 8000)) / width) ** 2))
+        relief += random.uniform(-0.25, 0.4) * width * bell
+    for _ in range(random.integers(1, 3)):
+        plane = random.uniform(3000, 7000) + random.uniform(-1.5, 1.5) * (z - 1000)
+        relief += random.uniform(-400, 400) * ((x > plane) - 0.5)
+    level = z + relief * np.clip(z / random.uniform(100, 1000), 0, 1)
+    burial = (z + random.uniform(0.4, 1) * (level - z)).clip(-300)
+    velocity = random.uniform(2500, 3200) + random.uniform(0.35, 0.7) * burial
+    velocity *= 1 + _beds(random, level, (80, 450), random.uniform(0.07, 0.15))
+    return Earth(velocity, 25, 50 * random.integers(56, 68), 2.4, edges=(1500, 1500))
+
+
 def named(name):
-    """One of the functions here by its name, or `structure-SEED`."""
-    kind, _, seed = name.partition("-")
-    return structure(int(seed)) if seed else globals()[kind]()
+    """One of the functions here by its name, followed by `-SEED` if it takes one."""
+    kind, *seed = name.split("-")
+    return globals()[kind](*map(int, seed))

@@ -24,8 +24,12 @@ _FOR_MIGRATION = (0.125, 0.0)
 """The same, where that model is only migrated with."""
 _DIP_BIAS = 0.03
 """The fraction by which dip usually raises stacking velocity: that of 14 degrees."""
+_ETA_SCATTER = 0.03
+"""Interval eta has about this error on flat beds. Much further below zero, it shows dip."""
+_UNKNOWN_WEIGHT = 0.05
+"""An eta that is unknown counts this much beside a measured one."""
 _FOLD_SMOOTHING = 0.1
-"""The one that smooths the fold."""
+"""The Gaussian that smooths the fold, in largest offsets."""
 _FULL = (0.6, 0.95)
 """The offsets go from missing to complete between these fractions of the greatest fold nearby."""
 
@@ -138,13 +142,12 @@ def where_known(migration: NodeModel, deviation: OnGrid, stacking: NodeModel) ->
 
 def anisotropic(depth: Depth, layers: NodeModel, eta: Eta, with_delta: bool) -> Depth:
     """The problem with the `eta` that goes with these `layers`, and perhaps its delta, which moves
-    the start in depth. The water stays isotropic, and a negative eta, which is what dip gives, is
-    taken as none."""
+    the start in depth. The water stays isotropic. Eta is unknown where it was held for want of
+    offsets, and where dip has made it negative, so there it comes from its neighbours."""
     start, levels = depth.start, depth.start.axes[2]
-    values, ratio = (
-        _from_time(depth, layers, np.maximum(eta.values, 0)),
-        np.ones(start.values.shape),
-    )
+    known = ~eta.held / (1 + (np.minimum(eta.values, 0) / _ETA_SCATTER) ** 2) + _UNKNOWN_WEIGHT
+    values, total = (_from_time(depth, layers, known * own) for own in (eta.values.clip(0), 1))
+    values, ratio = values / total, np.ones(start.values.shape)
     if with_delta and eta.delta:
         ratio += depth.free * (vertical_ratio(eta.delta, start.times()) - 1)
         speed, values, ratio = (

@@ -142,10 +142,10 @@ def test_the_gate_keeps_long_tracks_within_its_limits():
         track(range(30), 3000, dip=2),
     ]
     picks = {name: np.concatenate([own[name] for own in tracks]) for name in tracks[0]}
-    kept = skeleton.gate(picks, 25, 25, CrpSettings())
+    kept = skeleton.gate(picks, 25, 25, CrpSettings(gate=19))
     np.testing.assert_array_equal(kept["depth"], tracks[0]["depth"])
     np.testing.assert_allclose(kept["dip"], 0.3)
-    assert len(skeleton.gate(picks, 25, 25, CrpSettings(gate_dip=70))["depth"]) == 19 + 30
+    assert len(skeleton.gate(picks, 25, 25, CrpSettings(gate=19, gate_dip=70))["depth"]) == 19 + 30
     assert len(skeleton.gate(picks, 25, 25, CrpSettings(gate=1))["depth"]) == len(picks["depth"])
 
 

@@ -83,7 +83,7 @@ def scanned(depth: Depth, layout: Layout, model: Volume, settings: CrpSettings) 
         picks = skeleton.gate(picks, spacing, layout.frequency, gating)
         edge, weight = picks.pop("edge"), picks["coherence"]
         at_edges = np.array([weight[edge == side].sum() for side in (-1, 1)])
-        crowded = at_edges >= tuning.EDGE_FRACTION * weight.sum()
+        crowded = at_edges >= np.where(sides == usual, *tuning.EDGE_FRACTIONS) * weight.sum()
         wider = np.where(crowded, np.minimum(2.5 * sides, tuning.WIDEST_SCAN), sides)
         if not settings.widen or (wider == sides).all():
             break

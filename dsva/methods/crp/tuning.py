@@ -60,8 +60,9 @@ DIP_NEIGHBOURS = 5
 STEEPEST_SINE = 0.9
 """The sine of the dip across the lines is held under this."""
 
-EDGE_FRACTION = 0.1
-"""The scan is widened when this fraction of the picks, weighted by coherence, lies at one edge."""
+EDGE_FRACTIONS = (0.02, 0.1)
+"""The scan is widened when this fraction of the picks, weighted by coherence, lies at one edge: the
+first time, and later. The few picks that are worst say most, but far out they are mostly false."""
 WIDEST_SCAN = 0.4
 """The scan is widened up to this fraction of the velocity each way."""
 TOLERANCE = 0.002
@@ -109,23 +110,23 @@ NODES_PER_SPREAD = (18, 18, 30)
 """Nodes of the sensitivities in a spread: across the inlines, along them, and in depth."""
 GROUP_LENGTH = 1 / 16
 """The picks of a track within this many spreads make one equation."""
-WAVELET_BIAS = 0.008
+WAVELET_BIAS = 0.003
 """A wavelet's shape biases the moveout of all its picks alike, by about this many periods."""
-TRACK_BIAS = 0.022
+TRACK_BIAS = 0.015
 """Thin beds and stretch bias those of one reflector by up to this many periods. Left to grow, the
 bias would take up a poor start's errors."""
-TRACK_LENGTH = 1.5
+TRACK_LENGTH = 0.8
 """That bias changes over this many spreads."""
-SHALLOW_PERIODS = 5.0
+SHALLOW_PERIODS = 3.1
 """Both biases are doubled at this vertical time in periods, and grow quickly above it."""
 BIAS_PERIODS = 2.0
 """The biases of picks this many periods apart are independent."""
-LEAST_ERROR = 0.002
+LEAST_ERROR = 0.0065
 """The least error of an equation, in log velocity."""
 OUTSIDE_ERROR = 0.15
 """Velocity beyond the survey is taken as that at its edge. It is wrong by this fraction a spread
 out."""
-EDGE_ERROR = 0.07
+EDGE_ERROR = 0.04
 """The error of a pick where the offsets have run out, in periods."""
 PRIOR_DEVIATION = 0.007
 """The prior standard deviation of each scale, in log velocity."""
@@ -138,7 +139,7 @@ VARIANCE_EQUATIONS = 600
 """The variances are estimated from at most this many equations, as that inverts a dense matrix."""
 VARIANCE_ROUNDS = 6
 """The number of updates of the variances before each solution."""
-OUTLIER_ERRORS = 2.0
+OUTLIER_ERRORS = 1.5
 """An equation with a residual of this many standard deviations has its variance doubled."""
 EQUATIONS_PER_TASK = 400
 """One task traces the rays of at most this many equations."""
