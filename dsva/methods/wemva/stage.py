@@ -143,13 +143,15 @@ class Stage:
     def _prior(self, update: Update, start: Doubles, probed: Doubles) -> tuple[Doubles, ...]:
         """The same for `Curvature`, whose weight is one over each node's prior variance; and then
         the nodes' prior mean. That is the start, but for the bulk change that the coarsest nodes
-        have found. `probed` is the gradient of the objective's `probe`."""
+        have found, as far as that exceeds the bias of focusing. `probed` is the gradient of the
+        objective's `probe`."""
         weight = np.maximum(self._weights(update), tuning.LEAST_DAMPING)
         weight /= tuning.USUAL_DAMPING * tuning.NODE_DEVIATION**2
         weight *= tuning.SPLINE_VARIANCE if self.imager.grid.lines > 1 else 1
         weight[-update.sizes[-1] :] = (tuning.BEDS_UNIT / FOLLOWING) ** 2
         coarsest, centre = slice(update.sizes[0]), np.zeros(len(start))
-        centre[coarsest] = start[coarsest].mean()
+        bulk = start[coarsest].mean()
+        centre[coarsest] = bulk**3 / (bulk**2 + tuning.FOCUSING_BIAS**2)
         found = tuning.TRUSTED_VARIANCE * start[coarsest].var()
         weight[coarsest] = np.minimum(weight[coarsest], 1 / (found + 1e-9))
         second = []

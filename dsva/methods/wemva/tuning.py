@@ -58,7 +58,7 @@ WINDOW_SPACING = 0.6
 """Between the windows, in wavelengths."""
 WINDOW_SMOOTHING = 0.5
 """Their sums are smoothed by a Gaussian of this many windows."""
-CURVATURE_ERROR = 0.15
+CURVATURE_ERROR = 0.22
 """The standard deviation of a strong window's curvature, raised as its neighbours share it."""
 COMMON_ERROR = 0.1
 """That of the error which all the windows at one depth share."""
@@ -81,6 +81,9 @@ LEAST_DAMPING = 1.5
 """With curvature, the nodes of earlier stages are damped at least this much."""
 TRUSTED_VARIANCE = 0.4
 """But the coarsest keep at least this fraction of the variance that focusing gave them."""
+FOCUSING_BIAS = 0.04
+"""Focusing can be this far off in log velocity over a whole model. A bulk change of this size is
+half believed."""
 DIP_VALUES = 1e5
 """The beds are mapped from at most this many windows, as the driver does that."""
 STEEPEST_BED = 1.5
