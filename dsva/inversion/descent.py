@@ -30,6 +30,9 @@ ROUGH = 0.02
 one standard deviation off costs a half."""
 FINE = 0.001
 """The same tolerance for the last stage."""
+_CLIPPED = 0.01
+"""Its nodes are put back on their bounds if none passes one by more than this fraction. That moves
+RMS velocity by far less than its error, and saves a second descent."""
 _LEAST_NOISE = 0.05
 """The least noise, as a fraction of the traces' power. Even noise-free gathers are not exact
 hyperbolae."""
@@ -208,8 +211,8 @@ class Descent(Generic[Model]):
 
         least_gain = tolerance * max(prior.resolved, 1)
         stopping = least_gain, self.max_iterations
-        watch, rough = self.progress.advance, tolerance >= ROUGH
-        outcome = minimise(posterior, start, self.limits(), prior, *stopping, watch, rough)
+        watch, clip = self.progress.advance, np.inf if tolerance >= ROUGH else _CLIPPED
+        outcome = minimise(posterior, start, self.limits(), prior, *stopping, watch, clip, True)
         record = stage.model_dump() | {
             "share": round(fraction, 3),
             "objective": outcome.history,

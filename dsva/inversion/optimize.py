@@ -79,11 +79,16 @@ def minimise(
     tolerance: float,
     max_iterations: int,
     on_iteration: Callable[[float], None] = lambda value: None,
-    clip: bool = False,
+    clip: float = 0,
+    newton: bool = False,
 ) -> Outcome:
     """The minimum within `bounds`, by L-BFGS until iterations gain less than `tolerance`. The
-    `objective` returns its value and its gradient. With `clip`, a result that passes a bound is
-    only put back on it."""
+    `objective` returns its value and its gradient. A result that passes a bound by up to `clip` is
+    only put back on it.
+
+    SciPy's first step has a length of one, and its line search spends several evaluations on
+    lengthening that. With `newton`, the first step is the whole preconditioned gradient.
+    """
     lower, upper = bounds
     origin = np.clip(start, lower, upper)
     outcome = Outcome(origin)
@@ -98,11 +103,13 @@ def minimise(
         return value, gradient
 
     def descend(function: Objective, box: optimize.Bounds | None) -> Array:
-        idle = 0
+        idle, first = 0, function(np.zeros(origin.shape))
+        unit = max(float(np.linalg.norm(first[1])), 1) if newton and not box else 1
 
         def flat(variables: Array) -> tuple[float, Array]:
-            value, gradient = function(variables.reshape(origin.shape))
-            return value, gradient.ravel()
+            moved = unit * variables.reshape(origin.shape)
+            value, gradient = function(moved) if moved.any() else first
+            return value, unit * gradient.ravel()
 
         def record(intermediate_result: Any) -> None:
             nonlocal idle
@@ -123,14 +130,15 @@ def minimise(
             options={"maxiter": max_iterations, "ftol": 0, "gtol": 1e-9, "maxcor": 20, "maxls": 10},
         )
         # The curvature is about one, so a step down the gradient would gain half its square.
-        step = np.clip(-result.jac, box.lb - result.x, box.ub - result.x) if box else -result.jac
+        step = -result.jac / unit
+        step = np.clip(step, box.lb - result.x, box.ub - result.x) if box else step
         gained = outcome.history[0] - outcome.history[-1]
         limited = idle < _PATIENCE and result.status != 0 and result.nit >= max_iterations
         outcome.converged, outcome.reason = _ending(outcome, limited, max_iterations)
         stalled = step @ step / 2 > max(_STALL_TOLERANCES * tolerance, _STALL_GAIN, gained)
         if outcome.converged and stalled:
             outcome.converged, outcome.reason = False, _STALL
-        return result.x.reshape(origin.shape)
+        return unit * result.x.reshape(origin.shape)
 
     def mixed(variables: Array) -> tuple[float, Array]:
         model = origin + preconditioner.forward(variables)
@@ -142,7 +150,7 @@ def minimise(
 
     free = origin + preconditioner.forward(descend(mixed, None))
     outcome.model = inside = np.clip(free, lower, upper)
-    if not clip and (free != inside).any():
+    if np.abs(free - inside).max() > clip:
         scale = preconditioner.diagonal() ** -0.5
 
         def boxed(variables: Array) -> tuple[float, Array]:

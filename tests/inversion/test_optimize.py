@@ -38,6 +38,17 @@ def test_finds_the_bounded_least_squares_answer(limit):
     assert outcome.converged
 
 
+def test_a_newton_step_lands_on_the_answer_at_once():
+    values = []
+
+    def noted(model):
+        values.append(squares(model)[0])
+        return squares(model)
+
+    minimise(noted, np.zeros(12), WIDE, Inverse(MATRIX), 1e-9, 200, newton=True)
+    assert values[1] < 1e-12 * values[0]
+
+
 def test_says_when_it_ran_out_of_iterations():
     outcome = minimise(squares, np.zeros(12), WIDE, Inverse(100 * np.eye(12)), 1e-9, 2)
     assert not outcome.converged
