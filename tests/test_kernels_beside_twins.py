@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import pytest
-from scipy.ndimage import correlate1d
+from scipy.ndimage import correlate1d, maximum_filter
 
 from dsva.cluster.packing import Packer
 from dsva.coherence import radon_kernel
@@ -73,6 +73,13 @@ def test_significant_power(taps):
     total, own = correlate1d([sums[0] ** 2, sums[1]], window)
     expected = total * (total > 0.7 * own + 1e-3)
     np.testing.assert_allclose(radon_kernel.significant(sums, window, 0.7), expected, 1e-5)
+
+
+def test_peaks():
+    power, among = RANDOM.random((20, 48), "f4"), RANDOM.random((20, 48)) > 0.3
+    expected = among & (power == maximum_filter(power, (7, 5), mode="nearest"))
+    assert expected.any()
+    np.testing.assert_array_equal(radon_kernel.peaks(power, among, 3, 2), expected)
 
 
 def test_near_and_far_halves():

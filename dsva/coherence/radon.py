@@ -173,10 +173,8 @@ def _search(
     sums = _stacked(residual, near)
     power = radon_kernel.significant(sums, window / window.sum(), _PEAK_OVER_NOISE) * inverse
     strong = power > _PEAK_FRACTION * maximum_filter1d(power.max(axis=0), 3 * period)
-    rows = np.flatnonzero(strong.any(axis=1))
-    beside = (rows[:, None] + np.arange(_PEAK_TRIALS) - _PEAK_TRIALS // 2).clip(0, len(power) - 1)
-    peak = strong[rows] & (power[rows] >= maximum_filter1d(power[beside].max(axis=1), period))
-    rows, peak = rows[peak.any(axis=1)], peak[peak.any(axis=1)]
+    peak = radon_kernel.peaks(power, strong, _PEAK_TRIALS // 2, period // 2)
+    peak = peak[rows := np.flatnonzero(peak.any(axis=1))]
     around = uniform_filter1d(maximum_filter1d(peak.astype("f4"), 2 * period + 1), period)
     support[rows] = np.maximum(support[rows], around * (around > 1e-3))
     return bool(len(rows))

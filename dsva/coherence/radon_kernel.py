@@ -6,6 +6,7 @@ read, so they are each other's inverse for one event, and not adjoints.
 """
 
 import numpy as np
+from numpy.typing import NDArray
 
 from dsva.jit.lanes import (
     OVERREAD,
@@ -21,6 +22,7 @@ from dsva.jit.lanes import (
 from dsva.jit.options import inline, kernel
 from dsva.processing.moveout_kernel import Floats, arrival, cubic, ramp, rising_cubic
 
+Flags = NDArray[np.bool_]
 Geometry = tuple[Floats, Floats, Floats, Floats, Floats, float]
 """Time; each trace's offset, usable times and weight; the trial sloths; and the ratio of recorded
 to zero-offset time up to which events are followed."""
@@ -61,6 +63,20 @@ def significant(sums: Floats, window: Floats, ratio: float) -> Floats:
             least = own * ratio + 1e-3
             store(power, trial * size + at, where_equal(maximum(total, least), total, total))
     return power
+
+
+@kernel
+def peaks(power: Floats, among: Flags, trials: int, samples: int) -> Flags:
+    """Those places `among` some whose `power` is the greatest within so many `trials` and
+    `samples` each way."""
+    found = np.zeros_like(among)
+    for row in range(len(power)):
+        near = power[max(row - trials, 0) : row + trials + 1]
+        for at in np.flatnonzero(among[row]):
+            if power[row, at] >= max(power[row, max(at - 1, 0) : at + 2]):
+                window = near[:, max(at - samples, 0) : at + samples + 1]
+                found[row, at] = power[row, at] >= window.max()
+    return found
 
 
 @kernel

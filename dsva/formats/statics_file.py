@@ -46,9 +46,9 @@ def write_statics(
     with new_text(path) as file:
         file.write(f"# {SIGNATURE}; lengths in m; statics are added to recorded time{to}\n")
         file.write(",".join(["kind", *columns]) + "\n")
+        line = "%s" + ",%.12g" * len(columns) + "\n"
         for at, row in enumerate(np.transpose([*columns.values()]).round(3) + 0):
-            kind = "source" if at < stations.sources else "receiver"
-            file.write(",".join([kind, *(f"{value:.12g}" for value in row)]) + "\n")
+            file.write(line % ("source" if at < stations.sources else "receiver", *row.tolist()))
 
 
 def read_statics(

@@ -98,7 +98,7 @@ def _avo_fraction(
     (level, sloping, whole), unused = moveout.buffer(3, len(sloth)), moveout.buffer(2 * len(sloth))
     kernel.misfit(*arguments, _NONE, unused, level)
     kernel.misfit(*arguments, whole + 1, unused, sloping)
-    whole[:, : sloth.shape[1]] = np.maximum(moveout.sums(sloth)[0] - 2, 0)
+    whole[:, : sloth.shape[1]] = np.maximum(moveout.fold - 2, 0)
     width = _AVO_PERIODS / (frequency * moveout.output.step)
     trend, left, free = gaussian_filter1d([level - sloping, sloping, whole], width)
     ratio = trend * free / np.maximum(left, 1e-6)
@@ -139,7 +139,7 @@ def measure_curvature(chunk: StageChunk, model: NodeModel) -> tuple[Doubles, Dou
         return -2 * scale * (trial * gradient[0, :, : trial.shape[1]]).sum(axis=0)
 
     weight = chunk.non_stretch.weight if chunk.non_stretch else 1
-    free = (np.maximum(moveout.sums(sloth)[0] - 1, 0) * weight).sum(dtype=float)
+    free = (np.maximum(moveout.fold - 1, 0) * weight).sum(dtype=float)
     value, gradient = misfit_and_gradient(chunk, model)
     curvature = (slope(_CURVATURE_STEP) - slope(-_CURVATURE_STEP)) / (2 * _CURVATURE_STEP)
     return np.concatenate([[value, free], curvature]), gradient

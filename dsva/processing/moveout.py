@@ -108,6 +108,13 @@ class Moveout:
         moveout_kernel.correct(*self.arguments(sloth, quartic), flat, weight)
         return both[0, :, : self.output.size], both[1, :, : self.output.size]
 
+    @property
+    def fold(self) -> Floats:
+        """Σ m on (gather, output time), for mute m: the live fold."""
+        fold, taper = self.buffer(len(self.gathers)), self.taper / self.gathers.time.step
+        moveout_kernel.add_fold(self.gathers.starts, self.window, taper, self._zero_offset, fold)
+        return fold[:, : self.output.size]
+
     def sums(self, sloth: Doubles, quartic: Nonhyperbolic | None = None) -> Floats:
         """Σ m, Σ m r, Σ m² and Σ (m r)² on (4, gather, output time), for mute m and corrected
         traces r."""
@@ -147,8 +154,12 @@ class Moveout:
         for block, term in zip(scaled, terms, strict=True):
             np.multiply(*term, out=block[:, :size], casting="same_kind")
         scaled[..., size:] = scaled[..., size - 1 : size]
-        times = self.output.start + self.output.step * np.arange(scaled.shape[2])
-        return (times / step).astype(np.float32), scaled[0], scaled[1:].reshape(-1, len(times))
+        return self._zero_offset, scaled[0], scaled[1:].reshape(-1, scaled.shape[2])
+
+    @property
+    def _zero_offset(self) -> Floats:
+        times = self.output.start + self.output.step * np.arange(lanes.padded(self.output.size))
+        return (times / self.gathers.time.step).astype(np.float32)
 
 
 def analysis_axis(time: TimeAxis, highest: float) -> TimeAxis:

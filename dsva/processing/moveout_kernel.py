@@ -198,6 +198,21 @@ def add_sums(
 
 
 @kernel
+def add_fold(
+    starts: NDArray[np.int64], window: Floats, taper: float, zero_offset: Floats, fold: Floats
+) -> None:
+    """Add each gather's m to its row of `fold`. It reads no samples."""
+    for gather in range(len(starts) - 1):
+        for row in range(starts[gather], starts[gather + 1]):
+            first, last = window[row, 0], window[row, 1]
+            begin, end = live_range(zero_offset, first, last)
+            for at in range(begin, end, lanes.WIDTH):
+                weight = ramp(lanes.load(zero_offset, at), first, last, 1 / taper)
+                here = gather * len(zero_offset) + at
+                lanes.store(fold, here, lanes.load(fold, here) + weight)
+
+
+@kernel
 def live_windows(
     offset: Floats,
     starts: NDArray[np.int64],

@@ -27,6 +27,7 @@ def test_sums_match_their_twin(case):
     r, m, _ = twins.corrected(moveout, sloth)
     expected = np.add.reduceat([m, m * r, m**2, (m * r) ** 2], moveout.gathers.starts[:-1], axis=1)
     np.testing.assert_allclose(moveout.sums(sloth), expected, atol=3e-3)
+    np.testing.assert_allclose(moveout.fold, expected[0], atol=3e-3)
 
 
 def test_mute_keeps_just_the_unstretched_recorded_samples(case):
