@@ -1,0 +1,41 @@
+"""The eta that the depth methods are given."""
+
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+
+from dsva.inversion.depth import Depth, anisotropic
+from dsva.velocity.anisotropy import Eta
+from dsva.velocity.nodes import NodeGrid, NodeModel, TimeNodes
+from dsva.velocity.volume import Frame, Volume
+
+LINES = np.ones(1), np.arange(1.0, 202, 10)
+GRID = NodeGrid(*LINES, TimeNodes(0.25, 9))
+
+
+def in_depth(values, held):
+    """Eta along a line of 5 km, at 1,000 m under 200 m of water; and in that water."""
+    axes = (*LINES, np.arange(0.0, 1600, 20))
+    start = Volume(axes, np.full([*map(len, axes)], 2000.0))
+    source = SimpleNamespace(survey=SimpleNamespace(max_offset=2000))
+    layers, free = NodeModel(GRID, np.full(GRID.shape, 2000.0)), 0 * start.values + (axes[2] > 200)
+    frame, bounds = Frame((LINES[0], np.arange(1.0, 202)), (25, 25)), (1400, 6000)
+    depth = Depth(None, source, frame, 1, start, bounds, free, layers, 1500)
+    eta = anisotropic(depth, layers, Eta(GRID, values, held, None, None), False).anisotropy.eta
+    return eta[0, :, 50], eta[0, :, 5]
+
+
+@pytest.mark.parametrize(("value", "is_held"), [(0, True), (-0.2, False)])
+def test_an_unknown_eta_comes_from_its_neighbours(value, is_held):
+    values, held = np.full(GRID.shape, 0.15), np.zeros(GRID.shape, bool)
+    values[:, 8:13], held[:, 8:13] = value, is_held
+    rock, water = in_depth(values, held)
+    np.testing.assert_allclose(rock, 0.15, atol=0.006)
+    assert not water.any()
+
+
+def test_a_measured_eta_of_zero_counts():
+    values = np.full(GRID.shape, 0.15)
+    values[:, 8:13] = 0
+    assert in_depth(values, np.zeros(GRID.shape, bool))[0][10] < 0.11
