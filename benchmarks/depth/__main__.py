@@ -3,8 +3,8 @@
 python -m benchmarks.depth FOLDER [EARTH[:METHOD,...] ...]
 
 Install Devito first; it is no dependency of dsva. Shots and runs are kept in FOLDER, and reused.
-An EARTH is overthrust, fold, streamer, multiples, marmousi, structure-SEED, or `structures` for
-twenty seeds that nothing was fitted on.
+An EARTH is overthrust, fold, streamer, multiples, marmousi, structure-SEED, thrust-SEED, or
+`structures` for twenty seeds that nothing was fitted on.
 """
 
 import sys
