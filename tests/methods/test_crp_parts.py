@@ -126,11 +126,17 @@ def test_the_uplift_of_a_dome_comes_from_its_dips(lines):
     assert abs(found - dome + dome.mean()).mean() < 0.12 * dome.std()
 
 
-def track(columns, depth, dip=0.0, scale=1.0):
+def track(columns, depth, dip=0.0, scale=1.0, coherence=0.2):
     z = depth + 25 * dip * (column := np.array(columns))
     ones = np.ones(len(z))
     places = {"line": 0 * column, "column": column, "time": z / 1000, "depth": z, "model_depth": z}
-    return places | {"v_rms": 2000 * ones, "scale": scale * ones}
+    return places | {"v_rms": 2000 * ones, "scale": scale * ones, "coherence": coherence * ones}
+
+
+@pytest.mark.parametrize(("length", "kept"), [(9, 0), (10, 10)])
+def test_a_clear_track_passes_the_gate_at_half_its_length(length, kept):
+    picks = track(range(length), 500, coherence=0.9)
+    assert len(skeleton.gate(picks, 25, 25, CrpSettings())["depth"]) == kept
 
 
 def test_the_gate_keeps_long_tracks_within_its_limits():
@@ -142,10 +148,10 @@ def test_the_gate_keeps_long_tracks_within_its_limits():
         track(range(30), 3000, dip=2),
     ]
     picks = {name: np.concatenate([own[name] for own in tracks]) for name in tracks[0]}
-    kept = skeleton.gate(picks, 25, 25, CrpSettings(gate=19))
+    kept = skeleton.gate(picks, 25, 25, CrpSettings())
     np.testing.assert_array_equal(kept["depth"], tracks[0]["depth"])
     np.testing.assert_allclose(kept["dip"], 0.3)
-    assert len(skeleton.gate(picks, 25, 25, CrpSettings(gate=19, gate_dip=70))["depth"]) == 19 + 30
+    assert len(skeleton.gate(picks, 25, 25, CrpSettings(gate_dip=70))["depth"]) == 19 + 30
     assert len(skeleton.gate(picks, 25, 25, CrpSettings(gate=1))["depth"]) == len(picks["depth"])
 
 

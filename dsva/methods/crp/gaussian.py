@@ -62,7 +62,9 @@ class Posterior:
             matrix = sparse.diags_array(weight) @ whole @ sparse.diags_array(prior)
             found = prior * _damped(matrix, weight * data, 1e-6)
             inflation = 1 + ((whole @ found - data) / (tuning.OUTLIER_ERRORS * deviation)) ** 2
-        return cls(matrix, prior, sizes, found)
+        # Those weights are Student's, and they overstate what the data tell by this much.
+        freedom = tuning.OUTLIER_ERRORS**2
+        return cls(matrix * np.sqrt((freedom + 1) / (freedom + 3)), prior, sizes, found)
 
     @property
     def mean(self) -> list[Doubles]:

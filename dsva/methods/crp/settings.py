@@ -49,8 +49,8 @@ class CrpSettings(Section):
     """`reject` picks that are peg-legs of the pick one water period earlier, or `keep` them."""
     water_period: Positive | None = None
     """In s. Default: from `depth.water_depth`, or from a first pick at the water's velocity."""
-    gate: Count = 9
-    """Keep picks that persist over this many CMPs. 1 keeps all."""
+    gate: Count = 19
+    """Keep picks that persist over this many CMPs, or half as many if clear. 1 keeps all."""
     gate_dip: Annotated[Number, Field(ge=0, le=85)] = 45.0
     """The steepest that a pick may move from one CMP to the next, in degrees."""
     gate_velocity: Positive = 2.0

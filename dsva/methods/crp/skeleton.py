@@ -43,10 +43,16 @@ def gate(picks: Picks, spacing: float, frequency: float, settings: CrpSettings) 
     links = sparse.coo_array((np.ones(len(first)), (first, after[first])), (count, count))
     picks["track"] = track = connected_components(links, directed=False)[1]
     order = np.lexsort((column, track))
-    picks = chosen(picks, order[np.bincount(track)[track[order]] >= settings.gate])
+    picks = chosen(picks, order[lengths(picks)[order] >= settings.gate])
     dip = _dip(picks["track"], spacing * picks["column"], picks["depth"])
     sine = picks.pop("cross_sine", 0 * dip)
     return picks | {"dip": dip, "cross_dip": sine * np.sqrt((1 + dip**2) / (1 - sine**2))}
+
+
+def lengths(picks: Picks, counted: NDArray | bool = True) -> NDArray:
+    """For each pick, the `counted` picks of its track. A clear one counts up to twice."""
+    weight = np.clip(picks["coherence"] / tuning.FAINT_COHERENCE, 1, 2)
+    return np.bincount(picks["track"], weight * counted)[picks["track"]]
 
 
 def _dip(track: NDArray, x: NDArray, z: NDArray) -> NDArray:

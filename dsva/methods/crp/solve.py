@@ -88,8 +88,7 @@ def scanned(depth: Depth, layout: Layout, model: Volume, settings: CrpSettings) 
         if not settings.widen or (wider == sides).all():
             break
         sides = wider
-    inside = np.bincount(picks["track"], edge == 0)[picks["track"]]
-    picks = skeleton.chosen(picks, (edge == 0) & (inside >= gate))
+    picks = skeleton.chosen(picks, (edge == 0) & (skeleton.lengths(picks, edge == 0) >= gate))
     every = max(round((settings.pick_spacing or 0) / spacing), 1)
     return skeleton.chosen(picks, picks["column"] % every == every // 2) | {"scales": scales}
 

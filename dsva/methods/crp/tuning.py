@@ -53,6 +53,9 @@ WATER_TOLERANCE = 0.02
 
 TRACK_GAP = 2
 """A track continues across this many CMPs without a pick."""
+FAINT_COHERENCE = 0.3
+"""In the gate a pick counts once up to this coherence, and twice from double that. The smile of a
+false event is faint, and a reflector in a fault block is short."""
 PICK_TIME_ERROR = 0.25
 """The error of a pick's time, in dominant periods."""
 DIP_NEIGHBOURS = 5
