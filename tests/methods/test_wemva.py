@@ -2,6 +2,7 @@
 
 import json
 import tracemalloc
+from functools import partial
 from math import inf
 
 import numpy as np
@@ -184,6 +185,16 @@ def test_water_and_bounds_hold(water, line, tmp_path):
     np.testing.assert_allclose(found.sel(depth=slice(80)), 1500)
     assert found.sel(depth=100).mean() > 1700
     assert found.max() == pytest.approx(2400)
+
+
+@pytest.mark.parametrize("tailed", [False, True])
+def test_the_penalty_has_its_gradient_and_only_a_tailed_one_spares_large_changes(tailed):
+    change, damping = np.random.default_rng(0).uniform(0.1, 3, (2, 40))
+    function = partial(stage.penalty, damping=damping, tailed=tailed)
+    twins.assert_second_order(function, change, np.ones(40), [0.04, 0.02, 0.01])
+    assert function(0.001 * change)[0] == pytest.approx(0.5e-6 * damping @ change**2, rel=1e-4)
+    growth = function(200 * change)[0] / function(100 * change)[0]
+    assert growth == pytest.approx(2 if tailed else 4, rel=0.01)
 
 
 def test_the_change_of_the_model_has_its_gradient(line, tmp_path, monkeypatch):

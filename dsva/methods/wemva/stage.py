@@ -28,6 +28,14 @@ def fixed(imager: Imager, update: Update, nodes: Doubles) -> tuple[Handles, Doub
     return placed, nodes, imager.slowest(placed, nodes)
 
 
+def penalty(change: Doubles, damping: Doubles, tailed: bool) -> tuple[float, Doubles]:
+    """The damping's part of the objective, and its gradient. If `tailed`, a large change costs in
+    proportion to its size and not its square, as an earth has few anomalies, but strong ones."""
+    square = damping * change**2
+    root = np.sqrt(1 + tailed * square / tuning.PRIOR_TAIL**2)
+    return float((square / (1 + root)).sum()), damping * change / root
+
+
 @dataclass(frozen=True)
 class Stage:
     """The minimisation of one objective plus the damping."""
@@ -110,8 +118,8 @@ class Stage:
             if (key := nodes.tobytes()) not in seen:
                 seen[key] = self.checkpoints.remember((nodes, "gradient"), compute)
             value, gradient = seen[key]
-            value += 0.5 * float(damping @ (nodes - centre) ** 2)
-            return value / unit, (gradient + damping * (nodes - centre)) / unit
+            cost, pull = penalty(nodes - centre, damping, isinstance(gauge, Windows))
+            return (value + cost) / unit, (gradient + pull) / unit
 
         slope = even * np.abs(function(start)[1]) + 1e-30
         scale = Scaled(even * tuning.FIRST_STEP * np.linalg.norm(slope) / (even * slope).max())

@@ -72,6 +72,8 @@ END_OFFSETS = 0.4
 """A window has its full weight from this many largest offsets inside the ends of the lines."""
 NODE_DEVIATION = 0.02
 """The prior standard deviation of a node in log velocity, at the usual damping."""
+PRIOR_TAIL = 1.0
+"""Beyond this many of those deviations, the prior is exponential and not Gaussian."""
 SPLINE_VARIANCE = 0.48
 """Along each axis, cubic B-splines leave this fraction of their nodes' variance. So a node varies
 more in 3-D than on a line, for the same earth."""
