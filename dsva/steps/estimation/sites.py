@@ -96,7 +96,10 @@ def read(
         if not (live := [place for place in known if known[place]]):
             return None
         # A site whose traces are all dead or muted takes the nearest one's reading.
-        rows = [known[min(live, key=lambda p: np.hypot(*np.subtract(p, own)))] for own in places]
+        rows = [
+            known[own] or known[min(live, key=lambda p: np.hypot(*np.subtract(p, own)))]
+            for own in places
+        ]
         probability, flags, water = (
             np.reshape([row[name] for row in rows], (*map(len, axes), *rows[0][name].shape))
             for name in ("probability", "flags", "water")
