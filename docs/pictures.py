@@ -135,5 +135,5 @@ if __name__ == "__main__":
     for path in FOLDER.glob("*.png"):
         if (image := Image.open(path)).mode != "P":
             image.convert("RGB").quantize(
-                256, Image.Quantize.MAXCOVERAGE, dither=Image.Dither.NONE
+                256, Image.Quantize.MAXCOVERAGE, kmeans=3, dither=Image.Dither.NONE
             ).save(path, optimize=True)
