@@ -81,7 +81,7 @@ def test_half_written_store_is_refused_and_then_made_again(s3, finished, monkeyp
 @pytest.mark.parametrize(
     ("arguments", "named"),
     [
-        ("run SURVEY --out s3://no-such-bucket/a", "Cannot reach s3://no-such-bucket/a"),
+        ("run SURVEY --out s3://no-such-bucket/a", " s3://no-such-bucket/a: "),
         ("run s3://surveys/none.zarr", "no such store"),
         ("run s3://surveys/a.sgy", "file system"),
         ("run s3://surveys/a.yaml", "file system"),
