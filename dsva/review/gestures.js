@@ -10,9 +10,10 @@ function next() {
   banner.hidden = true;
 }
 
-// A message is lost if the tunnel drops, so one that has had no answer is sent again.
+// A message is lost if the tunnel drops, so one that has had no answer is sent again. Bokeh cannot
+// resume a link that was cut in the middle of a message, and then only a reload helps.
 const banner = document.body.appendChild(document.createElement("div"));
-banner.textContent = "dsva review does not answer, and edits are not being saved.";
+banner.textContent = "dsva review does not answer, and edits are not being saved. If it still runs, reload this page.";
 banner.style = "position: fixed; top: 0; width: 100%; padding: 8px; background: #b00020; color: white";
 banner.hidden = true;
 let waiting = 0;

@@ -244,6 +244,7 @@ def test_click_while_the_tunnel_is_down_is_saved_when_it_is_back(folder):
         port, links, user = urlsplit(address).port, [], Reviewer(page)
         with tunnel(port, links) as other:
             user.open(address.replace(str(port), str(other), 1))
+            user.press("+")  # its answer comes after all that the page is first sent
             for link in list(links):
                 with suppress(OSError):
                     link.shutdown(socket.SHUT_RDWR)
