@@ -38,13 +38,14 @@ ROUTINE = re.compile(
 POINTS = "window.Bokeh?.documents[0]?.get_model_by_name('convergence')?.data.objective.length ?? 0"
 
 
-def run(words):
-    """What the command prints, less anything about this machine."""
+def run(words, watched=False):
+    """What the command prints, less anything about this machine. If it is `watched`, its dashboard
+    is pictured."""
     said = []
     with dsva_process(*words) as process:
         for line in process.stdout:
             said.append(line)
-            if line.startswith("Dashboard: "):
+            if watched and line.startswith("Dashboard: "):
                 dashboard(line.split()[1], process)
         assert process.wait() == 0, process.stderr.read()
     said = [line for line in said if not ROUTINE.match(line)]
@@ -59,7 +60,7 @@ def dashboard(address, process):
     with new_page() as page:
         page.set_viewport_size({"width": 1100, "height": 480})
         page.goto(address)
-        until(lambda: page.evaluate(POINTS) > 12, every=0.05)
+        until(lambda: page.evaluate(POINTS) > 8, every=0.05)
         process.suspend()
         page.screenshot(path=FOLDER / "dashboard.png")
         process.resume()
@@ -116,7 +117,7 @@ def remake_tutorial(page):
                 tutorials.pick(user, words[1])
                 user.page.wait_for_timeout(500)
                 user.page.screenshot(path=FOLDER / "review.png")
-        elif (said := run(words)) and shown:
+        elif (said := run(words, page.stem == "tutorial-cluster")) and shown:
             outputs[shown.span(2)] = said
     for (first, end), said in sorted(outputs.items(), reverse=True):
         text = text[:first] + said + text[end:]
