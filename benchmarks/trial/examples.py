@@ -12,21 +12,30 @@ from dsva.steps.estimation import channels, frequency
 
 SCALE = 30
 """Spectra are kept as bytes, after multiplying by this."""
-# Seeds take these in turn. Short records and strong water-layer multiples are the hardest to read.
-_RECIPES = (
-    processed,
-    record,
-    record,
-    partial(record, kind="near surface"),
-    partial(record, kind="shelf"),
-    *[partial(record, rough=True)] * 5,
-    partial(record, rough=True, kind="shallow water"),
-)
+MIX = {
+    "processed gathers": (processed, 1),
+    "raw records": (record, 2),
+    "raw near-surface records": (partial(record, kind="near surface"), 1),
+    "raw shelf records": (partial(record, kind="shelf"), 1),
+    "rough records": (partial(record, rough=True), 5),
+    "rough shallow-water records": (partial(record, rough=True, kind="shallow water"), 1),
+}
+"""How each kind of example is made, and how many of it there are in each run of eleven seeds. Short
+records and strong water-layer multiples are the hardest to read."""
+_RECIPES = [recipe for recipe, count in MIX.values() for _ in range(count)]
 
 
 def write_example(seed: int, folder: Path) -> None:
+    """Keep the example of this `seed` in the `folder`, unless it is there already."""
     if (path := folder / f"{seed}.npz").exists():
         return
+    with (scratch := path.with_suffix(".partial")).open("wb") as file:
+        np.savez(file, **make_example(seed))
+    scratch.rename(path)
+
+
+def make_example(seed: int) -> dict:
+    """The network's input for one random earth, with the right velocities and flags."""
     random = np.random.default_rng([seed, 17])
     made = _RECIPES[seed % len(_RECIPES)](seed)
     time, earth = made.gathers.time.values, made.earth
@@ -44,6 +53,4 @@ def write_example(seed: int, folder: Path) -> None:
     flags = np.c_[0 * gates + earth.marine, above, np.interp(gates, time, made.holds)]
     values = np.round(SCALE * found.values).clip(-127, 127).astype("i1")
     logs = np.interp(gates, time, np.log(made.v_stack))
-    with (scratch := path.with_suffix(".partial")).open("wb") as file:
-        np.savez(file, values=values, logs=logs, flags=flags, kind=earth.kind)
-    scratch.rename(path)
+    return {"values": values, "logs": logs, "flags": flags, "kind": earth.kind}

@@ -1,9 +1,9 @@
 """Fit the weights of the network that chooses the primaries. It needs PyTorch, which dsva does not.
 
-python -m benchmarks.trial.fit FOLDER [--earths N] [--epochs N] [--start WEIGHTS]
+python -m benchmarks.trial.fit FOLDER [--earths N] [--epochs N] [--out WEIGHTS]
 
 FOLDER keeps the examples, at 0.4 MB each. Their seeds start at 200,000, clear of those that the
-trial reports on.
+trial reports on. Every random choice has a fixed seed.
 """
 
 import argparse
@@ -15,13 +15,14 @@ import numpy as np
 import torch
 from torch.nn import functional
 
+from benchmarks.trial import provenance
 from benchmarks.trial.examples import SCALE, write_example
 from dsva.steps.estimation import network
 from dsva.steps.estimation.channels import NAMES
 from dsva.steps.estimation.scan import LOGS
 
 FIRST_SEED = 200_000
-WEIGHTS = Path(network.__file__).with_name("weights.npz")
+FIT_SEED = 0
 # Gates in a batch, and the most of one example.
 _BATCH, _LONGEST = 900, 136
 # Times without primaries count this much. They teach it the water, and the usual trend at depth.
@@ -133,27 +134,19 @@ def orthogonal(step: torch.Tensor) -> torch.Tensor:
     return (x.T if tall else x).reshape(step.shape)
 
 
-def fit(examples: list[dict], epochs: int, start: Path | None = None) -> WithTorch:
-    torch.manual_seed(0)
+def fit(examples: list[dict], epochs: int) -> WithTorch:
+    torch.manual_seed(FIT_SEED)
     torch.set_flush_denormal(True)
-    random, model = np.random.default_rng(0), WithTorch()
+    random, model = np.random.default_rng(FIT_SEED), WithTorch()
     checks, examples = batches(examples[:200], random), examples[200:]
     losses(model, checks[0], random)
-
-    def towards_start(fraction):
-        for name, values in np.load(start).items() if start else ():
-            layer = model.layers[name.removesuffix(" bias")]
-            own = layer.bias if values.ndim == 1 else layer.weight
-            own.data.lerp_(torch.from_numpy(values).float(), fraction)
-
-    towards_start(1)
     inner = {layer.weight: 0 for name, layer in model.layers.items() if name != "last"}
     adam = torch.optim.Adam([own for own in model.parameters() if own not in inner])
     for epoch in range(epochs):
         mean, each = 0.0, batches(examples, random)
         for done, batch in enumerate(each):
             share = (epoch + (done + 1) / len(each)) / epochs
-            rate = min(50 * share, 1, 1.01 - share) * (0.6 if start else 1)
+            rate = min(50 * share, 1, 1.01 - share)
             velocity, flags = losses(model, batch, random)
             model.zero_grad()
             (velocity + flags).backward()
@@ -170,17 +163,16 @@ def fit(examples: list[dict], epochs: int, start: Path | None = None) -> WithTor
             same = np.random.default_rng(0)
             check = np.mean([losses(model, batch, same) for batch in checks], axis=0)
         print(f"Epoch {epoch + 1}: {mean:.3f}; on earths left out {check.round(3)}", flush=True)
-    towards_start(0.5)  # the mean of two fits is steadier than either
     return model
 
 
-def save(model: WithTorch, example: dict, path: Path) -> None:
-    """After checking that NumPy gives what PyTorch does."""
+def save(model: WithTorch, example: dict, record: dict, path: Path) -> None:
+    """Write the weights and their `record`, after checking that NumPy gives what PyTorch does."""
     arrays, x = model.arrays(), (example["values"][None, :8] / SCALE).astype("f4")
     ours = network.forward(x, network.WithNumPy({k: v.astype("f4") for k, v in arrays.items()}))
     theirs = network.forward(torch.from_numpy(x), model)
     np.testing.assert_allclose(ours[0], theirs[0].detach(), rtol=0.02, atol=0.2)
-    np.savez_compressed(path, **arrays)
+    provenance.save(path, arrays, record)
 
 
 if __name__ == "__main__":
@@ -188,11 +180,12 @@ if __name__ == "__main__":
     parser.add_argument("folder", type=Path)
     parser.add_argument("--earths", type=int, default=9900)
     parser.add_argument("--epochs", type=int, default=10)
-    parser.add_argument("--start", type=Path, help="weights to go on from")
+    parser.add_argument("--out", type=Path, default=provenance.WEIGHTS)
     given = parser.parse_args()
     given.folder.mkdir(exist_ok=True)
     seeds = range(FIRST_SEED, FIRST_SEED + given.earths)
+    record = provenance.describe(seeds, given.epochs, FIT_SEED)
     with Pool() as pool:
         pool.map(partial(write_example, folder=given.folder), seeds, 10)
     loaded = [dict(np.load(given.folder / f"{seed}.npz")) for seed in seeds]
-    save(fit(loaded, given.epochs, given.start), loaded[0], WEIGHTS)
+    save(fit(loaded, given.epochs), loaded[0], record, given.out)

@@ -22,6 +22,8 @@ WIDTHS = (24, 32, 48, 64)
 """Features at each level."""
 BLOCK = 2 ** (len(WIDTHS) - 1)
 """Gates are padded to a multiple of this."""
+RECORD = "record"
+"""The entry of the file of weights that says how they were made."""
 
 
 class Operations(Protocol):
@@ -100,7 +102,8 @@ class WithNumPy:
 @cache
 def _weights() -> dict[str, Floats]:
     with files(__package__).joinpath("weights.npz").open("rb") as file:
-        return {name: values.astype("f4") for name, values in np.load(file).items()}
+        entries = np.load(file)
+        return {name: entries[name].astype("f4") for name in entries if name != RECORD}
 
 
 def read(channels: Floats) -> tuple[Doubles, Doubles]:
