@@ -1,10 +1,14 @@
 """Interval velocity and eta from picks, without the noise that Dix's formula amplifies."""
 
+from dataclasses import replace
+from typing import TypeVar
+
 import numpy as np
 from numpy.typing import NDArray
 
 from dsva.velocity.anisotropy import Layers
-from dsva.velocity.nodes import TimeNodes
+from dsva.velocity.columns import ColumnNodes
+from dsva.velocity.nodes import NodeModel, TimeNodes
 from dsva.velocity.rms_kernel import Doubles
 
 WANDER = 0.2
@@ -24,13 +28,34 @@ _BLOCK = 2_000_000
 """The values in the Jacobians of the columns that are solved together, which bounds memory."""
 
 Limit = Doubles | float
+_Model = TypeVar("_Model", bound=NodeModel)
+
+
+def fitted_model(
+    like: _Model,
+    time: Doubles,
+    v_rms: Doubles,
+    error: Doubles | float,
+    bounds: tuple[Limit, Limit],
+) -> _Model:
+    """The `constrained_dix` fit on the nodes of the model `like`.
+
+    `v_rms` and its relative `error` are given at each lateral node and `time`. The `bounds` are
+    numbers, or arrays on the nodes.
+    """
+    grid = like.grid
+    picks = v_rms.reshape(-1, len(time))
+    errors = np.reshape(error, picks.shape) if np.ndim(error) else error
+    lower, upper = (np.broadcast_to(side, grid.shape).reshape(len(picks), -1) for side in bounds)
+    columns = constrained_dix(time, picks, errors, like.nodes_at(grid.locations), (lower, upper))
+    return replace(like, v_interval=columns.reshape(grid.shape))
 
 
 def constrained_dix(
     time: Doubles,
     v_rms: Doubles,
     error: Doubles | float,
-    nodes: TimeNodes,
+    nodes: ColumnNodes,
     limits: tuple[Limit, Limit],
     guide: Doubles | None = None,
 ) -> Doubles:
@@ -44,7 +69,7 @@ def constrained_dix(
     shape = len(picks), nodes.size
     lower, upper = (np.broadcast_to(np.log(limit), shape) for limit in limits)
     if guide is None:
-        start = np.log([np.interp(nodes.values, time, row) for row in picks])
+        start = np.log(nodes.at_nodes(time, picks))
         reference = np.zeros(shape)
     else:
         start = reference = np.log(guide)
@@ -53,13 +78,13 @@ def constrained_dix(
     for first in range(0, len(picks), count):
         rows = slice(first, first + count)
         parts = (array[rows] for array in (weight, picks, start, reference, lower, upper))
-        columns[rows] = _fit(time, nodes, *parts)
+        columns[rows] = _fit(time, nodes.chosen(rows), *parts)
     return columns.reshape(*np.shape(v_rms)[:-1], nodes.size)
 
 
 def eta_roughness(nodes: TimeNodes) -> Doubles:
     """The prior's inverse covariance of interval eta, on (node, node)."""
-    return nodes.roughness(_ETA_WANDER, _ETA_CORRELATION_TIME)
+    return nodes.columns.roughness(_ETA_WANDER, _ETA_CORRELATION_TIME)
 
 
 def constrained_eta(
@@ -106,7 +131,7 @@ def _solve_within(normal: Doubles, rhs: Doubles, low: Doubles, high: Doubles) ->
     return found
 
 
-def _fit(time: Doubles, nodes: TimeNodes, *arrays: Doubles) -> Doubles:
+def _fit(time: Doubles, nodes: ColumnNodes, *arrays: Doubles) -> Doubles:
     """Interval velocity on (column, node), by projected Gauss-Newton in its log m.
 
     It minimises |weight log(v_rms / picks)|² + (m - reference)ᵀ roughness (m - reference).
@@ -115,7 +140,7 @@ def _fit(time: Doubles, nodes: TimeNodes, *arrays: Doubles) -> Doubles:
     roughness = nodes.roughness(WANDER, np.inf)
 
     def misfit(logs: Doubles, rows: NDArray[np.intp]) -> tuple[Doubles, Doubles, Doubles]:
-        residual = weight[rows] * np.log(nodes.v_rms(np.exp(logs), time) / picks[rows])
+        residual = weight[rows] * np.log(nodes.chosen(rows).v_rms(np.exp(logs), time) / picks[rows])
         change = logs - reference[rows]
         penalty_gradient = change @ roughness
         cost = (residual**2).sum(axis=1) + (penalty_gradient * change).sum(axis=1)
@@ -125,7 +150,7 @@ def _fit(time: Doubles, nodes: TimeNodes, *arrays: Doubles) -> Doubles:
     for _ in range(_ITERATIONS):
         logs, low, high = result[rows], lower[rows], upper[rows]
         cost, residual, penalty_gradient = misfit(logs, rows)
-        jacobian = weight[rows, :, None] * nodes.sensitivity(np.exp(logs), time)
+        jacobian = weight[rows, :, None] * nodes.chosen(rows).sensitivity(np.exp(logs), time)
         gradient = penalty_gradient + (residual[:, None] @ jacobian)[:, 0]
         held = ((logs <= low + 1e-9) & (gradient > 0)) | ((logs >= high - 1e-9) & (gradient < 0))
         step = _newton_step(jacobian.swapaxes(1, 2) @ jacobian + roughness, gradient, held)

@@ -70,7 +70,7 @@ class Functions:
         members = (self.members[k] for k in used)
         columns = np.array([np.interp(time, m.time, m.values) for m in members])
         if self.kind == "v_interval":
-            columns = grid.time.v_rms(columns, time)
+            columns = grid.time.columns.v_rms(columns, time)
         return interpolate(known[used], columns, wanted).reshape(grid.shape)
 
     def in_depth(self, inline: Doubles, crossline: Doubles, depth: Doubles) -> Doubles:
@@ -91,7 +91,7 @@ class Functions:
             # Before its first pick and after its last, a function says nothing.
             time = np.unique(np.clip(nodes.values, member.time[0], member.time[-1]))
             v_rms = np.interp(time, member.time, member.values)
-            return constrained_dix(time, v_rms, _PICK_ERROR, nodes, limits)
+            return constrained_dix(time, v_rms, _PICK_ERROR, nodes.columns, limits)
         time = np.linspace(0, nodes.values[-1], _OVERSAMPLING * (nodes.size - 1) + 1)
         values, spread = np.interp(time, member.time, member.values), hats(nodes.values, time)
         if not side:

@@ -69,13 +69,16 @@ class ManualPicks:
     def on_model(self, model: NodeModel, bounds: tuple[Doubles, Doubles]) -> NodeModel:
         """The model with its interval velocity refitted, within `bounds`, to the changed RMS
         velocity."""
-        fine, size = model.grid.finer(), model.grid.time.size
+        size = model.grid.time.size
+        fine = model.even_grid.finer()
         change = self.change(model, fine).reshape(-1, fine.time.size)
-        rows, columns = change.any(axis=1), model.v_interval.reshape(-1, size).copy()
+        rows = np.flatnonzero(change.any(axis=1))
+        columns = model.v_interval.reshape(-1, size).copy()
         wanted = model.v_rms(fine.locations[rows], fine.time.values) * np.exp(change[rows])
         lower, upper = (side.reshape(-1, size)[rows] for side in bounds)
+        nodes = model.nodes_at(fine.locations).chosen(rows)
         columns[rows] = constrained_dix(
-            fine.time.values, wanted, _TOLERANCE, model.grid.time, (lower, upper), columns[rows]
+            fine.time.values, wanted, _TOLERANCE, nodes, (lower, upper), columns[rows]
         )
         return replace(model, v_interval=columns.reshape(model.grid.shape))
 

@@ -10,13 +10,14 @@ from numpy.typing import NDArray
 from dsva.velocity.anisotropy import Eta, VtiModel, vertical_ratio
 from dsva.velocity.depth import depth_of
 from dsva.velocity.ellipse import axes
-from dsva.velocity.nodes import NodeModel, OnGrid, Stacking, near
+from dsva.velocity.layers import LayeredModel
+from dsva.velocity.nodes import NodeModel, Stacking, near
 from dsva.velocity.rms_kernel import Doubles
 
 VELOCITIES = frozenset({"v_interval", "v_stack", "v_depth"})
 """The velocity, in its three forms:
 
-v_interval  `OnGrid`, interval velocity in m/s, in time. Every method gives it.
+v_interval  `NodeModel`, interval velocity in m/s, in time. Every method gives it.
 v_stack     `StackingVelocity`, where a method picks that and `v_interval` is only a fit to it
 v_depth     `Volume`, where a method works in depth and `v_interval` is its vertical conversion
 """
@@ -52,7 +53,10 @@ class Model:
         if isinstance(layers, VtiModel):
             own = layers.eta_interval, layers.held, layers.law, layers.denominator
             eta = Eta(layers.grid, *own, self.fields["eta"].delta if "eta" in self else None)
-        return self.with_fields(v_interval=OnGrid(layers.grid, layers.v_interval), eta=eta)
+        velocity = NodeModel(layers.grid, layers.v_interval)
+        if isinstance(layers, LayeredModel):
+            velocity = layers
+        return self.with_fields(v_interval=velocity, eta=eta)
 
     def without(self, names: frozenset[str]) -> "Model":
         """The model with these fields left out, whether or not it has them."""
@@ -69,9 +73,9 @@ class Model:
         velocity, eta, own = self.fields["v_interval"], self.get("eta"), self.get("ellipse")
         ellipse = own.values if own and not own.held.all() else None
         if not eta:
-            return NodeModel(velocity.grid, velocity.values, ellipse=ellipse)
+            return replace(velocity, ellipse=ellipse)
         quartic = eta.values, eta.held, eta.law, eta.denominator
-        return VtiModel(eta.grid, velocity.values, *quartic, ellipse=ellipse)
+        return VtiModel(eta.grid, velocity.v_interval, *quartic, ellipse=ellipse)
 
     @property
     def stacking(self) -> Stacking:
@@ -84,7 +88,7 @@ class Model:
             yield "residual_moveout", self.stacking.sloth(where, time)
             return
         yield "v_rms", (v_rms := 1 / np.sqrt(self.stacking.sloth(where, time)))
-        yield "v_interval", self.fields["v_interval"].sample(where, time)
+        yield "v_interval", self.fields["v_interval"].v_interval_at(where, time)
         for name, own in self.without(VELOCITIES | FOUND_WITH_VELOCITY).fields.items():
             yield name, own.stored(where, time, v_rms)
         if "ellipse" in self:
@@ -109,7 +113,7 @@ class Model:
         own, names = self.fields["ellipse"], ("v_fast", "v_slow", "fast_azimuth")
         effective = replace(self.layers, ellipse=own.values).average(where, time).effective
         interval = np.array([own.grid.sample(own.values[:, :, k], where, time) for k in (0, 1)])
-        v_interval = self.fields["v_interval"].sample(where, time)
+        v_interval = self.fields["v_interval"].v_interval_at(where, time)
         yield from zip(names, axes(v_rms, effective), strict=True)
         yield from zip(
             (f"{name}_interval" for name in names), axes(v_interval, interval), strict=True

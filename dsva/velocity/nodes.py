@@ -10,12 +10,11 @@ from scipy.interpolate import BSpline
 
 from dsva import limits
 from dsva.survey.axes import Box, Survey
+from dsva.velocity.columns import ColumnNodes
 from dsva.velocity.ellipse import Average
 from dsva.velocity.nonhyperbolic import Nonhyperbolic
-from dsva.velocity.rms_kernel import Doubles, add_sloth_adjoint, fill_sloth
+from dsva.velocity.rms_kernel import Doubles
 
-_EARLIEST = 1e-9
-"""Earlier times are raised to this, in s, so that RMS velocity there is its limit from above."""
 _LAYERS_PER_NODE = 4
 """The thin layers in each interval between time nodes, over which an ellipse is averaged."""
 
@@ -71,6 +70,11 @@ class TimeNodes:
     def values(self) -> Doubles:
         return self.spacing * np.arange(self.size, dtype=float)
 
+    @property
+    def columns(self) -> ColumnNodes:
+        """These nodes, under any number of columns."""
+        return ColumnNodes(self.values[None])
+
     def finer(self, factor: int) -> "TimeNodes":
         """Nodes over the same times, `factor` times as close."""
         return TimeNodes(self.spacing / factor, factor * (self.size - 1) + 1)
@@ -79,39 +83,11 @@ class TimeNodes:
         """The columns, interpolated linearly to (column, time)."""
         return columns @ hats(self.values, time).T
 
-    def v_rms(self, columns: Doubles, time: Doubles) -> Doubles:
-        """RMS velocity in m/s on (column, time), where v_rms² = ∫ v_interval² dt / t."""
-        return self.sloth(columns, time) ** -0.5
-
     def depth(self, columns: Doubles, time: Doubles) -> Doubles:
         """Depth in m on (column, time), z = ½ ∫ v_interval dt. It is exact at the nodes, and linear
         between them."""
         layers = (columns[:, 1:] + columns[:, :-1]) * (self.spacing / 4)
         return np.cumsum(layers, axis=1) @ hats(self.values, time)[:, 1:].T
-
-    def sloth(self, columns: Doubles, time: Doubles) -> Doubles:
-        """Squared RMS slowness, (column, time), in (s/m)²."""
-        sloth = np.empty((len(columns), len(time)))
-        fill_sloth(np.ascontiguousarray(columns), self.spacing, np.maximum(time, _EARLIEST), sloth)
-        return sloth
-
-    def sloth_adjoint(
-        self, columns: Doubles, time: Doubles, sloth: Doubles, by_sloth: NDArray[np.floating]
-    ) -> Doubles:
-        """The gradient by the columns' nodes, from the gradient by their `sloth`."""
-        columns, by_node = np.ascontiguousarray(columns), np.zeros(columns.shape)
-        time = np.maximum(time, _EARLIEST)
-        add_sloth_adjoint(columns, self.spacing, time, sloth, by_sloth, by_node)
-        return by_node
-
-    def sensitivity(self, columns: Doubles, time: Doubles) -> Doubles:
-        """d log(v_rms) / d log(v_interval) of one column or of each, as (..., time, node)."""
-        rows = np.atleast_2d(columns)
-        sloth = np.repeat(self.sloth(rows, time), len(time), axis=0)
-        each = np.repeat(rows, len(time), axis=0)
-        by_sloth = np.tile(np.eye(len(time)), (len(rows), 1)) * (-0.5 / sloth)
-        by_log = self.sloth_adjoint(each, time, sloth, by_sloth) * each
-        return by_log.reshape(*columns.shape[:-1], len(time), self.size)
 
     def average(self, columns: Doubles, ellipse: Doubles, time: Doubles) -> Average:
         """Dix's formula for the interval `ellipse` on (2, column, node), down to each `time`."""
@@ -119,18 +95,6 @@ class TimeNodes:
         bases = thin.values[1:]
         layers, onto = hats(self.values, bases - thin.spacing / 2), hats(bases, time)
         return Average(layers.toarray(), onto.toarray(), columns, ellipse)
-
-    def roughness(self, wander: float, memory: float, straight: float = 0) -> Doubles:
-        """The inverse covariance, on (node, node), of log velocity m as a random walk of `wander`
-        per √s, with a correlation time of `memory` s, that keeps its slope over about `straight`
-        nodes.
-
-        mᵀ R m = Σ ((Δm)² / Δt + (straight Δ²m)² / Δt + m² Δt / memory²) / wander².
-        """
-        steps = np.diff(np.eye(self.size), axis=0)
-        curvature = straight * np.diff(steps, axis=0)
-        level = np.eye(self.size) * self.spacing / memory**2
-        return ((steps.T @ steps + curvature.T @ curvature) / self.spacing + level) / wander**2
 
 
 @dataclass(frozen=True)
@@ -144,6 +108,10 @@ class NodeGrid:
     @property
     def shape(self) -> tuple[int, int, int]:
         return len(self.inline), len(self.crossline), self.time.size
+
+    @property
+    def lines(self) -> tuple[Doubles, Doubles]:
+        return self.inline, self.crossline
 
     @property
     def locations(self) -> Doubles:
@@ -254,6 +222,10 @@ class OnGrid:
         """The values on (location, time)."""
         return self.grid.sample(self.values, locations, time)
 
+    def on(self, grid: NodeGrid) -> Doubles:
+        """The values at the nodes of another `grid`."""
+        return self.sample(grid.locations, grid.time.values).reshape(grid.shape)
+
     def stored(self, locations: Doubles, time: Doubles, v_rms: Doubles) -> NDArray:
         """The values as the velocity store holds them beside this `v_rms`, on (location, time)."""
         return self.sample(locations, time)
@@ -295,8 +267,30 @@ class NodeModel:
         return replace(self, grid=self.grid.part(box), **arrays)
 
     def on(self, grid: NodeGrid) -> "NodeModel":
-        """The velocity alone, on a grid with the same lateral nodes and other times."""
-        return NodeModel(grid, self.grid.resampled(self.v_interval, grid.time))
+        """The interval velocity alone, interpolated to the nodes of another `grid`."""
+        v_interval = self.v_interval_at(grid.locations, grid.time.values)
+        return NodeModel(grid, v_interval.reshape(grid.shape))
+
+    @property
+    def even_grid(self) -> NodeGrid:
+        """The lateral nodes, with time nodes that run evenly from zero to the record's end."""
+        return self.grid
+
+    def evenly(self) -> "NodeModel":
+        """The model on its `even_grid`, for methods that need the same times in every column."""
+        return self
+
+    def refined(self, inline: Doubles, crossline: Doubles, factor: int) -> "NodeModel":
+        """The same velocity on other lateral nodes, and on time nodes `factor` times as close."""
+        return self.on(NodeGrid(inline, crossline, self.grid.time.finer(factor)))
+
+    def nodes_at(self, locations: Doubles) -> ColumnNodes:
+        """The times of the nodes under these (inline, crossline) locations."""
+        return self.grid.time.columns
+
+    def v_interval_at(self, locations: Doubles, time: Doubles) -> Doubles:
+        """Interval velocity in m/s on (location, time)."""
+        return self.nodes_at(locations).v_interval(self.columns(locations), time)
 
     def columns(self, locations: Doubles) -> Doubles:
         """Interval velocity in m/s on (location, time node)."""
@@ -307,7 +301,7 @@ class NodeModel:
         return self.sloth(locations, time) ** -0.5
 
     def sloth(self, locations: Doubles, time: Doubles) -> Doubles:
-        return self.grid.time.sloth(self.columns(locations), time)
+        return self.nodes_at(locations).sloth(self.columns(locations), time)
 
     def nonhyperbolic(self, locations: Doubles, time: Doubles) -> Nonhyperbolic | None:
         return None

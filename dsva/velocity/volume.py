@@ -50,12 +50,11 @@ class Volume:
     def from_time(cls, model: NodeModel, axes: Axes, shown: Doubles | None = None) -> "Volume":
         """The model converted to depth by vertical rays. Any values that are `shown`, on the same
         nodes, are converted in place of its velocity."""
-        nodes, where = model.grid.time.finer(8), model.grid.locations
-        own, values = (
-            model.grid.resampled(field, nodes).reshape(len(where), -1)
-            for field in (model.v_interval, model.v_interval if shown is None else shown)
-        )
-        pairs = zip(nodes.depth(own, nodes.values), values, strict=True)
+        time = model.even_grid.time.finer(8).values
+        where = model.grid.locations
+        field = model if shown is None else replace(model, v_interval=shown)
+        depth = cumulative_trapezoid(model.v_interval_at(where, time) / 2, time, initial=0)
+        pairs = zip(depth, field.v_interval_at(where, time), strict=True)
         columns = np.array([np.interp(axes[2], *pair) for pair in pairs])
         coarse = model.grid.inline, model.grid.crossline, axes[2]
         return cls(coarse, columns.reshape(*model.grid.shape[:2], -1)).on(axes)

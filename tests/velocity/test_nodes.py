@@ -21,13 +21,13 @@ TIME = np.linspace(-0.1, 2.6, 55)
 def test_rms_of_a_gradient_has_its_closed_form():
     time = np.linspace(0, 2, 33)
     np.testing.assert_allclose(
-        NODES.v_rms(1600 + 700 * NODES.values[None], time)[0], true_rms(time)
+        NODES.columns.v_rms(1600 + 700 * NODES.values[None], time)[0], true_rms(time)
     )
 
 
 def test_rms_matches_quadrature_before_between_and_beyond_the_nodes():
     fine = np.linspace(0, 2.6, 260_001)
-    for column, found in zip(COLUMNS, NODES.v_rms(COLUMNS, TIME), strict=True):
+    for column, found in zip(COLUMNS, NODES.columns.v_rms(COLUMNS, TIME), strict=True):
         mean = cumulative_trapezoid(np.interp(fine, NODES.values, column) ** 2, fine) / fine[1:]
         np.testing.assert_allclose(found, np.interp(TIME, fine[1:], mean**0.5), rtol=1e-4)
 
@@ -35,12 +35,14 @@ def test_rms_matches_quadrature_before_between_and_beyond_the_nodes():
 def test_adjoint_from_rms_to_nodes_passes_the_dot_test():
     def tangent(change):
         """The mean square is quadratic in the nodes, so a central difference of it is exact."""
-        ahead, behind = (1 / NODES.sloth(COLUMNS + sign * 100 * change, TIME) for sign in (1, -1))
+        ahead, behind = (
+            1 / NODES.columns.sloth(COLUMNS + sign * 100 * change, TIME) for sign in (1, -1)
+        )
         return -(sloth**2) * (ahead - behind) / 200
 
-    sloth = NODES.sloth(COLUMNS, TIME)
+    sloth = NODES.columns.sloth(COLUMNS, TIME)
     twins.assert_adjoint(
-        tangent, lambda y: NODES.sloth_adjoint(COLUMNS, TIME, sloth, y), COLUMNS.shape
+        tangent, lambda y: NODES.columns.sloth_adjoint(COLUMNS, TIME, sloth, y), COLUMNS.shape
     )
 
 
@@ -59,9 +61,9 @@ def test_constrained_dix_tames_picks_that_defeat_the_plain_formula():
     time = np.arange(0.1, 2, 0.03)
     picks = true_rms(time) * (1 + 0.01 * np.random.default_rng(0).standard_normal(len(time)))
     assert np.diff(picks**2 * time).min() < 0
-    found = constrained_dix(time, picks, 0.01, NODES, (1400, 5000))
+    found = constrained_dix(time, picks, 0.01, NODES.columns, (1400, 5000))
     assert np.abs(found / (1600 + 700 * NODES.values) - 1).mean() < 0.03
-    assert constrained_dix(time, picks, 0.01, NODES, (1800, 2400)) == pytest.approx(
+    assert constrained_dix(time, picks, 0.01, NODES.columns, (1800, 2400)) == pytest.approx(
         2100, abs=300.01
     )
 

@@ -1,0 +1,174 @@
+"""Interval velocity in layers between horizons, under a layer of water.
+
+Within a layer the nodes divide the time between its top and its base evenly. So they follow the
+horizons, and each horizon has a node on both of its sides, between which the velocity may jump. The
+first horizon is the sea floor.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dsva.survey.axes import Box
+from dsva.velocity.columns import ColumnNodes
+from dsva.velocity.dix import Limit, fitted_model
+from dsva.velocity.nodes import NodeGrid, NodeModel, OnGrid, TimeNodes, near
+from dsva.velocity.rms_kernel import Doubles
+
+_FEWEST_CELLS = 1
+"""A layer has at least a node at its top and one at its base."""
+_FIT_ERROR = 0.002
+"""The relative error to which a model on other nodes follows RMS velocity. A closer fit would
+oscillate on both sides of a jump that those nodes cannot hold."""
+
+
+@dataclass(frozen=True)
+class Horizon:
+    """A map of two-way time in s, which is bilinear between its inlines and crosslines."""
+
+    inline: Doubles
+    crossline: Doubles
+    time: Doubles
+
+    @property
+    def grid(self) -> NodeGrid:
+        return NodeGrid(self.inline, self.crossline, TimeNodes(1.0, 1))
+
+    def part(self, box: Box) -> "Horizon":
+        return Horizon(self.inline[box[0]], self.crossline[box[1]], self.time[box])
+
+    def at(self, locations: Doubles) -> Doubles:
+        """The time at each (inline, crossline) location."""
+        return self.grid.weights(locations) @ self.time.ravel()
+
+
+@dataclass(frozen=True)
+class Water:
+    """The sea floor, and the velocity above it in m/s."""
+
+    floor: Horizon
+    velocity: float
+
+
+@dataclass(frozen=True)
+class Layering:
+    """Where the nodes of a `LayeredModel` lie in time."""
+
+    water_velocity: float
+    horizons: tuple[Horizon, ...]
+    """The top of each layer, from the sea floor down."""
+    cells: tuple[int, ...]
+    """The number of intervals between nodes in each layer."""
+    record: TimeNodes
+    """Even nodes over the whole record, about as far apart. The last layer ends where they do."""
+
+    @classmethod
+    def under(cls, water: Water, nodes: TimeNodes, *horizons: Horizon) -> "Layering":
+        """Layers under the `water`, whose nodes are on average as far apart as the even `nodes`."""
+        tops = water.floor, *horizons
+        thickness = np.diff([*(top.time.mean() for top in tops), nodes.values[-1]])
+        cells = np.maximum(np.round(thickness / nodes.spacing), _FEWEST_CELLS)
+        return cls(water.velocity, tops, tuple(cells.astype(int).tolist()), nodes)
+
+    @property
+    def nominal_nodes(self) -> TimeNodes:
+        """As many even nodes as a column has."""
+        return TimeNodes(self.record.spacing, sum(self.cells) + len(self.cells))
+
+    def nodes_at(self, locations: Doubles) -> ColumnNodes:
+        """The nodes under these locations. A horizon that crosses the one above lies on it."""
+        tops = [horizon.at(locations) for horizon in self.horizons]
+        edges = np.maximum.accumulate([*tops, np.full(len(locations), self.record.values[-1])])
+        layers = map(np.linspace, edges[:-1], edges[1:], np.add(self.cells, 1))
+        times = np.ascontiguousarray(np.concatenate(list(layers)).T)
+        return ColumnNodes(times, self.water_velocity)
+
+    def near(self, inline: NDArray[np.number], crossline: NDArray[np.number]) -> "Layering":
+        """The layering with only the parts of its horizons that span these line numbers."""
+        return replace(self, horizons=tuple(near(top, inline, crossline) for top in self.horizons))
+
+
+@dataclass(frozen=True)
+class LayeredModel(NodeModel):
+    """Interval velocity on nodes that follow horizons. The time nodes of its `grid` give only their
+    number and their mean spacing."""
+
+    layering: Layering
+
+    @classmethod
+    def empty(cls, grid: NodeGrid, layering: Layering) -> "LayeredModel":
+        """A model on the lateral nodes of `grid`, whose velocities are still to be set."""
+        grid = replace(grid, time=layering.nominal_nodes)
+        return cls(grid, np.zeros(grid.shape), layering)
+
+    def nodes_at(self, locations: Doubles) -> ColumnNodes:
+        return self.layering.nodes_at(locations)
+
+    @property
+    def even_grid(self) -> NodeGrid:
+        return replace(self.grid, time=self.layering.record)
+
+    def evenly(self) -> NodeModel:
+        return self.on(self.even_grid)
+
+    def on(self, grid: NodeGrid) -> NodeModel:
+        """The smooth velocity on the nodes of `grid` that has nearly the same RMS velocity."""
+        slowest = min(self.v_interval.min(), self.layering.water_velocity)
+        fastest = max(self.v_interval.max(), self.layering.water_velocity)
+        return fitted_to(self, empty_model(grid, None), (slowest, fastest))
+
+    def part(self, box: Box) -> Self:
+        part = super().part(box)
+        if part.grid.shape == self.grid.shape:
+            return part
+        # Along an axis with a single node, that node serves every line.
+        lines = (
+            kept if len(whole) > 1 else np.array([-np.inf, np.inf])
+            for kept, whole in zip(part.grid.lines, self.grid.lines, strict=True)
+        )
+        return replace(part, layering=self.layering.near(*lines))
+
+    def refined(self, inline: Doubles, crossline: Doubles, factor: int) -> Self:
+        cells = tuple(factor * count for count in self.layering.cells)
+        layering = replace(self.layering, cells=cells, record=self.layering.record.finer(factor))
+        grid = NodeGrid(inline, crossline, layering.nominal_nodes)
+        firsts = np.cumsum(np.add(self.layering.cells, 1))[:-1]
+        layers = np.split(self.columns(grid.locations), firsts, axis=1)
+        finer = [
+            TimeNodes(1.0, count + 1).v_interval(layer, np.linspace(0, count, factor * count + 1))
+            for layer, count in zip(layers, self.layering.cells, strict=True)
+        ]
+        v_interval = np.hstack(finer).reshape(grid.shape)
+        return replace(self, grid=grid, v_interval=v_interval, layering=layering)
+
+    def depth(self, locations: Doubles, time: Doubles) -> Doubles:
+        nodes = self.nodes_at(locations)
+        columns = self.columns(locations)
+        layers = (columns[:, 1:] + columns[:, :-1]) * np.diff(nodes.times) / 4
+        floor = nodes.times[:, :1] * nodes.water_velocity / 2
+        depths = np.cumsum(np.c_[0 * floor, floor, layers], axis=1)
+        return ColumnNodes(np.c_[0 * floor, nodes.times]).v_interval(depths, time)
+
+
+def empty_model(grid: NodeGrid, water: Water | None) -> NodeModel:
+    """A model whose velocities are still to be set: on the nodes of `grid`, or at sea on nodes that
+    hang from the sea floor."""
+    if water:
+        return LayeredModel.empty(grid, Layering.under(water, grid.time))
+    return NodeModel(grid, np.zeros(grid.shape))
+
+
+def fitted_to(model: NodeModel, like: NodeModel, bounds: tuple[Limit, Limit]) -> NodeModel:
+    """The velocity on the nodes of `like` that has nearly the RMS velocity of the `model`."""
+    time = like.even_grid.time.finer(2).values
+    return fitted_model(like, time, model.v_rms(like.grid.locations, time), _FIT_ERROR, bounds)
+
+
+def values_at_nodes(field: OnGrid, model: NodeModel) -> Doubles:
+    """The `field` interpolated to the nodes of the `model`."""
+    locations = model.grid.locations
+    time = field.grid.time.values
+    values = model.nodes_at(locations).at_nodes(time, field.sample(locations, time))
+    return values.reshape(model.grid.shape)

@@ -1,0 +1,87 @@
+"""Interval velocity that jumps at the sea floor and at other horizons."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from dsva.velocity.layers import Horizon, LayeredModel, Layering, Water
+from dsva.velocity.nodes import NodeGrid, TimeNodes, near
+from tests import twins
+
+GRID = NodeGrid(np.ones(1), np.array([0.0, 5.0, 10.0]), TimeNodes(0.25, 9))
+BINS = np.arange(11.0)
+WHERE = np.c_[np.ones(11), BINS]
+FLOOR = Horizon(np.ones(1), BINS, 0.3 + 0.02 * (BINS[None] - 5) ** 2)
+# This horizon is faulted, and crosses the sea floor at the first bins.
+CHALK = Horizon(np.ones(1), BINS, np.where(BINS[None] < 4, 0.6, 1.3))
+TIME = np.linspace(0.013, 2.2, 60)
+
+
+def two_layers(v_interval=None):
+    model = LayeredModel.empty(GRID, Layering.under(Water(FLOOR, 1490.0), GRID.time, CHALK))
+    if v_interval is None:
+        v_interval = np.random.default_rng(0).uniform(1600, 4000, model.grid.shape)
+    return replace(model, v_interval=v_interval + np.zeros(model.grid.shape))
+
+
+def test_uniform_layers_have_the_rms_velocity_and_the_depth_of_dixs_formula():
+    upper, lower = np.add(two_layers().layering.cells, 1)
+    model = two_layers(np.r_[np.full(upper, 2000.0), np.full(lower, 3500.0)])
+    floor = FLOOR.time.T
+    chalk = np.maximum(CHALK.time.T, floor)
+    spans = np.diff(
+        [0 * floor + 0 * TIME, TIME.clip(0, floor), TIME.clip(0, chalk), TIME + 0 * floor], axis=0
+    )
+    velocities = np.array([1490.0, 2000, 3500])
+    v_rms = np.sqrt(np.tensordot(velocities**2, spans, 1) / TIME)
+    np.testing.assert_allclose(model.v_rms(WHERE, TIME), v_rms)
+    v_interval = velocities[(floor < TIME).astype(int) + (chalk < TIME)]
+    np.testing.assert_allclose(model.v_interval_at(WHERE, TIME), v_interval)
+    depth = np.tensordot(velocities / 2, spans, 1)
+    np.testing.assert_allclose(model.depth(WHERE, TIME)[:, TIME < 2], depth[:, TIME < 2])
+
+
+def test_the_adjoint_passes_the_dot_test():
+    model = two_layers()
+    nodes = model.nodes_at(WHERE)
+    columns = model.columns(WHERE)
+    sloth = nodes.sloth(columns, TIME)
+
+    def tangent(change):
+        """The mean square is quadratic in the nodes, so a central difference of it is exact."""
+        ahead, behind = (1 / nodes.sloth(columns + sign * 100 * change, TIME) for sign in (1, -1))
+        return -(sloth**2) * (ahead - behind) / 200
+
+    twins.assert_adjoint(
+        tangent, lambda y: nodes.sloth_adjoint(columns, TIME, sloth, y), columns.shape
+    )
+
+
+def test_the_sensitivity_matches_finite_differences():
+    model = two_layers()
+    nodes = model.nodes_at(WHERE)
+    columns = model.columns(WHERE)
+    found = nodes.sensitivity(columns, TIME)
+    for node, step in enumerate(1e-5 * np.eye(nodes.size)):
+        ahead, behind = (nodes.v_rms(columns * np.exp(sign * step), TIME) for sign in (1, -1))
+        np.testing.assert_allclose(found[..., node], np.log(ahead / behind) / 2e-5, atol=1e-8)
+
+
+def test_a_jump_at_a_horizon_costs_no_roughness():
+    model = two_layers()
+    roughness = model.nodes_at(WHERE).roughness(0.2, np.inf, straight=2)
+    above = model.layering.cells[0] + 1
+    at_horizon, inside = (np.arange(len(roughness)) >= node for node in (above, above + 1))
+    assert at_horizon @ roughness @ at_horizon.astype(float) == pytest.approx(0, abs=1e-9)
+    assert inside @ roughness @ inside.astype(float) > 10
+
+
+def test_a_part_and_a_refinement_are_the_same_earth():
+    model = two_layers()
+    wanted = model.v_rms(WHERE, TIME)
+    part = near(model, np.ones(1), BINS[6:9])
+    assert part.layering.horizons[0].time.size < BINS.size
+    np.testing.assert_allclose(part.v_rms(WHERE[6:9], TIME), wanted[6:9])
+    refined = model.refined(GRID.inline, np.linspace(0, 10, 5), 2)
+    np.testing.assert_allclose(refined.v_rms(WHERE, TIME), wanted)
