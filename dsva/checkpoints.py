@@ -96,6 +96,7 @@ class Checkpoints:
         if kept := load(file):
             if name:
                 progress.note(f"{name}: kept from the last run")
+            progress.faults.update(kept[2])
             for warning in kept[1]:
                 progress.warn(warning)
             return kept[0]
@@ -105,7 +106,8 @@ class Checkpoints:
             result, nested = compute(), self._count
         finally:
             self._folder, self._key, self._count = outer
-        save(file, (result, progress.warnings[warned:]))
+        warnings = progress.warnings[warned:]
+        save(file, (result, warnings, sorted(progress.faults.intersection(warnings))))
         if nested:
             places.remove(parts)
         return result

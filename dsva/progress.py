@@ -37,6 +37,8 @@ class Progress:
 
     def __init__(self) -> None:
         self.warnings: list[str] = []
+        self.faults: set[str] = set()
+        """Those of the warnings that put the result in doubt."""
         self.seconds: dict[str, float] = {}
         self.position = Position()
         self.watchers: list[Callable[[Position], None]] = []
@@ -104,6 +106,11 @@ class Progress:
         if message not in self.warnings:
             self.warnings.append(message)
             self._show_warning(message)
+
+    def fault(self, message: str) -> None:
+        """Warn of something that puts the result in doubt, and so lowers the verdict."""
+        self.faults.add(message)
+        self.warn(message)
 
     def warn_here(self, message: str) -> None:
         """Warn about the machine or cluster. This is not kept with the run's results."""

@@ -13,12 +13,14 @@ from dsva.inversion.depth import Depth
 from dsva.inversion.guide import Guide
 from dsva.inversion.multiples import Filter
 from dsva.inversion.problem import Problem
+from dsva.inversion.residual_spectra import ResidualSpectra
 from dsva.processing.conditioning import Conditioning
 from dsva.processing.statics import Statics
 from dsva.survey.gathers import Source
+from dsva.velocity.layers import LayeredModel, Water, empty_model, fitted_to
 from dsva.velocity.manual_picks import ManualPicks
 from dsva.velocity.model import Model
-from dsva.velocity.nodes import NodeGrid, NodeModel, Stacking
+from dsva.velocity.nodes import NodeGrid, NodeModel, OnGrid, Stacking
 from dsva.velocity.rms_kernel import Doubles
 from dsva.velocity.surface import RmsLimits, StackingVelocity
 from dsva.velocity.volume import Volume
@@ -59,8 +61,14 @@ class State:
     grid: NodeGrid = _LATER
     smoothing: tuple[float, float] = _LATER
     """Factors on the model's stiffness in time and in space."""
+    refinable: tuple[bool, bool, bool] = _LATER
+    """Whether nodes may be added across the inlines, along them, and in time."""
     choice: Choice = _LATER
     """Which events are primaries."""
+    water: Water | None = None
+    """The sea floor and the water's velocity, if the survey is at sea."""
+    spectra: ResidualSpectra = _LATER
+    """Velocity spectra all over the survey, before any multiple filter."""
     limits: RmsLimits = field(default_factory=RmsLimits)
     picks: ManualPicks = _LATER
     initial: Initial = _LATER
@@ -101,9 +109,9 @@ class State:
         """The state whose gathers are those of the `cube`, shifted by these `statics`."""
         return replace(self, statics=statics, gathers=on_floating_datum(cube, statics))
 
-    def bounds_on(self, grid: NodeGrid) -> tuple[Doubles, Doubles]:
-        """The bounds on interval velocity in m/s, at the times of another `grid`."""
-        return self.problem.on(grid).bounds
+    def bounds_for(self, model: NodeModel) -> tuple[Doubles, Doubles]:
+        """The bounds on interval velocity in m/s, at the nodes of the `model`."""
+        return self.problem_from(model).bounds
 
     @property
     def solved(self) -> bool:
@@ -112,6 +120,33 @@ class State:
 
     @property
     def problem(self) -> Problem:
-        """The problem for the next method, which starts from the model so far."""
-        model = self.model.layers.on(self.grid), self.initial.bounds, self.smoothing
-        return Problem(self.chunks, self.conditioning, *model, self.solved, self.filter, self.guide)
+        """The problem for a method that needs even nodes. It starts from the model so far."""
+        return self.problem_from(self.model.layers.on(self.grid))
+
+    @property
+    def layered_problem(self) -> Problem:
+        """The problem for a method whose nodes hang from any sea floor. It starts from the model so
+        far."""
+        model = self.model.layers
+        if isinstance(model, LayeredModel):
+            return self.problem_from(model)
+        if not self.water:
+            return self.problem
+        like = empty_model(self.grid, self.water)
+        return self.problem_from(fitted_to(model, like, self.bounds_for(like)))
+
+    def problem_from(self, start: NodeModel) -> Problem:
+        """The problem for a method that works on the nodes of this `start`."""
+        lower, upper = (OnGrid(self.grid, side) for side in self.initial.bounds)
+        return Problem(
+            chunks=self.chunks,
+            conditioning=self.conditioning,
+            start=start,
+            limits=(lower, upper),
+            smoothing=self.smoothing,
+            solved=self.solved,
+            filter=self.filter,
+            guide=self.guide,
+            refinable=self.refinable,
+            sparse=self.choice.readings.sparse,
+        )

@@ -207,7 +207,7 @@ def _in_time(state: State) -> NodeModel:
     if state.unmigrated:
         doubt = state.choice.doubt(state.initial.trend, state.hyperbolic).deviation
         model = where_known(model, doubt, state.unmigrated.model.layers)
-    return state.picks.on_model(model, state.bounds_on(model.grid)) if state.picks else model
+    return state.picks.on_model(model, state.bounds_for(model)) if state.picks else model
 
 
 def _primaries(state: State, context: Context) -> Source:

@@ -136,7 +136,9 @@ class Demultiple:
             fold = np.array([len(each[k]) for k in near])
             near = near[np.lexsort((apart, fold < 0.8 * fold.max()))]
             farthest = max(float(gathers.offset[each[k][-1]]) for k in near)
-            lag = self.lag(time, slowest[members[near[0]]].mean(axis=0), farthest)
+            lag = self.lag(
+                time, slowest[np.any([members[k] for k in near], axis=0)].max(axis=0), farthest
+            )
             rejected, leader = np.ascontiguousarray(self.beyond(lag).T, "f4"), None
             for rows in (each[k] for k in near):
                 events = self.decompose(gathers, rows, leader)

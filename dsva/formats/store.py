@@ -64,6 +64,7 @@ VARIABLES: dict[str, tuple[tuple[str, ...], str, str, str]] = {
     "v_rms_high": ((*_BIN, "time"), "float32", "m/s", "fastest trend that could be primaries"),
     "on_bound": ((*_BIN, "time"), "uint8", "1", "1 where interval velocity sits on a bound"),
     "conflict": ((*_BIN, "time"), "uint8", "1", "1 where events with other moveout compete"),
+    "sea_floor": (_BIN, "float32", "s", "two-way time of the sea floor"),
     "max_offset": (_BIN, "float32", "m", "largest offset of the gather"),
     "flatness": (_BIN, "float32", "1", "mean correlation between corrected traces"),
     "flatness_before": (_BIN, "float32", "1", "flatness with the start"),

@@ -74,6 +74,9 @@ class Readings:
     """The probabilities of `FLAGS`, on (gate, flag)."""
     water: Doubles
     """The period of the water layer in s, and its correlation."""
+    sparse: bool = False
+    """Whether most sites hold a few clear events and nothing else. The events then take the place
+    of the network."""
 
 
 @dataclass(frozen=True)
@@ -147,29 +150,39 @@ class Choice:
         above = self.flags["above the first reflection"]
         return (above.sum(axis=-1) - above[..., 0] / 2) * self.grid.time.spacing
 
+    def water_period(self, least_correlation: float) -> Doubles | None:
+        """The period of the water-layer multiples at each site in s, or None if it is not clear. At
+        half of the sites it must have this correlation, and agree with the first reflection."""
+        period, correlation = np.moveaxis(self.readings.water, -1, 0)
+        tolerance = 2 / self.readings.frequency + 0.2 * period
+        seen = (correlation > least_correlation) & (
+            np.abs(period - self.first_reflection) < tolerance
+        )
+        if not self.at_sea or seen.mean() < 0.5:
+            return None
+        return np.where(seen, period, np.median(period[seen]))
+
     @property
     def water_periods(self) -> tuple[float, float] | None:
         """The range of the water layer's two-way time in s, or None if there are no peg-legs to
-        predict. The period must agree with the time of the sea floor at half of the sites."""
-        period, correlation = np.moveaxis(self.readings.water, -1, 0)
-        own, floor = (time * self.readings.frequency for time in (period, self.first_reflection))
-        agrees = np.abs(own - floor) < 2 + 0.2 * own
-        seen = (correlation > _WATER_CORRELATION) & (own < _DEEPEST_WATER) & agrees
-        if not self.at_sea or seen.mean() < 0.5:
+        predict."""
+        period = self.water_period(_WATER_CORRELATION)
+        if period is None or np.median(period) * self.readings.frequency > _DEEPEST_WATER:
             return None
-        return 0.85 * float(period[seen].min()), 1.15 * float(period[seen].max())
+        period = period[period * self.readings.frequency <= _DEEPEST_WATER]
+        return 0.85 * float(period.min()), 1.15 * float(period.max())
 
     def mean_column(self, nodes: TimeNodes, widest: tuple[float, float]) -> Doubles:
         """Interval velocity at the `nodes` in m/s, within `widest`, from the trend averaged over
         the survey. That average is good to about 1%."""
         v_rms = np.exp(self.trend.values.mean(axis=(0, 1)))
-        return constrained_dix(self.grid.time.values, v_rms, 0.01, nodes, widest)
+        return constrained_dix(self.grid.time.values, v_rms, 0.01, nodes.columns, widest)
 
     def guide(self, trend: StackingVelocity) -> Guide:
         """The choice's deviation and corridor, set about a `trend` that may have more detail.
 
-        Both are widened by half the difference between neighbouring sites, as the trend may be off
-        by that between them.
+        The deviation is widened by half the difference between neighbouring sites, as the trend may
+        be off by that between them. The corridor is not, as the tracking moves it instead.
         """
         logs = self.trend.values
         spread = np.sqrt(((self.quantiles - logs[..., None]) ** 2).mean(axis=-1))
@@ -186,8 +199,8 @@ class Choice:
         # No model of these nodes can follow a thin slow layer at the surface.
         thin = np.abs(np.diff(trend.values[..., :2])) * (where[1] == 0)
         parts = (
-            self.grid.sample(own + between, *where).reshape(trend.grid.shape) + thin
-            for own in (spread, below, above)
+            self.grid.sample(width, *where).reshape(trend.grid.shape) + thin
+            for width in (spread + between, below, above)
         )
         return Guide(trend, *parts)
 

@@ -12,7 +12,7 @@ from dsva.imaging.reflections import Reflections, dominant
 from dsva.processing.conditioning import Conditioning
 from dsva.survey.gathers import Source
 from dsva.velocity.anisotropy import Eta, vertical_ratio
-from dsva.velocity.dix import constrained_dix
+from dsva.velocity.dix import fitted_model
 from dsva.velocity.nodes import NodeGrid, NodeModel, OnGrid
 from dsva.velocity.rms_kernel import Doubles
 from dsva.velocity.volume import Anisotropy, Frame, Volume, fraction_below
@@ -131,13 +131,12 @@ def restarted(depth: Depth, model: NodeModel | Volume, final: bool = False) -> D
 def where_known(migration: NodeModel, deviation: OnGrid, stacking: NodeModel) -> NodeModel:
     """The `migration` velocity where its `deviation`, in log RMS velocity, is small beside what dip
     does to `stacking` velocity; and that elsewhere."""
-    grid, time = migration.grid, migration.grid.time.finer(2).values
+    grid, time = migration.grid, migration.even_grid.time.finer(2).values
     weight = 1 / (1 + (deviation.sample(grid.locations, time) / _DIP_BIAS) ** 2)
     after, before = (own.v_rms(grid.locations, time) for own in (migration, stacking))
     v_rms, both = before * (after / before) ** weight, (migration.v_interval, stacking.v_interval)
     limits = min(map(np.min, both)), max(map(np.max, both))
-    found = constrained_dix(time, v_rms, _DIP_BIAS / 10, grid.time, limits)
-    return NodeModel(grid, found.reshape(grid.shape))
+    return fitted_model(migration, time, v_rms, _DIP_BIAS / 10, limits)
 
 
 def anisotropic(depth: Depth, layers: NodeModel, eta: Eta, with_delta: bool) -> Depth:

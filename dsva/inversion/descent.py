@@ -11,6 +11,7 @@ from dsva.checkpoints import Saved
 from dsva.cluster.chunks import Chunks
 from dsva.errors import InputError
 from dsva.inversion import differential
+from dsva.inversion.guide import Guide
 from dsva.inversion.optimize import minimise
 from dsva.inversion.prior import Modes, Prior
 from dsva.inversion.problem import Problem
@@ -20,7 +21,7 @@ from dsva.progress import Progress
 from dsva.survey.axes import TimeAxis
 from dsva.survey.supergathers import Subset
 from dsva.velocity.dix import WANDER
-from dsva.velocity.nodes import NodeModel, hats
+from dsva.velocity.nodes import NodeGrid, NodeModel, hats
 from dsva.velocity.rms_kernel import Doubles
 
 _CORRELATION_TIME = 3.0
@@ -44,7 +45,7 @@ wavelet stretch, on which many gathers agree."""
 _SINGLE_GATHER_VARIATION = 0.75
 """One gather's stacking velocity varies by this fraction more than a survey's, because of its dips
 and statics."""
-_INDEPENDENT_PERIODS = 6.0
+_INDEPENDENT_PERIODS = 3.0
 """The errors of the guide's trend are independent this many dominant periods apart."""
 _CORRIDOR_STIFFNESS = 10.0
 """The sides of the corridor are this many times as stiff as the data."""
@@ -53,6 +54,52 @@ _CORRIDOR_TOLERANCE = 0.1
 about a doubtful trend would drag the well-measured times beside it."""
 
 Model = TypeVar("Model", bound=NodeModel)
+
+
+@dataclass(frozen=True)
+class DataTerm:
+    """How the differential semblance of one stage enters the negative log posterior."""
+
+    stage: Stage
+    output: TimeAxis
+    """The times at which corrected traces are compared."""
+    weight: float
+    """The factor on the objective: one over twice the variance of an independent sample."""
+    by_rms: Doubles
+    """The weighted objective's second derivative by log RMS velocity, at each output time."""
+
+
+@dataclass(frozen=True)
+class GuideTerm:
+    """How the trend of the primaries and its corridor enter the negative log posterior."""
+
+    guide: Guide
+    trend_weight: float
+    side_weight: Doubles
+
+    @classmethod
+    def of(cls, problem: Problem, grid: NodeGrid, data: DataTerm) -> "GuideTerm":
+        """The term for a model on the lateral nodes of `grid`, beside this `data` term."""
+        assert problem.guide
+        guide = problem.guide.at(grid)
+        nodes = guide.trend.grid.time
+        periods = nodes.spacing * problem.conditioning.frequency
+        trend_weight = regularisation(problem) * periods / _INDEPENDENT_PERIODS
+        least = trend_weight / (_CORRIDOR_TOLERANCE * guide.spread.mean(axis=(0, 1))) ** 2
+        stiffness = _CORRIDOR_STIFFNESS * data.by_rms @ hats(nodes.values, data.output.values)
+        return cls(guide, trend_weight, stiffness + least)
+
+    def __call__(self, model: NodeModel) -> tuple[float, Doubles]:
+        """The penalty, and its gradient by the nodes' interval velocities."""
+        return self.guide.penalty(model, self.trend_weight, self.side_weight)
+
+
+def regularisation(problem: Problem) -> float:
+    """The stiffness of the survey's mean function: the square root of the number of gathers. Much
+    of what is not signal repeats from gather to gather, and does not average out."""
+    bins = np.count_nonzero(problem.chunks.survey.fold)
+    gathers = bins / np.prod(problem.conditioning.supergather)
+    return float(np.sqrt(np.clip(gathers, 1, _MOST_GATHERS)))
 
 
 @dataclass
@@ -71,7 +118,9 @@ class Descent(Generic[Model]):
     """Mute offsets beyond this many times the depth."""
     records: list[dict[str, Any]] = field(default_factory=list)
     covariance: Doubles = field(init=False)
-    """That of an average column's variables, after the latest stage."""
+    """The posterior covariance of an average column's variables, after the latest stage."""
+    data: DataTerm = field(init=False)
+    """The data term of the latest stage."""
 
     def run(
         self, model: Model, stage: Stage, tolerance: float, later: int, fraction: float = 1
@@ -87,6 +136,7 @@ class Descent(Generic[Model]):
         saved = self.problem.chunks.checkpoints.remember(key, descend, "stage")
         self.records.append(saved["record"])
         self.covariance = saved["covariance"]
+        self.data = saved["data"]
         return self.model_at(saved["variables"], model)
 
     def report(self) -> None:
@@ -94,9 +144,9 @@ class Descent(Generic[Model]):
         stopped = self.records[-1]["stopped"]
         self.progress.note(f"{self.name}: {stopped}.")
         if stopped.startswith("stalled"):
-            self.progress.warn(f"The last pass {stopped}. Check the start and the bounds.")
+            self.progress.fault(f"The last pass {stopped}. Check the start and the bounds.")
         elif not self.records[-1]["converged"]:
-            self.progress.warn(f"The last pass {stopped}. Raise {self.name}.max_iterations.")
+            self.progress.fault(f"The last pass {stopped}. Raise {self.name}.max_iterations.")
 
     def prepare(self, model: NodeModel, stage: Stage, fraction: float) -> tuple[Chunks, TimeAxis]:
         """The gathers filtered and muted for a `stage`, and the times at which they are
@@ -105,9 +155,12 @@ class Descent(Generic[Model]):
         highest = differential.stage_conditioning(problem.conditioning, stage).band[1]
         output = analysis_axis(problem.chunks.survey.time, highest)
         arguments = problem.conditioning, stage, output, self.offset_depth
+        stretch_free = problem.sparse and stage.pairs == "all"
         drawn = problem.chunks.survey, problem.conditioning.supergather, fraction
         subset = Subset.drawn(*drawn) if fraction < 1 else None
-        return problem.chunks.map(differential.prepare_stage, model, *arguments, subset), output
+        return problem.chunks.map(
+            differential.prepare_stage, model, *arguments, subset, stretch_free
+        ), output
 
     def variables(self, model: Model) -> Doubles:
         """The array that the optimiser changes."""
@@ -140,7 +193,8 @@ class Descent(Generic[Model]):
         # Regularisation stiffens the shape, and must not bias the level towards a wrong start.
         memory = _CORRELATION_TIME * np.sqrt(self.regularisation)
         wander = WANDER * (1 + _SINGLE_GATHER_VARIATION / self.regularisation**2)
-        return self.problem.start.grid.time.roughness(wander, memory, self.straight)
+        start = self.problem.start
+        return start.nodes_at(start.grid.locations).roughness(wander, memory, self.straight)
 
     def curvature(self, model: Model, time: Doubles, by_rms: Doubles) -> Doubles:
         """The Gauss-Newton Hessian of one column, Sᵀ diag(by_rms) S.
@@ -148,16 +202,13 @@ class Descent(Generic[Model]):
         `by_rms` is the second derivative by log RMS velocity at each `time`, and S the derivative
         of log RMS velocity by the variables.
         """
-        sensitivity = model.grid.time.sensitivity(model.v_interval.mean(axis=(0, 1)), time)
+        nodes = model.nodes_at(model.grid.locations).mean()
+        sensitivity = nodes.sensitivity(model.v_interval.mean(axis=(0, 1)), time)
         return sensitivity.T @ (by_rms[:, None] * sensitivity)
 
     @cached_property
     def regularisation(self) -> float:
-        """The stiffness of the survey's mean function: the square root of the number of gathers.
-        Much of what is not signal repeats from gather to gather, and does not average out."""
-        bins = np.count_nonzero(self.problem.chunks.survey.fold)
-        gathers = bins / np.prod(self.problem.conditioning.supergather)
-        return float(np.sqrt(np.clip(gathers, 1, _MOST_GATHERS)))
+        return regularisation(self.problem)
 
     @property
     def straight(self) -> float:
@@ -191,12 +242,8 @@ class Descent(Generic[Model]):
         stiffness[0, 0] = self.regularisation
         prior = Prior(modes, stiffness, noise)
         weight /= noise
-        if guide := problem.guide:
-            nodes, dominant = guide.trend.grid.time, problem.conditioning.frequency
-            trend_weight = self.regularisation * nodes.spacing * dominant / _INDEPENDENT_PERIODS
-            onto = hats(nodes.values, output.values)
-            least = trend_weight / (_CORRIDOR_TOLERANCE * guide.spread.mean(axis=(0, 1))) ** 2
-            side_weight = _CORRIDOR_STIFFNESS * by_rms @ onto / noise + least
+        data = DataTerm(stage, output, weight, by_rms / noise)
+        guide = problem.guide and GuideTerm.of(problem, model.grid, data)
 
         def posterior(variables: Doubles) -> tuple[float, Doubles]:
             trial = self.model_at(variables, model)
@@ -204,7 +251,7 @@ class Descent(Generic[Model]):
             penalty, by_prior = prior.penalty(variables - reference)
             total, by_node = weight * float(value) + penalty, weight * by_node
             if guide:
-                penalty, by_guide = guide.penalty(trial, trend_weight, side_weight)
+                penalty, by_guide = guide(trial)
                 total += penalty
                 by_node[..., : by_guide.shape[2]] += by_guide
             return total, self.by_variables(trial, by_node) + by_prior
@@ -222,4 +269,9 @@ class Descent(Generic[Model]):
             "resolved_modes": round(prior.resolved, 1),
             "noise_factor": round(noise, 1),
         }
-        return {"variables": outcome.model, "record": record, "covariance": prior.covariance}
+        return {
+            "variables": outcome.model,
+            "record": record,
+            "covariance": prior.covariance,
+            "data": data,
+        }

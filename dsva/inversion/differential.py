@@ -16,6 +16,7 @@ from dsva.survey.axes import TimeAxis
 from dsva.survey.gathers import Gathers
 from dsva.survey.supergathers import Subset
 from dsva.velocity.anisotropy import VtiModel
+from dsva.velocity.columns import ColumnNodes
 from dsva.velocity.ellipse import coefficients_adjoint
 from dsva.velocity.nodes import NodeModel, Terms, moveout_of
 from dsva.velocity.nonhyperbolic import Nonhyperbolic
@@ -31,6 +32,8 @@ _AVO_SIGNIFICANT = (3, 6)
 """That fraction sets in as the trend's power goes between these multiples of the noise's."""
 _AVO_PERIODS = 1.5
 """Both powers are smoothed over this many dominant periods."""
+_FLOOR_PERIODS = 0.5
+"""The sea floor's wavelet lasts this many dominant periods after its peak."""
 _NONE = np.zeros((0, 0), np.float32)
 
 
@@ -43,6 +46,8 @@ class StageChunk:
     """Interpolates the touched nodes to the gathers."""
     pairs: int
     """Each trace is compared with this many of those that follow it in offset."""
+    nodes: ColumnNodes
+    """The times of the model's nodes under each gather."""
     avo: Floats
     """The fraction of the amplitude trend to discount, on (gather, time). It may be empty."""
     non_stretch: NonStretch | None = None
@@ -67,9 +72,11 @@ def prepare_stage(
     output: TimeAxis,
     offset_depth: float = np.inf,
     subset: Subset | None = None,
+    stretch_free: bool = False,
 ) -> StageChunk:
     """The chunk filtered for a `stage`, with its mute frozen at this `model`. A mute that moved
-    with the model would reward muting."""
+    with the model would reward muting. Moveout is without stretch if it is nonhyperbolic, or
+    `stretch_free`."""
     gathers = subset.of(gathers) if subset else gathers
     narrowed = stage_conditioning(conditioning, stage)
     if narrowed is not conditioning:
@@ -80,13 +87,18 @@ def prepare_stage(
     moveout = Moveout.muted(gathers, output, sloth, stretch, narrowed.taper, quartic, ellipse)
     if np.isfinite(offset_depth):
         moveout = moveout.within(offset_depth * model.depth(*where))
+    nodes = model.nodes_at(gathers.location)
+    if nodes.water_velocity:
+        # The floor's reflection says nothing of the sediments, but they could undo its stretch.
+        moveout = moveout.below(nodes.times[:, 0] + _FLOOR_PERIODS * narrowed.taper)
     pairs = len(gathers.traces) + 1 if stage.pairs == "all" else stage.pairs
     non_stretch = None
-    if quartic:
+    if quartic or stretch_free:
         non_stretch = NonStretch.of(moveout.sums(sloth, quartic), output, narrowed.frequency)
         sloth, quartic = non_stretch.at_centres(sloth, quartic)
     avo = _avo_fraction(moveout, sloth, quartic, narrowed.frequency) if stage.avo else _NONE
-    return StageChunk(moveout, model.grid.weights(gathers.location), pairs, avo, non_stretch)
+    weights = model.grid.weights(gathers.location)
+    return StageChunk(moveout, weights, pairs, nodes, avo, non_stretch)
 
 
 def _avo_fraction(
@@ -110,7 +122,7 @@ def misfit_and_gradient(chunk: StageChunk, model: NodeModel) -> tuple[float, Dou
     """The objective of `dsva.inversion.differential_kernel`, and its gradient by the nodes'
     interval velocities on (inline, crossline, time), in s/m. The gradients by any eta and by the
     two terms of any ellipse follow along the last axis."""
-    nodes, time = model.grid.time, chunk.moveout.output.values
+    nodes, time = chunk.nodes, chunk.moveout.output.values
     columns = chunk.weights @ model.v_interval.reshape(-1, nodes.size)
     sloth = nodes.sloth(columns, time)
     where = chunk.moveout.gathers.location
@@ -125,6 +137,18 @@ def misfit_and_gradient(chunk: StageChunk, model: NodeModel) -> tuple[float, Dou
         by_v, by_ellipse = average.adjoint(scale * gradient[2:, :, : len(time)].astype(float))
         by_column = [by_column[0] + by_v, *by_column[1:], *by_ellipse]
     return value, (chunk.weights.T @ np.hstack(by_column)).reshape(*model.grid.shape[:2], -1)
+
+
+def misfit_by_gather(chunk: StageChunk, model: NodeModel) -> Doubles:
+    """A row for each gather, for `Chunks.collect`: its inline, its crossline and its objective
+    under the hyperbolic moveout of the `model`."""
+    moveout = chunk.moveout
+    location = moveout.gathers.location
+    sloth = model.sloth(location, moveout.output.values)
+    terms = chunk.non_stretch.at_centres(sloth, None) if chunk.non_stretch else (sloth, None)
+    unused, by_time = moveout.buffer(2, 2 * len(sloth))
+    kernel.misfit(*moveout.arguments(*terms), chunk.pairs, chunk.avo, unused, by_time)
+    return np.c_[location, by_time[: len(sloth)].sum(axis=1, dtype=float)]
 
 
 def measure_curvature(chunk: StageChunk, model: NodeModel) -> tuple[Doubles, Doubles]:
@@ -150,7 +174,7 @@ def _misfit(chunk: StageChunk, terms: Terms) -> tuple[float, Floats, float]:
     (term, gather, padded time); and the factor that converts all but eta's from samples to s."""
     (sloth, quartic, ellipse), moveout, non_stretch = terms, chunk.moveout, chunk.non_stretch
     count, size = sloth.shape
-    if non_stretch and quartic:
+    if non_stretch:
         sloth, quartic = non_stretch.at_centres(sloth, quartic)
         ellipse = None if ellipse is None else np.array([*map(non_stretch.forward, ellipse)])
     if ellipse is not None:

@@ -4,14 +4,19 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dsva.velocity.nodes import NodeModel, OnGrid
+from dsva.velocity.dix import fitted_model
+from dsva.velocity.nodes import NodeGrid, NodeModel, OnGrid, hats
 from dsva.velocity.rms_kernel import Doubles
 from dsva.velocity.surface import Corridor, StackingVelocity
 
-_ROOM_CONFLICTS = (0.04, 0.15)
-"""A column's room beyond the corridor shrinks as `Guide.conflict` goes between these."""
-_ROOM_WIDTHS = (0.08, 0.015)
-"""The room at those two conflicts, in log velocity."""
+_TREND_ERROR = 0.3
+"""A start follows the trend to this fraction of the trend's deviation. Most of that deviation is
+common to neighbouring times."""
+ROOM = 0.015
+"""A single column may leave the corridor by this much, in log velocity. The corridor itself binds
+only the mean of all columns."""
+_CLEAR_ROOM = 0.03
+"""On clear gathers the corridor is this much wider on each side, as it has nothing to keep out."""
 _CLOSING_CONFLICTS = (0.25, 0.5)
 """Multiples draw a descent to the corridor's slow side, which closes in between these conflicts."""
 _CLOSED = 0.4
@@ -52,20 +57,33 @@ class Guide:
     """The fraction of the events' power that is in multiples. The corridor only has to keep those
     out."""
 
+    def at(self, grid: NodeGrid) -> "Guide":
+        """This guide at the lateral nodes of another `grid`. It keeps its times.
+
+        Along an axis with fewer nodes, the trend is a least-squares fit. A plain interpolation
+        would spread any small anomaly that a node happened to lie on.
+        """
+        grid = replace(grid, time=self.trend.grid.time)
+        spread, below, above = (
+            OnGrid(self.trend.grid, values).on(grid)
+            for values in (self.spread, self.below, self.above)
+        )
+        across, along = map(_resampling, self.trend.grid.lines, grid.lines)
+        logs = np.einsum("ai,bj,ijt->abt", across, along, self.trend.values, optimize=True)
+        return Guide(StackingVelocity(grid, logs), spread, below, above, self.conflict)
+
+    def followed(self, like: NodeModel, bounds: tuple[Doubles, Doubles]) -> NodeModel:
+        """The smoothest interval velocity on the nodes of the model `like` that follows the trend,
+        as closely as the trend is known."""
+        guide = self.at(like.grid)
+        time = guide.trend.grid.time.values
+        error = _TREND_ERROR * guide.spread
+        return fitted_model(like, time, np.exp(guide.trend.values), error, bounds)
+
     def among(self, conflict: float) -> "Guide":
         """This guide, where multiples have the fraction `conflict` of the events' power."""
         kept = np.interp(conflict, _CLOSING_CONFLICTS, [1, _CLOSED])
         return replace(self, below=kept * self.below, conflict=conflict)
-
-    @property
-    def room(self) -> float:
-        """How far beyond the corridor a single column may go, in log velocity."""
-        return float(np.interp(self.conflict, _ROOM_CONFLICTS, _ROOM_WIDTHS))
-
-    @property
-    def tight(self) -> bool:
-        """Whether multiples are strong enough to leave the least room."""
-        return self.conflict >= _ROOM_CONFLICTS[1]
 
     @property
     def clear(self) -> float:
@@ -84,7 +102,8 @@ class Guide:
         """The part of the `corridor` that lies in this one's, or its nearest edge."""
         grid, limits = corridor.grid, (corridor.slow.values, corridor.fast.values)
         slow, fast = (StackingVelocity.of(side, grid).values for side in self.sides)
-        sides = (side.clip(*limits) for side in (slow - self.room, fast + self.room))
+        room = ROOM + self.clear * _CLEAR_ROOM
+        sides = (side.clip(*limits) for side in (slow - room, fast + room))
         return Corridor(*(StackingVelocity(grid, side) for side in sides))
 
     def penalty(self, model: NodeModel, weight: float, sides: Doubles) -> tuple[float, Doubles]:
@@ -93,20 +112,28 @@ class Guide:
             mean over columns of Σ weight (d / spread)² / 2 + sides (e² + E²) / 2
 
         The sum is over time, as is the array `sides`. In log RMS velocity, d is the distance from
-        the trend, e that beyond the corridor widened by `room`, and E that of the columns' mean
-        beyond the corridor widened by `clear * room`.
+        the trend, e that beyond the corridor widened by `ROOM`, and E that of the columns' mean
+        beyond the corridor itself.
         """
-        nodes, time = model.grid.time, self.trend.grid.time.values
+        nodes, time = model.nodes_at(model.grid.locations), self.trend.grid.time.values
         columns = model.v_interval.reshape(-1, nodes.size)
         sloth = nodes.sloth(columns, time)
         distance = -0.5 * np.log(sloth).reshape(self.spread.shape) - self.trend.values
-        own = distance - np.clip(distance, -self.below - self.room, self.above + self.room)
-        mean, below, above = (x.mean(axis=(0, 1)) for x in (distance, self.below, self.above))
-        extra = self.clear * self.room
-        common = mean - np.clip(mean, -below - extra, above + extra)
+        below = self.below + self.clear * _CLEAR_ROOM
+        above = self.above + self.clear * _CLEAR_ROOM
+        single = distance - np.clip(distance, -below - ROOM, above + ROOM)
+        mean, mean_below, mean_above = (x.mean(axis=(0, 1)) for x in (distance, below, above))
+        common = mean - np.clip(mean, -mean_below, mean_above)
         near = weight * distance / self.spread**2
-        by_distance = (near + sides * (own + common)).reshape(sloth.shape)
+        by_distance = (near + sides * (single + common)).reshape(sloth.shape)
         by_sloth = by_distance / (-2 * sloth * len(columns))
         gradient = nodes.sloth_adjoint(columns, time, sloth, by_sloth).reshape(model.grid.shape)
-        value = (near * distance + sides * (own**2 + common**2)).sum() / (2 * len(columns))
+        value = (near * distance + sides * (single**2 + common**2)).sum() / (2 * len(columns))
         return float(value), gradient
+
+
+def _resampling(known: Doubles, wanted: Doubles) -> Doubles:
+    """The matrix from values at the `known` line numbers to nodes at the `wanted` ones."""
+    if len(wanted) >= len(known):
+        return hats(known, wanted).toarray()
+    return np.linalg.pinv(hats(wanted, known).toarray())

@@ -66,7 +66,12 @@ class NonStretch:
         """The transpose of `forward`, applied to a `gradient` on (gather, time)."""
         return (self.matrix.T @ gradient.ravel()).reshape(self.time.shape)
 
-    def at_centres(self, sloth: Doubles, quartic: Nonhyperbolic) -> tuple[Doubles, Nonhyperbolic]:
+    def at_centres(
+        self, sloth: Doubles, quartic: Nonhyperbolic | None
+    ) -> tuple[Doubles, Nonhyperbolic]:
         """The moveout parameters that give each sample the moveout of its wavelet's centre."""
+        if quartic is None:
+            none = np.zeros(sloth.shape)
+            return self.forward(sloth), Nonhyperbolic(none, none + 1, centre=self.time)
         eta, denominator = self.forward(quartic.eta), self.forward(quartic.denominator)
         return self.forward(sloth), Nonhyperbolic(eta, denominator, quartic.rate, self.time)

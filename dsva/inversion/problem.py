@@ -1,13 +1,15 @@
 """What a method is given, and what it returns."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 from dsva.cluster.chunks import Chunks
 from dsva.inversion.guide import Guide
 from dsva.inversion.multiples import Filter
 from dsva.processing.conditioning import Conditioning
-from dsva.velocity.nodes import NodeGrid, NodeModel
+from dsva.velocity.layers import values_at_nodes
+from dsva.velocity.nodes import NodeGrid, NodeModel, OnGrid
 from dsva.velocity.rms_kernel import Doubles
 from dsva.velocity.surface import StackingVelocity
 from dsva.velocity.volume import Volume
@@ -25,8 +27,8 @@ class Problem:
     """Conditioned gathers, resident on the workers."""
     conditioning: Conditioning
     start: NodeModel
-    bounds: tuple[Doubles, Doubles]
-    """Least and greatest interval velocity at each node, in m/s."""
+    limits: tuple[OnGrid, OnGrid]
+    """The least and the greatest interval velocity, in m/s."""
     smoothing: tuple[float, float]
     """Factors on the stiffness in time and in space."""
     solved: bool = False
@@ -34,11 +36,21 @@ class Problem:
     filter: Filter | None = None
     guide: Guide | None = None
     """The chosen primaries, which a hyperbolic result is to stay near."""
+    refinable: tuple[bool, bool, bool] = (False, False, False)
+    """Whether nodes may be added across the inlines, along them, and in time."""
+    sparse: bool = False
+    """Whether the gathers hold a few separate events and nothing else. They are then corrected
+    without stretch, as the velocity would otherwise bend within each wavelet to undo it."""
+
+    @cached_property
+    def bounds(self) -> tuple[Doubles, Doubles]:
+        """The `limits` at the nodes of the start."""
+        lower, upper = (values_at_nodes(side, self.start) for side in self.limits)
+        return lower, upper
 
     def on(self, grid: NodeGrid) -> "Problem":
-        """The same problem on a `grid` with other time nodes."""
-        lower, upper = (self.start.grid.resampled(side, grid.time) for side in self.bounds)
-        return replace(self, start=self.start.on(grid), bounds=(lower, upper))
+        """The same problem on another `grid`."""
+        return replace(self, start=self.start.on(grid))
 
 
 @dataclass(frozen=True)

@@ -74,6 +74,13 @@ class Moveout:
             window[rows, 0] = np.maximum(window[rows, 0], first)
         return replace(self, window=window)
 
+    def below(self, top: Doubles) -> "Moveout":
+        """The moveout with the output times before each gather's `top` muted too. That is in s."""
+        first = np.repeat(top / self.gathers.time.step, self.gathers.fold)
+        window = self.window.copy()
+        window[:, 0] = np.maximum(window[:, 0], first)
+        return replace(self, window=window)
+
     def live(self) -> NDArray[np.bool_]:
         """Whether each sample is inside the mute's window, on (trace, output time)."""
         first, last = self.window.T[..., None] * self.gathers.time.step

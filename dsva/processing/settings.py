@@ -1,4 +1,4 @@
-"""The `conditioning`, `multiples` and `avo` sections of the settings, and a stage of a descent."""
+"""The settings of conditioning, primaries, multiples and AVO, and a stage of a descent."""
 
 from typing import Annotated, Literal, Self
 
@@ -45,6 +45,14 @@ class Stage(Section):
     """Compare each trace with this many neighbours in offset."""
     avo: bool = False
     """With all pairs: allow for amplitudes that change or reverse with offset."""
+
+
+class PrimariesSettings(Section):
+    """How the primaries are told from other events."""
+
+    guide: bool = True
+    """Let the network find the trend of the primaries, and keep the methods near it. `false` uses
+    no network and no corridor: the methods descend from `start`, as in Verm and Symes."""
 
 
 class MultiplesSettings(Section):

@@ -1,96 +1,126 @@
 """A run's quality control in plain words."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 _LEVELS = "good", "check", "poor"
-_OPENINGS = "Nothing stands out.", "Check before use.", "Do not use this result as it is."
+_GOOD, _CHECK, _POOR = range(3)
+_OPENINGS = "Nothing stands out", "Check before use", "Do not use this result as it is"
 _NOISE_FLATNESS = 0.012
 """Under this flatness, the gathers hold next to nothing that stacks."""
-_CHECK_ERROR = 1.6
-"""A result is `check` if the mean of its expected error and its median deviation exceeds this many
-per cent. On the trial, that parts right from wrong better than either does alone."""
-_POOR_ERROR = 5.0
-"""A result is `poor` if its expected error exceeds this many per cent."""
+_ERROR = (1.95, 5.0)
+"""A result is `check` and `poor` if the geometric mean of its expected error and its median
+deviation exceeds these many per cent. On the trial, that mean parts right from wrong better than
+either figure does alone."""
+_NOT_FLAT = (0.0, 0.3)
+"""The fractions of the reflections that a result may miss before it is `check` and `poor`."""
+_DOUBTFUL_GATHERS = 3
+"""A result is `check` if this many gathers stand out from the rest. One or two do so by chance."""
 _DEPTH_ERROR = (2.0, 6.0)
 """The median deviations of a depth model, in per cent, above which it is `check` and `poor`."""
 _EXTRAPOLATED = (0.5, 0.8)
 """The same for the fraction of it that rays do not reach."""
-_ON_BOUND = (0.1, 0.4)
+_ON_BOUND = (0.25, 0.5)
 """The fractions of the field on a bound above which a result is `check` and `poor`."""
 _KEPT_FLATNESS = 0.9
 """The result should keep at least this fraction of the flatness at the start."""
 
 
-def verdict(summary: dict[str, Any], warnings: list[str], in_depth: bool) -> dict[str, str]:
-    """The `text` that opens the report, and its `level`: `good`, `check` or `poor`."""
+class _Fault(NamedTuple):
+    """The level that a finding calls for, and a sentence that names it."""
+
+    level: int
+    words: str
+
+
+def verdict(
+    summary: dict[str, Any], faults: list[str], in_depth: bool, notes: int = 0
+) -> dict[str, str]:
+    """The `text` that opens the report, and its `level`: `good`, `check` or `poor`.
+
+    `faults` are the warnings that put the result in doubt. `notes` is the number of the other
+    warnings, such as those about headers, which do not lower the level.
+    """
     quality = summary["quality"]
-    before, after = quality.get("flatness_before", 0), quality.get("flatness", 0)
-    held, doubtful = quality.get("on_bound", 0), quality.get("doubtful", 0)
-    deviation, expected = quality.get("deviation", 0), quality.get("expected_error", 0)
-    places = [] if in_depth else quality.get("places", [])
-    if in_depth:  # over dips and anomalies, the right model flattens nothing in time
-        faults = _in_depth(summary.get("depth_quality"))
-    else:
-        less_flat = after < _KEPT_FLATNESS * before
-        loose = (expected + deviation) / 2 > _CHECK_ERROR
-        faults = [
-            *_missing_methods(summary),
-            (2 * (after < _NOISE_FLATNESS), "The gathers are hardly more coherent than noise."),
-            (int(less_flat), "The gathers are less flat than they were at the start."),
-            (2 if expected > _POOR_ERROR else int(loose), _where(places)),
-            (int(0 < doubtful < 1), f"{100 * doubtful:.3g}% of the gathers are doubtful."),
-        ]
-    faults += [
-        (sum(held > limit for limit in _ON_BOUND), f"{held:.0%} of the field sits on a bound."),
-        (int(bool(warnings)), f"Read the warning{'s' * (len(warnings) > 1)}."),
+    held = quality.get("on_bound", 0)
+    # Over dips and anomalies, the right depth model flattens nothing in time.
+    found = _in_depth(summary.get("depth_quality")) if in_depth else _in_time(summary)
+    found += [
+        _graded(held, _ON_BOUND, f"{held:.0%} of the field sits on a bound."),
+        *(_Fault(_CHECK, words) for words in faults),
     ]
-    worst = max(severity for severity, _ in faults)
-    opening = _OPENINGS[worst]
-    figures = f"Flatness went from {before:.2f} to {after:.2f}"
-    if deviation:
-        figures += f", and RMS velocity has a typical standard deviation of {deviation:.2g}%"
-    if in_depth and (own := summary.get("depth_quality", {})).get("picks"):
-        figures = (
-            f"The image gathers are flat to {own['remaining_moveout']:.2g}% of velocity. Rays "
-            f"reach {1 - own['extrapolated']:.0%} of the model, down to {own['deepest']:,} m, and "
-            f"there it has a typical standard deviation of {own['deviation']:.2g}%"
+    found = sorted((fault for fault in found if fault.level), key=lambda fault: -fault.level)
+    level = found[0].level if found else _GOOD
+    problems = " ".join(fault.words for fault in found)
+    sentences = [f"{_OPENINGS[level]}: {problems}" if found else f"{_OPENINGS[level]}."]
+    sentences.append(_figures(summary, in_depth))
+    if notes:
+        sentences.append(
+            f"Read the {notes} warnings too." if notes > 1 else "Read the warning too."
         )
-    reasons = [words for severity, words in faults if severity]
-    if places and _where(places) not in reasons:
-        opening = opening if worst else "Most of the result is sound."
-        reasons.append(_where(places))
-    text = " ".join([opening, *reasons, f"{figures}."])
-    return {"level": _LEVELS[worst], "text": text}
+    return {"level": _LEVELS[level], "text": " ".join(sentences)}
 
 
 def worst_of(lines: dict[int, dict[str, str]]) -> dict[str, str]:
     """The verdict on several 2-D lines, from that on each."""
-    levels = [_LEVELS.index(own["level"]) for own in lines.values()]
-    named = ", ".join(
-        str(n) for n, level in zip(lines, levels, strict=True) if level == max(levels)
-    )
-    text = f"{len(lines)} lines were analysed, each on its own. {_OPENINGS[max(levels)]}"
-    text += f" See the report of line {named}." * bool(max(levels))
-    return {"level": _LEVELS[max(levels)], "text": text}
+    levels = {number: _LEVELS.index(line["level"]) for number, line in lines.items()}
+    worst = max(levels.values())
+    text = f"{len(lines)} lines were analysed, each on its own. {_OPENINGS[worst]}."
+    if worst:
+        named = ", ".join(str(number) for number, level in levels.items() if level == worst)
+        text += f" See the report of line {named}."
+    return {"level": _LEVELS[worst], "text": text}
 
 
-def _in_depth(quality: dict[str, Any] | None) -> list[tuple[int, str]]:
-    """The faults of a depth model, from its own quality control."""
+def _graded(value: float, limits: tuple[float, float], words: str) -> _Fault:
+    """A fault that is `check` above the first of the `limits`, and `poor` above the second."""
+    return _Fault(sum(value > limit for limit in limits), words)
+
+
+def _in_time(summary: dict[str, Any]) -> list[_Fault]:
+    """The faults of a result in time. Of two with one level, the likelier cause comes first."""
+    quality = summary["quality"]
+    flatness = quality.get("flatness", 0)
+    doubtful = quality.get("doubtful", 0)
+    places = {place["what"]: place for place in reversed(quality.get("places", []))}
+    faults = []
+    if flatness < _NOISE_FLATNESS:
+        faults.append(_Fault(_POOR, "The gathers are hardly more coherent than noise."))
+    if missed := places.get("reflections not flat"):
+        faults.append(_graded(quality["not_flat"], _NOT_FLAT, _missed_reflections(missed)))
+    faults += _missing_methods(summary)
+    loose = places.get("rival trends")
+    words = _rival_trends(loose) if loose else "The data hold the velocity only loosely."
+    error = (quality.get("expected_error", 0) * quality.get("deviation", 0)) ** 0.5
+    faults.append(_graded(error, _ERROR, words))
+    if flatness < _KEPT_FLATNESS * quality.get("flatness_before", 0):
+        faults.append(_Fault(_CHECK, "The gathers are less flat than they were at the start."))
+    if quality.get("doubtful_count", 0) >= _DOUBTFUL_GATHERS and doubtful < 1:
+        worst = quality["worst"][0]
+        words = (
+            f"{100 * doubtful:.3g}% of the gathers are doubtful, most of all at inline "
+            f"{worst['inline']}, crossline {worst['crossline']}: {worst['why']}."
+        )
+        faults.append(_Fault(_CHECK, words))
+    return faults
+
+
+def _in_depth(quality: dict[str, Any] | None) -> list[_Fault]:
+    """The faults of a depth model, from the quality control in depth."""
     if not quality:
-        return [(1, "Judge the depth model by its image gathers; the figures here are in time.")]
+        words = "Judge the depth model by its image gathers; the figures here are in time."
+        return [_Fault(_CHECK, words)]
     if not quality["picks"]:
-        return [(2, "No reflection could be followed in the image, so the model is unchecked.")]
-    loose, extrapolated = quality["deviation"], quality["extrapolated"]
+        words = "No reflection could be followed in the image, so the model is unchecked."
+        return [_Fault(_POOR, words)]
+    extrapolated = quality["extrapolated"]
+    words = f"{extrapolated:.0%} of the model is extrapolated, as the report shows."
     return [
-        (sum(loose > limit for limit in _DEPTH_ERROR), "The picks hold the depth model loosely."),
-        (
-            sum(extrapolated > limit for limit in _EXTRAPOLATED),
-            f"{extrapolated:.0%} of the model is extrapolated, as the report shows.",
-        ),
+        _graded(quality["deviation"], _DEPTH_ERROR, "The picks hold the depth model loosely."),
+        _graded(extrapolated, _EXTRAPOLATED, words),
     ]
 
 
-def _missing_methods(summary: dict[str, Any]) -> list[tuple[int, str]]:
+def _missing_methods(summary: dict[str, Any]) -> list[_Fault]:
     """A fault for what a method that did not run would mend. Dip makes an ellipse too, so it comes
     first."""
     if (dip := summary.get("dip", {})).get("needs_migration"):
@@ -105,23 +135,52 @@ def _missing_methods(summary: dict[str, Any]) -> list[tuple[int, str]]:
         )
     else:
         return []
-    return [(1, words)]
+    return [_Fault(_CHECK, words)]
 
 
-def _where(places: list[dict[str, Any]]) -> str:
-    """The largest doubtful place, and what would settle it."""
-    if not places:
-        return "The data hold the velocity loosely."
-    place = places[0]
-    where = "From {:g} to {:g} s".format(*place["time"])
-    if place["crossline"][0] != place["crossline"][1]:
-        where += ", at crosslines {} to {}".format(*place["crossline"])
-    if place["inline"][0] != place["inline"][1]:
-        where += " of inlines {} to {}".format(*place["inline"])
-    found, slower, faster = place["v_rms"]
-    rivals = place["what"] == "rival trends"
-    what = "the primaries are in doubt" if rivals else "no primaries are clear"
+def _figures(summary: dict[str, Any], in_depth: bool) -> str:
+    """The sentence that says how much of the result is sound, and how closely it is known."""
+    if in_depth and (depth := summary.get("depth_quality", {})).get("picks"):
+        return (
+            f"The image gathers are flat to {depth['remaining_moveout']:.2g}% of velocity. Rays "
+            f"reach {1 - depth['extrapolated']:.0%} of the model, down to {depth['deepest']:,} m, "
+            f"and there it has a typical standard deviation of {depth['deviation']:.2g}%."
+        )
+    quality = summary["quality"]
+    flatness = f"The gathers have a flatness of {quality.get('flatness', 0):.2f}."
+    if "sound" not in quality:
+        return flatness
     return (
-        f"{where}, {what}: at {place['worst_time']:g} s the result is {found} m/s, and could be "
-        f"{slower} to {faster}. Settle it with picks.file, surface.v_rms_min or surface.v_rms_max."
+        f"Where the survey holds reflections, {quality['sound']:.0%} of it is sound, and RMS "
+        f"velocity has a typical standard deviation of {quality['deviation']:.2g}%. {flatness}"
+    )
+
+
+def _where(place: dict[str, Any]) -> str:
+    """The times and the lines of a doubtful `place`."""
+    words = "From {:g} to {:g} s".format(*place["time"])
+    if place["crossline"][0] != place["crossline"][1]:
+        words += ", at crosslines {} to {}".format(*place["crossline"])
+    if place["inline"][0] != place["inline"][1]:
+        words += " of inlines {} to {}".format(*place["inline"])
+    return words
+
+
+def _missed_reflections(place: dict[str, Any]) -> str:
+    """A `place` whose reflections are not flat, and what would mend it."""
+    found, slower, faster = place["v_rms"]
+    return (
+        f"{_where(place)}, the reflections are not flat: at {place['worst_time']:g} s the result "
+        f"is {found} m/s, and they would be flat at {slower if slower < found else faster}. "
+        "Correct it with picks.file, or loosen any bounds and node spacings that you set."
+    )
+
+
+def _rival_trends(place: dict[str, Any]) -> str:
+    """A `place` whose primaries are in doubt, and what would settle it."""
+    found, slower, faster = place["v_rms"]
+    return (
+        f"{_where(place)}, the primaries are in doubt: at {place['worst_time']:g} s the result is "
+        f"{found} m/s, and could be {slower} to {faster}. Settle it with picks.file, "
+        "surface.v_rms_min or surface.v_rms_max."
     )

@@ -22,7 +22,7 @@ class DemultipleStep(Step):
     """Gives the Radon filter, and applies it to the methods' gathers if multiples are strong."""
 
     name, title = "demultiple", "Demultiple"
-    needs, gives = frozenset({"guide", "initial"}), frozenset({"demultiple"})
+    needs, gives = frozenset({"initial"}), frozenset({"demultiple"})
     nanoseconds = 200
 
     multiples: MultiplesSettings = MultiplesSettings()
@@ -35,7 +35,10 @@ class DemultipleStep(Step):
         # Dip makes primaries fast, and the filter would then take the flat ones for multiples.
         # Ahead of depth imaging, that is the likelier cause of a conflict on land.
         dips = state.depth and not state.unmigrated and not state.choice.at_sea
-        return self.multiples.remove is True or bool(self.multiples.remove and not dips)
+        # Without a guide, nothing says which events are the primaries.
+        return self.multiples.remove is True or bool(
+            self.multiples.remove and state.guide and not dips
+        )
 
     def bearing(self) -> Any:
         return self.multiples.separation
@@ -49,8 +52,9 @@ class DemultipleStep(Step):
 
     def apply(self, state: State, result: tuple[Demultiple, float], context: Context) -> State:
         (demultiple, conflict), remove = result, self.multiples.remove
-        assert state.guide
-        state = replace(state, demultiple=demultiple, guide=state.guide.among(conflict))
+        state = replace(
+            state, demultiple=demultiple, guide=state.guide and state.guide.among(conflict)
+        )
         if not self._allowed(state):
             return state.noting(multiples={"filtered": False})
         filtered = remove is True or conflict > _LEAST_CONFLICT
@@ -81,5 +85,7 @@ class DemultipleStep(Step):
 
 
 def _kept(state: State) -> Kept:
-    assert state.guide
+    """The velocities that the filter spares: those in the corridor, or else those of the start."""
+    if not state.guide:
+        return Kept(state.model.layers, state.model.layers)
     return Kept(state.guide.trend, state.guide.sides[0])

@@ -43,6 +43,12 @@ class Gathers:
         """The gathers for which `wanted` is true."""
         return self._rows(np.repeat(wanted, self.fold), self.fold[wanted], self.location[wanted])
 
+    def thinned(self, kept: NDArray[np.bool_]) -> "Gathers":
+        """The gathers with only the traces for which `kept` is true. Any gather that would be empty
+        is left out."""
+        fold = np.add.reduceat(kept, self.starts[:-1], dtype=np.int64)
+        return self._rows(kept, fold[fold > 0], self.location[fold > 0])
+
     def regrouped(self, group: NDArray[np.int64]) -> "Gathers":
         """Merge gathers of equal `group` at their mean location, in the order of the groups."""
         member = np.unique(group, return_inverse=True)[1]

@@ -20,9 +20,11 @@ from dsva.steps.inverse_nmo import InverseNmo
 from dsva.steps.manual_picks.step import ApplyPicks, ReadPicks
 from dsva.steps.products import Products
 from dsva.steps.quality.step import Quality
+from dsva.steps.sea_floor.step import SeaFloor
 from dsva.steps.stack.step import Stack
 from dsva.steps.statics.datum import FloatingDatum
 from dsva.steps.statics.step import StaticsTable, Sweeps, WithVelocity
+from dsva.steps.tracking.step import Tracking
 from dsva.steps.unconstrained.step import Unconstrained
 from dsva.steps.velocity_field.step import VelocityField
 
@@ -32,12 +34,14 @@ BEFORE: list[type[Step]] = [
     FloatingDatum,
     Estimation,
     FlatEstimation,
+    SeaFloor,
     Limits,
     ReadPicks,
     InitialModel,
     DepthGrid,
     Sweeps,
     WithVelocity,
+    Tracking,
     DemultipleStep,
     Cycle,
 ]

@@ -160,7 +160,9 @@ def in_memory(settings: Settings, cube: Cube, progress: Progress) -> Iterator[Ru
 
 def verdict_on(state: State, progress: Progress) -> dict[str, str]:
     """The level and text of the verdict on a finished analysis, with the warnings so far."""
-    return verdict(state.summary, progress.warnings, "v_depth" in state)
+    faults = [warning for warning in progress.warnings if warning in progress.faults]
+    notes = len(progress.warnings) - len(faults)
+    return verdict(state.summary, faults, "v_depth" in state, notes)
 
 
 @contextmanager

@@ -31,7 +31,7 @@ POINT = 1600 + 800 * GRID.time.values + 100 * RANDOM.random(GRID.shape)
 )
 def test_kernel_matches_its_twin(pairs, seed, step, size):
     gathers, output = twins.smooth_gathers(seed=seed), TimeAxis(0.1, step, size)
-    sloth = GRID.time.sloth(NodeModel(GRID, POINT).columns(gathers.location), output.values)
+    sloth = GRID.time.columns.sloth(NodeModel(GRID, POINT).columns(gathers.location), output.values)
     moveout = Moveout.muted(gathers, output, sloth, 1.5, 0.03)
     gradient = moveout.buffer(len(gathers))
     avo, by_time = moveout.buffer(2, len(gathers))
@@ -80,9 +80,9 @@ def test_gradient_is_exact_from_nodes_to_traces(pairs):
 
 @pytest.fixture
 def prior():
-    sensitivity = GRID.time.sensitivity(POINT[0, 0], OUTPUT.values)
+    sensitivity = GRID.time.columns.sensitivity(POINT[0, 0], OUTPUT.values)
     curvature = 1e3 * sensitivity.T @ sensitivity
-    modes = Modes(GRID.shape, (200, 100), GRID.time.roughness(0.2, 3), curvature)
+    modes = Modes(GRID.shape, (200, 100), GRID.time.columns.roughness(0.2, 3), curvature)
     return Prior(modes, 1 + 5 * modes.wavenumber_squared**2, 2.0)
 
 

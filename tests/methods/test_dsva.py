@@ -10,6 +10,7 @@ import xarray as xr
 
 import dsva
 from dsva.commands.synthesize import DEMO, mean_errors
+from dsva.inversion.descent import Descent
 
 ONE_CHUNK = {"cluster.chunk_megabytes": 500}
 
@@ -20,15 +21,34 @@ ONE_CHUNK = {"cluster.chunk_megabytes": 500}
     ids=["S/N 4", "S/N 0.5", "3-D lens"],
 )
 @pytest.mark.slow(quick=1)
-def test_synthetics_from_the_default_start_and_from_25_per_cent_off(survey, tmp_path):
+def test_synthetics_with_the_defaults(survey, tmp_path):
     truth = dsva.synthesize(tmp_path / "a.sgy", survey | {"seed": 7})
     gathers = dsva.ingest(tmp_path / "a.sgy", tmp_path / "g.zarr", ONE_CHUNK)
-    mean = truth.v_rms.mean(["inline", "crossline"])[::50]
-    for start in [None] + [np.c_[mean.time, factor * mean].tolist() for factor in (0.75, 1.25)]:
-        result = dsva.estimate_velocity(gathers, ONE_CHUNK | {"start.v_rms": start})
-        errors = mean_errors(result, truth, 0.5, 3.1)
-        assert errors["v_rms"] <= 0.15
-        assert errors["v_interval"] <= 1.5
+    errors = mean_errors(dsva.estimate_velocity(gathers, ONE_CHUNK), truth, 0.5, 3.1)
+    assert errors["v_rms"] <= 0.15
+    assert errors["v_interval"] <= 1.5
+
+
+@pytest.mark.parametrize("factor", [0.75, 1.25, None], ids=["25% slow", "25% fast", "no start"])
+def test_the_descent_alone_converges_from_a_wrong_start(factor, tmp_path, monkeypatch):
+    monkeypatch.delattr("dsva.steps.estimation.network.read")
+    monkeypatch.delattr("dsva.inversion.guide.Guide.penalty")
+    first_models = []
+    run = Descent.run
+    monkeypatch.setattr(
+        Descent,
+        "run",
+        lambda self, model, *rest: first_models.append(model) or run(self, model, *rest),
+    )
+    truth = dsva.synthesize(tmp_path / "a.sgy", {"seed": 7, "crosslines": 40})
+    mean = truth.v_interval.mean(["inline", "crossline"])[::50]
+    start = factor and np.c_[mean.time, factor * mean].tolist()
+    settings = {"primaries.guide": False, "start.v_interval": start}
+    found = dsva.run(tmp_path / "a.sgy", tmp_path, settings)
+    assert mean_errors(found, truth, 0.5, 3.1)["v_rms"] <= 0.15
+    if factor:
+        began = first_models[0].v_rms(np.array([[1.0, 20.0]]), np.array([2.0])).item()
+        assert began / truth.v_rms[0, 19].sel(time=2.0) == pytest.approx(factor, abs=0.02)
 
 
 @pytest.mark.parametrize(

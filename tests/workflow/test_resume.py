@@ -94,7 +94,7 @@ def test_descent_goes_on_from_its_last_evaluation(damage, finished, tmp_path, su
         {path.name for path in (folder / ".dsva-state" / "checkpoints").rglob("*")}
         for folder in (tmp_path, tmp_path / "whole")
     )
-    assert len(left) == len(usual) < 12
+    assert len(left) == len(usual) < 14
 
 
 def test_only_what_changed_is_done_again(finished, tmp_path, sums):

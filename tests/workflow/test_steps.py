@@ -34,7 +34,7 @@ def test_a_step_needs_only_its_file_and_a_line_in_the_registry(
 
     assert "decay.power is -1" in run("decay: {power: -1}")[2]
     assert "Did you mean decay.power" in run("decay: {powr: 1}")[2]
-    assert "Step 12 of 12: Amplitude decay" in run("decay: {power: 1}")[1]
+    assert "Step 14 of 14: Amplitude decay" in run("decay: {power: 1}")[1]
     summary, first = (
         json.loads((out / "summary.json").read_text()),
         np.loadtxt(out / "decay.csv", skiprows=2),

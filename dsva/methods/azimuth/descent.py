@@ -49,7 +49,7 @@ class EllipticalDescent(Descent[NodeModel]):
 
     def roughness(self) -> Doubles:
         memory = tuning.CORRELATION_TIME * np.sqrt(self.regularisation)
-        own = self.smoothing * self.problem.start.grid.time.roughness(tuning.WANDER, memory)
+        own = self.smoothing * self.problem.start.grid.time.columns.roughness(tuning.WANDER, memory)
         return block_diag(super().roughness(), own, own)
 
     @property
@@ -63,7 +63,7 @@ class EllipticalDescent(Descent[NodeModel]):
         nodes, moments = model.grid.time, self.coverage.moments[~self.held].sum(axis=0)
         moments = (hats(nodes.values, time) @ moments.reshape(-1, 9)).reshape(-1, 3, 3)
         moments *= (by_rms / np.maximum(moments[:, 0, 0], 1e-12))[:, None, None]
-        by_v = nodes.sensitivity(model.v_interval.mean(axis=(0, 1)), time)
+        by_v = nodes.columns.sensitivity(model.v_interval.mean(axis=(0, 1)), time)
         rows = np.array([by_v, *[_dix(model, time)] * 2])
         blocks = np.einsum("atm,tab,btn->ambn", rows, moments, rows, optimize=True)
         return blocks.reshape(3 * nodes.size, -1)

@@ -31,6 +31,9 @@ class Fit:
 def solve(state: State, settings: AzimuthSettings, progress: Progress, trial: bool = False) -> Fit:
     """The ellipse, from the state's velocity. A `trial` is rough, and uses a sample."""
     start, survey, conditioning = state.model.layers, state.chunks.survey, state.conditioning
+    if trial and not isinstance(start, VtiModel):
+        start = start.on(state.grid)
+    start = start.evenly()
     grid = start.grid
     fraction = min(tuning.TRIAL_TRACES / survey.fold.sum(), 1) if trial else 1
     subset = Subset.drawn(survey, conditioning.supergather, fraction) if fraction < 1 else None
@@ -44,7 +47,7 @@ def solve(state: State, settings: AzimuthSettings, progress: Progress, trial: bo
     if held.all():
         return Fit(start, Ellipse(grid, none, held, np.full(grid.shape, unmeasured())), summary, [])
 
-    model, problem = replace(start, ellipse=none), state.problem.on(grid)
+    model, problem = replace(start, ellipse=none), state.problem_from(start)
     if isinstance(start, VtiModel):  # the guide and the filter are about a hyperbola
         chunks = problem.filter.less_slower(start, 1) if problem.filter else problem.chunks
         problem = replace(problem, chunks=chunks, guide=None)

@@ -31,7 +31,7 @@ class Azimuth(Step):
     def apply(self, state: State, result: Fit, context: Context) -> State:
         held, model = result.summary["held"], state.model.with_fields(ellipse=result.ellipse)
         if not result.stages:
-            context.progress.warn(
+            context.progress.fault(
                 "The azimuths are too narrow to resolve an NMO ellipse, so the velocity stays "
                 "isotropic. It takes three directions at far offsets, from source and receiver "
                 "coordinates. Take azimuth out of methods."

@@ -142,12 +142,12 @@ def _report(records: list[dict[str, Any]], stopped: str, progress: Progress) -> 
         f"lay {first['residual']:.2f}% from the start."
     )
     if not last["picks"]:
-        progress.warn(
+        progress.fault(
             "crp found no reflection that persists from CMP to CMP within its scan, so the model "
             "is unchecked. Look at the image, and check the start, crp.gate and crp.range."
         )
     elif last["residual"] > 1.1 * first["residual"]:
-        progress.warn(
+        progress.fault(
             "crp's picks lie further from its result than from its start. Check the skeleton for "
             "multiples, and raise crp.smoothing."
         )

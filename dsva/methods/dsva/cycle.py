@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from scipy import fft
 
+from dsva.inversion.problem import Problem
 from dsva.methods.dsva import tuning
 from dsva.methods.dsva.settings import DsvaSettings
 from dsva.methods.dsva.solve import solve
@@ -36,13 +37,13 @@ class Cycle(Step):
 
     def run(self, state: State, context: Context) -> tuple[NodeModel, NodeModel, list[float]]:
         """The model that set the last filter, the one found after it, and each round's change."""
-        model = solve(self._filtered(state).problem, self.dsva, context.progress).model
-        where, changes = (model.grid.locations, model.grid.time.values), list[float]()
+        model = solve(self._problem(state), self.dsva, context.progress).model
+        where, changes = (model.grid.locations, model.even_grid.time.values), list[float]()
         while (
             len(changes) < self.multiples.rounds
             and min(changes, default=1) > tuning.CYCLE_TOLERANCE
         ):
-            before, problem = model, replace(self._filtered(state, model).problem, start=model)
+            before, problem = model, self._problem(state, model)
             model = solve(problem, self.dsva, context.progress).model
             changes.append(float(np.abs(np.log(model.v_rms(*where) / before.v_rms(*where))).mean()))
         return before, model, changes
@@ -52,6 +53,12 @@ class Cycle(Step):
         state = self._filtered(state, before)
         state = replace(state, model=state.model.with_layers(model), hyperbolic=model)
         return state.noting(multiples={"cycle": np.round(changes, 4).tolist()})
+
+    def _problem(self, state: State, model: NodeModel | None = None) -> Problem:
+        """The problem of one round, which starts from any `model` that set its filter. Its nodes
+        stay as they are from round to round."""
+        problem = self._filtered(state, model).layered_problem
+        return replace(problem, start=model or problem.start, refinable=(False, False, False))
 
     def _filtered(self, state: State, model: NodeModel | None = None) -> State:
         """The state with no filter but the dip filter about this `model`, or with none at all."""

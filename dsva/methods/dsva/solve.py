@@ -4,11 +4,14 @@ Low frequencies and near neighbours have a wide basin and a noisy minimum. The w
 pairs have a sharp minimum and many false ones. So each stage starts from the one before.
 """
 
+from typing import Any
+
 import numpy as np
 
 from dsva.inversion.descent import FINE, ROUGH, Descent
 from dsva.inversion.problem import Problem, Solution
 from dsva.methods.dsva import tuning
+from dsva.methods.dsva.refine import refine
 from dsva.methods.dsva.settings import DsvaSettings
 from dsva.processing.settings import Stage
 from dsva.progress import Progress
@@ -26,7 +29,10 @@ def solve(problem: Problem, settings: DsvaSettings, progress: Progress) -> Solut
     # Once more, with the mute and the stiffness that belong to the answer.
     model = descent.run(model, Stage(avo=True) if usual else stages[-1], FINE, 0)
     descent.report()
-    return Solution(model, {"stages": descent.records})
+    rounds: list[dict[str, Any]] = []
+    if usual:
+        model, rounds = refine(problem, model, descent.data, settings.max_iterations, progress)
+    return Solution(model, {"stages": descent.records, "refinements": rounds})
 
 
 def _fraction(problem: Problem) -> float:
@@ -43,8 +49,13 @@ def default_stages(problem: Problem, settings: DsvaSettings) -> list[Stage]:
     middle = round(max(conditioning.frequency, 1.4 * low), 1)
     if settings.objective == "adjacent":
         return [Stage(low_pass=cut, pairs=1) for cut in (low, middle, None)]
-    if problem.guide and problem.guide.tight:  # a wide basin would only lead to the multiples
+    if problem.guide:  # the trend is in the right basin, and a wide one would lead to multiples
         return [Stage()]
     fold = survey.typical_fold * np.prod(conditioning.supergather)
     pairs = max(2, round(fold / 8))
-    return [Stage(low_pass=middle, pairs=pairs), Stage(low_pass=middle), Stage()]
+    return [
+        Stage(low_pass=low, pairs=1),
+        Stage(low_pass=middle, pairs=pairs),
+        Stage(low_pass=middle),
+        Stage(),
+    ]

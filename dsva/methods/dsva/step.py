@@ -15,4 +15,4 @@ class Dsva(Method):
     dsva: DsvaSettings = DsvaSettings()
 
     def run(self, state: State, context: Context) -> Solution:
-        return solve(state.problem, self.dsva, context.progress)
+        return solve(state.layered_problem, self.dsva, context.progress)

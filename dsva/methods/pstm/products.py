@@ -23,7 +23,9 @@ def write_store(state: State, context: Context, path: Path, every: bool, gained:
     velocity lines; the traces are `gained` first, or keep their amplitudes."""
     last, model = state.gathers, state.model.stacking
     assert isinstance(last, loop.Migrated)
-    migration = replace(last.migration, gained=gained, model=with_curved_rays(state.model.layers))
+    migration = replace(
+        last.migration, gained=gained, model=with_curved_rays(state.model.layers.evenly())
+    )
     layout, recorded = migration.layout, context.cube.dataset.attrs
     removal = None
     if state.filtered and state.demultiple:  # tiles split neighbourhoods, so all are searched

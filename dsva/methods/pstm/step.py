@@ -57,7 +57,7 @@ class Pstm(Step):
         return self.pstm.model_dump(mode="json", exclude={"gathers", "conditioned"})
 
     def check(self, state: State, context: Context) -> list[Cost]:
-        model = with_curved_rays(state.model.layers)
+        model = with_curved_rays(state.model.layers.evenly())
         migration = _migration(state, context, self._layout(state, context), model)
         return cost.costs(migration, context, min(tuning.USUAL_ROUNDS, self.pstm.rounds))
 
@@ -70,7 +70,10 @@ class Pstm(Step):
         if metres is None:
             metres = tuning.SMOOTHING_OFFSETS * context.cube.survey.max_offset
         survey = replace(context.cube.survey, bin_size=tuple(layout.size))
-        model, changes = with_curved_rays(loop.smoothed(state.model.layers, survey, metres)), []
+        model, changes = (
+            with_curved_rays(loop.smoothed(state.model.layers.evenly(), survey, metres)),
+            [],
+        )
         if last:
             change = loop.change(state, last.migration.model, model)
             changes = [*state.summary["pstm"]["changes"], round(change, 3)]
@@ -86,13 +89,13 @@ class Pstm(Step):
             progress.note(f"pstm: round {len(changes)} changed the velocity by {changes[-1]:.2g}%.")
         if result.model is None:
             if changes[-1] > tuning.UNSETTLED * self.pstm.tolerance:
-                progress.warn(
+                progress.fault(
                     f"The migration velocity still changed by {changes[-1]:.2g}% in the last "
                     "round. Raise pstm.rounds or pstm.smoothing; strong lateral changes need crp "
                     "or wemva."
                 )
             if not (layout.surveyed or self.pstm.bin_size):
-                progress.warn(
+                progress.fault(
                     f"There are no coordinates, so bins are taken as {layout.size[1]:g} m apart. "
                     "Migration depends on that: set pstm.bin_size."
                 )
@@ -135,7 +138,9 @@ class Pstm(Step):
     def _layout(self, state: State, context: Context) -> Layout:
         sectors = any("ellipse" in step.gives for step in context.plan)
         sectors &= min(context.cube.survey.fold.shape) > 1
-        return Layout.of(context.cube, state.model.layers, state.conditioning, self.pstm, sectors)
+        return Layout.of(
+            context.cube, state.model.layers.evenly(), state.conditioning, self.pstm, sectors
+        )
 
 
 def _unmigrated(state: State) -> State:

@@ -14,8 +14,9 @@ from dsva.processing.conditioning import Conditioning
 from dsva.progress import Progress
 from dsva.state import State
 from dsva.survey.axes import Survey
-from dsva.velocity.dix import constrained_dix
-from dsva.velocity.nodes import NodeGrid, NodeModel
+from dsva.velocity.dix import fitted_model
+from dsva.velocity.layers import empty_model
+from dsva.velocity.nodes import NodeGrid
 from dsva.velocity.surface import Corridor, StackingVelocity
 
 
@@ -29,11 +30,11 @@ def solve(state: State, settings: SurfaceSettings, progress: Progress) -> Soluti
     picking = _picking(state, corridor, settings)
     surface, diagnostics = _pick(picking, StackingVelocity.of(start, grid), allowed, progress)
 
-    time, nodes = grid.time.values[1:], start.grid.time
+    time = grid.time.values[1:]
     v_rms = surface.sloth(start.grid.locations, time) ** -0.5
-    lower, upper = (side.reshape(-1, nodes.size) for side in problem.bounds)
-    columns = constrained_dix(time, v_rms, tuning.PICK_ERROR, nodes, (lower, upper))
-    return Solution(NodeModel(start.grid, columns.reshape(start.grid.shape)), diagnostics, surface)
+    like = empty_model(start.grid, state.water)
+    model = fitted_model(like, time, v_rms, tuning.PICK_ERROR, state.bounds_for(like))
+    return Solution(model, diagnostics, surface)
 
 
 def residual(
@@ -79,9 +80,9 @@ def _pick(
     held = (surface.values <= allowed.slow.values) | (surface.values >= allowed.fast.values)
     if (fraction := round(float(held.mean()), 3)) > PILED:
         bounds = "surface.moveout" if start.residual else "them"
-        progress.warn(f"{fraction:.0%} of the surface lies on its bounds. Check {bounds}.")
+        progress.fault(f"{fraction:.0%} of the surface lies on its bounds. Check {bounds}.")
     if not records[-1]["converged"]:
-        progress.warn(
+        progress.fault(
             "The surface was still moving. Raise surface.max_iterations."
             if len(records[-1]["objective"]) > 1
             else "The surface stalled: it took no step. Check the start and the bounds."

@@ -55,7 +55,7 @@ def fitted(
     own, prior, held, lower, upper, offsets = start.columns_of(where, *fields)
     low, high = (np.where(held > 0.5, prior, limit) for limit in settings.eta)
     powers = np.vander(np.linspace(-1, 1, nodes.size), 2)
-    line, fallback = powers @ np.linalg.pinv(powers), nodes.v_rms(own, time)
+    line, fallback = powers @ np.linalg.pinv(powers), nodes.columns.v_rms(own, time)
     gridding = _Gridding(picks, grid)
     quality = np.clip(picks["coherence"], 0, 1) ** 2 * picks["traces"] / picks["traces"].max()
     path_over_offset = picks["time"] * picks["v_rms"] / picks["offset"]
@@ -75,15 +75,17 @@ def fitted(
 
         # Where eta is not the pick's, its velocity moves so that the curve stays on the event.
         excess = picked - gridding.read(Layers(nodes, v, eta).effective(time))
-        wanted, now = logs + balance * excess, np.log(nodes.v_rms(v, time))
+        wanted, now = logs + balance * excess, np.log(nodes.columns.v_rms(v, time))
         change, count = gridding.mean(wanted - gridding.read(now), weight)
         total = count + tuning.START_WEIGHT
         mean = (count * (now + change) + tuning.START_WEIGHT * np.log(fallback)) / total
         error = tuning.VELOCITY_ERROR / np.sqrt(total)
         trend = np.exp(np.log(v) @ line)
-        v = constrained_dix(time, np.exp(mean), error, nodes, (lower, upper), trend)
+        v = constrained_dix(time, np.exp(mean), error, nodes.columns, (lower, upper), trend)
 
-        residual = (wanted - gridding.read(np.log(nodes.v_rms(v, time)))) / tuning.VELOCITY_ERROR
+        residual = (
+            wanted - gridding.read(np.log(nodes.columns.v_rms(v, time)))
+        ) / tuning.VELOCITY_ERROR
         misfit = residual**2 + (excess / tuning.ETA_ERROR) ** 2
         weight = quality / (1 + misfit / tuning.OUTLIER_ERRORS**2)
 

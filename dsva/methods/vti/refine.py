@@ -56,11 +56,11 @@ class JointDescent(Descent[VtiModel]):
         fields = model.v_interval, model.eta_interval, ~model.held, self.farthest
         v, eta, free, farthest = (values.mean(axis=(0, 1)) for values in fields)
         by_v, by_eta = Layers(nodes, v[None], eta[None]).adjoint(time, np.eye(len(time)))
-        rows = np.c_[nodes.sensitivity(v, time), 0 * by_eta], np.c_[by_v * v, by_eta * free]
+        rows = np.c_[nodes.columns.sensitivity(v, time), 0 * by_eta], np.c_[by_v * v, by_eta * free]
 
         longest = np.maximum(np.interp(time, nodes.values, farthest), 1)
         x = np.linspace(0, 1, tuning.CURVATURE_OFFSETS)[:, None] * longest
-        h = x**2 * nodes.sloth(v[None], time)
+        h = x**2 * nodes.columns.sloth(v[None], time)
         shifts = np.array([h, h**2 / (time**2 + h + 1e-12)]) / np.sqrt(time**2 + h + 1e-12)
         shifts -= shifts.mean(axis=1, keepdims=True)
         moments = np.einsum("axt,bxt->abt", shifts, shifts)

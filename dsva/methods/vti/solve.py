@@ -35,7 +35,7 @@ def solve(problem: Problem, settings: VtiSettings, progress: Progress) -> Soluti
         coarse = _coarse_grid(problem, _fraction(problem, settings))
         model = picks.fitted(found, model, coarse, problem.bounds, farthest, settings)
     else:
-        progress.warn(
+        progress.fault(
             "The vti scan found no reflection that stands out from noise. Raise "
             "conditioning.supergather or vti.gate."
         )
@@ -99,19 +99,19 @@ def _assess(
     below = nodes.spacing * max(float(np.median((~model.held).sum(axis=2))) - 1, 0)
     short = f"live offsets are under {settings.least_offset_depth:g} times the depth"
     if model.held.all():
-        progress.warn(f"Eta cannot be resolved, as {short} everywhere. It is held at vti.prior.")
+        progress.fault(f"Eta cannot be resolved, as {short} everywhere. It is held at vti.prior.")
     elif fraction:
         say = progress.warn if fraction > 0.5 else progress.note
         say(f"Eta is held at vti.prior below about {below:.2f} s, where {short}.")
     free = model.eta_interval[~model.held]
     if np.isclose(free[:, None], settings.eta, atol=1e-4).sum() > PILED * len(free):
-        progress.warn(
+        progress.fault(
             "Much of the model sits on a limit of vti.eta. Check the limits; multiples and lateral "
             "changes of velocity also make the moveout nonhyperbolic."
         )
     allowed = 2 * np.sqrt(problem.conditioning.settings.stretch**2 - 1)
     if settings.offset_depth > 1.1 * allowed:
-        progress.warn(
+        progress.fault(
             f"conditioning.stretch mutes from about {allowed:.1f} times the depth, before "
             "vti.offset_depth does. Raise it to use longer offsets."
         )

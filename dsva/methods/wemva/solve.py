@@ -30,7 +30,7 @@ def solve(
     if stages:
         _check_wavelength(depth, stages[-1].max_frequency, progress)
     if (stretch := layout.stretch_of(depth, settings)) < settings.stretch:
-        progress.warn(
+        progress.fault(
             f"wemva is isotropic, so with this eta it keeps only offsets up to "
             f"{2 * np.sqrt(stretch**2 - 1):.1f} times the depth. Its depths ignore vti.delta. Put "
             "crp last in methods to use both."
@@ -57,14 +57,14 @@ def _report(records: list[dict[str, Any]], progress: Progress) -> dict[str, Any]
     before, after = records[kept - 1]["start_focus"], records[kept - 1]["focus"][1]
     if not kept:
         after = before
-        progress.warn(
+        progress.fault(
             "wemva made the angle gathers no flatter, so its start is kept. If they are not flat "
             "already, check the mutes, multiples and wemva.max_frequency."
         )
     else:
         progress.note(f"wemva: the power at zero offset went from {before:.1%} to {after:.1%}.")
     if 0 < kept < len(records):
-        progress.warn(
+        progress.fault(
             f"wemva's last pass left the angle gathers less flat than its start did, so pass "
             f"{kept} is kept. Check the mutes, multiples and wemva.max_frequency."
         )
@@ -74,7 +74,7 @@ def _report(records: list[dict[str, Any]], progress: Progress) -> dict[str, Any]
 def _check_wavelength(depth: Depth, frequency: float, progress: Progress) -> None:
     extent = min(depth.source.survey.max_offset, depth.start.axes[2][-1])
     if (count := extent * frequency / depth.start.values.mean()) < tuning.FEWEST_WAVELENGTHS:
-        progress.warn(
+        progress.fault(
             f"The offsets or the depth span only {count:.1f} wavelengths at {frequency:g} Hz, so "
             "wemva's result may be worse than its start. Raise wemva.max_frequency if you can."
         )

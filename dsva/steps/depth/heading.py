@@ -36,7 +36,7 @@ def heading(cube: Cube, method: str, progress: Progress) -> int:
         return usual
     along = int(totals[1] >= totals[0]) if min(survey.fold.shape) > 1 else usual
     if (askew := 1 - totals[along] / totals[2]) > tuning.OFF_AZIMUTH_FRACTION:
-        progress.warn(
+        progress.fault(
             f"{method} takes all traces to share one azimuth, but {askew:.0%} of them, by offset, "
             f"lie more than {tuning.OFF_AZIMUTH_ANGLE} degrees off the "
             f"{('crosslines', 'inlines')[along]}. Its result suffers wherever dip or velocity "

@@ -13,9 +13,9 @@ class DepthSettings(Section):
     step: Positive | None = None
     """Between levels, in m. Default: a round number under a fifth of the shortest wavelength."""
     water_depth: NonNegative | Literal["auto", "start"] = "auto"
-    """Hold the water's velocity down to this many m. `auto` picks the sea floor, if the survey is
-    at sea. `start` holds the start's own velocity down to where it is 2% faster than water."""
-    water_velocity: Speed = 1500.0
-    """In m/s."""
+    """Hold the water's velocity down to this many m. `auto` takes the picked sea floor, if the
+    survey is at sea. `start` holds the start's velocity until it is 2% faster than water."""
+    water_velocity: Speed | None = None
+    """In m/s. Default: as measured on the sea floor, or else 1,500."""
     bin_size: tuple[Positive, Positive] | None = None
     """[between inlines, between crosslines] in m. Default: from the coordinates."""

@@ -3,7 +3,6 @@
 from dataclasses import replace
 from math import ceil
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -25,11 +24,11 @@ from dsva.step import Context, DepthMethod, Fields, Product, Step
 from dsva.steps.depth import tuning
 from dsva.steps.depth.figures import depth_figures
 from dsva.steps.depth.heading import heading
-from dsva.steps.depth.sea_floor import sea_floor
 from dsva.steps.depth.settings import DepthSettings
-from dsva.velocity.nodes import NodeGrid, NodeModel, OnGrid, lattice
+from dsva.velocity.nodes import NodeGrid, NodeModel, lattice
 from dsva.velocity.rms_kernel import Doubles
 from dsva.velocity.volume import Axes, Frame, Volume
+from dsva.velocity.water import WATER_VELOCITY
 
 
 class DepthGrid(Step):
@@ -46,17 +45,7 @@ class DepthGrid(Step):
     def wanted(self, known: Fields, needed: Fields) -> bool:
         return "depth" in needed
 
-    def bearing(self) -> Any:
-        return self.depth
-
-    def run(self, state: State, context: Context) -> OnGrid | None:
-        """The depth of the water, if it is to be picked and can be."""
-        if self.depth.water_depth != "auto":
-            return None
-        given = state.gathers, state.choice, state.conditioning, self.depth.water_velocity
-        return sea_floor(context.executor, *given)
-
-    def apply(self, state: State, result: OnGrid | None, context: Context) -> State:
+    def apply(self, state: State, result: None, context: Context) -> State:
         cube, progress, wanted = context.cube, context.progress, self.depth
         methods = [step for step in context.plan if isinstance(step, DepthMethod)]
         regional, bounds = state.initial.regional, state.initial.bounds
@@ -73,20 +62,26 @@ class DepthGrid(Step):
             Volume.from_time(regional, axes, side).values if np.ptp(side) else side.min()
             for side in bounds
         )
-        free = _rock(start, wanted, result)
-        if result:
-            ends = [round(float(end), 1) for end in (result.values.min(), result.values.max())]
+        velocity = wanted.water_velocity or (
+            state.water.velocity if state.water else WATER_VELOCITY
+        )
+        floor = None
+        if state.water and wanted.water_depth == "auto":
+            floor = state.water.floor.at(columns).reshape(*start.values.shape[:2], 1) * velocity / 2
+        free = _rock(start, wanted, floor, velocity)
+        if floor is not None:
+            ends = [round(float(end), 1) for end in (floor.min(), floor.max())]
             progress.note(
                 "The water is held down to the sea floor, {:.0f} to {:.0f} m.".format(*ends)
             )
             state = state.noting(derived={"water_depth": ends})
-        water = start.values if wanted.water_depth == "start" else wanted.water_velocity
+        water = start.values if wanted.water_depth == "start" else velocity
         start = start.with_values(np.where(free, np.clip(start.values, lower, upper), water))
         lower, upper = (np.where(free, side, start.values) for side in (lower, upper))
         widest = bounds[0].min(), bounds[1].max() + 1e-3
         column = state.choice.mean_column(state.grid.time, widest)
         guide = NodeModel(NodeGrid(np.zeros(1), np.zeros(1), state.grid.time), column[None, None])
-        model = start, (lower, upper), free, guide, wanted.water_velocity
+        model = start, (lower, upper), free, guide, velocity
         depth = Depth(context.executor, state.gathers, frame, along, *model)
         return replace(state, depth=depth, initial=replace(state.initial, start=regional))
 
@@ -120,7 +115,7 @@ def _frame(
     """The geometry of the bins, and the axis in which sources and receivers line up."""
     survey, lined_up = cube.survey, [own.name for own in methods if own.one_azimuth]
     if not wanted.bin_size and not np.isfinite(cube.centre).any():
-        progress.warn(
+        progress.fault(
             f"There are no coordinates, so bins are taken as {survey.bin_size[1]:g} m apart. Depth "
             "imaging depends on that: set depth.bin_size."
         )
@@ -134,18 +129,15 @@ def _frame(
     return Frame.of(survey, wanted.bin_size or survey.bin_size, cube.headings), along
 
 
-def _rock(start: Volume, wanted: DepthSettings, floor: OnGrid | None) -> Doubles:
-    """Zero in the water and one below it, on the axes of the `start`. The `floor` is any picked
-    one."""
+def _rock(start: Volume, wanted: DepthSettings, floor: Doubles | None, velocity: float) -> Doubles:
+    """Zero in the water and one below it, on the axes of the `start`. `floor` is the depth in m of
+    any picked sea floor, and `velocity` that of the water in m/s."""
     if wanted.water_depth == "start":
-        faster = start.values > tuning.ROCK_OVER_WATER * wanted.water_velocity
+        faster = start.values > tuning.ROCK_OVER_WATER * velocity
         rock = np.logical_or.accumulate(faster, axis=2)
     else:
-        water: Any = 0 if wanted.water_depth == "auto" else wanted.water_depth
-        if floor:
-            water = floor.sample(lattice(*start.axes[:2]), np.zeros(1)).reshape(
-                *start.values.shape[:2], 1
-            )
+        given = 0.0 if wanted.water_depth == "auto" else wanted.water_depth
+        water = given if floor is None else floor
         rock = np.broadcast_to(start.axes[2] >= water, start.values.shape)
     if not rock.any():
         raise InputError(

@@ -24,26 +24,3 @@ ROCK_OVER_WATER = 1.02
 """A start is rock from where it first exceeds this multiple of the water's velocity."""
 FEWEST_BINS = 8
 """A line with fewer bins than this is refused."""
-
-FLOOR_SITES = 300
-"""The sea floor is picked at up to about this many places."""
-FLOOR_TRACES = 3
-"""Each pick is on the stack of up to this many of the nearest traces."""
-FLOOR_STRETCH = 3.0
-"""Their stretch mute."""
-DIRECT_PERIODS = 1.5
-"""The direct wave lasts this many dominant periods."""
-FLOOR_WINDOW = (0.15, 3.0)
-"""The pick is within this fraction of the first reflection's expected time, and these periods."""
-FLOOR_SEARCH = 4.0
-"""If that time lies in the direct wave, the pick is within this many times the wave's end."""
-QUIET_WATER = 0.25
-"""The envelope between the two must then average under this fraction of the pick's."""
-FLOOR_FRACTION = 0.4
-"""It is the first crest of the envelope with this fraction of the highest there."""
-FLOOR_MEDIAN = 3
-"""The picks pass a median filter of this many places each way."""
-FLOOR_SEEN = 0.5
-"""At least this fraction of the places must have a pick. The ends of lines lack near offsets."""
-FLOOR_AGREEMENT = 0.8
-"""They are used if this fraction lie within half a period of that median."""

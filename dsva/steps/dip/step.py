@@ -55,16 +55,21 @@ class Dip(Step):
         v_stack = own.model.stacking.sloth(*where) ** -0.5
         tangents = _slopes(own, sites, arms, grid, float(v_stack.min())) * v_stack / 2
         bias = np.log1p(_along_offsets(own, tangents, context)) / 2
+        run = tangents * v_stack * where[1] / 2
         if state.unmigrated:
-            bias *= _beyond(survey, sites, tangents * v_stack * where[1] / 2, wavelength)
+            bias *= _beyond(survey, sites, run, wavelength)
         seen = own.choice.grid.sample(own.choice.flags["primaries"], *where) + 1e-3
         steep = np.quantile(np.hypot(*tangents), 0.95, weights=seen, method="inverted_cdf")
         biased = float(np.average(bias > tuning.BIASED, weights=seen))
+        # Migration cannot mend a survey that is shorter than the distance by which it moves events.
+        lengths = np.multiply(survey.fold.shape, survey.bin_size)[:, None, None]
+        within_reach = (np.abs(run) < lengths).all(axis=0)
+        curable = float(np.average((bias > tuning.BIASED) & within_reach, weights=seen))
         record = {
             "steepest": round(float(np.degrees(np.arctan(steep)))),
             "mean_bias": round(100 * float(np.average(bias, weights=seen)), 2),
             "biased": round(biased, 3),
-            "needs_migration": biased > tuning.BIASED_FRACTION and not state.unmigrated,
+            "needs_migration": curable > tuning.BIASED_FRACTION and not state.unmigrated,
         }
         return OnGrid(grid, bias.reshape(grid.shape)), record
 

@@ -67,6 +67,11 @@ class Channels:
     """The water layer's two-way time, in s. It means nothing on land."""
     water_correlation: float
 
+    @property
+    def log_gain(self) -> Floats:
+        """The log of the stacking gain over all offsets, on (gate, velocity bin)."""
+        return self.values[..., 0] / 0.7
+
 
 def measure(gathers: Gathers, frequency: float) -> Channels | None:
     """The spectra at a working `frequency` in Hz, or None if no gather has two live traces."""

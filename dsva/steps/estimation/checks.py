@@ -39,7 +39,7 @@ def require_moveout(choice: Choice | None, found: Flatness | None, context: Cont
             "offsets are in feet, set input.units=feet."
         )
     if found.chosen < chance and choice.flags["primaries"].mean() < tuning.LEAST_PRIMARIES:
-        context.progress.warn(
+        context.progress.fault(
             "The gathers are hardly more coherent than noise, so the velocities are doubtful. "
             "Check the geometry, statics and conditioning.band."
         )
@@ -53,7 +53,12 @@ def suspect_feet(choice: Choice, context: Context) -> None:
         typical > tuning.SUSPECT_VELOCITY
         and context.cube.dataset.attrs.get("input_units") != "feet"
     ):
-        context.progress.warn(
+        say = (
+            context.progress.fault
+            if typical > tuning.IMPROBABLE_VELOCITY
+            else context.progress.warn
+        )
+        say(
             f"RMS velocities near {typical:.0f} m/s look like ft/s. If the offsets are in feet, "
             "set input.units=feet."
         )

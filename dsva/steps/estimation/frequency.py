@@ -7,6 +7,7 @@ records. So each octave is gained and scanned alone.
 from dataclasses import replace
 
 import numpy as np
+from scipy import fft
 
 from dsva.steps.estimation import tuning
 from dsva.steps.estimation.scan import Scanner, Spectra, stacking_gain
@@ -32,6 +33,21 @@ def score_octaves(gathers: Gathers) -> Doubles:
     if not (live := [own for own in each if len(own.offset) > 1]):
         return np.array([0 * centres, centres])
     return np.transpose([_score(live, centre) for centre in centres])
+
+
+def highest_working_frequency(gathers: Gathers) -> float:
+    """The working frequency in Hz above which the `gathers` hold next to nothing.
+
+    Gain makes any octave as loud as the others. In gathers without noise, the far tail of the
+    wavelet's spectrum would then have the most moveout to measure.
+    """
+    peaks = np.abs(gathers.traces).max(axis=1, keepdims=True) + 1e-30
+    # Differences keep swell and ground roll from hiding the reflections.
+    power = (np.abs(fft.rfft(np.diff(gathers.traces / peaks))) ** 2).sum(axis=0, dtype=float)
+    sums = np.cumsum(power + 1e-30)
+    frequency = fft.rfftfreq(gathers.time.size - 1, gathers.time.step)
+    end = np.interp(1 - tuning.SPECTRUM_TAIL, sums / sums[-1], frequency)
+    return float(tuning.WORKING_FRACTION * end)
 
 
 def working_frequency(scores: Doubles) -> float:

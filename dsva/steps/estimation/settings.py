@@ -19,7 +19,17 @@ class ModelSettings(Section):
     offset."""
     crossline_spacing: Positive | None = None
     """Likewise."""
+    refine: bool = True
+    """Let `dsva` add closer nodes where the gathers need them. An axis whose spacing is set here is
+    never refined."""
     time_smoothing: Factor = 1.0
     """Multiplies the stiffness in time."""
     lateral_smoothing: Annotated[Number, Field(ge=0, le=1e6)] = 1.0
     """Multiplies the lateral stiffness, which is chosen from the data."""
+
+    @property
+    def refinable(self) -> tuple[bool, bool, bool]:
+        """Whether nodes may be added across the inlines, along them, and in time."""
+        spacings = self.inline_spacing, self.crossline_spacing, self.time_spacing
+        across, along, in_time = (self.refine and spacing is None for spacing in spacings)
+        return across, along, in_time

@@ -9,7 +9,7 @@ from dsva.cluster.executor import Executor
 from dsva.inversion.choice import Readings
 from dsva.processing.conditioning import mute_by_offset
 from dsva.processing.settings import ConditioningSettings
-from dsva.steps.estimation import channels, frequency, network, tuning
+from dsva.steps.estimation import channels, events, evidence, frequency, network, tuning
 from dsva.steps.estimation.scan import EDGES, LOGS
 from dsva.survey import sampling
 from dsva.survey.axes import Survey
@@ -25,6 +25,8 @@ class Site:
     readers: list[Reader]
     settings: ConditioningSettings
     scale: float
+    guide: bool
+    """Whether the network reads the site."""
 
     def load(self) -> Gathers:
         """The gathers with the user's mutes, and with offsets divided by `scale`."""
@@ -33,9 +35,10 @@ class Site:
         return gathers
 
 
-def score_site(site: Site) -> Doubles:
-    """The `frequency.score_octaves` of a site."""
-    return frequency.score_octaves(site.load())
+def score_site(site: Site) -> tuple[Doubles, float]:
+    """The `frequency.score_octaves` of a site, and the highest working frequency that suits it."""
+    gathers = site.load()
+    return frequency.score_octaves(gathers), frequency.highest_working_frequency(gathers)
 
 
 def read_site(site: Site, frequencies: list[float]) -> dict[str, Any] | None:
@@ -46,19 +49,31 @@ def read_site(site: Site, frequencies: list[float]) -> dict[str, Any] | None:
     if not found:
         return None
     time = found[0].time
-    read = [[hats(own.time, time) @ part for part in network.read(own.values)] for own in found]
-    probability, flags = (np.mean(parts, axis=0) for parts in zip(*read, strict=True))
+    readings = []
+    for spectra in found:
+        reading = network.read(spectra.values) if site.guide else evidence.strongest_events(spectra)
+        readings.append([hats(spectra.time, time) @ part for part in reading])
+    probability, flags = (np.mean(parts, axis=0) for parts in zip(*readings, strict=True))
+    clear = events.find_events(gathers, frequencies[0])
+    probability, flags = evidence.overruled((probability, flags), time, clear)
     water = np.array([found[0].water_period, found[0].water_correlation])
-    return {"time": time, "probability": probability, "flags": flags, "water": water}
+    return {
+        "time": time,
+        "probability": probability,
+        "flags": flags,
+        "water": water,
+        "alone": clear.alone,
+    }
 
 
 def read(
-    executor: Executor, source: Source, settings: ConditioningSettings, scale: float
+    executor: Executor, source: Source, settings: ConditioningSettings, scale: float, guide: bool
 ) -> Readings | None:
     """The network's output at sites all over the survey, or None if no gather has two live traces.
 
     Sites start about one largest offset apart, and more are set between those that disagree.
-    The network sees velocities divided by `scale`.
+    The network sees velocities divided by `scale`. Without `guide`, plain velocity spectra take the
+    place of the network.
     """
     survey = source.survey
     size = sampling.bins_for(survey, channels.FOLD)
@@ -72,7 +87,7 @@ def read(
         distance = np.linalg.norm((full - place) * metres, axis=1).round(3)
         nearest = full[np.sort(np.argsort(distance, kind="stable")[:count])]
         readers = [source.reader(box, size) for box in sampling.boxes_of(nearest, size)]
-        return Site(readers, settings, scale)
+        return Site(readers, settings, scale, guide)
 
     axes = [
         np.linspace(own[0], own[1], n) if n > 1 else own.mean(keepdims=True)
@@ -80,8 +95,9 @@ def read(
     ]
     first = lattice(*axes).round(6)
     some = [(site(place),) for place in first[:: 1 + (len(first) - 1) // tuning.FREQUENCY_SITES]]
-    scores = np.mean(list(executor.stream(score_site, some)), axis=0)
-    working = _within(frequency.working_frequency(scores), settings, survey)
+    scores, highest = zip(*executor.stream(score_site, some), strict=True)
+    working = min(frequency.working_frequency(np.mean(scores, axis=0)), max(highest))
+    working = _within(working, settings, survey)
     factors = tuning.FREQUENCY_FACTORS if len(first) == 1 else tuning.FREQUENCY_FACTORS[:1]
     frequencies = [_within(factor * working, settings, survey) for factor in factors]
 
@@ -113,7 +129,9 @@ def read(
         for axis, step, lines in zip(axes, size, (survey.inline, survey.crossline), strict=True)
     )
     arrays = probability.astype("f4"), flags.astype("f4"), water
-    return Readings(inline, crossline, rows[0]["time"], EDGES + np.log(scale), working, *arrays)
+    sparse = bool(np.mean([row["alone"] for row in rows]) > 0.5)
+    edges = EDGES + np.log(scale)
+    return Readings(inline, crossline, rows[0]["time"], edges, working, *arrays, sparse)
 
 
 def _layout(survey: Survey, size: tuple[int, int], full: Any, count: int) -> tuple[Any, Any, Any]:

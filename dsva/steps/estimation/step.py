@@ -14,7 +14,7 @@ from dsva.inversion.choice import Choice
 from dsva.limits import SCANNED
 from dsva.processing.conditioning import Conditioning, load_conditioned
 from dsva.processing.noise import Cleaning
-from dsva.processing.settings import ConditioningSettings
+from dsva.processing.settings import ConditioningSettings, PrimariesSettings
 from dsva.state import State
 from dsva.step import Context, Fields, Step
 from dsva.steps.estimation import checks, sites, tuning
@@ -76,7 +76,7 @@ class FlatEstimation(Step):
             "time_spacing": round(grid.time.spacing, 4),
         }
         state = replace(state, conditioning=found, chunks=chunks, grid=grid, smoothing=smoothing)
-        return state.noting(derived=derived)
+        return replace(state, refinable=self.model.refinable).noting(derived=derived)
 
     def _sample(self, source: Source, executor: Executor) -> Sample:
         survey, band = source.survey, self.conditioning.band
@@ -97,16 +97,19 @@ class Estimation(FlatEstimation):
 
     input: InputSettings = InputSettings()
     bounds: BoundsSettings = BoundsSettings()
+    primaries: PrimariesSettings = PrimariesSettings()
 
     def wanted(self, known: Fields, needed: Fields) -> bool:
         return "flat" not in known
 
     def bearing(self) -> Any:
-        return self.conditioning, self.bounds.rms_range
+        return self.conditioning, self.bounds.rms_range, self.primaries
 
     def run(self, state: State, context: Context) -> Estimate:
         sample, limits = self._sample(state.gathers, context.executor), self.bounds.rms_range
-        readings = sites.read(context.executor, state.gathers, self.conditioning, _scale(limits))
+        readings = sites.read(
+            context.executor, state.gathers, self.conditioning, _scale(limits), self.primaries.guide
+        )
         if not readings:
             return Estimate(sample.of_flat_gathers())
         choice = Choice.of(readings, Corridor.between(*limits))

@@ -24,12 +24,19 @@ LEAST_PRIMARIES = 0.3
 this fraction of the times."""
 SUSPECT_VELOCITY = 4400.0
 """Sediments this fast from the top down, in m/s, are rarer than offsets in feet."""
+IMPROBABLE_VELOCITY = 5500.0
+"""From this velocity on, in m/s, that suspicion also lowers the verdict."""
 RECORD_PERIODS = (9, 420)
 """A record holds between this many periods of its signal. Only those octaves are scored."""
 NOISE_GAIN = 4.0
 """The best of all trial velocities has about this stacking gain in noise."""
 LEAST_MOVEOUT = 0.5
 """Events with less moveout than this many periods could be noise that all channels share."""
+SPECTRUM_TAIL = 1e-4
+"""The spectrum ends where this fraction of its power is left."""
+WORKING_FRACTION = 0.5
+"""The working frequency is at most this fraction of that end. For a Ricker wavelet this is 1.4
+times its peak frequency."""
 OCTAVE_TRACES = 130
 """Octaves are scored on gathers until half this many traces are in. A gather with this many is
 decimated."""
@@ -74,3 +81,51 @@ FREQUENCY_SITES = 4
 FREQUENCY_FACTORS = (1.1, 0.85, 1.4)
 """A site is read at the first of these multiples of the working frequency. One without neighbours
 is read at all of them, which steadies it."""
+
+EVENT_OFFSETS = 3
+"""An event needs this many different offsets. Any two lie on some hyperbola."""
+EVENT_MOVEOUT = 0.3
+"""It also needs this many periods of moveout."""
+CANDIDATE_SEMBLANCE = 0.3
+"""A hyperbola is examined above this semblance. The limit is low, as crossing events lower it."""
+MOST_EVENTS = 12
+"""The number of the strongest hyperbolae that are examined."""
+CLEAR_CONTRAST = 6.0
+"""A clear event has this many times the power of the traces just above and below it."""
+CLEAR_SEMBLANCE = 0.6
+"""Among other reflections, an event needs this semblance to overrule the network."""
+SLOW_EVENT = (0.9, 50.0)
+"""An event that is slower than the network expects needs this semblance and this contrast."""
+EVENT_REACH = 0.3
+"""The event then moves the network's trend over this fraction of its time, above and below it."""
+LAYER_RATIOS = (0.7, 4.0)
+"""The interval velocity between two primaries lies between these multiples of the upper one's RMS
+velocity."""
+EARLIEST_PERIODS = 2.0
+"""Events before this many periods are first breaks, which are linear and fit some hyperbola."""
+FIRST_BREAK_GATES = 4
+"""In a raw record the first breaks ring on. No event in so many gates overrules the network."""
+MULTIPLE_PERIODS = 0.6
+"""A multiple arrives within this many periods of the sum of its parents' times."""
+MULTIPLE_VELOCITY = 0.02
+"""Its velocity is within this fraction of the one that its parents give it."""
+EVENT_PERIODS = 3.0
+"""An event, with the side lobes that the filter adds, lasts this many periods each way."""
+NEGLIGIBLE_POWER = 1e-4
+"""Beside the weakest clear event, anything with less than this fraction of its power is silence."""
+NOISE_PERIODS = 6.0
+"""The power of the noise is measured in windows of this many periods."""
+UNEVEN_NOISE = 4.0
+"""In random noise, the loudest window of a trace has under this many times the median power."""
+UNEVEN_TRACES = 0.25
+"""The fraction of the traces that may exceed that limit by chance."""
+NOISE_PEAK_GAIN = 10.0
+"""No hyperbola through random noise has a stacking gain as high as this."""
+EVENT_DEVIATION = 0.015
+"""The standard deviation of an event's log velocity is this over its moveout in periods."""
+DRIFT_FROM_EVENT = 0.1
+"""It grows by this much as the time from the event grows to the event's time."""
+BEYOND_EVENTS = 0.12
+"""The most that log velocity changes above the first event, and below the last."""
+SHARPNESS = 6
+"""Without the network, a velocity is as likely as this power of its stacking gain."""

@@ -7,14 +7,13 @@ import numpy as np
 from dsva.formats.picks.given import given_functions
 from dsva.formats.settings import BoundsSettings, InputSettings, StartSettings
 from dsva.inversion.choice import Choice
-from dsva.inversion.guide import Guide
 from dsva.inversion.picked import Picked, overruled
+from dsva.processing.settings import PrimariesSettings
 from dsva.state import Initial, State
 from dsva.step import Context, Step
-from dsva.steps.initial_model import tuning
 from dsva.steps.initial_model.bounds import start_and_bounds
-from dsva.velocity.dix import constrained_dix
-from dsva.velocity.nodes import NodeGrid, NodeModel
+from dsva.velocity.layers import Water, empty_model, values_at_nodes
+from dsva.velocity.nodes import NodeGrid, NodeModel, OnGrid
 from dsva.velocity.rms_kernel import Doubles
 from dsva.velocity.surface import StackingVelocity
 
@@ -24,11 +23,12 @@ class InitialModel(Step):
 
     name, title = "initial_model", "Initial model"
     prepares, needs = True, frozenset({"choice", "grid"})
-    gives = frozenset({"initial", "guide", "v_interval", "hyperbolic"})
+    gives = frozenset({"initial", "v_interval", "hyperbolic"})
 
     input: InputSettings = InputSettings()
     start: StartSettings = StartSettings()
     bounds: BoundsSettings = BoundsSettings()
+    primaries: PrimariesSettings = PrimariesSettings()
 
     def apply(self, state: State, result: None, context: Context) -> State:
         survey, grid, progress = state.gathers.survey, state.grid, context.progress
@@ -38,7 +38,11 @@ class InitialModel(Step):
         regional, bounds = start_and_bounds(survey, grid, *known, limits, progress)
         sites = replace(state.choice.grid, time=grid.time.finer(2))
         corridor = state.limits.corridor(regional, bounds, sites)
-        prior = state.choice.readings, corridor, regional if given else None
+        prior = (
+            state.choice.readings,
+            corridor,
+            regional if given and self.primaries.guide else None,
+        )
         choice, picks = Choice.of(*prior), state.picks
         if picks and picks.reach:
             rejected = choice.trend
@@ -47,27 +51,46 @@ class InitialModel(Step):
                 state, picks=replace(picks, overruled=overruled(rejected, choice.trend))
             )
 
+        water = state.water and _within(state.water, bounds)
         trend = StackingVelocity.of(choice.trend, grid.finer())
-        if given:  # the user's start lends the trend its detail between sites
-            coarse = StackingVelocity.of(regional, replace(choice.grid, time=trend.grid.time))
-            whole = StackingVelocity.of(regional, trend.grid).values
-            part = StackingVelocity.of(coarse, trend.grid).values
-            trend = replace(trend, values=trend.values + (whole - part))
+        if given and self.primaries.guide:
+            trend = _with_detail(trend, regional, choice.grid)
+        elif water:
+            trend = _with_detail(trend, _under_water(choice, water, grid, bounds), choice.grid)
         guide = choice.guide(state.picks.on_surface(trend) if state.picks else trend)
-        start = _following(guide, grid, bounds)
+        like = empty_model(grid, water)
+        lower, upper = (values_at_nodes(OnGrid(grid, side), like) for side in bounds)
+        if given and not self.primaries.guide:
+            v_interval = values_at_nodes(OnGrid(grid, regional.v_interval), like)
+            start = replace(like, v_interval=v_interval)
+        else:
+            start = guide.followed(like, (lower, upper))
         initial = Initial(regional if given else start, regional, bool(given), bounds, guide.trend)
-        state = replace(state, choice=choice, initial=initial, guide=guide, hyperbolic=start)
+        state = replace(state, choice=choice, initial=initial, hyperbolic=start, water=water)
+        state = replace(state, guide=guide if self.primaries.guide else None)
         widest = [round(float(end), 1) for end in (bounds[0].min(), bounds[1].max())]
         state = state.noting(derived={"start": choice.summary(), "bounds": widest})
         return replace(state, model=state.model.with_layers(start))
 
 
-def _following(guide: Guide, grid: NodeGrid, bounds: tuple[Doubles, Doubles]) -> NodeModel:
-    """The smoothest interval velocity that follows the trend, as closely as that is known."""
-    time = guide.trend.grid.time
-    v_rms = np.exp(guide.trend.values).reshape(-1, time.size)
-    error = guide.spread.reshape(-1, time.size)
-    lower, upper = (side.reshape(-1, grid.time.size) for side in bounds)
-    error = tuning.TREND_ERROR * error
-    columns = constrained_dix(time.values, v_rms, error, grid.time, (lower, upper))
-    return NodeModel(grid, columns.reshape(grid.shape))
+def _within(water: Water, bounds: tuple[Doubles, Doubles]) -> Water:
+    """The `water` with its velocity held within the `bounds` at time zero."""
+    lower, upper = (side[..., 0] for side in bounds)
+    return replace(water, velocity=float(np.clip(water.velocity, lower.max(), upper.min())))
+
+
+def _under_water(
+    choice: Choice, water: Water, grid: NodeGrid, bounds: tuple[Doubles, Doubles]
+) -> NodeModel:
+    """A fit to the chosen trend at the sites alone. Between them its nodes follow the sea floor."""
+    like = empty_model(replace(choice.grid, time=grid.time), water)
+    trend = StackingVelocity.of(choice.trend, like.even_grid.finer())
+    return choice.guide(trend).followed(like, (bounds[0].min(), bounds[1].max()))
+
+
+def _with_detail(trend: StackingVelocity, model: NodeModel, sites: NodeGrid) -> StackingVelocity:
+    """The `trend`, plus the changes between the `sites` that the `model` has and that an
+    interpolation from those sites would miss."""
+    at_sites = StackingVelocity.of(model, replace(sites, time=trend.grid.time))
+    detail = StackingVelocity.of(model, trend.grid).values - at_sites.on(trend.grid)
+    return replace(trend, values=trend.values + detail)

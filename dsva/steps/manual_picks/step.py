@@ -46,13 +46,13 @@ class ApplyPicks(Step):
 
     def apply(self, state: State, result: None, context: Context) -> State:
         picks, layers, surface = state.picks, state.model.layers, state.model.get("v_stack")
-        model = state.model.with_layers(picks.on_model(layers, state.bounds_on(layers.grid)))
+        model = state.model.with_layers(picks.on_model(layers, state.bounds_for(layers)))
         model = model.with_fields(v_stack=surface and picks.on_surface(surface))
         missed, progress = picks.misfit(model.stacking), context.progress
         count = len(picks.locations)
         progress.note(f"The result meets {count} picked functions within {missed:.2%}.")
         if missed > tuning.MISSED_PICK + 0.5 / (picks.weight + 1) and np.isfinite(picks.radius):
-            progress.warn(
+            progress.fault(
                 f"The result misses your picks by up to {missed:.1%}. They may need interval "
                 "velocities beyond the bounds, or finer nodes under `model`."
             )

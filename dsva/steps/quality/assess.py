@@ -10,10 +10,20 @@ from dsva.cluster.chunks import Chunks
 from dsva.inversion.guide import Doubt
 from dsva.processing.conditioning import Conditioning
 from dsva.steps.quality import ranking, tasks, tuning
-from dsva.steps.quality.places import doubtful_places
 from dsva.steps.quality.uncertainty import deviation_and_conflict, nonhyperbolic_bias
+from dsva.steps.quality.zones import Zones
 from dsva.survey.supergathers import Supergathers
-from dsva.velocity.nodes import Flag, NodeModel, OnGrid, Relative, Rival, Stacking, hats, lattice
+from dsva.velocity.nodes import (
+    Flag,
+    NodeGrid,
+    NodeModel,
+    OnGrid,
+    Relative,
+    Rival,
+    Stacking,
+    hats,
+    lattice,
+)
 from dsva.velocity.rms_kernel import Doubles
 
 MAPS = "max_offset", "flatness_before", "stack_power_before", "flatness", "stack_power"
@@ -31,62 +41,37 @@ class QualityControl:
     summary: dict[str, Any]
 
 
+@dataclass(frozen=True)
+class Evidence:
+    """What a velocity is judged by, beside the gathers."""
+
+    model: NodeModel
+    """Its interval velocity, on the even nodes at which it is assessed."""
+    on_bound: NDArray[np.bool_]
+    """Whether each of those nodes sits on a bound."""
+    doubt: Doubt
+    zones: Zones
+    dip_bias: OnGrid | None
+
+
 def assess(
     chunks: Chunks,
     conditioning: Conditioning,
     fields: tuple[Stacking, Stacking],
-    layers: tuple[NodeModel, tuple[Doubles, Doubles], Doubt] | None,
-    dip_bias: OnGrid | None = None,
+    evidence: Evidence | None,
 ) -> QualityControl:
-    """The quality of a result.
-
-    `fields` are the result and what came before it. `layers` holds its interval velocity, the
-    bounds on that and the doubt about the primaries; it is None for residual moveout. The
-    `dip_bias` adds to the deviation.
-    """
-    survey, coarse = chunks.survey, (layers[0] if layers else fields[0]).grid
+    """The quality of a result. `fields` are the result and what came before it. Residual moveout
+    has no `evidence`."""
+    survey, coarse = chunks.survey, (evidence.model if evidence else fields[0]).grid
     compared = tasks.Fields(*fields, grid := coarse.finer(tuning.FINER))
     near = tuning.NEIGHBOUR_FRACTION * survey.typical_fold * np.prod(conditioning.supergather)
     neighbours = max(int(near), 1)
     measured = chunks.map(tasks.measure, compared, conditioning, neighbours)
     rows, found = measured.collect(tasks.list_gathers, compared), dict[str, OnGrid]()
     summary: dict[str, Any] = {}
-    if layers:
+    if evidence:
         sums = measured.reduce(tasks.sum_on_nodes, compared)[1]
-        deviation, conflict = deviation_and_conflict(sums, grid, layers[0], conditioning.frequency)
-        where, doubt = (grid.locations, grid.time.values), layers[2]
-        of_choice, slower, faster, primaries = (
-            own.sample(*where).reshape(grid.shape) for own in vars(doubt).values()
-        )
-        deviation = np.hypot(deviation, tuning.CHOICE_FACTOR * of_choice)
-        expected = np.average(deviation, weights=primaries**2 + 1e-3)
-        deviation = np.hypot(deviation, nonhyperbolic_bias(grid, layers[0], survey.max_offset))
-        v_rms = fields[0].sloth(*where).reshape(grid.shape) ** -0.5
-        rivals = v_rms, v_rms * np.exp(slower), v_rms * np.exp(faster)
-        held = np.isclose(layers[0].v_interval, layers[1], rtol=1e-3).any(axis=0)
-        places = doubtful_places(
-            grid, deviation * (grid.time.values >= survey.time.start), primaries, rivals
-        )
-        if dip_bias:
-            deviation = np.hypot(deviation, dip_bias.sample(*where).reshape(grid.shape))
-        by_node = np.average(deviation, axis=2, weights=primaries**2 + 1e-3)
-        found = {
-            "v_rms_std": Relative(grid, deviation),
-            "v_rms_low": Rival(doubt.slower.grid, doubt.slower.values),
-            "v_rms_high": Rival(doubt.faster.grid, doubt.faster.values),
-            "conflict": Flag(grid, conflict.astype(float)),
-            "on_bound": Flag(coarse, held.astype(float)),
-        }
-        seen = sums[..., tasks.TERMS.index("free")] > sums[..., tasks.TERMS.index("gathers")]
-        seen |= not seen.any()
-        summary = {
-            "deviation": round(100 * float(np.median(deviation[seen])), 3),
-            "expected_error": round(100 * float(expected), 3),
-            "primaries": round(float(primaries.mean()), 3),
-            "places": places,
-            "conflict": round(float(conflict[seen].mean()), 3),
-            "on_bound": round(float((held * primaries[..., :: tuning.FINER]).mean()), 3),
-        }
+        found, summary = _judged(sums, grid, evidence, conditioning.frequency, survey.max_offset)
 
     groups = Supergathers.of(survey, conditioning.supergather)
     table = np.full((rows.shape[1], *map(len, groups.firsts)), np.nan)
@@ -105,15 +90,54 @@ def assess(
         place |= _bin(survey.fold, at, groups, (survey.inline, survey.crossline))
         place["flatness"] = round(float(np.nan_to_num(maps["flatness"][at])), 3)
     summary |= {name: _mean(maps[name]) for name in MAPS[1:]}
-    summary["doubtful"] = round(float((maps["doubt"][filled] > tuning.DOUBTFUL_GATHER).mean()), 4)
+    doubtful = maps["doubt"][filled] > tuning.DOUBTFUL_GATHER
+    summary |= {"doubtful": round(float(doubtful.mean()), 4), "doubtful_count": int(doubtful.sum())}
     rows_of, columns_of = map(np.arange, survey.fold.shape)
     index = np.ix_(rows_of // groups.size[0], columns_of // groups.size[1])
     maps = {name: np.where(survey.fold, own[index], np.nan) for name, own in maps.items()}
-    if layers:
+    if evidence:
+        primaries = evidence.doubt.primaries.on(grid)
+        by_node = np.average(found["v_rms_std"].values, axis=2, weights=primaries**2 + 1e-3)
         across = hats(grid.inline, survey.inline.astype(float))
         along = hats(grid.crossline, survey.crossline.astype(float))
         maps["mean_deviation"] = np.where(survey.fold, across @ by_node @ along.T, np.nan)
     return QualityControl(found, maps, summary | {"worst": worst})
+
+
+def _judged(
+    sums: Doubles, grid: NodeGrid, evidence: Evidence, frequency: float, farthest: float
+) -> tuple[dict[str, OnGrid], dict[str, Any]]:
+    """The deviation, the rivals and the flags of a velocity, and their summary. The `sums` of the
+    `tasks.TERMS` are on the `grid`. `frequency` is the dominant one in Hz, and `farthest` the
+    largest offset in m."""
+    doubt = evidence.doubt
+    zones = evidence.zones
+    of_fit, conflict = deviation_and_conflict(sums, grid, evidence.model, frequency)
+    of_choice = tuning.CHOICE_FACTOR * doubt.deviation.on(grid)
+    of_layers = nonhyperbolic_bias(grid, evidence.model, farthest)
+    of_misses = OnGrid(zones.grid, zones.missed * zones.to_flattest).on(grid)
+    deviation = OnGrid(grid, np.linalg.norm([of_fit, of_choice, of_layers], axis=0))
+    of_dip = evidence.dip_bias.on(grid) if evidence.dip_bias else 0 * of_fit
+    whole = Relative(grid, np.linalg.norm([deviation.values, of_misses, of_dip], axis=0))
+    on_bound = Flag(evidence.model.grid, evidence.on_bound.astype(float))
+    fields = {
+        "v_rms_std": whole,
+        "v_rms_low": Rival(doubt.slower.grid, doubt.slower.values),
+        "v_rms_high": Rival(doubt.faster.grid, doubt.faster.values),
+        "conflict": Flag(grid, conflict.astype(float)),
+        "on_bound": on_bound,
+    }
+    judged = deviation.on(zones.grid)[zones.reflections | ~zones.reflections.any()]
+    primaries = doubt.primaries.on(grid)
+    expected = np.average(deviation.values, weights=primaries**2 + 1e-3)
+    summary = {
+        "deviation": round(100 * float(np.median(judged)), 3),
+        "expected_error": round(100 * float(expected), 3),
+        "primaries": round(float(primaries.mean()), 3),
+        "conflict": round(zones.mean(fields["conflict"]), 3),
+        "on_bound": round(zones.mean(on_bound), 3),
+    }
+    return fields, summary | zones.summary(deviation, doubt)
 
 
 def _mean(values: Doubles) -> float:

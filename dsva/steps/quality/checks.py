@@ -19,7 +19,7 @@ def check_bounds(model: NodeModel, bounds: tuple[Doubles, Doubles], progress: Pr
     for (key, cause), bound in zip(causes.items(), bounds, strict=True):
         fraction = np.mean(np.isclose(model.v_interval, bound, rtol=1e-3))
         if fraction > PILED:
-            progress.warn(f"{fraction:.0%} of the model sits on {key}. Check the bound; {cause}.")
+            progress.fault(f"{fraction:.0%} of the model sits on {key}. Check the bound; {cause}.")
 
 
 def check_applied(model: NodeModel, applied: StackingVelocity, progress: Progress) -> None:
@@ -27,7 +27,7 @@ def check_applied(model: NodeModel, applied: StackingVelocity, progress: Progres
     where, time = model.grid.locations, model.grid.time.values[1:]
     change = np.median(np.sqrt(applied.sloth(where, time) / model.sloth(where, time))) - 1
     if abs(change) > tuning.FAR_FROM_APPLIED:
-        progress.warn(
+        progress.fault(
             f"The result differs from input.moveout_applied by {change:+.0%}. Check that the "
             "gathers were flattened with that velocity, and the units of both."
         )

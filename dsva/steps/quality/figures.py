@@ -74,8 +74,9 @@ def _places(page: Page, places: list[dict[str, Any]]) -> None:
         return
     page.section(
         "Doubtful times",
-        "Here the deviation of RMS velocity is over 3%. Settle a place with picks.file, "
-        "surface.v_rms_min or surface.v_rms_max.",
+        "Here the reflections are not flat, or the deviation of RMS velocity is over 3%. Settle a "
+        "place with picks.file, surface.v_rms_min or surface.v_rms_max. Places with no clear "
+        "primaries do not affect the stack.",
     )
     rows = []
     for own in places:

@@ -14,6 +14,15 @@ PANEL_LOCATIONS = (4, 12)
 """The number of evenly spread panels: each way in 3-D, and along a line."""
 DOUBTFUL_DEVIATION = 0.03
 """A place is doubtful above this standard deviation of log RMS velocity."""
+COHERENT = 4.0
+"""A zone holds events if its best flatness is this many standard deviations of noise."""
+AVERAGED_ZONES = 1.5
+"""Flatness is averaged in time, in a Gaussian with a standard deviation of this many zones."""
+MISSED = 0.4
+"""Reflections are missed where their flatness is under this fraction of that of the rest of the
+survey, and of what another velocity would give."""
+SMALLEST_PLACE = (2, 2, 3)
+"""Missed reflections count only if they fill this many zones along each axis."""
 LISTED_PLACES = 20
 """The greatest number of doubtful places in the summary."""
 SIGNIFICANT = 2.0

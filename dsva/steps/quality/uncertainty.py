@@ -73,8 +73,8 @@ def _posterior(weight: Doubles, grid: NodeGrid, model: NodeModel) -> Doubles:
     smoothed in time. S is its derivative by log interval velocity, W the `weight` and R the
     roughness."""
     nodes = model.grid.time
-    slope = nodes.sensitivity(model.v_interval.mean(axis=(0, 1)), grid.time.values)
-    roughness = nodes.roughness(WANDER, tuning.CORRELATION_TIME)
+    slope = nodes.columns.sensitivity(model.v_interval.mean(axis=(0, 1)), grid.time.values)
+    roughness = nodes.columns.roughness(WANDER, tuning.CORRELATION_TIME)
     columns = weight.reshape(-1, grid.time.size)
     variance = np.empty(columns.shape)
     for first in range(0, len(columns), tuning.COLUMNS_AT_ONCE):

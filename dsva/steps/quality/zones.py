@@ -1,41 +1,132 @@
-"""Where the result is doubtful, and why."""
+"""Which zones of a survey hold reflections, and in which of them the velocity is sound.
 
+A zone is one node of the survey's velocity spectra: a few gathers, over a few dominant periods.
+Zones without reflections are not judged, as the velocity there does not affect the stack.
+"""
+
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy.ndimage import find_objects, label
+from numpy.typing import NDArray
+from scipy.ndimage import binary_opening, find_objects, gaussian_filter1d, label, maximum_filter1d
 
+from dsva.inversion.guide import Doubt
+from dsva.inversion.residual_spectra import ResidualSpectra
 from dsva.steps.quality import tuning
-from dsva.velocity.nodes import NodeGrid
+from dsva.velocity.nodes import NodeGrid, OnGrid, Stacking
 from dsva.velocity.rms_kernel import Doubles
+from dsva.velocity.surface import StackingVelocity
 
+NOT_FLAT = "reflections not flat"
+RIVAL_TRENDS = "rival trends"
 NO_PRIMARIES = "no clear primaries"
 
+Mask = NDArray[np.bool_]
 
-def doubtful_places(
-    grid: NodeGrid, deviation: Doubles, primaries: Doubles, v_rms: tuple[Doubles, Doubles, Doubles]
-) -> list[dict[str, Any]]:
-    """The largest connected regions of high `deviation`, those with primaries first.
 
-    All arrays are on the `grid`: `primaries` is their probability, and `v_rms` the result with its
-    slower and its faster rival, in m/s.
-    """
-    loose, seen = deviation > tuning.DOUBTFUL_DEVIATION, primaries > 0.5
-    kinds = {"rival trends": loose & seen, NO_PRIMARIES: loose & ~seen}
-    places, time, half = [], grid.time.values, grid.time.spacing / 2
-    for what, doubtful in kinds.items():
+@dataclass(frozen=True)
+class Zones:
+    """What the velocity spectra say of a result. All arrays are on the `grid`."""
+
+    grid: NodeGrid
+    v_rms: Doubles
+    """The result, in m/s."""
+    reflections: Mask
+    """Whether a zone holds coherent events, at a time that has primaries."""
+    missed: Mask
+    """Whether a zone's events are far less flat than those of the rest of the survey."""
+    to_flattest: Doubles
+    """The log of the nearest velocity that would flatten the zone, over the result."""
+
+    @classmethod
+    def of(
+        cls, spectra: ResidualSpectra, result: Stacking, trend: Stacking, primaries: OnGrid
+    ) -> "Zones":
+        """The zones of the `spectra` under a hyperbolic `result`. `trend` is that of the primaries,
+        and `primaries` the probability that a time holds any."""
+        grid = spectra.grid
+        trial = spectra.trial_of(result)
+        trials = np.arange(spectra.flatness.shape[-1])
+        flattest = spectra.flatness.max(axis=-1)
+        coherent = flattest > tuning.COHERENT * spectra.noise
+        reflections = coherent & (primaries.on(grid) > 0.5)
+
+        found, on_trend = (_flatness_at(spectra, field) for field in (result, trend))
+        best = _averaged(flattest)
+        usual = np.quantile(np.maximum(found, on_trend), 0.6, axis=(0, 1))
+        missed = reflections & (usual > tuning.COHERENT * _averaged(spectra.noise))
+        missed &= (found < tuning.MISSED * np.minimum(usual, best)) & (best > tuning.MISSED * usual)
+        missed = binary_opening(missed, np.ones(np.minimum(tuning.SMALLEST_PLACE, grid.shape)))
+        # The highest peak may be a multiple's, so the nearest one that is high enough is taken.
+        is_peak = spectra.flatness >= maximum_filter1d(spectra.flatness, 5)
+        is_peak &= spectra.flatness >= np.minimum(tuning.MISSED * usual, flattest)[..., None]
+        nearest = np.where(is_peak, np.abs(trials - trial[..., None]), np.inf).argmin(axis=-1)
+        to_flattest = (nearest - trial) * spectra.step
+        v_rms = np.exp(StackingVelocity.of(result, grid).values)
+        return cls(grid, v_rms, reflections, missed, to_flattest)
+
+    def mean(self, field: OnGrid) -> float:
+        """The mean of a `field` over the zones that hold reflections, or over all if none does."""
+        return float(np.average(field.on(self.grid), weights=self.reflections + 1e-9))
+
+    def summary(self, deviation: OnGrid, doubt: Doubt) -> dict[str, Any]:
+        """Plain values for `summary.json`: the fractions of the zones with reflections that are
+        sound and that are not flat, and the doubtful places. `deviation` is relative."""
+        spread = deviation.on(self.grid)
+        loose = (spread > tuning.DOUBTFUL_DEVIATION) & ~self.missed
+        count = max(int(self.reflections.sum()), 1)
+        slower = np.where(self.missed, self.to_flattest.clip(max=0), doubt.slower.on(self.grid))
+        faster = np.where(self.missed, self.to_flattest.clip(min=0), doubt.faster.on(self.grid))
+        velocities = self.v_rms, self.v_rms * np.exp(slower), self.v_rms * np.exp(faster)
+        places = [
+            *self._places(NOT_FLAT, self.missed, np.abs(self.to_flattest), velocities),
+            *self._places(RIVAL_TRENDS, loose & self.reflections, spread, velocities),
+            *self._places(NO_PRIMARIES, loose & ~self.reflections, spread, velocities),
+        ]
+        return {
+            "sound": round(int((self.reflections & ~loose & ~self.missed).sum()) / count, 3),
+            "not_flat": round(int(self.missed.sum()) / count, 4),
+            "places": places[: tuning.LISTED_PLACES],
+        }
+
+    def _places(
+        self, what: str, doubtful: Mask, size: Doubles, velocities: tuple[Doubles, ...]
+    ) -> list[dict[str, Any]]:
+        """The connected regions that are `doubtful`, the largest first. Each is described where the
+        `size` of its fault is greatest, by the result and its slower and faster rivals."""
         labels, _ = label(doubtful)
-        for number, box in enumerate(find_objects(labels), 1):
-            inside = labels[box] == number
-            worst = np.unravel_index((deviation[box] * inside).argmax(), inside.shape)
+        boxes = find_objects(labels)
+        time = self.grid.time.values
+        half = self.grid.time.spacing / 2
+        places = []
+        for index in np.argsort(-np.bincount(labels.ravel())[1:], kind="stable")[
+            : tuning.LISTED_PLACES
+        ]:
+            box = boxes[index]
+            inside = labels[box] == index + 1
+            worst = np.unravel_index((size[box] * inside).argmax(), inside.shape)
             span = np.clip(time[box[2]][[0, -1]] + [-half, half], 0, time[-1])
-            place = {
-                "what": what,
-                "time": span.round(2).tolist(),
-                "inline": grid.inline[box[0]][[0, -1]].round().astype(int).tolist(),
-                "crossline": grid.crossline[box[1]][[0, -1]].round().astype(int).tolist(),
-                "worst_time": round(float(time[box[2]][worst[2]]), 2),
-                "v_rms": [round(float(own[box][worst])) for own in v_rms],
-            }
-            places.append((what == NO_PRIMARIES, -inside.sum(), place))
-    return [place for *_, place in sorted(places, key=lambda row: row[:2])[: tuning.LISTED_PLACES]]
+            places.append(
+                {
+                    "what": what,
+                    "time": span.round(2).tolist(),
+                    "inline": self.grid.inline[box[0]][[0, -1]].round().astype(int).tolist(),
+                    "crossline": self.grid.crossline[box[1]][[0, -1]].round().astype(int).tolist(),
+                    "worst_time": round(float(time[box[2]][worst[2]]), 2),
+                    "v_rms": [round(float(values[box][worst])) for values in velocities],
+                }
+            )
+        return places
+
+
+def _flatness_at(spectra: ResidualSpectra, field: Stacking) -> Doubles:
+    """The best flatness within one trial of a `field`. It is zero beyond the trials."""
+    trials = np.arange(spectra.flatness.shape[-1])
+    nearby = np.abs(trials - spectra.trial_of(field)[..., None]) <= 1
+    return _averaged((spectra.flatness * nearby).max(axis=-1))
+
+
+def _averaged(values: NDArray[np.floating]) -> Doubles:
+    """The `values` averaged over several reflectors, as any one may come and go along a survey."""
+    return gaussian_filter1d(values, tuning.AVERAGED_ZONES, mode="nearest")

@@ -12,7 +12,8 @@ from dsva.steps.unconstrained import tuning
 from dsva.steps.unconstrained.zone import Zone, follow, hold
 from dsva.survey.axes import TimeAxis
 from dsva.survey.gathers import Gathers
-from dsva.velocity.nodes import NodeModel, TimeNodes
+from dsva.velocity.layers import values_at_nodes
+from dsva.velocity.nodes import NodeModel, OnGrid, TimeNodes
 from dsva.velocity.rms_kernel import Doubles
 
 
@@ -23,15 +24,16 @@ class Unconstrained(Step):
     needs, gives = frozenset({"v_interval", "initial"}), frozenset({"unconstrained"})
 
     def run(self, state: State, context: Context) -> Zone:
-        fine = state.model.layers.grid.finer(tuning.FINER)
+        fine = state.model.layers.even_grid.finer(tuning.FINER)
         sums = state.chunks.reduce(count_live, state.model.layers, fine.time, state.conditioning)[1]
         return Zone(fine, sums[..., :-1] / np.maximum(sums[..., -1:], 1e-9))
 
     def apply(self, state: State, result: Zone, context: Context) -> State:
         model = state.model.with_fields(unconstrained=result)
         if state.initial.given and "v_depth" not in model:
-            grid, surface = model.layers.grid, model.get("v_stack")
-            held = hold(model.layers, state.initial.start.on(grid), result, state.bounds_on(grid))
+            layers, surface = model.layers, model.get("v_stack")
+            start = OnGrid(state.initial.start.grid, state.initial.start.v_interval)
+            held = hold(layers, values_at_nodes(start, layers), result, state.bounds_for(layers))
             surface = surface and follow(surface, held, result)
             model = model.with_layers(held).with_fields(v_stack=surface)
         return replace(state, model=model).noting(unconstrained=result.summary())

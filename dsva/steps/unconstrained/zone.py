@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from dsva.steps.unconstrained import tuning
 from dsva.velocity.anisotropy import VtiModel
 from dsva.velocity.dix import constrained_eta
+from dsva.velocity.layers import values_at_nodes
 from dsva.velocity.nodes import NodeModel, OnGrid
 from dsva.velocity.rms_kernel import Doubles
 from dsva.velocity.surface import StackingVelocity
@@ -45,19 +46,21 @@ def follow(surface: StackingVelocity, model: NodeModel, zone: Zone) -> StackingV
 
 
 def hold(
-    model: NodeModel, start: NodeModel, zone: Zone, bounds: tuple[Doubles, Doubles]
+    model: NodeModel, start: Doubles, zone: Zone, bounds: tuple[Doubles, Doubles]
 ) -> NodeModel:
-    """The `start` above and below the data, with RMS velocity unchanged wherever there are data."""
-    nodes = model.grid.time
+    """The model moved to the interval velocities `start` above and below the data, with its RMS
+    velocity unchanged wherever there are data."""
+    nodes = model.nodes_at(model.grid.locations)
     found, wanted, lower, upper = (
-        values.reshape(-1, nodes.size) for values in (model.v_interval, start.v_interval, *bounds)
+        values.reshape(-1, nodes.size) for values in (model.v_interval, start, *bounds)
     )
-    seen, index = ~zone.holds(model.grid.locations, nodes.values), np.arange(nodes.size)
+    seen = values_at_nodes(zone, model).reshape(found.shape) >= 1 - 1e-9
+    index = np.arange(nodes.size)
     # Data between two nodes depend on both.
     top = seen.argmax(axis=1)[:, None] - 1
     base = nodes.size - seen[:, ::-1].argmax(axis=1)[:, None]
     result = found = np.where(index > base, wanted, found)
-    above, time = index < top, nodes.values[-1:]
+    above, time = index < top, nodes.times[0, -1:]
     bump = above * np.maximum(2 * (index + 1) / np.maximum(top, 1) - 1, 0)
 
     def power(columns: Doubles) -> Doubles:

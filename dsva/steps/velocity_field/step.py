@@ -68,6 +68,6 @@ def _write_nodes(state: State, context: Context, path: Path) -> None:
     grid, time, (lower, upper) = state.grid, state.grid.time.values, state.initial.bounds
     sloth = state.model.stacking.sloth(grid.locations, time).reshape(grid.shape)
     axes = {"node_inline": grid.inline, "node_crossline": grid.crossline, "node_time": time}
-    arrays = {"start": state.initial.start.v_interval, "lower": lower, "upper": upper}
+    arrays = {"start": state.initial.start.on(grid).v_interval, "lower": lower, "upper": upper}
     with store.new_store(path, "nodes") as (scratch, _):
         store.write_small(scratch, False, **axes, **arrays, result=sloth**-0.5)

@@ -1,0 +1,277 @@
+"""Closer nodes, where the gathers show that the model lacks detail.
+
+Each round halves the spacing of the nodes. A short velocity scan finds the zones in which residual
+moveout is coherent, and only the new nodes in those zones are set free. They are fitted to three
+quarters of the traces. The round is kept only if it also flattens the other quarter.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.ndimage import gaussian_filter, maximum_filter
+
+from dsva.cluster.chunks import Chunks
+from dsva.inversion import differential
+from dsva.inversion.descent import DataTerm, GuideTerm
+from dsva.inversion.optimize import minimise
+from dsva.inversion.problem import Problem
+from dsva.inversion.residual_spectra import ResidualSpectra
+from dsva.methods.dsva import tuning
+from dsva.processing.conditioning import Conditioning
+from dsva.processing.settings import Stage
+from dsva.progress import Progress
+from dsva.survey.axes import Box, TimeAxis
+from dsva.survey.gathers import Gathers
+from dsva.velocity.layers import values_at_nodes
+from dsva.velocity.nodes import NodeGrid, NodeModel, OnGrid, even_nodes
+from dsva.velocity.rms_kernel import Doubles
+
+
+def refine(
+    problem: Problem,
+    model: NodeModel,
+    data: DataTerm,
+    max_iterations: int,
+    progress: Progress,
+) -> tuple[NodeModel, list[dict[str, Any]]]:
+    """The `model` with as much more detail as the gathers support, and a record of each round.
+
+    `data` is the data term of the descent that found the model.
+    """
+    records: list[dict[str, Any]] = []
+    in_time = problem.refinable[2]
+    while len(records) < tuning.REFINEMENTS:
+        finer = _halved(problem, model, in_time=in_time)
+        if finer is None or not (freedom := _freedom(problem, finer)).any():
+            break
+        progress.begin(f"dsva: closer nodes, round {len(records) + 1}")
+        detail = Detail(replace(problem, start=finer), freedom, data)
+        fitted = detail.fit(max_iterations, progress, all_traces=False)
+        gain, deviation = detail.held_out_gain(fitted)
+        helps = gain > max(tuning.SIGNIFICANT * deviation, tuning.LEAST_GAIN)
+        kept = helps and (not in_time or gain > tuning.LEAST_GAIN_IN_TIME)
+        share = round(float((freedom > 0).mean()), 3)
+        records.append(
+            {"nodes": list(finer.grid.shape), "share": share, "gain": round(gain, 4), "kept": kept}
+        )
+        if not helps:
+            break
+        if kept:
+            model = detail.fit(max_iterations, progress, all_traces=True, start=fitted)
+        in_time = False
+    return model, records
+
+
+def _halved(problem: Problem, model: NodeModel, *, in_time: bool) -> NodeModel | None:
+    """The `model` on nodes half as far apart, or None if there is no room for more lateral nodes.
+    Nodes are never closer than the gathers."""
+    survey = problem.chunks.survey
+    lines = []
+    for axis, numbers in enumerate((survey.inline, survey.crossline)):
+        cells = model.grid.shape[axis] - 1
+        gathers = (len(numbers) - 1) / problem.conditioning.supergather[axis]
+        doubled = problem.refinable[axis] and 2 * cells <= gathers
+        lines.append(even_nodes(numbers, cells * (1 + doubled)))
+    columns = len(lines[0]) * len(lines[1])
+    factor = 1 + in_time
+    if columns == len(model.grid.locations) or (
+        columns * factor * model.grid.time.size > tuning.MOST_NODES
+    ):
+        return None
+    return model.refined(lines[0], lines[1], factor)
+
+
+def _freedom(problem: Problem, model: NodeModel) -> Doubles:
+    """From 0 to 1 at each node of the `model`: how much coherent residual moveout is near."""
+    spectra = ResidualSpectra.of(
+        problem.chunks,
+        problem.conditioning,
+        model,
+        model.even_grid,
+        periods=tuning.RESIDUAL_PERIODS,
+        trials=2,
+        traces_per_cell=tuning.TRACES_PER_CELL,
+    )
+    # Neighbouring cells must agree, so their spectra are averaged.
+    flatness = gaussian_filter(spectra.flatness, 0.7, mode="nearest", axes=(0, 1, 2))
+    best = flatness.max(axis=-1)
+    loss = best - flatness[..., spectra.middle]
+    coherent = loss > np.maximum(tuning.LEAST_LOSS * best, tuning.NOISE_LOSS * spectra.noise)
+    # A flat reflection whose polarity reverses stacks better on both sides of the right velocity.
+    coherent &= flatness[..., [0, -1]].min(axis=-1) < flatness[..., spectra.middle]
+    size = np.minimum(coherent * loss / (tuning.FULL_LOSS * np.abs(best) + 1e-9), 1)
+    around = maximum_filter(size.astype(float), tuning.MARGIN)
+    freedom = gaussian_filter(around, 0.7, mode="nearest", truncate=2)
+    return values_at_nodes(OnGrid(spectra.grid, freedom), model)
+
+
+@dataclass(frozen=True)
+class Detail:
+    """A change to the start of a `problem`, which is confined to some zones.
+
+    The variables are the change of log interval velocity in the columns that have any `freedom`.
+    Their prior is independent from node to node, with a deviation in proportion to the freedom.
+    """
+
+    problem: Problem
+    freedom: Doubles
+    data: DataTerm
+
+    @property
+    def columns(self) -> NDArray[np.bool_]:
+        """Whether each lateral node has any freedom."""
+        return self.freedom.max(axis=2) > 0
+
+    @property
+    def deviation(self) -> Doubles:
+        """The prior standard deviation of the variables."""
+        stiffness = max(*self.problem.smoothing, 1)
+        return (
+            tuning.DETAIL_DEVIATION
+            / np.sqrt(stiffness)
+            * (self.freedom[self.columns] + tuning.LEAST_FREEDOM)
+        )
+
+    def model_at(self, variables: Doubles) -> NodeModel:
+        """The start with this change."""
+        v_interval = self.problem.start.v_interval.copy()
+        v_interval[self.columns] *= np.exp(variables)
+        return replace(self.problem.start, v_interval=v_interval)
+
+    def objective(self, variables: Doubles, all_traces: bool) -> tuple[float, Doubles]:
+        """The negative log posterior, and its gradient by the `variables`."""
+        model = self.model_at(variables)
+        chunks = self._prepared(all_traces)
+        misfit, by_node = chunks.reduce(differential.misfit_and_gradient, model)
+        scaled = variables / self.deviation
+        value = self.data.weight * float(misfit) + 0.5 * float((scaled**2).sum())
+        by_node = self.data.weight * by_node
+        if self._guide:
+            penalty, by_guide = self._guide(model)
+            value += penalty
+            by_node += by_guide
+        return value, (by_node * model.v_interval)[self.columns] + scaled / self.deviation
+
+    def fit(
+        self,
+        max_iterations: int,
+        progress: Progress,
+        *,
+        all_traces: bool,
+        start: NodeModel | None = None,
+    ) -> NodeModel:
+        """The model at the minimum of the `objective`."""
+        base = self.problem.start.v_interval[self.columns]
+        lower, upper = (np.log(side[self.columns] / base) for side in self.problem.bounds)
+        scaling = _ColumnScaling.of(self._curvature(), self.deviation)
+        outcome = minimise(
+            lambda variables: self.objective(variables, all_traces),
+            np.log((start or self.problem.start).v_interval[self.columns] / base),
+            (lower, upper),
+            scaling,
+            tolerance=tuning.DETAIL_TOLERANCE * float(self.freedom.sum()),
+            max_iterations=max_iterations,
+            on_iteration=progress.advance,
+            clip=np.inf,
+            newton=True,
+        )
+        return self.model_at(outcome.model)
+
+    def held_out_gain(self, fitted: NodeModel) -> tuple[float, float]:
+        """The fraction by which the `fitted` model lowers the misfit of the traces that were left
+        out of the fit, and the standard deviation of that fraction."""
+        misfits = []
+        for all_traces in (False, True):
+            chunks = self._prepared(all_traces)
+            models = self.problem.start, fitted
+            misfits.append([chunks.collect(differential.misfit_by_gather, m)[:, 2] for m in models])
+        before, after = np.subtract(misfits[1], misfits[0])
+        gains = (before - after) / before.sum()
+        return float(gains.sum()), float(gains.std() * np.sqrt(len(gains)))
+
+    @cached_property
+    def _guide(self) -> GuideTerm | None:
+        if not self.problem.guide:
+            return None
+        return GuideTerm.of(self.problem, self.problem.start.grid, self.data)
+
+    def _prepared(self, all_traces: bool) -> Chunks:
+        """The gathers in the zones, muted for the start."""
+        start = self.problem.start
+        zones = _Zones(start, self.columns)
+        arguments = (
+            self.problem.conditioning,
+            self.data.stage,
+            self.data.output,
+            self.problem.sparse,
+            all_traces,
+        )
+        return self.problem.chunks.map(prepare_zones, zones, *arguments)
+
+    def _curvature(self) -> Doubles:
+        """The data's Gauss-Newton Hessian by the variables of an average column."""
+        start = self.problem.start
+        nodes = start.nodes_at(start.grid.locations).mean()
+        slope = nodes.sensitivity(start.v_interval.mean(axis=(0, 1)), self.data.output.values)
+        return slope.T @ (self.data.by_rms[:, None] * slope) / self.columns.size
+
+
+@dataclass(frozen=True)
+class _ColumnScaling:
+    """The `Preconditioner` that inverts the Hessian of each column alone."""
+
+    factors: Doubles
+    """On (column, node, node). Each times its transpose is the inverse Hessian."""
+
+    @classmethod
+    def of(cls, curvature: Doubles, deviation: Doubles) -> "_ColumnScaling":
+        hessian = curvature + np.eye(len(curvature)) / deviation[:, None] ** 2
+        return cls(np.linalg.inv(np.linalg.cholesky(hessian)).swapaxes(1, 2))
+
+    def forward(self, variables: Doubles) -> Doubles:
+        return np.einsum("cij,cj->ci", self.factors, variables)
+
+    def adjoint(self, gradient: Doubles) -> Doubles:
+        return np.einsum("cij,ci->cj", self.factors, gradient)
+
+    def diagonal(self) -> Doubles:
+        return (np.linalg.inv(self.factors) ** 2).sum(axis=1)
+
+
+@dataclass(frozen=True)
+class _Zones:
+    """A model, and the lateral nodes at which it may change."""
+
+    model: NodeModel
+    columns: NDArray[np.bool_]
+
+    @property
+    def grid(self) -> NodeGrid:
+        return self.model.grid
+
+    def part(self, box: Box) -> Self:
+        return type(self)(self.model.part(box), self.columns[box])
+
+
+def prepare_zones(
+    gathers: Gathers,
+    zones: _Zones,
+    conditioning: Conditioning,
+    stage: Stage,
+    output: TimeAxis,
+    stretch_free: bool,
+    all_traces: bool,
+) -> differential.StageChunk:
+    """The gathers that the `zones` touch, ready for a `stage`. Unless `all_traces` are wanted,
+    every fourth is left out, from a start that changes from gather to gather."""
+    gathers = gathers.chosen(zones.grid.weights(gathers.location) @ zones.columns.ravel() > 0)
+    if not all_traces and len(gathers):
+        rank = np.arange(len(gathers.offset)) - np.repeat(gathers.starts[:-1], gathers.fold)
+        turn = np.repeat(gathers.location.sum(axis=1).astype(int), gathers.fold)
+        gathers = gathers.thinned(((rank + turn) % tuning.HELD_OUT > 0) | (rank == 0))
+    return differential.prepare_stage(
+        gathers, zones.model, conditioning, stage, output, stretch_free=stretch_free
+    )

@@ -1,0 +1,106 @@
+"""What the gathers themselves say of the primaries, in the form of the network's output.
+
+That form is the probability of each velocity bin on (gate, bin), and those of the `FLAGS` on (gate,
+flag).
+"""
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.interpolate import PchipInterpolator
+from scipy.ndimage import gaussian_filter1d
+from scipy.special import softmax
+
+from dsva.inversion.choice import FLAGS
+from dsva.steps.estimation import tuning
+from dsva.steps.estimation.channels import Channels
+from dsva.steps.estimation.events import ClearEvents, Event
+from dsva.steps.estimation.scan import EDGES, LOGS
+from dsva.velocity.rms_kernel import Doubles
+from dsva.velocity.water import WATER_VELOCITIES
+
+Reading = tuple[Doubles, Doubles]
+_PRIMARIES = FLAGS.index("primaries")
+
+
+def strongest_events(channels: Channels) -> Reading:
+    """A reading without the network, which takes the most coherent events for the primaries."""
+    log_gain = channels.log_gain
+    smooth = np.log(gaussian_filter1d(np.exp(log_gain), 2.0, axis=0, mode="nearest"))
+    probability = softmax(tuning.SHARPNESS * smooth + np.log(np.diff(EDGES)), axis=1)
+    seen = np.clip(np.exp(log_gain.max(axis=1)) / tuning.NOISE_GAIN - 1, 0, 1)
+    return probability, np.c_[0 * seen, 1 - np.maximum.accumulate(seen), seen]
+
+
+def overruled(reading: Reading, time: Doubles, events: ClearEvents) -> Reading:
+    """The `reading` at the gates `time`, moved onto the clear `events`.
+
+    Where the gather holds nothing else, the events alone set the trend. Otherwise each event moves
+    the reading around it. A slow event must then be far clearer than a fast one, as it could be the
+    multiple of a primary that is not clear.
+    """
+    if events.alone:
+        return _through(events.primaries, time)
+    probability, flags = (part.copy() for part in reading)
+    for event in events.primaries:
+        sums = np.pad(probability.cumsum(axis=1), [(0, 0), (1, 0)])
+        median = np.interp(event.time, time, [np.interp(0.5, row, EDGES) for row in sums])
+        change = np.log(event.velocity) - median
+        if not _is_decisive(event, change, time[1] - time[0]):
+            continue
+        shifts = change * np.exp(-0.5 * ((time / event.time - 1) / tuning.EVENT_REACH) ** 2)
+        moved = [
+            np.interp(EDGES - shift, EDGES, row) for shift, row in zip(shifts, sums, strict=True)
+        ]
+        probability = np.diff(moved)
+        near = _gates_of(event, time)
+        probability[near] *= _through([event], time)[0][near] + 1e-9
+        probability /= probability.sum(axis=1, keepdims=True) + 1e-30
+        flags[near, _PRIMARIES] = 1
+    return probability, flags
+
+
+def _is_decisive(event: Event, change: float, gate: float) -> bool:
+    """Whether an `event` among other waves overrules a reading that is slower by this `change` of
+    log velocity. `gate` is the time from one gate to the next, in s."""
+    if event.time < tuning.FIRST_BREAK_GATES * gate:
+        return False
+    if change > 0:
+        return event.semblance > tuning.CLEAR_SEMBLANCE
+    semblance, contrast = tuning.SLOW_EVENT
+    beyond_water = event.velocity > WATER_VELOCITIES[1]
+    return beyond_water and event.semblance > semblance and event.contrast > contrast
+
+
+def _through(events: list[Event], time: Doubles) -> Reading:
+    """The reading whose velocity passes smoothly through the `events`."""
+    times = np.array([event.time for event in events])
+    velocities = np.array([event.velocity for event in events])
+    at_sea = WATER_VELOCITIES[0] < velocities[0] < WATER_VELOCITIES[1]
+    logs = _smooth_trend(times, np.log(velocities), time, at_sea=at_sea)
+    at_event = np.interp(time, times, [tuning.EVENT_DEVIATION / event.moveout for event in events])
+    drift = tuning.DRIFT_FROM_EVENT * np.abs(time[:, None] / times - 1).min(axis=1)
+    # A peak that is narrower than half a bin would snap to the bin's centre.
+    deviation = np.maximum(np.hypot(at_event, drift), np.interp(logs, LOGS, np.diff(EDGES)) / 2)
+    probability = softmax(-0.5 * ((LOGS - logs[:, None]) / deviation[:, None]) ** 2, axis=1)
+    above = np.clip((times[0] - time) / (time[1] - time[0]) + 0.5, 0, 1)
+    seen = np.any([_gates_of(event, time) for event in events], axis=0)
+    return probability, np.c_[np.full(len(time), at_sea), above, seen]
+
+
+def _smooth_trend(times: Doubles, logs: Doubles, time: Doubles, *, at_sea: bool) -> Doubles:
+    """Log velocity at each `time`, through the events with these `times` and `logs`.
+
+    Above the first event and below the last, the trend goes on at half of its slope, within
+    limits. A kink at an event would be rounded off by the model's nodes, and move the result off
+    that event.
+    """
+    slopes = np.diff(logs) / np.diff(times) if len(times) > 1 else np.zeros(1)
+    top = logs[0] - (not at_sea) * np.clip(slopes[0] * times[0] / 2, 0, tuning.BEYOND_EVENTS)
+    end = max(time[-1], times[-1]) + time[0]
+    bottom = logs[-1] + np.clip(slopes[-1] * (end - times[-1]) / 2, 0, tuning.BEYOND_EVENTS)
+    return PchipInterpolator(np.r_[0, times, end], np.r_[top, logs, bottom])(time)
+
+
+def _gates_of(event: Event, time: Doubles) -> NDArray[np.bool_]:
+    """Whether each gate at these times holds the `event`."""
+    return np.abs(time - event.time) < 1.5 * (time[1] - time[0])

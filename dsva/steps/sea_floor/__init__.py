@@ -1,0 +1,1 @@
+"""The sea floor at every bin, and the velocity of the water above it."""

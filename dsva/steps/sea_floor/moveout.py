@@ -1,0 +1,82 @@
+"""The velocity of the water, from the moveout of the sea-floor reflection.
+
+With water velocity v, and a wavelet whose peak is delayed by d, the peak arrives at offset x at
+
+    t = d + √((t0 - d)² + x² / v²)
+
+All offsets are used, and no stretch mute. At wide angles the reflection is the strongest event of
+the gather, and its slope is the water's slowness.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy import fft
+
+from dsva.processing.conditioning import Conditioning, balanced
+from dsva.steps.sea_floor import tuning
+from dsva.steps.sea_floor.pick import pick_floor
+from dsva.survey.gathers import Reader
+from dsva.velocity.layers import Horizon
+from dsva.velocity.rms_kernel import Doubles
+from dsva.velocity.water import WATER_VELOCITY
+
+_VELOCITIES = np.arange(*tuning.SCANNED_VELOCITIES)
+_DELAYS = np.linspace(*tuning.DELAYS)
+_OVERSAMPLING = 8
+"""Traces are made this many times as fine, and then read at the nearest sample."""
+_WINDOW = np.linspace(-0.6, 0.6, 5)
+"""The times about the arrival at which traces are stacked, in dominant periods."""
+_NEIGHBOURHOOD = np.linspace(-1.5, 1.5, 9)
+"""The times about the arrival over which each trace is normalised, in dominant periods."""
+_NEAREST = 3
+"""Every trial passes through the pick at the mean offset of this many of the nearest traces."""
+
+
+def scan_floor(
+    reader: Reader, conditioning: Conditioning, expected: Horizon | None
+) -> Doubles | None:
+    """The coherence of one gather's sea-floor reflection on (delay, velocity), or None if there is
+    no pick. Aligned traces have a coherence of about one."""
+    gathers = reader()
+    t0 = float(pick_floor(gathers, conditioning, WATER_VELOCITY, expected)[0])
+    nominal = np.hypot(t0, gathers.offset / WATER_VELOCITY)
+    period = conditioning.taper
+    recorded = np.flatnonzero(
+        (nominal + period < gathers.recorded[:, 1]) & (nominal > gathers.recorded[:, 0])
+    )
+    if len(recorded) < _NEAREST:
+        return None
+    used = recorded[:: 1 + (len(recorded) - 1) // tuning.SAMPLED_TRACES]
+    gathers = gathers.thinned(np.isin(np.arange(len(nominal)), used))
+    gathers = balanced(gathers, replace(conditioning, cleaning=None))
+    time = gathers.time
+    size = fft.next_fast_len(time.size + time.size // 4)
+    analytic = fft.ifft(fft.rfft(gathers.traces, size), _OVERSAMPLING * size)
+
+    def sampled(arrival: Doubles) -> Doubles:
+        """The analytic traces at the times `arrival`, whose last two axes are (trace, sample)."""
+        index = np.rint((arrival - time.start) / time.step * _OVERSAMPLING).astype(int)
+        return analytic[np.arange(len(analytic))[:, None], index.clip(0, analytic.shape[1] - 1)]
+
+    offset = gathers.offset.astype(float)
+    anchor = offset[:_NEAREST].mean()
+    delay = period * _DELAYS[:, None, None]
+    square = (np.hypot(t0, anchor / WATER_VELOCITY) - delay) ** 2
+    arrival = delay + np.sqrt(
+        (square + (offset**2 - anchor**2) / _VELOCITIES[:, None] ** 2).clip(0)
+    )
+    # The neighbourhood widens with offset, so that it holds the event at any velocity of water.
+    around = np.outer(period + 0.03 * offset / WATER_VELOCITY, _NEIGHBOURHOOD)
+    level = np.abs(sampled(nominal[used, None] + around)).max(axis=1, keepdims=True) + 1e-30
+    stack = (sampled(arrival[..., None] + period * _WINDOW) / level).mean(axis=2)
+    return np.sqrt(2 * (np.abs(stack) ** 2).mean(axis=-1))
+
+
+def best_velocity(coherence: Doubles) -> tuple[float, float]:
+    """The velocity in m/s at the peak of the mean `coherence` from `scan_floor`, and its height."""
+    score = (coherence - tuning.DELAY_COST * coherence.max() * _DELAYS[:, None] ** 2).max(axis=0)
+    best = int(np.clip(score.argmax(), 1, len(score) - 2))
+    before, peak, after = score[best - 1 : best + 2]
+    vertex = np.clip((after - before) / 2 / max(2 * peak - before - after, 1e-30), -1, 1)
+    return float(_VELOCITIES[best] + vertex * tuning.SCANNED_VELOCITIES[2]), float(peak)

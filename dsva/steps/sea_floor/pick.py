@@ -1,0 +1,106 @@
+"""The time of the sea-floor reflection, from the nearest traces of each gather."""
+
+from dataclasses import replace
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import fft
+from scipy.ndimage import distance_transform_edt, maximum_filter1d, median_filter
+
+from dsva.processing.conditioning import Conditioning, balanced
+from dsva.processing.stack import flatten
+from dsva.steps.sea_floor import tuning
+from dsva.survey.gathers import Gathers, Reader
+from dsva.velocity.layers import Horizon
+from dsva.velocity.rms_kernel import Doubles
+
+
+def pick_bins(
+    reader: Reader, conditioning: Conditioning, velocity: float, expected: Horizon | None
+) -> tuple[Doubles, Doubles]:
+    """The location of each gather that the `reader` loads, and its `pick_floor`."""
+    gathers = reader()
+    return gathers.location, pick_floor(gathers, conditioning, velocity, expected)
+
+
+def pick_floor(
+    gathers: Gathers, conditioning: Conditioning, velocity: float, expected: Horizon | None = None
+) -> Doubles:
+    """The two-way time in s of each gather's first strong reflection, or NaN.
+
+    The reflection must have quiet water above it. Otherwise it could be a multiple of a floor that
+    the direct wave hides, and it is accepted only near the time that is `expected`. `velocity` is
+    that of the water, in m/s.
+    """
+    period = conditioning.taper
+    envelope, live, time = _near_stack_envelope(gathers, conditioning, velocity)
+    samples = max(round(period / (time[1] - time[0])), 1)
+    reach = round(tuning.FOLLOWING_PERIODS * samples / 2)
+    following = maximum_filter1d(envelope, 2 * reach + 1, origin=-reach)
+    strong = live & (envelope >= np.roll(envelope, 1, 1)) & (envelope > np.roll(envelope, -1, 1))
+    strong &= envelope >= tuning.LEAST_STRENGTH * following
+    strong &= envelope >= tuning.LEAST_OF_TRACE * envelope.max(axis=1, keepdims=True)
+
+    # The water ends a period before the crest, and must last another period to be judged.
+    count = np.roll(np.cumsum(live, axis=1), samples, axis=1)
+    power = np.roll(np.cumsum(live * envelope**2, axis=1), samples, axis=1)
+    onset = strong * (count >= samples) * count * envelope**2 / (power + 1e-30)
+    onset[:, :samples] = 0
+    sharpest = onset.max(axis=1, keepdims=True)
+    candidates = onset > np.maximum(tuning.LEAST_ONSET, tuning.ONSET_FRACTION * sharpest)
+    if expected:
+        centre = expected.at(gathers.location)[:, None]
+        fraction, periods = tuning.EXPECTED_WINDOW
+        nearby = strong & (np.abs(time - centre) < fraction * centre + periods * period)
+        strongest = (envelope * (nearby | candidates)).max(axis=1, keepdims=True)
+        candidates |= nearby & (envelope >= tuning.LEAST_STRENGTH * strongest)
+
+    crest = candidates.argmax(axis=1).clip(1, len(time) - 2)
+    before, peak, after = np.take_along_axis(envelope, crest[:, None] + [-1, 0, 1], axis=1).T
+    vertex = (after - before) / 2 / np.maximum(2 * peak - before - after, 1e-30)
+    picks = time[crest] + vertex.clip(-1, 1) * (time[1] - time[0])
+    return np.where(candidates.any(axis=1), picks, np.nan)
+
+
+def without_strays(picks: Doubles, period: float) -> Doubles | None:
+    """The map of `picks` in s with its gaps filled and its strays replaced, or None if the picks
+    follow no one reflection. `period` is the dominant one, in s."""
+    picked = np.isfinite(picks)
+    filled = _filled(picks, picked)
+    median = median_filter(filled, np.minimum(tuning.MEDIAN_BINS, picks.shape), mode="mirror")
+    stray = np.abs(filled - median) > tuning.STRAY_PERIODS * period
+    if stray[picked].mean() > tuning.MOST_STRAY:
+        return None
+    return np.where(stray, median, filled)
+
+
+def _filled(picks: Doubles, picked: NDArray[np.bool_]) -> Doubles:
+    """The map with each gap set to the nearest pick."""
+    nearest = distance_transform_edt(~picked, return_distances=False, return_indices=True)
+    return picks[tuple(nearest)]
+
+
+def _near_stack_envelope(
+    gathers: Gathers, conditioning: Conditioning, velocity: float
+) -> tuple[Doubles, NDArray[np.bool_], Doubles]:
+    """The envelope of the nearest traces' stack at the water's `velocity`, and whether it is clear
+    of the mutes, both on (gather, time); and their times in s."""
+    period = conditioning.taper
+    rank = np.arange(len(gathers.offset)) - np.repeat(gathers.starts[:-1], gathers.fold)
+    gathers = gathers.thinned(rank < tuning.NEAR_TRACES)
+    direct = gathers.offset / velocity + tuning.DIRECT_PERIODS * period
+    # The mute comes before the filter, which would smear the direct wave over the floor.
+    mute = np.clip(1 + 3 * (gathers.time.values - direct[:, None]) / period, 0, 1).astype("f4")
+    gathers = replace(gathers, traces=gathers.traces * mute)
+    gathers = balanced(gathers, replace(conditioning, cleaning=None))
+
+    time = gathers.time.values
+    flat = flatten(gathers, np.full((len(gathers), len(time)), velocity**-2), tuning.STRETCH)
+    arrival = np.hypot(time, gathers.offset[:, None] / velocity)
+    clear = (arrival > direct[:, None]) & (arrival < tuning.STRETCH * time)
+    fold = np.add.reduceat(clear, gathers.starts[:-1], dtype=int)
+    # This scaling keeps random noise at one level, however many traces are live.
+    stack = np.add.reduceat(flat, gathers.starts[:-1]) / np.sqrt(np.maximum(fold, 1))
+    size = fft.next_fast_len(len(time) + len(time) // 4)
+    envelope = np.abs(fft.ifft(fft.rfft(stack, size), size))[:, : len(time)]
+    return envelope, fold > 0, time

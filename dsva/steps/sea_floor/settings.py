@@ -1,0 +1,13 @@
+"""The `water` section of the settings."""
+
+from dsva.schema import Section, Speed
+
+
+class WaterSettings(Section):
+    """The layer of water above the sea floor."""
+
+    layer: bool = True
+    """If the survey is at sea, pick the sea floor and hold the velocity above it constant. `false`
+    leaves the velocity smooth from the surface down, as on land."""
+    velocity: Speed | None = None
+    """The velocity of the water in m/s. Default: from the moveout of the sea-floor reflection."""
