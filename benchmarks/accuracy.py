@@ -45,16 +45,16 @@ LAYERS = runpy.run_path(str(Path(__file__).parents[1] / "tests" / "layers.py"))
 
 def synthetic(folder):
     print(f"Mean error in %, RMS / interval, 0.5 to 3.1 s; the worst of {len(SEEDS)} earths\n")
-    print("| Survey | Default start | 25% slow | 25% fast | surface |\n|---|---|---|---|---|")
+    print("| Survey | Defaults | No guide, 25% slow | 25% fast | surface |\n|---|---|---|---|---|")
     for name, survey in SURVEYS.items():
         errors = []
         for seed in SEEDS:
             truth = dsva.synthesize(folder / "survey.sgy", survey | {"seed": seed})
             gathers = dsva.ingest(folder / "survey.sgy", folder / "gathers.zarr")
             mean = truth.v_interval.mean(["inline", "crossline"])[::50]
-            starts = [None] + [np.c_[mean.time, f * mean].tolist() for f in (0.75, 1.25)]
-            results = [dsva.estimate_velocity(gathers, {"start.v_interval": s}) for s in starts]
-            results.append(dsva.estimate_velocity(gathers, SURFACE))
+            starts = (np.c_[mean.time, factor * mean].tolist() for factor in (0.75, 1.25))
+            unguided = ({"primaries.guide": False, "start.v_interval": start} for start in starts)
+            results = [dsva.estimate_velocity(gathers, given) for given in ({}, *unguided, SURFACE)]
             errors.append([list(mean_errors(r, truth, 0.5, 3.1).values()) for r in results])
         cells = (f"{rms:.3f} / {interval:.2f}" for rms, interval in np.max(errors, axis=0))
         print(f"| {name} | {' | '.join(cells)} |", flush=True)

@@ -10,35 +10,26 @@ import argparse
 import os
 from functools import partial
 from multiprocessing import Pool
-from unittest.mock import patch
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 import numpy as np
 
 from benchmarks.trial import madagascar, scores, switches
-from dsva.steps.estimation import sites
 
 
 def run(seed: int, names: list[str], peer: bool) -> tuple[list[scores.Score], float] | None:
     if not (made := scores.usable(seed)):
         return None
-    found, readings, read = [], [], sites.read
-
-    def once(*given):  # no switch bears on what the network reads
-        readings[:] = readings or [read(*given)]
-        return readings[0]
-
-    for name in names:
-        with switches.switched(name), patch.object(sites, "read", once):
-            found.append(scores.score(made, switches.SETTINGS.get(name)))
+    found = switches.each_switch(names, partial(scores.score, made))
     return found, scores.error_of(made, madagascar.pick(made)) if peer else np.nan
 
 
 def compared(names: list[str], columns: list[list[scores.Score]]) -> str:
     rows = [
-        "| Run | Marine, median / 95% | Land | Mean of all | Over 3% off | Stack |",
-        "|---" * 6 + "|",
+        "| Run | Marine, median / 95% | Land | Mean of all | Over 3% off | Stack "
+        "| Earths changed | Their error, over the defaults' | Their stack, less the defaults' |",
+        "|---" * 9 + "|",
     ]
     for name, own in zip(names, columns, strict=True):
         errors = np.array([s.error for s in own])
@@ -50,8 +41,25 @@ def compared(names: list[str], columns: list[list[scores.Score]]) -> str:
             (errors > 3).sum(),
             f"{np.mean([s.stack for s in own]):.1f}",
         )
+        cells += _where_it_acts(own, columns[0])
         rows.append(f"| {name} | {' | '.join(map(str, cells))} |")
     return "\n".join(rows)
+
+
+def _where_it_acts(switched: list[scores.Score], defaults: list[scores.Score]) -> list[str]:
+    """The number of earths whose result a switch changes. Over those earths: the geometric mean of
+    the ratio of the errors, and the mean change of the stack, each with its standard error."""
+    pairs = [(a, b) for a, b in zip(switched, defaults, strict=True) if a != b]
+    if len(pairs) < 2:
+        return [str(len(pairs)), "", ""]
+    changes = np.array([[np.log(a.error / b.error), a.stack - b.stack] for a, b in pairs])
+    mean, error = changes.mean(axis=0), changes.std(axis=0, ddof=1) / np.sqrt(len(pairs))
+    ratio = np.exp(mean[0])
+    return [
+        str(len(pairs)),
+        f"{ratio:.2f} ± {ratio * error[0]:.2f}",
+        f"{mean[1]:+.1f} ± {error[1]:.1f}",
+    ]
 
 
 def moved(seed: int) -> list[float] | None:
@@ -93,4 +101,4 @@ if __name__ == "__main__":
         print(compared(names, columns))
     else:
         print(scores.by_kind(columns[0], [error for _, error in results] if peer else None))
-        print(f"\n{scores.honesty(columns[0])}")
+        print(f"\n{scores.honesty(columns[0])}\n{scores.water(columns[0])}")

@@ -43,6 +43,8 @@ class Score:
     verdict: str
     stack: float = 0
     """The stack's mean correlation with that of the clean gathers, in windows of eight periods."""
+    water: float | None = None
+    """The error of the water's interval velocity, where the water is deeper than 150 m."""
 
 
 def usable(seed: int) -> Record | None:
@@ -73,7 +75,12 @@ def score(made: Record, settings: dict | None = None) -> Score:
     covered = 100 * (np.abs(v_rms - made.v_rms) < 2 * std)[:, made.holds].mean()
     deviation = 100 * np.median((std / v_rms)[:, made.holds])
     verdict = verdict_on(state, progress)["level"]
-    return Score(groups, error_of(made, v_rms), covered, deviation, verdict, _likeness(made, stack))
+    water, earth = None, made.earth
+    if earth.marine and earth.first * earth.layers.velocity[0] > 2 * 150:
+        middle = found["v_interval"][0, :, round(earth.first / earth.step / 2)].mean()
+        water = 100 * abs(float(middle / earth.layers.velocity[0]) - 1)
+    error = error_of(made, v_rms)
+    return Score(groups, error, covered, deviation, verdict, _likeness(made, stack), water)
 
 
 def _likeness(made: Record, stack: np.ndarray) -> float:
@@ -147,4 +154,12 @@ def honesty(scores: list[Score]) -> str:
         f"Over 10% off and not poor: {np.mean((error > 10) & (verdict != 'poor')):.1%} of all\n"
         f"Over 3% off and good: {np.mean((error > 3) & (verdict == 'good')):.1%} of all\n"
         f"Good, of the runs within 1.5%: {np.mean(verdict[error <= 1.5] == 'good'):.0%}"
+    )
+
+
+def water(scores: list[Score]) -> str:
+    errors = np.array([score.water for score in scores if score.water is not None])
+    return (
+        f"Water deeper than 150 m: within 0.5% on {np.mean(errors < 0.5):.0%} of {len(errors)} "
+        f"earths; median / 95%: {quantiles([*errors])}"
     )

@@ -1,16 +1,25 @@
 """Ways to run the trial with one part of dsva switched off, or with another in its place."""
 
+from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
+from typing import Any
 from unittest.mock import patch
 
 import numpy as np
 
 from dsva.inversion import choice, guide
-from dsva.inversion.choice import Choice
+from dsva.inversion.choice import Choice, Readings
 from dsva.inversion.guide import Guide
+from dsva.inversion.problem import Solution
+from dsva.methods.dsva import step as method
+from dsva.steps.estimation import evidence, sites
 from dsva.steps.estimation.sample import Sample
+from dsva.steps.tracking import step as tracking
 
 SETTINGS = {
+    "No water layer": {"water.layer": False},
+    "No closer nodes": {"model.refine": False},
+    "`primaries.guide: false`": {"primaries.guide": False},
     "No multiple filter": {"multiples.remove": False},
     "`surface`": {"methods": "surface"},
     "`surface`, `favour_fast: true`": {"methods": "surface", "surface.favour_fast": True},
@@ -24,17 +33,31 @@ def _unguided(_, model, *__):
     return 0.0, np.zeros(model.grid.shape)
 
 
+def _no_descent(problem, *_):
+    return Solution(problem.start, {"stages": []})
+
+
+def _no_departures(spectra):
+    return np.zeros(spectra.grid.shape)
+
+
+_NEVER = property(lambda _: False, lambda *_: None)
+
+
 def _without(kind: str):
     whole = Sample.remedies
     return lambda *given: [own for own in whole(*given) if kind not in own]
 
 
 PATCHES = {
+    "The network alone, with no descent": (method, "solve", _no_descent),
+    "No tracking between the sites": (tracking, "departures", _no_departures),
+    "No clear events": (evidence, "overruled", lambda reading, *_: reading),
+    "No sites between those that disagree": (sites, "_refined", lambda axes, *_: axes),
+    "No correction without stretch for sparse events": (Readings, "sparse", _NEVER),
     "No corridor": (Guide, "penalty", _unguided),
     "No closing of the corridor where no primaries are seen": (choice, "_SEEN", 0),
     "No closing of its slow side among multiples": (guide, "_CLOSED", 1.0),
-    "Wide-basin passes among multiples too": (Guide, "tight", False),
-    "No more room where multiples are few": (Guide, "room", 0.015),
     "No freedom for clear gathers": (Guide, "clear", 0.0),
     "No peg-leg prediction": (Choice, "water_periods", None),
     "No top mute": (Sample, "remedies", _without("top")),
@@ -42,8 +65,30 @@ PATCHES = {
     "No burst removal": (Sample, "remedies", _without("bursts")),
     "No turning down of noisy bands": (Sample, "remedies", _without("bands")),
 }
+REREADING = {
+    "No clear events",
+    "No sites between those that disagree",
+    "`primaries.guide: false`",
+}
+"""The switches that change what is read at the sites."""
 NAMES = [*PATCHES, *SETTINGS]
 
 
 def switched(name: str) -> AbstractContextManager:
     return patch.object(*PATCHES[name]) if name in PATCHES else nullcontext()
+
+
+def each_switch(names: list[str], run: Callable[[dict | None], Any]) -> list:
+    """What `run` returns for the settings of each switch, with the sites read only as often as
+    needed."""
+    read, readings = sites.read, []
+
+    def once(*given):
+        readings[:] = readings or [read(*given)]
+        return readings[0]
+
+    found = []
+    for name in names:
+        with switched(name), patch.object(sites, "read", read if name in REREADING else once):
+            found.append(run(SETTINGS.get(name)))
+    return found

@@ -1,0 +1,1 @@
+"""The trial on surveys whose velocity changes within a spread, and on textbook gathers."""
