@@ -60,7 +60,6 @@ PATCHES = {
     "No closing of its slow side among multiples": (guide, "_CLOSED", 1.0),
     "No freedom for clear gathers": (Guide, "clear", 0.0),
     "No peg-leg prediction": (Choice, "water_periods", None),
-    "No top mute": (Sample, "remedies", _without("top")),
     "No drift removal": (Sample, "remedies", _without("drift")),
     "No burst removal": (Sample, "remedies", _without("bursts")),
     "No turning down of noisy bands": (Sample, "remedies", _without("bands")),

@@ -46,8 +46,10 @@ class Conditioning:
     def loaded(cls, saved: dict[str, Any]) -> "Conditioning":
         """The conditioning that `saved` describes."""
         settings, band = ConditioningSettings(**saved["settings"]), tuple(saved["band"])
-        own, supergather = saved.get("cleaning"), tuple(saved["supergather"])
-        cleaning = Cleaning(**own) if own else None
+        supergather = tuple(saved["supergather"])
+        cleaning = None
+        if kinds := saved.get("cleaning"):  # stores of earlier releases also list a top mute
+            cleaning = Cleaning(kinds["drift"], kinds["bursts"], kinds["bands"])
         return cls(settings, band, saved["frequency"], saved["agc"], supergather, cleaning)
 
     @property
@@ -69,7 +71,7 @@ def condition(gathers: Gathers, conditioning: Conditioning, decimate: bool = Tru
     """The gathers muted, filtered, cleaned and gained to unit power. With `decimate`, they have
     fewer samples where the band allows."""
     cleaning = conditioning.cleaning
-    if not (cleaning and (cleaning.top or cleaning.bursts or cleaning.bands)):
+    if not (cleaning and (cleaning.bursts or cleaning.bands)):
         return _filtered(gathers, conditioning, decimate)
     gathers = balanced(gathers, conditioning, decimate)
     time, period = gathers.time, conditioning.period(gathers.time)
@@ -80,9 +82,6 @@ def condition(gathers: Gathers, conditioning: Conditioning, decimate: bool = Tru
         if cleaning.bands:
             parts = noise.split_bands(traces, time.step, conditioning.band, period)
             traces = noise.without_noisy_bands(*parts, cleaning.bands, period)
-        if cleaning.top:
-            given = gathers.offset[rows], recorded[:, 0], conditioning.taper, cleaning
-            recorded[:, 0] = noise.top_mute(traces, time, *given)
         live, half = live_samples(recorded, time), _half(conditioning.agc, time)
         gain_kernel.gain(traces.copy(), live, half, True, gathers.traces[rows])
     return gathers

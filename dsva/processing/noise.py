@@ -12,23 +12,15 @@ from scipy.ndimage import maximum_filter1d, median_filter, uniform_filter1d
 
 from dsva.processing.moveout_kernel import Floats
 from dsva.processing.noise_kernel import block_power, gained_sum
-from dsva.survey.axes import TimeAxis
-from dsva.velocity.rms_kernel import Doubles
 
 _HUM_POWER = 4.0
 """A spectral line has this many times the median power of the frequencies around it."""
 _HUM_FREQUENCIES = 25
 """The number of frequencies in that median."""
-_ONSET_POWER = 30.0
-"""An onset has this many times the mean power of all that comes before it: 15 dB."""
-_FIRST_BREAK_PERIODS = 1.5
-"""How long a first break lasts, in dominant periods."""
-_LATE_PERIODS = 3.0
-"""How far an onset may trail its expected time, in dominant periods."""
 _BURST_POWER = 9.0
 """A burst has this many times the median power of the traces around it."""
 _NEIGHBOURS = 5
-"""The number of traces in that median, and in the one that smooths the top mute."""
+"""The number of traces in that median."""
 _BANDS = 4
 """The number of parts that the pass band is split into."""
 _NOISY_POWER = 3.0
@@ -42,10 +34,6 @@ class Cleaning:
     """What a survey needs. With the defaults, its traces pass unchanged."""
 
     drift: bool = False
-    top: tuple[float, float] | None = None
-    """Mute above the first arrivals. These are the velocity at the surface in m/s, and the latest
-    time of the first reflection in s."""
-    at_sea: bool = False
     bursts: bool = False
     bands: tuple[float, ...] | None = None
     """Turn down hum, and bands that hold ground roll, swell or air blast. These are the usual
@@ -54,7 +42,7 @@ class Cleaning:
     @property
     def names(self) -> list[str]:
         """The names of the kinds of cleaning that are on."""
-        used = {"drift": self.drift, "top mute": self.top, "bursts": self.bursts}
+        used = {"drift": self.drift, "bursts": self.bursts}
         return [name for name, on in (used | {"noisy bands": self.bands}).items() if on]
 
 
@@ -75,39 +63,6 @@ def hum_notches(spectra: NDArray[np.complexfloating]) -> Floats:
     power = (power / (power.sum(axis=1, keepdims=True) + 1e-30)).sum(axis=0) + 1e-20
     around = median_filter(power, _HUM_FREQUENCIES, mode="mirror")
     return np.minimum(_HUM_POWER * around / power, 1).astype("f4")
-
-
-def top_mute(
-    traces: Floats, time: TimeAxis, offset: Floats, first: Floats, period: float, cleaning: Cleaning
-) -> Doubles:
-    """The time in s from which each trace is kept, never before `first`. `period` is in s too.
-
-    An onset that comes as early as a direct wave is a first break, and is muted with the noise
-    above it. A later one is the first reflection, and is kept. At sea that is also sought behind
-    the direct wave. A trace without a clear onset stays as it is.
-    """
-    assert cleaning.top
-    (speed, latest), times = cleaning.top, time.values
-    direct, width = offset / speed, max(round(period / time.step), 1)
-    sums = np.cumsum(np.square(traces, dtype=float), axis=1)
-    ahead = np.diff(sums[:, np.minimum(np.arange(time.size)[:, None] + [0, width], time.size - 1)])
-    expected = times < np.hypot(latest, direct)[:, None] + _LATE_PERIODS * period
-
-    def onset(after: Doubles | Floats) -> Doubles:
-        begin = np.searchsorted(times, after).clip(0, time.size - 1)[:, None]
-        count = np.arange(time.size) - begin
-        before = (sums - np.take_along_axis(sums, begin, 1)) / np.maximum(count, 1)
-        jumps = (ahead[..., 0] > _ONSET_POWER * width * before) & (count > width) & expected
-        return np.where(jumps.any(axis=1), times[jumps.argmax(axis=1)] + period, -np.inf)
-
-    found = onset(first)
-    broke = found < direct + period
-    mute = np.where(broke, found + _FIRST_BREAK_PERIODS * period, found - 1.5 * period)
-    if cleaning.at_sea:
-        behind = onset(np.maximum(direct + _LATE_PERIODS * period, first))
-        mute = np.maximum(mute, behind - 1.5 * period)
-    mute = np.maximum(mute, first)
-    return np.maximum(np.minimum(mute, median_filter(mute, _NEIGHBOURS, mode="nearest")), first)
 
 
 def without_bursts(traces: Floats, period: int) -> Floats:

@@ -23,8 +23,8 @@ class ConditioningSettings(Section):
     """[[offset in m, time in s], ...]: mute recorded times after this line, up to its last
     offset."""
     denoise: bool = True
-    """Mute above the first arrivals, and remove drift, bursts, hum and bands of ground roll or
-    swell, each only if that makes a sample of the gathers flatter."""
+    """Remove drift, bursts, hum and bands of ground roll or swell, each only if that makes a sample
+    of the gathers flatter."""
     supergather: tuple[Count, Count] | None = None
     """[inlines, crosslines] merged into one gather for the analysis. Default: enough for a fold
     of 12 where fold is under 8."""

@@ -51,8 +51,7 @@ NOISE = {
 
 def estimated(traces, settings=SETTINGS):
     sample = Sample(gathers_of(traces), settings, (1, 1))
-    possible = Cleaning(drift=True, top=(2000.0, 0.25))
-    return sample.of_records(25, lambda where, time: np.full((1, len(time)), 2000.0**-2), possible)
+    return sample.of_records(25, lambda where, time: np.full((1, len(time)), 2000.0**-2))
 
 
 def test_clean_gathers_are_not_cleaned():
@@ -73,15 +72,10 @@ def test_noise_is_found_and_removed(kind):
     assert estimated(dirty.traces, settings.model_copy(update={"denoise": False})).cleaning is None
 
 
-@pytest.mark.parametrize("at_sea", [False, True])
-def test_top_mute_takes_first_breaks_and_the_water_column_but_no_reflection(at_sea):
-    first = 1.2 if at_sea else 0.5
-    raw = gathers_of(reflections(first, 0.01) + 3 * ricker(T, OFFSET / 2000 + 0.02))
-    cleaning = Cleaning(top=(2000.0, first + 0.03), at_sea=at_sea)
-    mute = condition(raw, Conditioning(SETTINGS, (8, 60), 25, 0.5, (1, 1), cleaning)).recorded[:, 0]
-    reflected = np.hypot(first, OFFSET / 2000)
-    assert (mute < reflected - 0.02).all()
-    assert (mute > (reflected - 0.12 if at_sea else OFFSET / 2000 + 0.04))[8:-2].all()
+def test_the_cleaning_of_an_earlier_release_still_loads():
+    saved = Conditioning(SETTINGS, (8, 60), 25, 0.5, (1, 1)).saved()
+    listed = {"drift": True, "top": [1500.0, 0.4], "at_sea": True, "bursts": False, "bands": None}
+    assert Conditioning.loaded(saved | {"cleaning": listed}).cleaning == Cleaning(drift=True)
 
 
 def test_peg_legs_are_predicted_where_moveout_cannot_tell_them():

@@ -14,7 +14,7 @@ Without the slow events to balance them, they would drive the velocity up."""
 REFINEMENTS = 3
 """The most rounds that halve the lateral spacing of the nodes. Only the first halves the spacing in
 time too, as closer time nodes would follow wavelet stretch."""
-MOST_NODES = 4_000_000
+MOST_NODES = 1_000_000
 """No round makes a model of more nodes than this, as the driver holds them all."""
 RESIDUAL_PERIODS = 0.1
 """The moveout between the trials of the scan for residual moveout, in dominant periods."""

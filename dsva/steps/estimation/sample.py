@@ -43,10 +43,11 @@ class Sample:
         first = self.using(recorded_band(self._live(self.using(widest))))
         return self.using(coherent_band(*self._corrected(self._live(first), first, no_moveout)))
 
-    def of_records(self, frequency: float, sloth: Sloth, possible: Cleaning) -> Conditioning:
+    def of_records(self, frequency: float, sloth: Sloth) -> Conditioning:
         """The conditioning for primaries with this `sloth` and a working `frequency` in Hz. Each of
         the `remedies` is kept only if it makes the gathers flatter."""
-        first = self.using((tuple(frequency * np.array(tuning.SEARCH_BAND)), frequency), possible)
+        search_band = tuple(frequency * np.array(tuning.SEARCH_BAND))
+        first = self.using((search_band, frequency), Cleaning(drift=True))
         (low, high), dominant = coherent_band(*self._corrected(self._live(first), first, sloth))
         least = np.multiply(frequency, tuning.LEAST_BAND)
         low, dominant, high = np.maximum([low, dominant, high], least).tolist()
@@ -54,17 +55,16 @@ class Sample:
         if not self.settings.denoise:
             return best
         (flatness,), cleaning = self.flatness(best, sloth), Cleaning()
-        for change in self.remedies(best, possible):
+        for change in self.remedies(best):
             trial = replace(best, cleaning=replace(cleaning, **change))
             if (found := self.flatness(trial, sloth)[0]) > max(tuning.CLEANING_GAIN * flatness, 0):
                 best, flatness, cleaning = trial, found, trial.cleaning or cleaning
         return best
 
-    def remedies(self, conditioning: Conditioning, possible: Cleaning) -> list[dict[str, Any]]:
+    def remedies(self, conditioning: Conditioning) -> list[dict[str, Any]]:
         """The changes to a `Cleaning` that are tried, in order."""
         return [
             {"drift": True},
-            {"top": possible.top, "at_sea": possible.at_sea},
             {"bursts": True},
             {"bands": self._usual_powers(conditioning)},
         ]

@@ -13,7 +13,6 @@ from dsva.formats.settings import BoundsSettings, InputSettings
 from dsva.inversion.choice import Choice
 from dsva.limits import SCANNED
 from dsva.processing.conditioning import Conditioning, load_conditioned
-from dsva.processing.noise import Cleaning
 from dsva.processing.settings import ConditioningSettings, PrimariesSettings
 from dsva.state import State
 from dsva.step import Context, Fields, Step
@@ -113,10 +112,7 @@ class Estimation(FlatEstimation):
         if not readings:
             return Estimate(sample.of_flat_gathers())
         choice = Choice.of(readings, Corridor.between(*limits))
-        v_top = float(np.exp(choice.trend.values[..., 0].mean()))
-        top = v_top, float(choice.first_reflection.max())
-        possible = Cleaning(drift=True, top=top, at_sea=choice.at_sea)
-        conditioning = sample.of_records(readings.frequency, choice.trend.sloth, possible)
+        conditioning = sample.of_records(readings.frequency, choice.trend.sloth)
         fast = Corridor.between(limits[0], SCANNED[1] * _scale(limits)).fast
         likely = (choice.quantile(level).sloth for level in tuning.LIKELY)
         *chosen, quick, flat = sample.flatness(conditioning, *likely, fast.sloth, no_moveout)

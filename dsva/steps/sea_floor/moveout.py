@@ -5,12 +5,17 @@ With water velocity v, and a wavelet whose peak is delayed by d, the peak arrive
     t = d + √((t0 - d)² + x² / v²)
 
 All offsets are used, and no stretch mute. At wide angles the reflection is the strongest event of
-the gather, and its slope is the water's slowness.
+the gather, and its slope is the water's slowness. Beyond the critical angle its phase advances by
+
+    φ = 2 arctan(√(sin²θ - (v / v_floor)²) / (r cos θ))
+
+for the ratio r of the densities. That would pass for a faster water, so it is scanned too.
 """
 
 from dataclasses import replace
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy import fft
 
 from dsva.processing.conditioning import Conditioning, balanced
@@ -36,8 +41,8 @@ _NEAREST = 3
 def scan_floor(
     reader: Reader, conditioning: Conditioning, expected: Horizon | None
 ) -> Doubles | None:
-    """The coherence of one gather's sea-floor reflection on (delay, velocity), or None if there is
-    no pick. Aligned traces have a coherence of about one."""
+    """The coherence of one gather's sea-floor reflection on (floor, delay, velocity), or None if
+    there is no pick. Aligned traces have a coherence of about one."""
     gathers = reader()
     t0 = float(pick_floor(gathers, conditioning, WATER_VELOCITY, expected)[0])
     nominal = np.hypot(t0, gathers.offset / WATER_VELOCITY)
@@ -69,13 +74,24 @@ def scan_floor(
     # The neighbourhood widens with offset, so that it holds the event at any velocity of water.
     around = np.outer(period + 0.03 * offset / WATER_VELOCITY, _NEIGHBOURHOOD)
     level = np.abs(sampled(nominal[used, None] + around)).max(axis=1, keepdims=True) + 1e-30
-    stack = (sampled(arrival[..., None] + period * _WINDOW) / level).mean(axis=2)
-    return np.sqrt(2 * (np.abs(stack) ** 2).mean(axis=-1))
+    wavelets = sampled(arrival[..., None] + period * _WINDOW) / level
+    stack = np.einsum("fx,dvxw->fdvw", _phase_corrections(offset, t0), wavelets, optimize=True)
+    return np.sqrt(2 * (np.abs(stack / len(offset)) ** 2).mean(axis=-1))
+
+
+def _phase_corrections(offset: Doubles, t0: float) -> NDArray[np.complex128]:
+    """The factors that undo the phase of a reflection at `t0` s, on (trial floor, offset)."""
+    angle = np.arctan2(offset, WATER_VELOCITY * t0)
+    ratios = np.array(tuning.FLOOR_VELOCITIES)[:, None] / WATER_VELOCITY
+    beyond = np.sqrt(np.maximum(np.sin(angle) ** 2 - ratios**-2, 0))
+    return np.exp(-2j * np.arctan2(beyond, tuning.DENSITY_RATIO * np.cos(angle)))
 
 
 def best_velocity(coherence: Doubles) -> tuple[float, float]:
     """The velocity in m/s at the peak of the mean `coherence` from `scan_floor`, and its height."""
-    score = (coherence - tuning.DELAY_COST * coherence.max() * _DELAYS[:, None] ** 2).max(axis=0)
+    score = (coherence - tuning.DELAY_COST * coherence.max() * _DELAYS[:, None] ** 2).max(
+        axis=(0, 1)
+    )
     best = int(np.clip(score.argmax(), 1, len(score) - 2))
     before, peak, after = score[best - 1 : best + 2]
     vertex = np.clip((after - before) / 2 / max(2 * peak - before - after, 1e-30), -1, 1)

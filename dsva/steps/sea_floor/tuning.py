@@ -37,9 +37,14 @@ water, so that a first reflection from the sediments is recognised as too fast."
 DELAYS = (-0.2, 1.0, 9)
 """The first and the last trial delay of the wavelet's peak in periods, and the number of trials. A
 minimum-phase wavelet peaks after its arrival, and the hyperbola through its peaks is too slow."""
-DELAY_COST = 0.1
+DELAY_COST = 0.06
 """A delay of one period costs this fraction of the best stack amplitude. Short spreads cannot tell
 a delay from a velocity, and then the wavelet is taken as zero phase."""
+FLOOR_VELOCITIES = (1500.0, 1550.0, 1620.0, 1720.0, 1900.0, 2200.0, 2800.0)
+"""The trial velocities just under the floor in m/s, which set the critical angle. The first gives
+no change of phase."""
+DENSITY_RATIO = 1.5
+"""The density of the sediments over that of the water."""
 LEAST_COHERENCE = (0.5, 0.25)
 """The stack along the best hyperbola must have this fraction of the amplitude that perfectly
 aligned traces would give. The second value holds if the network says that the survey is at sea."""

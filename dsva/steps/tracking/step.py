@@ -10,7 +10,7 @@ from dsva.step import Context, Step
 from dsva.steps.tracking import tuning
 from dsva.steps.tracking.align import departures
 from dsva.survey.axes import Survey
-from dsva.velocity.nodes import NodeGrid, even_nodes
+from dsva.velocity.nodes import NodeGrid, OnGrid, even_nodes
 from dsva.velocity.rms_kernel import Doubles
 from dsva.velocity.surface import StackingVelocity
 
@@ -38,10 +38,15 @@ class Tracking(Step):
             return state
         change = departures(result)
         change -= _offset_at_sites(result, change, state.choice.trend)
-        guide = state.guide.at(result.grid)
-        allowed = state.limits.corridor(state.initial.regional, state.initial.bounds, result.grid)
-        logs = np.clip(result.reference.values + change, allowed.slow.values, allowed.fast.values)
-        trend = StackingVelocity(result.grid, logs)
+        # On a very large survey the cells are wider than the model's nodes are apart.
+        inline, crossline = (
+            max(pair, key=len) for pair in zip(result.grid.lines, state.grid.lines, strict=True)
+        )
+        guide = state.guide.at(NodeGrid(inline, crossline, result.grid.time))
+        grid = guide.trend.grid
+        logs = guide.trend.values + OnGrid(result.grid, change).on(grid)
+        allowed = state.limits.corridor(state.initial.regional, state.initial.bounds, grid)
+        trend = StackingVelocity(grid, logs.clip(allowed.slow.values, allowed.fast.values))
         if state.picks:
             trend = state.picks.on_surface(trend)
         guide = replace(guide, trend=trend)
