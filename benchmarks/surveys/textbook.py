@@ -36,8 +36,8 @@ def make_textbook(seed: int) -> Textbook:
     v_interval = between(random, 1500, 3000) * np.cumprod(np.r_[1, random.uniform(0.95, 1.35, 4)])
     v_rms = np.sqrt(np.cumsum(v_interval[:events].clip(1450, 5500) ** 2 * thickness) / t0)
     farthest = between(random, 0.8, 2) * v_rms[-1] * t0[-1] / 2
-    # The shallowest event keeps three traces inside the stretch mute.
-    farthest = min(farthest, v_rms[0] * t0[0] * fold / 3.5)
+    # At low fold, the shallowest event keeps two or three traces inside the stretch mute.
+    farthest = min(farthest, v_rms[0] * t0[0] * fold / 2.5)
     duration = np.hypot(t0[-1], farthest / v_rms[-1]) + random.uniform(0.15, 0.8)
     time = step * np.arange(round(duration / step))
 

@@ -88,7 +88,7 @@ def prepare_stage(
     if np.isfinite(offset_depth):
         moveout = moveout.within(offset_depth * model.depth(*where))
     nodes = model.nodes_at(gathers.location)
-    if nodes.water_velocity:
+    if nodes.water_velocity and not stretch_free:
         # The floor's reflection says nothing of the sediments, but they could undo its stretch.
         moveout = moveout.below(nodes.times[:, 0] + _FLOOR_PERIODS * narrowed.taper)
     pairs = len(gathers.traces) + 1 if stage.pairs == "all" else stage.pairs

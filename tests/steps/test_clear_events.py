@@ -24,10 +24,16 @@ def gathers_of(events, offset, count=1, noise=0.0):
     ("events", "offset", "count", "noise"),
     [
         ([(1.02, 2096, 1)], np.linspace(12, 1172, 96), 6, 0),
-        ([(0.6, 1800, 1), (1.2, 2300, -1), (1.9, 2900, 0.6)], np.linspace(0, 1400, 5), 60, 0),
+        ([(0.6, 1800, 1), (1.2, 2300, -1), (1.9, 2900, 0.6)], np.linspace(0, 2400, 5), 60, 0),
         ([(0.5, 2000, 1), (1.0, 2000, 1), (1.5, 2000, 1)], np.linspace(50, 1500, 24), 1, 0.05),
+        ([(0.8, 1500, 1)], np.linspace(50, 1500, 24), 1, 0.05),
     ],
-    ids=["one event at fold 96", "three at fold 5", "even reflectors in a uniform earth"],
+    ids=[
+        "one event at fold 96",
+        "three at fold 5",
+        "even reflectors in a uniform earth",
+        "a sea floor alone",
+    ],
 )
 def test_textbook_gathers_are_right_and_good(events, offset, count, noise):
     found = dsva.estimate_velocity(gathers_of(events, offset, count, noise))

@@ -5,7 +5,7 @@ above and below it. It is a primary unless it is a first break, or the surface m
 earlier events.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import combinations_with_replacement, pairwise
 
 import numpy as np
@@ -15,7 +15,7 @@ from scipy.ndimage import maximum_filter1d, uniform_filter1d
 
 from dsva.processing.moveout_kernel import Floats
 from dsva.steps.estimation import tuning
-from dsva.steps.estimation.scan import STRETCH, Scanner, Spectra, gated
+from dsva.steps.estimation.scan import Scanner, Spectra, gated
 from dsva.survey.gathers import Gathers
 from dsva.velocity.rms_kernel import Doubles
 from dsva.velocity.water import WATER_VELOCITIES
@@ -28,6 +28,8 @@ _BAND_OCTAVES = 0.8
 """The standard deviation of the Gaussian band about the working frequency."""
 _WAVELET = np.linspace(-0.75, 0.75, 7)
 """The times about an arrival that belong to its wavelet, in periods."""
+_SEARCH_REACHES = (1.0, 0.15)
+"""An event is sought within these many periods of the scan's peak, and then of that result."""
 _SURROUNDINGS = np.outer([-1, 1], np.linspace(2, 5, 13))
 """The times above and below an arrival with which its strength is compared, in periods."""
 
@@ -69,6 +71,8 @@ def find_events(gathers: Gathers, frequency: float) -> ClearEvents:
     traces /= np.abs(traces).max(axis=1, keepdims=True) + 1e-30
     traces[np.abs(traces) < 1e-6] = 0  # their squares would be subnormal, and slow
     scanner = Scanner.of(spectra, axis, frequency, float(spectra.offset[-1]))
+    if len(np.unique(spectra.offset.round())) <= tuning.FEW_OFFSETS:
+        scanner = replace(scanner, stretch=tuning.WIDE_STRETCH)
     total, squares = scanner.stack(traces)
     power = gated(total**2)
     alike = power > tuning.CANDIDATE_SEMBLANCE * scanner.fold(scanner.speed) * gated(squares)
@@ -164,6 +168,7 @@ class _AnalyticGather:
         self._step = scanner.axis.step / _OVERSAMPLING
         self._offset = scanner.offset.astype(float)
         self._recorded = scanner.recorded
+        self._stretch = scanner.stretch
         self._period = 1 / frequency
 
     def measure(self, time: float, speed: float) -> Event | None:
@@ -171,20 +176,15 @@ class _AnalyticGather:
         it is mostly made of events that were claimed before."""
         arrival = np.hypot(time, self._offset / speed)
         first, last = self._recorded.T
-        rows = np.flatnonzero((arrival < np.minimum(STRETCH * time, last)) & (arrival > first))
+        rows = np.flatnonzero(
+            (arrival < np.minimum(self._stretch * time, last)) & (arrival > first)
+        )
         if len(np.unique(self._offset[rows].round())) < tuning.EVENT_OFFSETS:
             return None
-        offset = self._offset[rows]
-        anchor = np.sqrt(np.mean(offset**2))
-        # Trials turn about the middle of the spread, where the scan has fixed the arrival best.
-        middle = np.hypot(time, anchor / speed) + self._period * np.linspace(-1, 1, 25)[:, None]
-        per_period = self._period / max(arrival[rows[-1]] - arrival[rows[0]], self._period)
-        speeds = speed * np.exp(per_period * np.linspace(-0.4, 0.4, 33))
-        squares = middle[..., None] ** 2 + (offset**2 - anchor**2) / speeds[:, None] ** 2
-        arrivals = np.sqrt(squares.clip(0))
-        strength = np.abs(self._traces[rows, self._index(arrivals)].sum(axis=-1))
-        shift, trial = np.unravel_index(strength.argmax(), strength.shape)
-        arrival = arrivals[shift, trial]
+        moveout = max(arrival[rows[-1]] - arrival[rows[0]], self._period)
+        for reach in _SEARCH_REACHES:
+            time, speed = self._best_near(time, speed, rows, reach, self._period / moveout)
+        arrival = np.hypot(time, self._offset[rows] / speed)
 
         index = self._index(arrival + self._period * _WAVELET[:, None])
         wavelets = self._traces[rows, index]
@@ -197,15 +197,33 @@ class _AnalyticGather:
         sides = self._traces[rows, self._index(arrival + self._period * _SURROUNDINGS[..., None])]
         contrast = power.mean(axis=0) / (np.median(np.abs(sides) ** 2, axis=1).max(axis=0) + 1e-30)
         return Event(
-            time=float(
-                np.sqrt(max(middle[shift, 0] ** 2 - (anchor / speeds[trial]) ** 2, self._step**2))
-            ),
-            velocity=float(speeds[trial]),
+            time=time,
+            velocity=speed,
             semblance=float(semblance),
             contrast=float(np.median(contrast)),
             moveout=float(np.ptp(arrival) / self._period),
             amplitude=complex(wavelets[len(_WAVELET) // 2].mean()),
         )
+
+    def _best_near(
+        self, time: float, speed: float, rows: NDArray[np.intp], reach: float, per_period: float
+    ) -> tuple[float, float]:
+        """The time and the velocity of the strongest stack of these `rows`, within `reach` periods.
+        `per_period` is the change of log velocity that moves the farthest trace by about two."""
+        offset = self._offset[rows]
+        anchor = np.sqrt(np.mean(offset**2))
+        steps = reach * np.linspace(-1, 1, 17)
+        # Trials turn about the middle of the spread, where the scan has fixed the arrival best.
+        middles = np.hypot(time, anchor / speed) + self._period * steps
+        speeds = speed * np.exp(0.4 * per_period * steps)
+        squares = middles[:, None, None] ** 2 + (offset**2 - anchor**2) / speeds[:, None] ** 2
+        position = (np.sqrt(squares.clip(0)) / self._step).clip(0, self._traces.shape[1] - 1.001)
+        before = self._traces[rows, position.astype(int)]
+        after = self._traces[rows, position.astype(int) + 1]
+        strength = np.abs((before + (after - before) * (position % 1)).sum(axis=-1))
+        shift, trial = np.unravel_index(strength.argmax(), strength.shape)
+        square = middles[shift] ** 2 - (anchor / speeds[trial]) ** 2
+        return float(np.sqrt(max(square, self._step**2))), float(speeds[trial])
 
     def claim(self, event: Event) -> None:
         """Keep the samples along an `event` from counting towards any weaker one."""

@@ -84,6 +84,11 @@ is read at all of them, which steadies it."""
 
 EVENT_OFFSETS = 3
 """An event needs this many different offsets. Any two lie on some hyperbola."""
+FEW_OFFSETS = 12
+"""In a gather of no more offsets than this, the usual stretch mute would leave shallow events too
+few of them."""
+WIDE_STRETCH = 3.0
+"""The stretch mute with which events are sought in such a gather."""
 EVENT_MOVEOUT = 0.3
 """It also needs this many periods of moveout."""
 CANDIDATE_SEMBLANCE = 0.3

@@ -32,8 +32,8 @@ def doubts(windows: Doubles, flags: Doubles) -> Doubles:
             # What is within the scatter still orders the gathers that nothing else is wrong with.
             beyond = np.maximum(short - tuning.SIGNIFICANT * scatter, 0)
             loss[..., window][seen] = (0.9 * beyond + 0.1 * short.clip(0)) / typical
-            # A window of noise alone has a flatness within its scatter, and is not judged.
-            weights[window] = np.sqrt(typical) * (typical > scatter)
+            by_chance = tuning.COHERENT * np.sqrt(2 / np.median(own[..., window][seen]))
+            weights[window] = np.sqrt(typical) * (typical > by_chance)
     weights /= max(weights.sum(), 1e-9)
     return np.array([loss, *(tuning.FLAG_DOUBT * flags)]) * weights * (own > 0)
 
