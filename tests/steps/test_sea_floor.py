@@ -98,3 +98,9 @@ def test_stray_picks_are_replaced_and_a_cliff_is_kept():
     picks[0, [0, 7, 30]] = 0.1, np.nan, 1.4
     np.testing.assert_array_equal(without_strays(picks, 0.04), floor)
     assert without_strays(np.random.default_rng(0).random((1, 40)), 0.04) is None
+
+
+@pytest.mark.parametrize("shape", [(1, 30), (30, 1), (12, 12)])
+def test_a_steep_floor_keeps_its_picks_to_the_edges_of_the_survey(shape):
+    floor = 0.4 + 0.02 * np.indices(shape).sum(axis=0)
+    np.testing.assert_array_equal(without_strays(floor, 0.03), floor)

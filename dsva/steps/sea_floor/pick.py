@@ -67,11 +67,22 @@ def without_strays(picks: Doubles, period: float) -> Doubles | None:
     follow no one reflection. `period` is the dominant one, in s."""
     picked = np.isfinite(picks)
     filled = _filled(picks, picked)
-    median = median_filter(filled, np.minimum(tuning.MEDIAN_BINS, picks.shape), mode="mirror")
+    median = _sloping_median(_sloping_median(filled).T).T
     stray = np.abs(filled - median) > tuning.STRAY_PERIODS * period
     if stray[picked].mean() > tuning.MOST_STRAY:
         return None
     return np.where(stray, median, filled)
+
+
+def _sloping_median(picks: Doubles) -> Doubles:
+    """The running median along each row of `picks`, taken about the local slope. A plain median
+    would bend a sloping floor at the ends of the rows."""
+    if picks.shape[1] < 3:
+        return picks
+    size = (1, min(tuning.MEDIAN_BINS, picks.shape[1]))
+    slope = median_filter(np.diff(picks), size, mode="mirror")
+    trend = np.pad(np.cumsum(slope, axis=1), [(0, 0), (1, 0)])
+    return trend + median_filter(picks - trend, size, mode="mirror")
 
 
 def _filled(picks: Doubles, picked: NDArray[np.bool_]) -> Doubles:

@@ -3,7 +3,7 @@
 NEAR_TRACES = 6
 """The floor is picked on the stack of up to this many of a gather's nearest traces. More traces
 would need the water's velocity to be known better than it is at first."""
-STRETCH = 3.0
+STRETCH = 2.0
 """The stretch mute of that stack. It is loose, as in shallow water even the nearest trace has a
 wide angle."""
 DIRECT_PERIODS = 1.5
@@ -48,8 +48,9 @@ DENSITY_RATIO = 1.5
 LEAST_COHERENCE = (0.5, 0.25)
 """The stack along the best hyperbola must have this fraction of the amplitude that perfectly
 aligned traces would give. The second value holds if the network says that the survey is at sea."""
-LATEST_FLOOR = (1.3, 3.0)
-"""The floor lies before this multiple of the sites' first reflection, plus so many periods."""
+LATEST_FLOOR = (1.5, 3.0)
+"""The floor lies before this multiple of the sites' first reflection, plus so many periods. That is
+halfway to the first multiple. A direct wave can make the sites' first reflection too early."""
 PERIOD_CORRELATION = 0.33
 """The period of the multiples counts as evidence of the floor if it has this correlation."""
 
