@@ -181,8 +181,8 @@ class Choice:
     def guide(self, trend: StackingVelocity) -> Guide:
         """The choice's deviation and corridor, set about a `trend` that may have more detail.
 
-        The deviation is widened by half the difference between neighbouring sites, as the trend may
-        be off by that between them. The corridor is not, as the tracking moves it instead.
+        Both are widened by half the difference between neighbouring sites, as the trend may be off
+        by so much between the sites.
         """
         logs = self.trend.values
         spread = np.sqrt(((self.quantiles - logs[..., None]) ** 2).mean(axis=-1))
@@ -199,10 +199,10 @@ class Choice:
         # No model of these nodes can follow a thin slow layer at the surface.
         thin = np.abs(np.diff(trend.values[..., :2])) * (where[1] == 0)
         parts = (
-            self.grid.sample(width, *where).reshape(trend.grid.shape) + thin
-            for width in (spread + between, below, above)
+            self.grid.sample(width + between, *where).reshape(trend.grid.shape) + thin
+            for width in (spread, below, above)
         )
-        return Guide(trend, *parts)
+        return Guide(trend, *parts, sparse=self.readings.sparse)
 
     def doubt(self, trend: StackingVelocity, result: Stacking) -> Doubt:
         """The deviation and the rivals of a `result` that was found from the `trend` of a

@@ -56,6 +56,8 @@ class Guide:
     conflict: float = 1.0
     """The fraction of the events' power that is in multiples. The corridor only has to keep those
     out."""
+    sparse: bool = False
+    """Whether the gathers hold only a few events. Between the events, the data say nothing."""
 
     def at(self, grid: NodeGrid) -> "Guide":
         """This guide at the lateral nodes of another `grid`. It keeps its times.
@@ -70,7 +72,8 @@ class Guide:
         )
         across, along = map(_resampling, self.trend.grid.lines, grid.lines)
         logs = np.einsum("ai,bj,ijt->abt", across, along, self.trend.values, optimize=True)
-        return Guide(StackingVelocity(grid, logs), spread, below, above, self.conflict)
+        trend = StackingVelocity(grid, logs)
+        return replace(self, trend=trend, spread=spread, below=below, above=above)
 
     def followed(self, like: NodeModel, bounds: tuple[Doubles, Doubles]) -> NodeModel:
         """The smoothest interval velocity on the nodes of the model `like` that follows the trend,
@@ -88,7 +91,9 @@ class Guide:
     @property
     def clear(self) -> float:
         """One where the gathers hold nothing but primaries, so that the data need no guide. It
-        falls to zero with multiples, or with an uncertain trend."""
+        falls to zero with multiples or with an uncertain trend, and is zero on sparse gathers."""
+        if self.sparse:
+            return 0.0
         sure = np.interp(np.median(self.spread), _CLEAR_DEVIATIONS, [1, 0])
         return float(sure * np.interp(self.conflict, _CLEAR_CONFLICTS, [1, 0]))
 
