@@ -104,3 +104,11 @@ def test_stray_picks_are_replaced_and_a_cliff_is_kept():
 def test_a_steep_floor_keeps_its_picks_to_the_edges_of_the_survey(shape):
     floor = 0.4 + 0.02 * np.indices(shape).sum(axis=0)
     np.testing.assert_array_equal(without_strays(floor, 0.03), floor)
+
+
+def test_bins_without_near_offsets_take_the_floor_from_the_bins_that_have_them(
+    public_data, tmp_path
+):
+    """Four shots over a level floor: most of their bins hold only far offsets."""
+    floor = dsva.run(public_data / "field" / "viking-shots.sgy", tmp_path).sea_floor
+    np.testing.assert_allclose(floor, 0.5, atol=0.06)

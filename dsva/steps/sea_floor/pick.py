@@ -17,10 +17,24 @@ from dsva.velocity.rms_kernel import Doubles
 
 def pick_bins(
     reader: Reader, conditioning: Conditioning, velocity: float, expected: Horizon | None
-) -> tuple[Doubles, Doubles]:
-    """The location of each gather that the `reader` loads, and its `pick_floor`."""
+) -> tuple[Doubles, Doubles, Doubles]:
+    """For each gather that the `reader` loads: its location, its `pick_floor`, and the earliest
+    time in s at which its nearest trace could show a floor."""
     gathers = reader()
-    return gathers.location, pick_floor(gathers, conditioning, velocity, expected)
+    nearest = gathers.offset[gathers.starts[:-1]] / velocity
+    after_direct = np.sqrt((nearest + tuning.DIRECT_PERIODS * conditioning.taper) ** 2 - nearest**2)
+    earliest = np.maximum(after_direct, nearest / np.sqrt(tuning.STRETCH**2 - 1))
+    return gathers.location, pick_floor(gathers, conditioning, velocity, expected), earliest
+
+
+def bins_that_see_the_floor(picks: Doubles, earliest: Doubles, period: float) -> NDArray[np.bool_]:
+    """Where the mutes leave the floor in view, from maps of the `picks` and of the `earliest` times
+    that could be picked, in s. A bin without near offsets would pick a later event instead."""
+    picked = np.isfinite(picks)
+    if not picked.any():
+        return np.isfinite(earliest)
+    nearest = earliest <= np.quantile(earliest[picked], tuning.NEAREST_BINS) + period
+    return nearest | (earliest + period < _filled(picks, picked & nearest))
 
 
 def pick_floor(

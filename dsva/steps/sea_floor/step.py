@@ -107,12 +107,15 @@ def _pick_everywhere(
         )
         for box in boxes
     )
-    picks = np.full(survey.fold.shape, np.nan)
+    picks, earliest = np.full((2, *survey.fold.shape), np.nan)
     picked = context.executor.stream(pick.pick_bins, calls)
-    for location, times in context.progress.track("Picking the sea floor", picked, len(boxes)):
+    for location, *times in context.progress.track("Picking the sea floor", picked, len(boxes)):
         rows = np.searchsorted(survey.inline, location[:, 0])
-        picks[rows, np.searchsorted(survey.crossline, location[:, 1])] = times
-    if np.average(np.isfinite(picks), weights=survey.fold) < tuning.LEAST_PICKED:
+        columns = np.searchsorted(survey.crossline, location[:, 1])
+        picks[rows, columns], earliest[rows, columns] = times
+    seeing = pick.bins_that_see_the_floor(picks, earliest, state.conditioning.taper)
+    picks[~seeing] = np.nan
+    if np.average(np.isfinite(picks), weights=survey.fold * seeing) < tuning.LEAST_PICKED:
         return None
     floor = pick.without_strays(picks, state.conditioning.taper)
     if floor is None:

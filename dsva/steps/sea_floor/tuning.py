@@ -54,9 +54,11 @@ halfway to the first multiple. A direct wave can make the sites' first reflectio
 PERIOD_CORRELATION = 0.33
 """The period of the multiples counts as evidence of the floor if it has this correlation."""
 
+NEAREST_BINS = 0.1
+"""The picks of this fraction of the bins, which have the nearest offsets, tell which other bins can
+see the floor. The ends of lines lack the near offsets."""
 LEAST_PICKED = 0.5
-"""The floor must be picked in at least this fraction of the bins. The ends of lines lack the near
-offsets."""
+"""The floor must be picked in at least this fraction of the bins that can see it."""
 MEDIAN_BINS = 7
 """Each pick is compared with the median of this many bins along each axis."""
 STRAY_PERIODS = 0.75
