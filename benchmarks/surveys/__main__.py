@@ -10,9 +10,9 @@ import argparse
 import os
 from collections import Counter
 from collections.abc import Iterable
+from concurrent.futures import ProcessPoolExecutor
 from dataclasses import astuple
 from itertools import product
-from multiprocessing import Pool
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
@@ -71,9 +71,11 @@ def run_survey(kind: str, seed: int, multiples: float, layout: str) -> tuple:
     return errors, peer, scores.water_within(survey, result), result.verdict["level"]
 
 
-def surveys(pool: Pool, cases: list[tuple[str, float]], seeds: range, layout: str) -> str:
+def surveys(
+    pool: ProcessPoolExecutor, cases: list[tuple[str, float]], seeds: range, layout: str
+) -> str:
     calls = [(kind, seed, multiples, layout) for (kind, multiples), seed in product(cases, seeds)]
-    results = iter(pool.starmap(run_survey, calls, 1))
+    results = pool.map(run_survey, *zip(*calls, strict=True))
     rows = []
     for kind, multiples in cases:
         ours, theirs, water, levels = zip(*(next(results) for _ in seeds), strict=True)
@@ -83,11 +85,11 @@ def surveys(pool: Pool, cases: list[tuple[str, float]], seeds: range, layout: st
     return table([*head, "In the anomaly", "Water within 0.5%", "Good / check / poor"], rows)
 
 
-def lines(pool: Pool, seeds: range) -> str:
+def lines(pool: ProcessPoolExecutor, seeds: range) -> str:
     return surveys(pool, list(product(KINDS, (0, 1))), seeds, "line")
 
 
-def volumes(pool: Pool, seeds: range) -> str:
+def volumes(pool: ProcessPoolExecutor, seeds: range) -> str:
     return surveys(pool, list(product(_HARD_KINDS, [1])), seeds[:1], "3-D")
 
 
@@ -107,8 +109,8 @@ def run_waves(kind: str, seed: int) -> list[list[str]]:
     return rows
 
 
-def waves(pool: Pool, seeds: range) -> str:
-    results = pool.starmap(run_waves, product(_HARD_KINDS, seeds[:1]), 1)
+def waves(pool: ProcessPoolExecutor, seeds: range) -> str:
+    results = pool.map(run_waves, _HARD_KINDS, [seeds[0]] * len(_HARD_KINDS))
     head = ["Earth", "Multiples", "Water within 0.5%", "Verdict"]
     head += ["Flatness with dsva: all / in the anomaly", "With the true RMS velocity"]
     head += ["With Madagascar"] * madagascar.present()
@@ -121,9 +123,9 @@ def run_textbook(seed: int, settings: dict | None = None) -> tuple[float, str]:
     return scores.textbook_error(gathers, result), result.verdict["level"]
 
 
-def textbook(pool: Pool, seeds: range) -> str:
+def textbook(pool: ProcessPoolExecutor, seeds: range) -> str:
     each = range(seeds[0], seeds[0] + _TEXTBOOKS_PER_SEED * len(seeds))
-    errors, levels = zip(*pool.map(run_textbook, each, 1), strict=True)
+    errors, levels = zip(*pool.map(run_textbook, each), strict=True)
     within = sum(error <= 1.5 for error in errors)
     row = [len(each), f"{np.median(errors):.2f} / {max(errors):.1f}", within, verdicts(levels)]
     head = ["Runs", "Worst event: median / largest", "All within 1.5%", "Good / check / poor"]
@@ -144,19 +146,19 @@ def switched_textbook(seed: int) -> list[tuple[float, str]]:
     return switches.each_switch(names, lambda settings: run_textbook(seed, settings))
 
 
-def switched(pool: Pool, seeds: range) -> str:
+def switched(pool: ProcessPoolExecutor, seeds: range) -> str:
     cases = {
         "Smooth, without multiples": ("smooth", seeds[0], 0),
         "Gas pockets": ("gas pockets", seeds[0], 1),
         "Canyon, with multiples 1.5 times the primaries": ("canyon", seeds[0], 2.5),
         "Dipping fast layer": ("dipping fast layer", seeds[0], 1),
     }
-    columns = pool.starmap(switched_survey, cases.values(), 1)
+    columns = pool.map(switched_survey, *zip(*cases.values(), strict=True))
     rows = [
         [name, *(f"{errors.mean:.2f} / {errors.largest:.1f}" for errors in row)]
         for name, *row in zip(SWITCHES, *columns, strict=False)
     ]
-    runs = pool.map(switched_textbook, range(seeds[0], seeds[0] + _TEXTBOOKS_PER_SEED), 1)
+    runs = pool.map(switched_textbook, range(seeds[0], seeds[0] + _TEXTBOOKS_PER_SEED))
     sparse = []
     for name, *row in zip([SWITCHES[0], *SWITCHES[-2:]], *runs, strict=True):
         errors, levels = zip(*row, strict=True)
@@ -181,7 +183,7 @@ if __name__ == "__main__":
     given = parser.parse_args()
     if not madagascar.present():
         print("sfvscan and sfpick are not on PATH, so dsva runs alone.")
-    with Pool() as pool:
+    with ProcessPoolExecutor() as pool:
         for part in given.parts:
             print(
                 f"\n{PARTS[part](pool, range(given.first, given.first + given.seeds))}", flush=True

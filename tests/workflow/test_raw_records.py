@@ -48,10 +48,10 @@ def test_field_records_lie_in_their_corridors(name, public_data, tmp_path):
         assert 0.97 * float(row["lowest"]) < found < 1.03 * float(row["highest"]), row
 
 
-@pytest.mark.parametrize(("name", "level"), [("north-sea-a.sgy", "check"), ("turkey.sgy", "poor")])
-def test_the_records_that_are_missed_are_not_called_good(name, level, public_data, tmp_path):
+@pytest.mark.parametrize("name", ["north-sea-a.sgy", "turkey.sgy"])
+def test_the_records_that_are_missed_are_called_poor(name, public_data, tmp_path):
     dsva.run(public_data / "records" / name, tmp_path)
-    assert json.loads((tmp_path / "summary.json").read_text())["verdict"]["level"] == level
+    assert json.loads((tmp_path / "summary.json").read_text())["verdict"]["level"] == "poor"
 
 
 def test_a_fixed_part_of_the_trial():
