@@ -198,11 +198,11 @@ class Choice:
         where = trend.grid.locations, trend.grid.time.values
         # No model of these nodes can follow a thin slow layer at the surface.
         thin = np.abs(np.diff(trend.values[..., :2])) * (where[1] == 0)
-        parts = (
+        spread, below, above = (
             self.grid.sample(width + between, *where).reshape(trend.grid.shape) + thin
             for width in (spread, below, above)
         )
-        return Guide(trend, *parts, sparse=self.readings.sparse)
+        return Guide(trend, spread, below, above, sparse=self.readings.sparse)
 
     def doubt(self, trend: StackingVelocity, result: Stacking) -> Doubt:
         """The deviation and the rivals of a `result` that was found from the `trend` of a
