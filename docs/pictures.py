@@ -32,7 +32,8 @@ FIGURES = {
 LONG_OFFSETS = {"arrivals": "ray", "eta": 0.25, "delta": 0.05, "max_offset": 5000, "duration": 2.8}
 LENS = {"inlines": 16, "crosslines": 40, "bin_size": 100, "lens": -0.08, "signal_to_noise": 1}
 ROUTINE = re.compile(
-    r"Step \d|\w+: pass \d|crp: migrating|Statics( with|:)|(Sampl|Read|Sort|Writ|Stack|Migrat)ing\b"
+    r"Step \d|\w+: (pass \d|closer nodes)|crp: migrating|Statics( with|:)"
+    r"|(Sampl|Read|Sort|Writ|Stack|Migrat|Pick)ing\b"
 )
 """Lines of progress, which the tutorials leave out."""
 POINTS = "window.Bokeh?.documents[0]?.get_model_by_name('convergence')?.data.objective.length ?? 0"
