@@ -139,7 +139,7 @@ def nmo(gathers: xr.Dataset, velocity: xr.Dataset, *, stretch: float = 1.5) -> x
     amplitude = np.zeros(cube.dataset.amplitude.shape, np.float32)
     rows = np.repeat(np.searchsorted(cube.survey.inline, loaded.location[:, 0]), loaded.fold)
     columns = np.repeat(np.searchsorted(cube.survey.crossline, loaded.location[:, 1]), loaded.fold)
-    rank = np.arange(len(flat)) - np.repeat(loaded.starts[:-1], loaded.fold)
+    rank = loaded.rank
     slots = np.argsort(np.abs(cube.dataset.offset.values).astype(np.float32), axis=2, kind="stable")
     amplitude[rows, columns, slots[rows, columns, rank]] = flat
     corrected = cube.dataset.assign(amplitude=store.variable("amplitude", amplitude))

@@ -94,6 +94,17 @@ class GuideTerm:
         return self.guide.penalty(model, self.trend_weight, self.side_weight)
 
 
+def column_curvature(model: NodeModel, time: Doubles, by_rms: Doubles) -> Doubles:
+    """The Gauss-Newton Hessian of the model's average column, Sᵀ diag(by_rms) S.
+
+    `by_rms` is the objective's second derivative by log RMS velocity at each `time`, and S the
+    derivative of log RMS velocity by log interval velocity at the nodes.
+    """
+    nodes = model.nodes_at(model.grid.locations).mean()
+    sensitivity = nodes.sensitivity(model.v_interval.mean(axis=(0, 1)), time)
+    return sensitivity.T @ (by_rms[:, None] * sensitivity)
+
+
 def regularisation(problem: Problem) -> float:
     """The stiffness of the survey's mean function: the square root of the number of gathers. Much
     of what is not signal repeats from gather to gather, and does not average out."""
@@ -197,14 +208,8 @@ class Descent(Generic[Model]):
         return start.nodes_at(start.grid.locations).roughness(wander, memory, self.straight)
 
     def curvature(self, model: Model, time: Doubles, by_rms: Doubles) -> Doubles:
-        """The Gauss-Newton Hessian of one column, Sᵀ diag(by_rms) S.
-
-        `by_rms` is the second derivative by log RMS velocity at each `time`, and S the derivative
-        of log RMS velocity by the variables.
-        """
-        nodes = model.nodes_at(model.grid.locations).mean()
-        sensitivity = nodes.sensitivity(model.v_interval.mean(axis=(0, 1)), time)
-        return sensitivity.T @ (by_rms[:, None] * sensitivity)
+        """The Gauss-Newton Hessian of an average column by this descent's variables."""
+        return column_curvature(model, time, by_rms)
 
     @cached_property
     def regularisation(self) -> float:

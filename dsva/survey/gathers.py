@@ -39,6 +39,11 @@ class Gathers:
     def fold(self) -> NDArray[np.int64]:
         return np.diff(self.starts)
 
+    @property
+    def rank(self) -> NDArray[np.int64]:
+        """The position of each trace within its gather, counted from zero."""
+        return np.arange(len(self.offset)) - np.repeat(self.starts[:-1], self.fold)
+
     def chosen(self, wanted: NDArray[np.bool_]) -> "Gathers":
         """The gathers for which `wanted` is true."""
         return self._rows(np.repeat(wanted, self.fold), self.fold[wanted], self.location[wanted])

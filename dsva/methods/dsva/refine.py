@@ -15,7 +15,7 @@ from scipy.ndimage import gaussian_filter, maximum_filter
 
 from dsva.cluster.chunks import Chunks
 from dsva.inversion import differential
-from dsva.inversion.descent import DataTerm, GuideTerm
+from dsva.inversion.descent import DataTerm, GuideTerm, column_curvature
 from dsva.inversion.optimize import minimise
 from dsva.inversion.problem import Problem
 from dsva.inversion.residual_spectra import ResidualSpectra
@@ -166,7 +166,8 @@ class Detail:
         """The model at the minimum of the `objective`."""
         base = self.problem.start.v_interval[self.columns]
         lower, upper = (np.log(side[self.columns] / base) for side in self.problem.bounds)
-        scaling = _ColumnScaling.of(self._curvature(), self.deviation)
+        curvature = column_curvature(self.problem.start, self.data.output.values, self.data.by_rms)
+        scaling = _ColumnScaling.of(curvature / self.columns.size, self.deviation)
         outcome = minimise(
             lambda variables: self.objective(variables, all_traces),
             np.log((start or self.problem.start).v_interval[self.columns] / base),
@@ -210,13 +211,6 @@ class Detail:
             all_traces,
         )
         return self.problem.chunks.map(prepare_zones, zones, *arguments)
-
-    def _curvature(self) -> Doubles:
-        """The data's Gauss-Newton Hessian by the variables of an average column."""
-        start = self.problem.start
-        nodes = start.nodes_at(start.grid.locations).mean()
-        slope = nodes.sensitivity(start.v_interval.mean(axis=(0, 1)), self.data.output.values)
-        return slope.T @ (self.data.by_rms[:, None] * slope) / self.columns.size
 
 
 @dataclass(frozen=True)
@@ -269,7 +263,7 @@ def prepare_zones(
     every fourth is left out, from a start that changes from gather to gather."""
     gathers = gathers.chosen(zones.grid.weights(gathers.location) @ zones.columns.ravel() > 0)
     if not all_traces and len(gathers):
-        rank = np.arange(len(gathers.offset)) - np.repeat(gathers.starts[:-1], gathers.fold)
+        rank = gathers.rank
         turn = np.repeat(gathers.location.sum(axis=1).astype(int), gathers.fold)
         gathers = gathers.thinned(((rank + turn) % tuning.HELD_OUT > 0) | (rank == 0))
     return differential.prepare_stage(

@@ -9,6 +9,7 @@ import numpy as np
 from scipy import fft
 
 from dsva.processing.moveout_kernel import Floats
+from dsva.processing.peaks import vertex_offset
 from dsva.steps.dip import tuning
 from dsva.survey.axes import TimeAxis
 from dsva.velocity.rms_kernel import Doubles
@@ -40,6 +41,6 @@ def slopes(
     best = 1 + np.where(crest, np.abs(trials[1:-1]), np.inf).argmin(axis=2)
     around = np.take_along_axis(gain, best[..., None] + np.arange(-1, 2), axis=2)
     before, peak, after = np.moveaxis(around, 2, 0)
-    vertex = ((after - before) / 2 / np.maximum(2 * peak - before - after, 1e-9)).clip(-1, 1)
+    vertex = vertex_offset(before, peak, after, least_curvature=1e-9)
     weight = crest.any(axis=2) * np.interp(peak, tuning.SIGNIFICANT, [0, 1])
     return trials[best] + vertex * (trials[1] - trials[0]), weight

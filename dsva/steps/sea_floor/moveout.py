@@ -19,6 +19,7 @@ from numpy.typing import NDArray
 from scipy import fft
 
 from dsva.processing.conditioning import Conditioning, balanced
+from dsva.processing.peaks import vertex_offset
 from dsva.steps.sea_floor import tuning
 from dsva.steps.sea_floor.pick import pick_floor
 from dsva.survey.gathers import Reader
@@ -94,5 +95,5 @@ def best_velocity(coherence: Doubles) -> tuple[float, float]:
     )
     best = int(np.clip(score.argmax(), 1, len(score) - 2))
     before, peak, after = score[best - 1 : best + 2]
-    vertex = np.clip((after - before) / 2 / max(2 * peak - before - after, 1e-30), -1, 1)
+    vertex = vertex_offset(before, peak, after)
     return float(_VELOCITIES[best] + vertex * tuning.SCANNED_VELOCITIES[2]), float(peak)

@@ -8,6 +8,7 @@ from scipy import fft
 from scipy.ndimage import distance_transform_edt, maximum_filter1d, median_filter
 
 from dsva.processing.conditioning import Conditioning, balanced
+from dsva.processing.peaks import vertex_offset
 from dsva.processing.stack import flatten
 from dsva.steps.sea_floor import tuning
 from dsva.survey.gathers import Gathers, Reader
@@ -71,8 +72,7 @@ def pick_floor(
 
     crest = candidates.argmax(axis=1).clip(1, len(time) - 2)
     before, peak, after = np.take_along_axis(envelope, crest[:, None] + [-1, 0, 1], axis=1).T
-    vertex = (after - before) / 2 / np.maximum(2 * peak - before - after, 1e-30)
-    picks = time[crest] + vertex.clip(-1, 1) * (time[1] - time[0])
+    picks = time[crest] + vertex_offset(before, peak, after) * (time[1] - time[0])
     return np.where(candidates.any(axis=1), picks, np.nan)
 
 
@@ -111,8 +111,7 @@ def _near_stack_envelope(
     """The envelope of the nearest traces' stack at the water's `velocity`, and whether it is clear
     of the mutes, both on (gather, time); and their times in s."""
     period = conditioning.taper
-    rank = np.arange(len(gathers.offset)) - np.repeat(gathers.starts[:-1], gathers.fold)
-    gathers = gathers.thinned(rank < tuning.NEAR_TRACES)
+    gathers = gathers.thinned(gathers.rank < tuning.NEAR_TRACES)
     direct = gathers.offset / velocity + tuning.DIRECT_PERIODS * period
     # The mute comes before the filter, which would smear the direct wave over the floor.
     mute = np.clip(1 + 3 * (gathers.time.values - direct[:, None]) / period, 0, 1).astype("f4")
