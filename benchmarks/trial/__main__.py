@@ -31,17 +31,18 @@ def compared(names: list[str], columns: list[list[scores.Score]]) -> str:
         "| Earths changed | Their error, over the defaults' | Their stack, less the defaults' |",
         "|---" * 9 + "|",
     ]
-    for name, own in zip(names, columns, strict=True):
-        errors = np.array([s.error for s in own])
+    for name, runs in zip(names, columns, strict=True):
+        errors = np.array([s.error for s in runs])
         cells = [
-            scores.quantiles([s.error for s in own if k in s.groups]) for k in ("marine", "on land")
+            scores.quantiles([s.error for s in runs if k in s.groups])
+            for k in ("marine", "on land")
         ]
         cells += (
             f"{errors.mean():.2f}",
             (errors > 3).sum(),
-            f"{np.mean([s.stack for s in own]):.1f}",
+            f"{np.mean([s.stack for s in runs]):.1f}",
         )
-        cells += _where_it_acts(own, columns[0])
+        cells += _where_it_acts(runs, columns[0])
         rows.append(f"| {name} | {' | '.join(map(str, cells))} |")
     return "\n".join(rows)
 

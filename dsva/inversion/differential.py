@@ -140,8 +140,10 @@ def misfit_and_gradient(chunk: StageChunk, model: NodeModel) -> tuple[float, Dou
 
 
 def misfit_by_gather(chunk: StageChunk, model: NodeModel) -> Doubles:
-    """A row for each gather, for `Chunks.collect`: its inline, its crossline and its objective
-    under the hyperbolic moveout of the `model`."""
+    """The differential semblance of each gather, after hyperbolic NMO with the `model`.
+
+    The result has one row for each gather, which holds its inline, its crossline and its misfit.
+    """
     moveout = chunk.moveout
     location = moveout.gathers.location
     sloth = model.sloth(location, moveout.output.values)

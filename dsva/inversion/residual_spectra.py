@@ -80,7 +80,8 @@ class ResidualSpectra:
 
     @property
     def middle(self) -> int:
-        """The index of the trial that is the reference."""
+        """The index, along the last axis of `flatness`, of the trial velocity that equals the
+        reference velocity."""
         return self.flatness.shape[-1] // 2
 
     def trial_of(self, field: Stacking) -> Doubles:

@@ -1,4 +1,5 @@
-"""The settings of conditioning, primaries, multiples and AVO, and a stage of a descent."""
+"""The `conditioning`, `primaries`, `multiples` and `avo` sections of the settings, and the
+settings of one pass of differential semblance."""
 
 from typing import Annotated, Literal, Self
 

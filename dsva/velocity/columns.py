@@ -33,7 +33,7 @@ class ColumnNodes:
         return self if len(self.times) == 1 else replace(self, times=self.times[rows])
 
     def mean(self) -> Self:
-        """The nodes of an average column."""
+        """One column of nodes, in which each node lies at its mean time over all the columns."""
         return replace(self, times=self.times.mean(axis=0, keepdims=True))
 
     def sloth(self, columns: Doubles, time: Doubles) -> Doubles:
@@ -44,7 +44,10 @@ class ColumnNodes:
         return sloth
 
     def v_rms(self, columns: Doubles, time: Doubles) -> Doubles:
-        """RMS velocity in m/s on (column, time), where v_rms² = ∫ v_interval² dt / t."""
+        """The RMS velocity in m/s of each column of interval velocities, at each two-way `time`.
+
+        The result has the axes (column, time), and v_rms² = ∫ v_interval² dt / t.
+        """
         return self.sloth(columns, time) ** -0.5
 
     def sloth_adjoint(

@@ -99,7 +99,8 @@ class LayeredModel(NodeModel):
 
     @classmethod
     def empty(cls, grid: NodeGrid, layering: Layering) -> "LayeredModel":
-        """A model on the lateral nodes of `grid`, whose velocities are still to be set."""
+        """A model with zero interval velocity, for a caller to fill. Its columns stand at the
+        inlines and crosslines of the `grid`, and the `layering` gives the times of their nodes."""
         grid = replace(grid, time=layering.nominal_nodes)
         return cls(grid, np.zeros(grid.shape), layering)
 

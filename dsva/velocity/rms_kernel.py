@@ -1,4 +1,5 @@
-"""RMS slowness of an interval velocity that is linear between time nodes, and its derivatives.
+"""Compiled loops that turn interval velocity into 1 / v_rms², and give the derivatives of that
+conversion. Interval velocity is linear in two-way time between the nodes of a column.
 
 `node_times` holds one row for each column, or one row for them all. Two nodes at the same time make
 a jump. Water of velocity `water` lies above the first node, and the velocity is constant below the

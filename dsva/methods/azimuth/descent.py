@@ -49,8 +49,10 @@ class EllipticalDescent(Descent[NodeModel]):
 
     def roughness(self) -> Doubles:
         memory = tuning.CORRELATION_TIME * np.sqrt(self.regularisation)
-        own = self.smoothing * self.problem.start.grid.time.columns.roughness(tuning.WANDER, memory)
-        return block_diag(super().roughness(), own, own)
+        of_ellipse = self.smoothing * self.problem.start.grid.time.columns.roughness(
+            tuning.WANDER, memory
+        )
+        return block_diag(super().roughness(), of_ellipse, of_ellipse)
 
     @property
     def straight(self) -> float:

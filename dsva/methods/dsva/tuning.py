@@ -19,7 +19,7 @@ MOST_NODES = 1_000_000
 RESIDUAL_PERIODS = 0.1
 """The moveout between the trials of the scan for residual moveout, in dominant periods."""
 TRACES_PER_CELL = 100
-"""That scan reads about this many traces for each lateral node."""
+"""The scan for residual moveout reads about this many traces for each lateral node."""
 LEAST_LOSS = 0.01
 """Residual moveout matters if it costs this fraction of a zone's flatness."""
 FULL_LOSS = 0.08
@@ -42,7 +42,7 @@ HELD_OUT = 4
 SIGNIFICANT = 2.0
 """The misfit of the traces left out must fall by this many standard deviations."""
 LEAST_GAIN = 0.002
-"""It must also fall by this fraction."""
+"""The misfit of the traces left out must also fall by at least this fraction."""
 LEAST_GAIN_IN_TIME = 0.007
 """Closer time nodes need this larger gain, as they always gain a little by fitting stretch, which
 all the traces share. Without it, the next round tries closer lateral nodes alone."""

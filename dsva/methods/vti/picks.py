@@ -52,16 +52,16 @@ def fitted(
     coarser `grid`. The `start` holds the prior of eta, and gives the finer lateral detail."""
     nodes, where, time = grid.time, grid.locations, grid.time.values
     fields = start.v_interval, start.eta_interval, start.held, *bounds, farthest
-    own, prior, held, lower, upper, offsets = start.columns_of(where, *fields)
+    v_start, prior, held, lower, upper, offsets = start.columns_of(where, *fields)
     low, high = (np.where(held > 0.5, prior, limit) for limit in settings.eta)
     powers = np.vander(np.linspace(-1, 1, nodes.size), 2)
-    line, fallback = powers @ np.linalg.pinv(powers), nodes.columns.v_rms(own, time)
+    line, fallback = powers @ np.linalg.pinv(powers), nodes.columns.v_rms(v_start, time)
     gridding = _Gridding(picks, grid)
     quality = np.clip(picks["coherence"], 0, 1) ** 2 * picks["traces"] / picks["traces"].max()
     path_over_offset = picks["time"] * picks["v_rms"] / picks["offset"]
     balance = 1 / (1 + path_over_offset**2 / tuning.BALANCE_MOVEOUT)
 
-    v, eta, weight = own, prior, quality
+    v, eta, weight = v_start, prior, quality
     logs, picked = np.log(picks["v_rms"]), picks["eta"]
     for done in range(tuning.REWEIGHTINGS):
         if done and settings.rays:
@@ -90,7 +90,9 @@ def fitted(
         weight = quality / (1 + misfit / tuning.OUTLIER_ERRORS**2)
 
     spread, shape = grid.weights(start.grid.locations), start.grid.shape
-    v_interval = np.clip(start.v_interval * ((spread @ v) / (spread @ own)).reshape(shape), *bounds)
+    v_interval = np.clip(
+        start.v_interval * ((spread @ v) / (spread @ v_start)).reshape(shape), *bounds
+    )
     eta_interval = np.where(start.held, start.eta_interval, (spread @ eta).reshape(shape))
     model = replace(start, v_interval=v_interval, eta_interval=eta_interval)
     return model.following_rays(farthest) if settings.rays else model

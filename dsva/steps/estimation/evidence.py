@@ -60,8 +60,12 @@ def overruled(reading: Reading, time: Doubles, events: ClearEvents) -> Reading:
 
 
 def _is_decisive(event: Event, change: float, gate: float) -> bool:
-    """Whether an `event` among other waves overrules a reading that is slower by this `change` of
-    log velocity. `gate` is the time from one gate to the next, in s."""
+    """Whether a clear `event` is strong enough evidence to move the trend of the primaries, in a
+    gather that also holds other waves.
+
+    `change` is the log of the event's stacking velocity over the trend's, so it is positive for a
+    faster event. `gate` is the interval between the times of the velocity spectrum, in s.
+    """
     if event.time < tuning.FIRST_BREAK_GATES * gate:
         return False
     if change > 0:

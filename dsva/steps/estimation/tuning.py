@@ -90,7 +90,7 @@ few of them."""
 WIDE_STRETCH = 3.0
 """The stretch mute with which events are sought in such a gather."""
 EVENT_MOVEOUT = 0.3
-"""It also needs this many periods of moveout."""
+"""An event needs at least this many dominant periods of moveout across its offsets."""
 CANDIDATE_SEMBLANCE = 0.3
 """A hyperbola is examined above this semblance. The limit is low, as crossing events lower it."""
 MOST_EVENTS = 12
@@ -129,7 +129,8 @@ NOISE_PEAK_GAIN = 10.0
 EVENT_DEVIATION = 0.015
 """The standard deviation of an event's log velocity is this over its moveout in periods."""
 DRIFT_FROM_EVENT = 0.1
-"""It grows by this much as the time from the event grows to the event's time."""
+"""Away from an event, the standard deviation of log velocity grows by this much for a time
+difference equal to the event's zero-offset time."""
 BEYOND_EVENTS = 0.12
 """The most that log velocity changes above the first event, and below the last."""
 SHARPNESS = 6

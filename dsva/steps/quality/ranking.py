@@ -18,12 +18,12 @@ def doubts(windows: Doubles, flags: Doubles) -> Doubles:
     `windows` holds the power that pairs share, their whole power, and the number of pairs. `flags`
     holds the flagged fraction of each window.
     """
-    own = windows[2]
+    pair_count = windows[2]
     shared, whole = gaussian_filter(windows[:2], (0, 0.7, 0.7, 0), mode="constant")
-    flatness, loss = shared / np.maximum(whole, 1e-9), np.zeros(own.shape)
+    flatness, loss = shared / np.maximum(whole, 1e-9), np.zeros(pair_count.shape)
     weights = np.zeros(tuning.WINDOWS)
     for window in range(tuning.WINDOWS):
-        seen = own[..., window] > 0
+        seen = pair_count[..., window] > 0
         if seen.any():
             values = flatness[..., window][seen]
             typical = max(float(np.quantile(values, 0.6)), 1e-3)
@@ -32,10 +32,10 @@ def doubts(windows: Doubles, flags: Doubles) -> Doubles:
             # What is within the scatter still orders the gathers that nothing else is wrong with.
             beyond = np.maximum(short - tuning.SIGNIFICANT * scatter, 0)
             loss[..., window][seen] = (0.9 * beyond + 0.1 * short.clip(0)) / typical
-            by_chance = tuning.COHERENT * np.sqrt(2 / np.median(own[..., window][seen]))
+            by_chance = tuning.COHERENT * np.sqrt(2 / np.median(pair_count[..., window][seen]))
             weights[window] = np.sqrt(typical) * (typical > by_chance)
     weights /= max(weights.sum(), 1e-9)
-    return np.array([loss, *(tuning.FLAG_DOUBT * flags)]) * weights * (own > 0)
+    return np.array([loss, *(tuning.FLAG_DOUBT * flags)]) * weights * (pair_count > 0)
 
 
 def worst(parts: Doubles, filled: Doubles, end: tuple[float, float]) -> list[dict[str, Any]]:

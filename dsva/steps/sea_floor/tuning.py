@@ -11,11 +11,11 @@ DIRECT_PERIODS = 1.5
 FOLLOWING_PERIODS = 4.0
 """The floor is compared with the reflections that follow it within this many periods."""
 LEAST_STRENGTH = 0.35
-"""It has at least this fraction of their greatest amplitude. Weaker crests of the envelope are side
-lobes of the wavelet, or noise."""
+"""The floor has at least this fraction of the greatest amplitude of the reflections that follow it.
+Weaker crests of the envelope are side lobes of the wavelet, or noise."""
 LEAST_OF_TRACE = 0.05
-"""It also has this fraction of the greatest amplitude of the whole trace, which is far more than
-the ringing of the band-pass filter."""
+"""The floor also has this fraction of the greatest amplitude of the whole trace, which is far more
+than the ringing of the band-pass filter."""
 LEAST_ONSET = 16.0
 """The water is quiet if the floor has this many times the mean power of all that precedes it."""
 ONSET_FRACTION = 0.25
@@ -30,7 +30,7 @@ SAMPLED_GATHERS = 12
 GATHERS_TO_CHOOSE_FROM = 100
 """Once the floor is picked, they are the gathers with the flattest floor among this many."""
 SAMPLED_TRACES = 64
-"""The most traces of each that are used."""
+"""The most traces of each gather on which the water's velocity is measured."""
 SCANNED_VELOCITIES = (1350.0, 1800.0, 3.0)
 """The first and the last trial velocity and their step, in m/s. The range is wider than that of
 water, so that a first reflection from the sediments is recognised as too fast."""
