@@ -43,13 +43,20 @@ def test_textbook_gathers_are_right_and_good(events, offset, count, noise):
     assert found.v_interval.max() < 1.6 * v_rms.max()
 
 
-@pytest.mark.parametrize("expected", [2100, 2750])
-def test_a_clear_event_among_other_waves_overrules_the_network(expected, monkeypatch):
-    def mistaken(channels):
-        odds = np.exp(-0.5 * ((LOGS - np.log(expected)) / 0.03) ** 2) + np.zeros((len(channels), 1))
+def mistaken_network(monkeypatch, time, v_rms):
+    """Makes the network expect this trend, whatever the gathers hold."""
+
+    def read(channels):
+        logs = np.log(np.interp(np.linspace(0, TIME[-1], len(channels)), time, v_rms))
+        odds = np.exp(-0.5 * ((LOGS - logs[:, None]) / 0.03) ** 2)
         return odds / odds.sum(axis=1, keepdims=True), np.zeros((len(channels), 3))
 
-    monkeypatch.setattr(network, "read", mistaken)
+    monkeypatch.setattr(network, "read", read)
+
+
+@pytest.mark.parametrize("expected", [2100, 2750])
+def test_a_clear_event_among_other_waves_overrules_the_network(expected, monkeypatch):
+    mistaken_network(monkeypatch, [0], [expected])
     ground_roll = 0.0, 900, 3
     gathers = gathers_of([(1.0, 2400, 1), ground_roll], np.linspace(50, 2000, 48), noise=0.05)
     found = dsva.estimate_velocity(gathers).v_rms.interp(time=1.0)
@@ -75,3 +82,21 @@ def test_surface_multiples_are_not_primaries(events):
 def test_the_line_of_five_offsets_lies_on_its_reflector(public_data, tmp_path):
     found = dsva.run(public_data / "records" / "five-offset-line.sgy", tmp_path)
     assert abs(found.v_rms.interp(time=1.324) / 2907 - 1).max() < 0.01
+
+
+def test_one_stray_event_does_not_draw_the_trend_off_many_reflections():
+    random = np.random.default_rng(1)
+    times = np.arange(0.4, 2.6, 0.045) + random.uniform(0, 0.03, 49)
+    reflections = [(t0, 2400, random.choice([-1, 1])) for t0 in times]
+    sideswipe = 1.2, 5000, 6
+    gathers = gathers_of([*reflections, sideswipe], np.linspace(50, 1500, 48), noise=0.2)
+    assert find_events(Cube(gathers).reader((slice(0, 1),) * 2)(), 25).primaries
+    found = dsva.estimate_velocity(gathers).v_rms.sel(time=slice(0.6, 2.2))
+    assert abs(found / 2400 - 1).max() < 0.03
+
+
+def test_a_clear_multiple_of_a_hidden_primary_does_not_overrule_the_network(monkeypatch):
+    mistaken_network(monkeypatch, [0.5, 2.5], [1500, 2500])
+    events = [(0.5, 1500, 1), (2.1, 1900, 1), (0.0, 900, 3)]
+    found = dsva.estimate_velocity(gathers_of(events, np.linspace(50, 2000, 48), noise=0.02))
+    assert float(found.v_rms.interp(time=2.1).squeeze()) > 2100

@@ -4,6 +4,9 @@ import numpy as np
 import pytest
 from scipy import signal
 
+import dsva
+from benchmarks.trial.records import record
+from benchmarks.trial.scores import error_of
 from dsva.methods.dsva.cycle import dip_filter
 from dsva.steps.estimation import channels, frequency, network
 from dsva.steps.estimation.scan import HOP, LOGS, gated
@@ -78,3 +81,8 @@ def test_the_water_period_and_the_primaries_are_found(water):
 def test_dip_filter_takes_slow_events_and_very_fast_ones(late, least, most):
     event = ricker(TIME.values, 1 + np.linspace(0, late, 48)).astype("f4") + 1e-9
     assert least < np.var(dip_filter(event, 10)) / np.var(event) < most
+
+
+def test_swell_ahead_of_the_first_arrivals_does_not_pass_for_flat_gathers():
+    made = record(50_282)  # deep water, a fold of 12 and offsets to 8 km
+    assert error_of(made, dsva.estimate_velocity(made.gathers).v_rms.values[0]) < 3

@@ -31,23 +31,28 @@ def strongest_events(channels: Channels) -> Reading:
     return probability, np.c_[0 * seen, 1 - np.maximum.accumulate(seen), seen]
 
 
-def overruled(reading: Reading, time: Doubles, events: ClearEvents) -> Reading:
-    """The `reading` at the gates `time`, moved onto the clear `events`.
+def overruled(reading: Reading, channels: Channels, events: ClearEvents) -> Reading:
+    """The `reading` at the gates of the `channels`, moved onto the clear `events`.
 
-    Where the gather holds nothing else, the events alone set the trend. Otherwise each event moves
-    the reading around it. A slow event must then be far clearer than a fast one, as it could be the
-    multiple of a primary that is not clear.
+    Where the gather holds nothing else, the events alone set the trend. Otherwise an event moves
+    the reading around it, if the moved trend passes through more coherent energy than it leaves.
+    So one event from out of the plane cannot draw the trend off many reflections.
     """
+    time = channels.time
     if events.alone:
         return _through(events.primaries, time)
     probability, flags = (part.copy() for part in reading)
-    for event in events.primaries:
+    first_breaks_end = tuning.FIRST_BREAK_GATES * (time[1] - time[0])
+    reflections = [event for event in events.primaries if event.time >= first_breaks_end]
+    for event in reflections:
         sums = np.pad(probability.cumsum(axis=1), [(0, 0), (1, 0)])
-        median = np.interp(event.time, time, [np.interp(0.5, row, EDGES) for row in sums])
-        change = np.log(event.velocity) - median
-        if not _is_decisive(event, change, time[1] - time[0]):
-            continue
+        median = np.array([np.interp(0.5, row, EDGES) for row in sums])
+        change = np.log(event.velocity) - np.interp(event.time, time, median)
         shifts = change * np.exp(-0.5 * ((time / event.time - 1) / tuning.EVENT_REACH) ** 2)
+        if not _is_decisive(event, reflections[0], change):
+            continue
+        if _gain_along(channels, median + shifts) < _gain_along(channels, median):
+            continue
         moved = [
             np.interp(EDGES - shift, EDGES, row) for shift, row in zip(shifts, sums, strict=True)
         ]
@@ -59,20 +64,26 @@ def overruled(reading: Reading, time: Doubles, events: ClearEvents) -> Reading:
     return probability, flags
 
 
-def _is_decisive(event: Event, change: float, gate: float) -> bool:
+def _gain_along(channels: Channels, logs: Doubles) -> float:
+    """The stacking gain summed over the gates, along a trend in log m/s."""
+    gain = np.exp(channels.log_gain)
+    return float(sum(np.interp(log, LOGS, row) for log, row in zip(logs, gain, strict=True)))
+
+
+def _is_decisive(event: Event, first: Event, change: float) -> bool:
     """Whether a clear `event` is strong enough evidence to move the trend of the primaries, in a
     gather that also holds other waves.
 
     `change` is the log of the event's stacking velocity over the trend's, so it is positive for a
-    faster event. `gate` is the interval between the times of the velocity spectrum, in s.
+    faster event. A slower event could be the multiple of a primary that is not clear. So it must be
+    far clearer than a faster one, and arrive before the `first` clear reflection could have made
+    any multiple.
     """
-    if event.time < tuning.FIRST_BREAK_GATES * gate:
-        return False
     if change > 0:
         return event.semblance > tuning.CLEAR_SEMBLANCE
     semblance, contrast = tuning.SLOW_EVENT
-    beyond_water = event.velocity > WATER_VELOCITIES[1]
-    return beyond_water and event.semblance > semblance and event.contrast > contrast
+    could_be_multiple = event.velocity < WATER_VELOCITIES[1] or event.time > 2 * first.time
+    return not could_be_multiple and event.semblance > semblance and event.contrast > contrast
 
 
 def _through(events: list[Event], time: Doubles) -> Reading:

@@ -70,10 +70,16 @@ class Sample:
         ]
 
     def flatness(self, conditioning: Conditioning, *sloths: Sloth) -> list[float]:
-        """The mean correlation between corrected traces, for each of the `sloths`."""
-        gathers, found = self._live(conditioning), []
-        for moveout, values in (self._corrected(gathers, conditioning, own) for own in sloths):
-            shared, whole, _ = moveout.shared(values)
+        """The mean correlation between corrected traces, for each of the `sloths`.
+
+        All have the stretch mute of the first. Without moveout there would be no mute, and the
+        noise ahead of the first arrivals would count too.
+        """
+        gathers = self._live(conditioning)
+        moveout, _ = self._corrected(gathers, conditioning, sloths[0])
+        found = []
+        for sloth in sloths:
+            shared, whole, _ = moveout.shared(sloth(gathers.location, moveout.output.values))
             found.append(float(shared.sum(dtype=float) / (whole.sum(dtype=float) + 1e-9)))
         return found
 

@@ -55,7 +55,7 @@ def read_site(site: Site, frequencies: list[float]) -> dict[str, Any] | None:
         readings.append([hats(spectra.time, time) @ part for part in reading])
     probability, flags = (np.mean(parts, axis=0) for parts in zip(*readings, strict=True))
     clear = events.find_events(gathers, frequencies[0])
-    probability, flags = evidence.overruled((probability, flags), time, clear)
+    probability, flags = evidence.overruled((probability, flags), found[0], clear)
     water = np.array([found[0].water_period, found[0].water_correlation])
     return {
         "time": time,
