@@ -112,3 +112,17 @@ def test_bins_without_near_offsets_take_the_floor_from_the_bins_that_have_them(
     """Four shots over a level floor: most of their bins hold only far offsets."""
     floor = dsva.run(public_data / "field" / "viking-shots.sgy", tmp_path).sea_floor
     np.testing.assert_allclose(floor, 0.5, atol=0.06)
+
+
+def test_the_multiples_tell_a_late_wavelet_from_a_slow_water():
+    """On a short spread, the hyperbola through peaks that are 16 ms late is over 1% too slow."""
+    time, offset = 0.004 * np.arange(700), np.linspace(100, 900, 40)
+    traces = sum(
+        (-0.5) ** bounce * layers.ricker(time, np.hypot(0.6 * (1 + bounce), offset / 1500) + 0.016)
+        for bounce in range(4)
+    )
+    for t0, v_rms in (0.85, 1640), (1.05, 1750), (1.6, 2050):
+        traces += 0.3 * layers.ricker(time, np.hypot(t0, offset / v_rms) + 0.016)
+    noise = np.random.default_rng(0).normal(0, 0.02, (2, *traces.shape))
+    found = dsva.estimate_velocity(layers.as_dataset(traces + noise, offset, time))
+    assert float(found.v_interval.interp(time=0.3).mean()) == pytest.approx(1500, rel=0.003)

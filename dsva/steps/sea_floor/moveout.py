@@ -88,11 +88,13 @@ def _phase_corrections(offset: Doubles, t0: float) -> NDArray[np.complex128]:
     return np.exp(-2j * np.arctan2(beyond, tuning.DENSITY_RATIO * np.cos(angle)))
 
 
-def best_velocity(coherence: Doubles) -> tuple[float, float]:
-    """The velocity in m/s at the peak of the mean `coherence` from `scan_floor`, and its height."""
-    score = (coherence - tuning.DELAY_COST * coherence.max() * _DELAYS[:, None] ** 2).max(
-        axis=(0, 1)
-    )
+def best_velocity(coherence: Doubles, delay: float | None = None) -> tuple[float, float]:
+    """The velocity in m/s at the peak of the mean `coherence` from `scan_floor`, and its height.
+    `delay` is that of the wavelet's peak in dominant periods, where the multiples have shown it."""
+    cost = tuning.DELAY_COST * _DELAYS**2
+    if delay is not None:
+        cost = tuning.KNOWN_DELAY_COST * (_DELAYS - delay) ** 2
+    score = (coherence - coherence.max() * cost[:, None]).max(axis=(0, 1))
     best = int(np.clip(score.argmax(), 1, len(score) - 2))
     before, peak, after = score[best - 1 : best + 2]
     vertex = vertex_offset(before, peak, after)

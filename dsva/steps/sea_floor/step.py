@@ -47,7 +47,9 @@ class SeaFloor(Step):
         multiples = None if period is None else Horizon(*choice.grid.lines, period)
         if floor and not (multiples and _disagree(floor, multiples, state.conditioning.taper)):
             # A dip raises the velocity of the floor's reflection.
-            level = _measure_velocity(state, context, _flattest(floor, survey, size), floor)
+            boxes = _flattest(floor, survey, size)
+            delay = _wavelet_delay(floor, choice, state.conditioning.taper)
+            level = _measure_velocity(state, context, boxes, floor, delay)
             velocity = self.water.velocity or level or rough or WATER_VELOCITY
             found = Water(floor, velocity), "reflection"
         elif multiples:
@@ -76,20 +78,37 @@ class SeaFloor(Step):
 
 
 def _measure_velocity(
-    state: State, context: Context, boxes: list[Box], expected: Horizon | None
+    state: State,
+    context: Context,
+    boxes: list[Box],
+    expected: Horizon | None,
+    delay: float | None = None,
 ) -> float | None:
     """The NMO velocity in m/s of the first reflection in the gathers at these `boxes`, or None if
-    that reflection is not a sea floor."""
+    that reflection is not a sea floor. `delay` is that of the wavelet in periods, if known."""
     size = state.conditioning.supergather
     calls = ((state.gathers.reader(box, size), state.conditioning, expected) for box in boxes)
     found = context.executor.stream(moveout.scan_floor, calls)
     scans = [scan for scan in found if scan is not None]
     if len(scans) < tuning.LEAST_PICKED * len(boxes):
         return None
-    velocity, coherence = moveout.best_velocity(np.mean(scans, axis=0))
+    velocity, coherence = moveout.best_velocity(np.mean(scans, axis=0), delay)
     slowest, fastest = WATER_VELOCITIES
     is_coherent = coherence > tuning.LEAST_COHERENCE[expected is not None]
     return velocity if is_coherent and slowest < velocity < fastest else None
+
+
+def _wavelet_delay(floor: Horizon, choice: Choice, period: float) -> float | None:
+    """The dominant periods by which the wavelet peaks after its arrival, or None if unknown.
+
+    The picked `floor` is late by this delay, but the interval between its multiples is not.
+    `period` is the dominant one, in s.
+    """
+    interval = choice.water_period(tuning.DELAY_CORRELATION)
+    if interval is None:
+        return None
+    delay = float(np.median(floor.at(choice.grid.locations) - interval.ravel())) / period
+    return delay if tuning.DELAYS[0] < delay < tuning.DELAYS[1] else None
 
 
 def _pick_everywhere(

@@ -34,12 +34,17 @@ SAMPLED_TRACES = 64
 SCANNED_VELOCITIES = (1350.0, 1800.0, 3.0)
 """The first and the last trial velocity and their step, in m/s. The range is wider than that of
 water, so that a first reflection from the sediments is recognised as too fast."""
-DELAYS = (-0.2, 1.0, 9)
+DELAYS = (-0.125, 0.875, 9)
 """The first and the last trial delay of the wavelet's peak in periods, and the number of trials. A
 minimum-phase wavelet peaks after its arrival, and the hyperbola through its peaks is too slow."""
 DELAY_COST = 0.06
 """A delay of one period costs this fraction of the best stack amplitude. Short spreads cannot tell
 a delay from a velocity, and then the wavelet is taken as zero phase."""
+DELAY_CORRELATION = 0.22
+"""The period of the multiples gives the wavelet's delay if it has this correlation. The delay is
+then right to about 0.04 periods."""
+KNOWN_DELAY_COST = 1.0
+"""A trial that is one period from such a delay costs this fraction of the best stack amplitude."""
 FLOOR_VELOCITIES = (1500.0, 1550.0, 1620.0, 1720.0, 1900.0, 2200.0, 2800.0)
 """The trial velocities just under the floor in m/s, which set the critical angle. The first gives
 no change of phase."""
