@@ -20,7 +20,7 @@ from dsva.steps.stack.step import Stack
 from dsva.workflow.run import in_memory, verdict_on
 from dsva.workflow.settings import schema
 
-FIRST_UNSEEN = 50_000
+FIRST_UNSEEN = 60_000
 """Nothing was fitted on the seeds from here to 100,000, and none of them was looked at singly."""
 TRAITS = (
     "one gather",

@@ -45,7 +45,7 @@ wavelet stretch, on which many gathers agree."""
 _SINGLE_GATHER_VARIATION = 0.75
 """One gather's stacking velocity varies by this fraction more than a survey's, because of its dips
 and statics."""
-_INDEPENDENT_PERIODS = 3.0
+_INDEPENDENT_PERIODS = 1.5
 """The errors of the guide's trend are independent this many dominant periods apart."""
 _CORRIDOR_STIFFNESS = 10.0
 """The sides of the corridor are this many times as stiff as the data."""
