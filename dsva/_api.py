@@ -4,6 +4,7 @@ The examples use `line.sgy` as `synthesize` makes it, and the folder `results` o
 """
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -16,8 +17,8 @@ from dsva.commands import export as exporting
 from dsva.commands import synthesize as synthesizing
 from dsva.commands.request import request
 from dsva.config.load import build
-from dsva.exports import datum
-from dsva.exports.traces import Correction, Recipe, check_bins
+from dsva.exports.traces import Correction, Recipe, check_bins, with_azimuth
+from dsva.flow.saved import loaded_flow
 from dsva.formats import store, velocity_store
 from dsva.formats.cube import Cube
 from dsva.places import place
@@ -25,11 +26,12 @@ from dsva.processing.settings import ConditioningSettings
 from dsva.progress import Progress
 from dsva.report.page import Page
 from dsva.report.verdict import worst_of
+from dsva.steps.velocity_field.step import describe
 from dsva.synthetic.settings import SyntheticSettings
 from dsva.workflow import lines
 from dsva.workflow import run as running
 from dsva.workflow.folder import report_page
-from dsva.workflow.settings import Settings, schema
+from dsva.workflow.settings import Settings
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -88,7 +90,7 @@ def estimate_velocity(gathers: xr.Dataset, settings: _Given = None) -> xr.Datase
     >>> bool(abs(error.sel(crossline=2, time=slice(0.5, 1.3))).max() < 0.01)
     True
     """
-    resolved, cube, progress = build(schema(), None, _pairs(settings)), Cube(gathers), Progress()
+    resolved, cube, progress = build(Settings, None, _pairs(settings)), Cube(gathers), Progress()
     if not cube.separate_lines:
         return _estimate(resolved, cube, progress)
     found = {}
@@ -103,15 +105,17 @@ def estimate_velocity(gathers: xr.Dataset, settings: _Given = None) -> xr.Datase
 
 
 def _estimate(resolved: Settings, cube: Cube, progress: Progress) -> xr.Dataset:
-    with running.in_memory(resolved, cube, progress) as runner:
-        state, survey = runner.analyse(), cube.survey
-    fields = velocity_store.sample(state.model, survey.inline, survey.crossline, survey.time)
-    statics, about = datum.saved(state.statics)
-    found = store.dataset(
-        state.flat == "depth", **velocity_store.maps(cube), **state.maps, **fields, **statics
-    )
+    with running.in_memory(resolved, cube, progress) as analysis:
+        outcome = running.analyse_survey(analysis, resolved)
+    field = outcome.velocity
+    survey = cube.survey
+    sampled = velocity_store.sample(field.model, survey.inline, survey.crossline, survey.time)
+    # The caller has the recorded gathers, and not the image gathers of a time migration.
+    recorded = outcome.migration.stacking if outcome.migration else field
+    variables, attributes = describe(replace(field, flow=recorded.flow))
+    found = store.dataset(field.in_depth, **velocity_store.maps(cube), **variables, **sampled)
     return found.assign_attrs(
-        about, warnings=progress.warnings, verdict=running.verdict_on(state, progress)
+        attributes, warnings=progress.warnings, verdict=running.verdict_on(outcome, progress)
     )
 
 
@@ -133,9 +137,10 @@ def nmo(gathers: xr.Dataset, velocity: xr.Dataset, *, stretch: float = 1.5) -> x
     stretch = build(ConditioningSettings, None, [("stretch", stretch)]).stretch
     cube = Cube(gathers)
     check_bins(velocity, cube)
-    source = datum.as_analysed(cube, datum.loaded(velocity), velocity)
+    flow = loaded_flow(velocity, cube)
+    source = flow.with_headers(with_azimuth(cube, velocity))
     loaded = source.reader((slice(0, None), slice(0, None)))()
-    flat = Correction(loaded, velocity, Recipe(stretch, False)).flat
+    flat = Correction(loaded, velocity, flow, Recipe(stretch, False)).flat
     amplitude = np.zeros(cube.dataset.amplitude.shape, np.float32)
     rows = np.repeat(np.searchsorted(cube.survey.inline, loaded.location[:, 0]), loaded.fold)
     columns = np.repeat(np.searchsorted(cube.survey.crossline, loaded.location[:, 1]), loaded.fold)

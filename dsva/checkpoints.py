@@ -40,10 +40,10 @@ def fingerprint(*inputs: Any) -> str:
         if isinstance(value, np.ndarray):
             rounded = value.astype(np.float32) if value.dtype == float else value
             return value.shape, hashlib.sha1(rounded.tobytes(), usedforsecurity=False).hexdigest()
-        if isinstance(value, BaseModel):
-            return value.model_dump(mode="json")
         if hasattr(value, "token"):
             return plain(value.token)
+        if isinstance(value, BaseModel):
+            return value.model_dump(mode="json")
         if isinstance(value, dict):
             return plain(list(value.items()))
         if is_dataclass(value):
@@ -88,8 +88,11 @@ class Checkpoints:
         """
         if self._folder is None:
             return compute()
-        self._count += 1
-        key, progress = fingerprint(self._key, self._count, inputs), self._progress
+        # Two trial models of a descent may differ by less than a fingerprint sees, so the parts of
+        # a step are also told apart by their order.
+        self._count += self._folder != self._root
+        key = fingerprint(self._key, self._count, inputs)
+        progress = self._progress
         file, parts = self._folder / f"{key}.npz", self._folder / key
         if self._folder == self._root:
             self._used.add(file.name)

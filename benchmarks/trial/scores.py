@@ -18,7 +18,7 @@ from dsva.formats.velocity_store import sample
 from dsva.progress import Progress
 from dsva.steps.stack.step import Stack
 from dsva.workflow.run import in_memory, verdict_on
-from dsva.workflow.settings import schema
+from dsva.workflow.settings import Settings
 
 FIRST_UNSEEN = 60_000
 """Nothing was fitted on the seeds from here to 100,000, and none of them was looked at singly."""
@@ -63,7 +63,7 @@ def score(made: Record, settings: dict | None = None) -> Score:
     cube, progress = Cube(made.gathers), Progress()
     try:
         with in_memory(
-            build(schema(), None, [*(settings or {}).items()]), cube, progress
+            build(Settings, None, [*(settings or {}).items()]), cube, progress
         ) as runner:
             state = runner.analyse()
             step = next(own for own in runner.plan.steps if isinstance(own, Stack))

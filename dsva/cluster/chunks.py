@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from operator import call
 from typing import Any
 
 import numpy as np
@@ -36,13 +37,10 @@ class Chunks:
         checkpoints: Checkpoints,
         source: Source,
         supergather: tuple[int, int],
-        function: Callable[..., Any],
-        *arguments: Any,
     ) -> "Chunks":
-        """The chunks `function(reader, *arguments)`, one for each rectangle that holds traces."""
-        token = fingerprint(function, supergather, arguments)
-        operation = Operation(token, function, None, arguments)
-        return cls(Placement(executor, source, supergather), (operation,), checkpoints)
+        """The gathers of the `source`, as one chunk for each rectangle that holds traces."""
+        read = Operation(fingerprint(source, supergather), call, None, ())
+        return cls(Placement(executor, source, supergather), (read,), checkpoints)
 
     @property
     def survey(self) -> Survey:

@@ -26,7 +26,7 @@ _CONNECT_SECONDS = 20
 """The longest wait for a running scheduler to answer."""
 _IGNORE_SIGINT = "import signal; signal.signal(signal.SIGINT, signal.SIG_IGN)"
 """Ctrl-C reaches the workers too, but it is for the driver to stop them."""
-_IMPORT_EARLY = "import gc; gc.disable(); import dsva.workflow.registry; gc.freeze(); gc.enable()"
+_IMPORT_EARLY = "import gc; gc.disable(); import dsva.workflow.pipeline; gc.freeze(); gc.enable()"
 """Workers import in parallel as they start, and later garbage collections skip those objects."""
 
 

@@ -12,7 +12,6 @@ from dsva.processing.moveout_kernel import Floats
 from dsva.survey.axes import Survey
 from dsva.survey.gathers import Gathers
 from dsva.survey.supergathers import Supergathers, neighbourhood
-from dsva.velocity.nodes import Hyperbolic, OnGrid
 from dsva.velocity.rms_kernel import Doubles
 from dsva.velocity.water import SLOWEST_SEDIMENT
 
@@ -145,32 +144,15 @@ class Demultiple:
                 found[rows], leader = found[rows] + events.traces(rejected), leader or events
         return found
 
-    def multiples(self, gathers: Gathers, sloth: Doubles, slowest: Doubles | None = None) -> Floats:
+    def multiples(self, gathers: Gathers, sloth: Doubles, slowest: Doubles) -> Floats:
         """The multiples on (trace, time), with the amplitudes that `gathers` have. Events between
         `sloth` and the sloth `slowest` are spared."""
         gain = gain_of(gathers, _GAIN_PERIODS / self.frequency)
         gained = replace(gathers, traces=gathers.traces * gain)
-        found = self.of_gained(gained, sloth, sloth if slowest is None else slowest)
+        found = self.of_gained(gained, sloth, slowest)
         return np.divide(found, gain, out=np.zeros_like(found), where=gain > 0)
-
-    def primaries(
-        self, gathers: Gathers, sloth: Doubles, slowest: Doubles | None = None
-    ) -> Gathers:
-        """The `gathers` less their `multiples`."""
-        return replace(gathers, traces=gathers.traces - self.multiples(gathers, sloth, slowest))
 
 
 def _neighbourhoods(survey: Survey, bins: Supergathers) -> Supergathers | None:
     size = neighbourhood(survey, bins.size)
     return None if size == bins.size else Supergathers.of(survey, size)
-
-
-def less_multiples(
-    gathers: Gathers, demultiple: Demultiple, primaries: Hyperbolic, slower: OnGrid | None = None
-) -> Gathers:
-    """The `gathers` without events slower than the `primaries`. A rival trend that is `slower` is
-    spared: that is the logarithm of its velocity over the primaries', and is negative."""
-    where = gathers.location, gathers.time.values
-    sloth = primaries.sloth(*where)
-    slowest = sloth * np.exp(-2 * slower.sample(*where)) if slower else None
-    return demultiple.primaries(gathers, sloth, slowest)

@@ -9,32 +9,32 @@ import xarray as xr
 from numpy.typing import NDArray
 from scipy.ndimage import gaussian_filter1d
 
-from dsva.config.load import build
 from dsva.errors import InputError
-from dsva.exports import datum
+from dsva.flow.conditioning import Condition, conditioning_in
+from dsva.flow.demultiple import RemoveMultiples
+from dsva.flow.saved import loaded_flow
+from dsva.flow.trace_flow import TraceFlow
 from dsva.formats import store
 from dsva.formats.cube import Cube, time_axis
 from dsva.formats.names import GATHERS, VELOCITY
 from dsva.formats.picks.read import read_functions
 from dsva.formats.settings import VelocityFile
 from dsva.formats.velocity_store import Stored
-from dsva.processing.conditioning import Conditioning, condition
-from dsva.processing.inverse_nmo import inverse_nmo
 from dsva.processing.moveout import Moveout
 from dsva.processing.stack import flatten
-from dsva.processing.statics import Statics
 from dsva.progress import Collected, Progress
 from dsva.report.comparison import comparison_page
 from dsva.report.gathers import gather_plots
 from dsva.report.page import Page
 from dsva.report.plots import Axis, Figure
 from dsva.schema import File, Section
+from dsva.steps.estimation.step import estimate
 from dsva.survey.axes import Landmarks, Survey, TimeAxis, running_cdp
 from dsva.survey.gathers import concatenate
 from dsva.velocity.nodes import NodeGrid, OnGrid, Terms, TimeNodes, moveout_of
-from dsva.workflow.folder import gathers_of
 from dsva.workflow.run import in_memory
-from dsva.workflow.settings import schema
+from dsva.workflow.settings import Settings
+from dsva.workflow.staleness import gathers_of, outdated_by_ingest
 
 _COMPARED_LOCATIONS = 2500
 """About how many locations the two velocities are compared at."""
@@ -85,8 +85,12 @@ def compare(settings: CompareSettings, progress: Progress) -> tuple[xr.Dataset, 
     cube = None
     if named := settings.gathers:
         cube = Cube.open(named if store.is_store(named) else named / GATHERS)
-    elif runs and runs[0].dataset and (path := gathers_of(runs[0].dataset, runs[0].path)).exists():
-        cube = Cube.open(path)
+    elif runs and (first := runs[0].dataset):
+        path = gathers_of(first.attrs, runs[0].path)
+        if stale := outdated_by_ingest(first, runs[0].path):
+            progress.warn(f"Flatness is not compared. {stale}")
+        elif path.exists():
+            cube = Cube.open(path)
     survey = cube.survey if cube else _survey_of(sides, given)
     if cube and any(own.dataset and own.dataset.attrs.get("own_statics") for own in sides.values()):
         progress.warn("Each line has its own statics. Compare their own folders to see flatness.")
@@ -151,6 +155,20 @@ def _survey_of(sides: dict[str, _Side], given: dict[str, VelocityFile]) -> Surve
     return bare(inline, crossline, TimeAxis(0.0, end, 2))
 
 
+def _common_flow(cube: Cube, stores: list[xr.Dataset], progress: Progress) -> TraceFlow:
+    """The flow that the gathers go through for both fields: that of the store whose run did most to
+    the traces. It has no multiple filter, which would favour the velocity that it was set by."""
+    flows = [loaded_flow(fields, cube).without(RemoveMultiples) for fields in stores]
+    flow = max(flows, key=lambda flow: len(flow.operations), default=TraceFlow())
+    if flow.find(Condition):
+        return flow
+    usual = Settings()
+    with in_memory(usual, cube, progress) as run:
+        source = flow.applied_to(cube)
+        found = estimate(run, source, usual.conditioning, usual.bounds.rms_range, usual.primaries)
+    return flow.then(Condition(found.conditioning))
+
+
 def _flatness(
     found: xr.Dataset,
     cube: Cube,
@@ -160,28 +178,19 @@ def _flatness(
 ) -> Figure:
     """Add each field's flatness to `found`, and return a figure of the gather on which the two
     differ most."""
-    survey, stores = cube.survey, [own.dataset for own in sides.values() if own.dataset]
-    applied = next((Stored(own, "v_applied") for own in stores if "v_applied" in own), None)
-    saved = next((own.attrs["conditioning"] for own in stores if "conditioning" in own.attrs), None)
-    if saved:
-        conditioning = Conditioning.loaded(saved)
-    else:
-        with in_memory(build(schema(), None, []), cube, progress) as runner:
-            estimation = next(step for step in runner.plan.steps if "conditioning" in step.gives)
-            conditioning = estimation.run(runner.state, runner.context).conditioning
-
+    survey = cube.survey
+    flow = _common_flow(cube, [side.dataset for side in sides.values() if side.dataset], progress)
+    conditioning = conditioning_in(flow)
     lines, size = _spaced(survey, _FLATTENED_GATHERS), conditioning.supergather
     rows, columns = map(np.searchsorted, (survey.inline, survey.crossline), lines)
     boxes = [(slice(i, i + size[0]), slice(j, j + size[1])) for i in rows for j in columns]
     filled = np.array([survey.fold[box].any() for box in boxes])
     if not filled.any():
         return []
-    statics = next((own for own in map(datum.loaded, stores) if own.shifts), Statics())
-    source = datum.on_floating_datum(cube.carrying(frozenset({"azimuth"})), statics)
-    gathers = concatenate([source.reader(box, size)() for box in compress(boxes, filled)])
-    if applied:
-        gathers = inverse_nmo(gathers, applied)
-    gathers = condition(gathers, conditioning)
+    source = flow.with_headers(cube.carrying(frozenset({"azimuth"})))
+    gathers = flow.apply(
+        concatenate([source.reader(box, size)() for box in compress(boxes, filled)])
+    )
     where, stretch = (gathers.location, gathers.time.values), conditioning.settings.stretch
 
     def moveout(key: str) -> Terms:

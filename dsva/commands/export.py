@@ -14,11 +14,12 @@ from dsva.checkpoints import code, fingerprint
 from dsva.cluster.executor import Executor
 from dsva.cluster.settings import ClusterSettings
 from dsva.errors import InputError
-from dsva.exports.datum import loaded, named
+from dsva.exports.datum import named
 from dsva.exports.field import Resampler, deepest, write_grid
 from dsva.exports.image import IMAGES, write_image
 from dsva.exports.time_image import write_time_image
 from dsva.exports.traces import Recipe, Traces, write_traces
+from dsva.flow.statics import loaded_statics
 from dsva.formats import store
 from dsva.formats.cube import time_axis
 from dsva.formats.names import DEPTH, MIGRATED, MOVEOUT, VELOCITY
@@ -26,12 +27,13 @@ from dsva.formats.outputs import stamp
 from dsva.formats.picks.write import GRIDS, Field, Places, write_field
 from dsva.formats.settings import LengthUnit
 from dsva.processing.settings import Angles, AvoSettings
-from dsva.processing.statics import Statics
+from dsva.processing.statics import Datum
 from dsva.progress import Progress
 from dsva.schema import Count, Listed, Number, Positive, Section
 from dsva.survey.axes import TimeAxis, running_cdp
 from dsva.survey.units import METRES, Length
 from dsva.workflow.folder import cube_of
+from dsva.workflow.staleness import outdated_by_ingest, outdated_by_run, refuse
 
 _SUFFIXES = {".sgy": "segy", ".segy": "segy", ".par": "su"}
 _SUFFIXES |= {f".{name}": name for name in ("velf", "handvel", "vfunc", "csv", "rsf")}
@@ -88,10 +90,17 @@ def export(results: Path, path: Path, settings: ExportSettings, progress: Progre
         raise InputError(f"{path}: --locate is for the text formats. SEG-Y always holds X and Y.")
     units = settings.units or _units_of_run(source)
     if store.kind_of(source) == "depth":
+        _warn_if_outdated(source, progress)
         return _export_depth(source, path, form, settings, units, progress)
     velocity = store.open_store(source, "moveout" if source.name == MOVEOUT else "velocity")
     if source.name == MOVEOUT and settings.what != "gathers":
         raise InputError(f"{source} holds residual moveout and no velocities. Use --what gathers.")
+    # A velocity field is whole without its gathers, so it may still be exported.
+    stale = outdated_by_ingest(velocity, source)
+    if stale and settings.what not in _FIELDS:
+        raise InputError(stale)
+    if stale:
+        progress.warn(stale)
     model = settings.what == "interval" and settings.domain == "depth"
     folders = velocity.attrs.get("lines")
     joined = [*_FIELDS] + ["gathers"] * (not velocity.attrs.get("migrated"))
@@ -103,12 +112,14 @@ def export(results: Path, path: Path, settings: ExportSettings, progress: Progre
         )
     in_time = velocity.attrs.get("gathers") == MIGRATED and "depth" not in velocity.attrs
     if settings.what == "image" and in_time:
-        on = units, _statics(velocity, settings).datum, progress, settings.overwrite
+        on = units, _datum(velocity, settings), progress, settings.overwrite
         return write_time_image(path, cube_of(velocity, source), *on)
     if (model and "depth" in velocity.attrs) or settings.what in IMAGES:
-        if not (source.parent / DEPTH).exists():
+        depth = source.parent / DEPTH
+        if not depth.exists():
             raise InputError(f"There is no {DEPTH} beside {source}. Run wemva or crp first.")
-        return _export_depth(source.parent / DEPTH, path, form, settings, units, progress)
+        refuse(outdated_by_run(depth, store.attributes_of(depth), velocity, source))
+        return _export_depth(depth, path, form, settings, units, progress)
     if quantity := _FIELDS.get(settings.what):
         if quantity not in velocity:
             need = " and vti.delta" * (quantity == "v_vertical")
@@ -129,23 +140,33 @@ def export(results: Path, path: Path, settings: ExportSettings, progress: Progre
         )
     product = {path: Traces(settings.what, settings.angles)}
     recipe = Recipe(
-        settings.stretch, settings.rays == "straight", units, _statics(velocity, settings)
+        settings.stretch, settings.rays == "straight", units, _datum(velocity, settings)
     )
     with Executor(ClusterSettings(), cube.survey.nbytes, progress) as executor:
         write_traces(executor, cube, velocity, product, recipe, progress, settings.overwrite)
     return None
 
 
-def _statics(fields: xr.Dataset, settings: ExportSettings) -> Statics:
-    """The run's statics, with the datum that is asked for."""
-    statics = loaded(fields)
-    if settings.datum is None or (settings.datum == "floating" and not statics.datum):
-        return statics
-    if not statics.datum:
+def _datum(fields: xr.Dataset, settings: ExportSettings) -> Datum | None:
+    """The run's datum, or the one that is asked for."""
+    datum = loaded_statics(fields).datum
+    if settings.datum is None or (settings.datum == "floating" and not datum):
+        return datum
+    if not datum:
         raise InputError("--datum: this run has no datum. Run it again with datum.elevation.")
     if settings.datum == "floating":
-        return replace(statics, datum=replace(statics.datum, final=False))
-    return replace(statics, datum=statics.datum.moved_to(settings.datum))
+        return replace(datum, final=False)
+    return datum.moved_to(settings.datum)
+
+
+def _warn_if_outdated(depth: Path, progress: Progress) -> None:
+    """Warn if a depth store that the user has named is not of the run in its folder."""
+    path = depth.with_name(VELOCITY)
+    if store.kind_of(path) == "velocity":
+        velocity = store.open_store(path, "velocity")
+        of_run = outdated_by_run(depth, store.attributes_of(depth), velocity, path)
+        if message := of_run or outdated_by_ingest(velocity, path):
+            progress.warn(message)
 
 
 def _units_of_run(source: Path) -> Length:
@@ -160,7 +181,7 @@ def _export_depth(
     found = store.open_store(source, "depth")
     if settings.what in IMAGES:
         wanted = settings.what, settings.angles, settings.overwrite
-        return write_image(path, found, units, _statics(found, settings).datum, progress, *wanted)
+        return write_image(path, found, units, _datum(found, settings), progress, *wanted)
     if (settings.what, settings.domain) != ("interval", "depth"):
         raise InputError(
             f"{source} holds an image and interval velocity in depth. Give --what interval "
@@ -188,7 +209,7 @@ def _export_field(
     """Write the chosen quantity at the kept bins."""
     every = [*settings.every, *settings.every]
     kept = velocity.isel(inline=slice(None, None, every[0]), crossline=slice(None, None, every[1]))
-    datum, quantity = _statics(velocity, settings).datum, _FIELDS[settings.what]
+    datum, quantity = _datum(velocity, settings), _FIELDS[settings.what]
     with store.reading(source):
         floating = kept.floating_datum.values if datum else np.zeros(kept.cdp.shape)
         cdp, centre = kept.cdp.values, kept.cdp_x.values + 1j * kept.cdp_y.values

@@ -7,7 +7,7 @@ from typing import Any
 from dsva.config.load import build
 from dsva.errors import InputError
 from dsva.places import Name, is_url, place
-from dsva.workflow.settings import Settings, schema
+from dsva.workflow.settings import Settings
 
 
 def request(
@@ -23,5 +23,5 @@ def request(
         raise InputError(f"{file}: settings are read from a file system. Copy the file to one.")
     data = [path for path in inputs if path not in described]
     named: list[tuple[str, Any]] = [("input.files", data), ("out", out and place(out))]
-    settings = build(schema(), file, overrides + [(key, value) for key, value in named if value])
+    settings = build(Settings, file, overrides + [(key, value) for key, value in named if value])
     return settings, settings.out or (file.parent if file else Path()) / "results"

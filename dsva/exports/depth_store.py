@@ -5,9 +5,10 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from dsva.exports.datum import saved
+from dsva.flow.statics import saved_statics
 from dsva.formats import store, velocity_store
 from dsva.formats.cube import Cube
+from dsva.formats.provenance import Provenance
 from dsva.inversion.depth import Depth
 from dsva.processing.moveout_kernel import Floats
 from dsva.processing.statics import Datum, Statics
@@ -49,6 +50,7 @@ def write_depth(
     imaged: Imaged,
     evidence: dict[str, Volume],
     datum: Datum | None,
+    provenance: Provenance,
     progress: Progress,
 ) -> None:
     """Write the velocity, any anisotropy, the `evidence` and the image at every bin. If the model
@@ -57,9 +59,9 @@ def write_depth(
     size = box_size(shape, CHUNK_BYTES / (4 * len(levels)), (1, 1))
     with store.new_store(path, "depth") as (scratch, attributes):
         store.write_small(scratch, True, **velocity_store.maps(cube) | {"time": levels / 1000})
-        arrays, about = saved(Statics(datum))
+        arrays, about = saved_statics(Statics(datum))
         store.write_small(scratch, False, **arrays)
-        attributes |= about
+        attributes |= about | provenance.saved()
         for name, volume in (_model_fields(imaged) | evidence).items():
             flag = store.describe(name).kind == "uint8"
             shapes = (*shape, len(levels)), (*size, len(levels))

@@ -10,6 +10,7 @@ import xarray as xr
 from dsva.errors import InputError
 from dsva.exports.datum import named
 from dsva.formats import store
+from dsva.formats.provenance import Provenance
 from dsva.formats.segy_writer import new_segy
 from dsva.formats.trace_headers import new_headers
 from dsva.processing.angles import angle_gathers
@@ -62,7 +63,10 @@ def write_image(
         labels = labels / METRES[units]
     if lines == "line":
         found = found.sel({across: found.line}).drop_vars("line")
-    text, first = [title, f"Depth in {units}, at 1 ms to each", named(datum, units)], 0
+    text = [title, f"Depth in {units}, at 1 ms to each", named(datum, units)]
+    if provenance := Provenance.recorded_in(found.attrs):
+        text.append(str(provenance))
+    first = 0
     levels = onto = TimeAxis(0.0, step, len(found.depth))
     if datum and datum.final:  # as if the depths were times
         lowered = replace(datum, shift=datum.elevation - datum.floating)

@@ -15,6 +15,7 @@ from dsva.cluster.receipts import Receipts
 from dsva.exports.datum import named
 from dsva.exports.sheet import Sheet
 from dsva.formats.cube import Cube
+from dsva.formats.provenance import Provenance
 from dsva.formats.segy_writer import SegyWriter, new_segy
 from dsva.processing.statics import Datum
 from dsva.progress import Progress
@@ -46,6 +47,7 @@ class Paper:
     force: bool = False
     heading: tuple[TimeAxis, str] | None = None
     """The time axis and the datum's name, for traces that are on their datum already."""
+    provenance: Provenance | None = None
 
     @cached_property
     def time(self) -> TimeAxis:
@@ -105,5 +107,7 @@ class Paper:
         if len(inline) == 1 and (inline[0] != 1 or not binary.get("3205")):
             binary["3205"] = int(inline[0])
         lines = [text, self.heading[1] if self.heading else named(self.datum, self.units)]
+        if self.provenance:
+            lines.append(str(self.provenance))
         more |= {"fold": fold, "binary": binary, "progress": self.progress}
         return new_segy(path, self.time, lines, self.units, self.force, **more)

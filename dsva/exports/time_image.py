@@ -7,6 +7,7 @@ import numpy as np
 from dsva.exports.paper import Paper
 from dsva.formats import store
 from dsva.formats.cube import Cube
+from dsva.formats.provenance import Provenance
 from dsva.processing.statics import Datum
 from dsva.progress import Progress
 from dsva.survey.units import Length
@@ -27,7 +28,10 @@ def write_time_image(
     text = f"Prestack time migration, {amplitudes}" + ", less multiples" * about["less_multiples"]
     with store.reading(cube.name):
         fold = found.imaged.values.astype(np.int32) * found.sizes["slot"]
-    with Paper(cube, units, datum, progress, force).section(path, text, fold) as fill:
+    provenance = Provenance.recorded_in(found.attrs)
+    with Paper(cube, units, datum, progress, force, provenance=provenance).section(
+        path, text, fold
+    ) as fill:
         for row in range(len(survey.inline)):
             with store.reading(cube.name):
                 traces = found.image[row].values

@@ -1,7 +1,7 @@
 """SEG-Y made from gathers and a finished velocity field: flat gathers, and AVO sections."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
@@ -14,21 +14,26 @@ from dsva import places
 from dsva.checkpoints import code, fingerprint
 from dsva.cluster import tiling
 from dsva.cluster.executor import Executor
-from dsva.coherence.demultiple import Demultiple
 from dsva.errors import InputError
-from dsva.exports.datum import as_analysed
 from dsva.exports.paper import Paper, Work
 from dsva.exports.sheet import Sheet
+from dsva.flow.conditioning import Condition
+from dsva.flow.demultiple import RemoveMultiples
+from dsva.flow.inverse_nmo import InverseNmo
+from dsva.flow.saved import loaded_flow
+from dsva.flow.statics import statics_in
+from dsva.flow.trace_flow import TraceFlow
 from dsva.formats.cube import Cube
 from dsva.formats.cube_reader import CubeReader
 from dsva.formats.outputs import stamp
+from dsva.formats.provenance import Provenance
 from dsva.formats.segy_writer import SegyWriter
 from dsva.formats.velocity_store import Stored
 from dsva.processing import avo
-from dsva.processing.inverse_nmo import inverse_nmo, recorrect
+from dsva.processing.inverse_nmo import recorrect
 from dsva.processing.moveout_kernel import Floats
 from dsva.processing.stack import flatten
-from dsva.processing.statics import Statics
+from dsva.processing.statics import Datum
 from dsva.progress import Progress
 from dsva.survey.axes import Box
 from dsva.survey.gathers import Gathers, Reader
@@ -63,12 +68,12 @@ class Traces:
 @dataclass(frozen=True)
 class Recipe:
     """The stretch mute, whether angles of incidence come from straight rays, the unit of the
-    headers, and the statics with the datum."""
+    headers, and the datum that the files are on."""
 
     stretch: float
     straight_rays: bool
     units: Length = "metres"
-    statics: Statics = field(default_factory=Statics)
+    datum: Datum | None = None
 
 
 def write_traces(
@@ -84,31 +89,33 @@ def write_traces(
     then of offset."""
     survey, recorded = cube.survey, cube.dataset.attrs
     check_bins(velocity, cube)
-    stored = velocity.attrs.get("multiples")
-    if not stored and {product.what for product in products.values()} & {"primaries", "multiples"}:
+    flow = loaded_flow(velocity, cube)
+    removal = RemoveMultiples.loaded({}, velocity, survey)
+    if not removal and {product.what for product in products.values()} & {"primaries", "multiples"}:
         raise InputError(
             "This velocity field was made without the multiple filter's settings. Run dsva on its "
             "gathers again."
         )
-    demultiple = stored and Demultiple.loaded(stored, survey)
     parts = tiling.chunks(
         survey,
         min(executor.chunk_bytes / 2, executor.quick_bytes),
-        demultiple.whole if demultiple else (1, 1),
+        removal.demultiple.whole if removal else (1, 1),
     )
-
-    source, datum = as_analysed(cube, recipe.statics, velocity), recipe.statics.datum
-    paper = Paper(cube, recipe.units, datum, progress, force)
-
+    source = flow.with_headers(with_azimuth(cube, velocity))
+    provenance = Provenance.recorded_in(velocity.attrs)
+    paper = Paper(cube, recipe.units, recipe.datum, progress, force, provenance=provenance)
     about = {name: recorded[name] for name in _ABOUT_HEADERS if name in recorded}
 
     def arguments(box: Box) -> tuple:
-        lines = {"inline": survey.inline[box[0]], "crossline": survey.crossline[box[1]]}
-        own = velocity.sel({name: slice(n[0], n[-1]) for name, n in lines.items()})
-        statics = Statics() if cube.migrated else recipe.statics.near(*lines.values())
-        correct = partial(Correction, field=own, recipe=replace(recipe, statics=statics))
-        readers = source.reader(box), cube.header_reader(box)
-        return *readers, about, partial(correct, demultiple=demultiple), [*products.values()]
+        lines = survey.inline[box[0]], survey.crossline[box[1]]
+        correct = partial(
+            Correction,
+            field=Stored(velocity).near(*lines).dataset,
+            flow=flow.near(*lines),
+            recipe=replace(recipe, datum=None),  # the sheet holds the part that a task needs
+            removal=removal and removal.near(*lines),
+        )
+        return source.reader(box), cube.header_reader(box), about, correct, [*products.values()]
 
     stores = [own.encoding.get("source") for own in (cube.dataset, velocity)]
     stamps = [stamp(places.place(own)) for own in stores if own]
@@ -135,19 +142,22 @@ def write_part(
             sheet.write_section(writer, gathers.location, correction.make(product))
             continue
         if headers is None:
-            statics = correction.recipe.statics
+            statics = statics_in(correction.flow)
             headers = sheet.headers(gathers, stored.trace_headers(), recorded, statics)
         sheet.write_gathers(writer, gathers, headers, correction.make(product))
 
 
 @dataclass
 class Correction:
-    """The NMO correction of some gathers by a stored velocity `field`, and what is made from it."""
+    """The NMO correction of some ingested gathers by a stored velocity `field`, and what is made
+    from it. The traces go through the run's `flow` first, but keep their recorded amplitudes."""
 
     gathers: Gathers
     field: xr.Dataset
+    flow: TraceFlow
     recipe: Recipe
-    demultiple: Demultiple | None = None
+    removal: RemoveMultiples | None = None
+    """The multiple filter that the run designed. It is in the `flow` too if the run applied it."""
 
     def make(self, product: Traces) -> NDArray:
         """The product on (trace, time) if it is prestack, and otherwise on (gather, time)."""
@@ -155,28 +165,26 @@ class Correction:
             return self.flat
         if product.what in PRESTACK:
             return self.multiples if product.what == "multiples" else self.flat - self.multiples
-        removed = self.demultiple and self.field.attrs["multiples"]["removed"]
-        flat = replace(self.gathers, traces=self.flat - self.multiples if removed else self.flat)
+        removed = self.flow.find(RemoveMultiples)
+        flat = replace(self._processed, traces=self.flat - self.multiples if removed else self.flat)
         if product.what == "angle-stack":
             return avo.angle_stack(flat, self._sines, product.angles)
         return avo.fit(flat, self._sines, product.angles)[product.what == "gradient"]
 
     @cached_property
     def flat(self) -> Floats:
-        """The corrected traces. Gathers that came flat keep their own mute."""
-        if self._applied is None:
-            return flatten(self.gathers, self._sloth, self.recipe.stretch, *self._further)
-        return recorrect(self.gathers, self._applied, self._sloth, *self._further)
+        """The corrected traces. Gathers that came flat keep their mute."""
+        match self._recorded_flow.operations:
+            case (InverseNmo(applied),):  # one interpolation serves both corrections
+                old = applied.sloth(self.gathers.location, self.gathers.time.values)
+                return recorrect(self.gathers, old, self._sloth, *self._further)
+        return flatten(self._processed, self._sloth, self.recipe.stretch, *self._further)
 
     @cached_property
     def multiples(self) -> Floats:
         """The corrected multiples, muted as `flat` is."""
-        assert self.demultiple
-        gathers = self.gathers
-        if self._applied is not None:
-            gathers = inverse_nmo(gathers, Stored(self.field, "v_applied"))
-        slowest = Stored(self.field).slowest(gathers.location, gathers.time.values)
-        found = replace(gathers, traces=self.demultiple.multiples(gathers, self._sloth, slowest))
+        assert self.removal
+        found = replace(self._processed, traces=self.removal.multiples(self._processed))
         flat = recorrect(found, np.zeros_like(self._sloth), self._sloth, *self._further)
         return flat * (self.flat != 0)
 
@@ -189,9 +197,13 @@ class Correction:
         stored, where = Stored(self.field), (self.gathers.location, self.gathers.time.values)
         return stored.nonhyperbolic(*where), stored.elliptical(*where)
 
+    @property
+    def _recorded_flow(self) -> TraceFlow:
+        return self.flow.without(Condition, RemoveMultiples)
+
     @cached_property
-    def _applied(self) -> Doubles | None:
-        return self._read("v_applied") ** -2 if "v_applied" in self.field else None
+    def _processed(self) -> Gathers:
+        return self._recorded_flow.apply(self.gathers)
 
     @cached_property
     def _sines(self) -> Floats:
@@ -200,6 +212,15 @@ class Correction:
 
     def _read(self, name: str) -> Doubles:
         return Stored(self.field).sample(name, self.gathers.location, self.gathers.time.values)
+
+
+def with_azimuth(cube: Cube, field: xr.Dataset) -> Cube:
+    """The `cube`, with each trace's azimuth if the moveout of the `field` depends on it."""
+    if "v_fast" not in field:
+        return cube
+    if "azimuth" not in cube.dataset and (field.v_fast[0, 0] != field.v_slow[0, 0]).any():
+        raise InputError(f"{cube.name} lack `azimuth`, which the NMO ellipse needs. Keep it.")
+    return cube.carrying(frozenset({"azimuth"}))
 
 
 def check_bins(field: xr.Dataset, cube: Cube) -> None:

@@ -15,6 +15,7 @@ from numpy.typing import NDArray
 from dsva import places
 from dsva.checkpoints import fingerprint
 from dsva.errors import InputError, writing
+from dsva.formats.provenance import Provenance
 from dsva.scratch import scratch_folder
 from dsva.storage import opened, opened_text, read_bytes, retried
 
@@ -161,9 +162,11 @@ def require_space(path: Path, needed: float) -> None:
         )
 
 
-def write_table(path: Path, columns: dict[str, NDArray[np.float64]]) -> None:
+def write_table(
+    path: Path, columns: dict[str, NDArray[np.float64]], provenance: Provenance
+) -> None:
     """Write the columns, in s, m and m/s, as a CSV file that a later run may replace."""
-    header = f"# {SIGNATURE}; in s, m and m/s\n{','.join(columns)}"
+    header = f"# {SIGNATURE}; in s, m and m/s. {provenance}\n{','.join(columns)}"
     with new_text(path) as file:
         rows = np.transpose([*columns.values()])
         np.savetxt(file, rows, "%.7g", ",", header=header, comments="")

@@ -15,6 +15,7 @@ from dsva.formats.cube import Cube
 from dsva.formats.outputs import SIGNATURE, new_text
 from dsva.formats.picks.names import understood
 from dsva.formats.picks.raw import listed
+from dsva.formats.provenance import Provenance
 from dsva.formats.text import read_text
 from dsva.progress import Progress
 from dsva.survey.stations import Stations
@@ -34,7 +35,11 @@ Rows = tuple[NDArray[np.int8], NDArray[np.complex128], Doubles]
 
 
 def write_statics(
-    path: Path, stations: Stations, parts: dict[str, Doubles], datum: tuple[float, float] | None
+    path: Path,
+    stations: Stations,
+    parts: dict[str, Doubles],
+    datum: tuple[float, float] | None,
+    provenance: Provenance | None = None,
 ) -> None:
     """Write each station's position, the `parts` of its static and their sum. `datum` is the flat
     datum's elevation and the replacement velocity."""
@@ -44,7 +49,9 @@ def write_statics(
     columns |= {f"{name}_static_ms": 1000 * own for name, own in parts.items()}
     columns["static_ms"] = 1000 * np.sum([*parts.values()], axis=0)
     with new_text(path) as file:
-        file.write(f"# {SIGNATURE}; lengths in m; statics are added to recorded time{to}\n")
+        about = f"lengths in m; statics are added to recorded time{to}"
+        made = f". {provenance}" if provenance else ""
+        file.write(f"# {SIGNATURE}; {about}{made}\n")
         file.write(",".join(["kind", *columns]) + "\n")
         line = "%s" + ",%.12g" * len(columns) + "\n"
         for at, row in enumerate(np.transpose([*columns.values()]).round(3) + 0):

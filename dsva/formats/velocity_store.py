@@ -45,11 +45,19 @@ class Stored:
             return self.sample("residual_moveout", locations, time)
         return self.sample(self._name, locations, time) ** -2
 
-    def slowest(self, locations: Doubles, time: Doubles) -> Doubles:
-        """1 / v² in (s/m)² of the slowest trend that could be primaries, or else of RMS
-        velocity."""
-        name = "v_rms_low" if "v_rms_low" in self.dataset else "v_rms"
-        return self.sample(name, locations, time) ** -2
+    def near(self, inline: NDArray[np.number], crossline: NDArray[np.number]) -> "Stored":
+        """The part of the fields that a rectangle with these line numbers needs."""
+        spans = {}
+        for line, wanted in (("inline", inline), ("crossline", crossline)):
+            index = self._nearest(line, wanted)
+            spans[line] = slice(index.min(), index.max() + 1)
+        return Stored(self.dataset.isel(spans), self._name)
+
+    def _nearest(self, line: str, numbers: NDArray[np.number]) -> NDArray[np.intp]:
+        """The index of the stored inline or crossline that is nearest to each of the `numbers`."""
+        stored = self.dataset[line].values
+        order = np.argsort(stored)
+        return order[nearest(stored[order], numbers.astype(float))]
 
     def nonhyperbolic(self, locations: Doubles, time: Doubles) -> Nonhyperbolic | None:
         """The quartic term on (location, time), or None if the field has no eta."""
@@ -73,9 +81,7 @@ class Stored:
         field, lines, own = self.dataset, {}, []
         quantity, axis = (store.describe(n, "depth" in field.dims) for n in (name, "time"))
         for line, wanted in zip(("inline", "crossline"), locations.T, strict=True):
-            order = np.argsort(field[line].values)
-            at = order[nearest(field[line].values[order], wanted)]
-            lines[line], index = np.unique(at, return_inverse=True)
+            lines[line], index = np.unique(self._nearest(line, wanted), return_inverse=True)
             own.append(index)
         with store.reading(field.encoding.get("source", "The velocity field")):
             part = field[name].isel(lines).transpose(*quantity.dimensions).values

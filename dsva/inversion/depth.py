@@ -35,6 +35,18 @@ _FULL = (0.6, 0.95)
 
 
 @dataclass(frozen=True)
+class DepthNeeds:
+    """What a method asks of the depth grid."""
+
+    method: str
+    highest: float
+    """The highest frequency that it migrates, in Hz."""
+    line_axis: int | None
+    """The axis of the bins along which it needs room. None means that it takes all sources and
+    receivers to lie along one axis, and needs room along that axis."""
+
+
+@dataclass(frozen=True)
 class Depth:
     """The problem for a method that works in depth, and reads the survey in its own way."""
 

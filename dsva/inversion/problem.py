@@ -31,8 +31,6 @@ class Problem:
     """The least and the greatest interval velocity, in m/s."""
     smoothing: tuple[float, float]
     """Factors on the stiffness in time and in space."""
-    solved: bool = False
-    """Whether the start is the result of a method."""
     filter: Filter | None = None
     guide: Guide | None = None
     """The chosen primaries, which a hyperbolic result is to stay near."""

@@ -12,7 +12,7 @@ from dsva.processing.moveout_kernel import Floats
 from dsva.processing.noise import Cleaning
 from dsva.processing.settings import ConditioningSettings
 from dsva.survey.axes import TimeAxis
-from dsva.survey.gathers import Gathers, Reader
+from dsva.survey.gathers import Gathers
 
 _SKIRTS = (0.5, 1.3)
 """The filter reaches zero at these multiples of the pass band's ends."""
@@ -60,11 +60,6 @@ class Conditioning:
     def period(self, time: TimeAxis) -> int:
         """The dominant period in samples of `time`, up to a quarter of the trace."""
         return int(np.clip(round(self.taper / time.step), 1, time.size // 4))
-
-
-def load_conditioned(reader: Reader, conditioning: Conditioning) -> Gathers:
-    """The gathers that `reader` loads, after `condition`."""
-    return condition(reader(), conditioning)
 
 
 def condition(gathers: Gathers, conditioning: Conditioning, decimate: bool = True) -> Gathers:

@@ -154,11 +154,6 @@ class Statics:
         return found
 
 
-def with_statics(gathers: Gathers, statics: Statics) -> Gathers:
-    """The gathers on the floating datum."""
-    return delayed(gathers, statics.ends(gathers).sum(axis=0))
-
-
 def delayed(gathers: Gathers, seconds: Doubles) -> Gathers:
     """The gathers with each trace so many `seconds` later."""
     time = gathers.time

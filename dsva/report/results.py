@@ -10,12 +10,15 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from dsva.coherence.demultiple import Demultiple
-from dsva.exports import datum
+from dsva.exports.traces import with_azimuth
+from dsva.flow.conditioning import conditioning_in
+from dsva.flow.demultiple import RemoveMultiples
+from dsva.flow.saved import loaded_flow
+from dsva.flow.statics import ApplyStatics, loaded_statics
+from dsva.flow.trace_flow import TraceFlow
 from dsva.formats.cube import Cube
 from dsva.formats.velocity_store import Stored
-from dsva.processing.conditioning import Conditioning, condition
-from dsva.processing.inverse_nmo import inverse_nmo
+from dsva.processing.conditioning import Conditioning
 from dsva.processing.statics import Statics
 from dsva.report.plots import Axis
 from dsva.survey.axes import Box
@@ -46,17 +49,21 @@ class Results:
 
     @cached_property
     def statics(self) -> Statics:
-        return datum.loaded(self.fields)
+        return loaded_statics(self.fields)
 
     @cached_property
+    def flow(self) -> TraceFlow:
+        """The operations that the run applied to the traces."""
+        return loaded_flow(self.fields, self.cube)
+
+    @property
     def conditioning(self) -> Conditioning:
-        return Conditioning.loaded(self.fields.attrs["conditioning"])
+        return conditioning_in(self.flow)
 
-    @cached_property
-    def removal(self) -> Demultiple | None:
-        """The demultiple that the run applied, if any."""
-        saved = self.fields.attrs.get("multiples")
-        return Demultiple.loaded(saved, self.cube.survey) if saved and saved["removed"] else None
+    @property
+    def removal(self) -> RemoveMultiples | None:
+        """The multiple filter that the run applied, if any."""
+        return self.flow.find(RemoveMultiples)
 
     @property
     def factor(self) -> float:
@@ -92,19 +99,16 @@ class Results:
     ) -> Gathers:
         """The gathers in `box` as they were analysed, but with their multiples; and unless
         `residual`, without their residual statics."""
-        statics = self.statics if residual else replace(self.statics, residual=None)
-        gathers = datum.as_analysed(self.cube, statics, self.fields).reader(box, supergather)()
-        if "v_applied" in self.fields and len(gathers):
-            gathers = inverse_nmo(gathers, Stored(self.fields, "v_applied"))
-        return condition(gathers, self.conditioning) if len(gathers) else gathers
+        flow = self.flow.without(RemoveMultiples)
+        if not residual:
+            statics = replace(self.statics, residual=None)
+            flow = flow.replacing(ApplyStatics, ApplyStatics(statics))
+        source = flow.with_headers(with_azimuth(self.cube, self.fields))
+        return flow.apply(source.reader(box, supergather)())
 
     def primaries(self, gathers: Gathers) -> Gathers:
         """The `gathers` less their multiples, if the run removed those."""
-        if not self.removal:
-            return gathers
-        where = gathers.location, gathers.time.values
-        sloth, slowest = self.stored.sloth(*where), self.stored.slowest(*where)
-        return self.removal.primaries(gathers, sloth, slowest)
+        return self.removal.apply(gathers) if self.removal else gathers
 
     @cached_property
     def worst(self) -> list[NDArray[np.intp]]:

@@ -1,5 +1,6 @@
 """A run's quality control in plain words."""
 
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 _LEVELS = "good", "check", "poor"
@@ -32,18 +33,28 @@ class _Fault(NamedTuple):
     words: str
 
 
-def verdict(
-    summary: dict[str, Any], faults: list[str], in_depth: bool, notes: int = 0
-) -> dict[str, str]:
+@dataclass(frozen=True)
+class Findings:
+    """What the quality control of a run has measured. Each mapping also goes into the summary."""
+
+    quality: dict[str, Any]
+    dip: dict[str, Any] = field(default_factory=dict)
+    azimuth_trial: dict[str, Any] = field(default_factory=dict)
+    in_depth: bool = False
+    """Whether the last method works in depth."""
+    depth_quality: dict[str, Any] = field(default_factory=dict)
+
+
+def verdict(findings: Findings, faults: list[str], notes: int = 0) -> dict[str, str]:
     """The `text` that opens the report, and its `level`: `good`, `check` or `poor`.
 
     `faults` are the warnings that put the result in doubt. `notes` is the number of the other
     warnings, such as those about headers, which do not lower the level.
     """
-    quality = summary["quality"]
+    quality = findings.quality
     held = quality.get("on_bound", 0)
     # Over dips and anomalies, the right depth model flattens nothing in time.
-    found = _in_depth(summary.get("depth_quality")) if in_depth else _in_time(summary)
+    found = _in_depth(findings.depth_quality) if findings.in_depth else _in_time(findings)
     found += [
         _graded(held, _ON_BOUND, f"{held:.0%} of the field sits on a bound."),
         *(_Fault(_CHECK, words) for words in faults),
@@ -52,7 +63,7 @@ def verdict(
     level = found[0].level if found else _GOOD
     problems = " ".join(fault.words for fault in found)
     sentences = [f"{_OPENINGS[level]}: {problems}" if found else f"{_OPENINGS[level]}."]
-    sentences.append(_figures(summary, in_depth))
+    sentences.append(_figures(findings))
     if notes:
         sentences.append(
             f"Read the {notes} warnings too." if notes > 1 else "Read the warning too."
@@ -76,9 +87,9 @@ def _graded(value: float, limits: tuple[float, float], words: str) -> _Fault:
     return _Fault(sum(value > limit for limit in limits), words)
 
 
-def _in_time(summary: dict[str, Any]) -> list[_Fault]:
+def _in_time(findings: Findings) -> list[_Fault]:
     """The faults of a result in time. Of two with one level, the likelier cause comes first."""
-    quality = summary["quality"]
+    quality = findings.quality
     flatness = quality.get("flatness", 0)
     doubtful = quality.get("doubtful", 0)
     places = {place["what"]: place for place in reversed(quality.get("places", []))}
@@ -87,7 +98,7 @@ def _in_time(summary: dict[str, Any]) -> list[_Fault]:
         faults.append(_Fault(_POOR, "The gathers are hardly more coherent than noise."))
     if missed := places.get("reflections not flat"):
         faults.append(_graded(quality["not_flat"], _NOT_FLAT, _missed_reflections(missed)))
-    faults += _missing_methods(summary)
+    faults += _missing_methods(findings)
     loose = places.get("rival trends")
     words = _rival_trends(loose) if loose else "The data hold the velocity only loosely."
     error = (quality.get("expected_error", 0) * quality.get("deviation", 0)) ** 0.5
@@ -104,7 +115,7 @@ def _in_time(summary: dict[str, Any]) -> list[_Fault]:
     return faults
 
 
-def _in_depth(quality: dict[str, Any] | None) -> list[_Fault]:
+def _in_depth(quality: dict[str, Any]) -> list[_Fault]:
     """The faults of a depth model, from the quality control in depth."""
     if not quality:
         words = "Judge the depth model by its image gathers; the figures here are in time."
@@ -120,15 +131,15 @@ def _in_depth(quality: dict[str, Any] | None) -> list[_Fault]:
     ]
 
 
-def _missing_methods(summary: dict[str, Any]) -> list[_Fault]:
+def _missing_methods(findings: Findings) -> list[_Fault]:
     """A fault for what a method that did not run would mend. Dip makes an ellipse too, so it comes
     first."""
-    if (dip := summary.get("dip", {})).get("needs_migration"):
+    if (dip := findings.dip).get("needs_migration"):
         words = (
             f"Dips of up to {dip['steepest']}° raise the velocity by more than 2% in "
             f"{dip['biased']:.0%} of the field. Add pstm to methods."
         )
-    elif (trial := summary.get("azimuth_trial", {})).get("helps"):
+    elif (trial := findings.azimuth_trial).get("helps"):
         words = (
             f"Velocity varies with azimuth by about {trial['ellipticity']:.0f}%. Add azimuth to "
             "methods."
@@ -138,15 +149,15 @@ def _missing_methods(summary: dict[str, Any]) -> list[_Fault]:
     return [_Fault(_CHECK, words)]
 
 
-def _figures(summary: dict[str, Any], in_depth: bool) -> str:
+def _figures(findings: Findings) -> str:
     """The sentence that says how much of the result is sound, and how closely it is known."""
-    if in_depth and (depth := summary.get("depth_quality", {})).get("picks"):
+    if findings.in_depth and (depth := findings.depth_quality).get("picks"):
         return (
             f"The image gathers are flat to {depth['remaining_moveout']:.2g}% of velocity. Rays "
             f"reach {1 - depth['extrapolated']:.0%} of the model, down to {depth['deepest']:,} m, "
             f"and there it has a typical standard deviation of {depth['deviation']:.2g}%."
         )
-    quality = summary["quality"]
+    quality = findings.quality
     flatness = f"The gathers have a flatness of {quality.get('flatness', 0):.2f}."
     if "sound" not in quality:
         return flatness

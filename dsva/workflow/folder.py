@@ -12,18 +12,41 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from dsva import places
 from dsva.errors import InputError
 from dsva.formats import store
 from dsva.formats.cube import Cube
-from dsva.formats.names import DEPTH, GATHERS, MOVEOUT, NODES, STACKING, SUMMARY, VELOCITY
+from dsva.formats.names import DEPTH, MIGRATED, MOVEOUT, NODES, STACKING, SUMMARY, VELOCITY
 from dsva.formats.outputs import SIGNATURE, new_text
+from dsva.methods.azimuth import figures as azimuth
+from dsva.methods.pstm import figures as migration
 from dsva.report import contents
 from dsva.report.page import Page
 from dsva.report.results import Results
+from dsva.steps import demultiple
+from dsva.steps.depth import figures as depth_model
+from dsva.steps.dip import step as dip
+from dsva.steps.manual_picks import step as manual_picks
+from dsva.steps.quality import figures as quality
+from dsva.steps.stack import figures as stack
+from dsva.steps.statics import figures as statics
+from dsva.steps.velocity_field import figures as velocity
 from dsva.storage import read_bytes
-from dsva.workflow import registry
+from dsva.workflow.settings import DEPTH_METHODS
+from dsva.workflow.staleness import gathers_of, outdated_by_ingest, outdated_by_run, refuse
 
+_SECTIONS = (
+    manual_picks,
+    dip,
+    quality,
+    velocity,
+    statics,
+    stack,
+    depth_model,
+    demultiple,
+    azimuth,
+    migration,
+)
+"""The modules whose function `add_to` adds a section to the report, in order."""
 SUMMARY_VERSION = 1
 _PACKAGES = ("dsva", "dask", "distributed", "numba", "numpy", "scipy", "segyio", "xarray", "zarr")
 
@@ -38,19 +61,15 @@ def write_summary(path: Path, content: dict[str, Any]) -> None:
         file.write(json.dumps(summary, indent=1, allow_nan=False) + "\n")
 
 
-def gathers_of(fields: xr.Dataset, path: Path) -> Path:
-    """Where the store at `path` says that its gathers are."""
-    named = fields.attrs.get("gathers", GATHERS)
-    gathers = places.place(named)
-    if gathers.is_absolute():
-        return gathers
-    beside = named.startswith("../") and places.is_url(path)  # a URL keeps such dots
-    return path.parent.parent / named[3:] if beside else path.parent / named
-
-
 def cube_of(fields: xr.Dataset, path: Path) -> Cube:
-    """The gathers that the store at `path` was found from."""
-    cube = Cube.open(gathers_of(fields, path))
+    """The gathers that the store at `path` was found from. Raises `InputError` if other gathers
+    have taken their place."""
+    gathers = gathers_of(fields.attrs, path)
+    cube = Cube.open(gathers)
+    if cube.migrated and gathers == path.with_name(MIGRATED) and path.with_name(STACKING).exists():
+        refuse(outdated_by_run(gathers, cube.dataset.attrs, fields, path))
+    else:
+        refuse(outdated_by_ingest(fields, path))
     return cube.line(fields.attrs["line"]) if "line" in fields.attrs and not cube.migrated else cube
 
 
@@ -70,8 +89,8 @@ def report_page(
     results = results_of(folder, summary)
     results = replace(results, named=[_bin_of(results, text) for text in named])
     page = contents.opening(results)
-    for kind in (*registry.AFTER, *registry.BEFORE, *registry.METHODS):
-        kind.report(page, results)
+    for section in _SECTIONS:
+        section.add_to(page, results)
     contents.close(page, results)
     return page
 
@@ -92,19 +111,27 @@ def summary_of(folder: Path) -> dict[str, Any]:
 
 def results_of(folder: Path, summary: dict[str, Any]) -> Results:
     """The stores of the run that has this `summary`."""
-    residual, methods = summary["settings"]["surface"]["residual"], summary["settings"]["methods"]
+    residual = summary["settings"]["surface"]["residual"]
     path = folder / (MOVEOUT if residual else VELOCITY)
     fields = store.open_store(path, path.stem)
+    refuse(outdated_by_ingest(fields, path))
+    refuse(outdated_by_run(folder / SUMMARY, summary, fields, path))
     if "doubt" not in fields:
         raise InputError(f"{path} is not from the run that {SUMMARY} describes. Run it again.")
-    nodes = None if residual else store.open_store(folder / NODES, "nodes")
-    deep = any("depth" in kind.needs for kind in registry.METHODS if kind.name in methods)
-    depth = store.open_store(folder / DEPTH, "depth") if deep else None
-    cube, before = cube_of(fields, path), None
-    if "pstm" in summary:
-        stacking = store.open_store(folder / STACKING, "velocity")
-        before = Results(folder, summary, cube_of(stacking, path), stacking, None, None)
-    return Results(folder, summary, cube, fields, nodes, depth, before)
+
+    def beside(name: str, kind: str) -> xr.Dataset:
+        found = store.open_store(folder / name, kind)
+        refuse(outdated_by_run(folder / name, found.attrs, fields, path))
+        return found
+
+    methods = set(summary["settings"]["methods"])
+    nodes = None if residual else beside(NODES, "nodes")
+    depth = beside(DEPTH, "depth") if methods.intersection(DEPTH_METHODS) else None
+    unmigrated = None
+    if "pstm" in methods:
+        stacking = beside(STACKING, "velocity")
+        unmigrated = Results(folder, summary, cube_of(stacking, path), stacking, None, None)
+    return Results(folder, summary, cube_of(fields, path), fields, nodes, depth, unmigrated)
 
 
 def _bin_of(results: Results, text: str) -> NDArray[np.intp]:

@@ -17,6 +17,7 @@ from dsva.formats.header_summary import HeaderSummary, Sorting, add_up, count_tr
 from dsva.formats.headers import Headers, join, scan_headers
 from dsva.formats.numbering import Sample
 from dsva.formats.outputs import require_space, scratch_beside
+from dsva.formats.provenance import FINGERPRINTED
 from dsva.formats.rules import contradicts_offsets, decide
 from dsva.formats.segy_writer import KEPT
 from dsva.formats.settings import InputSettings
@@ -155,6 +156,7 @@ def ingest(
                 "separate_lines": geometry.separate,
                 "header_words": settings.model_dump(mode="json")["headers"],
                 "statics": settings.statics,
+                FINGERPRINTED: True,
                 "max_offset": geometry.offsets[1],
             } | ({} if settings.statics == "ignore" else {"datum": plan.datum})
 

@@ -5,12 +5,14 @@ from pathlib import Path
 import numpy as np
 import xarray as xr
 
-from dsva.exports.datum import loaded, named
+from dsva.exports.datum import named
 from dsva.exports.paper import Paper
+from dsva.flow.statics import loaded_statics
 from dsva.formats import store, velocity_store
 from dsva.formats.cube import Cube
 from dsva.formats.names import MIGRATED, STACK
 from dsva.formats.probe import probe
+from dsva.formats.provenance import Provenance
 from dsva.formats.settings import InputSettings
 from dsva.progress import Collected, Progress
 from dsva.survey.axes import TimeAxis
@@ -49,7 +51,11 @@ def join(
     names = [str(name) for name in opened[0] if all(name in own for own in opened)]
     names = [name for name in names if "station" not in opened[0][name].dims]
     depth, rows = "depth" in opened[0].dims, np.searchsorted(survey.inline, [*stores])
+    recorded = [line.attrs["provenance"] for line in opened]
+    flows, models = ([line[part] for line in recorded] for part in ("flow", "model"))
+    provenance = Provenance.of(cube.dataset.attrs, flows, models)
     with store.new_store(path, path.stem) as (scratch, attributes):
+        attributes |= provenance.saved()
         attributes |= {"gathers": gathers, "lines": [*map(folder, stores)], "output_units": units}
         attributes |= {"depth": opened[0].attrs["depth"]} if "depth" in opened[0].attrs else {}
         attributes |= {"migrated": True} if opened[0].attrs.get("gathers") == MIGRATED else {}
@@ -71,7 +77,7 @@ def join(
                 wide = widened(line, cube, columns)
                 for name, array in arrays.items():
                     array[row, columns] = wide[name].values[0]
-    _join_stacks(cube, stores, opened, path.with_name(STACK), units, progress)
+    _join_stacks(cube, stores, opened, path.with_name(STACK), units, provenance, progress)
 
 
 def _join_stacks(
@@ -80,10 +86,11 @@ def _join_stacks(
     opened: list[xr.Dataset],
     path: Path,
     units: Length,
+    provenance: Provenance,
     progress: Progress,
 ) -> None:
     """Each line's stack is on its own floating datum, or all are on the one final datum."""
-    datums, time = [loaded(own).datum for own in opened], cube.survey.time
+    datums, time = [loaded_statics(own).datum for own in opened], cube.survey.time
     axes = [own.axis(time) if own else time for own in datums]
     start, end = min(own.start for own in axes), max(own.end for own in axes)
     whole = TimeAxis(start, time.step, round((end - start) / time.step) + 1)
@@ -94,9 +101,8 @@ def _join_stacks(
         if any(datums) and not datum
         else text[1].split(";")[0]
     )
-    with Paper(cube, units, None, progress, heading=(whole, text[1])).section(
-        path, text[0]
-    ) as fill:
+    paper = Paper(cube, units, None, progress, heading=(whole, text[1]), provenance=provenance)
+    with paper.section(path, text[0]) as fill:
         for own, line, axis in zip(stores.values(), opened, axes, strict=True):
             layout = probe(own.with_name(STACK), InputSettings(sample_format="ieee"), Collected())
             assert layout

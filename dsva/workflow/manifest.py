@@ -10,6 +10,7 @@ from typing import Any
 from dsva import places
 from dsva.checkpoints import Checkpoints, code, fingerprint
 from dsva.errors import writing
+from dsva.formats.names import GATHERS
 from dsva.formats.outputs import is_ours, stamp
 from dsva.progress import Progress
 from dsva.storage import opened, read_bytes
@@ -29,16 +30,18 @@ class Manifest:
 
     def __init__(self, folder: Path, resume: bool, progress: Progress) -> None:
         self._file, self._saved = folder / STATE / "outputs.json", folder / STATE / "checkpoints"
-        self._folder, self.resume, self._progress = folder, resume, progress
+        self.folder, self.resume, self._progress = folder, resume, progress
         self._made: dict[str, list[str]] = {}
         with suppress(OSError, ValueError, TypeError):
             self._made |= json.loads(read_bytes(self._file))
         self.kept: list[str] = []
+        self._current: set[str] = set()
 
     def make(self, step: str, paths: list[Path], inputs: Any, write: Callable[[], None]) -> None:
         """Call `write`, unless `paths` are as an earlier call with these `inputs` left them."""
         with self._progress.timed(step):
             key = fingerprint(inputs)
+            self._current.update(path.name for path in paths)
 
             def found() -> dict[str, list[str]]:
                 return {path.name: [key, stamp(path)] for path in paths}
@@ -54,9 +57,10 @@ class Manifest:
             with writing(self._file):
                 places.write_whole(self._file, json.dumps(self._made).encode())
 
-    def stale(self, wanted: list[str]) -> list[str]:
-        """The files that an earlier run left here, and that are not among the `wanted`."""
-        return [name for name in self._made if name not in wanted and is_ours(self._folder / name)]
+    def stale(self) -> list[str]:
+        """The products that an earlier run left here, and that this run has not made or kept."""
+        left = (name for name in self._made if name not in self._current and name != GATHERS)
+        return [name for name in left if is_ours(self.folder / name)]
 
     def checkpoints(self, gathers: str) -> Checkpoints:
         """The checkpoints of the analysis of the gathers that have this stamp."""

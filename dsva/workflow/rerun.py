@@ -12,8 +12,9 @@ from dsva.formats.names import PICKS, RERUN, STACKING, SUMMARY, VELOCITY
 from dsva.progress import Progress
 from dsva.storage import exists, read_bytes
 from dsva.workflow import run, status
-from dsva.workflow.folder import gathers_of, summary_of
-from dsva.workflow.settings import schema
+from dsva.workflow.folder import summary_of
+from dsva.workflow.settings import Settings
+from dsva.workflow.staleness import gathers_of, outdated_by_ingest, refuse
 
 
 def finished(folder: Path) -> dict[str, Any]:
@@ -59,8 +60,9 @@ def rerun(folder: Path, overrides: list[tuple[str, Any]], progress: Progress) ->
     summary, picks = finished(first), first / PICKS
     if not exists(picks) or not re.search(rb"\d", read_bytes(picks)):
         raise InputError(f"There are no new picks in {picks}. Make some with dsva review.")
-    path = first / (STACKING if "pstm" in summary else VELOCITY)
+    path = first / (STACKING if "pstm" in summary["settings"]["methods"] else VELOCITY)
     fields = store.open_store(path, "velocity")
+    refuse(outdated_by_ingest(fields, path))
     if "line" in fields.attrs:
         raise InputError(
             f"{first} is one of several lines. Run that line's own files, with --set "
@@ -69,10 +71,10 @@ def rerun(folder: Path, overrides: list[tuple[str, Any]], progress: Progress) ->
     given = summary["settings"]
     given = given | {"out": None, "input": {"moveout_applied": given["input"]["moveout_applied"]}}
     given["picks"] = {key: given["picks"][key] for key in ("weight", "radius")}
-    named = [("input.files", [gathers_of(fields, path)]), ("picks.file", picks)]
-    usual = build(schema(), None, []).model_dump(mode="json")
+    named = [("input.files", [gathers_of(fields.attrs, path)]), ("picks.file", picks)]
+    usual = build(Settings, None, []).model_dump(mode="json")
     resolve_paths(changed := _changed(given, usual), _home(summary))
-    run.run(build(schema(), None, [*changed.items(), *named, *overrides]), out, progress)
+    run.run(build(Settings, None, [*changed.items(), *named, *overrides]), out, progress)
     return pair(folder)[1]
 
 

@@ -18,18 +18,20 @@ from dsva.formats.cube import Cube
 from dsva.formats.names import GATHERS, MOVEOUT, REPORT, STACK, STATICS, SUMMARY, VELOCITY
 from dsva.formats.outputs import check_replaceable, stamp, write_page
 from dsva.formats.settings import InputSettings
+from dsva.processing.statics import Datum
 from dsva.progress import Progress
 from dsva.report.verdict import verdict, worst_of
 from dsva.schema import Section
-from dsva.state import State
-from dsva.step import Context, Cost
+from dsva.step import Cost, Run
 from dsva.storage import exists
-from dsva.workflow import lines, status
+from dsva.workflow import lines, pipeline, status
+from dsva.workflow.costs import estimate_costs, residual_moveout_costs
 from dsva.workflow.folder import report_page, write_summary
 from dsva.workflow.ingest import NOT_INGESTED, ingest, inputs_of
 from dsva.workflow.manifest import Manifest
-from dsva.workflow.plan import Plan
-from dsva.workflow.runner import Runner
+from dsva.workflow.outcome import Outcome
+from dsva.workflow.products import Products, planned_files
+from dsva.workflow.residual_moveout import analyse_flat_gathers, first_look_at_flat_gathers
 from dsva.workflow.settings import Settings
 
 _MIGRATION_LOAD = 2e9
@@ -52,13 +54,13 @@ def run(settings: Settings, out: Path, progress: Progress) -> Path:
         stacks = [stamp(own.with_name(STACK)) for own in stores.values()]
         write = partial(lines.join, job.cube, stores, result, job.reference, units, progress)
         job.manifest.make("lines", [result, out / STACK], (stamps, stacks), write)
-        job.warn_of_stale([result.name, STACK])
+        job.warn_of_stale()
         verdicts = {number: summary["verdict"] for number, (_, summary) in finished.items()}
         listed = [
             {"line": number, "folder": lines.folder(number), "verdict": own}
             for number, own in verdicts.items()
         ]
-        _conclude(job, {"verdict": worst_of(verdicts), "lines": listed})
+        _conclude(job, {"verdict": worst_of(verdicts), "lines": listed}, None)
         return result
 
 
@@ -66,7 +68,31 @@ def dry_run(settings: Settings, out: Path, progress: Progress) -> list[Cost]:
     """What each step will cost. The ingest and the parameter estimation are kept for the run."""
     with _begun(settings, out, progress) as job:
         jobs = [line for _, line in job.lines()] or [job]
-        return [cost for own in jobs for cost in own.runner().prepare()]
+        return [cost for part in jobs for cost in _costs(part.start(), settings)]
+
+
+def analyse_survey(run: Run, settings: Settings) -> Outcome:
+    """The velocities of the run's gathers or, for gathers that are flat, their residual moveout."""
+    if settings.surface.residual:
+        return analyse_flat_gathers(run, settings)
+    return pipeline.analyse(run, settings)
+
+
+def _costs(run: Run, settings: Settings) -> list[Cost]:
+    """Take the first look, and return what the other steps will cost."""
+    if settings.surface.residual:
+        first_look_at_flat_gathers(run, settings)
+        return residual_moveout_costs(run.cube.survey, settings)
+    look = pipeline.first_look(run, pipeline.corrections(run, settings), settings)
+    return estimate_costs(run, look.gathers, look.start, look.depth, settings)
+
+
+def _with_headers(cube: Cube, settings: Settings) -> Cube:
+    """The `cube`, whose traces carry the headers that the methods need."""
+    headers = set() if settings.surface.residual else {"azimuth"}
+    if settings.migrates:
+        headers |= {"source", "receiver"}
+    return cube.carrying(frozenset(headers))
 
 
 @dataclass(frozen=True)
@@ -89,18 +115,17 @@ class _Job:
         local = not (places.is_url(self.gathers) or places.is_url(self.out))
         return os.path.relpath(self.gathers, self.out) if local else str(self.gathers.absolute())
 
-    def runner(self) -> Runner:
-        plan, saved = Plan.of(self.settings), self.manifest.checkpoints(stamp(self.gathers))
-        context = Context(
-            self.executor, saved, self.progress, self.cube, plan.steps, self.reference
-        )
-        return Runner(plan, context)
+    def start(self) -> Run:
+        """A run on the job's gathers, which keeps its checkpoints in the job's folder."""
+        checkpoints = self.manifest.checkpoints(stamp(self.gathers))
+        cube = _with_headers(self.cube, self.settings)
+        return Run(self.executor, checkpoints, self.progress, cube)
 
     def lines(self) -> Iterator[tuple[int, "_Job"]]:
         """The job of each separate 2-D line, in a folder of its own."""
         folders = {number: self.out / lines.folder(number) for number in self.cube.separate_lines}
         for folder in folders.values():
-            for name in (*Plan.of(self.settings).files, REPORT, SUMMARY):
+            for name in (*planned_files(self.settings), REPORT, SUMMARY):
                 check_replaceable(folder / name)
         for number, folder in folders.items():
             with writing(folder):
@@ -108,33 +133,38 @@ class _Job:
             manifest = Manifest(folder, self.settings.resume, self.progress)
             yield number, replace(self, cube=self.cube.line(number), out=folder, manifest=manifest)
 
-    def warn_of_stale(self, files: list[str]) -> None:
-        for name in self.manifest.stale([GATHERS, *files]):
+    def warn_of_stale(self) -> None:
+        for name in self.manifest.stale():
             self.progress.warn(f"{self.out / name} is from an earlier run, with other settings.")
 
 
 def _finish(job: _Job) -> tuple[Path, dict[str, Any]]:
     """Analyse the job's gathers and write all its files. Returns its store and its summary."""
-    runner, executor = job.runner(), job.executor
-    state = runner.analyse()
-    job.warn_of_stale(runner.write(job.manifest, job.out, stamp(job.gathers)))
-    used = {"chunks": sum(executor.chunks.values()), "workers": executor.workers_used}
-    found = {"verdict": verdict_on(state, job.progress), **state.noting(derived=used).summary}
-    summary = _conclude(job, found)
-    runner.context.checkpoints.tidy()
-    return job.out / (MOVEOUT if state.flat else VELOCITY), summary
+    run = job.start()
+    outcome = analyse_survey(run, job.settings)
+    products = Products.of(run, outcome, job.settings, job.manifest, job.reference)
+    products.write()
+    job.warn_of_stale()
+    run.summary["derived"] |= {
+        "chunks": sum(job.executor.chunks.values()),
+        "workers": job.executor.workers_used,
+    }
+    found = {"verdict": verdict_on(outcome, job.progress)} | run.summary
+    summary = _conclude(job, found | products.provenance.saved(), outcome.velocity.statics.datum)
+    run.checkpoints.tidy()
+    return job.out / (VELOCITY if outcome.start else MOVEOUT), summary
 
 
-def _conclude(job: _Job, found: dict[str, Any]) -> dict[str, Any]:
+def _conclude(job: _Job, found: dict[str, Any], datum: Datum | None) -> dict[str, Any]:
     """Write the report and the summary, with what was `found`."""
-    recorded, progress = job.cube.dataset.attrs, job.progress
-    final = found.get("statics", {}).get("final_datum")
+    recorded = job.cube.dataset.attrs
+    progress = job.progress
     summary: dict[str, Any] = {
         key: recorded[key] for key in ("traces_read", "traces_rejected", "rejected")
     } | {
         "verdict": found["verdict"],
         "traces_stored": int(job.cube.survey.fold.sum()),
-        "datum": recorded.get("datum") if final is None else final,
+        "datum": datum.elevation if datum and datum.final else recorded.get("datum"),
         "warnings": progress.warnings,
         "seconds": progress.seconds,
         "kept": job.manifest.kept,
@@ -151,18 +181,19 @@ def _conclude(job: _Job, found: dict[str, Any]) -> dict[str, Any]:
 
 
 @contextmanager
-def in_memory(settings: Settings, cube: Cube, progress: Progress) -> Iterator[Runner]:
-    """A runner that keeps no checkpoints."""
-    plan, checkpoints = Plan.of(settings), Checkpoints(None, (), progress)
+def in_memory(settings: Settings, cube: Cube, progress: Progress) -> Iterator[Run]:
+    """A run that keeps no checkpoints."""
     with Executor(settings.cluster, workload(cube, settings), progress) as executor:
-        yield Runner(plan, Context(executor, checkpoints, progress, cube, plan.steps))
+        yield Run(
+            executor, Checkpoints(None, (), progress), progress, _with_headers(cube, settings)
+        )
 
 
-def verdict_on(state: State, progress: Progress) -> dict[str, str]:
+def verdict_on(outcome: Outcome, progress: Progress) -> dict[str, str]:
     """The level and text of the verdict on a finished analysis, with the warnings so far."""
     faults = [warning for warning in progress.warnings if warning in progress.faults]
     notes = len(progress.warnings) - len(faults)
-    return verdict(state.summary, faults, "v_depth" in state, notes)
+    return verdict(outcome.findings, faults, notes)
 
 
 @contextmanager
@@ -201,9 +232,12 @@ def open_input(settings: Settings, out: Path, progress: Progress) -> Files | Cub
     after the heavy work: a missing file, or an output that is not dsva's to replace."""
     places.require_access(out)
     stored = _stored_gathers(settings.input)
-    plan, timed = Plan.of(settings), settings.cluster.performance_report
-    names = [*plan.files, REPORT, SUMMARY] + [_PERFORMANCE] * timed + [GATHERS] * (stored is None)
-    _check_files(settings, plan, [out / name for name in names])
+    names = [*planned_files(settings), REPORT, SUMMARY]
+    if settings.cluster.performance_report:
+        names.append(_PERFORMANCE)
+    if stored is None:
+        names.append(GATHERS)
+    _check_files(settings, [out / name for name in names])
     if stored is None:
         return Files(settings.input, progress)
     cube = Cube.open(stored)
@@ -216,7 +250,7 @@ def open_input(settings: Settings, out: Path, progress: Progress) -> Files | Cub
 def workload(source: Files | Cube, settings: Settings) -> float:
     """The work in bytes of traces, from which the size of the cluster is chosen."""
     traces = source.nbytes if isinstance(source, Files) else source.survey.nbytes
-    return max(traces, _MIGRATION_LOAD * Plan.of(settings).migrates)
+    return max(traces, _MIGRATION_LOAD * settings.migrates)
 
 
 def jobs_folder(out: Path) -> Path:
@@ -269,8 +303,10 @@ def _named_files(value: Any, key: str = "") -> Iterator[tuple[str, Path]]:
             yield from _named_files(inner, key)
 
 
-def _check_files(settings: Settings, plan: Plan, outputs: list[Path]) -> None:
-    for key, file in (pair for step in plan.steps for pair in _named_files(step)):
+def _check_files(settings: Settings, outputs: list[Path]) -> None:
+    unread = {"out", "cluster"} | ({"crp"} - set(settings.methods))
+    sections = ((name, section) for name, section in settings if name not in unread)
+    for key, file in (pair for name, section in sections for pair in _named_files(section, name)):
         places.require_access(file)
         if not exists(file):
             raise InputError(f"{file} ({key}): no such file. Check the name.")

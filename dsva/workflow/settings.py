@@ -1,20 +1,39 @@
 """The one schema behind YAML files, `--set`, the starter file and the reference."""
 
-from functools import cache
-from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
+from typing import Annotated, Literal, Self
 
-from pydantic import Field, create_model, model_validator
+from pydantic import Field, model_validator
 
 from dsva.cluster.settings import ClusterSettings
-from dsva.formats.settings import InputSettings, OutputSettings
+from dsva.formats.settings import BoundsSettings, InputSettings, OutputSettings, StartSettings
+from dsva.methods.azimuth.settings import AzimuthSettings
+from dsva.methods.crp.settings import CrpSettings
+from dsva.methods.dsva.settings import DsvaSettings
+from dsva.methods.pstm.settings import PstmSettings
+from dsva.methods.surface.settings import SurfaceSettings
+from dsva.methods.vti.settings import VtiSettings
+from dsva.methods.wemva.settings import WemvaSettings
+from dsva.processing.settings import (
+    AvoSettings,
+    ConditioningSettings,
+    MultiplesSettings,
+    PrimariesSettings,
+)
 from dsva.schema import File, Listed, Section
-from dsva.step import Step
-from dsva.workflow import registry
-from dsva.workflow.plan import Plan
+from dsva.steps.depth.settings import DepthSettings
+from dsva.steps.estimation.settings import ModelSettings
+from dsva.steps.manual_picks.settings import PicksSettings
+from dsva.steps.sea_floor.settings import WaterSettings
+from dsva.steps.stack.settings import StackSettings
+from dsva.steps.statics.settings import DatumSettings, StaticsSettings
+
+Method = Literal["dsva", "surface", "vti", "azimuth", "pstm", "wemva", "crp"]
+Product = Literal["gathers", "primaries", "multiples", "intercept", "gradient"]
+DEPTH_METHODS = ("wemva", "crp")
 
 
 class Settings(Section):
-    """The settings of the run itself. `schema` adds those of the steps."""
+    """All the settings of a run."""
 
     input: InputSettings = InputSettings()
     out: File | None = None
@@ -22,35 +41,100 @@ class Settings(Section):
     current folder."""
     resume: bool = True
     """Keep what an earlier run in that folder finished with the same input and settings."""
-    methods: list[str] = []
-    if TYPE_CHECKING:  # these come later
-        cluster: ClusterSettings
-        output: OutputSettings
+    methods: Annotated[list[Method], Listed, Field(min_length=1)] = ["dsva"]
+    """`dsva`, `surface`, `vti`, `azimuth`, `pstm`, `wemva` or `crp`, run in order, each from the
+    result of the one before."""
+    surface: SurfaceSettings = SurfaceSettings()
+    start: StartSettings = StartSettings()
+    statics: StaticsSettings = StaticsSettings()
+    datum: DatumSettings = DatumSettings()
+    conditioning: ConditioningSettings = ConditioningSettings()
+    model: ModelSettings = ModelSettings()
+    bounds: BoundsSettings = BoundsSettings()
+    primaries: PrimariesSettings = PrimariesSettings()
+    water: WaterSettings = WaterSettings()
+    picks: PicksSettings = PicksSettings()
+    depth: DepthSettings = DepthSettings()
+    output: OutputSettings = OutputSettings()
+    multiples: MultiplesSettings = MultiplesSettings()
+    dsva: DsvaSettings = DsvaSettings()
+    vti: VtiSettings = VtiSettings()
+    azimuth: AzimuthSettings = AzimuthSettings()
+    pstm: PstmSettings = PstmSettings()
+    wemva: WemvaSettings = WemvaSettings()
+    crp: CrpSettings = CrpSettings()
+    stack: StackSettings = StackSettings()
+    products: Annotated[list[Product], Listed] | None = None
+    """More to write as SEG-Y: flat `gathers`, `primaries` and `multiples`; AVO `intercept` and
+    `gradient`. Default: `gathers` with `input.moveout_applied`, else nothing."""
+    avo: AvoSettings = AvoSettings()
+    cluster: ClusterSettings = ClusterSettings()
+
+    @property
+    def sequence(self) -> list[Method]:
+        """The methods that run. `azimuth` and `pstm` refine a result, so `dsva` goes before them
+        if no other method does."""
+        return ["dsva", *self.methods] if self.methods[0] in ("azimuth", "pstm") else self.methods
+
+    @property
+    def around_migration(self) -> tuple[list[Method], list[Method]]:
+        """The methods that each round of `pstm` repeats, and those that run once afterwards.
+        Without `pstm`, all the methods run once."""
+        if "pstm" not in self.sequence:
+            return [], self.sequence
+        index = self.sequence.index("pstm")
+        return self.sequence[:index], self.sequence[index + 1 :]
+
+    @property
+    def depth_methods(self) -> list[Method]:
+        """Those of the methods that work in depth."""
+        return [method for method in self.methods if method in DEPTH_METHODS]
+
+    @property
+    def migrates(self) -> bool:
+        """Whether any method migrates the gathers."""
+        return "pstm" in self.methods or bool(self.depth_methods)
+
+    @property
+    def trace_products(self) -> list[Product]:
+        """The `products`, or their default."""
+        if self.products is None:
+            return ["gathers"] if self.input.moveout_applied else []
+        return self.products
+
+    @property
+    def keeps_every_image_gather(self) -> bool:
+        """Whether `pstm` stores image gathers at every bin, and not only on the velocity lines."""
+        return self.pstm.gathers or bool(self.trace_products or self.avo.stacks)
 
     @model_validator(mode="after")
-    def _can_be_planned(self) -> Self:
-        Plan.of(self)
+    def _consistent(self) -> Self:
+        applied = self.input.moveout_applied
+        if self.surface.residual:
+            self._check_residual_moveout()
+        if applied and not (applied.file or self.start.given):
+            raise ValueError("input.moveout_applied names no file, so give that velocity as start")
+        forced = True in (self.statics.residual, self.statics.elevation)
+        moves_traces = forced or self.statics.file or self.datum.elevation is not None
+        if moves_traces and (applied or self.surface.residual):
+            raise ValueError("gathers that are already flat take no statics and no new datum")
+        before, after = self.around_migration
+        if "pstm" in after or set(before) & set(DEPTH_METHODS):
+            raise ValueError("list pstm once in methods, and before those that work in depth")
         return self
 
-
-def schema() -> type[Settings]:
-    """`Settings` with the keys of every registered step, in the order of the registry."""
-    return _schema((*registry.BEFORE, *registry.METHODS, *registry.AFTER), tuple(registry.METHODS))
-
-
-@cache
-def _schema(steps: tuple[type[Step], ...], methods: tuple[type[Step], ...]) -> type[Settings]:
-    *names, last = dict.fromkeys(kind.name for kind in methods)
-    listed = ", ".join(f"`{name}`" for name in names)
-    about = f"{listed} or `{last}`, run in order, each from the result of the one before."
-    name: Any = Literal[(*names, last)]
-    keys: dict[str, Any] = {
-        "methods": (
-            Annotated[list[name], Listed],
-            Field(names[:1], min_length=1, description=about),
-        )
-    }
-    for kind in steps:
-        keys |= {key: (own.annotation, own) for key, own in kind.model_fields.items()}
-    keys["cluster"] = ClusterSettings, ClusterSettings()
-    return create_model("Settings", __base__=Settings, **keys)
+    def _check_residual_moveout(self) -> None:
+        """Refuse the settings that need velocities, which a run on flat gathers does not find."""
+        if self.methods != ["surface"] or self.start.given or any(dict(self.bounds).values()):
+            raise ValueError(
+                "surface.residual finds no velocities; set methods to [surface], with no start "
+                "or bounds"
+            )
+        avo = set(self.products or []) - {"gathers"} or self.avo.stacks
+        if self.input.moveout_applied or avo or self.multiples.remove is True:
+            raise ValueError(
+                "surface.residual finds no velocities, which input.moveout_applied, the multiple "
+                "filter and AVO need; remove one or the other"
+            )
+        if self.picks.file:
+            raise ValueError("picks.file corrects velocities, and this run finds none")

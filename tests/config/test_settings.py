@@ -8,9 +8,9 @@ from dsva import InputError
 from dsva.config.describe import reference
 from dsva.config.load import build, fields, parse_overrides
 from dsva.synthetic.settings import SyntheticSettings
-from dsva.workflow.settings import schema
+from dsva.workflow.settings import Settings
 
-Settings = schema()
+Settings = Settings
 ROOT = Path(__file__).parents[2]
 TEXT = """input:
   files: línea.sgy

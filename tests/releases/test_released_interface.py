@@ -14,7 +14,7 @@ from dsva.cli.app import app
 from dsva.commands.compare import CompareSettings
 from dsva.commands.export import ExportSettings
 from dsva.synthetic.settings import SyntheticSettings
-from dsva.workflow.settings import schema
+from dsva.workflow.settings import Settings
 
 
 @pytest.fixture(params=sorted(Path(__file__).parent.glob("*.json")), ids=lambda path: path.stem)
@@ -60,7 +60,7 @@ def keys_and_choices(node, definitions, key=""):
 
 def test_settings_keep_their_keys_and_choices(release):
     schemas = {
-        "run": schema(),
+        "run": Settings,
         "synth": SyntheticSettings,
         "export": ExportSettings,
         "compare": CompareSettings,

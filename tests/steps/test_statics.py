@@ -188,10 +188,10 @@ def prepared(tmp_path, survey, settings=None):
     from dsva.config.load import build
     from dsva.progress import Collected
     from dsva.workflow.run import in_memory
-    from dsva.workflow.settings import schema
+    from dsva.workflow.settings import Settings
 
     dsva.ingest(write(tmp_path / "a.sgy", survey), tmp_path / "g.zarr", settings)
-    given, progress = build(schema(), None, [*(settings or {}).items()]), Collected()
+    given, progress = build(Settings, None, [*(settings or {}).items()]), Collected()
     with in_memory(given, Cube.open(tmp_path / "g.zarr"), progress) as runner:
         return runner.plan.steps[0].run(runner.state, runner.context), progress.warnings
 

@@ -11,13 +11,13 @@ from dsva.formats.cube import Cube
 from dsva.survey.gathers import HEADERS
 from dsva.workflow import registry
 from dsva.workflow.plan import Plan
-from dsva.workflow.settings import schema
+from dsva.workflow.settings import Settings
 from tests import surveys
 from tests.workflow.toy import Decay
 
 
 def plan_of(**settings):
-    return Plan.of(build(schema(), None, list(settings.items())))
+    return Plan.of(build(Settings, None, list(settings.items())))
 
 
 def test_a_step_needs_only_its_file_and_a_line_in_the_registry(

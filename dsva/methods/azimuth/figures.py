@@ -20,7 +20,9 @@ _CELLS = 60
 
 
 def add_to(page: Page, results: Results) -> None:
-    """Add the section to the `page`."""
+    """Add the section on the NMO ellipse to the report, if the run found one."""
+    if "v_fast" not in results.fields:
+        return None
     record = next(own for own in reversed(results.summary["methods"]) if own["method"] == "azimuth")
     if not record["stages"]:
         return page.section("Azimuth", "The azimuths cannot resolve an ellipse.")

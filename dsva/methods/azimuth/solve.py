@@ -5,6 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from dsva.analysis import ConditionedGathers, Start
+from dsva.inversion.choice import Choice
 from dsva.inversion.descent import FINE, ROUGH
 from dsva.methods.azimuth import tuning
 from dsva.methods.azimuth.coverage import Coverage
@@ -12,7 +14,6 @@ from dsva.methods.azimuth.descent import EllipticalDescent, unmeasured
 from dsva.methods.azimuth.settings import AzimuthSettings
 from dsva.processing.settings import Stage
 from dsva.progress import Progress
-from dsva.state import State
 from dsva.survey.supergathers import Subset
 from dsva.velocity.anisotropy import Ellipse, VtiModel
 from dsva.velocity.nodes import NodeModel
@@ -28,16 +29,24 @@ class Fit:
     stages: list[dict[str, Any]]
 
 
-def solve(state: State, settings: AzimuthSettings, progress: Progress, trial: bool = False) -> Fit:
-    """The ellipse, from the state's velocity. A `trial` is rough, and uses a sample."""
-    start, survey, conditioning = state.model.layers, state.chunks.survey, state.conditioning
+def solve(
+    gathers: ConditionedGathers,
+    constraints: Start,
+    start: NodeModel,
+    settings: AzimuthSettings,
+    progress: Progress,
+    trial: bool = False,
+) -> Fit:
+    """The ellipse, from the velocity of the `start`. A `trial` is rough, and uses a sample."""
+    survey = gathers.survey
+    conditioning = gathers.conditioning
     if trial and not isinstance(start, VtiModel):
-        start = start.on(state.grid)
+        start = start.on(constraints.grid)
     start = start.evenly()
     grid = start.grid
     fraction = min(tuning.TRIAL_TRACES / survey.fold.sum(), 1) if trial else 1
     subset = Subset.drawn(survey, conditioning.supergather, fraction) if fraction < 1 else None
-    coverage = Coverage.of(state.chunks, start, conditioning, subset)
+    coverage = Coverage.of(gathers.chunks, start, conditioning, subset)
     held, weight = coverage.evenness < settings.least_coverage, coverage.weight.sum(axis=2) + 1e-12
     summary = {
         "coverage": round(float(np.average(coverage.evenness, weights=weight)), 3),
@@ -47,7 +56,8 @@ def solve(state: State, settings: AzimuthSettings, progress: Progress, trial: bo
     if held.all():
         return Fit(start, Ellipse(grid, none, held, np.full(grid.shape, unmeasured())), summary, [])
 
-    model, problem = replace(start, ellipse=none), state.problem_from(start)
+    model = replace(start, ellipse=none)
+    problem = constraints.problem(gathers, start)
     if isinstance(start, VtiModel):  # the guide and the filter are about a hyperbola
         chunks = problem.filter.less_slower(start, 1) if problem.filter else problem.chunks
         problem = replace(problem, chunks=chunks, guide=None)
@@ -65,11 +75,12 @@ def solve(state: State, settings: AzimuthSettings, progress: Progress, trial: bo
     if not trial:
         descent.report()
     ellipse = descent.ellipse(model)
-    return Fit(model, ellipse, summary | _typical(state, model, ellipse, coverage), descent.records)
+    summary |= _typical(constraints.choice, model, ellipse, coverage)
+    return Fit(model, ellipse, summary, descent.records)
 
 
 def _typical(
-    state: State, model: NodeModel, ellipse: Ellipse, coverage: Coverage
+    choice: Choice, model: NodeModel, ellipse: Ellipse, coverage: Coverage
 ) -> dict[str, Any]:
     """Means where there are primaries and far offsets. Ellipticity is in per cent."""
     grid = model.grid
@@ -78,7 +89,7 @@ def _typical(
         model.average(*where).effective,
         ellipse.deviation.reshape(-1, grid.time.size),
     )
-    seen = state.choice.grid.sample(state.choice.flags["primaries"], *where) + 1e-3
+    seen = choice.grid.sample(choice.flags["primaries"], *where) + 1e-3
     weight = seen * np.sqrt(coverage.information.reshape(seen.shape)) * ~ellipse.held.reshape(-1, 1)
     size = np.hypot(*terms)
     mean = np.average(terms[0] + 1j * terms[1], weights=weight + 1e-12)

@@ -3,69 +3,45 @@
 from dataclasses import replace
 from typing import Any
 
-from dsva.methods.azimuth import figures, tuning
+from dsva.analysis import Result, VelocityAnalysis
+from dsva.methods.azimuth import tuning
 from dsva.methods.azimuth.settings import AzimuthSettings
-from dsva.methods.azimuth.solve import Fit, solve
-from dsva.report.page import Page
-from dsva.report.results import Results
-from dsva.state import State
-from dsva.step import Context, Fields, Step
+from dsva.methods.azimuth.solve import solve
+from dsva.step import Run, step
 
 
-class Azimuth(Step):
-    """Finds how NMO velocity depends on azimuth."""
-
-    name, title, nanoseconds = "azimuth", "The NMO ellipse (azimuth)", 300
-    needs = frozenset({"initial", "v_interval", "azimuth"})
-    gives, replaces = frozenset({"v_interval", "ellipse"}), frozenset({"v_depth"})
-    follows = True
-
-    azimuth: AzimuthSettings = AzimuthSettings()
-
-    def wanted(self, known: Fields, needed: Fields) -> bool:
-        return True
-
-    def run(self, state: State, context: Context) -> Fit:
-        return solve(state, self.azimuth, context.progress)
-
-    def apply(self, state: State, result: Fit, context: Context) -> State:
-        held, model = result.summary["held"], state.model.with_fields(ellipse=result.ellipse)
-        if not result.stages:
-            context.progress.fault(
-                "The azimuths are too narrow to resolve an NMO ellipse, so the velocity stays "
-                "isotropic. It takes three directions at far offsets, from source and receiver "
-                "coordinates. Take azimuth out of methods."
-            )
-        else:
-            if held:
-                say = context.progress.warn if held > tuning.MOSTLY_HELD else context.progress.note
-                say(f"{held:.0%} of the survey stays isotropic, as its azimuths are too narrow.")
-            model = model.without(frozenset({"v_stack"})).with_layers(result.model)
-            if "eta" not in model:
-                state = replace(state, hyperbolic=result.model)
-        record = {"method": self.name, "stages": result.stages} | result.summary
-        return replace(state, model=model).noting(methods=[record])
-
-    @classmethod
-    def report(cls, page: Page, results: Results) -> None:
-        if "v_fast" in results.fields:
-            figures.add_to(page, results)
+@step("azimuth", "The NMO ellipse (azimuth)")
+def find_ellipse(run: Run, analysis: VelocityAnalysis, settings: AzimuthSettings) -> Result:
+    """Find how NMO velocity depends on azimuth."""
+    result = analysis.result
+    layers = result.model.layers
+    fit = run.remember(solve, analysis.gathers, analysis.start, layers, settings, run.progress)
+    model = result.model.without(frozenset({"v_depth"})).with_fields(ellipse=fit.ellipse)
+    if not fit.stages:
+        run.progress.fault(
+            "The azimuths are too narrow to resolve an NMO ellipse, so the velocity stays "
+            "isotropic. It takes three directions at far offsets, from source and receiver "
+            "coordinates. Take azimuth out of methods."
+        )
+    else:
+        if held := fit.summary["held"]:
+            say = run.progress.warn if held > tuning.MOSTLY_HELD else run.progress.note
+            say(f"{held:.0%} of the survey stays isotropic, as its azimuths are too narrow.")
+        model = model.without(frozenset({"v_stack"})).with_layers(fit.model)
+        if "eta" not in model:
+            result = replace(result, hyperbolic=fit.model)
+    diagnostics = {"method": "azimuth", "stages": fit.stages} | fit.summary
+    return replace(result, model=model, methods=(*result.methods, diagnostics))
 
 
-class AzimuthTrial(Step):
-    """Tries an ellipse on a sample of wide-azimuth gathers, for the verdict."""
-
-    name, title = "azimuth_trial", "Moveout by azimuth"
-    needs, gives = Azimuth.needs, frozenset({"azimuth_trial"})
-
-    def wanted(self, known: Fields, needed: Fields) -> bool:
-        return self.needs <= known and known.isdisjoint({"ellipse", "v_depth", "unmigrated"})
-
-    def run(self, state: State, context: Context) -> dict[str, Any]:
-        if min(state.chunks.survey.fold.shape) == 1:
-            return {}
-        return solve(state, AzimuthSettings(), context.progress, trial=True).summary
-
-    def apply(self, state: State, result: dict[str, Any], context: Context) -> State:
-        helps = result.get("significant", 0) > 100 * tuning.WORTH_FITTING
-        return state.noting(azimuth_trial=result | {"helps": helps})
+@step("azimuth_trial", "Moveout by azimuth")
+def try_ellipse(run: Run, analysis: VelocityAnalysis) -> dict[str, Any]:
+    """Try an ellipse on a sample of the gathers of a 3-D survey, so that the verdict can advise
+    the method. Returns the trial's summary."""
+    summary: dict[str, Any] = {}
+    if min(analysis.gathers.survey.fold.shape) > 1:
+        given = analysis.gathers, analysis.start, analysis.result.model.layers
+        summary = run.remember(solve, *given, AzimuthSettings(), run.progress, trial=True).summary
+    summary = summary | {"helps": summary.get("significant", 0) > 100 * tuning.WORTH_FITTING}
+    run.summary["azimuth_trial"] = summary
+    return summary

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.ndimage import gaussian_filter
 
+from dsva.exports.depth_store import Imaged
 from dsva.inversion.depth import Depth
 from dsva.methods.crp import tuning
 from dsva.methods.crp.image import ScanImage
@@ -14,11 +15,10 @@ from dsva.methods.crp.layout import Layout, core_hours, layout_of
 from dsva.methods.crp.picker import Picks
 from dsva.methods.crp.settings import CrpSettings
 from dsva.methods.crp.solve import scanned
-from dsva.methods.crp.step import Crp
 from dsva.methods.crp.tomography import Tomography
 from dsva.methods.crp.turned import turned, turned_volume
-from dsva.state import State
-from dsva.step import Context, Cost, DepthMethod, Step
+from dsva.processing.conditioning import Conditioning
+from dsva.step import Cost, Run, step
 from dsva.velocity.rms_kernel import Doubles
 from dsva.velocity.volume import Volume
 
@@ -31,45 +31,43 @@ class Evidence:
     summary: dict[str, Any]
 
 
-class DepthQuality(Step):
-    """Measures the illumination, the remaining moveout and the deviation of the depth model."""
-
-    name, title = "depth_quality", "Quality control in depth"
-    needs = frozenset({"imaged", "azimuth", "source", "receiver"})
-    gives = frozenset({"depth_quality"})
-
-    def check(self, state: State, context: Context) -> list[Cost]:
-        """The cost of its own scan, unless it can use the last one of `crp`."""
-        if isinstance(last := _last(context), Crp) or not last.analyses:
-            return []
-        depth = state.depth if state.depth.along else turned(state.depth)
-        return [Cost("depth check", core_hours(depth, CrpSettings())[1])]
-
-    def run(self, state: State, context: Context) -> Evidence:
-        if not _last(context).analyses:
-            return Evidence({}, {})
-        imaged, picks = state.imaged, None
-        depth, model = imaged.depth, imaged.model
-        if isinstance(imaged, ScanImage):
-            settings, picks = imaged.settings, imaged.scanned
-        else:
-            settings = CrpSettings(direction=("crosslines", "inlines")[depth.along], step=2)
-        if not settings.along:
-            depth, model = turned(depth), turned_volume(model)
-        layout = layout_of(depth, state.conditioning, settings)
-        if picks is None:
-            picks = dict(scanned(depth, layout, model, settings))
-        found = assess(depth, layout, model, picks) if len(picks["time"]) else _unchecked(model)
-        if settings.along:
-            return found
-        return replace(found, fields={k: turned_volume(own) for k, own in found.fields.items()})
-
-    def apply(self, state: State, result: Evidence, context: Context) -> State:
-        return replace(state, depth_fields=result.fields).noting(depth_quality=result.summary)
+def depth_check_cost(depth: Depth) -> Cost:
+    """The cost of the scan that checks a model which `crp` did not make."""
+    scanned_depth = depth if depth.along else turned(depth)
+    return Cost("depth check", core_hours(scanned_depth, CrpSettings())[1])
 
 
-def _last(context: Context) -> DepthMethod:
-    return [own for own in context.plan if isinstance(own, DepthMethod)][-1]
+@step("depth_quality", "Quality control in depth")
+def assess_depth(
+    run: Run, imaged: Imaged, conditioning: Conditioning, *, analysed: bool
+) -> Evidence:
+    """Measure the illumination, the remaining moveout and the deviation of the depth model. A model
+    that was only migrated with, and not `analysed`, is not checked."""
+    evidence = run.remember(_check, imaged, conditioning) if analysed else Evidence({}, {})
+    run.summary["depth_quality"] = evidence.summary
+    return evidence
+
+
+def _check(imaged: Imaged, conditioning: Conditioning) -> Evidence:
+    depth = imaged.depth
+    model = imaged.model
+    picks = None
+    if isinstance(imaged, ScanImage):
+        settings = imaged.settings
+        picks = imaged.scanned
+    else:
+        settings = CrpSettings(direction=("crosslines", "inlines")[depth.along], step=2)
+    if not settings.along:
+        depth = turned(depth)
+        model = turned_volume(model)
+    layout = layout_of(depth, conditioning, settings)
+    if picks is None:
+        picks = dict(scanned(depth, layout, model, settings))
+    found = assess(depth, layout, model, picks) if len(picks["time"]) else _unchecked(model)
+    if settings.along:
+        return found
+    fields = {name: turned_volume(volume) for name, volume in found.fields.items()}
+    return replace(found, fields=fields)
 
 
 def assess(depth: Depth, layout: Layout, model: Volume, picks: Picks) -> Evidence:

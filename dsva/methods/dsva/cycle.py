@@ -1,11 +1,12 @@
 """Verm and Symes's cycle: correct, dip-filter the slow events, undo the correction, repeat."""
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 from scipy import fft
 
+from dsva.analysis import ConditionedGathers, Start
+from dsva.cluster.chunks import Chunks
 from dsva.inversion.problem import Problem
 from dsva.methods.dsva import tuning
 from dsva.methods.dsva.settings import DsvaSettings
@@ -15,58 +16,53 @@ from dsva.processing.inverse_nmo import recorrect
 from dsva.processing.moveout_kernel import Floats
 from dsva.processing.settings import MultiplesSettings
 from dsva.processing.stack import flatten
-from dsva.state import State
-from dsva.step import Context, Fields, Step
+from dsva.progress import Progress
+from dsva.step import Run, step
 from dsva.survey.gathers import Gathers
 from dsva.velocity.nodes import NodeModel
 
 
-class Cycle(Step):
-    """Alternates differential semblance with a dip filter. It replaces the Radon filter, and the
-    corridor about the primaries."""
+@step("cycle", "Verm and Symes's cycle")
+def alternate_with_dip_filter(
+    run: Run,
+    gathers: ConditionedGathers,
+    start: Start,
+    multiples: MultiplesSettings,
+    settings: DsvaSettings,
+) -> tuple[ConditionedGathers, Start, NodeModel]:
+    """Alternate differential semblance with a dip filter, which replaces the Radon filter and the
+    corridor about the primaries. Returns the filtered gathers, the start without its corridor, and
+    the velocity."""
+    if gathers.filter:
+        gathers = replace(gathers, chunks=gathers.filter.unfiltered, filter=None)
+    start = replace(start, guide=None)
+    problem = start.problem(gathers, start.under_sea_floor(start.layers))
+    problem = replace(problem, refinable=(False, False, False))
+    before, model, changes = run.remember(_cycle, problem, multiples, settings, run.progress)
+    run.summary["multiples"]["cycle"] = np.round(changes, 4).tolist()
+    return replace(gathers, chunks=_filtered(problem, before, multiples)), start, model
 
-    name, title = "cycle", "Verm and Symes's cycle"
-    needs, gives = frozenset({"demultiple"}), frozenset({"chunks", "v_interval"})
-    nanoseconds = 600
 
-    multiples: MultiplesSettings = MultiplesSettings()
-    dsva: DsvaSettings = DsvaSettings()
+def _cycle(
+    problem: Problem, multiples: MultiplesSettings, settings: DsvaSettings, progress: Progress
+) -> tuple[NodeModel, NodeModel, list[float]]:
+    """The model that set the last filter, the model found after it, and each round's change."""
+    model = solve(problem, settings, progress).model
+    where = model.grid.locations, model.even_grid.time.values
+    changes: list[float] = []
+    while len(changes) < multiples.rounds and min(changes, default=1) > tuning.CYCLE_TOLERANCE:
+        before = model
+        filtered = replace(problem, chunks=_filtered(problem, before, multiples), start=before)
+        model = solve(filtered, settings, progress).model
+        changes.append(float(np.abs(np.log(model.v_rms(*where) / before.v_rms(*where))).mean()))
+    return before, model, changes
 
-    def wanted(self, known: Fields, needed: Fields) -> bool:
-        return self.needs <= known and self.multiples.cycle and bool(self.multiples.remove)
 
-    def run(self, state: State, context: Context) -> tuple[NodeModel, NodeModel, list[float]]:
-        """The model that set the last filter, the one found after it, and each round's change."""
-        model = solve(self._problem(state), self.dsva, context.progress).model
-        where, changes = (model.grid.locations, model.even_grid.time.values), list[float]()
-        while (
-            len(changes) < self.multiples.rounds
-            and min(changes, default=1) > tuning.CYCLE_TOLERANCE
-        ):
-            before, problem = model, self._problem(state, model)
-            model = solve(problem, self.dsva, context.progress).model
-            changes.append(float(np.abs(np.log(model.v_rms(*where) / before.v_rms(*where))).mean()))
-        return before, model, changes
-
-    def apply(self, state: State, result: Any, context: Context) -> State:
-        before, model, changes = result
-        state = self._filtered(state, before)
-        state = replace(state, model=state.model.with_layers(model), hyperbolic=model)
-        return state.noting(multiples={"cycle": np.round(changes, 4).tolist()})
-
-    def _problem(self, state: State, model: NodeModel | None = None) -> Problem:
-        """The problem of one round, which starts from any `model` that set its filter. Its nodes
-        stay as they are from round to round."""
-        problem = self._filtered(state, model).layered_problem
-        return replace(problem, start=model or problem.start, refinable=(False, False, False))
-
-    def _filtered(self, state: State, model: NodeModel | None = None) -> State:
-        """The state with no filter but the dip filter about this `model`, or with none at all."""
-        chunks = state.filter.unfiltered if state.filter else state.chunks
-        if model:
-            separation = self.multiples.separation
-            chunks = chunks.map(reject_dips, model, state.conditioning, separation, costly=True)
-        return replace(state, chunks=chunks, filter=None, guide=None)
+def _filtered(problem: Problem, model: NodeModel, multiples: MultiplesSettings) -> Chunks:
+    """The problem's gathers after the dip filter about this `model`."""
+    return problem.chunks.map(
+        reject_dips, model, problem.conditioning, multiples.separation, costly=True
+    )
 
 
 def reject_dips(

@@ -1,18 +1,14 @@
 """The method `dsva` as a step."""
 
-from dsva.inversion.problem import Solution
+from dsva.analysis import Result, VelocityAnalysis
 from dsva.methods.dsva.settings import DsvaSettings
 from dsva.methods.dsva.solve import solve
-from dsva.state import State
-from dsva.step import Context, Method
+from dsva.step import Run, step
 
 
-class Dsva(Method):
-    """Finds interval velocity by flattening the NMO-corrected gathers."""
-
-    name, title, nanoseconds = "dsva", "Differential semblance (dsva)", 80
-
-    dsva: DsvaSettings = DsvaSettings()
-
-    def run(self, state: State, context: Context) -> Solution:
-        return solve(state.layered_problem, self.dsva, context.progress)
+@step("dsva", "Differential semblance (dsva)")
+def differential_semblance(run: Run, analysis: VelocityAnalysis, settings: DsvaSettings) -> Result:
+    """Find interval velocity by flattening the NMO-corrected gathers."""
+    layers = analysis.start.under_sea_floor(analysis.result.model.layers)
+    problem = analysis.start.problem(analysis.gathers, layers)
+    return analysis.result.after("dsva", run.remember(solve, problem, settings, run.progress))

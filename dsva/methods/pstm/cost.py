@@ -4,7 +4,7 @@ import numpy as np
 
 from dsva.methods.pstm import tiles, tuning
 from dsva.methods.pstm.migration import Migration
-from dsva.step import Context, Cost
+from dsva.step import Cost, Run
 
 _POINTS = 60
 """The operator's area is averaged over this many bins."""
@@ -12,14 +12,14 @@ _DISTANCES = 200_000
 """Its distances to about this many others are counted."""
 
 
-def costs(migration: Migration, context: Context, rounds: int) -> list[Cost]:
+def costs(migration: Migration, run: Run, rounds: int) -> list[Cost]:
     """A row for so many `rounds` on the velocity lines, and one for the final migration."""
-    layout, survey, size = migration.layout, migration.cube.survey, context.executor.planned
+    layout, survey, size = migration.layout, migration.cube.survey, run.executor.planned
     rates, whole = tuning.NANOSECONDS, _summing(migration) / layout.imaged.sum()
     rows = []
     for part, wanted in (("velocity lines", layout.on_lines()), ("migration", layout.imaged)):
         times, analysed = (1, 0) if wanted is layout.imaged else (rounds, rates["analysis"])
-        most = context.executor.chunk_bytes_of(size)
+        most = run.executor.chunk_bytes_of(size)
         parts = tiles.tiles(migration, wanted, most, size.workers * size.threads)
         read = sum(
             survey.fold[layout.around(box, layout.aperture / layout.size)].sum() for box in parts

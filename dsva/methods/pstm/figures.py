@@ -15,7 +15,9 @@ _SIZE = (400, 480)
 
 
 def add_to(page: Page, results: Results) -> None:
-    """Add the section to the `page`."""
+    """Add the section on the time migration to the report, if the run made one."""
+    if not results.unmigrated:
+        return
     record, found = results.summary["pstm"], results.cube.dataset
     changes = ", then ".join(f"{own:.2g}%" for own in record["changes"])
     page.section(
@@ -38,7 +40,6 @@ def add_to(page: Page, results: Results) -> None:
         }
     plots = [Plot(name, *axes, Image.signed(own), size=_SIZE) for name, own in images.items()]
     page.figure("migration", plots)
-    assert results.unmigrated
     before, after = (read_line(own.fields, "v_rms", line) for own in (results.unmigrated, results))
     ratio = Image.signed(100 * (before / after - 1), "%")
     excess = Plot("Stacking over migration velocity", *axes, ratio, size=_SIZE)

@@ -2,20 +2,22 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 from scipy.ndimage import gaussian_filter
 
+from dsva.analysis import VelocityAnalysis
 from dsva.checkpoints import fingerprint
 from dsva.formats.cube import Cube
+from dsva.inversion.choice import Choice
 from dsva.methods.pstm import tiles, tuning
 from dsva.methods.pstm.layout import Layout
 from dsva.methods.pstm.migration import Migration
 from dsva.processing.conditioning import resampled
 from dsva.processing.stack import stacks_of
-from dsva.state import State
-from dsva.step import Context
+from dsva.step import Run
 from dsva.survey.axes import Box, Survey
 from dsva.survey.gathers import Reader
 from dsva.velocity.nodes import NodeModel
@@ -28,7 +30,7 @@ class Migrated:
     run whose later steps are all kept does not migrate them again."""
 
     migration: Migration
-    context: Context
+    run: Run
 
     @cached_property
     def token(self) -> str:
@@ -45,10 +47,13 @@ class Migrated:
             tile=(1, unit) if layout.along else (unit, 1),
         )
 
+    def make(self) -> Path:
+        """Migrate the lines into a scratch store, unless it holds them already."""
+        return tiles.migrate(self.migration, self.run)
+
     @cached_property
     def cube(self) -> Cube:
-        path = tiles.migrate(self.migration, self.context)
-        return tiles.opened(path, f"The image gathers of {self.migration.cube.name}")
+        return tiles.opened(self.make(), f"The image gathers of {self.migration.cube.name}")
 
     def reader(self, box: Box, supergather: tuple[int, int] = (1, 1)) -> Reader:
         return self.cube.reader(box, supergather)
@@ -66,10 +71,10 @@ def smoothed(model: NodeModel, survey: Survey, metres: float) -> NodeModel:
     return replace(model, v_interval=np.exp(smooth(np.log(model.v_interval))), **others)
 
 
-def change(state: State, old: NodeModel, new: NodeModel) -> float:
+def change(choice: Choice, old: NodeModel, new: NodeModel) -> float:
     """The mean difference in RMS velocity where there are primaries, in per cent."""
     where = new.grid.locations, new.grid.time.values
-    weights = state.choice.grid.sample(state.choice.flags["primaries"], *where) + 1e-3
+    weights = choice.grid.sample(choice.flags["primaries"], *where) + 1e-3
     ratio = new.v_rms(*where) / old.v_rms(*where)
     return 100 * float(np.average(np.abs(np.log(ratio)), weights=weights))
 
@@ -82,11 +87,12 @@ def shown_line(layout: Layout) -> Box:
     return box if layout.along else (box[1], box[0])
 
 
-def section(state: State, layout: Layout) -> Doubles:
-    """The stack of the state's gathers along the `shown_line`, on (bin, time)."""
-    survey, wanted = state.gathers.survey, np.zeros_like(layout.imaged)
+def section(analysis: VelocityAnalysis, layout: Layout) -> Doubles:
+    """The stack of the analysed gathers along the `shown_line`, on (bin, time)."""
+    gathers = analysis.gathers
+    wanted = np.zeros_like(layout.imaged)
     wanted[shown_line(layout)] = True
     traces, time = stacks_of(
-        state.chunks, state.model.stacking, state.conditioning, np.argwhere(wanted)
+        gathers.chunks, analysis.result.model.stacking, gathers.conditioning, np.argwhere(wanted)
     )
-    return resampled(traces[:, 0], time, survey.time).astype(float)
+    return resampled(traces[:, 0], time, gathers.survey.time).astype(float)

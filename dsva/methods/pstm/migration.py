@@ -8,6 +8,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dsva.cluster import tiling
+from dsva.flow.conditioning import conditioned_as, conditioning_in
+from dsva.flow.trace_flow import TraceFlow
 from dsva.formats.cube import Cube
 from dsva.imaging.antialias_kernel import levels
 from dsva.jit import lanes
@@ -20,7 +22,7 @@ from dsva.processing.conditioning import Conditioning, live_samples
 from dsva.processing.inverse_nmo import restored
 from dsva.processing.moveout_kernel import Floats
 from dsva.survey.axes import Box, TimeAxis
-from dsva.survey.gathers import Gathers, Source, recorded_times, starts_of
+from dsva.survey.gathers import Gathers, recorded_times, starts_of
 from dsva.velocity.anisotropy import VtiModel
 from dsva.velocity.ellipse import coefficients
 from dsva.velocity.nodes import NodeModel, Terms, moveout_of
@@ -52,15 +54,18 @@ def with_curved_rays(model: NodeModel) -> VtiModel:
 
 @dataclass(frozen=True)
 class Migration:
-    """The gathers of a `source`, whose headers are those of the `cube`, and how to migrate them."""
+    """The gathers of a `cube`, the `flow` that they go through first, and how to migrate them."""
 
     cube: Cube
-    source: Source
-    conditioning: Conditioning
+    flow: TraceFlow
     gained: bool
     """Whether the traces are conditioned first, or only muted."""
     layout: Layout
     model: VtiModel
+
+    @property
+    def conditioning(self) -> Conditioning:
+        return conditioning_in(self.flow)
 
     @property
     def time(self) -> TimeAxis:
@@ -211,13 +216,11 @@ class Migration:
         )
 
     def _blocks(self, box: Box, block_bytes: float) -> Iterator[tuple[Gathers, Entries]]:
+        source = conditioned_as(self.flow, gain=self.gained).applied_to(self.cube)
         for block in tiling.chunks(self.cube.survey, block_bytes, box=box):
-            if not len(gathers := self.source.reader(block)()):
+            if not len(gathers := source.reader(block)()):
                 continue
-            if self.gained:
-                gathers = conditioned.condition(gathers, self.conditioning)
-            else:
-                gathers = conditioned.mute_by_offset(gathers, self.conditioning.settings)
+            if not self.gained:
                 traces = _between(gathers.traces, gathers.recorded, gathers.time)
                 gathers = replace(gathers, traces=traces)
             yield gathers, Entries.of(gathers, block, self.cube, self.layout)

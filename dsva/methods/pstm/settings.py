@@ -1,6 +1,6 @@
 """The `pstm` section of the settings."""
 
-from typing import Annotated
+from typing import Annotated, Any
 
 from pydantic import Field
 
@@ -34,3 +34,8 @@ class PstmSettings(Section):
     Default: `true` unless all gathers are kept."""
     bin_size: tuple[Positive, Positive] | None = None
     """[m between inlines, m between crosslines], to use in place of the coordinates."""
+
+    @property
+    def token(self) -> dict[str, Any]:
+        """The settings that key the method's checkpoints. Two others affect only the products."""
+        return self.model_dump(mode="json", exclude={"gathers", "conditioned"})

@@ -10,8 +10,8 @@ from numpy.typing import NDArray
 from dsva import places
 from dsva.checkpoints import fingerprint
 from dsva.cluster import tiling
-from dsva.coherence.demultiple import less_multiples
 from dsva.errors import writing
+from dsva.flow.trace_flow import TraceFlow
 from dsva.formats import store, velocity_store, words
 from dsva.formats.cube import Cube
 from dsva.formats.trace_headers import new_headers
@@ -20,7 +20,7 @@ from dsva.methods.pstm.classes import Indices
 from dsva.methods.pstm.migration import Migration
 from dsva.processing.conditioning import Conditioning
 from dsva.processing.stack import stacked
-from dsva.step import Context
+from dsva.step import Run
 from dsva.survey.axes import Box, boxes
 from dsva.survey.gathers import Gathers
 from dsva.velocity.nodes import Stacking
@@ -38,15 +38,15 @@ class Final:
 
     model: Stacking
     conditioning: Conditioning
-    removal: tuple | None
-    """The arguments of `less_multiples`, if the gathers are to lose those."""
+    flow: TraceFlow
+    """What is done to the image gathers before they are stacked."""
     kept: Mask
 
 
-def migrate(migration: Migration, context: Context, final: Final | None = None) -> Path:
+def migrate(migration: Migration, run: Run, final: Final | None = None) -> Path:
     """A scratch store with the gathers of the velocity lines; or the `final` image and gathers."""
-    layout, executor, key = migration.layout, context.executor, fingerprint(migration, final)
-    folder = context.checkpoints.scratch(key) or executor.scratch / key
+    layout, executor, key = migration.layout, run.executor, fingerprint(migration, final)
+    folder = run.checkpoints.scratch(key) or executor.scratch / key
     path, done = folder / _STORE, folder / _DONE
     wanted = layout.imaged.copy() if final else layout.on_lines()
     with writing(folder):
@@ -59,13 +59,13 @@ def migrate(migration: Migration, context: Context, final: Final | None = None) 
     if not wanted.any():
         return path
     if finished:
-        context.progress.note("Part of the migration is kept from the last run.")
+        run.progress.note("Part of the migration is kept from the last run.")
     size = executor.chunk_bytes
     parts = tiles(migration, wanted, size, executor.size.workers * executor.size.threads)
     shared, ending = executor.share(migration), executor.share(final)
     calls = ((shared, box, wanted[box], size / _BLOCKS_PER_CHUNK, folder, ending) for box in parts)
     title = "Migrating " + ("the survey" if final else "the velocity lines")
-    list(context.progress.track(title, executor.stream(migrate_tile, calls), len(parts)))
+    list(run.progress.track(title, executor.stream(migrate_tile, calls), len(parts)))
     return path
 
 
@@ -103,8 +103,7 @@ def migrate_tile(
     at = np.c_[*map(np.searchsorted, (survey.inline, survey.crossline), gathers.location.T)]
     with writing(folder):
         if final:
-            cleaned = less_multiples(gathers, *final.removal) if final.removal else gathers
-            image = stacked(cleaned, final.model, final.conditioning)
+            image = stacked(final.flow.apply(gathers), final.model, final.conditioning)
             _put(folder / _STORE, "image", at, np.ones(len(at), int), image[:, None], 0)
             gathers, at = gathers.chosen(kept := final.kept[*at.T]), at[kept]
         values = {"amplitude": gathers.traces, "offset": gathers.offset} | gathers.headers

@@ -1,6 +1,6 @@
 """The `surface` section of the settings."""
 
-from typing import Annotated, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, model_validator
 
@@ -42,3 +42,8 @@ class SurfaceSettings(Section):
         if self.residual and (self.v_rms_min or self.v_rms_max or self.corridor):
             raise ValueError("residual moveout is bounded by `moveout`; remove the velocity bounds")
         return self
+
+    @property
+    def token(self) -> dict[str, Any]:
+        """The settings that key the method's checkpoints. `store` only adds a product."""
+        return self.model_dump(mode="json", exclude={"store"})

@@ -4,15 +4,16 @@ from typing import Any
 
 import numpy as np
 
+from dsva.analysis import ConditionedGathers, Nodes, Start
+from dsva.cluster.chunks import Chunks
 from dsva.coherence.semblance import VelocityAxis, VelocitySpectrum
-from dsva.inversion.problem import PILED, Solution
+from dsva.inversion.problem import PILED, Problem, Solution
 from dsva.methods.surface import tuning
 from dsva.methods.surface.objective import scan_panels
 from dsva.methods.surface.picker import Picking, pick
 from dsva.methods.surface.settings import SurfaceSettings
 from dsva.processing.conditioning import Conditioning
 from dsva.progress import Progress
-from dsva.state import State
 from dsva.survey.axes import Survey
 from dsva.velocity.dix import fitted_model
 from dsva.velocity.layers import empty_model
@@ -20,30 +21,33 @@ from dsva.velocity.nodes import NodeGrid
 from dsva.velocity.surface import Corridor, StackingVelocity
 
 
-def solve(state: State, settings: SurfaceSettings, progress: Progress) -> Solution:
+def solve(
+    problem: Problem, constraints: Start, settings: SurfaceSettings, progress: Progress
+) -> Solution:
     """The picked stacking velocity, and the interval velocity from its constrained Dix
     inversion."""
-    problem = state.problem
-    start, grid = problem.start, problem.start.grid.finer()
-    allowed = state.limits.corridor(start, problem.bounds, grid)
+    start = problem.start
+    grid = start.grid.finer()
+    allowed = constraints.limits.corridor(start, problem.bounds, grid)
     corridor = problem.guide.narrowed(allowed) if problem.guide else allowed
-    picking = _picking(state, corridor, settings)
+    picking = _picking(problem.chunks, problem.conditioning, problem.smoothing, corridor, settings)
     surface, diagnostics = _pick(picking, StackingVelocity.of(start, grid), allowed, progress)
 
     time = grid.time.values[1:]
     v_rms = surface.sloth(start.grid.locations, time) ** -0.5
-    like = empty_model(start.grid, state.water)
-    model = fitted_model(like, time, v_rms, tuning.PICK_ERROR, state.bounds_for(like))
+    like = empty_model(start.grid, constraints.water)
+    model = fitted_model(like, time, v_rms, tuning.PICK_ERROR, constraints.bounds_for(like))
     return Solution(model, diagnostics, surface)
 
 
 def residual(
-    state: State, settings: SurfaceSettings, progress: Progress
+    gathers: ConditionedGathers, nodes: Nodes, settings: SurfaceSettings, progress: Progress
 ) -> tuple[StackingVelocity, dict[str, Any]]:
     """The picked residual moveout of gathers that are already flat, and its diagnostics."""
-    corridor = residual_corridor(state.grid, settings)
+    corridor = residual_corridor(nodes.grid, settings)
     flat = StackingVelocity.through(corridor.grid, 0.0, residual=True)
-    return _pick(_picking(state, corridor, settings), flat, corridor, progress)
+    picking = _picking(gathers.chunks, gathers.conditioning, nodes.smoothing, corridor, settings)
+    return _pick(picking, flat, corridor, progress)
 
 
 def residual_corridor(grid: NodeGrid, settings: SurfaceSettings) -> Corridor:
@@ -62,14 +66,20 @@ def plan_scan(
     return scan, trials
 
 
-def _picking(state: State, corridor: Corridor, settings: SurfaceSettings) -> Picking:
-    survey, conditioning = state.chunks.survey, state.conditioning
+def _picking(
+    chunks: Chunks,
+    conditioning: Conditioning,
+    smoothing: tuple[float, float],
+    corridor: Corridor,
+    settings: SurfaceSettings,
+) -> Picking:
+    survey = chunks.survey
     scan, trials = plan_scan(survey, conditioning, corridor, settings)
     gathers = np.count_nonzero(survey.fold) / np.prod(conditioning.supergather)
     favour_fast = corridor.slow.residual if settings.favour_fast is None else settings.favour_fast
-    panels = state.chunks.map(scan_panels, corridor, scan, trials, favour_fast)
+    panels = chunks.map(scan_panels, corridor, scan, trials, favour_fast)
     frequency, limit = conditioning.frequency, settings.max_iterations
-    return Picking(panels, scan, trials, corridor, frequency, gathers, state.smoothing, limit)
+    return Picking(panels, scan, trials, corridor, frequency, gathers, smoothing, limit)
 
 
 def _pick(

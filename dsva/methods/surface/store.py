@@ -1,44 +1,37 @@
 """The semblance hypercube as `semblance.zarr`: one panel for each gather or supergather."""
 
-from functools import partial
 from pathlib import Path
 
 import numpy as np
 
+from dsva.analysis import VelocityField
 from dsva.coherence.semblance import VelocityAxis, VelocitySpectrum
 from dsva.formats import store
+from dsva.formats.provenance import Provenance
 from dsva.methods.surface import tuning
 from dsva.methods.surface.settings import SurfaceSettings
-from dsva.methods.surface.solve import plan_scan, residual_corridor
-from dsva.processing.conditioning import Conditioning, condition
-from dsva.state import State
-from dsva.step import Context, Fields, Product, Step
+from dsva.methods.surface.solve import plan_scan
+from dsva.step import Run
 from dsva.survey.axes import Box, box_size, boxes
 from dsva.survey.gathers import Reader
 from dsva.velocity.rms_kernel import Doubles
+from dsva.velocity.surface import Corridor
 
 
-class SemblanceStore(Step):
-    """Writes the velocity spectra of all gathers, if `surface.store` is set."""
-
-    name, title, nanoseconds = "semblance", "Velocity spectra", 200
-
-    surface: SurfaceSettings = SurfaceSettings()
-
-    def wanted(self, known: Fields, needed: Fields) -> bool:
-        return self.surface.store
-
-    def outputs(self, known: Fields) -> list[Product]:
-        return [Product(self.name, ["semblance.zarr"], partial(_write, self.surface))]
-
-
-def _write(settings: SurfaceSettings, state: State, context: Context, path: Path) -> None:
-    source, conditioning, depth = state.gathers, state.conditioning, state.flat == "depth"
-    if state.flat:
-        corridor = residual_corridor(state.grid, settings)
-    else:
-        corridor = state.limits.corridor(state.initial.regional, state.initial.bounds, state.grid)
-    survey, size = source.survey, conditioning.supergather
+def write_semblance(
+    run: Run,
+    path: Path,
+    field: VelocityField,
+    corridor: Corridor,
+    settings: SurfaceSettings,
+    provenance: Provenance,
+) -> None:
+    """Write the velocity spectra of the field's gathers, over the velocities of a `corridor`."""
+    source = field.gathers.flow.applied_to(field.gathers.source)
+    conditioning = field.gathers.conditioning
+    depth = field.in_depth
+    survey = source.survey
+    size = conditioning.supergather
     scan, trials = plan = plan_scan(survey, conditioning, corridor, settings)
     lines = survey.inline, survey.crossline
     firsts = [np.arange(0, len(axis), step) for axis, step in zip(lines, size, strict=True)]
@@ -51,10 +44,10 @@ def _write(settings: SurfaceSettings, state: State, context: Context, path: Path
     def call(scratch: Path, box: Box) -> tuple:
         rows, columns = (slice(s.start * n, s.stop * n) for s, n in zip(box, size, strict=True))
         edges = [axis[first[part]] for axis, first, part in zip(lines, firsts, box, strict=True)]
-        return scratch, box, source.reader((rows, columns), size), edges, conditioning, plan
+        return scratch, box, source.reader((rows, columns), size), edges, plan
 
     with store.new_store(path, "semblance") as (scratch, attributes):
-        attributes |= {"measure": scan.measure, "supergather": list(size)}
+        attributes |= {"measure": scan.measure, "supergather": list(size)} | provenance.saved()
         store.create_array(scratch, "semblance", (*fold.shape, *panel), (*tile, *panel), 0, depth)
         inline, crossline = (
             axis[(first + np.minimum(first + step, len(axis)) - 1) // 2]
@@ -62,8 +55,8 @@ def _write(settings: SurfaceSettings, state: State, context: Context, path: Path
         )
         axes = {"time": scan.gates.values, "moveout": trials.values}
         store.write_small(scratch, depth, inline=inline, crossline=crossline, fold=fold, **axes)
-        written = context.executor.stream(write_panels, (call(scratch, box) for box in filled))
-        list(context.progress.track("Writing the velocity spectra", written, len(filled)))
+        written = run.executor.stream(write_panels, (call(scratch, box) for box in filled))
+        list(run.progress.track("Writing the velocity spectra", written, len(filled)))
 
 
 def write_panels(
@@ -71,12 +64,12 @@ def write_panels(
     box: Box,
     reader: Reader,
     edges: list[Doubles],
-    conditioning: Conditioning,
     plan: tuple[VelocitySpectrum, VelocityAxis],
 ) -> None:
     """Write the velocity spectra of `box` to the store at `path`. `edges` are the first inline and
     the first crossline of each supergather in it."""
-    gathers, (scan, trials) = condition(reader(), conditioning), plan
+    gathers = reader()
+    scan, trials = plan
     block = np.zeros((*map(len, edges), scan.gates.size, trials.size), np.float32)
     row, column = (np.searchsorted(edges[k], gathers.location[:, k] + 1e-6) - 1 for k in (0, 1))
     block[row, column] = scan(gathers, trials.values)

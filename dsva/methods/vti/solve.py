@@ -19,7 +19,7 @@ from dsva.velocity.nodes import NodeGrid
 from dsva.velocity.nonhyperbolic import LAWS
 
 
-def solve(problem: Problem, settings: VtiSettings, progress: Progress) -> Solution:
+def solve(problem: Problem, settings: VtiSettings, progress: Progress, *, solved: bool) -> Solution:
     """The model of interval NMO velocity and eta, its diagnostics, and the table of picks."""
     # Eta would make up for any detail of the velocity that the nodes cannot hold.
     problem = problem.on(grid := problem.start.grid.finer())
@@ -28,7 +28,7 @@ def solve(problem: Problem, settings: VtiSettings, progress: Progress) -> Soluti
     prior = np.interp(grid.time.values, *np.transpose(settings.prior)) + np.zeros(grid.shape)
     model = VtiModel(grid, problem.start.v_interval, prior, held, LAWS[settings.law])
 
-    usual = tuning.NARROW_CORRIDOR if problem.solved else tuning.WIDE_CORRIDOR
+    usual = tuning.NARROW_CORRIDOR if solved else tuning.WIDE_CORRIDOR
     corridor = settings.corridor or usual
     found = _pick(problem, model, corridor, settings)
     if count := len(found["time"]):

@@ -1,6 +1,6 @@
 """The `wemva` section of the settings."""
 
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal
 
 from pydantic import Field
 
@@ -54,3 +54,8 @@ class WemvaSettings(Section):
     as the workers and their memory call for."""
     resource: Annotated[str, Field(min_length=1)] | None = None
     """Run the wave equation only on workers that have this Dask resource."""
+
+    @property
+    def token(self) -> dict[str, Any]:
+        """The settings that key the method's checkpoints. `resource` only steers the tasks."""
+        return self.model_dump(mode="json", exclude={"resource"})

@@ -7,11 +7,22 @@ from scipy.ndimage import maximum_filter1d
 
 from dsva.formats import store
 from dsva.processing.angles import angle_gathers
+from dsva.report.page import Page
 from dsva.report.plots import Axis, Figure, Image, Plot
+from dsva.report.results import Results
 from dsva.report.sections import lines_through
 from dsva.steps.depth import tuning
 
 _EVIDENCE = "illumination", "remaining_moveout", "v_interval_std", "extrapolated"
+
+
+def add_to(page: Page, results: Results) -> None:
+    """Add the section on the depth model to the report, if the run made one."""
+    if results.depth is not None:
+        floating = "floating_datum" in results.depth
+        page.section("Depth", "Depths are counted from the floating datum." * floating)
+        for name, figure in depth_figures(results.depth).items():
+            page.figure(name, figure)
 
 
 def depth_figures(found: xr.Dataset) -> dict[str, Figure]:

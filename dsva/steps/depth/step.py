@@ -1,28 +1,19 @@
 """What the methods that work in depth are given: axes, a start, bounds and the survey's heading."""
 
-from dataclasses import replace
 from math import ceil
-from pathlib import Path
 
 import numpy as np
 
 from dsva import limits
+from dsva.analysis import ConditionedGathers, Start
 from dsva.errors import InputError
-from dsva.exports.depth_store import write_depth
-from dsva.exports.image import write_image
-from dsva.formats import store
 from dsva.formats.cube import Cube
-from dsva.formats.names import DEPTH
 from dsva.formats.picks.given import given_functions
-from dsva.formats.settings import InputSettings, OutputSettings, StartSettings
-from dsva.inversion.depth import Depth
+from dsva.formats.settings import StartSettings, VelocityFile
+from dsva.inversion.depth import Depth, DepthNeeds
 from dsva.progress import Progress
-from dsva.report.page import Page
-from dsva.report.results import Results
-from dsva.state import State
-from dsva.step import Context, DepthMethod, Fields, Product, Step
+from dsva.step import Run, step
 from dsva.steps.depth import tuning
-from dsva.steps.depth.figures import depth_figures
 from dsva.steps.depth.heading import heading
 from dsva.steps.depth.settings import DepthSettings
 from dsva.velocity.nodes import NodeGrid, NodeModel, lattice
@@ -31,96 +22,77 @@ from dsva.velocity.volume import Axes, Frame, Volume
 from dsva.velocity.water import WATER_VELOCITY
 
 
-class DepthGrid(Step):
-    """Sets up the depth problem, and writes the depth store and the image at the end of the run."""
+@step("depth_grid", "Depth grid")
+def set_up_depth(
+    run: Run,
+    gathers: ConditionedGathers,
+    in_time: Start,
+    needs: list[DepthNeeds],
+    settings: DepthSettings,
+    start_settings: StartSettings,
+    applied: VelocityFile | None,
+) -> Depth:
+    """The axes, the start and the bounds in depth, for methods with these `needs`. `applied` is any
+    velocity with which the input was flattened."""
+    regional = in_time.regional
+    frame, along = _frame(run.cube, settings, needs, run.progress)
+    axes = _axes(frame, regional, max(need.highest for need in needs), settings)
+    columns = lattice(*axes[:2])
+    given = given_functions(start_settings, applied, gathers.survey, columns, run.progress)
+    if given and all(member.depth is not None for member in given.members):
+        start = Volume(axes, given.in_depth(*axes))
+    else:
+        start = Volume.from_time(regional, axes)
+    lower, upper = (
+        Volume.from_time(regional, axes, side).values if np.ptp(side) else side.min()
+        for side in in_time.bounds
+    )
 
-    name, title = "depth_grid", "Depth grid"
-    prepares, needs, gives = True, frozenset({"initial"}), frozenset({"depth"})
-
-    input: InputSettings = InputSettings()
-    start: StartSettings = StartSettings()
-    depth: DepthSettings = DepthSettings()
-    output: OutputSettings = OutputSettings()
-
-    def wanted(self, known: Fields, needed: Fields) -> bool:
-        return "depth" in needed
-
-    def apply(self, state: State, result: None, context: Context) -> State:
-        cube, progress, wanted = context.cube, context.progress, self.depth
-        methods = [step for step in context.plan if isinstance(step, DepthMethod)]
-        regional, bounds = state.initial.regional, state.initial.bounds
-        frame, along = _frame(cube, wanted, methods, progress)
-        highest = max(own.highest(state.conditioning) for own in methods)
-        axes = _axes(frame, regional, highest, wanted)
-        applied, columns = self.input.moveout_applied, lattice(*axes[:2])
-        given = given_functions(self.start, applied, cube.survey, columns, progress)
-        if given and all(member.depth is not None for member in given.members):
-            start = Volume(axes, given.in_depth(*axes))
-        else:
-            start = Volume.from_time(regional, axes)
-        lower, upper = (
-            Volume.from_time(regional, axes, side).values if np.ptp(side) else side.min()
-            for side in bounds
+    water = in_time.water
+    v_water = settings.water_velocity or (water.velocity if water else WATER_VELOCITY)
+    floor = None
+    if water and settings.water_depth == "auto":
+        floor = water.floor.at(columns).reshape(*start.values.shape[:2], 1) * v_water / 2
+        ends = [round(float(end), 1) for end in (floor.min(), floor.max())]
+        run.progress.note(
+            f"The water is held down to the sea floor, {ends[0]:.0f} to {ends[1]:.0f} m."
         )
-        velocity = wanted.water_velocity or (
-            state.water.velocity if state.water else WATER_VELOCITY
-        )
-        floor = None
-        if state.water and wanted.water_depth == "auto":
-            floor = state.water.floor.at(columns).reshape(*start.values.shape[:2], 1) * velocity / 2
-        free = _rock(start, wanted, floor, velocity)
-        if floor is not None:
-            ends = [round(float(end), 1) for end in (floor.min(), floor.max())]
-            progress.note(
-                "The water is held down to the sea floor, {:.0f} to {:.0f} m.".format(*ends)
-            )
-            state = state.noting(derived={"water_depth": ends})
-        water = start.values if wanted.water_depth == "start" else velocity
-        start = start.with_values(np.where(free, np.clip(start.values, lower, upper), water))
-        lower, upper = (np.where(free, side, start.values) for side in (lower, upper))
-        widest = bounds[0].min(), bounds[1].max() + 1e-3
-        column = state.choice.mean_column(state.grid.time, widest)
-        guide = NodeModel(NodeGrid(np.zeros(1), np.zeros(1), state.grid.time), column[None, None])
-        model = start, (lower, upper), free, guide, velocity
-        depth = Depth(context.executor, state.gathers, frame, along, *model)
-        return replace(state, depth=depth, initial=replace(state.initial, start=regional))
+        run.summary["derived"]["water_depth"] = ends
+    free = _rock(start, settings, floor, v_water)
+    in_water = start.values if settings.water_depth == "start" else v_water
+    start = start.with_values(np.where(free, np.clip(start.values, lower, upper), in_water))
+    lower, upper = (np.where(free, side, start.values) for side in (lower, upper))
 
-    def outputs(self, known: Fields) -> list[Product]:
-        def model(state: State, context: Context, path: Path) -> None:
-            datum = state.statics.datum
-            write_depth(
-                path, context.cube, state.imaged, state.depth_fields, datum, context.progress
-            )
-            if datum:
-                context.progress.note("Depths are counted from the floating datum, as times are.")
-
-        def image(state: State, context: Context, path: Path) -> None:
-            found = store.open_store(path.with_name(DEPTH), "depth")
-            write_image(path, found, self.output.units, state.statics.datum, context.progress)
-
-        return [Product("image", [DEPTH], model), Product("image export", ["image.sgy"], image)]
-
-    @classmethod
-    def report(cls, page: Page, results: Results) -> None:
-        if results.depth is not None:
-            floating = "floating_datum" in results.depth
-            page.section("Depth", "Depths are counted from the floating datum." * floating)
-            for name, figure in depth_figures(results.depth).items():
-                page.figure(name, figure)
+    nodes = in_time.grid.time
+    widest = in_time.bounds[0].min(), in_time.bounds[1].max() + 1e-3
+    column = in_time.choice.mean_column(nodes, widest)
+    return Depth(
+        executor=run.executor,
+        source=gathers.unconditioned,
+        frame=frame,
+        along=along,
+        start=start,
+        bounds=(lower, upper),
+        free=free,
+        guide=NodeModel(NodeGrid(np.zeros(1), np.zeros(1), nodes), column[None, None]),
+        water_velocity=v_water,
+    )
 
 
 def _frame(
-    cube: Cube, wanted: DepthSettings, methods: list[DepthMethod], progress: Progress
+    cube: Cube, wanted: DepthSettings, needs: list[DepthNeeds], progress: Progress
 ) -> tuple[Frame, int]:
     """The geometry of the bins, and the axis in which sources and receivers line up."""
-    survey, lined_up = cube.survey, [own.name for own in methods if own.one_azimuth]
+    survey = cube.survey
+    lined_up = [need.method for need in needs if need.line_axis is None]
     if not wanted.bin_size and not np.isfinite(cube.centre).any():
         progress.fault(
             f"There are no coordinates, so bins are taken as {survey.bin_size[1]:g} m apart. Depth "
             "imaging depends on that: set depth.bin_size."
         )
     along = heading(cube, lined_up[0], progress) if lined_up else 1
-    bins = min(survey.fold.shape[own.line_axis(along)] for own in methods)
+    axes = {along if need.line_axis is None else need.line_axis for need in needs}
+    bins = min(survey.fold.shape[axis] for axis in axes)
     if bins < tuning.FEWEST_BINS:
         raise InputError(
             f"Depth imaging needs at least {tuning.FEWEST_BINS} bins along the line, and "
@@ -151,14 +123,14 @@ def _axes(frame: Frame, start: NodeModel, highest: float, wanted: DepthSettings)
     nodes, mean = start.grid.time, start.v_interval.mean(axis=(0, 1))
     wavelength = np.quantile(mean, 0.1) / highest
     fine_enough = wavelength / tuning.SAMPLES_IN_DEPTH >= tuning.ROUND_STEPS
-    step = wanted.step or tuning.ROUND_STEPS[fine_enough].max(initial=0.01)
+    spacing = wanted.step or tuning.ROUND_STEPS[fine_enough].max(initial=0.01)
     deepest = wanted.max or nodes.depth(mean[None], nodes.values)[0, -1]
-    limits.check("Depths", deepest / step, limits.SAMPLES, "Raise depth.step.")
-    if deepest < 8 * step:
+    limits.check("Depths", deepest / spacing, limits.SAMPLES, "Raise depth.step.")
+    if deepest < 8 * spacing:
         raise InputError(
-            f"depth.max is under 8 steps of {step:g} m. Raise it, or lower depth.step."
+            f"depth.max is under 8 steps of {spacing:g} m. Raise it, or lower depth.step."
         )
-    depth = step * np.arange(ceil(deepest / step - 1e-6) + 1.0)
+    depth = spacing * np.arange(ceil(deepest / spacing - 1e-6) + 1.0)
     # The driver holds the model, so that of a large survey has fewer columns.
     extents = [frame.length(k) for k in (0, 1) if frame.length(k)]
     sparse = (np.prod(extents) * len(depth) / tuning.MODEL_VALUES) ** (1 / len(extents))

@@ -3,88 +3,97 @@
 With the slope p of the stack and the stacking velocity v, tan θ = p v / 2.
 """
 
-from dataclasses import replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy.ndimage import gaussian_filter1d
 
+from dsva.analysis import ConditionedGathers, Start, VelocityAnalysis
 from dsva.processing.stack import near_and_far, stacks_of
 from dsva.report.page import Page
 from dsva.report.results import Results
-from dsva.state import State
-from dsva.step import Context, Fields, Step
+from dsva.step import Run, step
 from dsva.steps.dip import tuning
 from dsva.steps.dip.slopes import slopes
 from dsva.survey.axes import Survey
 from dsva.survey.gathers import Gathers
 from dsva.velocity.ellipse import harmonics
+from dsva.velocity.model import Model
 from dsva.velocity.nodes import NodeGrid, OnGrid, Stacking, lattice
 from dsva.velocity.rms_kernel import Doubles
 
 Indices = NDArray[np.intp]
 
 
-class Dip(Step):
-    """Measures dip on the stack. After a migration, only dips whose reflections were recorded
-    beyond the survey's edge still bias the velocity."""
+@dataclass(frozen=True)
+class Dip:
+    """The dip of the reflections, and what it does to the velocity."""
 
-    name, title, nanoseconds = "dip", "Dip", 3
-    needs, gives = frozenset({"v_interval", "chunks", "azimuth"}), frozenset({"dip"})
+    bias: OnGrid
+    """The fraction by which the velocity is too high."""
+    summary: dict[str, Any]
 
-    def wanted(self, known: Fields, needed: Fields) -> bool:
-        return self.needs <= known and "v_depth" not in known
 
-    def run(self, state: State, context: Context) -> tuple[OnGrid, dict[str, Any]] | None:
-        """The fraction by which the velocity is too high, and a record for the summary; or None for
-        a survey that is too small to show a dip."""
-        own = state.unmigrated or state
-        survey, layers = own.chunks.survey, own.model.layers
-        wavelength = float(np.median(layers.v_rms(layers.grid.locations, layers.grid.time.values)))
-        wavelength /= own.conditioning.frequency
-        arms = [
-            _arm(survey, axis, own.conditioning.supergather[axis], wavelength) for axis in (0, 1)
-        ]
-        if not any(len(arm) > 1 for arm in arms):
-            return None
-        rows, columns = _sites(survey, arms)
-        lines = survey.inline[rows].astype(float), survey.crossline[columns].astype(float)
-        grid = NodeGrid(*lines, state.grid.time.finer(2))
-        where, sites = (grid.locations, grid.time.values), lattice(rows, columns).astype(int)
-        v_stack = own.model.stacking.sloth(*where) ** -0.5
-        tangents = _slopes(own, sites, arms, grid, float(v_stack.min())) * v_stack / 2
-        bias = np.log1p(_along_offsets(own, tangents, context)) / 2
-        run = tangents * v_stack * where[1] / 2
-        if state.unmigrated:
-            bias *= _beyond(survey, sites, run, wavelength)
-        seen = own.choice.grid.sample(own.choice.flags["primaries"], *where) + 1e-3
-        steep = np.quantile(np.hypot(*tangents), 0.95, weights=seen, method="inverted_cdf")
-        biased = float(np.average(bias > tuning.BIASED, weights=seen))
-        # Migration cannot mend a survey that is shorter than the distance by which it moves events.
-        lengths = np.multiply(survey.fold.shape, survey.bin_size)[:, None, None]
-        within_reach = (np.abs(run) < lengths).all(axis=0)
-        curable = float(np.average((bias > tuning.BIASED) & within_reach, weights=seen))
-        record = {
-            "steepest": round(float(np.degrees(np.arctan(steep)))),
-            "mean_bias": round(100 * float(np.average(bias, weights=seen)), 2),
-            "biased": round(biased, 3),
-            "needs_migration": curable > tuning.BIASED_FRACTION and not state.unmigrated,
-        }
-        return OnGrid(grid, bias.reshape(grid.shape)), record
+@step("dip", "Dip")
+def measure_dip(run: Run, stacking: VelocityAnalysis, *, migrated: bool) -> Dip | None:
+    """Measure dip on the stack of the unmigrated gathers, unless the survey is too small to show
+    any. Once the survey is `migrated`, only dips whose reflections were recorded beyond its edge
+    still bias the velocity."""
+    model = stacking.result.model
+    dip = run.remember(_measure, run, stacking.gathers, stacking.start, model, migrated=migrated)
+    run.summary["dip"] = dip.summary if dip else {}
+    return dip
 
-    def apply(self, state: State, result: Any, context: Context) -> State:
-        bias, record = result or (None, {})
-        return replace(state, model=state.model.with_fields(dip_bias=bias)).noting(dip=record)
 
-    @classmethod
-    def report(cls, page: Page, results: Results) -> None:
-        if record := results.summary.get("dip"):
-            page.section(
-                "Dip",
-                f"Reflections dip by up to {record['steepest']} degrees. That may raise the "
-                f"velocity by {record['mean_bias']:.2g}% on average.",
-            )
+def _measure(
+    run: Run, gathers: ConditionedGathers, start: Start, model: Model, *, migrated: bool
+) -> Dip | None:
+    survey = gathers.survey
+    layers = model.layers
+    wavelength = float(np.median(layers.v_rms(layers.grid.locations, layers.grid.time.values)))
+    wavelength /= gathers.conditioning.frequency
+    size = gathers.conditioning.supergather
+    arms = [_arm(survey, axis, size[axis], wavelength) for axis in (0, 1)]
+    if not any(len(arm) > 1 for arm in arms):
+        return None
+    rows, columns = _sites(survey, arms)
+    lines = survey.inline[rows].astype(float), survey.crossline[columns].astype(float)
+    grid = NodeGrid(*lines, start.grid.time.finer(2))
+    where = grid.locations, grid.time.values
+    sites = lattice(rows, columns).astype(int)
+    v_stack = model.stacking.sloth(*where) ** -0.5
+    slope = _slopes(gathers, model.stacking, sites, arms, grid, float(v_stack.min()))
+    tangents = slope * v_stack / 2
+    bias = np.log1p(_along_offsets(run, gathers, model.stacking, tangents)) / 2
+    shift = tangents * v_stack * where[1] / 2
+    if migrated:
+        bias *= _beyond(survey, sites, shift, wavelength)
+    seen = start.choice.grid.sample(start.choice.flags["primaries"], *where) + 1e-3
+    steep = np.quantile(np.hypot(*tangents), 0.95, weights=seen, method="inverted_cdf")
+    biased = float(np.average(bias > tuning.BIASED, weights=seen))
+    # Migration cannot mend a survey that is shorter than the distance by which it moves events.
+    lengths = np.multiply(survey.fold.shape, survey.bin_size)[:, None, None]
+    within_reach = (np.abs(shift) < lengths).all(axis=0)
+    curable = float(np.average((bias > tuning.BIASED) & within_reach, weights=seen))
+    summary = {
+        "steepest": round(float(np.degrees(np.arctan(steep)))),
+        "mean_bias": round(100 * float(np.average(bias, weights=seen)), 2),
+        "biased": round(biased, 3),
+        "needs_migration": curable > tuning.BIASED_FRACTION and not migrated,
+    }
+    return Dip(OnGrid(grid, bias.reshape(grid.shape)), summary)
+
+
+def add_to(page: Page, results: Results) -> None:
+    """Add the section on dip to the report, if dip was measured."""
+    if record := results.summary.get("dip"):
+        page.section(
+            "Dip",
+            f"Reflections dip by up to {record['steepest']} degrees. That may raise the "
+            f"velocity by {record['mean_bias']:.2g}% on average.",
+        )
 
 
 def _arm(survey: Survey, axis: int, merged: int, wavelength: float) -> Indices:
@@ -115,19 +124,24 @@ def _sites(survey: Survey, arms: list[Indices]) -> tuple[Indices, Indices]:
 
 
 def _slopes(
-    state: State, sites: Indices, arms: list[Indices], grid: NodeGrid, slowest: float
+    gathers: ConditionedGathers,
+    stacking: Stacking,
+    sites: Indices,
+    arms: list[Indices],
+    grid: NodeGrid,
+    slowest: float,
 ) -> Doubles:
     """The stack's slope in s/m, on (axis, site, time node). `slowest` is in m/s."""
-    conditioning, found = state.conditioning, np.zeros((2, len(sites), grid.time.size))
+    conditioning, found = gathers.conditioning, np.zeros((2, len(sites), grid.time.size))
     cross = np.r_[np.outer(arms[0], [1, 0]), np.outer(arms[1], [0, 1])]
     wanted = (sites[:, None] + cross).reshape(-1, 2)
-    traces, time = stacks_of(state.chunks, state.model.stacking, conditioning, wanted, near_and_far)
+    traces, time = stacks_of(gathers.chunks, stacking, conditioning, wanted, near_and_far)
     if traces.shape[1] < 2:  # no site has a gather
         return found
     patches = np.split(traces.reshape(len(sites), -1, 2, time.size), [len(arms[0])], axis=1)
     scan = 2 * np.sin(np.radians(tuning.STEEPEST)) / slowest, conditioning.frequency
     for axis in (axis for axis in (0, 1) if len(arms[axis]) > 1):
-        spacing = state.chunks.survey.bin_size[axis] * np.diff(arms[axis])[0]
+        spacing = gathers.chunks.survey.bin_size[axis] * np.diff(arms[axis])[0]
         slope, weight = slopes(patches[axis], time, spacing, *scan, grid.time.values)
         terms = [weight, weight * np.abs(slope), weight * slope]
         total, size, sign = gaussian_filter1d(terms, tuning.FILLED_NODES, mode="constant")
@@ -135,12 +149,14 @@ def _slopes(
     return found
 
 
-def _along_offsets(state: State, tangents: Doubles, context: Context) -> Doubles:
+def _along_offsets(
+    run: Run, gathers: ConditionedGathers, stacking: Stacking, tangents: Doubles
+) -> Doubles:
     """The squared tangent of the dip, averaged over the azimuths of the far offsets."""
-    squared, headings = (tangents**2).sum(axis=0), context.cube.headings
+    squared, headings = (tangents**2).sum(axis=0), run.cube.headings
     if not headings:
         return squared
-    total, cosine, sine = state.chunks.tally(sum_azimuths, state.model.stacking, 1)[0]
+    total, cosine, sine = gathers.chunks.tally(sum_azimuths, stacking, 1)[0]
     dip = np.tensordot(np.exp(1j * np.radians(headings)), tangents, 1)
     return (squared + (dip**2 * (cosine - 1j * sine)).real / total) / 2
 
@@ -153,11 +169,11 @@ def sum_azimuths(gathers: Gathers, _: Stacking) -> tuple[Indices, Doubles]:
     ]
 
 
-def _beyond(survey: Survey, sites: Indices, run: Doubles, margin: float) -> NDArray[np.bool_]:
-    """Whether the midpoint that lies `run` m from each site, on (axis, site, time), is within a
+def _beyond(survey: Survey, sites: Indices, shift: Doubles, margin: float) -> NDArray[np.bool_]:
+    """Whether the midpoint that lies `shift` m from each site, on (axis, site, time), is within a
     `margin` of an edge that it runs towards, or beyond it."""
     size, shape = np.array(survey.bin_size), np.array(survey.fold.shape)
     ahead = np.where(
-        run > 0, ((shape - 1 - sites) * size).T[..., None], (sites * size).T[..., None]
+        shift > 0, ((shape - 1 - sites) * size).T[..., None], (sites * size).T[..., None]
     )
-    return ((np.abs(run) + margin > ahead) & (run != 0)).any(axis=0)
+    return ((np.abs(shift) + margin > ahead) & (shift != 0)).any(axis=0)

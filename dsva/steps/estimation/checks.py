@@ -6,7 +6,7 @@ import numpy as np
 
 from dsva.errors import InputError
 from dsva.inversion.choice import Choice
-from dsva.step import Context
+from dsva.step import Run
 from dsva.steps.estimation import tuning
 
 
@@ -21,10 +21,10 @@ class Flatness:
     flat: float
 
 
-def require_moveout(choice: Choice | None, found: Flatness | None, context: Context) -> Choice:
+def require_moveout(choice: Choice | None, found: Flatness | None, run: Run) -> Choice:
     """The `choice`, if the gathers have moveout to measure. Raise `InputError` if they have none,
     and warn if they are hardly more coherent than noise."""
-    cube = context.cube
+    cube = run.cube
     if not (choice and found and (found.chosen or found.fast or found.flat)):
         raise InputError(
             f"{cube.name}: there is no moveout to measure, as no gather has traces that agree. "
@@ -39,25 +39,18 @@ def require_moveout(choice: Choice | None, found: Flatness | None, context: Cont
             "offsets are in feet, set input.units=feet."
         )
     if found.chosen < chance and choice.flags["primaries"].mean() < tuning.LEAST_PRIMARIES:
-        context.progress.fault(
+        run.progress.fault(
             "The gathers are hardly more coherent than noise, so the velocities are doubtful. "
             "Check the geometry, statics and conditioning.band."
         )
     return choice
 
 
-def suspect_feet(choice: Choice, context: Context) -> None:
+def suspect_feet(choice: Choice, run: Run) -> None:
     """Warn if the velocities are so high that the offsets may be in feet."""
     typical = np.average(np.exp(choice.trend.values), weights=choice.flags["primaries"] + 1e-6)
-    if (
-        typical > tuning.SUSPECT_VELOCITY
-        and context.cube.dataset.attrs.get("input_units") != "feet"
-    ):
-        say = (
-            context.progress.fault
-            if typical > tuning.IMPROBABLE_VELOCITY
-            else context.progress.warn
-        )
+    if typical > tuning.SUSPECT_VELOCITY and run.cube.dataset.attrs.get("input_units") != "feet":
+        say = run.progress.fault if typical > tuning.IMPROBABLE_VELOCITY else run.progress.warn
         say(
             f"RMS velocities near {typical:.0f} m/s look like ft/s. If the offsets are in feet, "
             "set input.units=feet."

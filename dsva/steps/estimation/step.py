@@ -1,21 +1,21 @@
 """Which events are primaries, and how to condition the traces, from a sample of the gathers."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from operator import call
-from typing import Any
 
 import numpy as np
 
+from dsva.analysis import ConditionedGathers, Nodes
 from dsva.cluster.chunks import Chunks
-from dsva.cluster.executor import Executor
 from dsva.errors import InputError
-from dsva.formats.settings import BoundsSettings, InputSettings
+from dsva.flow.conditioning import Condition
+from dsva.flow.trace_flow import TraceFlow
+from dsva.formats.settings import BoundsSettings
 from dsva.inversion.choice import Choice
 from dsva.limits import SCANNED
-from dsva.processing.conditioning import Conditioning, load_conditioned
+from dsva.processing.conditioning import Conditioning
 from dsva.processing.settings import ConditioningSettings, PrimariesSettings
-from dsva.state import State
-from dsva.step import Context, Fields, Step
+from dsva.step import Run, step
 from dsva.steps.estimation import checks, sites, tuning
 from dsva.steps.estimation.nodes import node_grid
 from dsva.steps.estimation.sample import Sample, no_moveout
@@ -33,97 +33,109 @@ class Estimate:
 
     conditioning: Conditioning
     choice: Choice | None = None
-    """None where the gathers are taken as flat, or have no two live traces."""
+    """None where no gather has two live traces."""
     flatness: checks.Flatness | None = None
 
 
-class FlatEstimation(Step):
-    """Chooses the conditioning and the nodes, for gathers that are already flat."""
-
-    name, title = "estimation", "Parameter estimation"
-    prepares, gives = True, frozenset({"conditioning", "chunks", "grid", "smoothing"})
-
-    conditioning: ConditioningSettings = ConditioningSettings()
-    model: ModelSettings = ModelSettings()
-
-    def wanted(self, known: Fields, needed: Fields) -> bool:
-        return "flat" in known
-
-    def bearing(self) -> Any:
-        return self.conditioning
-
-    def run(self, state: State, context: Context) -> Estimate:
-        return Estimate(self._sample(state.gathers, context.executor).of_flat_gathers())
-
-    def apply(self, state: State, result: Estimate, context: Context) -> State:
-        survey, found = state.gathers.survey, result.conditioning
-        if (size := found.supergather) != (1, 1) and not self.conditioning.supergather:
-            context.progress.note(
-                f"Fold is about {survey.typical_fold:.0f}, so {size[0]} x {size[1]} bins are "
-                "analysed together. Set conditioning.supergather to override."
-            )
-        grid, where = node_grid(survey, found, self.model), (context.executor, context.checkpoints)
-        chunks = Chunks.load(*where, state.gathers, size, load_conditioned, found)
-        smoothing = self.model.time_smoothing, self.model.lateral_smoothing
-        derived = {
-            "band": np.round(found.band, 2).tolist(),
-            "dominant_frequency": round(found.frequency, 2),
-            "agc": round(found.agc, 3),
-            "cleaning": found.cleaning.names if found.cleaning else [],
-            "supergather": list(size),
-            "nodes": list(grid.shape),
-            "time_spacing": round(grid.time.spacing, 4),
-        }
-        state = replace(state, conditioning=found, chunks=chunks, grid=grid, smoothing=smoothing)
-        return replace(state, refinable=self.model.refinable).noting(derived=derived)
-
-    def _sample(self, source: Source, executor: Executor) -> Sample:
-        survey, band = source.survey, self.conditioning.band
-        if band and band[0] >= (nyquist := 0.5 / survey.time.step):
-            raise InputError(
-                f"conditioning.band starts at {band[0]:g} Hz, but these traces hold nothing "
-                f"above {nyquist:g} Hz. Lower it."
-            )
-        size = self.conditioning.supergather or sampling.usual_supergather(survey)
-        readers = [(source.reader(box, size),) for box in sampling.spread_out(survey, size)]
-        return Sample(concatenate(list(executor.stream(call, readers))), self.conditioning, size)
+@step("estimation", "Parameter estimation")
+def find_primaries(
+    run: Run,
+    source: Source,
+    flow: TraceFlow,
+    conditioning: ConditioningSettings,
+    bounds: BoundsSettings,
+    primaries: PrimariesSettings,
+    *,
+    units_given: bool,
+) -> tuple[ConditionedGathers, Choice]:
+    """Choose the primaries in the gathers that the `flow` gives, and the conditioning that makes
+    the primaries flattest. Unless the user has given the units, warn of velocities in ft/s."""
+    processed = flow.applied_to(source)
+    found = run.remember(estimate, run, processed, conditioning, bounds.rms_range, primaries)
+    choice = checks.require_moveout(found.choice, found.flatness, run)
+    if not units_given:
+        checks.suspect_feet(choice, run)
+    return _conditioned(run, source, flow, found.conditioning), choice
 
 
-class Estimation(FlatEstimation):
-    """Chooses the primaries too, and the conditioning that makes those flattest."""
+@step("estimation", "Parameter estimation")
+def condition_flat_gathers(
+    run: Run, flow: TraceFlow, settings: ConditioningSettings
+) -> ConditionedGathers:
+    """Choose the conditioning for gathers that are already flat."""
+    conditioning = run.remember(_estimate_flat, run, flow.applied_to(run.cube), settings)
+    return _conditioned(run, run.cube, flow, conditioning)
 
-    gives = FlatEstimation.gives | {"choice"}
 
-    input: InputSettings = InputSettings()
-    bounds: BoundsSettings = BoundsSettings()
-    primaries: PrimariesSettings = PrimariesSettings()
+def lay_out_nodes(run: Run, gathers: ConditionedGathers, settings: ModelSettings) -> Nodes:
+    """The nodes of the velocity model, from the band, the fold and the offsets."""
+    grid = node_grid(gathers.survey, gathers.conditioning, settings)
+    run.summary["derived"] |= {
+        "nodes": list(grid.shape),
+        "time_spacing": round(grid.time.spacing, 4),
+    }
+    return Nodes(grid, (settings.time_smoothing, settings.lateral_smoothing), settings.refinable)
 
-    def wanted(self, known: Fields, needed: Fields) -> bool:
-        return "flat" not in known
 
-    def bearing(self) -> Any:
-        return self.conditioning, self.bounds.rms_range, self.primaries
+def estimate(
+    run: Run,
+    source: Source,
+    settings: ConditioningSettings,
+    limits: tuple[float, float],
+    primaries: PrimariesSettings,
+) -> Estimate:
+    """The primaries and the conditioning. `limits` are those of RMS velocity, in m/s."""
+    sample = _sample(run, source, settings)
+    readings = sites.read(run.executor, source, settings, _scale(limits), primaries.guide)
+    if not readings:
+        return Estimate(sample.of_flat_gathers())
+    choice = Choice.of(readings, Corridor.between(*limits))
+    conditioning = sample.of_records(readings.frequency, choice.trend.sloth)
+    fast = Corridor.between(limits[0], SCANNED[1] * _scale(limits)).fast
+    likely = (choice.quantile(level).sloth for level in tuning.LIKELY)
+    *chosen, quick, flat = sample.flatness(conditioning, *likely, fast.sloth, no_moveout)
+    flatness = checks.Flatness(len(sample.raw.traces), max(chosen), quick, flat)
+    return Estimate(conditioning, choice, flatness)
 
-    def run(self, state: State, context: Context) -> Estimate:
-        sample, limits = self._sample(state.gathers, context.executor), self.bounds.rms_range
-        readings = sites.read(
-            context.executor, state.gathers, self.conditioning, _scale(limits), self.primaries.guide
+
+def _estimate_flat(run: Run, source: Source, settings: ConditioningSettings) -> Conditioning:
+    return _sample(run, source, settings).of_flat_gathers()
+
+
+def _sample(run: Run, source: Source, settings: ConditioningSettings) -> Sample:
+    """Gathers from all over the survey."""
+    survey = source.survey
+    nyquist = 0.5 / survey.time.step
+    if settings.band and settings.band[0] >= nyquist:
+        raise InputError(
+            f"conditioning.band starts at {settings.band[0]:g} Hz, but these traces hold nothing "
+            f"above {nyquist:g} Hz. Lower it."
         )
-        if not readings:
-            return Estimate(sample.of_flat_gathers())
-        choice = Choice.of(readings, Corridor.between(*limits))
-        conditioning = sample.of_records(readings.frequency, choice.trend.sloth)
-        fast = Corridor.between(limits[0], SCANNED[1] * _scale(limits)).fast
-        likely = (choice.quantile(level).sloth for level in tuning.LIKELY)
-        *chosen, quick, flat = sample.flatness(conditioning, *likely, fast.sloth, no_moveout)
-        flatness = checks.Flatness(len(sample.raw.traces), max(chosen), quick, flat)
-        return Estimate(conditioning, choice, flatness)
+    size = settings.supergather or sampling.usual_supergather(survey)
+    readers = [(source.reader(box, size),) for box in sampling.spread_out(survey, size)]
+    return Sample(concatenate(list(run.executor.stream(call, readers))), settings, size)
 
-    def apply(self, state: State, result: Estimate, context: Context) -> State:
-        choice = checks.require_moveout(result.choice, result.flatness, context)
-        if not self.input.units:
-            checks.suspect_feet(choice, context)
-        return super().apply(replace(state, choice=choice), result, context)
+
+def _conditioned(
+    run: Run, source: Source, flow: TraceFlow, conditioning: Conditioning
+) -> ConditionedGathers:
+    """The gathers with the `conditioning` at the end of their flow."""
+    size = conditioning.supergather
+    if size != (1, 1) and not conditioning.settings.supergather:
+        run.progress.note(
+            f"Fold is about {source.survey.typical_fold:.0f}, so {size[0]} x {size[1]} bins are "
+            "analysed together. Set conditioning.supergather to override."
+        )
+    run.summary["derived"] |= {
+        "band": np.round(conditioning.band, 2).tolist(),
+        "dominant_frequency": round(conditioning.frequency, 2),
+        "agc": round(conditioning.agc, 3),
+        "cleaning": conditioning.cleaning.names if conditioning.cleaning else [],
+        "supergather": list(size),
+    }
+    flow = flow.then(Condition(conditioning))
+    chunks = Chunks.load(run.executor, run.checkpoints, flow.applied_to(source), size)
+    return ConditionedGathers(source, flow, chunks)
 
 
 def _scale(limits: tuple[float, float]) -> float:

@@ -4,73 +4,83 @@ from dataclasses import replace
 
 import numpy as np
 
+from dsva.analysis import Nodes, Start
 from dsva.formats.picks.given import given_functions
-from dsva.formats.settings import BoundsSettings, InputSettings, StartSettings
+from dsva.formats.settings import BoundsSettings, StartSettings, VelocityFile
 from dsva.inversion.choice import Choice
 from dsva.inversion.picked import Picked, overruled
-from dsva.processing.settings import PrimariesSettings
-from dsva.state import Initial, State
-from dsva.step import Context, Step
+from dsva.step import Run, step
 from dsva.steps.initial_model.bounds import start_and_bounds
+from dsva.survey.axes import Survey
 from dsva.velocity.layers import Water, empty_model, values_at_nodes
+from dsva.velocity.manual_picks import ManualPicks
 from dsva.velocity.nodes import NodeGrid, NodeModel, OnGrid
 from dsva.velocity.rms_kernel import Doubles
-from dsva.velocity.surface import StackingVelocity
+from dsva.velocity.surface import RmsLimits, StackingVelocity
 
 
-class InitialModel(Step):
-    """Chooses the trend again within the user's limits, and fits interval velocity to it."""
+@step("initial_model", "Initial model")
+def initial_model(
+    run: Run,
+    survey: Survey,
+    nodes: Nodes,
+    choice: Choice,
+    water: Water | None,
+    picks: ManualPicks | None,
+    *,
+    start: StartSettings,
+    applied: VelocityFile | None,
+    bounds: BoundsSettings,
+    limits: RmsLimits,
+    guided: bool,
+) -> Start:
+    """Choose the trend again within the user's limits, and fit interval velocity to it.
 
-    name, title = "initial_model", "Initial model"
-    prepares, needs = True, frozenset({"choice", "grid"})
-    gives = frozenset({"initial", "v_interval", "hyperbolic"})
+    `applied` is any velocity with which the input was flattened; it serves as the start if there
+    is no other. Unless the methods are `guided` by the trend, they start from the user's `start`.
+    """
+    grid = nodes.grid
+    given = given_functions(start, applied, survey, grid.locations, run.progress)
+    regional, extremes = start_and_bounds(survey, grid, choice, given, picks, bounds, run.progress)
+    corridor = limits.corridor(regional, extremes, replace(choice.grid, time=grid.time.finer(2)))
+    prior = choice.readings, corridor, regional if given and guided else None
+    choice = Choice.of(*prior)
+    if picks and picks.reach:
+        rejected = choice.trend
+        choice = Choice.of(*prior, Picked(picks, rejected, survey.max_offset))
+        picks = replace(picks, overruled=overruled(rejected, choice.trend))
 
-    input: InputSettings = InputSettings()
-    start: StartSettings = StartSettings()
-    bounds: BoundsSettings = BoundsSettings()
-    primaries: PrimariesSettings = PrimariesSettings()
-
-    def apply(self, state: State, result: None, context: Context) -> State:
-        survey, grid, progress = state.gathers.survey, state.grid, context.progress
-        applied, limits = self.input.moveout_applied, self.bounds
-        given = given_functions(self.start, applied, survey, grid.locations, progress)
-        known = state.choice, given, state.picks
-        regional, bounds = start_and_bounds(survey, grid, *known, limits, progress)
-        sites = replace(state.choice.grid, time=grid.time.finer(2))
-        corridor = state.limits.corridor(regional, bounds, sites)
-        prior = (
-            state.choice.readings,
-            corridor,
-            regional if given and self.primaries.guide else None,
-        )
-        choice, picks = Choice.of(*prior), state.picks
-        if picks and picks.reach:
-            rejected = choice.trend
-            choice = Choice.of(*prior, Picked(picks, rejected, survey.max_offset))
-            state = replace(
-                state, picks=replace(picks, overruled=overruled(rejected, choice.trend))
-            )
-
-        water = state.water and _within(state.water, bounds)
-        trend = StackingVelocity.of(choice.trend, grid.finer())
-        if given and self.primaries.guide:
-            trend = _with_detail(trend, regional, choice.grid)
-        elif water:
-            trend = _with_detail(trend, _under_water(choice, water, grid, bounds), choice.grid)
-        guide = choice.guide(state.picks.on_surface(trend) if state.picks else trend)
-        like = empty_model(grid, water)
-        lower, upper = (values_at_nodes(OnGrid(grid, side), like) for side in bounds)
-        if given and not self.primaries.guide:
-            v_interval = values_at_nodes(OnGrid(grid, regional.v_interval), like)
-            start = replace(like, v_interval=v_interval)
-        else:
-            start = guide.followed(like, (lower, upper))
-        initial = Initial(regional if given else start, regional, bool(given), bounds, guide.trend)
-        state = replace(state, choice=choice, initial=initial, hyperbolic=start, water=water)
-        state = replace(state, guide=guide if self.primaries.guide else None)
-        widest = [round(float(end), 1) for end in (bounds[0].min(), bounds[1].max())]
-        state = state.noting(derived={"start": choice.summary(), "bounds": widest})
-        return replace(state, model=state.model.with_layers(start))
+    water = water and _within(water, extremes)
+    trend = StackingVelocity.of(choice.trend, grid.finer())
+    if given and guided:
+        trend = _with_detail(trend, regional, choice.grid)
+    elif water:
+        trend = _with_detail(trend, _under_water(choice, water, grid, extremes), choice.grid)
+    guide = choice.guide(picks.on_surface(trend) if picks else trend)
+    like = empty_model(grid, water)
+    if given and not guided:
+        layers = replace(like, v_interval=values_at_nodes(OnGrid(grid, regional.v_interval), like))
+    else:
+        lower, upper = (values_at_nodes(OnGrid(grid, side), like) for side in extremes)
+        layers = guide.followed(like, (lower, upper))
+    run.summary["derived"] |= {
+        "start": choice.summary(),
+        "bounds": [round(float(end), 1) for end in (extremes[0].min(), extremes[1].max())],
+    }
+    return Start(
+        nodes=nodes,
+        layers=layers,
+        reference=regional if given else layers,
+        regional=regional,
+        given=bool(given),
+        bounds=extremes,
+        limits=limits,
+        choice=choice,
+        trend=guide.trend,
+        guide=guide if guided else None,
+        water=water,
+        picks=picks,
+    )
 
 
 def _within(water: Water, bounds: tuple[Doubles, Doubles]) -> Water:

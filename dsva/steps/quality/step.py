@@ -5,11 +5,9 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import NDArray
 
-from dsva.report.page import Page
-from dsva.report.results import Results
-from dsva.state import State
-from dsva.step import Context, Step
-from dsva.steps.quality import checks, figures
+from dsva.analysis import ConditionedGathers, VelocityAnalysis
+from dsva.step import Run, step
+from dsva.steps.quality import checks
 from dsva.steps.quality.assess import Evidence, QualityControl, assess
 from dsva.steps.quality.zones import Zones
 from dsva.velocity.nodes import NodeGrid, NodeModel
@@ -17,45 +15,47 @@ from dsva.velocity.rms_kernel import Doubles
 from dsva.velocity.surface import StackingVelocity
 
 
-class Quality(Step):
-    """Measures how flat the gathers are and how uncertain the velocity is, and warns of faults."""
+@step("quality", "Quality control")
+def assess_velocity(run: Run, analysis: VelocityAnalysis) -> QualityControl:
+    """Measure how flat the gathers are and how uncertain the velocity is, and warn of faults."""
+    quality = run.remember(_assess, run, analysis)
+    run.summary["quality"] = quality.summary
+    if analysis.multiples.removed:  # the released place of the doubtful times
+        run.summary["multiples"]["remaining"] = quality.summary["places"]
+    return quality
 
-    name, title, nanoseconds = "quality", "Quality control", 20
-    needs, gives = frozenset({"chunks"}), frozenset({"maps"})
 
-    def run(self, state: State, context: Context) -> QualityControl:
-        model, stacking = state.model, state.model.stacking
-        if state.flat:
-            flat = StackingVelocity.through(stacking.grid, 0.0, residual=True)
-            return assess(state.chunks, state.conditioning, (stacking, flat), None)
-        layers = model.layers
-        before = model.get("v_applied") or state.initial.start
-        bounds = state.bounds_for(layers)
-        checks.check_bounds(layers, bounds, context.progress)
-        if "v_applied" in model:
-            checks.check_applied(layers, model.get("v_applied"), context.progress)
-        doubt = state.choice.doubt(state.initial.trend, state.hyperbolic)
-        # Where the nodes were refined, the assessment keeps to the first ones.
-        assessed = layers if "eta" in model else layers.on(state.grid)
-        evidence = Evidence(
-            model=assessed,
-            on_bound=_on_bound(layers, bounds, assessed.grid),
-            doubt=doubt,
-            zones=Zones.of(state.spectra, state.hyperbolic, state.initial.trend, doubt.primaries),
-            dip_bias=model.get("dip_bias"),
-        )
-        return assess(state.chunks, state.conditioning, (stacking, before), evidence)
+@step("quality", "Quality control")
+def assess_residual_moveout(
+    run: Run, gathers: ConditionedGathers, moveout: StackingVelocity
+) -> QualityControl:
+    """Measure how flat the gathers are with the residual `moveout`, and without it."""
+    none = StackingVelocity.through(moveout.grid, 0.0, residual=True)
+    quality = run.remember(assess, gathers.chunks, gathers.conditioning, (moveout, none), None)
+    run.summary["quality"] = quality.summary
+    return quality
 
-    def apply(self, state: State, result: QualityControl, context: Context) -> State:
-        model = state.model.with_fields(**result.fields)
-        state = replace(state, model=model, maps=state.maps | result.maps)
-        if state.filtered:  # the released place of the doubtful times
-            state = state.noting(multiples={"remaining": result.summary["places"]})
-        return state.noting(quality=result.summary)
 
-    @classmethod
-    def report(cls, page: Page, results: Results) -> None:
-        figures.add_to(page, results)
+def _assess(run: Run, analysis: VelocityAnalysis) -> QualityControl:
+    start = analysis.start
+    model = analysis.result.model
+    layers = model.layers
+    bounds = start.bounds_for(layers)
+    checks.check_bounds(layers, bounds, run.progress)
+    if "v_applied" in model:
+        checks.check_applied(layers, model.get("v_applied"), run.progress)
+    doubt = analysis.doubt
+    # Where the nodes were refined, the assessment keeps to the first ones.
+    assessed = layers if "eta" in model else layers.on(start.grid)
+    evidence = Evidence(
+        model=assessed,
+        on_bound=_on_bound(layers, bounds, assessed.grid),
+        doubt=doubt,
+        zones=Zones.of(analysis.spectra, analysis.result.hyperbolic, start.trend, doubt.primaries),
+        dip_bias=model.get("dip_bias"),
+    )
+    compared = model.stacking, model.get("v_applied") or start.reference
+    return assess(analysis.gathers.chunks, analysis.gathers.conditioning, compared, evidence)
 
 
 def _on_bound(

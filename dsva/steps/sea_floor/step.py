@@ -1,94 +1,100 @@
 """Decide whether the survey is at sea and, if it is, find its layer of water."""
 
-from dataclasses import replace
-
 import numpy as np
 from scipy.ndimage import morphological_gradient
 
+from dsva.analysis import ConditionedGathers
 from dsva.cluster import tiling
 from dsva.cluster.placement import lines_of
 from dsva.formats.cube_reader import CubeReader
 from dsva.inversion.choice import Choice
-from dsva.state import State
-from dsva.step import Context, Step
+from dsva.step import Run, step
 from dsva.steps.sea_floor import moveout, pick, tuning
 from dsva.steps.sea_floor.settings import WaterSettings
 from dsva.survey import sampling
 from dsva.survey.axes import Box, Survey
 from dsva.velocity.layers import Horizon, Water
 from dsva.velocity.nodes import lattice, near
+from dsva.velocity.rms_kernel import Doubles
 from dsva.velocity.water import WATER_VELOCITIES, WATER_VELOCITY
 
 _DEPTH_WORDS = "source_water_depth", "receiver_water_depth"
 
 
-class SeaFloor(Step):
-    """Picks the sea floor at every bin, and measures the velocity of the water."""
+@step("sea_floor", "Sea floor")
+def find_water(
+    run: Run, gathers: ConditionedGathers, choice: Choice, settings: WaterSettings
+) -> Water | None:
+    """Pick the sea floor at every bin, and measure the velocity of the water. There is no water on
+    land, or where no floor is found."""
+    if not settings.layer:
+        return None
+    found = run.remember(_search, run, gathers, choice, settings.velocity)
+    if found is None:
+        if choice.at_sea:
+            run.progress.note("No sea floor is clear, so the model has no layer of water.")
+        return None
+    water, evidence = found
+    floor = sea_floor_map(water, gathers.survey)
+    times = [round(float(floor.min()), 3), round(float(floor.max()), 3)]
+    run.progress.note(
+        f"The water's velocity is {water.velocity:.0f} m/s. From its {evidence}, the sea floor "
+        f"lies at {times[0]:g} to {times[1]:g} s."
+    )
+    run.summary["water"] = {
+        "velocity": round(water.velocity, 1),
+        "sea_floor": times,
+        "found_from": evidence,
+    }
+    return water
 
-    name, title = "sea_floor", "Sea floor"
-    prepares, needs, gives = True, frozenset({"choice"}), frozenset({"maps"})
 
-    water: WaterSettings = WaterSettings()
+def sea_floor_map(water: Water, survey: Survey) -> Doubles:
+    """The two-way time of the sea floor at every bin, in s."""
+    return water.floor.at(lattice(survey.inline, survey.crossline)).reshape(survey.fold.shape)
 
-    def run(self, state: State, context: Context) -> tuple[Water, str] | None:
-        """The water, and the evidence for its floor; or None on land, or if no floor is found."""
-        if not self.water.layer:
-            return None
-        choice = state.choice
-        expected = Horizon(*choice.grid.lines, choice.first_reflection) if choice.at_sea else None
-        survey = state.gathers.survey
-        size = state.conditioning.supergather
-        boxes = sampling.spread_out(survey, size, tuning.SAMPLED_GATHERS)
-        rough = _measure_velocity(state, context, boxes, expected)
-        floor = _pick_everywhere(state, context, rough, expected) if rough else None
-        if floor and _lies_under_reflections(floor, choice):
-            floor = None
-        period = choice.water_period(tuning.PERIOD_CORRELATION)
-        multiples = None if period is None else Horizon(*choice.grid.lines, period)
-        if floor and not (multiples and _disagree(floor, multiples, state.conditioning.taper)):
-            # A dip raises the velocity of the floor's reflection.
-            boxes = _flattest(floor, survey, size)
-            delay = _wavelet_delay(floor, choice, state.conditioning.taper)
-            level = _measure_velocity(state, context, boxes, floor, delay)
-            velocity = self.water.velocity or level or rough or WATER_VELOCITY
-            found = Water(floor, velocity), "reflection"
-        elif multiples:
-            found = Water(multiples, self.water.velocity or WATER_VELOCITY), "multiples"
-        else:
-            return None
-        _compare_with_headers(found[0], context)
-        return found
 
-    def apply(self, state: State, result: tuple[Water, str] | None, context: Context) -> State:
-        if result is None:
-            if self.water.layer and state.choice.at_sea:
-                context.progress.note("No sea floor is clear, so the model has no layer of water.")
-            return state
-        water, evidence = result
-        survey = state.gathers.survey
-        floor = water.floor.at(lattice(survey.inline, survey.crossline)).reshape(survey.fold.shape)
-        times = [round(float(floor.min()), 3), round(float(floor.max()), 3)]
-        context.progress.note(
-            f"The water's velocity is {water.velocity:.0f} m/s. From its {evidence}, the sea floor "
-            f"lies at {times[0]:g} to {times[1]:g} s."
-        )
-        record = {"velocity": round(water.velocity, 1), "sea_floor": times, "found_from": evidence}
-        state = replace(state, water=water, maps=state.maps | {"sea_floor": floor})
-        return state.noting(water=record)
+def _search(
+    run: Run, gathers: ConditionedGathers, choice: Choice, given_velocity: float | None
+) -> tuple[Water, str] | None:
+    """The water and the evidence for its floor, or None."""
+    expected = Horizon(*choice.grid.lines, choice.first_reflection) if choice.at_sea else None
+    size = gathers.conditioning.supergather
+    dominant_period = gathers.conditioning.taper
+    boxes = sampling.spread_out(gathers.survey, size, tuning.SAMPLED_GATHERS)
+    rough = _measure_velocity(run, gathers, boxes, expected)
+    floor = _pick_everywhere(run, gathers, rough, expected) if rough else None
+    if floor and _lies_under_reflections(floor, choice):
+        floor = None
+    interval = choice.water_period(tuning.PERIOD_CORRELATION)
+    multiples = None if interval is None else Horizon(*choice.grid.lines, interval)
+    if floor and not (multiples and _disagree(floor, multiples, dominant_period)):
+        # A dip raises the velocity of the floor's reflection.
+        boxes = _flattest(floor, gathers.survey, size)
+        delay = _wavelet_delay(floor, choice, dominant_period)
+        level = _measure_velocity(run, gathers, boxes, floor, delay)
+        found = Water(floor, given_velocity or level or rough or WATER_VELOCITY), "reflection"
+    elif multiples:
+        found = Water(multiples, given_velocity or WATER_VELOCITY), "multiples"
+    else:
+        return None
+    _compare_with_headers(found[0], run)
+    return found
 
 
 def _measure_velocity(
-    state: State,
-    context: Context,
+    run: Run,
+    gathers: ConditionedGathers,
     boxes: list[Box],
     expected: Horizon | None,
     delay: float | None = None,
 ) -> float | None:
     """The NMO velocity in m/s of the first reflection in the gathers at these `boxes`, or None if
     that reflection is not a sea floor. `delay` is that of the wavelet in periods, if known."""
-    size = state.conditioning.supergather
-    calls = ((state.gathers.reader(box, size), state.conditioning, expected) for box in boxes)
-    found = context.executor.stream(moveout.scan_floor, calls)
+    size = gathers.conditioning.supergather
+    source = gathers.unconditioned
+    calls = ((source.reader(box, size), gathers.conditioning, expected) for box in boxes)
+    found = run.executor.stream(moveout.scan_floor, calls)
     scans = [scan for scan in found if scan is not None]
     if len(scans) < tuning.LEAST_PICKED * len(boxes):
         return None
@@ -112,31 +118,32 @@ def _wavelet_delay(floor: Horizon, choice: Choice, period: float) -> float | Non
 
 
 def _pick_everywhere(
-    state: State, context: Context, velocity: float, expected: Horizon | None
+    run: Run, gathers: ConditionedGathers, velocity: float, expected: Horizon | None
 ) -> Horizon | None:
     """The sea floor at every bin, or None if the picks do not follow one reflection."""
-    survey = state.gathers.survey
-    boxes = tiling.chunks(survey, context.executor.quick_bytes)
+    survey = gathers.survey
+    source = gathers.unconditioned
+    boxes = tiling.chunks(survey, run.executor.quick_bytes)
     calls = (
         (
-            state.gathers.reader(box),
-            state.conditioning,
+            source.reader(box),
+            gathers.conditioning,
             velocity,
             expected and near(expected, *lines_of(survey, box)),
         )
         for box in boxes
     )
     picks, earliest = np.full((2, *survey.fold.shape), np.nan)
-    picked = context.executor.stream(pick.pick_bins, calls)
-    for location, *times in context.progress.track("Picking the sea floor", picked, len(boxes)):
+    picked = run.executor.stream(pick.pick_bins, calls)
+    for location, *times in run.progress.track("Picking the sea floor", picked, len(boxes)):
         rows = np.searchsorted(survey.inline, location[:, 0])
         columns = np.searchsorted(survey.crossline, location[:, 1])
         picks[rows, columns], earliest[rows, columns] = times
-    seeing = pick.bins_that_see_the_floor(picks, earliest, state.conditioning.taper)
+    seeing = pick.bins_that_see_the_floor(picks, earliest, gathers.conditioning.taper)
     picks[~seeing] = np.nan
     if np.average(np.isfinite(picks), weights=survey.fold * seeing) < tuning.LEAST_PICKED:
         return None
-    floor = pick.without_strays(picks, state.conditioning.taper)
+    floor = pick.without_strays(picks, gathers.conditioning.taper)
     if floor is None:
         return None
     return Horizon(survey.inline.astype(float), survey.crossline.astype(float), floor)
@@ -164,19 +171,19 @@ def _flattest(floor: Horizon, survey: Survey, size: tuple[int, int]) -> list[Box
     return sorted(boxes, key=lambda box: relief[box].mean())[: tuning.SAMPLED_GATHERS]
 
 
-def _compare_with_headers(water: Water, context: Context) -> None:
+def _compare_with_headers(water: Water, run: Run) -> None:
     """Warn if the trace headers hold water depths that are far from those of the `water`."""
-    survey = context.cube.survey
+    survey = run.cube.survey
     boxes = sampling.spread_out(survey, (1, 1), tuning.SAMPLED_GATHERS)
-    calls = ((context.cube.header_reader(box),) for box in boxes)
-    given = np.array(list(context.executor.stream(_water_depth, calls)))
+    calls = ((run.cube.header_reader(box),) for box in boxes)
+    given = np.array(list(run.executor.stream(_water_depth, calls)))
     where = np.array(
         [[survey.inline[box[0].start], survey.crossline[box[1].start]] for box in boxes]
     )
     found = water.floor.at(where) * water.velocity / 2
     known = given > 0
     if known.any() and np.median(np.abs(found[known] / given[known] - 1)) > tuning.HEADER_TOLERANCE:
-        context.progress.warn(
+        run.progress.warn(
             f"The trace headers give water depths of about {np.median(given[known]):.0f} m, but "
             f"the data put the sea floor near {np.median(found[known]):.0f} m, and the data are "
             "used. If the headers are right, check the recording delay or set water.layer=false."

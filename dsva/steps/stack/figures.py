@@ -5,10 +5,18 @@ from numpy.typing import NDArray
 
 from dsva.processing.moveout import Moveout
 from dsva.processing.stack import stacked
+from dsva.report.page import Page
 from dsva.report.plots import Figure, Image, Plot
 from dsva.report.results import Results
 from dsva.report.sections import lines_through
 from dsva.steps.stack import tuning
+
+
+def add_to(page: Page, results: Results) -> None:
+    """Add the section on the stack to the report. After `pstm` it stands beside the image."""
+    if not results.unmigrated:
+        page.section("Stack")
+        page.figure("stack", stacks(results, results.worst[0]))
 
 
 def stacks(results: Results, at: NDArray) -> Figure:

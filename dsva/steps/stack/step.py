@@ -1,106 +1,88 @@
 """`stack.sgy`: one trace for every bin. Empty bins are zero and marked dead."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from dsva.analysis import VelocityField
+from dsva.checkpoints import fingerprint
 from dsva.cluster import tiling
 from dsva.cluster.chunks import touched
-from dsva.coherence.demultiple import less_multiples
 from dsva.exports.paper import Paper, Work
 from dsva.exports.sheet import Sheet
-from dsva.formats.names import STACK
+from dsva.flow.conditioning import conditioned_as
+from dsva.flow.demultiple import RemoveMultiples
+from dsva.formats.provenance import Provenance
 from dsva.formats.segy_writer import SegyWriter
-from dsva.formats.settings import OutputSettings
-from dsva.processing.conditioning import Conditioning, condition, decimation, mute_by_offset
+from dsva.processing.conditioning import Conditioning, decimation
 from dsva.processing.moveout_kernel import Floats
 from dsva.processing.stack import stacked
-from dsva.processing.wrapped import Wrapped
-from dsva.report.page import Page
-from dsva.report.results import Results
-from dsva.schema import Section
-from dsva.state import State
-from dsva.step import Context, Fields, Product, Step
-from dsva.steps.stack.figures import stacks
+from dsva.step import Run
+from dsva.steps.stack.settings import StackSettings
 from dsva.survey.axes import Box
 from dsva.survey.gathers import Gathers, Reader
+from dsva.survey.units import Length
 from dsva.velocity.nodes import NodeGrid, Stacking, near
 from dsva.velocity.rms_kernel import Doubles
 
 
-class StackSettings(Section):
-    """Which amplitudes are stacked."""
+def write_stack(
+    run: Run,
+    path: Path,
+    field: VelocityField,
+    settings: StackSettings,
+    units: Length,
+    provenance: Provenance,
+) -> None:
+    """Stack the gathers after the field's flow, with its stacking velocity."""
+    text = (
+        "Stack, filtered and gained" if settings.conditioned else "Stack, with recorded amplitudes"
+    )
+    if field.flow.find(RemoveMultiples):
+        text += ", less multiples"
+    paper = Paper(run.cube, units, field.statics.datum, run.progress, provenance=provenance)
+    if not (settings.conditioned and _is_resident(field)):
+        paper.write(run.executor, {path: (text, False)}, stacking_work(run, field, settings))
+        return
+    run.progress.begin("Stacking")
+    chunks = replace(field.gathers.chunks, checkpoints=run.checkpoints.none())
+    with paper.file(path, text, 1, shared=lambda: run.executor.scratch) as writer:
+        page = _Page(paper.sheet, field.model.stacking)
+        chunks.collect(stack_resident, page, field.gathers.conditioning, writer)
 
-    conditioned: bool = True
-    """Stack the filtered and gained traces; `false` stacks recorded amplitudes."""
+
+def stacking_work(run: Run, field: VelocityField, settings: StackSettings) -> Work:
+    """The tasks that read the gathers afresh and stack them. Each task's arguments are those of
+    `stack_gathers`."""
+    survey = field.gathers.survey
+    stacking = field.model.stacking
+    flow = conditioned_as(field.flow, gain=settings.conditioned, decimate=False)
+    source = flow.applied_to(field.gathers.source)
+    removal = flow.find(RemoveMultiples)
+    size = removal.demultiple.whole if removal else (1, 1)
+
+    def arguments(box: Box) -> tuple:
+        nearby = stacking.part(touched(stacking, survey, box))
+        return source.reader(box), nearby, field.gathers.conditioning
+
+    parts = tiling.chunks(survey, run.executor.quick_bytes, size)
+    key = run.checkpoints.name_for((field, settings))
+    return Work("Stacking", stack_part, parts, arguments, key)
 
 
-class Stack(Step):
-    """Stacks the gathers with the final stacking velocities."""
-
-    name, title, nanoseconds = "stack", "Stack", 15
-
-    stack: StackSettings = StackSettings()
-    output: OutputSettings = OutputSettings()
-
-    def outputs(self, known: Fields) -> list[Product]:
-        return [Product(self.name, [STACK], self._write)]
-
-    @classmethod
-    def report(cls, page: Page, results: Results) -> None:
-        if not results.unmigrated:  # or else it stands beside the image
-            page.section("Stack")
-            page.figure("stack", stacks(results, results.worst[0]))
-
-    def stacked(self, state: State, context: Context) -> Iterator[tuple[Doubles, Floats]]:
-        """The locations and the stacks of one chunk after another."""
-        work = self._work(state, context)
-        traces = context.executor.stream(stack_gathers, map(work.arguments, work.boxes))
-        return context.progress.track(work.title, traces, len(work.boxes))
-
-    def _work(self, state: State, context: Context) -> Work:
-        survey, conditioning, model = state.gathers.survey, state.conditioning, state.model.stacking
-        if self.stack.conditioned:
-            source = Wrapped(state.gathers, condition, (conditioning, False))
-        else:
-            source = Wrapped(state.gathers, mute_by_offset, (conditioning.settings,))
-        if state.filtered:
-            arguments = state.demultiple, model, state.model.get("v_rms_low")
-            source = Wrapped(source, less_multiples, arguments)
-        size = state.demultiple.whole if state.filtered and state.demultiple else (1, 1)
-
-        def of(box: Box) -> tuple:
-            return source.reader(box), model.part(touched(model, survey, box)), conditioning
-
-        parts = tiling.chunks(survey, context.executor.quick_bytes, size)
-        key = context.checkpoints.name_for((state, self))
-        return Work("Stacking", write_stack, parts, of, key)
-
-    def _write(self, state: State, context: Context, path: Path) -> None:
-        state = state.unmigrated or state
-        amplitudes = "filtered and gained" if self.stack.conditioned else "with recorded amplitudes"
-        text = f"Stack, {amplitudes}" + ", less multiples" * state.filtered
-        paper = Paper(context.cube, self.output.units, state.statics.datum, context.progress)
-        if not self._is_resident(state):
-            return paper.write(context.executor, {path: (text, False)}, self._work(state, context))
-        context.progress.begin("Stacking")
-        chunks = replace(state.chunks, checkpoints=context.checkpoints.none())
-        with paper.file(path, text, 1, shared=lambda: context.executor.scratch) as writer:
-            page = _Page(paper.sheet, state.model.stacking)
-            chunks.collect(stack_resident, page, state.conditioning, writer)
-        return None
-
-    def _is_resident(self, state: State) -> bool:
-        """Whether the gathers that the workers hold will do. Decimated ones lose a little of the
-        highest frequencies, which is worth it only to save the demultiple."""
-        conditioning, time = state.conditioning, state.gathers.survey.time
-        alike = self.stack.conditioned and conditioning.supergather == (1, 1)
-        if state.filtered:
-            return alike and state.filter is not None
-        return alike and decimation(time, conditioning.band[1]) == 1
+def _is_resident(field: VelocityField) -> bool:
+    """Whether the gathers that the workers hold will do. Decimated ones lose a little of the
+    highest frequencies, which is worth it only to save a second demultiple."""
+    gathers = field.gathers
+    conditioning = gathers.conditioning
+    same_flow = fingerprint(field.flow.without(RemoveMultiples)) == fingerprint(gathers.flow)
+    if not same_flow or conditioning.supergather != (1, 1):
+        return False
+    if field.flow.find(RemoveMultiples):
+        return gathers.filter is not None
+    return decimation(gathers.survey.time, conditioning.band[1]) == 1
 
 
 @dataclass(frozen=True)
@@ -129,7 +111,7 @@ def stack_resident(
     return np.zeros((0, 1))
 
 
-def write_stack(sheet: Sheet, writers: list[SegyWriter], *given: Any) -> None:
+def stack_part(sheet: Sheet, writers: list[SegyWriter], *given: Any) -> None:
     sheet.write_section(writers[0], *stack_gathers(*given))
 
 

@@ -6,7 +6,7 @@ from operator import call
 import numpy as np
 
 from dsva.processing import first_breaks
-from dsva.step import Context
+from dsva.step import Run
 from dsva.steps.statics import tuning
 from dsva.steps.statics.surface import Glimpse
 from dsva.survey import sampling
@@ -28,10 +28,10 @@ class Breaks:
     """Their scatter with elevation statics, over that without."""
 
     @classmethod
-    def of(cls, context: Context) -> "Breaks":
-        source, survey = context.cube.carrying(_ELEVATIONS), context.cube.survey
+    def of(cls, run: Run) -> "Breaks":
+        source, survey = run.cube.carrying(_ELEVATIONS), run.cube.survey
         calls = [(source.reader(box),) for box in sampling.spread_out(survey, (1, 1))]
-        gathers = concatenate(list(context.executor.stream(call, calls)))
+        gathers = concatenate(list(run.executor.stream(call, calls)))
         time = first_breaks.pick(gathers.traces, gathers.time.start, gathers.time.step)
         if not (line := first_breaks.Refractor.of(gathers.offset, time)):
             return cls()
@@ -44,9 +44,9 @@ class Breaks:
         return cls(other.velocity if scatter < 1 else line.velocity, scatter)
 
 
-def is_relief(seen: Glimpse, breaks: Breaks, context: Context) -> bool:
+def is_relief(seen: Glimpse, breaks: Breaks, run: Run) -> bool:
     """Whether the elevations are a surface that the traces are not yet corrected for."""
-    progress = context.progress
+    progress = run.progress
     wet = abs((breaks.velocity or 0) / WATER_VELOCITY - 1) < _WATER_SPREAD
     if seen.applied:
         progress.note(f"The headers' statics are applied, {_FORCE}")
@@ -63,7 +63,7 @@ def is_relief(seen: Glimpse, breaks: Breaks, context: Context) -> bool:
     return False
 
 
-def replacement_velocity(seen: Glimpse, breaks: Breaks, context: Context) -> float:
+def replacement_velocity(seen: Glimpse, breaks: Breaks, run: Run) -> float:
     """In m/s: from the headers, or else from the first breaks."""
     override = "Set datum.replacement_velocity to override."
     if seen.velocity > tuning.SLOWEST_STATED:
@@ -72,9 +72,9 @@ def replacement_velocity(seen: Glimpse, breaks: Breaks, context: Context) -> flo
         return WATER_VELOCITY
     if breaks.velocity:
         velocity = float(f"{breaks.velocity:.3g}")
-        context.progress.note(f"The first breaks travel at {velocity:g} m/s. {override}")
+        run.progress.note(f"The first breaks travel at {velocity:g} m/s. {override}")
         return velocity
-    context.progress.warn(
+    run.progress.warn(
         "Neither the headers nor the first breaks give a replacement velocity, so "
         f"{tuning.USUAL_VELOCITY:g} m/s is assumed. {override}"
     )

@@ -14,7 +14,7 @@ from scipy.spatial import KDTree
 
 from dsva.cluster.chunks import Chunks, touched
 from dsva.cluster.executor import Executor
-from dsva.processing.conditioning import Conditioning, gain_of, load_conditioned
+from dsva.processing.conditioning import Conditioning, condition, gain_of
 from dsva.processing.moveout import Moveout, analysis_axis
 from dsva.processing.moveout_kernel import Floats
 from dsva.processing.statics import turned
@@ -164,7 +164,7 @@ def _lags(frequency: float) -> Doubles:
 
 def trace_lags(reader: Reader, model: Stacking, conditioning: Conditioning, *given: Any) -> Doubles:
     """The lag in s of each trace of a patch behind its pilot. `given` is as for `correct`."""
-    chunk = correct(load_conditioned(reader, conditioning), model, conditioning, *given)
+    chunk = correct(condition(reader(), conditioning), model, conditioning, *given)
     lags, cut = _lags(conditioning.frequency), tuning.SWEEPS[-1] * conditioning.frequency
     found = _at_lags(_with_pilots(chunk, chunk.fitted, False), chunk.rate, cut, lags)
     return np.where(found.any(axis=1), _peaks(found, np.ones_like(found), lags), np.nan)

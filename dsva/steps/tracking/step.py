@@ -4,9 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 
+from dsva.analysis import ConditionedGathers, Start
 from dsva.inversion.residual_spectra import ResidualSpectra
-from dsva.state import State
-from dsva.step import Context, Step
+from dsva.step import Run, step
 from dsva.steps.tracking import tuning
 from dsva.steps.tracking.align import departures
 from dsva.survey.axes import Survey
@@ -15,51 +15,42 @@ from dsva.velocity.rms_kernel import Doubles
 from dsva.velocity.surface import StackingVelocity
 
 
-class Tracking(Step):
-    """Scans the survey about the chosen trend, and follows the primaries from cell to cell."""
-
-    name, title, nanoseconds = "tracking", "Following the primaries", 10
-    needs, gives = frozenset({"initial"}), frozenset({"spectra"})
-
-    def run(self, state: State, context: Context) -> ResidualSpectra:
-        return ResidualSpectra.of(
-            state.chunks,
-            state.conditioning,
-            state.initial.trend,
-            _cells(state.gathers.survey, state.grid, state.conditioning.supergather),
-            periods=tuning.TRIAL_PERIODS,
-            trials=tuning.TRIALS,
-            traces_per_cell=tuning.TRACES_PER_CELL,
-        )
-
-    def apply(self, state: State, result: ResidualSpectra, context: Context) -> State:
-        state = replace(state, spectra=result)
-        if not state.guide or len(result.grid.locations) < 3:
-            return state
-        change = departures(result)
-        change -= _offset_at_sites(result, change, state.choice.trend)
-        # On a very large survey the cells are wider than the model's nodes are apart.
-        inline, crossline = (
-            max(pair, key=len) for pair in zip(result.grid.lines, state.grid.lines, strict=True)
-        )
-        guide = state.guide.at(NodeGrid(inline, crossline, result.grid.time))
-        grid = guide.trend.grid
-        logs = guide.trend.values + OnGrid(result.grid, change).on(grid)
-        allowed = state.limits.corridor(state.initial.regional, state.initial.bounds, grid)
-        trend = StackingVelocity(grid, logs.clip(allowed.slow.values, allowed.fast.values))
-        if state.picks:
-            trend = state.picks.on_surface(trend)
-        guide = replace(guide, trend=trend)
-        start = guide.followed(state.model.layers, state.bounds_for(state.model.layers))
-        moved = np.abs(change) > tuning.PEAK_TRIALS * result.step
-        state = state.noting(tracking={"moved": round(float(moved.mean()), 3)})
-        return replace(
-            state,
-            guide=guide,
-            initial=replace(state.initial, trend=trend),
-            hyperbolic=start,
-            model=state.model.with_layers(start),
-        )
+@step("tracking", "Following the primaries")
+def track_primaries(
+    run: Run, gathers: ConditionedGathers, start: Start
+) -> tuple[Start, ResidualSpectra]:
+    """Scan the survey about the chosen trend, and follow the primaries from cell to cell. Returns
+    the start moved onto them, and the velocity spectra."""
+    spectra = run.remember(
+        ResidualSpectra.of,
+        gathers.chunks,
+        gathers.conditioning,
+        start.trend,
+        _cells(gathers.survey, start.grid, gathers.conditioning.supergather),
+        periods=tuning.TRIAL_PERIODS,
+        trials=tuning.TRIALS,
+        traces_per_cell=tuning.TRACES_PER_CELL,
+    )
+    if not start.guide or len(spectra.grid.locations) < 3:
+        return start, spectra
+    change = departures(spectra)
+    change -= _offset_at_sites(spectra, change, start.choice.trend)
+    # On a very large survey the cells are wider than the model's nodes are apart.
+    inline, crossline = (
+        max(pair, key=len) for pair in zip(spectra.grid.lines, start.grid.lines, strict=True)
+    )
+    guide = start.guide.at(NodeGrid(inline, crossline, spectra.grid.time))
+    grid = guide.trend.grid
+    logs = guide.trend.values + OnGrid(spectra.grid, change).on(grid)
+    allowed = start.limits.corridor(start.regional, start.bounds, grid)
+    trend = StackingVelocity(grid, logs.clip(allowed.slow.values, allowed.fast.values))
+    if start.picks:
+        trend = start.picks.on_surface(trend)
+    guide = replace(guide, trend=trend)
+    layers = guide.followed(start.layers, start.bounds_for(start.layers))
+    moved = np.abs(change) > tuning.PEAK_TRIALS * spectra.step
+    run.summary["tracking"] = {"moved": round(float(moved.mean()), 3)}
+    return replace(start, guide=guide, trend=trend, layers=layers), spectra
 
 
 def _offset_at_sites(

@@ -4,10 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from dsva.analysis import ConditionedGathers, Result, Start
 from dsva.processing.conditioning import Conditioning
 from dsva.processing.moveout import Moveout
-from dsva.state import State
-from dsva.step import Context, Step
+from dsva.step import Run, step
 from dsva.steps.unconstrained import tuning
 from dsva.steps.unconstrained.zone import Zone, follow, hold
 from dsva.survey.axes import TimeAxis
@@ -17,26 +17,28 @@ from dsva.velocity.nodes import NodeModel, OnGrid, TimeNodes
 from dsva.velocity.rms_kernel import Doubles
 
 
-class Unconstrained(Step):
-    """Flags those times and, if the user gave a start, holds the result to it there."""
+@step("unconstrained", "Coverage of the offsets")
+def flag_unconstrained(
+    run: Run, gathers: ConditionedGathers, start: Start, result: Result
+) -> Result:
+    """Flag the times at which the mutes leave too few offsets. If the user gave a start, hold the
+    result to it there."""
+    zone = run.remember(_find_zone, gathers, result.model.layers)
+    model = result.model.with_fields(unconstrained=zone)
+    if start.given and "v_depth" not in model:
+        layers = model.layers
+        surface = model.get("v_stack")
+        given = values_at_nodes(OnGrid(start.regional.grid, start.regional.v_interval), layers)
+        held = hold(layers, given, zone, start.bounds_for(layers))
+        model = model.with_layers(held).with_fields(v_stack=surface and follow(surface, held, zone))
+    run.summary["unconstrained"] = zone.summary()
+    return replace(result, model=model)
 
-    name, title, nanoseconds = "unconstrained", "Coverage of the offsets", 2
-    needs, gives = frozenset({"v_interval", "initial"}), frozenset({"unconstrained"})
 
-    def run(self, state: State, context: Context) -> Zone:
-        fine = state.model.layers.even_grid.finer(tuning.FINER)
-        sums = state.chunks.reduce(count_live, state.model.layers, fine.time, state.conditioning)[1]
-        return Zone(fine, sums[..., :-1] / np.maximum(sums[..., -1:], 1e-9))
-
-    def apply(self, state: State, result: Zone, context: Context) -> State:
-        model = state.model.with_fields(unconstrained=result)
-        if state.initial.given and "v_depth" not in model:
-            layers, surface = model.layers, model.get("v_stack")
-            start = OnGrid(state.initial.start.grid, state.initial.start.v_interval)
-            held = hold(layers, values_at_nodes(start, layers), result, state.bounds_for(layers))
-            surface = surface and follow(surface, held, result)
-            model = model.with_layers(held).with_fields(v_stack=surface)
-        return replace(state, model=model).noting(unconstrained=result.summary())
+def _find_zone(gathers: ConditionedGathers, layers: NodeModel) -> Zone:
+    fine = layers.even_grid.finer(tuning.FINER)
+    sums = gathers.chunks.reduce(count_live, layers, fine.time, gathers.conditioning)[1]
+    return Zone(fine, sums[..., :-1] / np.maximum(sums[..., -1:], 1e-9))
 
 
 def count_live(

@@ -1,73 +1,75 @@
 """`velocity.zarr` or `moveout.zarr`, and the start and bounds beside it."""
 
-from functools import partial
 from pathlib import Path
+from typing import Any
 
-from dsva.exports import datum
+from numpy.typing import NDArray
+
+from dsva.analysis import Start, VelocityField
+from dsva.flow.saved import saved_flow
+from dsva.flow.statics import saved_statics
 from dsva.formats import store, velocity_store
-from dsva.formats.names import DEPTH, MIGRATED, MOVEOUT, NODES, STACKING, VELOCITY
-from dsva.formats.settings import OutputSettings
-from dsva.report.page import Page
-from dsva.report.results import Results
-from dsva.state import State
-from dsva.step import Context, Fields, Product, Step
-from dsva.steps.velocity_field import figures
+from dsva.formats.names import DEPTH
+from dsva.formats.provenance import Provenance
+from dsva.step import Run
 from dsva.survey.units import Length
+from dsva.velocity.model import Model
 
 
-class VelocityField(Step):
-    """Writes the model's fields at every bin and sample, and the start and bounds at the nodes."""
-
-    name, title, nanoseconds = "velocity", "Velocity field", 3
-
-    output: OutputSettings = OutputSettings()
-
-    def outputs(self, known: Fields) -> list[Product]:
-        write = partial(_write_fields, self.output.units)
-        if "flat" in known:
-            return [Product(self.name, [MOVEOUT], write)]
-        found = [Product(self.name, [VELOCITY], write), Product("nodes", [NODES], _write_nodes)]
-        if "unmigrated" in known:
-            found.append(Product("stacking", [STACKING], lambda s, *on: write(s.unmigrated, *on)))
-        return found
-
-    @classmethod
-    def report(cls, page: Page, results: Results) -> None:
-        figures.add_to(page, results)
+def describe(
+    field: VelocityField, *, lists_stations: bool = False
+) -> tuple[dict[str, NDArray], dict[str, Any]]:
+    """The small variables and the attributes from which the field's flow can be loaded again."""
+    variables, attributes = saved_statics(field.statics, lists_stations)
+    attributes["flow"] = saved_flow(field.flow)
+    attributes["conditioning"] = field.gathers.conditioning.saved()
+    if multiples := field.multiples:
+        attributes["multiples"] = multiples.demultiple.saved() | {"removed": multiples.removed}
+    return field.maps | variables, attributes
 
 
-def _write_fields(units: Length, state: State, context: Context, path: Path) -> None:
-    survey, model, depth = context.cube.survey, state.model, state.flat == "depth"
-    with store.new_store(path, "moveout" if state.flat else "velocity") as (scratch, attributes):
-        # What later exports and reports need to know.
-        attributes["gathers"] = MIGRATED if state.unmigrated else context.gathers_path
-        attributes["conditioning"] = state.conditioning.saved()
-        attributes["output_units"] = units
-        if context.cube.dataset.attrs.get("separate_lines"):
+def write_fields(
+    run: Run, path: Path, field: VelocityField, gathers: str, units: Length, provenance: Provenance
+) -> None:
+    """Write the model at every bin and sample. `gathers` is the path of the gathers that it
+    flattens, as seen from the store's folder."""
+    survey = run.cube.survey
+    ingested = run.cube.dataset.attrs
+    model = field.model
+    kind = "moveout" if "residual_moveout" in model else "velocity"
+    with store.new_store(path, kind) as (scratch, attributes):
+        variables, about = describe(field, lists_stations=bool(ingested.get("sps")))
+        attributes |= about | provenance.saved() | {"gathers": gathers, "output_units": units}
+        if ingested.get("separate_lines"):
             attributes["line"] = int(survey.inline[0])
-        if state.demultiple:
-            attributes["multiples"] = state.demultiple.saved() | {"removed": state.filtered}
         if "v_depth" in model:
             attributes["depth"] = DEPTH
-        arrays = velocity_store.create_arrays(scratch, context.cube, model, depth)
+        arrays = velocity_store.create_arrays(scratch, run.cube, model, field.in_depth)
         store.note_sharded(attributes, arrays.values())
-        parts = next(iter(arrays.values())).boxes
-        statics, about = datum.saved(state.statics, bool(context.cube.dataset.attrs.get("sps")))
-        attributes |= about
-        store.write_small(scratch, False, **state.maps, **statics)
-        lines = ((survey.inline[box[0]], survey.crossline[box[1]]) for box in parts)
+        store.write_small(scratch, False, **variables)
+        boxes = next(iter(arrays.values())).boxes
+        spans = ((survey.inline[box[0]], survey.crossline[box[1]]) for box in boxes)
         calls = (
-            (arrays, box, model.near(*own), own, survey.time, depth)
-            for box, own in zip(parts, lines, strict=True)
+            (arrays, box, model.near(*lines), lines, survey.time, field.in_depth)
+            for box, lines in zip(boxes, spans, strict=True)
         )
-        written = context.executor.stream(velocity_store.write_velocity, calls)
-        list(context.progress.track(f"Writing {path.name}", written, len(parts)))
+        written = run.executor.stream(velocity_store.write_velocity, calls)
+        list(run.progress.track(f"Writing {path.name}", written, len(boxes)))
 
 
-def _write_nodes(state: State, context: Context, path: Path) -> None:
-    grid, time, (lower, upper) = state.grid, state.grid.time.values, state.initial.bounds
-    sloth = state.model.stacking.sloth(grid.locations, time).reshape(grid.shape)
-    axes = {"node_inline": grid.inline, "node_crossline": grid.crossline, "node_time": time}
-    arrays = {"start": state.initial.start.on(grid).v_interval, "lower": lower, "upper": upper}
-    with store.new_store(path, "nodes") as (scratch, _):
-        store.write_small(scratch, False, **axes, **arrays, result=sloth**-0.5)
+def write_nodes(path: Path, start: Start, model: Model, provenance: Provenance) -> None:
+    """Write the start, the bounds and the result at the first nodes."""
+    grid = start.grid
+    sloth = model.stacking.sloth(grid.locations, grid.time.values).reshape(grid.shape)
+    with store.new_store(path, "nodes") as (scratch, attributes):
+        attributes |= provenance.saved()
+        store.write_small(
+            scratch,
+            node_inline=grid.inline,
+            node_crossline=grid.crossline,
+            node_time=grid.time.values,
+            start=start.reference.on(grid).v_interval,
+            lower=start.bounds[0],
+            upper=start.bounds[1],
+            result=sloth**-0.5,
+        )

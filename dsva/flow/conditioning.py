@@ -1,0 +1,51 @@
+"""The operations that mute, filter, clean and gain the traces."""
+
+from dataclasses import dataclass
+from typing import Any, Self
+
+import xarray as xr
+
+from dsva.flow.operation import TraceOperation
+from dsva.flow.trace_flow import TraceFlow
+from dsva.processing.conditioning import Conditioning, condition, mute_by_offset
+from dsva.survey.axes import Survey
+from dsva.survey.gathers import Gathers
+
+
+@dataclass(frozen=True)
+class Condition(TraceOperation):
+    """Mutes, band-passes, cleans and gains the traces. The velocity store holds the parameters in
+    its attribute `conditioning`."""
+
+    name = "conditioning"
+
+    conditioning: Conditioning
+    gain: bool = True
+    """Whether to filter and gain the traces. Without it they are only muted."""
+    decimate: bool = True
+    """Whether to drop the samples that the pass band does not need."""
+
+    def apply(self, gathers: Gathers) -> Gathers:
+        if self.gain:
+            return condition(gathers, self.conditioning, self.decimate)
+        return mute_by_offset(gathers, self.conditioning.settings)
+
+    def saved(self) -> dict[str, Any]:
+        return {}
+
+    @classmethod
+    def loaded(cls, saved: dict[str, Any], fields: xr.Dataset, survey: Survey) -> Self | None:
+        stored = fields.attrs.get("conditioning")
+        return cls(Conditioning.loaded(stored)) if stored else None
+
+
+def conditioning_in(flow: TraceFlow) -> Conditioning:
+    """The parameters with which the `flow` conditions the traces."""
+    operation = flow.find(Condition)
+    assert operation
+    return operation.conditioning
+
+
+def conditioned_as(flow: TraceFlow, *, gain: bool, decimate: bool = True) -> TraceFlow:
+    """The `flow` for a product with other amplitudes or another sampling than the analysis had."""
+    return flow.replacing(Condition, Condition(conditioning_in(flow), gain, decimate))

@@ -1,0 +1,51 @@
+"""The flow as the velocity store holds it, in its attribute `flow`.
+
+The attribute is a list with one mapping for each operation: its name under the key `operation`,
+and its parameters. Large fields, such as the statics, are variables of the same store.
+"""
+
+from typing import Any
+
+import xarray as xr
+
+from dsva.errors import InputError
+from dsva.flow.conditioning import Condition
+from dsva.flow.demultiple import RemoveMultiples
+from dsva.flow.inverse_nmo import InverseNmo
+from dsva.flow.operation import OPERATIONS
+from dsva.flow.statics import ApplyStatics
+from dsva.flow.trace_flow import TraceFlow
+from dsva.formats.cube import Cube
+
+
+def saved_flow(flow: TraceFlow) -> list[dict[str, Any]]:
+    """The value of the attribute for this `flow`."""
+    return [{"operation": step.name} | step.saved() for step in flow.operations]
+
+
+def loaded_flow(fields: xr.Dataset, cube: Cube) -> TraceFlow:
+    """The flow with which the velocity `fields` were found from the gathers in the `cube`."""
+    entries = fields.attrs["flow"] if "flow" in fields.attrs else _released_flow(fields, cube)
+    flow = TraceFlow()
+    for entry in entries:
+        parameters = dict(entry)
+        name = parameters.pop("operation")
+        if name not in OPERATIONS:
+            raise InputError(
+                f"{fields.encoding.get('source', 'The velocity field')} was made with the trace "
+                f"operation {name!r}, which this version of dsva lacks. Upgrade dsva."
+            )
+        if operation := OPERATIONS[name].loaded(parameters, fields, cube.survey):
+            flow = flow.then(operation)
+    return flow
+
+
+def _released_flow(fields: xr.Dataset, cube: Cube) -> list[dict[str, Any]]:
+    """The flow of a store that saved none. Earlier releases had these operations, in this order,
+    and each operation finds in the store whether it was used."""
+    names = [InverseNmo.name, ApplyStatics.name, Condition.name]
+    if cube.migrated:  # the statics were applied before the migration
+        names.remove(ApplyStatics.name)
+    if fields.attrs.get("multiples", {}).get("removed"):
+        names.append(RemoveMultiples.name)
+    return [{"operation": name} for name in names]

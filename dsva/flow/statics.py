@@ -1,0 +1,105 @@
+"""The operation that applies statics, and the statics as the velocity store holds them."""
+
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
+
+from dsva.errors import InputError
+from dsva.flow.operation import TraceOperation
+from dsva.flow.trace_flow import TraceFlow
+from dsva.formats import store
+from dsva.processing.statics import Datum, Statics, delayed
+from dsva.survey.axes import Survey
+from dsva.survey.gathers import Gathers
+from dsva.survey.stations import Stations
+from dsva.velocity.nodes import NodeGrid, TimeNodes
+
+
+@dataclass(frozen=True)
+class ApplyStatics(TraceOperation):
+    """Brings the traces to the floating datum, and applies any residual statics."""
+
+    name = "statics"
+
+    statics: Statics
+
+    def apply(self, gathers: Gathers) -> Gathers:
+        if not self.statics.shifts:
+            return gathers
+        return delayed(gathers, self.statics.ends(gathers).sum(axis=0))
+
+    @property
+    def headers(self) -> frozenset[str]:
+        return self.statics.headers
+
+    def near(self, inline: NDArray, crossline: NDArray) -> Self:
+        return replace(self, statics=self.statics.near(inline, crossline))
+
+    def saved(self) -> dict[str, Any]:
+        return {}
+
+    @classmethod
+    def loaded(cls, saved: dict[str, Any], fields: xr.Dataset, survey: Survey) -> Self | None:
+        statics = loaded_statics(fields)
+        return cls(statics) if statics.shifts else None
+
+
+def statics_in(flow: TraceFlow) -> Statics:
+    """The statics that the `flow` applies. They are empty if it applies none."""
+    operation = flow.find(ApplyStatics)
+    return operation.statics if operation else Statics()
+
+
+def saved_statics(
+    statics: Statics, listed: bool = False
+) -> tuple[dict[str, NDArray], dict[str, Any]]:
+    """The variables and the attributes that hold the `statics`. Stations are kept if they shift
+    traces, or are to be `listed` anyway."""
+    arrays: dict[str, Any] = {}
+    attributes = {}
+    if datum := statics.datum:
+        arrays["floating_datum"] = datum.floating
+        attributes["datum"] = {
+            "elevation": datum.elevation,
+            "replacement_velocity": datum.velocity,
+            "final": datum.final,
+            "applied_by": datum.origin,
+        }
+    if (stations := statics.stations) and (statics.shifts or listed):
+        arrays |= {
+            "station_x": stations.position.real,
+            "station_y": stations.position.imag,
+            "station_is_source": np.arange(len(stations)) < stations.sources,
+            "station_elevation": stations.elevation,
+            "station_depth": stations.depth,
+            "station_fold": stations.fold,
+            "given_static": statics.given,
+            "residual_static": statics.residual,
+        }
+    return {name: values for name, values in arrays.items() if values is not None}, attributes
+
+
+def loaded_statics(fields: xr.Dataset) -> Statics:
+    """The statics that a velocity field was found with."""
+    if fields.attrs.get("own_statics"):
+        raise InputError(
+            "These velocities are of several 2-D lines, each with its own statics or datum. Use "
+            "each line's own folder, or analyse the lines one at a time."
+        )
+    datum, stations = None, None
+    with store.reading(fields.encoding.get("source", "The velocity field")):
+        if (about := fields.attrs.get("datum")) and "floating_datum" in fields:
+            lines = (fields[name].values.astype(float) for name in ("inline", "crossline"))
+            elevation, velocity = about["elevation"], about["replacement_velocity"]
+            shift = 2 * (elevation - fields.floating_datum.values) / velocity
+            grid = NodeGrid(next(lines), next(lines), TimeNodes(1, 2))
+            datum = Datum(grid, shift, elevation, velocity, about["final"], about["applied_by"])
+        if "station_x" in fields:
+            position = fields.station_x.values + 1j * fields.station_y.values
+            rest = (fields[f"station_{name}"].values for name in ("elevation", "depth", "fold"))
+            stations = Stations(position, int(fields.station_is_source.sum()), *rest)
+        names = "given_static", "residual_static"
+        return Statics(datum, stations, *(fields[n].values if n in fields else None for n in names))

@@ -1,0 +1,48 @@
+"""Which gathers, trace flow and velocity model made a product."""
+
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass
+from typing import Any
+
+from dsva.checkpoints import fingerprint
+
+FINGERPRINTED = "dsva_fingerprinted"
+"""An attribute of gathers that were ingested by a version of dsva that records provenance."""
+_DIGITS = 12
+"""The hexadecimal digits of each fingerprint. Three of them fit on one line of a SEG-Y header."""
+
+
+@dataclass(frozen=True)
+class Provenance:
+    """Three fingerprints. All the products of one run have the same."""
+
+    gathers: str
+    flow: str
+    model: str
+
+    @classmethod
+    def of(cls, gathers: Mapping[Any, Any], flow: Any, model: Any) -> "Provenance":
+        """The provenance of a run. `gathers` are the attributes of the ingested store."""
+        return cls(
+            gathers_fingerprint(gathers), fingerprint(flow)[:_DIGITS], fingerprint(model)[:_DIGITS]
+        )
+
+    @classmethod
+    def recorded_in(cls, attributes: Mapping[Any, Any]) -> "Provenance | None":
+        """The provenance in a store's attributes or in a summary. Earlier releases wrote none."""
+        saved = attributes.get("provenance")
+        return cls(saved["gathers"], saved["flow"], saved["model"]) if saved else None
+
+    def saved(self) -> dict[str, Any]:
+        """The entry for a store's attributes or for a summary."""
+        return {"provenance": asdict(self)}
+
+    def __str__(self) -> str:
+        """The words for a text header."""
+        return f"Made from gathers {self.gathers}, flow {self.flow}, model {self.model}"
+
+
+def gathers_fingerprint(attributes: Mapping[Any, Any]) -> str:
+    """The fingerprint of the store of gathers with these `attributes`. Every ingest gives a new
+    one, and a copy of the store keeps it."""
+    return fingerprint(attributes.get("dsva_written"))[:_DIGITS]

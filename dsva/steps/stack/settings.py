@@ -1,0 +1,10 @@
+"""The `stack` section of the settings."""
+
+from dsva.schema import Section
+
+
+class StackSettings(Section):
+    """Which amplitudes are stacked."""
+
+    conditioned: bool = True
+    """Stack the filtered and gained traces; `false` stacks recorded amplitudes."""

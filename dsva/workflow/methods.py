@@ -1,0 +1,103 @@
+"""From the names in the setting `methods` to the steps that they stand for."""
+
+from dataclasses import replace
+
+from dsva.analysis import Result, VelocityAnalysis
+from dsva.inversion.depth import Depth, DepthNeeds
+from dsva.methods.azimuth.step import find_ellipse
+from dsva.methods.crp.step import crp_needs, scan_migrations
+from dsva.methods.dsva.step import differential_semblance
+from dsva.methods.pstm.step import MigrationLoop
+from dsva.methods.surface.step import pick_surface
+from dsva.methods.vti.step import find_eta
+from dsva.methods.wemva.step import focus_image, wemva_needs
+from dsva.processing.conditioning import Conditioning
+from dsva.step import Run
+from dsva.steps.depth.start import start_in_depth
+from dsva.workflow.settings import DEPTH_METHODS, Method, Settings
+
+
+def run_methods(
+    run: Run,
+    methods: list[Method],
+    analysis: VelocityAnalysis,
+    settings: Settings,
+    depth: Depth | None = None,
+    migration: MigrationLoop | None = None,
+) -> VelocityAnalysis:
+    """The `analysis` after each of the `methods` in turn. A method in depth also needs the `depth`
+    problem, and any time `migration` that came before it."""
+    for method in methods:
+        if method in DEPTH_METHODS:
+            assert depth
+            unmigrated = migration.unmigrated if migration else None
+            result = _in_depth(run, method, depth, analysis, unmigrated, settings)
+        else:
+            result = _in_time(run, method, analysis, settings)
+        analysis = replace(analysis, result=result)
+    return analysis
+
+
+def _in_time(run: Run, method: Method, analysis: VelocityAnalysis, settings: Settings) -> Result:
+    match method:
+        case "dsva":
+            return differential_semblance(run, analysis, settings.dsva)
+        case "surface":
+            return pick_surface(run, analysis, settings.surface)
+        case "vti":
+            return find_eta(run, analysis, settings.vti)
+        case "azimuth":
+            return find_ellipse(run, analysis, settings.azimuth)
+    raise AssertionError(method)
+
+
+def _in_depth(
+    run: Run,
+    method: Method,
+    depth: Depth,
+    analysis: VelocityAnalysis,
+    unmigrated: VelocityAnalysis | None,
+    settings: Settings,
+) -> Result:
+    depth = start_in_depth(
+        run,
+        depth,
+        analysis,
+        unmigrated,
+        only_migrates=only_migrates(method, settings),
+        with_delta=method == "crp",
+    )
+    if method == "crp":
+        return scan_migrations(run, depth, analysis, settings.crp)
+    return focus_image(run, depth, analysis, settings.wemva)
+
+
+def only_migrates(method: Method, settings: Settings) -> bool:
+    """Whether a method in depth is set to migrate with its start, and to analyse nothing."""
+    return not (settings.crp.range if method == "crp" else settings.wemva.update)
+
+
+def depth_needs(conditioning: Conditioning, settings: Settings) -> list[DepthNeeds]:
+    """What each of the run's methods in depth asks of the depth grid."""
+    return [
+        crp_needs(conditioning, settings.crp)
+        if method == "crp"
+        else wemva_needs(conditioning, settings.wemva)
+        for method in settings.depth_methods
+    ]
+
+
+def warn_of_dropped_fields(run: Run, settings: Settings) -> None:
+    """Warn if a later method drops the eta or the NMO ellipse that an earlier one finds."""
+    finders = {"vti": "eta", "azimuth": "ellipse"}
+    dropped_by = {"eta": ("dsva", "surface"), "ellipse": ("dsva", "surface", "vti", *DEPTH_METHODS)}
+    found: dict[str, str] = {}
+    for method in settings.methods:
+        for name in sorted(name for name in found if method in dropped_by[name]):
+            finder = found.pop(name)
+            run.progress.warn(
+                f"{method} finds the velocity anew, so the {name} from {finder} is dropped. "
+                f"To keep it, put {finder} last in methods."
+            )
+        if method in finders:
+            found[finders[method]] = method
