@@ -1,13 +1,9 @@
 """Results that a killed run need not compute again."""
 
 import hashlib
-import io
 import json
 import re
-import sys
-import zipfile
 from collections.abc import Callable
-from contextlib import suppress
 from dataclasses import fields, is_dataclass
 from functools import cache
 from pathlib import Path, PurePath
@@ -17,9 +13,9 @@ import numpy as np
 from pydantic import BaseModel
 
 from dsva import places
-from dsva.errors import writing
+from dsva.codec import load, save
 from dsva.progress import Progress
-from dsva.storage import exists, read_bytes
+from dsva.storage import exists
 
 Saved = dict[str, Any]
 _Result = TypeVar("_Result")
@@ -83,8 +79,8 @@ class Checkpoints:
     def remember(self, inputs: Any, compute: Callable[[], _Result], name: str = "") -> _Result:
         """What `compute` returns, read from its checkpoint if there is one, and else saved.
 
-        The result may hold arrays and plain values, in any nest of dataclasses, settings, dicts,
-        lists and tuples. The user is told if a step with a `name` is not done again.
+        The result may hold arrays and plain values, in any nest of dicts, lists, tuples and the
+        types that `dsva.codec` lists. The user is told if a step with a `name` is not done again.
         """
         if self._folder is None:
             return compute()
@@ -134,53 +130,3 @@ class Checkpoints:
             for name in places.entries(self._root):
                 if name not in self._used and _OURS.fullmatch(name):
                     places.remove(self._root / name)
-
-
-def save(file: Path, saved: Any) -> None:
-    """Write a value of the kinds that `Checkpoints.remember` takes, whole or not at all."""
-    arrays: Saved = {}
-
-    def encoded(value: Any) -> Any:
-        if isinstance(value, np.ndarray):
-            arrays[name := str(len(arrays))] = value
-            return {"array": name}
-        if is_dataclass(value) or isinstance(value, BaseModel):
-            names = [f.name for f in fields(value)] if is_dataclass(value) else dict(value)
-            own = {name: getattr(value, name) for name in names}
-            return {"class": [type(value).__module__, type(value).__name__], "of": encoded(own)}
-        if isinstance(value, dict):
-            return {"dict": {name: encoded(item) for name, item in value.items()}}
-        if isinstance(value, list | tuple):
-            return {type(value).__name__: [*map(encoded, value)]}
-        return value.item() if isinstance(value, np.generic) else value
-
-    plain, content = json.dumps(encoded(saved)).encode(), io.BytesIO()
-    np.savez(content, json=np.frombuffer(plain, np.uint8), **arrays)
-    with writing(file):
-        places.write_whole(file, content.getvalue())
-
-
-def load(file: Path) -> Any:
-    """The saved value, or None if the file is missing or fails its checksums. Unlike a pickle, the
-    file can name only dataclasses and settings that are already imported."""
-
-    def decoded(value: Any) -> Any:
-        match value:
-            case {"array": name}:
-                return arrays[name]
-            case {"class": [module, name], "of": own}:
-                kind = vars(sys.modules[module])[name]
-                is_class = isinstance(kind, type)
-                if not (is_class and (is_dataclass(kind) or issubclass(kind, BaseModel))):
-                    raise ValueError(name)
-                return kind(**decoded(own))
-            case {"dict": items}:
-                return {name: decoded(item) for name, item in items.items()}
-            case {"list": items} | {"tuple": items}:
-                return (list if "list" in value else tuple)(map(decoded, items))
-        return value
-
-    with suppress(OSError, ValueError, KeyError, EOFError, NotImplementedError, zipfile.BadZipFile):
-        arrays = dict(np.load(io.BytesIO(read_bytes(file)), allow_pickle=False))
-        return decoded(json.loads(arrays["json"].tobytes()))
-    return None

@@ -1,60 +1,19 @@
-"""Locks and scratch folders that a killed process cannot leave in the way."""
+"""Scratch folders that a killed process cannot leave in the way."""
 
-import json
-import os
 import re
 import shutil
-import socket
 import tempfile
-import threading
-import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from uuid import uuid4
 
-import psutil
+from filelock import FileLock, Timeout
 
 from dsva.storage import retried
 
-_BEAT = 60.0
-"""Where there are no locks, a folder's owner touches its lock file after so many seconds."""
-_STALE = 1800.0
-"""One on another host is taken for dead after so many seconds without that."""
-
-
-@contextmanager
-def holding(path: Path) -> Iterator[bool | None]:
-    """Lock the file `path`. Yields True, or False if another process has the lock, or None where
-    there are no locks."""
-    with retried(path, path.open, "a") as file:
-        held: bool | None = True
-        try:
-            import fcntl
-
-            fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except BlockingIOError:
-            held = False
-        except (ImportError, OSError):  # Windows, or Lustre without its flock option
-            held = None
-        yield held
-
-
-def this_process() -> dict[str, object]:
-    """What `is_alive` knows it by."""
-    born = psutil.Process().create_time()
-    return {"host": socket.gethostname(), "process": os.getpid(), "process_born": born}
-
-
-def is_alive(record: dict) -> bool | None:
-    """Whether the process of this record lives. None if it is on another host."""
-    if record["host"] != socket.gethostname():
-        return None
-    with suppress(psutil.Error):
-        process = psutil.Process(record["process"])
-        same = abs(process.create_time() - record["process_born"]) < 2
-        return same and process.status() != psutil.STATUS_ZOMBIE
-    return False
+_LOCK = ".lock"
+"""The file in each scratch folder that its owner keeps locked."""
 
 
 @contextmanager
@@ -70,7 +29,7 @@ def scratch_folder(parent: Path, prefix: str, key: str = "") -> Iterator[Path]:
     for entry in retried(parent, lambda: list(parent.iterdir())):
         if re.fullmatch(re.escape(prefix) + r"\w{8}", entry.name):
             with suppress(OSError):
-                if entry.is_symlink() or not _abandoned(entry / ".lock"):
+                if entry.is_symlink() or not _abandoned(entry):
                     key = "" if entry == folder else key
                 elif entry != folder:
                     _remove(entry)
@@ -80,7 +39,7 @@ def scratch_folder(parent: Path, prefix: str, key: str = "") -> Iterator[Path]:
         folder = Path(retried(parent, tempfile.mkdtemp, prefix=prefix, dir=parent))
     stays = bool(key)
     try:
-        with _owning(folder / ".lock"):
+        with locked(folder / _LOCK):
             yield folder.absolute()
         stays = False
     finally:
@@ -89,44 +48,36 @@ def scratch_folder(parent: Path, prefix: str, key: str = "") -> Iterator[Path]:
                 _remove(folder)
 
 
+class LockedError(OSError):
+    """Another process holds the lock."""
+
+
+@contextmanager
+def locked(path: Path) -> Iterator[None]:
+    """Hold a lock on the file `path`, or raise `LockedError` at once."""
+    lock = FileLock(path, blocking=False, thread_local=False)
+
+    def acquire() -> None:
+        try:
+            lock.acquire()
+        except Timeout:  # which `retried` would take for a fault of the network
+            raise LockedError(path) from None
+
+    retried(path, acquire)
+    try:
+        yield
+    finally:
+        lock.release()
+
+
+def _abandoned(folder: Path) -> bool:
+    with suppress(LockedError), locked(folder / _LOCK):
+        return True
+    return False
+
+
 def _remove(folder: Path) -> None:
     """It is renamed first, or a job that ends meanwhile could put a new file in it."""
     doomed = folder.with_name(folder.name[:-8] + uuid4().hex[:8])
     retried(folder, folder.rename, doomed)
     retried(doomed, shutil.rmtree, doomed)
-
-
-def _abandoned(lock: Path) -> bool:
-    with holding(lock) as held:
-        if held is not None:
-            return held
-    alive = None
-    with suppress(ValueError, KeyError, TypeError):
-        if not (record := json.loads(retried(lock, lock.read_bytes))):
-            return True
-        alive = is_alive(record)
-    return time.time() - lock.stat().st_mtime > _STALE if alive is None else not alive
-
-
-@contextmanager
-def _owning(lock: Path) -> Iterator[None]:
-    """Hold the `lock`. Where there are none, its file says who has it, and stays fresh."""
-    with holding(lock) as held:
-        if held is not None:
-            yield
-            return
-    stop = threading.Event()
-
-    def beat() -> None:
-        while not stop.wait(_BEAT):
-            with suppress(OSError):
-                os.utime(lock)
-
-    retried(lock, lock.write_text, json.dumps(this_process()))
-    threading.Thread(target=beat, daemon=True).start()
-    try:
-        yield
-    finally:
-        stop.set()
-        with suppress(OSError):
-            lock.write_text("{}")

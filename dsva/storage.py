@@ -6,12 +6,20 @@ a whole task would be too long to get through.
 
 import errno
 import io
-import time
 from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from pathlib import Path
 from typing import IO, Any, TypeVar
+
+from tenacity import (
+    RetryCallState,
+    Retrying,
+    retry_if_exception,
+    stop_after_attempt,
+    wait_chain,
+    wait_fixed,
+)
 
 from dsva.errors import InputError
 
@@ -24,7 +32,7 @@ _AT_ONCE = 32
 _CODES = {getattr(errno, name) for name in _PASSING.split() if hasattr(errno, name)}
 
 
-def may_pass(error: BaseException) -> bool:
+def _may_pass(error: BaseException) -> bool:
     """Whether this is a fault of the storage, and not of the request. Object stores give theirs no
     number."""
     unnumbered = type(error) is OSError and not error.errno
@@ -32,26 +40,28 @@ def may_pass(error: BaseException) -> bool:
     return unnumbered or lost or (isinstance(error, OSError) and error.errno in _CODES)
 
 
-def lasting(path: object, error: BaseException) -> InputError:
-    """The message for a fault that did not pass."""
-    return InputError(
-        f"{path}: {getattr(error, 'strerror', None) or error}, in {len(PAUSES) + 1} attempts. "
-        "Check the disk or the network; the same command then resumes."
-    )
+def retry_policy(path: object) -> dict[str, Any]:
+    """The arguments with which tenacity repeats a call about this `path`."""
+
+    def give_up(state: RetryCallState) -> None:
+        assert state.outcome
+        error = state.outcome.exception()
+        raise InputError(
+            f"{path}: {getattr(error, 'strerror', None) or error}, in {state.attempt_number} "
+            "attempts. Check the disk or the network; the same command then resumes."
+        ) from None
+
+    return {
+        "retry": retry_if_exception(_may_pass),
+        "wait": wait_chain(*map(wait_fixed, PAUSES)),
+        "stop": stop_after_attempt(len(PAUSES) + 1),
+        "retry_error_callback": give_up,
+    }
 
 
 def retried(path: object, call: Callable[..., _Result], *arguments: Any, **named: Any) -> _Result:
     """What the `call` about this `path` returns. It must do no harm to make it twice."""
-    for pause in (*PAUSES, None):
-        try:
-            return call(*arguments, **named)
-        except OSError as error:
-            if not may_pass(error):
-                raise
-            if pause is None:
-                raise lasting(path, error) from None
-            time.sleep(pause)
-    raise AssertionError
+    return Retrying(**retry_policy(path))(call, *arguments, **named)
 
 
 class _File(io.RawIOBase):

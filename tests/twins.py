@@ -4,6 +4,7 @@ from itertools import pairwise
 
 import numpy as np
 
+from dsva.inversion.differential_plain import Corrected, interpolate, nmo_correct, objective_and_gradient
 from dsva.survey.axes import TimeAxis
 from dsva.survey.gathers import Gathers, starts_of
 from dsva.velocity.nonhyperbolic import Nonhyperbolic
@@ -23,15 +24,6 @@ def smooth_gathers(fold=(7, 1, 12, 2, 3), size=203, delay=0.1, seed=0):
     return Gathers(
         traces, time, offset.astype("f4"), recorded.astype("f4"), starts_of(fold), location
     )
-
-
-def interpolated(traces, wanted):
-    """Catmull-Rom values and slopes at these fractional samples."""
-    position = np.clip(wanted, 1, traces.shape[1] - 3)
-    at, f = position.astype(int), position % 1
-    a, b, c, d = (np.take_along_axis(traces.astype(float), at + k, 1) for k in range(-1, 3))
-    p, q, r = (c - a) / 2, a - 2.5 * b + 2 * c - d / 2, (d - a) / 2 + 1.5 * (b - c)
-    return b + p * f + q * f**2 + r * f**3, (p + 2 * q * f + 3 * r * f**2) * (position == wanted)
 
 
 def traveltime(t0, h, eta=0, denominator=1):
@@ -57,30 +49,16 @@ def corrected(moveout, sloth, quartic=None, by_eta=False):
         + traveltime(centre, squared * (s + ds), eta + de, denominator + quartic.rate * de)
     )
     arrival = moved.real
-    value, slope = interpolated(gathers.traces, (arrival - gathers.time.start) / step)
+    value, slope = interpolate(gathers.traces, (arrival - gathers.time.start) / step)
     first, last = moveout.window.T[..., None] * step
     weight = np.clip(np.minimum(t0 - first, last - t0) / moveout.taper, 0, 1)
     return value, weight, slope / step * moved.imag * 1e30
 
 
 def misfit(moveout, sloth, pairs, avo, *bent):
-    """The objective and its gradient by sloth, pair by pair."""
-    r, m, d = corrected(moveout, sloth, *bent)
-    total, gradient, starts = 0.0, np.zeros(sloth.shape), moveout.gathers.starts
-    for gather, (first, end) in enumerate(pairwise(starts)):
-        every = pairs > 1 and pairs >= end - first - 1
-        divisor = np.maximum(m[first:end].sum(axis=0), 1e-6) if every else 2 * pairs
-        for i in range(first, end):
-            for j in range(i + 1, min(i + pairs + 1, end)):
-                total += (m[i] * m[j] * (r[i] - r[j]) ** 2 / divisor).sum()
-                gradient[gather] += 2 * m[i] * m[j] * (r[i] - r[j]) * (d[i] - d[j]) / divisor
-        w, u = m[first:end], moveout.gathers.offset[first:end, None].astype(float) ** 2
-        centred = u - (w * u).sum(axis=0) / np.maximum(w.sum(axis=0), 1e-6)
-        norm = (w * (centred**2 + 0.01 * u**2)).sum(axis=0) + 1e-12 * u.max() ** 2
-        trend, change = ((w * centred * values[first:end]).sum(axis=0) for values in (r, d))
-        total -= (avo[gather] * trend**2 / norm).sum()
-        gradient[gather] -= 2 * avo[gather] * trend * change / norm
-    return total, gradient
+    """The plain objective and its gradient, also for moveout that is `bent` by eta."""
+    traces = Corrected(*corrected(moveout, sloth, *bent)) if bent else nmo_correct(moveout, sloth)
+    return objective_and_gradient(moveout, traces, pairs, avo)
 
 
 def coherence(scan, gathers, sloth):
@@ -102,7 +80,7 @@ def coherence(scan, gathers, sloth):
                 t - t0 / scan.stretch + scan.taper,
             ]
             w = np.clip(np.min(inside, axis=0) / scan.taper, 0, 1)
-            r = interpolated(
+            r = interpolate(
                 gathers.traces[first:end], (t - gathers.time.start) / gathers.time.step
             )[0]
             fold, shared = w.sum(axis=0), (w * r).sum(axis=0) ** 2
@@ -124,7 +102,7 @@ def radon_stack(traces, geometry):
     reach = trials[:, None, None] * offset[:, None].astype(float) ** 2
     first = np.sqrt(np.maximum(recorded[:, :1] ** 2 - reach, reach / (stretch**2 - 1)))
     last = np.sqrt(np.maximum(recorded[:, 1:] ** 2 - reach, 0))
-    values = np.array([interpolated(traces, t - time[0])[0] for t in np.sqrt(time**2 + reach)])
+    values = np.array([interpolate(traces, t - time[0])[0] for t in np.sqrt(time**2 + reach)])
     values *= np.clip(np.minimum(time - first, last - time) / 4, 0, 1) * weight[:, None]
     return np.stack([values.sum(axis=1), (values**2).sum(axis=1)])
 
@@ -136,7 +114,7 @@ def radon_spread(panel, geometry):
         reach = trial * offset[:, None].astype(float) ** 2
         t0 = np.sqrt(np.maximum(time**2 - reach, 0))
         live = np.clip(np.minimum(t0 - np.sqrt(reach / (stretch**2 - 1)), time[-1] - t0), 0, 1)
-        traces += live * interpolated(np.tile(row, (len(offset), 1)), t0 - time[0])[0]
+        traces += live * interpolate(np.tile(row, (len(offset), 1)), t0 - time[0])[0]
     return traces
 
 

@@ -7,7 +7,6 @@ import socket
 import subprocess
 import time
 from contextlib import ExitStack, suppress
-from dataclasses import replace
 from ipaddress import ip_address
 from pathlib import Path
 from typing import Any
@@ -65,9 +64,9 @@ def start(
 class _Queue(jobqueue.Queue):
     """A dask-jobqueue cluster whose jobs all have different names."""
 
-    def _new_worker_name(self, _: int) -> str:
+    def new_worker_spec(self) -> dict[str, Any]:
         """Dask would give a replacement the name of the job that has ended."""
-        return f"dsva-{uuid4().hex[:8]}"
+        return {f"dsva-{uuid4().hex[:8]}": self.new_spec}
 
 
 class _Jobs(Deployment):
@@ -119,8 +118,8 @@ class _Jobs(Deployment):
         self._cluster = _Queue(
             job_cls=Job,
             cores=size.cores,
-            processes=size.cores,
-            memory=int(size.cores * size.memory),
+            processes=size.processes_in_job,
+            memory=int(size.job_memory),
             security=scheduler["security"],
             scheduler_options=scheduler,
             silence_logs=100,
@@ -190,7 +189,7 @@ class _Allocation(Deployment):
         granted = os.environ.get("SLURM_CPUS_PER_TASK") or os.environ.get("SLURM_CPUS_ON_NODE", "1")
         cores = min(int(granted), settings.job.cores or int(granted))
         cores = min(cores, -(-(settings.workers or nodes * cores) // nodes))
-        size = replace(size, workers=nodes * cores, cores=cores)
+        size = Sizing.of_jobs(size.kind, nodes, cores, size.memory / size.threads)
         specification = {"cls": Scheduler, "options": scheduler}
         cluster = SpecCluster(scheduler=specification, security=scheduler["security"])
         stack.callback(self._close)

@@ -6,6 +6,8 @@ from contextlib import ExitStack, suppress
 from typing import Any
 from urllib.parse import urlsplit
 
+from distributed import SchedulerPlugin
+
 from dsva.progress import Position, Progress
 
 _PAGE = "dsva"
@@ -18,7 +20,7 @@ def open_page(stack: ExitStack, client: Any, kind: str, progress: Progress) -> N
     """Add the page to the scheduler, send it the run's progress until the `stack` closes, and tell
     the user its address."""
     try:
-        client.run_on_scheduler(_install)
+        client.register_plugin(_Page(), name=_PAGE)
         link = urlsplit(client.dashboard_link)
     except Exception as error:  # a running cluster may have no dashboard, or refuse to run code
         progress.note(f"This scheduler cannot show a dsva page: {error}")
@@ -41,19 +43,26 @@ def open_page(stack: ExitStack, client: Any, kind: str, progress: Progress) -> N
         )
 
 
-def _install(dask_scheduler: Any) -> None:
+class _Page(SchedulerPlugin):
+    """Adds the page to the scheduler's dashboard, once."""
+
+    idempotent = True
+
+    async def start(self, scheduler: Any) -> None:
+        _install(scheduler)
+
+
+def _install(scheduler: Any) -> None:
     from distributed.dashboard.core import BokehApplication
     from distributed.dashboard.scheduler import template_variables
     from tornado.ioloop import IOLoop
 
-    server = dask_scheduler.http_application
-    if not any(f"/{_PAGE}" in getattr(app, "app_paths", ()) for app in server.applications):
-        variables = template_variables(dask_scheduler)
-        variables["pages"].append(_PAGE)
-        page = BokehApplication({f"/{_PAGE}": _draw}, dask_scheduler, template_variables=variables)
-        server.add_application(page)
-        page.initialize(IOLoop.current())
-        page.start()
+    variables = template_variables(scheduler)
+    variables["pages"].append(_PAGE)
+    page = BokehApplication({f"/{_PAGE}": _draw}, scheduler, template_variables=variables)
+    scheduler.http_application.add_application(page)
+    page.initialize(IOLoop.current())
+    page.start()
 
 
 def _draw(scheduler: Any, variables: dict[str, Any], document: Any) -> None:

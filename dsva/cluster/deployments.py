@@ -42,12 +42,8 @@ class Deployment:
 
     def workers(self) -> dict[str, str]:
         """The name of the worker at each address."""
-        scheduler = self.client.cluster.scheduler
-
-        async def names() -> dict[str, str]:
-            return {address: str(worker.name) for address, worker in scheduler.workers.items()}
-
-        return self.client.sync(names)
+        workers = self.client.scheduler_info(n_workers=-1)["workers"]
+        return {address: str(worker["name"]) for address, worker in workers.items()}
 
     def tend(self, present: set[str]) -> None:
         """Replace lost workers, given the names of those that are there."""
@@ -72,7 +68,7 @@ def local(stack: ExitStack, settings: ClusterSettings, size: Sizing) -> Deployme
     # to every interface.
     cluster = LocalCluster(
         n_workers=size.workers,
-        threads_per_worker=1,
+        threads_per_worker=size.threads,
         memory_limit=int(size.memory),
         host=LOOPBACK,
         dashboard_address=f"{LOOPBACK}:{settings.dashboard_port}",
@@ -96,9 +92,6 @@ class _Existing(Deployment):
 
     advice = "Check that the cluster has workers, and read their logs."
 
-    def workers(self) -> dict[str, str]:
-        return {address: address for address in self.client.nthreads()}
-
     def measure(self) -> Sizing:
         address = self.client.scheduler.address
         try:
@@ -110,12 +103,13 @@ class _Existing(Deployment):
                 f"The workers at {address} lack dsva, or have another version of it. Install this "
                 "one there, and start them again."
             )
-        found = self.client.sync(self.client.scheduler.identity, n_workers=-1)["workers"].values()
+        found = self.client.scheduler_info(n_workers=-1)["workers"].values()
+        threads = max((worker["nthreads"] for worker in found), default=1)
         return replace(
             self.size,
-            workers=max(self.size.workers, len(found)),
+            workers=max(-(-self.size.workers // threads), len(found)),
             memory=min((w["memory_limit"] or self.size.memory for w in found), default=4e9),
-            threads=max((worker["nthreads"] for worker in found), default=1),
+            threads=threads,
         )
 
 

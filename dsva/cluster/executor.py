@@ -3,7 +3,7 @@
 import tempfile
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack
-from functools import cached_property, partial
+from functools import cached_property
 from itertools import islice
 from math import inf
 from pathlib import Path
@@ -70,9 +70,7 @@ class Executor:
             from dsva.cluster.session import start  # Dask takes long to import
 
             arguments = self._settings, self._planned, self._jobs, self._progress
-            self._started = self._exit.enter_context(start(*arguments))
-            if self._planned.kind == "existing":
-                self._exit.callback(self._started.broadcast, partial(forget, self.run))
+            self._started = self._exit.enter_context(start(*arguments, self.run))
         return self._started
 
     @cached_property
@@ -86,7 +84,8 @@ class Executor:
 
     @property
     def workers_used(self) -> int:
-        return self._started.size.workers if self._started else 0
+        """The cores of the cluster, or zero if none was started."""
+        return self._started.size.all_cores if self._started else 0
 
     @cached_property
     def scratch(self) -> Path:
@@ -96,7 +95,7 @@ class Executor:
 
     @property
     def chunk_bytes(self) -> float:
-        """The most bytes of traces that a worker loads at a time."""
+        """The most bytes of traces that a thread loads at a time."""
         return self.chunk_bytes_of(self.size)
 
     @property
@@ -107,8 +106,9 @@ class Executor:
 
     def chunk_bytes_of(self, size: sizing.Sizing) -> float:
         """What `chunk_bytes` is on a cluster of this `size`."""
-        given, load = self._settings.chunk_megabytes, self._bytes / max(size.workers, 1)
-        return 1e6 * given if given else sizing.chunk_bytes(size.memory, load)
+        if given := self._settings.chunk_megabytes:
+            return 1e6 * given
+        return sizing.chunk_bytes(size.memory / size.threads, self._bytes / max(size.all_cores, 1))
 
     @property
     def room(self) -> float:
@@ -119,7 +119,7 @@ class Executor:
     @property
     def partitions(self) -> int:
         """The number of parts that the survey is cut into."""
-        return sizing.partitions(self.size.kind, max(self.size.workers, 1) * self.size.threads)
+        return sizing.partitions(self.size.kind, max(self.size.all_cores, 1))
 
     @property
     def planned(self) -> sizing.Sizing:
@@ -137,22 +137,19 @@ class Executor:
         *arguments: Any,
         name: str = "",
         worker: str = "",
-        strictly: bool = False,
         resource: str | None = None,
     ) -> Any:
         """A handle to `function(*arguments)`, which the dashboard shows as `name`. The task runs on
-        `worker` while that is alive, and if `strictly` on no other."""
+        `worker` while that is alive."""
         if self._session is None:
             if self.size.memory < inf:  # the driver stands in for a worker
                 keep_freed_memory(self.size.memory)
             return function(*arguments)
         key = f"{(name or function.__name__).strip('_')}-{self._session.mark}{uuid4().hex[:24]}"
-        where: dict[str, Any] = {"workers": [worker], "allow_other_workers": not strictly}
-        where = where if worker else {}
+        where: dict[str, Any] = {"workers": [worker], "allow_other_workers": True} if worker else {}
         if resource:  # Dask would loosen this together with the worker
             where = {"resources": {resource: 1}}
-        call = _call, self.size.memory, function
-        return self._session.client.submit(*call, *arguments, key=key, **where)
+        return self._session.client.submit(function, *arguments, key=key, **where)
 
     def share(self, value: Any) -> Any:
         """A handle to a `value` that many tasks need. It is sent once, and then copied from worker
@@ -164,26 +161,13 @@ class Executor:
         stranded, and must be submitted again."""
         return self._session.gather(handles, set(pinned)) if self._session else handles
 
-    def directly(self, workers: list[str], function: Callable[..., Any], *arguments: Any) -> Any:
-        """What the coroutine `function(client, *arguments)` gets from the `workers`, past the
-        scheduler. None if one of them goes, or if this cluster must be given tasks: another's may
-        not let the driver reach its workers, and one that scales itself would seem idle."""
-        if not self._session or self._planned.kind == "existing" or self.scales_itself:
-            return None
-        return self._session.directly(set(workers), function, *arguments)
-
-    def bear(self, losses: int, task: str) -> None:
-        """Raise `InputError` if one `task` has now lost too many workers."""
-        assert self._session
-        self._session.bear(losses, task)
-
     def stream(
         self, function: Callable[..., Any], calls: Iterable[tuple], name: str = ""
     ) -> Iterator[Any]:
         """Yield the result of each call in order, with so few tasks ahead that results do not pile
         up."""
         handles = (self.submit(function, *arguments, name=name) for arguments in calls)
-        ahead = list(islice(handles, 2 * self.size.workers * self.size.threads + 1))
+        ahead = list(islice(handles, 2 * self.size.all_cores + 1))
         # After a failure the caller removes its scratch files, so no task may still write them.
         try:
             while ahead:
@@ -196,13 +180,8 @@ class Executor:
 
     def performance_report(self) -> str | None:
         """Dask's page about all the tasks so far, if there were any."""
-        return self._started.performance_report() if self._started else None
+        return self._started.performance_report(self.scratch) if self._started else None
 
 
 def _same(value: Any) -> Any:
     return value
-
-
-def _call(memory: float, function: Callable[..., Any], *arguments: Any) -> Any:
-    keep_freed_memory(memory)
-    return function(*arguments)

@@ -19,9 +19,9 @@ def allow_open_files(size: Sizing) -> None:
     needed, (soft, hard) = _SPARE + each * size.workers, resource.getrlimit(resource.RLIMIT_NOFILE)
     if hard != resource.RLIM_INFINITY and hard < needed:
         raise InputError(
-            f"{size.workers} workers need about {needed} open files, and the hard limit here is "
-            f"{hard}. Raise it with ulimit -Hn, or lower cluster.workers to "
-            f"{max((hard - _SPARE) // each, 1)}."
+            f"{size.workers} worker processes need about {needed} open files, and the hard limit "
+            f"here is {hard}. Raise it with ulimit -Hn, or lower cluster.workers to "
+            f"{max((hard - _SPARE) // each, 1) * size.threads}."
         )
     if soft != resource.RLIM_INFINITY and soft < 2 * needed:
         wanted = 2 * needed if hard == resource.RLIM_INFINITY else min(2 * needed, hard)

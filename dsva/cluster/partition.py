@@ -4,7 +4,10 @@ and the others are read from the store on every pass."""
 import threading
 import time
 from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, is_dataclass, replace
+from functools import cache, partial
+from operator import call
 from typing import Any
 
 import numpy as np
@@ -19,8 +22,8 @@ from dsva.velocity.nodes import OnNodes, near
 _FOREIGN_SECONDS = 120
 """Another run's partitions are dropped when they have lain idle this long, as it may be dead."""
 
-_PARTITIONS: dict[tuple[str, str, int], "Partition"] = {}
-"""Those in this process, by their run, their family and their index."""
+_PARTITIONS: dict[tuple[str, str, tuple[int, int]], "Partition"] = {}
+"""Those in this process, by their run, their family, and their group and place in it."""
 _LOCK = threading.RLock()
 
 
@@ -51,51 +54,47 @@ class Contents:
     chunks: list[tuple[Reader, Lines]]
 
 
-Recipe = tuple[Contents, list[Operation]]
+@dataclass(frozen=True)
+class Group:
+    """Neighbouring partitions that stay on one worker, one for each of its threads."""
+
+    index: int
+    partitions: list[Contents]
 
 
 @dataclass(frozen=True)
 class Pass:
-    """What is asked of every partition of one `family`, whose chunks are all made alike."""
+    """What is asked of one worker in a pass over a `family` of chunks, which are all made alike."""
 
     run: str
     family: str
     families: frozenset[str]
-    """All that the run still uses."""
-    tokens: tuple[str, ...]
-    """Those of the operations that make each chunk."""
-    last: Operation
+    """All the families that the run still uses."""
+    worker: str
+    held: frozenset[int]
+    """The groups of the family that belong on this worker."""
+    last: list[Operation]
+    """What is computed from each chunk: for each group of the task, with its nodes."""
     combine: Combine
     room: float
     """The most bytes that all the partitions in one process keep."""
-
-    def within(self, lines: Lines) -> "Pass":
-        return replace(self, last=self.last.within(lines))
-
-
-@dataclass(frozen=True)
-class Member:
-    """Where a partition is."""
-
-    index: int
-    worker: str
-    held: tuple[int, ...]
-    """All of its family that belong on that worker."""
+    threads: int
 
 
 class Partition:
-    """The chunks that one worker handles. After a loss, another makes them anew."""
+    """The chunks that one thread handles. After a loss, another worker makes them anew."""
 
     def __init__(self, contents: Contents, worker: str) -> None:
-        self.contents, self.worker, self.operations = contents, worker, list[Operation]()
+        self.contents = contents
+        self.worker = worker
         self.busy, self.used = threading.Lock(), time.monotonic()
         self._kept: dict[int, dict[str, Any]] = {}
         self._sizes: dict[int, int] = {}
         self._spill, self._costly = SpillFile(), set[str]()
 
-    def values(self, room: float) -> Iterator[tuple[Any, Lines]]:
+    def values(self, operations: list[Operation], room: float) -> Iterator[tuple[Any, Lines]]:
         """Yield each chunk after the operations, with its lines."""
-        operations, tokens = self.operations, [operation.token for operation in self.operations]
+        tokens = [operation.token for operation in operations]
         for index, (value, lines) in enumerate(self.contents.chunks):
             levels = {k: own for k, own in self._kept.get(index, {}).items() if k in tokens}
             reached = max((1 + tokens.index(token) for token in levels), default=0)
@@ -143,31 +142,61 @@ class Partition:
                 self._keep(index, {})
 
 
-def visit(work: Pass, member: Member, recipe: Recipe | None) -> Any:
-    """The result of the pass over one partition, or None if that needs its `recipe` first."""
-    key, now = (work.run, work.family, member.index), time.monotonic()
+def work_through(work: Pass, groups: list[Group], operations: list[Operation]) -> list[Any]:
+    """The task of one worker in a pass: the combined result of each of these `groups`. The
+    `operations` make the chunks. The partitions share the worker's threads."""
+    _make_room(work, [operation.token for operation in operations])
+    visits = [
+        partial(_visit, work, (group.index, place), contents, operations, last)
+        for group, last in zip(groups, work.last, strict=True)
+        for place, contents in enumerate(group.partitions)
+    ]
+    results = _pool(work.threads).map(call, visits) if work.threads > 1 else map(call, visits)
+    return [
+        work.combine(last.model, [(next(results), part.lines) for part in group.partitions])
+        for group, last in zip(groups, work.last, strict=True)
+    ]
+
+
+@cache
+def _pool(threads: int) -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(threads, "dsva")
+
+
+def _make_room(work: Pass, tokens: list[str]) -> None:
+    """Drop the partitions that are no longer wanted here, and the values that the operations with
+    these `tokens` do not lead through."""
+    now = time.monotonic()
     with _LOCK:
-        for (run, family, at), other in list(_PARTITIONS.items()):
+        for key, partition in list(_PARTITIONS.items()):
+            run, family, (group, _) = key
             if run != work.run:
-                stays = other.busy.locked() or now - other.used < _FOREIGN_SECONDS
-            elif family == work.family and other.worker == member.worker:
-                stays = at in member.held
-                other.narrow(lambda _: work.tokens)
+                stays = partition.busy.locked() or now - partition.used < _FOREIGN_SECONDS
+            elif family == work.family and partition.worker == work.worker:
+                stays = group in work.held
+                partition.narrow(lambda _: tokens)
             else:
                 stays = family in work.families
             if not stays:
-                _PARTITIONS.pop((run, family, at), None)
-        if recipe and key not in _PARTITIONS:
-            _PARTITIONS[key] = Partition(recipe[0], member.worker)
-        partition = _PARTITIONS.get(key)
-    if partition is None:
-        return None
+                _PARTITIONS.pop(key, None)
+
+
+def _visit(
+    work: Pass,
+    place: tuple[int, int],
+    contents: Contents,
+    operations: list[Operation],
+    last: Operation,
+) -> Any:
+    """The combined result of the chunks of one partition."""
+    key = work.run, work.family, place
+    with _LOCK:
+        if (partition := _PARTITIONS.get(key)) is None:
+            partition = _PARTITIONS[key] = Partition(contents, work.worker)
+    last = last.within(contents.lines)
     with partition.busy:
-        partition.operations = recipe[1] if recipe else partition.operations
-        if tuple(own.token for own in partition.operations) != work.tokens:
-            return None
-        parts = ((work.last(*pair), pair[1]) for pair in partition.values(work.room))
-        result = work.combine(work.last.model, parts)
+        chunks = partition.values(operations, work.room)
+        result = work.combine(last.model, ((last(chunk, lines), lines) for chunk, lines in chunks))
         partition.used = time.monotonic()
     return result
 

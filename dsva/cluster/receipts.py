@@ -5,7 +5,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from dsva import checkpoints, places
+from dsva import codec, places
 from dsva.cluster.executor import Executor
 from dsva.errors import writing
 from dsva.progress import Progress
@@ -51,7 +51,7 @@ def _name(box: Box) -> str:
 
 
 def _once(task: Callable[..., Any], receipt: Path, *arguments: Any) -> Any:
-    if not (kept := checkpoints.load(receipt)):
+    if not (kept := codec.load(receipt)):
         with writing(receipt.parent.parent):
-            checkpoints.save(receipt, kept := [task(*arguments)])
+            codec.save(receipt, kept := [task(*arguments)])
     return kept[0]

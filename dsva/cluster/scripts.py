@@ -40,8 +40,8 @@ def worker_script(settings: ClusterSettings, sizing: Sizing, contact: Contact, n
     every node."""
     alone = sizing.kind != "allocation"
     options: dict[str, Any] = {
-        "nworkers": sizing.cores,
-        "nthreads": 1,
+        "nworkers": sizing.processes_in_job,
+        "nthreads": sizing.threads,
         "memory-limit": int(sizing.memory),
         "death-timeout": 60,
         "protocol": "tls",
@@ -63,7 +63,7 @@ def worker_script(settings: ClusterSettings, sizing: Sizing, contact: Contact, n
     command = " \\\n    ".join([_NO_PAUSE, *words])
     if not alone:
         return _script("", [], command)
-    job, memory = settings.job, sizing.cores * sizing.memory
+    job, memory = settings.job, sizing.job_memory
     header = _header(settings, sizing.kind, WORKER, sizing.cores, memory, job.walltime, job.queue)
     mark = f"ended={shlex.quote(str(contact.private / name))}\ntrap 'touch \"$ended\"' EXIT"
     return _script(header, [mark, *_setup(settings)], command)
@@ -75,7 +75,7 @@ def driver_script(settings: ClusterSettings, sizing: Sizing, arguments: list[str
     driver, cores, memory = settings.driver, 2, size(settings.driver.memory)
     nodes = []
     if sizing.kind == "allocation":
-        cores, memory = sizing.cores, memory + int(sizing.cores * sizing.memory)
+        cores, memory = sizing.cores, memory + int(sizing.job_memory)
         nodes = [f"--nodes={sizing.jobs}", "--ntasks-per-node=1", "--no-kill"]
     queue = driver.queue or settings.job.queue
     header = _header(settings, sizing.kind, DRIVER, cores, memory, driver.walltime, queue, nodes)

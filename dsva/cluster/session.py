@@ -3,7 +3,7 @@
 import asyncio
 import logging
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from concurrent.futures import CancelledError, wait
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
@@ -11,12 +11,14 @@ from typing import Any
 from uuid import uuid4
 
 import dask
-from distributed import Client, KilledWorker
+from distributed import Client, KilledWorker, Worker, WorkerPlugin, performance_report
 from distributed.utils import silence_logging_cmgr
 from threadpoolctl import threadpool_limits
 
-from dsva.cluster import batch, dashboard, deployments
+from dsva.cluster import batch, dashboard, deployments, spill
+from dsva.cluster.allocator import keep_freed_memory
 from dsva.cluster.open_files import allow_open_files
+from dsva.cluster.partition import forget
 from dsva.cluster.settings import ClusterSettings, seconds
 from dsva.cluster.sizing import Sizing
 from dsva.errors import InputError
@@ -38,9 +40,10 @@ _POLL_SECONDS = 1.0
 
 @contextmanager
 def start(
-    settings: ClusterSettings, size: Sizing, jobs: Path, progress: Progress
+    settings: ClusterSettings, size: Sizing, jobs: Path, progress: Progress, run: str
 ) -> Iterator["Session"]:
-    """Start or join a cluster, and yield a session once it has a worker."""
+    """Start or join a cluster, and yield a session once it has a worker. The workers know the
+    chunks of this session by the name `run`."""
     with ExitStack() as stack:
         stack.enter_context(dask.config.set(_CONFIG))
         if not settings.performance_report:
@@ -62,9 +65,37 @@ def start(
         session = Session(deployment, settings)
         count = len(session.live_workers())
         session.size = deployment.measure()
-        more = f" of {session.size.workers}" * (count < session.size.workers)
-        progress.note(f"Dask workers: {count}{more}, at {deployment.client.scheduler.address}")
+        plugin = _Housekeeping(run, session.size.memory)
+        deployment.client.register_plugin(plugin, name=f"dsva-{run}")
+        if size.kind == "existing":
+            stack.callback(_unregister, deployment.client, f"dsva-{run}")
+        more = f" of {session.size.workers}" if count < session.size.workers else ""
+        threads = f", with {session.size.threads} threads each" if session.size.threads > 1 else ""
+        progress.note(
+            f"Dask workers: {count}{more}{threads}, at {deployment.client.scheduler.address}"
+        )
         yield session
+
+
+class _Housekeeping(WorkerPlugin):
+    """Prepares each worker for a run, also a worker that comes late, and frees its chunks after."""
+
+    def __init__(self, run: str, memory: float) -> None:
+        self._run = run
+        self._memory = memory
+
+    def setup(self, worker: Worker) -> None:
+        keep_freed_memory(self._memory)
+        spill.use_folder(worker.local_directory)
+
+    def teardown(self, worker: Worker) -> None:
+        forget(self._run)
+
+
+def _unregister(client: Client, name: str) -> None:
+    """Remove a plugin from a cluster that outlives the run, if the cluster still answers."""
+    with suppress(Exception):
+        client.sync(client.unregister_worker_plugin, name, callback_timeout=10)
 
 
 class Session:
@@ -76,15 +107,16 @@ class Session:
         self._deployment = deployment
         self.client: Client = deployment.client
         self._wait = settings.wait or deployment.usual_wait
-        self._began = self._seen = time.time()
+        self._seen = time.time()
         self._workers: list[str] = []
         self._polled = 0.0
         self.mark = uuid4().hex[:8]
         """The keys of its tasks hold this, which tells them from those of other clients."""
-        # Dask holds messages back for 10 ms to batch them, and the workers would wait meanwhile.
-        self.client.scheduler_comm.interval = 0
+        self._report = performance_report(mode="inline")
+        self._reporting = ExitStack()
         if settings.performance_report:
-            self.client.get_task_stream(start=0, stop=0)  # starts the record
+            with self.client.as_current():
+                self._reporting.enter_context(self._report)
 
     def live_workers(self, resource: str | None = None) -> list[str]:
         """The workers' addresses, once there is one. With a Dask `resource`, only those that have
@@ -108,40 +140,25 @@ class Session:
         async def fetch() -> list[Any]:
             return await self.client.gather(futures, asynchronous=True)
 
-        return self._awaited(fetch(), lambda: self._stranded(pinned)) or []
-
-    def directly(self, workers: set[str], function: Callable[..., Any], *arguments: Any) -> Any:
-        """The result of the coroutine `function(client, *arguments)`, or None if one of the
-        `workers` goes."""
-        return self._awaited(function(self.client, *arguments), lambda: workers - {*self._workers})
-
-    def _awaited(self, coroutine: Any, hopeless: Callable[[], Any]) -> Any:
         with self._translating():
-            fetched = asyncio.run_coroutine_threadsafe(coroutine, self.client.loop.asyncio_loop)
+            fetched = asyncio.run_coroutine_threadsafe(fetch(), self.client.loop.asyncio_loop)
             try:
                 while True:
                     self._poll()
                     if wait([fetched], _POLL_SECONDS).done:
                         return fetched.result()
-                    if hopeless() and not fetched.done():
-                        return None
+                    if self._stranded(pinned) and not fetched.done():
+                        return []
             finally:
                 fetched.cancel()
 
-    def performance_report(self) -> str:
-        """Dask's profile of the session so far, as HTML."""
-        report = self.client.scheduler.performance_report
-        return self.client.sync(report, start=self._began, last_count=0, code="", mode="inline")
-
-    def bear(self, losses: int, task: str) -> None:
-        """Raise `InputError` if one `task` has lost more workers than Dask allows its own."""
-        if losses > dask.config.get("distributed.scheduler.allowed-failures"):
-            raise self._dying(task)
-
-    def broadcast(self, function: Callable[[], None]) -> None:
-        """Call a `function` on every worker that still answers."""
-        with suppress(Exception):
-            self.client.sync(self.client.run, function, on_error="ignore", callback_timeout=10)
+    def performance_report(self, scratch: Path) -> str:
+        """Dask's profile of the session so far, as HTML. It passes through the `scratch` folder."""
+        file = scratch / "performance.html"
+        self._report.filename = str(file)
+        with self.client.as_current():
+            self._reporting.close()
+        return file.read_text(encoding="utf-8")
 
     def _dying(self, task: str) -> InputError:
         return InputError(
@@ -150,8 +167,7 @@ class Session:
         )
 
     def _stranded(self, pinned: set[str]) -> bool:
-        """Dask moves a lost worker's tasks to another, unless they are strictly pinned or there was
-        none at that moment."""
+        """Dask moves a lost worker's tasks to another, unless there was none at that moment."""
         live = set(self._poll())
         if not live or pinned <= live:
             return False

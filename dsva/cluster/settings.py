@@ -69,7 +69,7 @@ class JobSettings(Section):
     """What each batch job of workers asks for."""
 
     cores: Annotated[Count, Field(le=4096)] | None = None
-    """Workers in each job, or on each node of an allocation. Default: up to 8."""
+    """Cores in each job, or on each node of an allocation. Default: up to 8."""
     walltime: Duration = "4h"
     """Time limit of each worker job. One that ends is replaced."""
     queue: Name | None = None
@@ -104,14 +104,15 @@ class ClusterSettings(Section):
     `allocation` for one Slurm job of several nodes. Default: `existing` with an address or a
     scheduler file, else `local`."""
     workers: Annotated[Count, Field(le=100_000)] | None = None
-    """Worker processes, one compute thread each. Default: one per core, or none for a small survey;
-    as batch jobs, enough to hold the survey, up to 256."""
+    """The cores to compute on, as threads of a few worker processes. Default: all of this
+    machine's, or none for a small survey; as batch jobs, enough to hold the survey, up to
+    256."""
     min_workers: Count | None = None
     """Scale batch jobs between this and `workers` with the load. Default: keep them all."""
     memory: Memory | None = None
-    """Limit for each worker, such as `4GB`. Default: its fraction of this machine; 4GB in a job."""
+    """Limit for each core, such as `4GB`. Default: its fraction of this machine; 4GB in a job."""
     chunk_megabytes: Positive | None = None
-    """Traces that a worker loads at a time. Default: from its memory and the number of cores."""
+    """Traces that a core loads at a time. Default: from its memory and the number of cores."""
     address: Line | None = None
     """Of a running Dask scheduler, such as `tls://node7:8786`."""
     scheduler_file: File | None = None

@@ -31,31 +31,58 @@ _PARTITIONS_EACH = (2, 4)
 """The fewest and most partitions for each thread where workers come and go, so that a lost worker's
 load spreads over several others."""
 _MANY_PARTITIONS = 2048
-"""Beyond this many in all, each thread gets the fewest, as every task costs the scheduler time."""
+"""Beyond this many in all, each thread gets the fewest, as the driver plans each partition."""
+_MOST_THREADS = 32
+"""The most threads of a worker process in a batch job. A pass is one task for each process, so
+1,000 cores take a few dozen tasks."""
+_LOCAL_PROCESSES = 4
+"""The most worker processes on one machine. So few cost the scheduler nothing, and the parts of the
+work that hold Python's lock can run in each of them at once."""
 _JOB_MEMORY = 4e9
-"""The default memory of a worker in a batch job, in bytes."""
+"""The default memory of a core in a batch job, in bytes."""
 _JOB_CORES = 8
-"""The most workers in a batch job, by default."""
+"""The most cores of a batch job, by default."""
 _MOST_WORKERS = 256
-"""The most workers that are asked of a batch system, by default."""
+"""The most cores that are asked of a batch system, by default."""
 
 
 @dataclass(frozen=True)
 class Sizing:
-    """The number of workers, and what each has."""
+    """The number of worker processes, and what each has."""
 
     kind: Kind
     workers: int
     """Zero means that tasks run in the driver. A running cluster has its own number."""
     cores: int
-    """Workers in a job."""
+    """The cores of one batch job, or of one node of an allocation."""
     memory: float
-    """The limit for each worker, in bytes."""
+    """The limit for each worker process, in bytes."""
     threads: int = 1
+    """The compute threads of each worker process, which take one core each."""
+
+    @classmethod
+    def of_jobs(cls, kind: Kind, jobs: int, cores: int, memory: float) -> "Sizing":
+        """The workers for so many `jobs` of so many `cores`, with this `memory` for each core. A
+        job has as few processes as its cores allow."""
+        threads = max(count for count in range(1, _MOST_THREADS + 1) if cores % count == 0)
+        return cls(kind, jobs * cores // threads, cores, memory * threads, threads)
+
+    @property
+    def all_cores(self) -> int:
+        return self.workers * self.threads
 
     @property
     def jobs(self) -> int:
-        return ceil(self.workers / self.cores)
+        return ceil(self.all_cores / self.cores)
+
+    @property
+    def processes_in_job(self) -> int:
+        return self.cores // self.threads
+
+    @property
+    def job_memory(self) -> float:
+        """The memory of all the processes of one job, in bytes."""
+        return self.processes_in_job * self.memory
 
 
 def is_here(kind: Kind) -> bool:
@@ -74,7 +101,7 @@ def size_up(settings: ClusterSettings, kind: Kind, survey_bytes: float) -> Sizin
         fewest = settings.min_workers or 1
         workers = settings.workers or max(min(needed, _MOST_WORKERS), busy, fewest)
         cores = min(settings.job.cores or ceil(workers / ceil(workers / _JOB_CORES)), workers)
-        return Sizing(kind, cores * ceil(workers / cores), cores, memory)
+        return Sizing.of_jobs(kind, ceil(workers / cores), cores, memory)
 
     given = settings.workers
     if kind != settings.chosen_kind:  # the numbers were meant for the cluster
@@ -89,7 +116,11 @@ def size_up(settings: ClusterSettings, kind: Kind, survey_bytes: float) -> Sizin
     # A lone worker would only add its start and its round trips to what the driver can do itself.
     if workers == 1 and not settings.model_dump(exclude_defaults=True) and kind == "local":
         return Sizing(kind, 0, 1, machine)
-    return Sizing(kind, workers, 1, memory or machine / workers)
+    if kind == "existing":  # the cluster is asked for its size when it is joined
+        return Sizing(kind, workers, 1, memory or machine / workers)
+    processes = max(count for count in range(1, _LOCAL_PROCESSES + 1) if workers % count == 0)
+    threads = workers // processes
+    return Sizing(kind, processes, workers, (memory or machine / workers) * threads, threads)
 
 
 def partitions(kind: Kind, threads: int) -> int:

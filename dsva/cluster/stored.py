@@ -5,7 +5,7 @@ from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
 
-from dsva import checkpoints
+from dsva import checkpoints, codec
 from dsva.cluster import tiling
 from dsva.cluster.executor import Executor
 from dsva.progress import Progress
@@ -65,14 +65,14 @@ class Stored:
 
 def store(file: Path, reader: Reader) -> None:
     """Write the reader's gathers to the `file`."""
-    checkpoints.save(file, reader())
+    codec.save(file, reader())
 
 
 def _read(parts: list[tuple[Path, Reader]], ends: list[tuple[int, int]]) -> Gathers:
     """The gathers between these line numbers. Those of a damaged file are made again."""
     found = []
     for file, reader in parts:
-        gathers = checkpoints.load(file) or reader()
+        gathers = codec.load(file) or reader()
         (top, bottom), (left, right), (row, column) = *ends, gathers.location.T
         found.append(
             gathers.chosen((row >= top) & (row <= bottom) & (column >= left) & (column <= right))

@@ -1,4 +1,4 @@
-"""How results are put together: those of chunks, of partitions and of teams alike. The order is
+"""How results are put together: those of chunks, of partitions and of groups alike. The order is
 fixed and the sums are in float64, so that it does not matter where or when each was computed."""
 
 from collections.abc import Callable, Iterable

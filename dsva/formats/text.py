@@ -1,32 +1,22 @@
 """Text files in whatever encoding an editor saved them."""
 
-import codecs
 import unicodedata
 from pathlib import Path
+
+from charset_normalizer import from_bytes
 
 from dsva import limits
 from dsva.errors import InputError
 from dsva.storage import read_bytes, size_of
 
-_MARKS = [
-    (codecs.BOM_UTF32_LE, "utf-32"), (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"), (codecs.BOM_UTF16_BE, "utf-16"),
-]  # fmt: skip
+_ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252", "latin_1"]
+"""What editors save text in. A short table of numbers fits many more, and gives no clue which."""
 
 
-def _decode(raw: bytes) -> str:
-    encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), None)
-    if encoding is None and raw[:200].count(0) > len(raw[:200]) / 3:
-        encoding = "utf-16-be" if raw[0] == 0 else "utf-16-le"
-    try:
-        return raw.decode(encoding or "utf-8")
-    except UnicodeDecodeError:
-        return raw.decode(encoding or "cp1252", errors="replace")
-
-
-def looks_binary(raw: bytes) -> bool:
-    """Whether the start of a file holds NUL characters once it is decoded as text."""
-    return "\0" in _decode(raw[:8192])
+def decoded(raw: bytes) -> str | None:
+    """The text in these bytes, or None if they are not text."""
+    match = from_bytes(raw, cp_isolation=_ENCODINGS, threshold=1).best()
+    return None if match is None or "\0" in str(match) else str(match)
 
 
 def read_text(path: Path, most_bytes: int) -> str:
@@ -36,9 +26,8 @@ def read_text(path: Path, most_bytes: int) -> str:
         raw = read_bytes(path)
     except OSError as error:
         raise InputError(f"Cannot read {path}: {error.strerror}. Check the name.") from None
-    if looks_binary(raw):
+    if (text := decoded(raw)) is None:
         raise InputError(f"{path} is not a text file. Is it the right file?")
-    text = _decode(raw)
     text = text.replace("\r\n", "\n").replace("\r", "\n").removesuffix("\x1a")
     if text.isascii():
         return text

@@ -5,6 +5,7 @@ from collections.abc import AsyncIterator, Awaitable, Callable, Iterable
 from pathlib import Path
 from typing import Any
 
+from tenacity import AsyncRetrying
 from zarr.storage import FsspecStore, LocalStore, WrapperStore
 
 from dsva import places, storage
@@ -22,16 +23,10 @@ class _Patient(WrapperStore):
         return self._with_store(self._store.with_read_only(read_only))
 
     async def _retried(self, key: str, call: Callable[[], Awaitable[Any]]) -> Any:
-        for pause in (*storage.PAUSES, None):
-            try:
-                return await call()
-            except OSError as error:
-                if not storage.may_pass(error):
-                    raise
-                if pause is None:
-                    raise storage.lasting(self._path / key, error) from None
-                await asyncio.sleep(pause)
-        raise AssertionError
+        async for attempt in AsyncRetrying(**storage.retry_policy(self._path / key)):
+            with attempt:
+                result = await call()
+        return result
 
     async def _open(self) -> None:
         await self._retried("", self._store._open)

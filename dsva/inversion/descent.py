@@ -11,17 +11,23 @@ from dsva.checkpoints import Saved
 from dsva.cluster.chunks import Chunks
 from dsva.errors import InputError
 from dsva.inversion import differential
-from dsva.inversion.guide import Guide
 from dsva.inversion.optimize import minimise
 from dsva.inversion.prior import Modes, Prior
 from dsva.inversion.problem import Problem
+from dsva.inversion.terms import (
+    DataTerm,
+    GuideTerm,
+    SmoothingTerm,
+    column_curvature,
+    regularisation,
+)
 from dsva.processing.moveout import analysis_axis
 from dsva.processing.settings import Stage
 from dsva.progress import Progress
 from dsva.survey.axes import TimeAxis
 from dsva.survey.supergathers import Subset
 from dsva.velocity.dix import WANDER
-from dsva.velocity.nodes import NodeGrid, NodeModel, hats
+from dsva.velocity.nodes import NodeModel
 from dsva.velocity.rms_kernel import Doubles
 
 _CORRELATION_TIME = 3.0
@@ -37,80 +43,14 @@ RMS velocity by far less than its error, and saves a second descent."""
 _LEAST_NOISE = 0.05
 """The least noise, as a fraction of the traces' power. Even noise-free gathers are not exact
 hyperbolae."""
-_MOST_GATHERS = 400
-"""The regularisation weight grows with the number of gathers up to this many."""
 _SLOPE_NODES = 3.5
 """The model keeps its slope over up to this many time nodes. That resists the kinks that undo
 wavelet stretch, on which many gathers agree."""
 _SINGLE_GATHER_VARIATION = 0.75
 """One gather's stacking velocity varies by this fraction more than a survey's, because of its dips
 and statics."""
-_INDEPENDENT_PERIODS = 1.5
-"""The errors of the guide's trend are independent this many dominant periods apart."""
-_CORRIDOR_STIFFNESS = 10.0
-"""The sides of the corridor are this many times as stiff as the data."""
-_CORRIDOR_TOLERANCE = 0.1
-"""Where the data are weak, the sides give by this fraction of the trend's deviation. Rigid sides
-about a doubtful trend would drag the well-measured times beside it."""
 
 Model = TypeVar("Model", bound=NodeModel)
-
-
-@dataclass(frozen=True)
-class DataTerm:
-    """How the differential semblance of one stage enters the negative log posterior."""
-
-    stage: Stage
-    output: TimeAxis
-    """The times at which corrected traces are compared."""
-    weight: float
-    """The factor on the objective: one over twice the variance of an independent sample."""
-    by_rms: Doubles
-    """The weighted objective's second derivative by log RMS velocity, at each output time."""
-
-
-@dataclass(frozen=True)
-class GuideTerm:
-    """How the trend of the primaries and its corridor enter the negative log posterior."""
-
-    guide: Guide
-    trend_weight: float
-    side_weight: Doubles
-
-    @classmethod
-    def of(cls, problem: Problem, grid: NodeGrid, data: DataTerm) -> "GuideTerm":
-        """The term for a model on the lateral nodes of `grid`, beside this `data` term."""
-        assert problem.guide
-        guide = problem.guide.at(grid)
-        nodes = guide.trend.grid.time
-        periods = nodes.spacing * problem.conditioning.frequency
-        trend_weight = regularisation(problem) * periods / _INDEPENDENT_PERIODS
-        least = trend_weight / (_CORRIDOR_TOLERANCE * guide.spread.mean(axis=(0, 1))) ** 2
-        stiffness = _CORRIDOR_STIFFNESS * data.by_rms @ hats(nodes.values, data.output.values)
-        return cls(guide, trend_weight, stiffness + least)
-
-    def __call__(self, model: NodeModel) -> tuple[float, Doubles]:
-        """The penalty, and its gradient by the nodes' interval velocities."""
-        return self.guide.penalty(model, self.trend_weight, self.side_weight)
-
-
-def column_curvature(model: NodeModel, time: Doubles, by_rms: Doubles) -> Doubles:
-    """The Gauss-Newton Hessian of the model's average column, Sᵀ diag(by_rms) S.
-
-    `by_rms` is the objective's second derivative by log RMS velocity at each `time`, and S the
-    derivative of log RMS velocity by log interval velocity at the nodes.
-    """
-    nodes = model.nodes_at(model.grid.locations).mean()
-    sensitivity = nodes.sensitivity(model.v_interval.mean(axis=(0, 1)), time)
-    return sensitivity.T @ (by_rms[:, None] * sensitivity)
-
-
-def regularisation(problem: Problem) -> float:
-    """The stiffness of the survey's mean function: the square root of the number of gathers. Much
-    of what is not signal repeats from gather to gather, and does not average out."""
-    bins = np.count_nonzero(problem.chunks.survey.fold)
-    gathers = bins / np.prod(problem.conditioning.supergather)
-    return float(np.sqrt(np.clip(gathers, 1, _MOST_GATHERS)))
 
 
 @dataclass
@@ -220,14 +160,14 @@ class Descent(Generic[Model]):
         """The number of time nodes over which the model keeps its slope; zero for one gather."""
         return _SLOPE_NODES * (1 - 1 / self.regularisation)
 
-    def _descend(self, model: Model, stage: Stage, tolerance: float, fraction: float) -> Saved:
-        """The variables at the minimum, and the stage's record for the summary."""
-        problem, reference, start = self.problem, self.reference(), self.variables(model)
+    def posterior(self, model: Model, stage: Stage, fraction: float) -> "Posterior[Model]":
+        """The function that a `stage` minimises. Its weights come from the data at this `model`."""
+        problem = self.problem
         frequency = differential.stage_conditioning(problem.conditioning, stage).frequency
         chunks, output = self.prepare(model, stage, fraction)
 
         totals, gradient = chunks.reduce(differential.measure_curvature, model)
-        misfit, samples, by_rms = totals[0], totals[1], totals[2:]
+        misfit, samples = totals[:2]
         if samples < 1:
             raise InputError(
                 "No two traces of a gather are live at the same time. Loosen conditioning.stretch "
@@ -236,35 +176,49 @@ class Descent(Generic[Model]):
         # About two samples in each dominant period are independent.
         weight = frequency * output.step / max(misfit / samples, _LEAST_NOISE)
         # Far from a minimum the curvature can be negative; its size still gives the scale.
-        by_rms = gaussian_filter1d(weight * by_rms, 2 / frequency / output.step, mode="constant")
+        by_rms = gaussian_filter1d(
+            weight * totals[2:], 2 / frequency / output.step, mode="constant"
+        )
         by_rms = np.abs(by_rms)
-        spacing = model.grid.spacing(problem.chunks.survey)
-        curvature = self.curvature(model, output.values, by_rms)
-        modes = Modes(start.shape, spacing, problem.smoothing[0] * self.roughness(), curvature)
+
+        reference = self.reference()
+        variables = self.variables(model)
+        modes = Modes(
+            variables.shape,
+            model.grid.spacing(problem.chunks.survey),
+            problem.smoothing[0] * self.roughness(),
+            self.curvature(model, output.values, by_rms),
+        )
         gradient = weight * self.by_variables(model, gradient)
-        stiffness, noise = modes.choose_stiffness(start - reference, gradient)
+        stiffness, noise = modes.choose_stiffness(variables - reference, gradient)
         stiffness = 1 + (stiffness - 1) * problem.smoothing[1]
         stiffness[0, 0] = self.regularisation
-        prior = Prior(modes, stiffness, noise)
-        weight /= noise
-        data = DataTerm(stage, output, weight, by_rms / noise)
-        guide = problem.guide and GuideTerm.of(problem, model.grid, data)
+        data = DataTerm(stage, output, weight / noise, by_rms / noise)
+        return Posterior(
+            descent=self,
+            like=model,
+            chunks=chunks,
+            data=data,
+            smoothing=SmoothingTerm(Prior(modes, stiffness, noise), reference),
+            guide=GuideTerm.of(problem, model.grid, data) if problem.guide else None,
+            noise_factor=noise,
+        )
 
-        def posterior(variables: Doubles) -> tuple[float, Doubles]:
-            trial = self.model_at(variables, model)
-            value, by_node = chunks.reduce(differential.misfit_and_gradient, trial)
-            penalty, by_prior = prior.penalty(variables - reference)
-            total, by_node = weight * float(value) + penalty, weight * by_node
-            if guide:
-                penalty, by_guide = guide(trial)
-                total += penalty
-                by_node[..., : by_guide.shape[2]] += by_guide
-            return total, self.by_variables(trial, by_node) + by_prior
-
-        least_gain = tolerance * max(prior.resolved, 1)
-        stopping = least_gain, self.max_iterations
-        watch, clip = self.progress.advance, np.inf if tolerance >= ROUGH else _CLIPPED
-        outcome = minimise(posterior, start, self.limits(), prior, *stopping, watch, clip, True)
+    def _descend(self, model: Model, stage: Stage, tolerance: float, fraction: float) -> Saved:
+        """The variables at the minimum, and the stage's record for the summary."""
+        posterior = self.posterior(model, stage, fraction)
+        prior = posterior.smoothing.prior
+        outcome = minimise(
+            posterior,
+            self.variables(model),
+            self.limits(),
+            prior,
+            tolerance=tolerance * max(prior.resolved, 1),
+            max_iterations=self.max_iterations,
+            on_iteration=self.progress.advance,
+            clip=np.inf if tolerance >= ROUGH else _CLIPPED,
+            newton=True,
+        )
         record = stage.model_dump() | {
             "share": round(fraction, 3),
             "objective": outcome.history,
@@ -272,11 +226,38 @@ class Descent(Generic[Model]):
             "converged": outcome.converged,
             "stopped": outcome.reason,
             "resolved_modes": round(prior.resolved, 1),
-            "noise_factor": round(noise, 1),
+            "noise_factor": round(posterior.noise_factor, 1),
         }
         return {
             "variables": outcome.model,
             "record": record,
             "covariance": prior.covariance,
-            "data": data,
+            "data": posterior.data,
         }
+
+
+@dataclass(frozen=True)
+class Posterior(Generic[Model]):
+    """The negative log posterior of one stage: data misfit + smoothing + guide."""
+
+    descent: Descent[Model]
+    like: Model
+    """A model that has all that the variables do not set."""
+    chunks: Chunks
+    data: DataTerm
+    smoothing: SmoothingTerm
+    guide: GuideTerm | None
+    noise_factor: float
+    """The variance of the data's gradient, over the variance that independent noise would give."""
+
+    def __call__(self, variables: Doubles) -> tuple[float, Doubles]:
+        """The value at these `variables`, and the gradient by them."""
+        model = self.descent.model_at(variables, self.like)
+        misfit, by_node = self.data(self.chunks, model)
+        roughness, by_roughness = self.smoothing(variables)
+        departure = 0.0
+        if self.guide:
+            departure, by_departure = self.guide(model)
+            by_node[..., : by_departure.shape[2]] += by_departure
+        gradient = self.descent.by_variables(model, by_node) + by_roughness
+        return misfit + roughness + departure, gradient

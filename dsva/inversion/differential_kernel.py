@@ -1,5 +1,7 @@
 """The differential semblance objective and its gradient, in one pass over the traces.
 
+`differential_plain` derives both, and computes them in plain NumPy.
+
 With r the corrected traces of a gather and m their mute weights, at each output time
 
     J = sum over i < j <= i + L of m_i m_j (r_i - r_j)² / D

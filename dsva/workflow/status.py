@@ -1,22 +1,26 @@
 """The progress file: where a run has got to, and the proof that it still lives."""
 
 import json
+import os
+import socket
 import threading
 import time
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import contextmanager, nullcontext, suppress
 from dataclasses import asdict
 from datetime import timedelta
 from pathlib import Path
 from typing import Any
 from uuid import uuid4
 
+import psutil
+
 from dsva import places
 from dsva.cluster import queues
 from dsva.errors import InputError, writing
 from dsva.formats.outputs import SIGNATURE, check_replaceable
 from dsva.progress import Position, Progress
-from dsva.scratch import holding, is_alive, this_process
+from dsva.scratch import LockedError, locked
 from dsva.storage import read_bytes
 
 PROGRESS, STATE = "progress.json", ".dsva-state"
@@ -61,25 +65,27 @@ def refuse_if_running(folder: Path) -> None:
 @contextmanager
 def running(folder: Path, progress: Progress) -> Iterator[None]:
     """Hold `folder` against other runs, and keep its progress file up to date."""
-    with ExitStack() as stack:
-        with writing(folder):
-            places.make_folder(folder / STATE)
-            lock = folder / STATE / "lock"
-            if not places.is_url(folder) and stack.enter_context(holding(lock)) is False:
-                raise _busy(folder, read(folder))
-            refuse_if_running(folder)
-            heartbeat = _Heartbeat(folder, progress)
-        progress.watchers.append(heartbeat.check)
+    with writing(folder):
+        places.make_folder(folder / STATE)
+        # The lock keeps two runs from starting at once. From then on the heartbeat holds the
+        # folder, as it also works between hosts that share no locks.
         try:
-            yield
-        except BaseException as error:
-            failed = isinstance(error, Exception)
-            heartbeat.stop("failed" if failed else "stopped", str(error) or type(error).__name__)
-            raise
-        else:
-            heartbeat.stop("finished")
-        finally:
-            progress.watchers.remove(heartbeat.check)
+            with nullcontext() if places.is_url(folder) else locked(folder / STATE / "lock"):
+                refuse_if_running(folder)
+                heartbeat = _Heartbeat(folder, progress)
+        except LockedError:
+            raise _busy(folder, read(folder)) from None
+    progress.watchers.append(heartbeat.check)
+    try:
+        yield
+    except BaseException as error:
+        failed = isinstance(error, Exception)
+        heartbeat.stop("failed" if failed else "stopped", str(error) or type(error).__name__)
+        raise
+    else:
+        heartbeat.stop("finished")
+    finally:
+        progress.watchers.remove(heartbeat.check)
 
 
 class _Heartbeat:
@@ -89,7 +95,9 @@ class _Heartbeat:
         self._folder, self._progress = folder, progress
         self._own = {
             "run": uuid4().hex,
-            **this_process(),
+            "host": socket.gethostname(),
+            "process": os.getpid(),
+            "process_born": psutil.Process().create_time(),
             "job": queues.current_job(),
             "started": time.time(),
         }
@@ -172,7 +180,15 @@ def describe(folder: Path) -> list[str]:
 
 def _alive(record: Record) -> bool | None:
     """Whether the run of this record lives. None if it is on another host."""
-    return record.get("state") == "running" and is_alive(record)
+    if record.get("state") != "running":
+        return False
+    if record["host"] != socket.gethostname():
+        return None
+    with suppress(psutil.Error):
+        process = psutil.Process(record["process"])
+        same = abs(process.create_time() - record["process_born"]) < 2
+        return same and process.status() != psutil.STATUS_ZOMBIE
+    return False
 
 
 def _busy(folder: Path, record: Record) -> InputError:

@@ -12,7 +12,7 @@ from dsva.formats.picks.convert import convert
 from dsva.formats.picks.locate import locate
 from dsva.formats.picks.raw import Curve, RawFile, listed
 from dsva.formats.settings import VelocityFile
-from dsva.formats.text import looks_binary, read_text
+from dsva.formats.text import decoded, read_text
 from dsva.places import is_url
 from dsva.progress import Progress
 from dsva.storage import opened
@@ -86,7 +86,7 @@ def _parse(given: VelocityFile, progress: Progress) -> RawFile:
         head = file.read(1 << 20)
     if grids.is_rsf(head.partition(grids.RSF_DATA_FOLLOWS)[0]):
         return grids.read_rsf(path, head)
-    if looks_binary(head):
+    if decoded(head[:8192]) is None:
         try:
             return grids.read_segy(path, given, progress)
         except InputError as error:

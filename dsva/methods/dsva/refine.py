@@ -15,10 +15,10 @@ from scipy.ndimage import gaussian_filter, maximum_filter
 
 from dsva.cluster.chunks import Chunks
 from dsva.inversion import differential
-from dsva.inversion.descent import DataTerm, GuideTerm, column_curvature
 from dsva.inversion.optimize import minimise
 from dsva.inversion.problem import Problem
 from dsva.inversion.residual_spectra import ResidualSpectra
+from dsva.inversion.terms import DataTerm, GuideTerm, column_curvature
 from dsva.methods.dsva import tuning
 from dsva.processing.conditioning import Conditioning
 from dsva.processing.settings import Stage
@@ -144,11 +144,9 @@ class Detail:
     def objective(self, variables: Doubles, all_traces: bool) -> tuple[float, Doubles]:
         """The negative log posterior, and its gradient by the `variables`."""
         model = self.model_at(variables)
-        chunks = self._prepared(all_traces)
-        misfit, by_node = chunks.reduce(differential.misfit_and_gradient, model)
+        misfit, by_node = self.data(self._prepared(all_traces), model)
         scaled = variables / self.deviation
-        value = self.data.weight * float(misfit) + 0.5 * float((scaled**2).sum())
-        by_node = self.data.weight * by_node
+        value = misfit + 0.5 * float((scaled**2).sum())
         if self._guide:
             penalty, by_guide = self._guide(model)
             value += penalty

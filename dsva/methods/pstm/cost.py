@@ -20,7 +20,7 @@ def costs(migration: Migration, run: Run, rounds: int) -> list[Cost]:
     for part, wanted in (("velocity lines", layout.on_lines()), ("migration", layout.imaged)):
         times, analysed = (1, 0) if wanted is layout.imaged else (rounds, rates["analysis"])
         most = run.executor.chunk_bytes_of(size)
-        parts = tiles.tiles(migration, wanted, most, size.workers * size.threads)
+        parts = tiles.tiles(migration, wanted, most, size.all_cores)
         read = sum(
             survey.fold[layout.around(box, layout.aperture / layout.size)].sum() for box in parts
         )

@@ -61,7 +61,7 @@ def migrate(migration: Migration, run: Run, final: Final | None = None) -> Path:
     if finished:
         run.progress.note("Part of the migration is kept from the last run.")
     size = executor.chunk_bytes
-    parts = tiles(migration, wanted, size, executor.size.workers * executor.size.threads)
+    parts = tiles(migration, wanted, size, executor.size.all_cores)
     shared, ending = executor.share(migration), executor.share(final)
     calls = ((shared, box, wanted[box], size / _BLOCKS_PER_CHUNK, folder, ending) for box in parts)
     title = "Migrating " + ("the survey" if final else "the velocity lines")

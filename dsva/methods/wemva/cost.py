@@ -93,7 +93,7 @@ class Plan:
     def check(self, size: sizing.Sizing) -> None:
         """Raise `InputError` if a task does not fit in a worker's memory."""
         if self.memory > (room := _room(size)):
-            enough = ceil(sizing.limit(self.memory * size.threads) / 1e8) / 10
+            enough = ceil(sizing.limit(self.memory * size.threads) / size.threads / 1e8) / 10
             raise InputError(
                 f"A wemva task needs {self.memory / 1e9:.2f} GB, and a worker has room for "
                 f"{room / 1e9:.2f}. Raise cluster.memory to {enough:g}GB, add workers, or lower "
