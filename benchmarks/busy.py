@@ -9,35 +9,21 @@ import time
 from pathlib import Path
 from unittest.mock import patch
 
+from distributed import get_task_stream
+
 import dsva
 from dsva.methods.dsva import step
 
 REPEATS = 3
 
 
-def start_clock():
-    """On a worker: add up the time that it spends on its partitions."""
-    from dsva.cluster import partition, relay
-
-    def timed(*arguments):
-        began, result = time.perf_counter(), partition.visit(*arguments)
-        relay.seconds += time.perf_counter() - began
-        return result
-
-    relay.visit, relay.seconds = timed, 0.0
-
-
-def read_clock():
-    from dsva.cluster import relay
-
-    return relay.seconds
-
-
 def watched(problem, *rest, solve=step.solve):
     client = problem.chunks._placement.executor._session.client
-    client.run(start_clock)
-    began, result = time.perf_counter(), solve(problem, *rest)
-    wall, busy = time.perf_counter() - began, sum(client.run(read_clock).values())
+    with get_task_stream(client) as stream:
+        began, result = time.perf_counter(), solve(problem, *rest)
+        wall = time.perf_counter() - began
+    spans = (span for task in stream.data for span in task["startstops"])
+    busy = sum(span["stop"] - span["start"] for span in spans if span["action"] == "compute")
     print(f"The workers compute for {busy / 2 / wall:.0%} of the inversion's {wall:.1f} s")
     return result
 

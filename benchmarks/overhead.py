@@ -1,10 +1,11 @@
-"""The scheduler's and the driver's cost of a pass and of a task, with many workers.
+"""The scheduler's and the driver's cost of a pass and of a task, on many cores.
 
-python -m benchmarks.overhead [WORKERS...]
+python -m benchmarks.overhead [CORES...]
 
 The scheduler is the one that a batch run starts: in this process, with TLS, and here on loopback
-with a soft limit of 1,024 open files. The workers are Dask's own, but all live in one other
-process, and their chunks are empty. The survey and its model are of full size. The cost is this
+with a soft limit of 1,024 open files. The workers are Dask's own, with up to 32 threads each, but
+all live in one other process, and their chunks are empty.
+The survey and its model are of full size. The cost is this
 process's processor time. The scheduler's load from heartbeats is measured first, and then they are
 slowed, as a pass lasts far longer here than it would on real workers.
 """
@@ -38,11 +39,11 @@ class Empty:
     survey: Survey
 
     def reader(self, box, supergather):
-        return None
+        return nothing
 
 
-def nothing(reader):
-    return reader
+def nothing(*_):
+    return None
 
 
 def ones(value, model):
@@ -63,15 +64,14 @@ def costs(workers):
         with patch.dict(os.environ, environment, PYTHONPATH=str(Path(__file__).parents[1])):
             executor = Executor(settings, survey.nbytes, progress, Path(folder))
             with executor, ExitStack() as slowly:
-                while len(executor.live_workers()) < workers:
+                while len(executor.live_workers()) < executor.size.workers:
                     time.sleep(1)
                 saved = Checkpoints(Path(folder, "saved"), (), progress)
-                chunks = Chunks.load(executor, saved, Empty(survey), (1, 1), nothing)
+                chunks = Chunks.load(executor, saved, Empty(survey), (1, 1))
                 idle = spent(time.sleep, 10)[0] / 10
                 slowly.enter_context(
                     patch("distributed.scheduler.heartbeat_interval", lambda _: 200)
                 )
-                slowly.enter_context(patch("dsva.cluster.placement._BRIEF_SECONDS", np.inf))
                 time.sleep(15)
                 models = (NodeModel(grid, np.full(NODES, 2e3 + trial)) for trial in range(5))
                 passes = [spent(chunks.reduce, ones, model) for model in models]
@@ -90,8 +90,8 @@ def spent(call, *arguments):
 if __name__ == "__main__":
     from benchmarks import overhead  # so that tasks are sent by name, as dsva's own are
 
-    print("| Workers | First pass, s | Later passes, s | A streamed task, ms | Idle, % of a core |")
+    print("| Cores | First pass, s | Later passes, s | A streamed task, ms | Idle, % of a core |")
     print("|---" * 5 + "|")
-    for count in map(int, sys.argv[1:] or (8, 400, 1000)):
+    for count in map(int, sys.argv[1:] or (8, 416, 1024)):
         first, later, task, idle = overhead.costs(count)
         print(f"| {count} | {first:.2f} | {later:.3f} | {1e3 * task:.1f} | {100 * idle:.0f} |")

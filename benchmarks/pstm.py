@@ -21,6 +21,8 @@ import xarray as xr
 import dsva
 from benchmarks.common import best_of, su_rows
 from dsva.commands.request import request
+from dsva.flow.conditioning import Condition
+from dsva.flow.trace_flow import TraceFlow
 from dsva.formats.cube import Cube
 from dsva.methods.pstm.inputs import shaped
 from dsva.methods.pstm.layout import Layout
@@ -151,7 +153,8 @@ def migration_of(gathers, gained, stretch=1.5, **settings):
     model = NodeModel(grid, TOP * np.exp(GRADIENT * grid.time.values / 2)[None, None])
     conditioning = Conditioning(ConditioningSettings(stretch=stretch), (6, 55), 25, 0.5, (1, 1))
     layout = Layout.of(cube, model, conditioning, PstmSettings(**settings), False)
-    return Migration(cube, cube, conditioning, gained, layout, with_curved_rays(model))
+    flow = TraceFlow().then(Condition(conditioning))
+    return Migration(cube, flow, gained, layout, with_curved_rays(model))
 
 
 def peer(folder, seeds):

@@ -22,6 +22,7 @@ from scipy.ndimage import uniform_filter
 
 import dsva
 from benchmarks.accuracy import DATA
+from dsva.flow.conditioning import Condition
 from dsva.formats.cube import Cube
 from dsva.processing.stack import flatten
 from dsva.report.results import Results
@@ -137,7 +138,7 @@ def field(folder, _):
             if not residual:
                 plain = results.conditioning
                 nodes = gates.gate_nodes(float(found.time[-1]), plain.frequency)
-            vars(results)["conditioning"] = plain
+            vars(results)["flow"] = results.flow.replacing(Condition, Condition(plain))
             gathers = results.gathers((slice(0, None), slice(0, None)))
             sloth = results.stored.sloth(gathers.location, gathers.time.values)
             stack = np.add.reduceat(flatten(gathers, sloth, 1.5), gathers.starts[:-1])

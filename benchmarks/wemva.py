@@ -34,6 +34,7 @@ from dsva.methods.wemva.settings import WemvaSettings
 from dsva.methods.wemva.update import Update
 from dsva.methods.wemva.windows import Windows
 from dsva.progress import Progress
+from dsva.workflow.pipeline import corrections, first_look
 from dsva.workflow.run import in_memory
 
 sys.path.append(str(Path(__file__).parents[1]))
@@ -216,13 +217,13 @@ def cost(folder):
     print("|---" * 5 + "|")
     whole = objective = None
     for strips in (1, 2):
-        with in_memory(settings, Cube.open(folder / "gathers.zarr"), Progress()) as runner:
-            runner.prepare()
-            state, workers = runner.state, psutil.Process().children(recursive=True)
+        with in_memory(settings, Cube.open(folder / "gathers.zarr"), Progress()) as run:
+            look = first_look(run, corrections(run, settings), settings)
+            workers = psutil.Process().children(recursive=True)
             workers = sorted(workers, key=lambda own: own.memory_info().rss)[-2:]
             wanted = WemvaSettings(strips=strips, half_offset=400)
-            imager = solve.imager_of(state.depth, state.conditioning, wanted, 17)
-            update = Update.of(state.depth, [(800, 300)])
+            imager = solve.imager_of(look.depth, look.gathers.conditioning, wanted, 17)
+            update = Update.of(look.depth, [(800, 300)])
             placed, nodes = imager.place(update), np.zeros(update.sizes)
             given = placed, nodes, 0.9 * imager.slowest(placed, nodes)
             planned = 3600 * plan.gradient_hours(imager.plan) / 2

@@ -13,7 +13,7 @@ from dsva.cluster.settings import ClusterSettings
 
 
 def allocation(folder, workers):
-    """The settings and the environment of an allocation with so many workers, on loopback."""
+    """The settings and the environment of an allocation with so many cores, on loopback."""
     srun = Path(folder, "srun")
     srun.write_text('#!/bin/bash\nexec "${@: -2}"\n')
     srun.chmod(0o755)
@@ -35,7 +35,8 @@ async def serve(address, given):
     options |= {
         "security": Security(require_encryption=True, tls_ca_file=given["tls-cert"], **files)
     }
-    options |= {"nthreads": 1, "memory_limit": 0, "protocol": "tls", "heartbeat_interval": "5s"}
+    options |= {"nthreads": int(given["nthreads"]), "memory_limit": 0, "protocol": "tls"}
+    options |= {"heartbeat_interval": "5s"}
     workers = [await Worker(address, **options) for _ in range(int(given["nworkers"]))]
     await workers[0].finished()
     os._exit(0)

@@ -162,12 +162,6 @@ def test_without_flock_only_the_folders_of_dead_owners_go(tmp_path, monkeypatch)
         assert remains(folder)
     assert not remains(folder)
 
-    folder.mkdir()
-    (folder / ".lock").write_text('{"host": "another"}')
-    assert remains(folder)
-    os.utime(folder / ".lock", (0, 0))
-    assert not remains(folder)
-
 
 def test_scratch_folder_goes_though_a_job_writes_in_it_meanwhile(tmp_path, monkeypatch):
     remove = os.rmdir

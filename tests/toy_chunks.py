@@ -2,8 +2,21 @@
 
 import os
 import time
+from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
+
+
+@dataclass
+class Corners:
+    """A survey whose chunks are the corners of their rectangles. Each load goes into the `log`."""
+
+    survey: object
+    log: object
+
+    def reader(self, box, supergather):
+        return partial(load, (box[0].start, box[1].start), self.log)
 
 
 def load(corner, log):

@@ -4,7 +4,12 @@ from itertools import pairwise
 
 import numpy as np
 
-from dsva.inversion.differential_plain import Corrected, interpolate, nmo_correct, objective_and_gradient
+from dsva.inversion.differential_plain import (
+    Corrected,
+    interpolate,
+    nmo_correct,
+    objective_and_gradient,
+)
 from dsva.survey.axes import TimeAxis
 from dsva.survey.gathers import Gathers, starts_of
 from dsva.velocity.nonhyperbolic import Nonhyperbolic

@@ -78,7 +78,9 @@ class Section:
     """A stretch of the line through the location, and a tab for any statics."""
 
     def __init__(self, run: Run, down: Any) -> None:
-        self._run, labels = run, (_AXES[run.along], plots.TIME)
+        self._run = run
+        datum = f", from a datum at {run.final_datum.elevation:g} m" if run.final_datum else ""
+        labels = _AXES[run.along], plots.TIME + datum
         self.plot = on = plot(None, labels, down, name="section", sizing_mode="stretch_both")
         self._stack, self._velocity = Picture(on), Picture(on, Viridis256, 0.4)
         self._bar = plots.colour_bar(on, Viridis256)
@@ -107,11 +109,11 @@ class Section:
         if (self._bins == at).all(axis=1).any():
             return
         self._bins = bins = run.window(at, _SECTION_BINS)
-        x, time = run.lines[run.along][bins[:, run.along]], run.survey.time.values
+        x, time = run.lines[run.along][bins[:, run.along]], run.stack_time.values
         plots.span(self.plot.x_range, *plots.edges(x, len(x)))
         if (stack := run.stack(bins)) is not None:
             self._stack.show_traces(stack, 2.5 * float(stack.std()), x, time)
-        speeds = run.fields.along("v_interval", bins)[:, :: 1 + len(time) // _CELLS]
+        speeds = run.v_interval(bins)[:, :: 1 + len(time) // _CELLS]
         low, high = float(speeds.min()), float(speeds.max()) + 1
         self._velocity.show((speeds.T - low) / (high - low), x, time)
         self._bar.color_mapper.update(low=low, high=high)

@@ -10,20 +10,23 @@ from numpy.typing import NDArray
 from dsva import places
 from dsva.errors import InputError
 from dsva.formats.layout import REEL, Layout
-from dsva.formats.names import PICKS, STACK
+from dsva.formats.names import PICKS, STACK, VELOCITY
 from dsva.formats.picks.read import read_functions
+from dsva.formats.provenance import Provenance
 from dsva.formats.settings import VelocityFile
-from dsva.processing.statics import shifted
+from dsva.processing.statics import Datum
 from dsva.progress import Collected
 from dsva.review.book import Bin, Picks
 from dsva.review.columns import Columns
-from dsva.storage import exists, size_of
+from dsva.storage import exists, opened, size_of
+from dsva.survey.axes import TimeAxis
 from dsva.survey.gathers import Gathers
 from dsva.velocity.functions import Function
 from dsva.velocity.nodes import hats, nearest
 from dsva.velocity.rms_kernel import Doubles
 from dsva.workflow import rerun
 from dsva.workflow.folder import results_of
+from dsva.workflow.staleness import outdated_by_run
 
 At = tuple[int, int]
 """The row and the column of a bin."""
@@ -85,19 +88,49 @@ class Run:
         rows, columns = (slice(k * n, (k + 1) * n) for k, n in zip(index, size, strict=True))
         return self.results.gathers((rows, columns), size)
 
-    def stack(self, bins: NDArray[np.intp]) -> NDArray | None:
-        """The stack at these bins, on the gathers' times; or None if it is not at hand."""
-        path, time, datum = self.folder / STACK, self.survey.time, self.results.statics.datum
-        axis = datum.axis(time) if datum else time
-        if places.is_url(path) or not exists(path):
+    @cached_property
+    def final_datum(self) -> Datum | None:
+        """The flat datum that the stack is on, if the user set one."""
+        datum = self.results.statics.datum
+        return datum if datum and datum.final else None
+
+    @property
+    def stack_time(self) -> TimeAxis:
+        """The times of the stack. On a final datum they differ from those of the gathers."""
+        return self.final_datum.axis(self.survey.time) if self.final_datum else self.survey.time
+
+    @cached_property
+    def outdated_stack(self) -> str | None:
+        """A message if the stack is from another run than the velocities."""
+        path = self.folder / STACK
+        fields = self.results.fields
+        provenance = Provenance.recorded_in(fields.attrs)
+        if places.is_url(path) or not (provenance and exists(path)):
             return None
-        layout = Layout(path, "segy", "big", "ieee", axis.size, REEL, size_of(path) - REEL)
+        with opened(path) as file:
+            if str(provenance) in file.read(REEL).decode("cp037"):
+                return None
+        return outdated_by_run(path, {}, fields, self.folder / VELOCITY)
+
+    def stack(self, bins: NDArray[np.intp]) -> NDArray | None:
+        """The traces of the stack at these bins, on `stack_time`; or None if it is not at hand."""
+        path = self.folder / STACK
+        if places.is_url(path) or not exists(path) or self.outdated_stack:
+            return None
+        size = size_of(path) - REEL
+        layout = Layout(path, "segy", "big", "ieee", self.stack_time.size, REEL, size)
         if layout.traces != self.survey.fold.size:
             return None
-        traces = layout.samples(layout.read(np.ravel_multi_index(bins.T, self.survey.fold.shape)))
-        return (
-            shifted(traces, -datum.shift[*bins.T], axis, time) if datum and datum.final else traces
-        )
+        return layout.samples(layout.read(np.ravel_multi_index(bins.T, self.survey.fold.shape)))
+
+    def v_interval(self, bins: NDArray[np.intp]) -> Doubles:
+        """Interval velocity in m/s at these bins, on `stack_time`."""
+        columns = self.fields.along("v_interval", bins)
+        if not self.final_datum:
+            return columns
+        time = self.stack_time.values
+        pairs = zip(self.final_datum.shift[*bins.T], columns, strict=True)
+        return np.array([np.interp(time - shift, self.survey.time.values, v) for shift, v in pairs])
 
     def slice_at(self, time: float) -> Doubles:
         """RMS velocity in m/s on (inline, crossline), from the nodes."""

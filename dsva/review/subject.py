@@ -39,6 +39,8 @@ class Subject:
         """What the user must know before picking, if anything."""
         if self._marked() != self._mark:
             return "This run has been made again. Start dsva review again to see it."
+        if self.run.outdated_stack:
+            return self.run.outdated_stack
         lost = "The run's own picks.file is not shown, and a rerun goes without it. "
         return self._lost and lost + self._lost
 

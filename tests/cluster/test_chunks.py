@@ -55,6 +55,7 @@ class Counting:
 
     survey: Survey
     loads: Counter
+    token = "counting"
 
     def reader(self, box, supergather):
         def read():
@@ -63,10 +64,6 @@ class Counting:
             return [where, np.ones((len(where), SAMPLES - 4), np.float32)]
 
         return read
-
-
-def load(reader):
-    return reader()
 
 
 def doubled(value, model):
@@ -79,24 +76,25 @@ def total(value, model):
     return model.columns(value[0]).sum(), gradient.reshape(model.grid.shape)
 
 
-def setting(monkeypatch, partitions, room):
+def setting(monkeypatch, partitions, room, threads=1):
     monkeypatch.setattr(partition, "_PARTITIONS", {})
     monkeypatch.setattr(Executor, "partitions", partitions)
     monkeypatch.setattr(Executor, "room", room)
     source, progress = Counting(survey_of(np.ones((40, 40), int)), Counter()), Progress()
     executor = Executor(ClusterSettings(chunk_megabytes=0.016), 0, progress)
+    executor.size = sizing.Sizing("local", 0, 1, np.inf, threads)
     grid = NodeGrid(np.linspace(1, 40, 9), np.linspace(1, 40, 6), TimeNodes(0.5, 3))
     model = NodeModel(grid, np.random.default_rng(0).random(grid.shape))
     return (
         source,
         model,
-        Chunks.load(executor, Checkpoints(None, (), progress), source, (1, 1), load),
+        Chunks.load(executor, Checkpoints(None, (), progress), source, (1, 1)),
     )
 
 
-@pytest.mark.parametrize("partitions", [1, 5, 300])
-def test_sum_over_teams_equals_the_plain_sum(partitions, monkeypatch):
-    source, model, chunks = setting(monkeypatch, partitions, 1e9)
+@pytest.mark.parametrize(("partitions", "threads"), [(1, 1), (5, 1), (5, 2), (300, 16)])
+def test_sum_over_groups_equals_the_plain_sum(partitions, threads, monkeypatch):
+    source, model, chunks = setting(monkeypatch, partitions, 1e9, threads)
     whole = doubled(source.reader((slice(0, 40), slice(0, 40)), (1, 1))(), model)
     found = chunks.map(doubled, model).reduce(total, model)
     for result, expected in zip(found, total(whole, model), strict=True):
@@ -146,3 +144,17 @@ def test_partitions_stay_where_they_are_when_workers_come_and_go(monkeypatch):
 def test_what_a_worker_keeps_and_loads_fits_its_memory(memory, load):
     chunk = sizing.chunk_bytes(memory, load)
     assert 300e6 + sizing.room(memory, chunk) + 5 * chunk < 0.8 * memory
+
+
+@pytest.mark.parametrize(
+    ("kind", "given", "processes", "threads"),
+    [
+        ("local", {"workers": 2}, 2, 1),
+        ("local", {"workers": 64}, 4, 16),
+        ("slurm", {"workers": 24}, 3, 8),
+        ("slurm", {"workers": 1024, "job": {"cores": 128}}, 32, 32),
+    ],
+)
+def test_workers_count_cores_and_memory_is_for_each(kind, given, processes, threads):
+    size = sizing.size_up(ClusterSettings(kind=kind, memory="2GB", **given), kind, 1e9)
+    assert (size.workers, size.threads, size.memory) == (processes, threads, threads * 2e9)

@@ -5,7 +5,6 @@ import resource
 import subprocess
 import sys
 import time
-from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
@@ -14,7 +13,7 @@ from ruamel.yaml import YAML
 
 import dsva
 from dsva.checkpoints import Checkpoints
-from dsva.cluster import placement, queues, scripts, sizing
+from dsva.cluster import queues, scripts, sizing
 from dsva.cluster.chunks import Chunks
 from dsva.cluster.executor import Executor
 from dsva.cluster.open_files import allow_open_files
@@ -28,44 +27,40 @@ from tests.runs import until
 ROOT = Path(__file__).parents[2]
 
 
-@dataclass
-class Corners:
-    survey: Survey
-
-    def reader(self, box, supergather):
-        return box[0].start, box[1].start
-
-
 def chunks_on(executor, log):
     lines, fold = 1 + np.arange(24), np.ones((24, 24), np.int32)
     survey = Survey(lines, lines, TimeAxis(0, 0.004, 16), fold, fold, (25, 25), 3e3, (1, 1))
     grid = NodeGrid(np.linspace(1, 24, 5), np.linspace(1, 24, 5), TimeNodes(0.5, 3))
-    given = Checkpoints(None, (), Progress()), Corners(survey), (1, 1), toy_chunks.load, log
+    given = Checkpoints(None, (), Progress()), toy_chunks.Corners(survey, log), (1, 1)
     return Chunks.load(executor, *given), NodeModel(grid, np.ones(grid.shape))
 
 
-def test_workers_beyond_the_soft_limit_on_open_files_work_in_teams(tmp_path, monkeypatch):
-    settings, environment = light_workers.allocation(tmp_path, 30)
+def test_a_pass_is_one_task_for_each_process_of_many_threads(tmp_path, monkeypatch):
+    settings, environment = light_workers.allocation(tmp_path, 96)
     for name, value in (environment | {"PYTHONPATH": str(ROOT)}).items():
         monkeypatch.setenv(name, value)
-    limits, submitted = resource.getrlimit(resource.RLIMIT_NOFILE), []
-    resource.setrlimit(resource.RLIMIT_NOFILE, (len(os.listdir("/dev/fd")) + 40, limits[1]))  # noqa: PTH208
-    try:
-        with Executor(settings, 1e6, Progress(), tmp_path) as executor:
-            until(lambda: len(executor.live_workers()) == 30, 60, 0.3)
-            chunks, model = chunks_on(executor, tmp_path / "log")
-            monkeypatch.setattr(placement, "_BRIEF_SECONDS", 0)
-            first, submit = chunks.reduce(toy_chunks.noise, model, 0), executor.submit
-            monkeypatch.setattr(
-                executor, "submit", lambda *a, **k: submitted.append(a) or submit(*a, **k)
-            )
-            monkeypatch.setattr(placement, "_BRIEF_SECONDS", 60)
-            by_tasks, by_calls = (chunks.reduce(toy_chunks.noise, model, 0) for _ in range(2))
-    finally:
-        resource.setrlimit(resource.RLIMIT_NOFILE, limits)
-    assert first[0] == len((tmp_path / "log").read_text().splitlines()) == 120
-    assert len(submitted) == 11
-    np.testing.assert_array_equal([by_tasks[1], by_calls[1]], [first[1]] * 2)
+    submitted = []
+    with Executor(settings, 1e6, Progress(), tmp_path) as executor:
+        until(lambda: len(executor.live_workers()) == 3, 60, 0.3)
+        chunks, model = chunks_on(executor, tmp_path / "log")
+        first, submit = chunks.reduce(toy_chunks.noise, model, 0), executor.submit
+        monkeypatch.setattr(
+            executor, "submit", lambda *a, **k: submitted.append(k["worker"]) or submit(*a, **k)
+        )
+        again = [chunks.reduce(toy_chunks.noise, model, 0)[1] for _ in range(2)]
+        assert sorted(submitted) == sorted(2 * executor.live_workers())
+        assert executor.workers_used == 96
+    assert first[0] == len((tmp_path / "log").read_text().splitlines()) == 384
+    np.testing.assert_array_equal(again, [first[1]] * 2)
+
+
+def test_soft_limit_on_open_files_is_lifted(monkeypatch):
+    limits = []
+    monkeypatch.setattr(resource, "getrlimit", lambda _: (1024, 65536))
+    monkeypatch.setattr(resource, "setrlimit", lambda _, both: limits.append(both))
+    allow_open_files(sizing.Sizing("slurm", 400, 1, 4e9))
+    ((soft, hard),) = limits
+    assert (soft > 3 * 400, hard) == (True, 65536)
 
 
 def test_hard_limit_on_open_files_is_named(monkeypatch):
@@ -74,13 +69,12 @@ def test_hard_limit_on_open_files_is_named(monkeypatch):
         allow_open_files(sizing.Sizing("slurm", 400, 8, 4e9))
 
 
-@pytest.mark.parametrize("alone", [16, 0])
-def test_slow_worker_keeps_its_data_and_a_lost_one_changes_no_bit(alone, tmp_path, monkeypatch):
+def test_slow_worker_keeps_its_data_and_a_lost_one_changes_no_bit(tmp_path, monkeypatch):
     monkeypatch.setattr(Executor, "partitions", 9)
-    monkeypatch.setattr(placement, "_ALONE", alone)
+    monkeypatch.setattr(sizing, "_LOCAL_PROCESSES", 2)
     monkeypatch.setenv("PYTHONPATH", str(ROOT))
     log = tmp_path / "log"
-    with Executor(ClusterSettings(workers=2), 1e6, Progress()) as executor:
+    with Executor(ClusterSettings(workers=4), 1e6, Progress()) as executor:
         until(lambda: len(executor.live_workers()) == 2)
         chunks, model = chunks_on(executor, log)
         first = chunks.reduce(toy_chunks.noise, model, 0)
@@ -173,14 +167,13 @@ def test_kubernetes_uses_the_image_that_is_built_here():
     assert f"-t {image} " in (ROOT / "deploy/Dockerfile").read_text()
 
 
-def test_cluster_that_scales_itself_gives_every_partition_a_task(monkeypatch):
-    monkeypatch.setattr(Executor, "partitions", 36)
+@pytest.mark.parametrize(("fewest", "tasks"), [(None, [[0, 2], [1]]), (2, [[0], [1], [2]])])
+def test_cluster_that_scales_itself_gives_every_group_a_task(fewest, tasks, monkeypatch):
     monkeypatch.setattr(sizing, "is_here", lambda _: True)
-    for fewest, teams in ((None, 6), (2, 36)):
-        settings = ClusterSettings(kind="slurm", workers=18, min_workers=fewest)
-        assert (
-            len(chunks_on(Executor(settings, 1e6, Progress()), None)[0]._placement.teams) == teams
-        )
+    executor = Executor(
+        ClusterSettings(kind="slurm", workers=18, min_workers=fewest), 1, Progress()
+    )
+    assert chunks_on(executor, None)[0]._placement._tasks(["a", "b", "a"]) == tasks
 
 
 def test_lost_worker_is_noticed_while_another_client_keeps_the_cluster_busy(tmp_path, monkeypatch):

@@ -4,17 +4,21 @@ from dsva.checkpoints import Checkpoints
 from dsva.cluster import stored
 from dsva.cluster.executor import Executor
 from dsva.cluster.settings import ClusterSettings
+from dsva.flow.operation import TraceOperation
+from dsva.flow.trace_flow import TraceFlow
 from dsva.formats.cube import Cube
-from dsva.processing.wrapped import Wrapped
 from dsva.progress import Progress
 from tests.layers import as_dataset
 
 MADE = []
 
 
-def counted(gathers):
-    MADE.append(len(gathers))
-    return gathers
+class Counted(TraceOperation):
+    name = "counted"
+
+    def apply(self, gathers):
+        MADE.append(len(gathers))
+        return gathers
 
 
 def test_gathers_are_made_once_and_read_in_any_rectangle(tmp_path, monkeypatch):
@@ -27,7 +31,9 @@ def test_gathers_are_made_once_and_read_in_any_rectangle(tmp_path, monkeypatch):
     def read():
         with Executor(ClusterSettings(), 0, progress) as executor:
             where = executor, Checkpoints(tmp_path, (), progress), progress
-            source = stored.Stored(Wrapped(cube, counted, ()), (1, 1), *where, "Storing")
+            source = stored.Stored(
+                TraceFlow().then(Counted()).applied_to(cube), (1, 1), *where, "Storing"
+            )
             found = source.reader(box)()
         for name in ("traces", "offset", "location", "starts", "recorded"):
             np.testing.assert_array_equal(getattr(found, name), getattr(wanted, name))

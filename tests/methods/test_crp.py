@@ -1,5 +1,6 @@
 """The method `crp` on bent rays, and on exact ones in gradients and layers."""
 
+import inspect
 import json
 
 import numpy as np
@@ -8,7 +9,7 @@ import segyio
 import xarray as xr
 
 import dsva
-from dsva import step
+from dsva.flow.demultiple import RemoveMultiples
 from dsva.methods.crp import solve
 from dsva.workflow import run as running
 from tests import anisotropy, bending, layers, structures
@@ -117,13 +118,14 @@ def test_eta_and_delta_give_nmo_velocity_and_true_depth(last, tmp_path):
 def test_multiples_are_removed_once_for_all_the_scans(tmp_path, monkeypatch):
     survey = {"crosslines": 40, "fold": 24, "max_offset": 2000, "duration": 2, "multiples": 1.5}
     dsva.synthesize(tmp_path / "a.sgy", survey | {"frequency": 18, "sample_interval": 0.008})
-    filtered, less = [], step.less_multiples
+    filtered, less = [], RemoveMultiples.apply
 
-    def counted(gathers, *rest):
-        filtered.append(len(gathers))
-        return less(gathers, *rest)
+    def counted(operation, gathers):
+        if any(frame.function == "store" for frame in inspect.stack(0)):  # and not the report
+            filtered.append(len(gathers))
+        return less(operation, gathers)
 
-    monkeypatch.setattr(step, "less_multiples", counted)
+    monkeypatch.setattr(RemoveMultiples, "apply", counted)
     flatness = []
     for remove in (True, False):
         settings = {"methods": ["dsva", "crp"], "crp.max_iterations": 2, "multiples.remove": remove}

@@ -7,6 +7,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import sparse
 
+from dsva.flow.conditioning import Condition
+from dsva.flow.trace_flow import TraceFlow
 from dsva.formats.cube import Cube
 from dsva.imaging.antialias_kernel import LEVELS
 from dsva.methods.pstm import kernel, tiles
@@ -45,7 +47,8 @@ def migration_of(amplitude, offset, size, model=UNIFORM, azimuth=90.0, turn=1, *
     axes = {"inline": np.arange(rows), "crossline": np.arange(columns), "time": TIME}
     cube = Cube(xr.Dataset(variables, axes)).carrying(frozenset({"azimuth", "source", "receiver"}))
     layout = Layout.of(cube, model, CONDITIONING, PstmSettings(**options), False)
-    return Migration(cube, cube, CONDITIONING, False, layout, with_curved_rays(model))
+    flow = TraceFlow().then(Condition(CONDITIONING))
+    return Migration(cube, flow, False, layout, with_curved_rays(model))
 
 
 def flat_gathers(migration, bins, block_bytes=1e9):

@@ -7,7 +7,7 @@ import pytest
 import dsva
 from dsva.report.maps import thinned
 from dsva.report.plots import Axis
-from dsva.report.verdict import verdict
+from dsva.report.verdict import Findings, verdict
 from tests.browser import needs_chromium, new_page
 
 MARKUP = "<img src=x onerror=alert(1)><b id=leak>"
@@ -89,5 +89,5 @@ def test_ticks_are_distinct_and_inside_their_axis(ends):
 
 def test_a_model_in_depth_is_not_condemned_for_its_moveout_in_time():
     quality = {"flatness_before": 0.3, "flatness": 0.1, "deviation": 9, "expected_error": 9}
-    assert verdict({"quality": quality}, [], in_depth=False)["level"] == "poor"
-    assert verdict({"quality": quality}, [], in_depth=True)["level"] == "check"
+    assert verdict(Findings(quality), [])["level"] == "poor"
+    assert verdict(Findings(quality, in_depth=True), [])["level"] == "check"

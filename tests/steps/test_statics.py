@@ -186,14 +186,16 @@ def test_depth_starts_from_the_same_datum(hilly, tmp_path, caplog, monkeypatch):
 def prepared(tmp_path, survey, settings=None):
     """The statics before any are solved for, and the warnings."""
     from dsva.config.load import build
+    from dsva.flow.statics import statics_in
     from dsva.progress import Collected
+    from dsva.workflow.pipeline import corrections
     from dsva.workflow.run import in_memory
     from dsva.workflow.settings import Settings
 
     dsva.ingest(write(tmp_path / "a.sgy", survey), tmp_path / "g.zarr", settings)
     given, progress = build(Settings, None, [*(settings or {}).items()]), Collected()
-    with in_memory(given, Cube.open(tmp_path / "g.zarr"), progress) as runner:
-        return runner.plan.steps[0].run(runner.state, runner.context), progress.warnings
+    with in_memory(given, Cube.open(tmp_path / "g.zarr"), progress) as run:
+        return statics_in(corrections(run, given)), progress.warnings
 
 
 def through_water(survey):

@@ -9,7 +9,7 @@ import time
 import pytest
 
 import dsva
-from dsva.cluster import relay
+from dsva.cluster import placement
 from dsva.cluster.placement import Placement
 from dsva.progress import Progress
 from dsva.workflow import status
@@ -75,14 +75,14 @@ def test_driver_killed_in_every_step_ends_as_if_undisturbed(
 @pytest.mark.slow(quick=1)
 def test_descent_goes_on_from_its_last_evaluation(damage, finished, tmp_path, sums, monkeypatch):
     dsva.run(finished / "survey.sgy", tmp_path / "whole")
-    whole, real = len(sums), relay.visit
+    whole, real = len(sums), placement.work_through
 
     def failing(*arguments):
         if len(sums) == whole + 25:
             raise KeyboardInterrupt
         return real(*arguments)
 
-    monkeypatch.setattr(relay, "visit", failing)
+    monkeypatch.setattr(placement, "work_through", failing)
     with pytest.raises(KeyboardInterrupt):
         dsva.run(finished / "survey.sgy", tmp_path)
     for file in tmp_path.glob(".dsva-state/**/*.npz") if damage else []:
