@@ -24,7 +24,7 @@ from dsva.velocity.rms_kernel import Doubles
 
 _MOST_GATHERS = 400
 """The regularisation weight grows with the number of gathers up to this many."""
-_INDEPENDENT_PERIODS = 1.5
+_INDEPENDENT_PERIODS = 3.0
 """The errors of the guide's trend are independent this many dominant periods apart."""
 _CORRIDOR_STIFFNESS = 10.0
 """The sides of the corridor are this many times as stiff as the data."""
