@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: setup demo test test-all test-lowest fuzz lint bench
+.PHONY: setup demo test-unit test test-all test-lowest fuzz lint bench
 
 setup: .venv/installed
 
@@ -13,6 +13,9 @@ setup: .venv/installed
 
 demo: setup
 	$(BIN)/dsva demo
+
+test-unit: setup
+	$(BIN)/pytest --numprocesses 2 --dist worksteal -m unit
 
 test: setup
 	$(BIN)/pytest --numprocesses 2 --dist worksteal

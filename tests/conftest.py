@@ -1,13 +1,22 @@
+import copy
 import gc
 import hashlib
 import os
-from collections import Counter
+from collections import Counter, OrderedDict
 from pathlib import Path
 
 import pytest
 from hypothesis import HealthCheck, settings
 
 ROOT = Path(__file__).parents[1]
+UNIT = [
+    "tests/coherence/*.py", "tests/config/*.py", "tests/imaging/*.py", "tests/inversion/*.py",
+    "tests/processing/*.py", "tests/survey/*.py", "tests/velocity/*.py", "test_*_parts.py",
+    "test_checkpoints.py", "test_codec.py", "test_kernels_beside_twins.py", "test_chunks.py",
+    "test_dip.py", "test_geometry.py", "test_ingest.py", "test_round_trip.py", "test_sps.py",
+    "test_surface_objective.py", "test_velocity_files.py", "test_wemva_propagator.py",
+]  # fmt: skip
+"""The files that `make test-unit` runs. Their tests need no cluster, browser or whole run."""
 
 # Numba's cache goes stale when a callee in another file changes, so key it on all the kernels.
 _kernels = sorted([*ROOT.glob("dsva/**/*kernel.py"), *ROOT.glob("dsva/jit/*.py")])
@@ -34,10 +43,47 @@ def pytest_addoption(parser):
 def pytest_collection_modifyitems(config, items):
     cases = Counter()
     for item in items:
+        if any(item.path.match(pattern) for pattern in UNIT):
+            item.add_marker("unit")
         if (slow := item.get_closest_marker("slow")) and not config.getoption("--all"):
             cases[item.function] += 1
             if cases[item.function] > slow.kwargs.get("quick", 0):
                 item.add_marker(pytest.mark.skip(reason="slow: make test-all runs it"))
+
+
+@pytest.fixture(autouse=True)
+def unit_tests_stay_small(request, monkeypatch):
+    if request.node.get_closest_marker("unit"):
+
+        def refuse(*_):
+            pytest.fail("A unit test may start no run and no cluster. Move it to another file.")
+
+        monkeypatch.setattr("dsva.step.Run.__init__", refuse)
+        monkeypatch.setattr("dsva.cluster.session.start", refuse)
+
+
+@pytest.fixture(scope="session", autouse=True)
+def each_site_is_scanned_once():
+    """Many tests run the same small surveys, and the scans at the sites are a third of each run."""
+    from dsva.checkpoints import fingerprint
+    from dsva.steps.estimation import channels, frequency
+
+    def remembering(function):
+        results = OrderedDict()
+
+        def call(*arguments):
+            key = fingerprint(arguments)
+            results[key] = results.pop(key) if key in results else function(*arguments)
+            if len(results) > 60:
+                results.popitem(last=False)
+            return copy.deepcopy(results[key])
+
+        return call
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(channels, "measure", remembering(channels.measure))
+        patch.setattr(frequency, "score_octaves", remembering(frequency.score_octaves))
+        yield
 
 
 @pytest.fixture(scope="session")

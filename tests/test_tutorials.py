@@ -1,4 +1,5 @@
 import json
+import re
 from pathlib import Path
 
 import pytest
@@ -9,8 +10,18 @@ from tests.browser import needs_chromium
 from tests.review_pages import reviewing
 
 
+def wording(text):
+    """The words of a command's output."""
+    return re.findall("[A-Za-z]{3,}", text)
+
+
 @needs_chromium
-@pytest.mark.parametrize("page", tutorials.PAGES, ids=lambda page: page.stem)
+@pytest.mark.parametrize(
+    "page",
+    sorted(tutorials.PAGES, key=lambda page: "land" not in page.stem),
+    ids=lambda page: page.stem,
+)
+@pytest.mark.slow(quick=1)
 def test_tutorial_runs_as_written(page, dsva_command, monkeypatch):
     monkeypatch.setattr("dsva.cluster.sizing.CPU_COUNT", 1)
     for words, shown in tutorials.steps(page):
@@ -21,10 +32,17 @@ def test_tutorial_runs_as_written(page, dsva_command, monkeypatch):
         status, output, error = dsva_command(*words)
         assert (status, error) == (0, ""), words
         if shown:
-            assert shown[2].split()[-1] in output.split() or words[0] in ("status", "compare")
+            # Figures differ a little between processors, but the words do not.
+            expected = set(wording(shown[2]))
+            assert len(expected - set(wording(output))) <= 0.1 * len(expected), (words, output)
     (folder,) = (path.parent for path in Path().glob("*/summary.json"))
     assert json.loads((folder / "summary.json").read_text())["verdict"]["level"] != "poor"
-    if "depth" not in page.stem:
+    if "depth" in page.stem:
+        model = xr.open_zarr(folder / "depth.zarr")
+        assert model.v_interval.min() > 1400 and model.image.std() > 0
+        quality = json.loads((folder / "summary.json").read_text())["depth_quality"]
+        assert quality["picks"] > 50 and quality["remaining_moveout"] < 1.5
+    else:
         found, truth = (
             xr.open_zarr(f"{folder}{end}").v_rms for end in ("/velocity.zarr", ".truth.zarr")
         )

@@ -6,8 +6,9 @@ from typing import Any
 
 from dsva.checkpoints import fingerprint
 
-FINGERPRINTED = "dsva_fingerprinted"
-"""An attribute of gathers that were ingested by a version of dsva that records provenance."""
+FINGERPRINT = "dsva_fingerprint"
+"""The attribute of ingested gathers that holds a fingerprint of their files and settings. Gathers
+of earlier releases lack it."""
 _DIGITS = 12
 """The hexadecimal digits of each fingerprint. Three of them fit on one line of a SEG-Y header."""
 
@@ -43,6 +44,5 @@ class Provenance:
 
 
 def gathers_fingerprint(attributes: Mapping[Any, Any]) -> str:
-    """The fingerprint of the store of gathers with these `attributes`. Every ingest gives a new
-    one, and a copy of the store keeps it."""
-    return fingerprint(attributes.get("dsva_written"))[:_DIGITS]
+    """The fingerprint of the store of gathers with these `attributes`. A copy keeps it."""
+    return fingerprint(attributes.get(FINGERPRINT) or attributes.get("dsva_written"))[:_DIGITS]

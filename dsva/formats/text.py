@@ -15,7 +15,7 @@ _ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252", "
 
 def decoded(raw: bytes) -> str | None:
     """The text in these bytes, or None if they are not text."""
-    match = from_bytes(raw, cp_isolation=_ENCODINGS, threshold=1).best()
+    match = from_bytes(raw, cp_isolation=_ENCODINGS, threshold=10).best()
     return None if match is None or "\0" in str(match) else str(match)
 
 

@@ -47,6 +47,9 @@ _SECTIONS = (
     migration,
 )
 """The modules whose function `add_to` adds a section to the report, in order."""
+_SMALL_STORE = 50e6
+"""A velocity store of under this many bytes is read whole for the report, which is quicker than
+reading a hundred parts of it."""
 SUMMARY_VERSION = 1
 _PACKAGES = ("dsva", "dask", "distributed", "numba", "numpy", "scipy", "segyio", "xarray", "zarr")
 
@@ -87,6 +90,9 @@ def report_page(
             )
         return contents.of_lines(summary)
     results = results_of(folder, summary)
+    if results.fields.nbytes < _SMALL_STORE:
+        with store.reading(folder):
+            results.fields.load()
     results = replace(results, named=[_bin_of(results, text) for text in named])
     page = contents.opening(results)
     for section in _SECTIONS:

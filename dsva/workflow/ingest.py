@@ -17,7 +17,7 @@ from dsva.formats.header_summary import HeaderSummary, Sorting, add_up, count_tr
 from dsva.formats.headers import Headers, join, scan_headers
 from dsva.formats.numbering import Sample
 from dsva.formats.outputs import require_space, scratch_beside
-from dsva.formats.provenance import FINGERPRINTED
+from dsva.formats.provenance import FINGERPRINT
 from dsva.formats.rules import contradicts_offsets, decide
 from dsva.formats.segy_writer import KEPT
 from dsva.formats.settings import InputSettings
@@ -128,7 +128,8 @@ def ingest(
 ) -> None:
     """Sort the traces of the `files` into a new gather store at `path`. With `resume`, it keeps the
     shards that an unfinished ingest of the same files has written."""
-    key = fingerprint(inputs_of(files, settings))[:8] if resume else ""
+    inputs = fingerprint(inputs_of(files, settings))
+    key = inputs[:8] if resume else ""
     with files.catalogue(path) as catalogue, scratch_beside(path, "index") as index:
         plan = scan(executor, catalogue, settings, index, progress)
         geometry, settings = plan.geometry, plan.settings
@@ -156,7 +157,7 @@ def ingest(
                 "separate_lines": geometry.separate,
                 "header_words": settings.model_dump(mode="json")["headers"],
                 "statics": settings.statics,
-                FINGERPRINTED: True,
+                FINGERPRINT: inputs,
                 "max_offset": geometry.offsets[1],
             } | ({} if settings.statics == "ignore" else {"datum": plan.datum})
 

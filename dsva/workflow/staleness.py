@@ -11,7 +11,7 @@ from dsva import places
 from dsva.errors import InputError
 from dsva.formats.names import GATHERS, MIGRATED, STACKING
 from dsva.formats.outputs import attributes_of
-from dsva.formats.provenance import FINGERPRINTED, Provenance, gathers_fingerprint
+from dsva.formats.provenance import FINGERPRINT, Provenance, gathers_fingerprint
 
 Attributes = Mapping[Any, Any]
 
@@ -35,7 +35,7 @@ def outdated_by_ingest(fields: xr.Dataset, path: Path) -> str | None:
     if provenance := Provenance.recorded_in(fields.attrs):
         is_current = provenance.gathers == gathers_fingerprint(attributes)
     else:  # an earlier release wrote the velocity, so it cannot be of gathers from this one
-        is_current = FINGERPRINTED not in attributes
+        is_current = FINGERPRINT not in attributes
     if is_current:
         return None
     return f"{path} was found from other gathers than {gathers} now holds. {_remedy(fields, path)}"

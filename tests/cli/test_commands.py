@@ -3,11 +3,13 @@ import re
 import runpy
 from pathlib import Path
 
+import numpy as np
 import pytest
+import segyio
 import xarray as xr
 
 import dsva
-from tests.surveys import write
+from tests.surveys import true_rms, write
 
 
 def test_init_then_run_then_export(dsva_command, line, tmp_path):
@@ -29,6 +31,8 @@ def test_init_then_run_then_export(dsva_command, line, tmp_path):
     velocity = xr.open_zarr(results / "velocity.zarr")
     assert (velocity.v_rms.dims, velocity.v_rms.units) == (("inline", "crossline", "time"), "m/s")
     assert velocity.format_version == 2
+    reflections = velocity.v_rms.sel(time=slice(0.5, 1.4))
+    assert abs(reflections / true_rms(reflections.time.values) - 1).max() < 0.015
 
     assert dsva_command("export", results, "--out", "v.par", "--every", "1,2")[0] == 0
     assert "cdp=101,103,105\n" in (tmp_path / "v.par").read_text()
@@ -46,6 +50,13 @@ def test_steps_run_alone_and_a_result_can_start_the_next(dsva_command, tmp_path)
     )
     assert dsva_command("export", "b", "--what", "gathers", "--out", "flat.sgy")[0] == 0
     assert (tmp_path / "flat.sgy").stat().st_size == (tmp_path / "a.sgy").stat().st_size
+    found, truth = (
+        xr.open_zarr(tmp_path / name).v_rms for name in ("b/velocity.zarr", "a.truth.zarr")
+    )
+    assert abs(found / truth - 1).sel(time=slice(0.5, 1.2)).max() < 0.005
+    with segyio.open(tmp_path / "flat.sgy", ignore_geometry=True) as file:
+        near, middle = file.trace[0][200:300], file.trace[12][200:300]
+    assert np.corrcoef(near, middle)[0, 1] > 0.8
     status, _, error = dsva_command("run", "flat.sgy", "--out", "c")
     assert status == 2
     assert "no moveout" in error
@@ -92,10 +103,27 @@ def test_bad_input_gets_one_line_and_status_2(arguments, named, dsva_command, li
     assert named in error
 
 
-@pytest.mark.parametrize(
-    "path", sorted((Path(__file__).parents[2] / "workflows").glob("*.py")), ids=lambda p: p.name
-)
-def test_workflow_runs(path, tmp_path, monkeypatch, capsys):
+WORKFLOWS = Path(__file__).parents[2] / "workflows"
+PRINTED_ERRORS = {
+    "line_in_memory.py": (r"within ([\d.]+)%", 0.15),
+    "residual_moveout.py": (r"([\d.]+)% is left", 0.5),
+    "survey_to_picks.py": (r"within ([\d.]+)%", 1.0),
+    "remove_multiples.py": (r"within ([\d.]+)%", 0.4),
+    "flatten_for_avo.py": (r"(?s).*off by ([\d.]+)%", 0.2),
+    "anisotropy.py": (r"effective eta within ([\d.]+)", 0.02),
+    "gas_cloud.py": (r"to ([\d.]+)%", 2.0),
+    "overthrust.py": (r"(?s).*to ([\d.]+)%", 1.8),
+}
+"""For each workflow: where it prints its error against the truth, and the most that is allowed."""
+
+
+def test_every_workflow_is_listed():
+    assert {path.name for path in WORKFLOWS.glob("*.py")} == set(PRINTED_ERRORS)
+
+
+@pytest.mark.parametrize("name", PRINTED_ERRORS)
+@pytest.mark.slow(quick=3)
+def test_workflow_finds_its_known_answer(name, tmp_path, monkeypatch, capsys):
     def briefly(inputs, out, settings=None):
         brief = {"crp.max_iterations": 1, "crp.widen": False, "wemva.max_iterations": 1}
         return run(inputs, out, (settings or {}) | brief)
@@ -103,9 +131,11 @@ def test_workflow_runs(path, tmp_path, monkeypatch, capsys):
     run = dsva.run
     monkeypatch.setattr(dsva, "run", briefly)
     monkeypatch.setattr("dsva.workflow.run._MIGRATION_LOAD", 0)
-    monkeypatch.setattr("sys.argv", [path.name, str(tmp_path)])
-    runpy.run_path(str(path), run_name="__main__")
-    assert re.search(r"\d(%| m/s)", capsys.readouterr().out)
+    monkeypatch.setattr("sys.argv", [name, str(tmp_path)])
+    runpy.run_path(str(WORKFLOWS / name), run_name="__main__")
+    pattern, limit = PRINTED_ERRORS[name]
+    output = capsys.readouterr().out
+    assert float(re.search(pattern, output)[1]) < limit
 
 
 @pytest.mark.slow

@@ -120,7 +120,7 @@ def test_only_what_does_not_fit_is_loaded_again(room, streamed, monkeypatch):
 def test_generous_chunk_size_does_not_make_a_small_survey_stream(workers):
     settings = ClusterSettings(chunk_megabytes=5000, workers=workers, memory="1GB")
     executor = Executor(settings, 1e7, Progress())
-    executor._size = executor._planned
+    executor.size = executor.planned
     assert executor.room > 2e7
 
 

@@ -35,7 +35,7 @@ def test_chunks_and_workers_do_not_change_the_result(finished, tmp_path):
 
 
 @pytest.mark.parametrize("count", [2, 1])
-@pytest.mark.slow(quick=1)
+@pytest.mark.slow
 def test_killed_worker_is_replaced(count, finished, tmp_path, record_property):
     arguments = (
         "run",
@@ -59,6 +59,7 @@ def test_killed_worker_is_replaced(count, finished, tmp_path, record_property):
     record_property("change", assert_same_results(tmp_path, finished))
 
 
+@pytest.mark.slow
 def test_task_that_kills_every_worker_ends_with_advice(monkeypatch):
     from dsva.cluster import session
 
@@ -113,6 +114,7 @@ def test_settings_for_a_batch_system_run_on_a_laptop(finished, dsva_command, tmp
     assert_same_results(tmp_path / "results", finished)
 
 
+@pytest.mark.slow
 def test_script_without_a_main_guard_runs_once(finished, tmp_path):
     (tmp_path / "job.py").write_text(
         "import sys, dsva\nprint('once')\n"

@@ -21,9 +21,16 @@ def test_dashboard_shows_the_descent_as_it_goes(finished, tmp_path):
         page.goto(f"http://127.0.0.1:{port}/dsva")
         first = until(lambda: page.evaluate(POINTS)[1:] and page.evaluate(POINTS), 60, 0.2)
         assert first[1] < first[0]
-        until(lambda: page.evaluate(POINTS) not in (first, []), 60, 0.2)
+        later = until(lambda: (points := page.evaluate(POINTS)) != first and points, 60, 0.2)
+        assert len(later) > len(first) and later[: len(first)] == first
         page.screenshot(path=tmp_path / "page.png")
         assert (errors, hosts - {None}) == ([], {"127.0.0.1"})
 
         page.goto(f"http://127.0.0.1:{port}/individual-task-stream")
-        until(lambda: "misfit_and_gradient" in page.evaluate(TASKS), 60, 0.2)
+        # Every evaluation is a task, so the passes far outnumber the stages that start them.
+        tasks = until(
+            lambda: (names := page.evaluate(TASKS)).count("measure_curvature") > 3 and names,
+            60,
+            0.2,
+        )
+        assert tasks.count("misfit_and_gradient") > 2 * tasks.count("measure_curvature")

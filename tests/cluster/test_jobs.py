@@ -43,6 +43,7 @@ def queue(monkeypatch, tmp_path):
 
 
 def test_submit_limit_leaves_the_accepted_jobs_to_work(queue, monkeypatch, caplog):
+    caplog.set_level("WARNING", "dsva")
     jobs, accepted, attempts = queue(1)
     (name,) = until(
         lambda: len(jobs._refusals) == 4 and {*jobs._cluster.workers} - {*jobs._refusals}

@@ -150,6 +150,7 @@ def greets(port, keys):
     return False
 
 
+@pytest.mark.slow
 def test_cancelled_worker_job_is_replaced(job, finished, record_property):
     settings, out = job(workers=2, min_workers=2)
     with dsva_process("run", settings) as run:

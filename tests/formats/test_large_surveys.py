@@ -30,6 +30,7 @@ def shuffled():
     ],
     ids=["numbered", "CDP repeats on each line", "unnumbered", "CDP by rows", "wild"],
 )
+@pytest.mark.slow(quick=2)
 def test_sample_of_the_headers_builds_the_same_cube(change, shuffled, tmp_path, monkeypatch):
     path = write(tmp_path / "a.sgy", change(shuffled))
     whole = dsva.ingest(path, tmp_path / "whole.zarr")

@@ -37,6 +37,7 @@ def s3():
         yield files
 
 
+@pytest.mark.slow
 def test_run_lives_in_a_bucket(s3, finished, dsva_command, tmp_path):
     url, expected = "s3://surveys/line 7", xr.open_zarr(finished / "velocity.zarr").v_rms
     run = "run", finished / "survey.sgy", "--out", url, "--set", "cluster.workers=1"

@@ -46,6 +46,7 @@ def test_kernel_matches_its_twin(pairs, seed, step, size):
     np.testing.assert_allclose(gradient / 0.004**2, by_sloth, atol=2e-4 * np.abs(by_sloth).max())
 
 
+@pytest.mark.slow
 def test_kernels_match_their_twins_without_wide_vectors(request):
     plain = {"NUMBA_CPU_NAME": "generic", "NUMBA_CPU_FEATURES": ""}
     files = [

@@ -55,7 +55,7 @@ def test_moveout_is_that_of_each_traces_own_azimuth(eta):
     angle = np.radians(gathers.headers["azimuth"][:, None] - heading)
     own = np.nan_to_num(np.cos(angle) ** 2, nan=0.5) * (fast**-2 - slow**-2) + slow**-2
     time = twins.traveltime(output.values, own * gathers.offset[:, None] ** 2, eta, 1 + 2 * eta)
-    wanted = twins.interpolated(gathers.traces, (time - output.start) / output.step)[0]
+    wanted = twins.interpolate(gathers.traces, (time - output.start) / output.step)[0]
     np.testing.assert_allclose(found * weight, wanted * weight, atol=2e-4)
     remapped = recorrect(gathers, 0 * sloth, sloth, quartic, ellipse)
     np.testing.assert_allclose(remapped * (weight == 1), wanted * (weight == 1), atol=0.03)

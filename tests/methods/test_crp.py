@@ -181,6 +181,7 @@ def marine(tmp_path_factory):
 
 
 @pytest.mark.parametrize("filters", [{}, {"peg_legs": "keep", "gate": 1}], ids=["on", "off"])
+@pytest.mark.slow(quick=1)
 def test_peg_legs_and_a_false_pick_need_the_filters_off(filters, marine, tmp_path):
     dsva.run(
         marine[0],

@@ -30,6 +30,7 @@ def test_synthetics_with_the_defaults(survey, tmp_path):
 
 
 @pytest.mark.parametrize("factor", [0.75, 1.25, None], ids=["25% slow", "25% fast", "no start"])
+@pytest.mark.slow(quick=2)
 def test_the_descent_alone_converges_from_a_wrong_start(factor, tmp_path, monkeypatch):
     monkeypatch.delattr("dsva.steps.estimation.network.read")
     monkeypatch.delattr("dsva.inversion.guide.Guide.penalty")
@@ -62,7 +63,7 @@ def test_the_descent_alone_converges_from_a_wrong_start(factor, tmp_path, monkey
         ({}, {"dsva.stages": [{"low_pass": 15, "pairs": 2}, {"pairs": "all"}]}, 0.15),
     ],
 )
-@pytest.mark.slow(quick=1)
+@pytest.mark.slow
 def test_other_physics_bands_and_objectives(survey, settings, most, tmp_path):
     truth = dsva.synthesize(tmp_path / "a.sgy", survey | {"crosslines": 24})
     result = dsva.run(tmp_path / "a.sgy", tmp_path, settings)

@@ -87,6 +87,7 @@ def test_default_run_on_folds_names_pstm_and_widens_its_deviation(folded):
     assert (abs(error) * own.v_rms < 2 * own.v_rms_std).mean() > 0.95
 
 
+@pytest.mark.slow
 def test_flat_beds_come_out_as_before_and_diffractors_focus(flat):
     before, after = (xr.open_zarr(flat / f"{name}.zarr") for name in ("stacking", "velocity"))
     assert abs(after.v_rms / before.v_rms - 1).sel(time=slice(0.4, 1.4)).mean() < 0.002

@@ -69,7 +69,7 @@ def twin(migration, bins, entries):
     sloth, quartic, ellipse = moveout_of(migration.model, migration.location(bins), knots)
     operator, shift = migration.operator(sloth)
     fine = np.arange((size - 1) * operator.oversampling + 1) / operator.oversampling
-    first = twins.interpolated(np.eye(size), np.tile(fine, (size, 1)))[0]
+    first = twins.interpolate(np.eye(size), np.tile(fine, (size, 1)))[0]
     bank = [np.pad(first, [(0, 0), (operator.margin, 3 * operator.margin)])]
     end = operator.margin + -(-len(fine) // 16) * 16
     for stride in operator.strides:
@@ -132,7 +132,7 @@ def test_kernel_matches_its_twin_and_passes_the_dot_test(shape, monkeypatch):
     assert migration.layout.dimensions == 1 + (shape[0] > 1)
     box = slice(shape[0] // 2, shape[0] // 2 + 1), slice(6, 12)
     gathers, bins = (
-        migration.source.reader(box)(),
+        migration.cube.reader(box)(),
         np.argwhere(np.ones(shape))[:: 1 + shape[0] // 2],
     )
     entries = Entries.of(gathers, box, migration.cube, migration.layout)
@@ -214,7 +214,7 @@ def test_coarse_bins_do_not_alias_the_operator():
 def test_true_positions_are_used_where_they_fit():
     migration = migration_of(reflection((20, 20), np.array([0.0, 300, 600])), [0.0, 300, 600], 25)
     box = slice(4, 5), slice(8, 9)
-    gathers, centre = migration.source.reader(box)(), 200 + 100j
+    gathers, centre = migration.cube.reader(box)(), 200 + 100j
     middle, half = centre + np.array([5j, 7 - 3j, 4e5]), np.array([0, 150j, 300])
     headers = gathers.headers | {"source": middle - half, "receiver": middle + half}
     entries = Entries.of(replace(gathers, headers=headers), box, migration.cube, migration.layout)

@@ -41,7 +41,7 @@ def error_of(result, expected):
     ],
     ids=["irregular 3-D at S/N 0.5", "slow multiples", "surface multiples"],
 )
-@pytest.mark.slow(quick=1)
+@pytest.mark.slow
 def test_synthetics(survey, tmp_path):
     truth, gathers = made(tmp_path, survey | {"seed": 7})
     errors = mean_errors(dsva.estimate_velocity(gathers, SURFACE), truth, 0.5, 3.1)

@@ -227,7 +227,7 @@ def test_search_matches_its_twin(measure, law, gate, end):
             twins.traveltime(t0[k], h, eta[k], denominator) - gate / 2 - time.start
         ) / time.step
         at = (np.round(first * kernel.PHASES) / kernel.PHASES)[:, None] + np.arange(search.width)
-        d = twins.interpolated(gathers.traces[order], at)[0]
+        d = twins.interpolate(gathers.traces[order], at)[0]
         steps = np.diff(d, axis=0, **{"append": d[:1]} if measure == "bootstrapped" else {})
         shared = (
             (d.sum(axis=0) ** 2).sum() / len(d)

@@ -114,6 +114,7 @@ def test_a_second_run_keeps_the_image(result, line):
     assert {"depth.zarr", "image.sgy"} <= {*summary(result)["kept"]}
 
 
+@pytest.mark.slow
 def test_a_stopped_descent_resumes_where_it_was(line, tmp_path, monkeypatch):
     calls, evaluate = [], graph.Imager.evaluate
 
@@ -142,7 +143,7 @@ def test_a_stopped_descent_resumes_where_it_was(line, tmp_path, monkeypatch):
     ],
     ids=str,
 )
-@pytest.mark.slow(quick=1)
+@pytest.mark.slow
 def test_other_routes_improve_the_start_too(settings, line, tmp_path):
     dsva.run(line, tmp_path, WEMVA | BRIEF | settings)
     assert left(tmp_path) < 0.5
@@ -172,6 +173,7 @@ def test_a_good_start_over_a_fold_gets_better(method, tmp_path):
 
 
 @pytest.mark.parametrize("water", [100, "start"])
+@pytest.mark.slow(quick=1)
 def test_water_and_bounds_hold(water, line, tmp_path):
     start = [[0, 1500], [90, 1500], [100, 1650], SLOW[1]]
     given = {

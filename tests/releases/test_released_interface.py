@@ -16,11 +16,17 @@ from dsva.commands.export import ExportSettings
 from dsva.synthetic.settings import SyntheticSettings
 from dsva.workflow.settings import Settings
 
+RELEASES = sorted(Path(__file__).parent.glob("*.json"))
 
-@pytest.fixture(params=sorted(Path(__file__).parent.glob("*.json")), ids=lambda path: path.stem)
-def release(request):
-    parts = json.loads(request.param.read_text())
+
+def offered(path):
+    parts = json.loads(path.read_text())
     return {part: {name: text.split() for name, text in own.items()} for part, own in parts.items()}
+
+
+@pytest.fixture(params=RELEASES, ids=lambda path: path.stem)
+def release(request):
+    return offered(request.param)
 
 
 def lost(released, found):
@@ -93,7 +99,7 @@ def words_of(path):
     return path.read_text().splitlines()[1:2] if path.suffix == ".csv" else []
 
 
-def test_runs_keep_their_files_variables_and_summary_keys(release, tmp_path, monkeypatch):
+def test_runs_keep_their_files_variables_and_summary_keys(tmp_path, monkeypatch):
     monkeypatch.setattr("dsva.workflow.run._MIGRATION_LOAD", 0)
     small = {
         "crosslines": 10,
@@ -122,4 +128,5 @@ def test_runs_keep_their_files_variables_and_summary_keys(release, tmp_path, mon
         dsva.run(survey, tmp_path / str(number), settings)
         for path in (tmp_path / str(number)).iterdir():
             found.setdefault(path.name, []).extend(words_of(path))
-    assert not lost(release["files"], found)
+    for path in RELEASES:
+        assert not lost(offered(path)["files"], found), path.stem

@@ -239,6 +239,7 @@ def test_own_picks_that_cannot_be_carried_over_are_announced(folder, tmp_path):
 
 
 @needs_chromium
+@pytest.mark.slow
 def test_click_while_the_tunnel_is_down_is_saved_when_it_is_back(folder):
     with serving(folder) as (_, address), new_page() as page:
         port, links, user = urlsplit(address).port, [], Reviewer(page)

@@ -34,6 +34,7 @@ def error(folder, truth, part=PART):
 
 
 @needs_chromium
+@pytest.mark.slow
 def test_three_picked_places_free_a_part_that_multiples_captured(tmp_path, dsva_command):
     truth = captured(tmp_path)
     assert error(tmp_path, truth) > 5
@@ -75,6 +76,7 @@ def test_rerun_keeps_the_settings_and_the_first_picks_from_any_folder(
     assert Subject(again).other().folder == tmp_path / "results"
 
 
+@pytest.mark.slow
 def test_picks_guide_a_depth_method(tmp_path):
     shape = {"crosslines": 16, "fold": 16, "max_offset": 1500, "duration": 1.6, "frequency": 15}
     truth = dsva.synthesize(tmp_path / "a.sgy", shape).v_rms[0, 8].sel(time=slice(0.2, None))[::40]

@@ -86,6 +86,7 @@ def test_exports_and_stack_are_without_the_multiples(tmp_path, dsva_command):
 
 
 @pytest.mark.parametrize("noise", [4, 0.5])
+@pytest.mark.slow(quick=1)
 def test_clean_data_are_left_alone(noise, tmp_path):
     dsva.synthesize(tmp_path / "a.sgy", {"crosslines": 8, "signal_to_noise": noise})
     looked, blind = (
@@ -174,6 +175,7 @@ def test_gulf_gather_loses_its_multiples_and_keeps_flat_primaries(public_data, t
 
 
 @pytest.mark.parametrize("conditioned", [True, False])
+@pytest.mark.slow(quick=1)
 def test_shared_search_does_not_depend_on_the_chunks(conditioned, tmp_path, monkeypatch):
     monkeypatch.setattr("dsva.survey.supergathers._NEIGHBOURHOODS_FROM", 0)
     small = {"crosslines": 14, "fold": 24, "duration": 1.6, "max_offset": 1600, "multiples": 1}

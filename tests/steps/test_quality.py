@@ -17,6 +17,7 @@ def summary(folder):
 
 
 @pytest.mark.parametrize("noise", [2, 0.3])
+@pytest.mark.slow(quick=1)
 def test_the_truth_lies_within_two_deviations(noise, tmp_path):
     shares = []  # errors are alike all along a line, so one line is few samples
     for seed in (41, 42, 43):

@@ -115,6 +115,7 @@ def test_sps_headers_and_many_chunks_give_the_same_velocities(rough, tmp_path):
 
 
 @pytest.mark.parametrize("folds", [0, 0.06])
+@pytest.mark.slow(quick=1)
 def test_without_statics_nothing_changes(folds, tmp_path):
     survey = Line(stations=40, folds=folds).survey()
     found, plain = run(tmp_path, survey), run(tmp_path / "b", survey, {"statics.residual": False})

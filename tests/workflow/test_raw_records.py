@@ -38,6 +38,7 @@ def judged(field):
 
 
 @pytest.mark.parametrize("name", RECORDS)
+@pytest.mark.slow(quick=4)
 def test_field_records_lie_in_their_corridors(name, public_data, tmp_path):
     field = judged(dsva.run(public_data / "records" / name, tmp_path))
     with (public_data / "records" / "corridors.csv").open() as file:
