@@ -1,8 +1,7 @@
-import copy
 import gc
 import hashlib
 import os
-from collections import Counter, OrderedDict
+from collections import Counter
 from pathlib import Path
 
 import pytest
@@ -60,30 +59,6 @@ def unit_tests_stay_small(request, monkeypatch):
 
         monkeypatch.setattr("dsva.step.Run.__init__", refuse)
         monkeypatch.setattr("dsva.cluster.session.start", refuse)
-
-
-@pytest.fixture(scope="session", autouse=True)
-def each_site_is_scanned_once():
-    """Many tests run the same small surveys, and the scans at the sites are a third of each run."""
-    from dsva.checkpoints import fingerprint
-    from dsva.steps.estimation import channels, frequency
-
-    def remembering(function):
-        results = OrderedDict()
-
-        def call(*arguments):
-            key = fingerprint(arguments)
-            results[key] = results.pop(key) if key in results else function(*arguments)
-            if len(results) > 60:
-                results.popitem(last=False)
-            return copy.deepcopy(results[key])
-
-        return call
-
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(channels, "measure", remembering(channels.measure))
-        patch.setattr(frequency, "score_octaves", remembering(frequency.score_octaves))
-        yield
 
 
 @pytest.fixture(scope="session")

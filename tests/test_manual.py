@@ -98,6 +98,7 @@ def do(inputs, tmp_path, dsva_command, monkeypatch):
 @pytest.mark.parametrize(
     "page", [p for p in PAGES if commands(p) and p not in TUTORIALS], ids=lambda page: page.name
 )
+@pytest.mark.slow(quick=7)
 def test_the_commands_of_a_page_run_in_order(page, do):
     for words in commands(page):
         if words[0] == "synth":
@@ -116,6 +117,7 @@ def test_the_commands_of_a_page_run_in_order(page, do):
 
 
 @pytest.mark.parametrize("path", sorted(ROOT.glob("configs/*.yaml")), ids=lambda path: path.name)
+@pytest.mark.slow(quick=4)
 def test_example_configurations_run(path, do):
     shutil.copy(path, path.name)
     do("run", path.name)

@@ -28,6 +28,7 @@ def same_files(one, other):
 @pytest.mark.skipif(
     not shutil.which("cc") or sys.platform != "linux", reason="it needs Linux and cc"
 )
+@pytest.mark.slow
 def test_failing_calls_and_a_killed_worker_change_nothing(finished, tmp_path):
     library, log, folder = tmp_path / "flaky.so", tmp_path / "log", tmp_path / "data"
     source = Path(__file__).with_name("flaky.c")

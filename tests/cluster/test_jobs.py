@@ -42,15 +42,16 @@ def queue(monkeypatch, tmp_path):
         yield start
 
 
-def test_submit_limit_leaves_the_accepted_jobs_to_work(queue, monkeypatch, caplog):
-    caplog.set_level("WARNING", "dsva")
+def test_submit_limit_leaves_the_accepted_jobs_to_work(queue, monkeypatch):
+    warnings = []
+    monkeypatch.setattr(Progress, "warn_here", lambda _, text: warnings.append(text))
     jobs, accepted, attempts = queue(1)
     (name,) = until(
         lambda: len(jobs._refusals) == 4 and {*jobs._cluster.workers} - {*jobs._refusals}
     )
     for present in [set()] * 5 + [{name}] * 5:
         jobs.tend(present)
-    assert (len(attempts), caplog.text.count("submit limit")) == (5, 1)
+    assert (len(attempts), "".join(warnings).count("submit limit")) == (5, 1)
 
     accepted.clear()
     monkeypatch.setattr(batch, "_ASK", 0)

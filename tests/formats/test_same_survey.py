@@ -250,7 +250,7 @@ def test_files_of_different_layouts_share_bins(line, clean, tmp_path):
 
 
 @pytest.mark.parametrize("turn", [0, 27, -40])
-@pytest.mark.slow(quick=1)
+@pytest.mark.slow
 def test_fitted_and_given_grids_give_what_the_bin_words_do(turn, tmp_path):
     survey = make_survey(4, 5, turn=turn)
     expected = dsva.run(write(tmp_path / "a.sgy", survey), tmp_path / "a")

@@ -177,6 +177,7 @@ def test_isotropic_earth_shows_none(tmp_path):
 
 
 @pytest.mark.parametrize(("shape", "spread"), [((4, 4), 30), ((1, 8), 0)])
+@pytest.mark.slow(quick=1)
 def test_narrow_azimuths_stay_isotropic_with_a_message(shape, spread, tmp_path, dsva_command):
     fractures.write_survey(tmp_path / "a.sgy", fractures.earth(0.05, 70), shape, spread=spread)
     status, *_ = dsva_command("run", "a.sgy", "--set=methods=[dsva,azimuth]")

@@ -135,6 +135,7 @@ def test_multiples_are_removed_once_for_all_the_scans(tmp_path, monkeypatch):
     assert flatness[0] > flatness[1] + 0.03
 
 
+@pytest.mark.slow
 def test_dipping_reflectors_image_at_their_depth_and_pick_100(tmp_path):
     planes, x, offset = (
         [(420, 0), (480, 15), (2200, -30)],
@@ -210,6 +211,7 @@ def test_a_scan_below_a_horizon_changes_only_what_is_below(below, marine, tmp_pa
     assert picks(tmp_path)["depth"].min() > 560
 
 
+@pytest.mark.slow
 def test_the_horizon_picker_and_dix_between_horizons(marine, tmp_path):
     start = [[0, 1500], [298, 1500], [302, 1900], [545, 1900], [549, 2520]]
     wanted = {
@@ -237,7 +239,7 @@ def test_the_horizon_picker_and_dix_between_horizons(marine, tmp_path):
     ],
     ids=["dix", "after dsva", "after wemva"],
 )
-@pytest.mark.slow(quick=1)
+@pytest.mark.slow
 def test_other_routes(settings, line, tmp_path):
     dsva.run(line, tmp_path, CRP | settings)
     assert left(tmp_path) < 0.25
@@ -285,6 +287,7 @@ def test_migration_alone(line, tmp_path):
     assert "skeleton" not in found and not (tmp_path / "skeleton.csv").exists()
 
 
+@pytest.mark.slow
 def test_a_scan_that_misses_says_so(line, tmp_path):
     dsva.run(line, tmp_path, CRP | {"crp": {"widen": False, "range": 1}})
     assert "found no reflection" in (tmp_path / "summary.json").read_text()

@@ -135,6 +135,7 @@ def test_gathers_that_are_already_flat_are_refused(name, public_data, tmp_path):
         dsva.run(public_data / "field" / name, tmp_path)
 
 
+@pytest.mark.slow
 def test_sloping_sea_floor_is_followed_from_one_start_for_the_whole_line():
     random, time, offset = (
         np.random.default_rng(0),

@@ -116,6 +116,7 @@ def test_dome_on_a_rotated_grid(tmp_path):
     assert (xr.open_zarr(tmp_path / "migrated.zarr").fold > 0).sum() == 11 * 64
 
 
+@pytest.mark.slow
 def test_avo_comes_from_the_image_gathers(tmp_path, dsva_command):
     gathers, truth = layers.avo_gathers(count=90, noise=0.05)
     layers.write_gathers(tmp_path / "a.sgy", gathers.isel(slot=slice(0, 30, 2), time=slice(380)))

@@ -39,6 +39,7 @@ def test_a_marmousi_column(public_data):
     assert (errors(dsva.estimate_velocity(gathers, VTI), truth, last)[:2] < [1.2, 0.03]).all()
 
 
+@pytest.mark.slow
 def test_multiples_are_filtered_without_the_bent_primaries():
     """Without the filter, the velocity is 12% off."""
     found = []

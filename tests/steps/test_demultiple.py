@@ -46,6 +46,7 @@ def test_slower_multiples_do_not_capture_the_result(survey, settings, most, tmp_
 
 
 @pytest.mark.parametrize(("seed", "eta"), [(19, 0.25), (20, 0)])
+@pytest.mark.slow(quick=1)
 def test_nonhyperbolic_primaries_are_not_taken_for_multiples(seed, eta):
     earth = anisotropy.blocks(seed, eta)
     gathers, truth = anisotropy.record(*earth, seed=seed, count=3, frequency=45, noise=0.1)
@@ -175,7 +176,7 @@ def test_gulf_gather_loses_its_multiples_and_keeps_flat_primaries(public_data, t
 
 
 @pytest.mark.parametrize("conditioned", [True, False])
-@pytest.mark.slow(quick=1)
+@pytest.mark.slow
 def test_shared_search_does_not_depend_on_the_chunks(conditioned, tmp_path, monkeypatch):
     monkeypatch.setattr("dsva.survey.supergathers._NEIGHBOURHOODS_FROM", 0)
     small = {"crosslines": 14, "fold": 24, "duration": 1.6, "max_offset": 1600, "multiples": 1}

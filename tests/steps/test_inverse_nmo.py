@@ -27,6 +27,7 @@ def relative(found, wanted):
 
 
 @pytest.mark.parametrize(("factor", "reversing"), [(1.04, 0), (0.96, 0.2), (1.04, 0.5)])
+@pytest.mark.slow(quick=1)
 def test_four_per_cent_off_returns_with_its_avo(factor, reversing, tmp_path, dsva_command):
     gathers, truth = avo_gathers(factor, reversing, seed=5)
     write_survey(tmp_path, gathers, factor * truth.v_rms)

@@ -17,7 +17,7 @@ def summary(folder):
 
 
 @pytest.mark.parametrize("noise", [2, 0.3])
-@pytest.mark.slow(quick=1)
+@pytest.mark.slow
 def test_the_truth_lies_within_two_deviations(noise, tmp_path):
     shares = []  # errors are alike all along a line, so one line is few samples
     for seed in (41, 42, 43):
@@ -43,7 +43,7 @@ def line(tmp_path_factory):
 
 
 @pytest.mark.parametrize("times", [slice(0, None), slice(330, 540)], ids=["whole", "window"])
-@pytest.mark.slow(quick=1)
+@pytest.mark.slow
 def test_a_patch_of_noise_tops_the_list(times, line, tmp_path):
     assert summary(line)["verdict"]["level"] == "good"
     gathers = xr.open_zarr(line / "gathers.zarr").load()
@@ -92,6 +92,7 @@ def test_picks_pull_the_result_by_their_weight(method, weight, line, tmp_path):
     assert abs(change.sel(crossline=15, time=0.5)) < 0.007
 
 
+@pytest.mark.slow
 def test_picks_move_a_result_to_another_trend_and_the_store_is_kept(tmp_path):
     survey = LINE | {"crosslines": 16, "multiples": 2, "multiple_slowdown": 0.14}
     truth = dsva.synthesize(tmp_path / "a.sgy", survey).v_rms.sel(time=slice(0.5, 2.4))
