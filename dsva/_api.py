@@ -4,7 +4,6 @@ The examples use `line.sgy` as `synthesize` makes it, and the folder `results` o
 """
 
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -110,9 +109,7 @@ def _estimate(resolved: Settings, cube: Cube, progress: Progress) -> xr.Dataset:
     field = outcome.velocity
     survey = cube.survey
     sampled = velocity_store.sample(field.model, survey.inline, survey.crossline, survey.time)
-    # The caller has the recorded gathers, and not the image gathers of a time migration.
-    recorded = outcome.migration.stacking if outcome.migration else field
-    variables, attributes = describe(replace(field, flow=recorded.flow))
+    variables, attributes = describe(field)
     found = store.dataset(field.in_depth, **velocity_store.maps(cube), **variables, **sampled)
     return found.assign_attrs(
         attributes, warnings=progress.warnings, verdict=running.verdict_on(outcome, progress)

@@ -225,3 +225,5 @@ class VelocityField:
     """None for residual moveout, which gives no velocity to tell multiples by."""
     in_depth: bool = False
     """Whether the gathers' vertical axis is depth."""
+    before_migration: TraceFlow = field(default_factory=TraceFlow)
+    """For image gathers: the operations on the recorded gathers, apart from their conditioning."""

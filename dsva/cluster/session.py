@@ -66,7 +66,8 @@ def start(
         count = len(session.live_workers())
         session.size = deployment.measure()
         plugin = _Housekeeping(run, session.size.memory)
-        deployment.client.register_plugin(plugin, name=f"dsva-{run}")
+        with suppress(OSError):  # a worker that goes meanwhile needs no plugin
+            deployment.client.register_plugin(plugin, name=f"dsva-{run}")
         if size.kind == "existing":
             stack.callback(_unregister, deployment.client, f"dsva-{run}")
         more = f" of {session.size.workers}" if count < session.size.workers else ""

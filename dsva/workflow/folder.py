@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from dsva.errors import InputError
 from dsva.formats import store
 from dsva.formats.cube import Cube
-from dsva.formats.names import DEPTH, MIGRATED, MOVEOUT, NODES, STACKING, SUMMARY, VELOCITY
+from dsva.formats.names import DEPTH, MOVEOUT, NODES, STACKING, SUMMARY, VELOCITY
 from dsva.formats.outputs import SIGNATURE, new_text
 from dsva.methods.azimuth import figures as azimuth
 from dsva.methods.pstm import figures as migration
@@ -32,7 +32,13 @@ from dsva.steps.statics import figures as statics
 from dsva.steps.velocity_field import figures as velocity
 from dsva.storage import read_bytes
 from dsva.workflow.settings import DEPTH_METHODS
-from dsva.workflow.staleness import gathers_of, outdated_by_ingest, outdated_by_run, refuse
+from dsva.workflow.staleness import (
+    follows_migration,
+    gathers_of,
+    outdated_by_ingest,
+    outdated_by_run,
+    refuse,
+)
 
 _SECTIONS = (
     manual_picks,
@@ -69,7 +75,7 @@ def cube_of(fields: xr.Dataset, path: Path) -> Cube:
     have taken their place."""
     gathers = gathers_of(fields.attrs, path)
     cube = Cube.open(gathers)
-    if cube.migrated and gathers == path.with_name(MIGRATED) and path.with_name(STACKING).exists():
+    if follows_migration(fields.attrs, path):
         refuse(outdated_by_run(gathers, cube.dataset.attrs, fields, path))
     else:
         refuse(outdated_by_ingest(fields, path))

@@ -4,6 +4,7 @@ from dataclasses import dataclass, field, replace
 
 from dsva.analysis import Nodes, Start, VelocityAnalysis, VelocityField
 from dsva.exports.depth_store import Imaged
+from dsva.flow.conditioning import Condition
 from dsva.methods.azimuth.step import try_ellipse
 from dsva.methods.crp.quality import assess_depth
 from dsva.methods.pstm.step import MigrationLoop
@@ -95,6 +96,8 @@ def assess(
     migrated = None
     if migration:
         run.summary["pstm"]["every_gather"] = settings.keeps_every_image_gather
+        recorded = migration.unmigrated.gathers.flow.without(Condition)
+        velocity = replace(velocity, before_migration=recorded)
         migrated = MigrationOutcome(migration, _field(migration.unmigrated, statics))
     return Outcome(velocity, start.nodes, findings, start, result.tables, depth, migrated)
 

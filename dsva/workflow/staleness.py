@@ -51,6 +51,16 @@ def outdated_by_run(
     return f"{product} is from another run than {path}. {_remedy(fields, path)}"
 
 
+def follows_migration(attributes: Attributes, path: Path) -> bool:
+    """Whether the run that wrote the velocity store at `path` also made its image gathers. A run
+    may instead take the image gathers of an earlier run as its input."""
+    if attributes.get("gathers") != MIGRATED:
+        return False
+    provenance = Provenance.recorded_in(attributes)
+    image_gathers = gathers_fingerprint(attributes_of(path.with_name(MIGRATED)))
+    return not (provenance and provenance.gathers == image_gathers)
+
+
 def refuse(message: str | None) -> None:
     """Raise `InputError` with any `message` of the functions above."""
     if message:
@@ -59,7 +69,7 @@ def refuse(message: str | None) -> None:
 
 def _ingested(attributes: Attributes, path: Path) -> Path:
     """The ingested gathers behind a velocity store, also after a time migration."""
-    if attributes.get("gathers") == MIGRATED:
+    if follows_migration(attributes, path):
         attributes = attributes_of(path.with_name(STACKING))
     return gathers_of(attributes, path)
 

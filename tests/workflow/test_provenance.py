@@ -74,3 +74,13 @@ def test_a_run_that_stopped_among_its_products_is_not_mixed_with_the_last(finish
     shutil.copy(finished / "summary.json", tmp_path)
     with pytest.raises(dsva.InputError, match=r"summary\.json is from another run"):
         dsva.figures(tmp_path)
+
+
+def test_image_gathers_may_be_analysed_again_in_their_folder(tmp_path, monkeypatch):
+    monkeypatch.setattr("dsva.workflow.run._MIGRATION_LOAD", 0)
+    dsva.synthesize(tmp_path / "a.sgy", SMALL | {"crosslines": 18})
+    first = dsva.run(tmp_path / "a.sgy", tmp_path, {"methods": "pstm", "pstm.rounds": 1})
+    assert first.flow[0] == {"operation": "statics", "before_migration": True}
+    again = dsva.run(tmp_path / "migrated.zarr", tmp_path)
+    assert again.provenance != first.provenance
+    assert "stack" in dsva.figures(tmp_path)

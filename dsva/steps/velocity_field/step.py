@@ -21,7 +21,7 @@ def describe(
 ) -> tuple[dict[str, NDArray], dict[str, Any]]:
     """The small variables and the attributes from which the field's flow can be loaded again."""
     variables, attributes = saved_statics(field.statics, lists_stations)
-    attributes["flow"] = saved_flow(field.flow)
+    attributes["flow"] = saved_flow(field.flow, field.before_migration)
     attributes["conditioning"] = field.gathers.conditioning.saved()
     if multiples := field.multiples:
         attributes["multiples"] = multiples.demultiple.saved() | {"removed": multiples.removed}
