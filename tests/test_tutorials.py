@@ -10,6 +10,10 @@ from tests.browser import needs_chromium
 from tests.review_pages import reviewing
 
 
+OF_THE_MACHINE = {"node", "Dask", "workers", "tcp", "Dashboard", "http", "dsva"}
+"""The words of the pages that name a host or a cluster. The tests run in one process."""
+
+
 def wording(text):
     """The words of a command's output."""
     return re.findall("[A-Za-z]{3,}", text)
@@ -34,7 +38,8 @@ def test_tutorial_runs_as_written(page, dsva_command, monkeypatch):
         if shown:
             # Figures differ a little between processors, but the words do not.
             expected = set(wording(shown[2]))
-            assert len(expected - set(wording(output))) <= 0.1 * len(expected), (words, output)
+            missing = expected - set(wording(output)) - OF_THE_MACHINE
+            assert len(missing) <= 0.1 * len(expected), (words, missing)
     (folder,) = (path.parent for path in Path().glob("*/summary.json"))
     assert json.loads((folder / "summary.json").read_text())["verdict"]["level"] != "poor"
     if "depth" in page.stem:

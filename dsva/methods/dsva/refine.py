@@ -72,7 +72,9 @@ def _halved(problem: Problem, model: NodeModel, *, in_time: bool) -> NodeModel |
     lines = []
     for axis, numbers in enumerate((survey.inline, survey.crossline)):
         cells = model.grid.shape[axis] - 1
-        gathers = (len(numbers) - 1) / problem.conditioning.supergather[axis]
+        # After a time migration, only every few lines hold gathers.
+        filled = np.count_nonzero(survey.fold.any(axis=1 - axis))
+        gathers = (filled - 1) / problem.conditioning.supergather[axis]
         doubled = problem.refinable[axis] and 2 * cells <= gathers
         lines.append(even_nodes(numbers, cells * (1 + doubled)))
     columns = len(lines[0]) * len(lines[1])
