@@ -38,12 +38,16 @@ class Deployment:
     """Where to names when workers do not come, or die."""
 
     def __init__(self, client: Client, size: Sizing) -> None:
-        self.client, self.size = client, size
+        self.client = client
+        self.size = size
+        self._names: dict[str, str] = {}
 
     def workers(self) -> dict[str, str]:
         """The name of the worker at each address."""
-        workers = self.client.scheduler_info(n_workers=-1)["workers"]
-        return {address: str(worker["name"]) for address, worker in workers.items()}
+        if self.client.nthreads().keys() != self._names.keys():  # the whole listing is costly
+            workers = self.client.scheduler_info(n_workers=-1)["workers"]
+            self._names = {address: str(worker["name"]) for address, worker in workers.items()}
+        return self._names
 
     def tend(self, present: set[str]) -> None:
         """Replace lost workers, given the names of those that are there."""

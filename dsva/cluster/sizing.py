@@ -36,8 +36,8 @@ _MOST_THREADS = 32
 """The most threads of a worker process in a batch job. A pass is one task for each process, so
 1,000 cores take a few dozen tasks."""
 _LOCAL_PROCESSES = 4
-"""The most worker processes on one machine. So few cost the scheduler nothing, and the parts of the
-work that hold Python's lock can run in each of them at once."""
+"""A machine with many cores has about this many worker processes. So few cost the scheduler little,
+and the parts of the work that hold Python's lock can run in each of them at once."""
 _JOB_MEMORY = 4e9
 """The default memory of a core in a batch job, in bytes."""
 _JOB_CORES = 8
@@ -64,7 +64,7 @@ class Sizing:
     def of_jobs(cls, kind: Kind, jobs: int, cores: int, memory: float) -> "Sizing":
         """The workers for so many `jobs` of so many `cores`, with this `memory` for each core. A
         job has as few processes as its cores allow."""
-        threads = max(count for count in range(1, _MOST_THREADS + 1) if cores % count == 0)
+        threads = _threads(cores, _MOST_THREADS)
         return cls(kind, jobs * cores // threads, cores, memory * threads, threads)
 
     @property
@@ -118,9 +118,14 @@ def size_up(settings: ClusterSettings, kind: Kind, survey_bytes: float) -> Sizin
         return Sizing(kind, 0, 1, machine)
     if kind == "existing":  # the cluster is asked for its size when it is joined
         return Sizing(kind, workers, 1, memory or machine / workers)
-    processes = max(count for count in range(1, _LOCAL_PROCESSES + 1) if workers % count == 0)
-    threads = workers // processes
-    return Sizing(kind, processes, workers, (memory or machine / workers) * threads, threads)
+    threads = _threads(workers, max(workers // _LOCAL_PROCESSES, 2))
+    memory_each = memory or machine / workers
+    return Sizing(kind, workers // threads, workers, memory_each * threads, threads)
+
+
+def _threads(cores: int, most: int) -> int:
+    """The greatest number of threads, up to `most`, that divides the `cores` evenly."""
+    return max(count for count in range(1, most + 1) if cores % count == 0)
 
 
 def partitions(kind: Kind, threads: int) -> int:

@@ -149,7 +149,8 @@ def test_what_a_worker_keeps_and_loads_fits_its_memory(memory, load):
 @pytest.mark.parametrize(
     ("kind", "given", "processes", "threads"),
     [
-        ("local", {"workers": 2}, 2, 1),
+        ("local", {"workers": 2}, 1, 2),
+        ("local", {"workers": 7}, 7, 1),
         ("local", {"workers": 64}, 4, 16),
         ("slurm", {"workers": 24}, 3, 8),
         ("slurm", {"workers": 1024, "job": {"cores": 128}}, 32, 32),

@@ -43,7 +43,7 @@ def test_killed_worker_is_replaced(count, finished, tmp_path, record_property):
         "--out",
         tmp_path,
         "--set",
-        f"cluster.workers={count}",
+        f"cluster.workers={2 * count}",
     )
     with dsva_process(*arguments) as run:
         until(lambda: descending(tmp_path))

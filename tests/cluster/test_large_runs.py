@@ -71,7 +71,6 @@ def test_hard_limit_on_open_files_is_named(monkeypatch):
 
 def test_slow_worker_keeps_its_data_and_a_lost_one_changes_no_bit(tmp_path, monkeypatch):
     monkeypatch.setattr(Executor, "partitions", 9)
-    monkeypatch.setattr(sizing, "_LOCAL_PROCESSES", 2)
     monkeypatch.setenv("PYTHONPATH", str(ROOT))
     log = tmp_path / "log"
     with Executor(ClusterSettings(workers=4), 1e6, Progress()) as executor:
