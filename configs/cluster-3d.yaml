@@ -6,7 +6,7 @@ cluster:
   kind: slurm
   workers: 512
   min_workers: 128          # leave this out to keep all of them
-  memory: 8GB               # for each worker; what does not fit streams from the store
+  memory: 8GB               # for each core; what does not fit streams from the store
   interface: ib0
   scratch: $TMPDIR
   lifetime: 3.5h            # retire workers in turn before their jobs' time is up

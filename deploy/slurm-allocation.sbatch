@@ -1,5 +1,5 @@
 #!/bin/bash
-# One job of several nodes, with a worker on each core:  sbatch slurm-allocation.sbatch survey.yaml
+# One job of several nodes, on all their cores:  sbatch slurm-allocation.sbatch survey.yaml
 # A node needs cluster.memory (4GB) for each core, and the first some more for the driver.
 #SBATCH --job-name=dsva
 #SBATCH --nodes=4

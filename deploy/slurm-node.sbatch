@@ -1,5 +1,5 @@
 #!/bin/bash
-# The whole run on one node, with a worker on each core:  sbatch slurm-node.sbatch survey.yaml
+# The whole run on one node, on all its cores:  sbatch slurm-node.sbatch survey.yaml
 # Submit it again after its time is up, and it resumes.
 #SBATCH --job-name=dsva
 #SBATCH --nodes=1

@@ -9,8 +9,18 @@ from tests import tutorials
 from tests.browser import needs_chromium
 from tests.review_pages import reviewing
 
-
-OF_THE_MACHINE = {"node", "Dask", "workers", "tcp", "Dashboard", "http", "dsva"}
+OF_THE_MACHINE = {
+    "node",
+    "Dask",
+    "workers",
+    "with",
+    "threads",
+    "each",
+    "tcp",
+    "Dashboard",
+    "http",
+    "dsva",
+}
 """The words of the pages that name a host or a cluster. The tests run in one process."""
 
 

@@ -1,1 +1,1 @@
-"""A run: its settings, plan, runner and folder."""
+"""A run: its settings, its pipeline, its products and its folder."""
