@@ -73,7 +73,7 @@ def _halved(problem: Problem, model: NodeModel, *, in_time: bool) -> NodeModel |
     for axis, numbers in enumerate((survey.inline, survey.crossline)):
         cells = model.grid.shape[axis] - 1
         # After a time migration, only every few lines hold gathers.
-        filled = np.count_nonzero(survey.fold.any(axis=1 - axis))
+        filled = int(survey.fold.any(axis=1 - axis).sum())
         gathers = (filled - 1) / problem.conditioning.supergather[axis]
         doubled = problem.refinable[axis] and 2 * cells <= gathers
         lines.append(even_nodes(numbers, cells * (1 + doubled)))
