@@ -24,7 +24,8 @@ def watched(problem, *rest, solve=step.solve):
         wall = time.perf_counter() - began
     spans = (span for task in stream.data for span in task["startstops"])
     busy = sum(span["stop"] - span["start"] for span in spans if span["action"] == "compute")
-    print(f"The workers compute for {busy / 2 / wall:.0%} of the inversion's {wall:.1f} s")
+    share = busy / len(client.nthreads()) / wall  # a pass is one task for each process
+    print(f"The workers compute for {share:.0%} of the inversion's {wall:.1f} s")
     return result
 
 
