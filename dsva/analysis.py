@@ -34,7 +34,8 @@ class ConditionedGathers:
     source: Source
     """The ingested gathers, or the image gathers of a time migration."""
     flow: TraceFlow
-    """The operations that make them ready, with the conditioning among them."""
+    """The processing applied to the `source` before velocity analysis, such as statics, band-pass
+    filter and gain."""
     chunks: Chunks
     """The gathers after the `flow` and any `filter`, held by the workers."""
     filter: Filter | None = None
@@ -134,7 +135,7 @@ class Result:
 
     model: Model
     hyperbolic: Stacking
-    """The latest velocity that is the velocity of the best hyperbola."""
+    """The stacking velocity from the latest method that fitted hyperbolic moveout, without eta."""
     methods: tuple[dict[str, Any], ...] = ()
     """For each method that has run, its name and its diagnostics."""
     tables: dict[str, dict[str, Doubles]] = field(default_factory=dict)

@@ -23,7 +23,8 @@ _FOREIGN_SECONDS = 120
 """Another run's partitions are dropped when they have lain idle this long, as it may be dead."""
 
 _PARTITIONS: dict[tuple[str, str, tuple[int, int]], "Partition"] = {}
-"""Those in this process, by their run, their family, and their group and place in it."""
+"""The partitions of gathers that this process holds. The key is the run, the family of chunks,
+and the pair of the group's index and the partition's position in the group."""
 _LOCK = threading.RLock()
 
 

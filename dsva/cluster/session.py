@@ -94,7 +94,8 @@ class _Housekeeping(WorkerPlugin):
 
 
 def _unregister(client: Client, name: str) -> None:
-    """Remove a plugin from a cluster that outlives the run, if the cluster still answers."""
+    """Remove the Dask worker plugin called `name` at the end of a run, so that a cluster that stays
+    up does not keep it. Errors are ignored, as the cluster may already have shut down."""
     with suppress(Exception):
         client.sync(client.unregister_worker_plugin, name, callback_timeout=10)
 

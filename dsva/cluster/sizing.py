@@ -124,7 +124,8 @@ def size_up(settings: ClusterSettings, kind: Kind, survey_bytes: float) -> Sizin
 
 
 def _threads(cores: int, most: int) -> int:
-    """The greatest number of threads, up to `most`, that divides the `cores` evenly."""
+    """The number of threads for each worker process. It is the largest number up to `most` that
+    divides `cores`, so that all workers are the same size and no core is left idle."""
     return max(count for count in range(1, most + 1) if cores % count == 0)
 
 

@@ -48,7 +48,7 @@ class ApplyStatics(TraceOperation):
 
 
 def statics_in(flow: TraceFlow) -> Statics:
-    """The statics that the `flow` applies. They are empty if it applies none."""
+    """The statics that the `flow` applies, or an empty `Statics` if the flow has none."""
     operation = flow.find(ApplyStatics)
     return operation.statics if operation else Statics()
 

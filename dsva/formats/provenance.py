@@ -15,7 +15,8 @@ _DIGITS = 12
 
 @dataclass(frozen=True)
 class Provenance:
-    """Three fingerprints. All the products of one run have the same."""
+    """What a product was made from: a fingerprint each of the ingested gathers, the processing
+    flow and the velocity model. All the products of one run carry the same fingerprints."""
 
     gathers: str
     flow: str

@@ -10,13 +10,14 @@ from dsva.errors import InputError
 from dsva.storage import read_bytes, size_of
 
 _ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252", "latin_1"]
-"""What editors save text in. A short table of numbers fits many more, and gives no clue which."""
+"""The encodings in which editors save text. Detection is limited to this list, as a short table of
+numbers is valid in many more encodings and gives no clue to the right one."""
 
 
 def decoded(raw: bytes) -> str | None:
-    """The text in these bytes, or None if they are not text."""
+    """Decode the contents of a file. Returns None for a file that is not text."""
     match = from_bytes(raw, cp_isolation=_ENCODINGS, threshold=10).best()
-    return None if match is None or "\0" in str(match) else str(match)
+    return None if match is None or "\0" in (text := str(match)) else text
 
 
 def read_text(path: Path, most_bytes: int) -> str:

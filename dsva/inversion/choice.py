@@ -213,7 +213,12 @@ class Choice:
         deviation = np.sqrt(((self.quantiles - (logs + moved)[..., None]) ** 2).mean(axis=-1))
         slow, fast = (_at(self.quantiles, level) - logs - moved for level in _RIVAL_LEVELS)
         fields = deviation, np.minimum(slow, 0), np.maximum(fast, 0), self.flags["primaries"]
-        return Doubt(*(OnGrid(self.grid, own) for own in fields))
+        return Doubt(*(OnGrid(self.grid, values) for values in fields))
+
+    def primary_weights(self, locations: Doubles, time: Doubles) -> Doubles:
+        """Weights on (location, time) for averaging over the places that hold primaries. Each is
+        the probability of primaries plus a small floor, so that the weights never sum to zero."""
+        return self.grid.sample(self.flags["primaries"], locations, time) + 1e-3
 
     def summary(self) -> dict[str, Any]:
         """Plain values for `summary.json`."""

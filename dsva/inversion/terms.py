@@ -35,7 +35,8 @@ about a doubtful trend would drag the well-measured times beside it."""
 
 @dataclass(frozen=True)
 class DataTerm:
-    """How the differential semblance of one stage enters the negative log posterior."""
+    """The part of the inversion's objective that penalises residual moveout: the differential
+    semblance of the NMO-corrected gathers in one stage of the descent."""
 
     stage: Stage
     output: TimeAxis
@@ -53,7 +54,7 @@ class DataTerm:
 
 @dataclass(frozen=True)
 class SmoothingTerm:
-    """How the roughness of the model enters the negative log posterior."""
+    """The part of the inversion's objective that penalises a rough velocity model."""
 
     prior: Prior
     reference: Doubles
@@ -66,7 +67,8 @@ class SmoothingTerm:
 
 @dataclass(frozen=True)
 class GuideTerm:
-    """How the trend of the primaries and its corridor enter the negative log posterior."""
+    """The part of the inversion's objective that penalises an RMS velocity for departing from the
+    velocity trend of the primaries, and for leaving the corridor around the trend."""
 
     guide: Guide
     trend_weight: float

@@ -90,11 +90,12 @@ def _join_stacks(
     progress: Progress,
 ) -> None:
     """Each line's stack is on its own floating datum, or all are on the one final datum."""
-    datums, time = [loaded_statics(own).datum for own in opened], cube.survey.time
-    axes = [own.axis(time) if own else time for own in datums]
-    start, end = min(own.start for own in axes), max(own.end for own in axes)
+    time = cube.survey.time
+    datums = [loaded_statics(line).datum for line in opened]
+    axes = [datum.axis(time) if datum else time for datum in datums]
+    start, end = min(axis.start for axis in axes), max(axis.end for axis in axes)
     whole = TimeAxis(start, time.step, round((end - start) / time.step) + 1)
-    datum = next((own for own in datums if own and own.final), None)
+    datum = next((datum for datum in datums if datum and datum.final), None)
     text = ["Stacks of separate 2-D lines, each as one inline", named(datum, units)]
     text[1] = (
         "Datum: each line's own; see its folder"
@@ -103,8 +104,9 @@ def _join_stacks(
     )
     paper = Paper(cube, units, None, progress, heading=(whole, text[1]), provenance=provenance)
     with paper.section(path, text[0]) as fill:
-        for own, line, axis in zip(stores.values(), opened, axes, strict=True):
-            layout = probe(own.with_name(STACK), InputSettings(sample_format="ieee"), Collected())
+        for line_store, line, axis in zip(stores.values(), opened, axes, strict=True):
+            stack = line_store.with_name(STACK)
+            layout = probe(stack, InputSettings(sample_format="ieee"), Collected())
             assert layout
             places = lattice(line.inline.values, line.crossline.values)
             before = round((axis.start - start) / time.step)

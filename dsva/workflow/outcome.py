@@ -68,10 +68,10 @@ def assess(
     analysis = replace(analysis, result=result)
     run.summary["methods"] = list(result.methods)
 
+    unmigrated = migration.unmigrated if migration else analysis
     dip = None
     ellipse_trial = {}
     if not in_depth:
-        unmigrated = migration.unmigrated if migration else analysis
         dip = measure_dip(run, unmigrated, migrated=bool(migration))
         if not (migration or "ellipse" in result.model):
             ellipse_trial = try_ellipse(run, analysis)
@@ -88,7 +88,7 @@ def assess(
         depth = DepthOutcome(result.imaged, evidence.fields)
         findings = replace(findings, depth_quality=evidence.summary)
 
-    statics = (migration.unmigrated if migration else analysis).gathers.statics
+    statics = unmigrated.gathers.statics
     velocity = _field(analysis, statics)
     velocity = replace(
         velocity, model=model.with_fields(**quality.fields), maps=velocity.maps | quality.maps
@@ -96,9 +96,9 @@ def assess(
     migrated = None
     if migration:
         run.summary["pstm"]["every_gather"] = settings.keeps_every_image_gather
-        recorded = migration.unmigrated.gathers.flow.without(Condition)
+        recorded = unmigrated.gathers.flow.without(Condition)
         velocity = replace(velocity, before_migration=recorded)
-        migrated = MigrationOutcome(migration, _field(migration.unmigrated, statics))
+        migrated = MigrationOutcome(migration, _field(unmigrated, statics))
     return Outcome(velocity, start.nodes, findings, start, result.tables, depth, migrated)
 
 

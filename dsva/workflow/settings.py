@@ -87,12 +87,12 @@ class Settings(Section):
 
     @property
     def depth_methods(self) -> list[Method]:
-        """Those of the methods that work in depth."""
+        """The entries of the setting `methods` that migrate to depth: `crp` and `wemva`."""
         return [method for method in self.methods if method in DEPTH_METHODS]
 
     @property
     def migrates(self) -> bool:
-        """Whether any method migrates the gathers."""
+        """Whether the setting `methods` lists prestack time migration or a depth method."""
         return "pstm" in self.methods or bool(self.depth_methods)
 
     @property
@@ -124,7 +124,11 @@ class Settings(Section):
         return self
 
     def _check_residual_moveout(self) -> None:
-        """Refuse the settings that need velocities, which a run on flat gathers does not find."""
+        """Refuse settings that conflict with `surface.residual`.
+
+        With `surface.residual`, the input is already NMO-corrected or migrated, and the run picks
+        residual moveout only. It finds no velocity, so no setting that needs one can apply.
+        """
         if self.methods != ["surface"] or self.start.given or any(dict(self.bounds).values()):
             raise ValueError(
                 "surface.residual finds no velocities; set methods to [surface], with no start "

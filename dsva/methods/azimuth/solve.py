@@ -89,7 +89,7 @@ def _typical(
         model.average(*where).effective,
         ellipse.deviation.reshape(-1, grid.time.size),
     )
-    seen = choice.grid.sample(choice.flags["primaries"], *where) + 1e-3
+    seen = choice.primary_weights(*where)
     weight = seen * np.sqrt(coverage.information.reshape(seen.shape)) * ~ellipse.held.reshape(-1, 1)
     size = np.hypot(*terms)
     mean = np.average(terms[0] + 1j * terms[1], weights=weight + 1e-12)

@@ -74,7 +74,7 @@ def smoothed(model: NodeModel, survey: Survey, metres: float) -> NodeModel:
 def change(choice: Choice, old: NodeModel, new: NodeModel) -> float:
     """The mean difference in RMS velocity where there are primaries, in per cent."""
     where = new.grid.locations, new.grid.time.values
-    weights = choice.grid.sample(choice.flags["primaries"], *where) + 1e-3
+    weights = choice.primary_weights(*where)
     ratio = new.v_rms(*where) / old.v_rms(*where)
     return 100 * float(np.average(np.abs(np.log(ratio)), weights=weights))
 

@@ -70,7 +70,7 @@ def _measure(
     shift = tangents * v_stack * where[1] / 2
     if migrated:
         bias *= _beyond(survey, sites, shift, wavelength)
-    seen = start.choice.grid.sample(start.choice.flags["primaries"], *where) + 1e-3
+    seen = start.choice.primary_weights(*where)
     steep = np.quantile(np.hypot(*tangents), 0.95, weights=seen, method="inverted_cdf")
     biased = float(np.average(bias > tuning.BIASED, weights=seen))
     # Migration cannot mend a survey that is shorter than the distance by which it moves events.

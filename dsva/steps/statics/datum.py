@@ -167,7 +167,7 @@ def _smoothed_means(
     means = np.zeros((3, *run.cube.survey.fold.shape))
     if "header" in run.cube.dataset:
         means = surface.bin_means(run.executor, run.cube, stations, given, seen.usual)
-    return [_smoothed(own, run.cube.survey) for own in means]
+    return [_smoothed(mean, run.cube.survey) for mean in means]
 
 
 def _smoothed(values: Doubles, survey: Survey) -> Doubles:

@@ -25,12 +25,12 @@ class SweptStatics:
     """The residual statics that were found without knowing the velocity well."""
 
     seconds: Doubles
-    """The static of each station."""
+    """The residual static time shift of each source and receiver station, in seconds."""
     judgement: Judgement
 
     @property
     def helps(self) -> bool:
-        """Whether they raise the coherent power enough to be applied as they are."""
+        """Whether the statics raise the coherent power enough to be applied before refinement."""
         return self.judgement.helps
 
     def added_to(self, gathers: ConditionedGathers) -> TraceFlow:
