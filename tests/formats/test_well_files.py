@@ -71,6 +71,8 @@ def test_one_table_may_hold_several_wells(tmp_path):
     ("text", "cause"),
     [
         (table("cdp,depth,twt", 40, DEPTH, TIME[::-1]), "fall with depth"),
+        (table("cdp,depth,twt", [40, 900, 40], DEPTH, TIME), "cdp jumps to and fro by 860"),
+        (table("x,y,depth,twt", 5, [0, 700, 0], DEPTH, TIME), "several wells"),
         (table("", 40, DEPTH, TIME), "no headings"),
         (table("cdp,depth,velocity", 40, DEPTH, 2000), "no times"),
         (table("cdp,depth (s),twt", 40, DEPTH, TIME), "must be in m or ft"),
@@ -85,6 +87,12 @@ def test_one_table_may_hold_several_wells(tmp_path):
 def test_a_faulty_file_is_refused_with_its_name_and_the_cause(tmp_path, text, cause):
     with pytest.raises(InputError, match=f"A-1.txt.*{cause}"):
         read(tmp_path, text)
+
+
+@pytest.mark.parametrize("cdp", [[40, 41, 40], [40, 50, 60], [40, 60, 45]])
+def test_a_hole_that_wanders_or_turns_back_is_one_well(tmp_path, cdp):
+    (well,) = read(tmp_path, table("cdp,depth,twt", cdp, DEPTH, TIME))
+    assert well.location["cdp"].tolist() == cdp
 
 
 def test_depths_from_an_unknown_elevation_are_not_used_in_silence(tmp_path):

@@ -33,6 +33,10 @@ _LONG_GAP = 50.0
 """The user is told if a sonic log has no readings over more than this many metres. The velocity in
 a gap is interpolated, which makes little difference over a shorter distance."""
 
+_MAX_JITTER = {"cdp": 2.0, "inline": 2.0, "crossline": 2.0, "x": 50.0, "y": 50.0}
+"""How far the position of one hole may step aside and back again, in line numbers or in m. Rounding
+to the nearest bin does that. A larger step shows that the rows are from more than one well."""
+
 
 @dataclass(frozen=True)
 class WellRecord:
@@ -150,6 +154,7 @@ def _build_record(
         raise MalformedFileError("it has no times. Head their column `twt (s)` or `owt (ms)`")
     time_role = time_roles[0]
     columns = _rows_in_order(well, required=[time_role])
+    _refuse_mixed_wells(columns)
     header = well.header
     if deviation:
         columns = follow_deviation(columns, deviation.values)
@@ -201,6 +206,21 @@ def _build_record(
         is_log=time_role == "sonic",
         location={role: values[rows] for role, values in location.items()},
     )
+
+
+def _refuse_mixed_wells(columns: dict[str, FloatArray]) -> None:
+    """Raise `MalformedFileError` if rows in order of depth alternate between distant positions."""
+    for role, max_jitter in _MAX_JITTER.items():
+        steps = np.diff(columns.get(role, []))
+        jumps = steps[np.abs(steps) > max_jitter]
+        # A deviated hole may turn back, but it does not retrace its last step exactly.
+        retraced = np.flatnonzero(np.isclose(jumps[1:], -jumps[:-1], rtol=0, atol=1e-3))
+        if len(retraced):
+            raise MalformedFileError(
+                f"its column {role} jumps to and fro by {abs(jumps[retraced[0]]):g} as the depth "
+                "increases. If it holds several wells, name them in a column `well`. Otherwise "
+                "check for a mistyped row"
+            )
 
 
 def _select_descending_rows(depth: FloatArray, time: FloatArray, name: str) -> np.ndarray:
