@@ -18,6 +18,10 @@ class _RetryingStore(WrapperStore):
     return the fill value. In Zarr's terms, a key is the path of a file within the store.
     """
 
+    _supports_sync_io = False
+    """With this flag, a store tells Zarr 3.4 and later to use only its asynchronous methods. Zarr's
+    optional synchronous pipeline would otherwise call the wrapped store directly."""
+
     def __init__(self, store: Any, path: Path, sharded_names: frozenset[str]) -> None:
         """Wrap the `store` at `path`. No file may be missing from the arrays in `sharded_names`."""
         super().__init__(store)

@@ -5,7 +5,7 @@ import errno
 import numpy as np
 import pytest
 import zarr
-from zarr.storage import LocalStore
+from zarr.storage import LocalStore, WrapperStore
 
 from dsva import storage
 from dsva.errors import InputError
@@ -49,3 +49,11 @@ def test_lasting_fault_within_a_shard_gets_one_message(read_with_faults):
 def test_shard_that_vanishes_is_not_read_as_zeros(read_with_faults):
     with pytest.raises(FileNotFoundError):
         read_with_faults([FileNotFoundError("c.0")])
+
+
+@pytest.mark.skipif(not hasattr(WrapperStore, "get_sync"), reason="needs a later release of Zarr")
+def test_zarrs_synchronous_pipeline_does_not_bypass_the_retries(read_with_faults):
+    errors = [OSError(errno.EIO, "Input/output error")] * 2
+    with zarr.config.set({"codec_pipeline.path": "zarr.core.codec_pipeline.FusedCodecPipeline"}):
+        assert read_with_faults(errors).tolist() == [2, 3, 4, 5]
+    assert not errors
