@@ -19,6 +19,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 from scipy.ndimage import gaussian_filter1d
 from scipy.sparse.linalg import LinearOperator, gmres
 
@@ -365,8 +366,10 @@ def _build_prior(
     gate_curvature = np.abs(
         gaussian_filter1d(gate_curvature, tuning.CURVATURE_SMOOTHING_GATES, mode="constant")
     )
-    nodes_to_gates = interpolation_matrix(grid.time.values, gates.values).toarray()
-    data_hessian = nodes_to_gates.T @ (gate_curvature[:, None] * nodes_to_gates)
+    nodes_to_gates = interpolation_matrix(grid.time.values, gates.values)
+    data_hessian = (
+        nodes_to_gates.T @ sparse.diags_array(gate_curvature) @ nodes_to_gates
+    ).toarray()
 
     # The survey's mean function is smoothed more, the more gathers and signal there are.
     further_gathers = max(picking.gather_count - 1, 0)

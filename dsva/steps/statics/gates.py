@@ -6,10 +6,12 @@ statics are tested on the held-out gates only.
 """
 
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
+from numpy.typing import NDArray
 
-from dsva.array_types import FloatArray
+from dsva.array_types import Float32Array, FloatArray
 from dsva.steps.statics import tuning
 from dsva.velocity.nodes import TimeNodes, interpolation_matrix
 
@@ -44,6 +46,43 @@ def fit_and_test_weights(
     # This is -1 in a fitted gate and +1 in a held-out gate, with a ramp half a gate long between.
     signed_weight = np.clip(4 * (held_out_fraction - 0.5), -1, 1)
     return np.maximum(-signed_weight, 0), np.maximum(signed_weight, 0)
+
+
+@dataclass(frozen=True)
+class GateTapers:
+    """The weight of each time sample in each gate. Only the samples within a gate are held."""
+
+    windows: list[slice]
+    """The time samples that lie within each gate."""
+    weights: list[Float32Array]
+    """The weights of the samples in each window."""
+
+    @classmethod
+    def triangular(
+        cls, gate_centres: TimeNodes, time: FloatArray, time_weight: FloatArray
+    ) -> "GateTapers":
+        """Return tapers that fall from each gate's centre to the next, times the `time_weight`.
+
+        `time` holds the times of the samples in s, in ascending order.
+        """
+        triangles = interpolation_matrix(gate_centres.values, time).tocsc()
+        windows = []
+        weights = []
+        for first, end in pairwise(triangles.indptr):
+            samples = triangles.indices[first:end]
+            window = slice(samples.min(), samples.max() + 1) if len(samples) else slice(0, 0)
+            triangle = np.bincount(samples - window.start, triangles.data[first:end])
+            windows.append(window)
+            weights.append((triangle * time_weight[window]).astype("f4"))
+        return cls(windows, weights)
+
+    def sum(self, values: NDArray) -> NDArray:
+        """Return the weighted sum in each gate of `values`, whose last axis is time."""
+        sums = [
+            values[..., window] @ weights
+            for window, weights in zip(self.windows, self.weights, strict=True)
+        ]
+        return np.stack(sums, axis=-1)
 
 
 def sum_by_group(values: FloatArray, location: FloatArray) -> FloatArray:

@@ -36,7 +36,7 @@ from dsva.steps.statics.joint_kernel import compare
 from dsva.survey.axes import Survey
 from dsva.survey.gathers import Gathers
 from dsva.survey.stations import Stations, values_at_stations
-from dsva.velocity.nodes import MoveoutOnNodes, NodeGrid, even_nodes, interpolation_matrix
+from dsva.velocity.nodes import MoveoutOnNodes, NodeGrid, even_nodes
 from dsva.velocity.stacking import StackingVelocity
 
 IndexedRows = tuple[IndexArray, FloatArray]
@@ -215,9 +215,7 @@ def _compare_with_gathers(
     nmo = NmoOperator.from_conditioning(gathers, output_time, conditioning, sloth)
     traces, mute = nmo.correct(sloth)
     fit_weight, test_weight = gates.fit_and_test_weights(grid.time, time)
-    # Multiplying by this matrix, on (time, gate), sums the samples of each gate.
-    gate_tapers = interpolation_matrix(grid.time.values, time).toarray()
-    gate_tapers = (gate_tapers * fit_weight[:, None]).astype("f4")
+    tapers = gates.GateTapers.triangular(grid.time, time, fit_weight)
 
     traces = np.ascontiguousarray(traces)
     mute = np.ascontiguousarray(mute)
@@ -225,21 +223,21 @@ def _compare_with_gathers(
         traces, mute, gathers.starts, output_time.step
     )
     # The kernel has overwritten both arrays with its comparison of each trace and its gather.
-    slope_correlation = traces @ gate_tapers
-    overlap = mute @ gate_tapers
+    slope_correlation = tapers.sum(traces)
+    overlap = tapers.sum(mute)
 
     # Signal is what different traces have in common, so its power is their mean product.
-    pair_count = np.maximum(live_fold**2 - mute_squares, 0) @ gate_tapers + 1
-    signal_power = ((trace_sum**2 - trace_squares) @ gate_tapers / pair_count).clip(0)
-    signal_slope_power = ((slope_sum**2 - slope_squares) @ gate_tapers / pair_count).clip(0)
-    live_samples = live_fold @ gate_tapers
-    total_power = (trace_squares @ gate_tapers) / (live_samples + 1)
+    pair_count = tapers.sum(np.maximum(live_fold**2 - mute_squares, 0)) + 1
+    signal_power = (tapers.sum(trace_sum**2 - trace_squares) / pair_count).clip(0)
+    signal_slope_power = (tapers.sum(slope_sum**2 - slope_squares) / pair_count).clip(0)
+    live_samples = tapers.sum(live_fold)
+    total_power = tapers.sum(trace_squares) / (live_samples + 1)
     least_noise_power = _MIN_NOISE_TO_SIGNAL * signal_power + _MIN_NOISE_POWER
     noise_power = np.maximum(total_power - signal_power, least_noise_power)
 
     # A stack that is mostly noise says less about a lag than its correlation suggests.
     stack_signal = signal_power * live_samples
-    stack_noise = noise_power * gate_tapers.sum(axis=0)
+    stack_noise = noise_power * tapers.sum(np.ones(len(time), "f4"))
     stack_quality = stack_signal / (stack_signal + stack_noise + 1e-30)
     periods_per_sample = conditioning.frequency * output_time.step
     scale = np.repeat(periods_per_sample * stack_quality / noise_power, gathers.fold, axis=0)
@@ -327,7 +325,8 @@ def _build_prior_precision(
     for axis, variance in enumerate((lateral_variance, lateral_variance, vertical_variance)):
         # The Kronecker product applies the differences along this axis only.
         factors = [sparse.eye_array(size) for size in shape]
-        differences = sparse.csr_array(np.diff(np.eye(shape[axis]), axis=0))
+        identity = sparse.eye_array(shape[axis], format="csr")
+        differences = identity[1:] - identity[:-1]
         factors[axis] = differences.T @ differences / variance
         node_precision = node_precision + sparse.kron(sparse.kron(*factors[:2]), factors[2])
     static_precision = sparse.eye_array(station_count) / static_std**2
