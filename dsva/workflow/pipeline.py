@@ -9,7 +9,6 @@ from dsva.analysis import ConditionedGathers, StartingModel, VelocityAnalysis, V
 from dsva.flow.inverse_nmo import InverseNmo
 from dsva.flow.statics import get_statics
 from dsva.flow.trace_flow import TraceFlow
-from dsva.formats.settings import BoundsSettings
 from dsva.inversion.depth_problem import DepthProblem
 from dsva.methods.dsva.cycle import alternate_with_dip_filter
 from dsva.methods.pstm.step import migrate_again, migrate_velocity_lines
@@ -170,10 +169,9 @@ def find_start(
     follows that trend, and takes account of any sea floor and any manual picks. The user's
     `horizons` are kept with it, for the methods that let the velocity jump.
     """
-    bounds = settings.bounds
-    if not settings.methods and bounds != BoundsSettings():
+    bounds = settings.bounds_in_use
+    if bounds != settings.bounds:
         run.progress.warn("The bounds are ignored, because methods is empty.")
-        bounds = BoundsSettings()
     gathers, primaries = find_primaries(
         run,
         source,

@@ -30,7 +30,7 @@ def add_move_to_sea_level(run: Run, flow: TraceFlow, settings: Settings) -> Trac
         run.cube,
         flow.then(move),
         settings.conditioning,
-        settings.bounds,
+        settings.bounds_in_use,
         settings.primaries,
         units_given=bool(settings.input.units),
     )

@@ -167,6 +167,11 @@ class Settings(SettingsSection):
             raise ValueError("list pstm once in methods, and before those that work in depth")
         return self
 
+    @property
+    def bounds_in_use(self) -> BoundsSettings:
+        """The user's `bounds`, or no bounds if `methods` is empty and so the start is kept."""
+        return self.bounds if self.methods else BoundsSettings()
+
     def _check_use_of_start(self) -> None:
         """Raise `ValueError` if `methods: []` or `start.max_change` cannot work in this run."""
         has_start = self.start.is_given or self.input.moveout_applied

@@ -13,6 +13,7 @@ import dsva
 from dsva.config.load import load_settings
 from dsva.errors import InputError
 from dsva.flow.sea_level import Depths, MoveToSeaLevel
+from dsva.flow.trace_flow import TraceFlow
 from dsva.formats.cube import GatherCube
 from dsva.processing import sea_level_kernel
 from dsva.processing.remap_kernel import sinc_table
@@ -20,6 +21,7 @@ from dsva.progress import SilentProgress
 from dsva.steps.sea_floor.sea_level import find_depths
 from dsva.survey.gathers import Gathers, find_live_times
 from dsva.workflow.run import start_in_memory_run
+from dsva.workflow.sea_level import add_move_to_sea_level
 from dsva.workflow.separate_lines import has_statics
 from dsva.workflow.settings import Settings
 from tests.layers import ricker
@@ -226,6 +228,19 @@ def test_depths_are_refused_if_the_move_is_off():
 def test_deep_water_is_a_fault(tmp_path):
     (fault,) = find(tmp_path, short_line(800))[1]
     assert "800 m of water" in fault
+
+
+def test_bounds_do_not_affect_the_move_if_the_start_is_applied_as_it_is(tmp_path):
+    dsva.ingest(short_line(100).write(tmp_path / "line.sgy"), tmp_path / "gathers.zarr")
+    moves = []
+    for bounds in ({}, {"max": 1600}):
+        overrides = {"methods": [], "start.v_rms": [[0, 1500], [2, 2000]], "bounds": bounds}
+        settings = load_settings(Settings, None, [*overrides.items()])
+        cube = GatherCube.open(tmp_path / "gathers.zarr")
+        with start_in_memory_run(settings, cube, SilentProgress()) as run:
+            moves.append(add_move_to_sea_level(run, TraceFlow(), settings).find(MoveToSeaLevel))
+    assert moves[0] is not None
+    assert moves[0] == moves[1]
 
 
 def test_the_saved_parameters_rebuild_the_move():
