@@ -18,6 +18,7 @@ from dsva.formats.shards import ShardedArray
 from dsva.survey.axes import (
     BinCoordinates,
     Box,
+    SeparateLines,
     Survey,
     TimeAxis,
     line_axis,
@@ -142,7 +143,8 @@ class GatherCube:
         self.survey = Survey(
             inline, crossline, time, fold, cdp, bin_size, float(max_offset), tile_shape, coordinates
         )
-        self._survey_of_all_lines: Survey | None = None
+        self._lines = SeparateLines(self.survey)
+        self._lines_of_parent: SeparateLines | None = None
 
     @property
     def is_migrated(self) -> bool:
@@ -174,7 +176,7 @@ class GatherCube:
         is_contiguous = len(columns) == span.stop - span.start
         line = self.dataset.isel(inline=[row], crossline=span if is_contiguous else columns)
         cube = GatherCube(line, f"{self.name}, line {number}")
-        cube._survey_of_all_lines = self.survey
+        cube._lines_of_parent = self._lines
         return cube
 
     def with_other_lines(self, survey: Survey) -> Survey:
@@ -183,12 +185,7 @@ class GatherCube:
         `survey` describes these gathers, or gathers that were made from them. A velocity file needs
         the result, so that each function is used only on the line that it belongs to.
         """
-        whole = self._survey_of_all_lines
-        if whole is None:
-            return survey
-        is_other = whole.fold.any(axis=1) & (whole.inline != self.survey.inline[0])
-        other_lines = tuple(whole.line_at(row) for row in np.flatnonzero(is_other).tolist())
-        return replace(survey, other_lines=other_lines)
+        return replace(survey, all_lines=self._lines_of_parent)
 
     def reader(self, box: Box, supergather: tuple[int, int] = (1, 1)) -> CubeReader:
         """Return a reader that loads the gathers of a rectangle of bins when it is called.

@@ -1,11 +1,13 @@
 """The time axis and the line numbers of a binned survey, and rectangles of its bins."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
 
 from dsva.array_types import ComplexArray, FloatArray, IndexArray, IntArray
+from dsva.checkpoints import fingerprint
 from dsva.survey.units import LengthName
 
 Box = tuple[slice, slice]
@@ -76,9 +78,9 @@ class Survey:
     tile_shape: tuple[int, int]
     """The numbers of inlines and crosslines in a rectangle of bins that is stored as one piece."""
     coordinates: BinCoordinates = BinCoordinates()
-    other_lines: tuple["Survey", ...] = ()
-    """The other 2-D lines of the run, if this survey is one of several separate lines. It is
-    filled in only when a velocity file is to be read."""
+    all_lines: "SeparateLines | None" = None
+    """All the 2-D lines of the run, if this survey is one of several separate lines. It is filled
+    in only when a velocity file is to be read."""
 
     def line_at(self, row: int) -> "Survey":
         """Return the bins that have traces on the inline with the index `row`, as a 2-D line."""
@@ -135,6 +137,25 @@ class Survey:
         axis.
         """
         return np.c_[self.inline[rows], self.crossline[columns]].astype(float)
+
+
+@dataclass(frozen=True)
+class SeparateLines:
+    """The separate 2-D lines of a run. They share this object, so that its work is done once."""
+
+    whole: Survey
+    """The bins of all the lines. Each line is one inline."""
+
+    @cached_property
+    def by_number(self) -> dict[int, Survey]:
+        """Each line that has traces, by its number."""
+        rows = np.flatnonzero(self.whole.fold.any(axis=1)).tolist()
+        return {int(self.whole.inline[row]): self.whole.line_at(row) for row in rows}
+
+    @cached_property
+    def cache_key(self) -> str:
+        """A hash that stands for all the lines in the key of a checkpoint."""
+        return fingerprint(self.whole)
 
 
 def describe_bin(inline: float, crossline: float, *, is_2d: bool) -> str:
