@@ -41,7 +41,7 @@ def add_report_section(page: ReportPage, results: RunResults) -> None:
             "At the limit (red)": Image(flags, "diverging", 0, 1),
         }
         plots = [
-            Plot(f"{title}, {line.title}", *axes, image, size=SECTION_PLOT_SIZE)
+            Plot(line.caption(title), *axes, image, size=SECTION_PLOT_SIZE)
             for title, image in images.items()
         ]
         page.add_figure(f"change from the start, {line.title}", plots)

@@ -51,7 +51,6 @@ class SweptStatics:
         return _flow_with_residual_statics(gathers, self.seconds).without(ConditionTraces)
 
 
-@step("statics", "Residual statics")
 def sweep_statics(
     run: Run, gathers: ConditionedGathers, interval_model: NodeModel, settings: StaticsSettings
 ) -> SweptStatics | None:
@@ -63,13 +62,26 @@ def sweep_statics(
     """
     stations = gathers.statics.stations
     if not (stations and settings.residual) or "streamer" in run.cube.dataset.attrs:
+        run.progress.seconds.setdefault("statics", 0.0)  # Every summary has this entry.
         return None
+    return _sweep_stations(run, gathers, interval_model, stations, forced=settings.residual is True)
+
+
+@step("statics", "Residual statics")
+def _sweep_stations(
+    run: Run,
+    gathers: ConditionedGathers,
+    interval_model: NodeModel,
+    stations: Stations,
+    *,
+    forced: bool,
+) -> SweptStatics | None:
+    """Sweep the `stations`, and return their statics if they may help or are `forced`."""
     run.summary["statics"] |= {
         "sources": stations.source_count,
         "receivers": len(stations) - stations.source_count,
         "residual": False,
     }
-    forced = settings.residual is True
     result = run.checkpointed(
         _sweep_unless_aligned, run, gathers, interval_model, stations, forced=forced
     )

@@ -88,6 +88,6 @@ def _plot_sea_floor(results: RunResults, statics: WaterStatics) -> Figure:
         section = np.zeros((len(bin_numbers), is_drawn.sum()), "f4")
         section[np.searchsorted(bin_numbers, gathers.location[:, across_axis])] = stack[:, is_drawn]
         axes = line.horizontal_axis(line_numbers), results.vertical_axis(times[is_drawn])
-        title = f"Sea floor {word} the statics, {line.title}"
+        title = line.caption(f"Sea floor {word} the statics")
         plots.append(Plot(title, *axes, Image.symmetric(section), size=(420, 240)))
     return plots
