@@ -10,11 +10,11 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from dsva.errors import InputError
-from dsva.exports.text_header import describe_grid, describe_processing
+from dsva.exports.text_header import describe_depth_axis, describe_grid, describe_processing
 from dsva.flow.conditioning import ConditionTraces
 from dsva.formats import store
 from dsva.formats.provenance import Provenance
-from dsva.formats.segy_writer import new_segy
+from dsva.formats.segy_writer import DEPTH_UNITS_PER_SECOND, new_segy
 from dsva.formats.trace_headers import new_headers
 from dsva.processing.angles import angle_gathers
 from dsva.processing.statics import Datum, describe_datum, shift_traces
@@ -108,12 +108,12 @@ def write_depth_image(
     if datum and datum.is_final:
         datum_in_metres = replace(datum, floating_shift=datum.elevation - datum.floating_elevation)
         output_depths = datum_in_metres.final_time_axis(stored_depths)
-    metres_per_second = 1000 * METRES_PER_UNIT[units]  # one unit of depth is written as 1 ms
+    metres_per_second = DEPTH_UNITS_PER_SECOND * METRES_PER_UNIT[units]
     file_axis = TimeAxis(
         output_depths.start / metres_per_second, depth_step / metres_per_second, output_depths.size
     )
 
-    text = [title, f"Depth in {units}, at 1 ms to each", describe_datum(datum, units)]
+    text = [title, describe_depth_axis(units), describe_datum(datum, units)]
     if provenance := Provenance.from_attributes(depth_store.attrs):
         text.append(str(provenance))
     text += grid_lines

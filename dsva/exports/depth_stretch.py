@@ -9,8 +9,10 @@ from numpy.typing import NDArray
 from dsva.array_types import FloatArray
 from dsva.errors import InputError
 from dsva.exports.segy_export import SegyExport
+from dsva.exports.text_header import describe_depth_axis
 from dsva.exports.velocity_field import FieldResampler
 from dsva.formats.layout import FileLayout
+from dsva.formats.segy_writer import DEPTH_UNITS_PER_SECOND
 from dsva.processing.statics import describe_datum
 from dsva.survey.axes import TimeAxis
 from dsva.survey.units import LENGTH_SYMBOL
@@ -19,9 +21,6 @@ from dsva.velocity.nodes import grid_locations
 _OVERSAMPLING = 8
 """Traces are resampled this many times more finely before they are interpolated linearly. At half
 the Nyquist frequency, the linear interpolation then loses less than 0.5% of the amplitude."""
-
-_UNITS_PER_SECOND = 1000
-"""SEG-Y has no depth axis. By convention, one metre or foot is stored as one millisecond."""
 
 
 def stretch_traces(
@@ -87,9 +86,9 @@ def write_stretched_section(
         )
 
     depth_count = int(deepest / step) + 1
-    file_axis = TimeAxis(0.0, step / _UNITS_PER_SECOND, depth_count)
+    file_axis = TimeAxis(0.0, step / DEPTH_UNITS_PER_SECOND, depth_count)
     datum_text = describe_datum(depths.datum, run_export.units)
-    notes = [f"Depth in {run_export.units}, at 1 ms to each", *run_export.notes]
+    notes = [describe_depth_axis(run_export.units), *run_export.notes]
     export = replace(
         run_export, datum=None, time_axis_and_datum=(file_axis, datum_text), notes=notes
     )

@@ -12,9 +12,10 @@ from dsva.errors import InputError
 from dsva.exports.text_header import describe_grid
 from dsva.formats import store
 from dsva.formats.velocity_files.write import GRID_FORMATS, ExportBins, ExportField, write_field
+from dsva.processing.statics import describe_datum_elevation
 from dsva.progress import Progress
 from dsva.survey.axes import TimeAxis, running_cdp
-from dsva.survey.units import LENGTH_SYMBOL, METRES_PER_UNIT, LengthName
+from dsva.survey.units import METRES_PER_UNIT, LengthName
 from dsva.velocity.located_field import LocatedField, even_axis
 from dsva.velocity.nodes import grid_locations
 
@@ -236,14 +237,8 @@ def _export_bins(
 
 def _describe_datum(field: LocatedField, units: LengthName) -> str:
     """Return the line that describes a field's datum in the header of a file."""
-    elevation = field.places.datum / METRES_PER_UNIT[units]
-    symbol = LENGTH_SYMBOL[units]
-    if not np.isfinite(elevation).all():
+    elevations = field.places.datum
+    if not np.isfinite(elevations).all():
         return ExportField.datum_text
-    text = f"Datum: flat at {elevation[0]:.6g} {symbol}"
-    if np.ptp(elevation):
-        text = f"Datum: floating, {elevation.min():.1f} to {elevation.max():.1f} {symbol}"
-    if field.replacement_velocity:
-        velocity = field.replacement_velocity / METRES_PER_UNIT[units]
-        text += f"; replacement velocity {velocity:.0f} {symbol}/s"
-    return text
+    elevation = elevations if np.ptp(elevations) else float(elevations[0])
+    return describe_datum_elevation(elevation, field.replacement_velocity, units)

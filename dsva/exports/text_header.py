@@ -25,16 +25,25 @@ _POLARITY_BY_CODE = {
 _POLARITY_BYTE = "3257"
 """The key of the polarity code in a store's attribute `binary_words`."""
 
+_INHERITED_ATTRIBUTES = ("binary_words", "made_up_cdps")
+"""The attributes of a store of gathers that a velocity store repeats, for its exports."""
+
+DELIVERY_ATTRIBUTES = ("output_units", "output_text", *_INHERITED_ATTRIBUTES)
+"""The names of all the attributes that `delivery_attributes` may return."""
+
 
 def delivery_attributes(gathers: Mapping[str, Any], output: OutputSettings) -> dict[str, Any]:
     """Return the attributes that a velocity store needs so that exports can describe their files.
 
     `gathers` holds the attributes of the store of gathers.
     """
-    inherited = {
-        name: gathers[name] for name in ("binary_words", "made_up_cdps") if name in gathers
-    }
+    inherited = {name: gathers[name] for name in _INHERITED_ATTRIBUTES if name in gathers}
     return inherited | {"output_units": output.units, "output_text": output.text}
+
+
+def describe_depth_axis(units: LengthName) -> str:
+    """Return the line of a text header that says how a section in depth is sampled."""
+    return f"Depth in {units}, at 1 ms to each"
 
 
 def describe_grid(

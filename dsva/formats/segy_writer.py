@@ -28,6 +28,9 @@ from dsva.storage import write_at_offsets, write_file_header
 from dsva.survey.axes import TimeAxis
 from dsva.survey.units import LengthName
 
+DEPTH_UNITS_PER_SECOND = 1000
+"""SEG-Y has no depth axis. By convention, one metre or foot is stored as one millisecond."""
+
 INHERITED_BINARY_WORDS = {
     3201: "i",  # job number
     3205: "i",  # line number

@@ -20,6 +20,7 @@ from dsva.survey.gathers import Gathers
 from dsva.survey.stations import Stations, values_at_stations
 from dsva.survey.units import LENGTH_SYMBOL, METRES_PER_UNIT, LengthName
 from dsva.velocity.nodes import NodeGrid, TimeNodes
+from dsva.velocity.quantities import MAX_DATUM_CHANGE
 
 _SINC_HALF_LENGTH = 16
 """The number of samples on each side from which a shifted sample is interpolated. With this length,
@@ -33,9 +34,6 @@ _TABLE_STEPS = 256
 """The number of steps between two samples at which the sinc is tabulated. The weights are
 interpolated linearly between steps, and a much coarser table would add to the error of the sinc."""
 
-_MAX_V_RMS_CHANGE = 0.1
-"""The largest fraction by which an RMS velocity changes when it is moved down to a flat datum.
-Just below such a datum, the conversion divides by a time near zero and could give any value."""
 
 _MISSING_ELEVATION_HEIGHT = 50.0
 """An elevation of exactly zero counts as a missing header value where the surface is more than this
@@ -135,7 +133,7 @@ class Datum:
         squared = (v_rms**2 * time + self.replacement_velocity**2 * shift) / time_below_flat_datum
         converted = np.sqrt(squared.clip(0))
         # A negative shift removes a layer, which is unstable just below the flat datum.
-        limited = converted.clip((1 - _MAX_V_RMS_CHANGE) * v_rms, (1 + _MAX_V_RMS_CHANGE) * v_rms)
+        limited = converted.clip((1 - MAX_DATUM_CHANGE) * v_rms, (1 + MAX_DATUM_CHANGE) * v_rms)
         # With a positive shift, the times above the floating datum are in the replacement layer.
         converted = np.where(time < 0, self.replacement_velocity, converted)
         return np.where(shift < 0, limited, converted)
@@ -153,15 +151,28 @@ def describe_datum(datum: Datum | None, units: LengthName) -> str:
     """Return the line of text that describes the datum in the header of an exported file."""
     if datum is None:
         return "Datum: the same as in the input"
+    elevation = datum.elevation if datum.is_final else datum.floating_elevation
+    return describe_datum_elevation(elevation, datum.replacement_velocity, units)
+
+
+def describe_datum_elevation(
+    elevation: float | FloatArray, replacement_velocity: float | None, units: LengthName
+) -> str:
+    """Return the line of text for a flat datum at one `elevation`, or a floating one at many.
+
+    The elevations are in m, and any `replacement_velocity` is in m/s. The text is in `units`.
+    """
     metres_per_unit = METRES_PER_UNIT[units]
     symbol = LENGTH_SYMBOL[units]
-    replacement_velocity = datum.replacement_velocity / metres_per_unit
-    velocity_text = f"replacement velocity {replacement_velocity:.0f} {symbol}/s"
-    if datum.is_final:
-        return f"Datum: flat at {datum.elevation / metres_per_unit:.6g} {symbol}; {velocity_text}"
-    lowest = datum.floating_elevation.min() / metres_per_unit
-    highest = datum.floating_elevation.max() / metres_per_unit
-    return f"Datum: floating, {lowest:.1f} to {highest:.1f} {symbol}; {velocity_text}"
+    lowest = np.min(elevation) / metres_per_unit
+    highest = np.max(elevation) / metres_per_unit
+    if np.ndim(elevation) == 0:
+        text = f"Datum: flat at {lowest:.6g} {symbol}"
+    else:
+        text = f"Datum: floating, {lowest:.1f} to {highest:.1f} {symbol}"
+    if replacement_velocity:
+        text += f"; replacement velocity {replacement_velocity / metres_per_unit:.0f} {symbol}/s"
+    return text
 
 
 @dataclass(frozen=True)

@@ -42,9 +42,9 @@ Straight lines between the parts then follow the converted function to about 0.0
 _FIT_NODE_SPACING = 0.1
 """The time in s between the values of a smooth interval velocity that is fitted to picks."""
 
-_MAX_DATUM_CHANGE = 0.1
+MAX_DATUM_CHANGE = 0.1
 """Removing a layer that a function does not contain changes a velocity by at most this fraction.
-The calculation is unstable just below the new datum. `dsva export` has the same limit."""
+Just below the new datum, the calculation divides by a time near zero and could give any value."""
 
 _SAME_VELOCITY_TOLERANCE = 0.01
 """The top of a function is a replacement layer if its velocity is within this fraction of the
@@ -249,6 +249,6 @@ def move_datum(
     else:
         top_velocity = np.interp(-shift, function.time, function.values)
         if abs(top_velocity / replacement_velocity - 1) > _SAME_VELOCITY_TOLERANCE:
-            largest_change = _MAX_DATUM_CHANGE * old_values
+            largest_change = MAX_DATUM_CHANGE * old_values
             values = values.clip(old_values - largest_change, old_values + largest_change)
     return replace(function, time=time + shift, values=values, depth=depth)

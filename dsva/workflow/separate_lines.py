@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from dsva.exports.segy_export import SegyExport
-from dsva.exports.text_header import describe_processing
+from dsva.exports.text_header import DELIVERY_ATTRIBUTES, describe_processing
 from dsva.flow.sea_level import MoveToSeaLevel
 from dsva.flow.statics import load_statics
 from dsva.formats import store, velocity_store
@@ -117,9 +117,8 @@ def join_lines(
             "gathers": gathers_reference,
             "lines": [line_folder_name(number) for number in store_by_line],
         }
-        delivery_names = ("output_units", "output_text", "binary_words", "made_up_cdps")
         attributes |= {
-            name: first_line.attrs[name] for name in delivery_names if name in first_line.attrs
+            name: first_line.attrs[name] for name in DELIVERY_ATTRIBUTES if name in first_line.attrs
         }
         attributes |= _attributes_from_lines(lines)
 

@@ -22,6 +22,7 @@ from dsva.formats.header_scan import scan_headers
 from dsva.formats.header_words import DEAD_TRACE_CODE
 from dsva.formats.outputs import is_from_other_program
 from dsva.formats.probe import probe_layout
+from dsva.formats.segy_writer import DEPTH_UNITS_PER_SECOND
 from dsva.formats.settings import InputSettings, RawGrid, VelocityFile
 from dsva.formats.text_table import MalformedFileError, parse_number
 from dsva.formats.velocity_edits import distrust_without_checksums, read_current
@@ -157,8 +158,7 @@ def read_segy(path: Path, settings: VelocityFile, progress: Progress) -> RawVelo
     metadata = read_label(layout.text_header())
     in_depth = (settings.domain or metadata.get("domain")) == "depth"
     sample_times = layout.sample_interval * np.arange(layout.sample_count)
-    # In depth, SEG-Y stores metres or feet as if they were milliseconds.
-    axis_factor = 1000 if in_depth else 1
+    axis_factor = DEPTH_UNITS_PER_SECOND if in_depth else 1
 
     def load_functions(indices: IndexArray) -> list[RawFunction]:
         """Load the traces with these indices, each on an axis that starts at its delay."""

@@ -10,7 +10,7 @@ import numpy as np
 from dsva.array_types import ComplexArray, FloatArray, IntArray
 from dsva.errors import InputError
 from dsva.formats.outputs import new_text_file, replace_on_success
-from dsva.formats.segy_writer import SegyWriter, new_segy
+from dsva.formats.segy_writer import DEPTH_UNITS_PER_SECOND, SegyWriter, new_segy
 from dsva.formats.text_table import MalformedFileError
 from dsva.formats.trace_headers import new_headers
 from dsva.formats.velocity_files import cards
@@ -240,8 +240,9 @@ def open_grid(
 
     axis = field.axis
     if field.domain == "depth":
-        # SEG-Y has no depth axis. By convention, metres or feet are stored as if they were ms.
-        axis = TimeAxis(axis.start / 1000, axis.step / 1000, axis.size)
+        axis = TimeAxis(
+            axis.start / DEPTH_UNITS_PER_SECOND, axis.step / DEPTH_UNITS_PER_SECOND, axis.size
+        )
     binary_header = {_LINE_NUMBER_BYTE: int(bins.inline[0])} if len(bins.inline) == 1 else {}
     text_lines = [field.label(), field.datum_text, *field.notes]
     with new_segy(
@@ -259,13 +260,18 @@ def open_grid(
         )
 
 
+def files_to_write(path: Path, file_format: str) -> list[Path]:
+    """Return the files of a field that is written to `path`. RSF has a second file, of samples."""
+    return [path, path.with_name(path.name + "@")] if file_format == "rsf" else [path]
+
+
 def _format_rsf_header(path: Path, field: ExportField) -> tuple[Path, list[str]]:
     """Return the path of the data file, and the header's lines, for an RSF file at `path`.
 
     The data file has the name of the header with "@" added. Axes 1, 2 and 3 are time or depth,
     crossline and inline. An error is raised if any of them is not evenly spaced.
     """
-    data_path = path.absolute().with_name(path.name + "@")
+    _, data_path = files_to_write(path.absolute(), "rsf")
     if '"' in str(data_path) or "\n" in str(data_path):
         raise InputError(f"{path}: an RSF header cannot name a path with quotes or line breaks.")
     axes = {
