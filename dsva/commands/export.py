@@ -34,14 +34,20 @@ from dsva.formats.file_names import DEPTH_STORE, MIGRATED_STORE, MOVEOUT_STORE, 
 from dsva.formats.outputs import change_stamp, is_from_other_program
 from dsva.formats.settings import MAX_USER_TEXT_LINES, HeaderText, LengthUnit
 from dsva.formats.velocity_edits import is_edited, variables_to_read
-from dsva.formats.velocity_files.write import GRID_FORMATS, ExportBins, ExportField, write_field
+from dsva.formats.velocity_files.write import (
+    GRID_FORMATS,
+    ExportBins,
+    ExportField,
+    files_to_write,
+    write_field,
+)
 from dsva.processing.settings import AngleRange, AvoSettings
 from dsva.processing.statics import Datum, describe_datum
 from dsva.progress import Progress
 from dsva.schema import Count, Number, OneOrMany, Positive, SettingsSection
 from dsva.survey.axes import TimeAxis, running_cdp
 from dsva.survey.units import METRES_PER_UNIT, LengthName
-from dsva.workflow.protect_inputs import protect_run_from_export
+from dsva.workflow.protect_inputs import check_output_file
 from dsva.workflow.rerun_record import describe_stale_rerun
 from dsva.workflow.results_folder import open_gathers_of_store
 from dsva.workflow.staleness import describe_run_mismatch, describe_stale_gathers, raise_if_stale
@@ -130,18 +136,13 @@ def export(
     suit it, `InputError` is raised.
     """
     file_format = choose_format(path, settings.format)
-    filesystem.require_access(path)
-    # Even a file that dsva exported earlier is not replaced, as users edit their picks.
-    if path.exists() and not settings.overwrite:
-        raise InputError(f"{path} exists. Choose another name, or give --overwrite.")
     _check_options(path, file_format, settings)
+    for file in files_to_write(path, file_format):
+        check_output_file(file, _list_inputs(results, settings), overwrite=settings.overwrite)
     if isinstance(results, xr.Dataset):
         _export_user_field(results, path, file_format, settings, progress)
         return
     store_path = results if store.is_store(results) else _find_result_store(results)
-    other_inputs = [filesystem.to_path(name) for name in settings.horizon]
-    other_inputs += [store_path.with_name(name) for name, _ in SECTION_PRODUCTS.values()]
-    protect_run_from_export(store_path, other_inputs, path)
     if is_from_other_program(store_path):
         dataset = store.open_store(store_path, "velocity")
         _export_user_field(dataset, path, file_format, settings, progress)
@@ -201,6 +202,17 @@ def export(
         _export_field(velocity_store, output, settings, progress)
     else:
         _export_traces(velocity_store, store_path, output, settings, progress)
+
+
+def _list_inputs(results: Path | xr.Dataset, settings: ExportSettings) -> list[Path]:
+    """Return the results folder or store, the sections and the horizons that an export may read."""
+    inputs = [filesystem.to_path(name) for name in settings.horizon]
+    source = results.encoding.get("source") if isinstance(results, xr.Dataset) else results
+    if source:
+        path = filesystem.to_path(source)
+        folder = path.parent if store.is_store(path) else path
+        inputs += [path, *(folder / name for name, _ in SECTION_PRODUCTS.values())]
+    return inputs
 
 
 def _export_user_field(

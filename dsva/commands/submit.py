@@ -8,7 +8,9 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from dsva.cluster import queues, scripts, sizing
-from dsva.errors import InputError, explain_write_errors
+from dsva.errors import InputError
+from dsva.formats.kept_copies import start_records
+from dsva.formats.outputs import replace_on_success
 from dsva.progress import Progress
 from dsva.workflow import status
 from dsva.workflow.run import jobs_folder, open_input, workload_bytes
@@ -73,8 +75,9 @@ def submit_job(job: Submission) -> str:
     status.refuse_if_running(job.out)
     status_before = status.read_status(job.out)
     script_path = jobs_folder(job.out) / f"{scripts.DRIVER_JOB_NAME}.sh"
-    with explain_write_errors(script_path):
-        scripts.save_script(script_path, job.driver_script)
+    start_records(script_path.parent)  # Users edit this script, to submit it by hand.
+    with replace_on_success(script_path) as scratch:
+        scripts.save_script(scratch, job.driver_script)
     job_id, cluster_name = queues.submit(job.kind, script_path)
 
     # The job may have started already and written a newer status, which must not be overwritten.

@@ -30,6 +30,7 @@ from dsva.synthetic.land import LandSurvey
 from dsva.synthetic.settings import SyntheticSettings
 from dsva.synthetic.sharp_layers import HORIZON_NAMES
 from dsva.synthetic.streamer import StreamerSurvey
+from dsva.workflow.protect_inputs import check_output_file
 
 DEMO_SURVEY = SyntheticSettings(
     inlines=16, crosslines=24, bin_size=100, fold=40, irregular=True, lens=-0.08, signal_to_noise=1
@@ -69,6 +70,7 @@ def synthesize(path: Path, settings: SyntheticSettings, progress: Progress) -> N
     check_replaceable(truth_path(path))
     start_records(path.parent)
     if settings.model:
+        check_output_file(path, [settings.model.file], overwrite=True)
         truth = _write_finite_difference_shots(path, settings, progress)
     elif settings.land:
         truth = _write_land_shots(path, settings, progress)

@@ -4,25 +4,21 @@ Each command reads its input as a `LocatedField`, changes it, and delivers it in
 options ask for. The help text of the commands explains each option.
 """
 
-from collections.abc import Iterator
 from dataclasses import replace
 from itertools import pairwise
-from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
 import numpy as np
 import xarray as xr
 from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
-from dsva import filesystem
 from dsva.array_types import FloatArray
 from dsva.commands.export import choose_format
 from dsva.errors import InputError
 from dsva.exports.located_field import check_grid_size, write_located_field
 from dsva.formats.settings import HeaderText, LengthUnit
-from dsva.formats.velocity_files import grids
 from dsva.formats.velocity_files.whole_field import FieldSource, read_whole_field
-from dsva.formats.velocity_files.write import GRID_FORMATS
+from dsva.formats.velocity_files.write import GRID_FORMATS, files_to_write
 from dsva.progress import Progress
 from dsva.schema import (
     Count,
@@ -39,6 +35,7 @@ from dsva.velocity.functions import VelocityKind
 from dsva.velocity.located_field import Domain, LocatedField, Places
 from dsva.velocity.nodes import grid_locations
 from dsva.velocity.quantities import move_datum
+from dsva.workflow.protect_inputs import check_output_file
 from dsva.workflow.rerun_record import describe_stale_rerun
 
 _KIND_BY_WHAT: dict[str | None, VelocityKind] = {
@@ -267,15 +264,6 @@ def _working_domain(field: LocatedField, *, in_time: bool, in_depth: bool) -> Do
     return "depth" if in_depth else field.domain
 
 
-def _input_paths(source: FieldSource) -> Iterator[Path]:
-    """Yield the file or folder that `source` names, and the samples of an RSF file."""
-    if source.file is None or filesystem.is_url(source.file) or not source.file.exists():
-        return
-    yield source.file
-    if source.file.is_file() and (data_path := grids.find_rsf_samples(source.file)):
-        yield data_path
-
-
 def _check_output(settings: OutputSettings, sources: list[FieldSource]) -> None:
     """Raise `InputError` if the options contradict each other, or the output may not be written.
 
@@ -297,18 +285,9 @@ def _check_output(settings: OutputSettings, sources: list[FieldSource]) -> None:
     if settings.text and file_format != "segy":
         raise InputError(f"{path}: --text is for the text header of SEG-Y. Leave it out.")
 
-    filesystem.require_access(path)
-    inputs = [input_path for source in sources for input_path in _input_paths(source)]
-    outputs = [path, path.with_name(path.name + "@")] if file_format == "rsf" else [path]
-    for output in outputs:
-        for input_path in [] if filesystem.is_url(output) else inputs:
-            is_in_store = input_path.suffix == ".zarr" and output.resolve().is_relative_to(
-                input_path.resolve()
-            )
-            if is_in_store or (output.exists() and output.samefile(input_path)):
-                raise InputError(f"{output} would change the input. Choose another name.")
-        if output.exists() and not settings.overwrite:
-            raise InputError(f"{output} exists. Choose another name, or give --overwrite.")
+    inputs = [source.file for source in sources if source.file]
+    for file in files_to_write(path, file_format):
+        check_output_file(file, inputs, overwrite=settings.overwrite)
 
 
 def _read(

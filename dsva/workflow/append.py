@@ -15,6 +15,7 @@ from dsva.formats import store
 from dsva.formats.catalogue import InputFiles
 from dsva.formats.cube import GatherCube
 from dsva.formats.file_names import GATHERS_STORE, SUMMARY_FILE
+from dsva.formats.kept_copies import start_records
 from dsva.formats.outputs import check_replaceable, restore_after_interruption
 from dsva.formats.settings import SELECTION_SETTINGS, InputSettings
 from dsva.formats.store_history import identify_files, match_files
@@ -61,6 +62,7 @@ def run_append(settings: Settings, path: Path, progress: Progress) -> None:
         else:
             _refuse_repeats(repeats, path)
             input_settings = _inherit_settings(settings.input, stored, progress)
+            start_records(path.parent)
             with explain_write_errors(path):
                 filesystem.write_atomically(unfinished_request, request)
             workload = files.nbytes + stored.survey.nbytes

@@ -13,7 +13,7 @@ from dsva.formats.file_names import SUMMARY_FILE, VELOCITY_STORE
 from dsva.formats.velocity_files.grids import find_rsf_samples
 from dsva.schema import SettingsSection
 from dsva.storage import call_with_retries, exists
-from dsva.workflow.results_folder import read_summary
+from dsva.workflow.results_folder import read_summary, resolve_settings_path
 from dsva.workflow.settings import Settings
 
 
@@ -40,27 +40,38 @@ def _seismic_files(patterns: list[Path]) -> list[Path]:
     return expand_patterns(patterns)
 
 
+def _with_parts(path: Path) -> list[Path]:
+    """Return an existing input, followed by any other file or store that is read in its name.
+
+    A results folder stands for its velocity store, and an RSF header for its file of samples.
+    """
+    if call_with_retries(path, path.is_dir):
+        return [path, path / VELOCITY_STORE]
+    samples = None if filesystem.is_url(path) else find_rsf_samples(path)
+    return [path, samples] if samples else [path]
+
+
+def files_in_settings(settings: Settings) -> Iterator[tuple[str, Path]]:
+    """Yield the dotted key and the path of each file that a run reads, except the seismic input."""
+    skipped_sections = {"out", "cluster"}
+    if "crp" not in settings.methods:
+        skipped_sections.add("crp")
+    for section_name, section in settings:
+        if section_name not in skipped_sections:
+            yield from _files_in_setting(section, section_name)
+
+
 def list_inputs(settings: Settings) -> list[tuple[str, Path]]:
     """Return every file or store that a run reads, each with the setting that names it.
 
     Raises `InputError` if one of them does not exist.
     """
-    skipped_sections = {"out", "cluster"}
-    if "crp" not in settings.methods:
-        skipped_sections.add("crp")
     inputs = []
-    for section_name, section in settings:
-        if section_name in skipped_sections:
-            continue
-        for key, file in _files_in_setting(section, section_name):
-            filesystem.require_access(file)
-            if not exists(file):
-                raise InputError(f"{file} ({key}): no such file. Check the name.")
-            inputs.append((key, file))
-            if call_with_retries(file, file.is_dir):  # A results folder stands for its velocity.
-                inputs.append((key, file / VELOCITY_STORE))
-            elif not filesystem.is_url(file) and (samples := find_rsf_samples(file)):
-                inputs.append((key, samples))
+    for key, file in files_in_settings(settings):
+        filesystem.require_access(file)
+        if not exists(file):
+            raise InputError(f"{file} ({key}): no such file. Check the name.")
+        inputs += [(key, part) for part in _with_parts(file)]
     return inputs + [("input.files", file) for file in _seismic_files(settings.input.files)]
 
 
@@ -72,6 +83,11 @@ def _identity(path: Path) -> object:
         return path.resolve()
     status = call_with_retries(path, path.stat)
     return (status.st_dev, status.st_ino) if status.st_ino else path.resolve()
+
+
+def is_same_file(first: Path, second: Path) -> bool:
+    """Return whether two paths name one file or folder, directly or through a link."""
+    return _identity(first) == _identity(second)
 
 
 def protect_inputs(inputs: list[tuple[str, Path]], outputs: list[Path]) -> None:
@@ -97,23 +113,38 @@ def protect_inputs(inputs: list[tuple[str, Path]], outputs: list[Path]) -> None:
         kept_copies.write_record(output, [])
 
 
-def protect_run_from_export(store_path: Path, other_inputs: list[Path], output: Path) -> None:
-    """Raise `InputError` if the file `output` of an export would change the run that it comes from.
+def _files_of_run(folder: Path) -> list[Path]:
+    """Return the summary and the seismic input of the run in a `folder`, if it holds a run."""
+    files = []
+    with suppress(InputError):  # A store may have been moved away from its summary.
+        summary = read_summary(folder)
+        files.append(folder / SUMMARY_FILE)
+        for name in summary["settings"]["input"]["files"]:
+            with suppress(InputError):  # The seismic input may have been deleted since the run.
+                files += _seismic_files([resolve_settings_path(summary, name)])
+    return files
 
-    `store_path` is the store that is exported. The `other_inputs`, the run's seismic input, its
-    summary and the files within any store are protected, even from `--overwrite`.
+
+def check_output_file(output: Path, inputs: list[Path], *, overwrite: bool) -> None:
+    """Raise `InputError` if a command may not write the file `output`, which the user has named.
+
+    An existing file is replaced only with `overwrite`, even if dsva wrote it, as users edit their
+    picks. The `inputs` and the files within any store are never replaced. If an input is the folder
+    or a store of a run, neither are the summary and the seismic input of that run.
     """
+    filesystem.require_access(output)
     folders = output.parents if filesystem.is_url(output) else output.resolve().parents
     for folder in folders[:2]:  # The files of a store lie at most two levels deep.
         if exists(folder / "zarr.json"):
             raise InputError(f"{output} would change the store {folder}. Choose another name.")
     if not exists(output):
         return
-    inputs = [*other_inputs, store_path.with_name(SUMMARY_FILE)]
-    with suppress(InputError):  # The store may have been moved away from its summary.
-        summary = read_summary(store_path.parent)
-        for name in summary["settings"]["input"]["files"]:
-            with suppress(InputError):  # The seismic input may have been deleted since the run.
-                inputs += expand_patterns([Path(summary.get("started_in", ""), name)])
-    if _identity(output) in map(_identity, inputs):
+    protected = []
+    for path in filter(exists, inputs):
+        protected += _with_parts(path)
+        if call_with_retries(path, path.is_dir):
+            protected += _files_of_run(path.parent if store.is_store(path) else path)
+    if any(is_same_file(output, path) for path in protected):
         raise InputError(f"{output} would change the input. Choose another name.")
+    if not overwrite:
+        raise InputError(f"{output} exists. Choose another name, or give --overwrite.")

@@ -10,7 +10,7 @@ from typing import Any
 from dsva import filesystem
 from dsva.checkpoints import fingerprint
 from dsva.config.load import load_settings, with_absolute_paths, with_base_folder
-from dsva.errors import InputError, explain_write_errors
+from dsva.errors import InputError
 from dsva.formats import store
 from dsva.formats.file_names import (
     REVIEW_PICKS_FILE,
@@ -18,17 +18,20 @@ from dsva.formats.file_names import (
     USED_PICKS_FILE,
     VELOCITY_STORE,
 )
-from dsva.formats.velocity_files.review_picks import BinNumbers, Picks, write_review_picks
+from dsva.formats.kept_copies import report_kept_copies, start_records
+from dsva.formats.outputs import new_text_file
+from dsva.formats.velocity_files.review_picks import BinNumbers, Picks, format_review_picks
 from dsva.progress import Progress
 from dsva.storage import exists
 from dsva.workflow import run, status
+from dsva.workflow.protect_inputs import files_in_settings, is_same_file
 from dsva.workflow.rerun_record import (
     RerunRecord,
     identify_run,
     original_and_rerun_folders,
     read_saved_picks,
 )
-from dsva.workflow.results_folder import read_summary
+from dsva.workflow.results_folder import read_summary, resolve_settings_path, starting_directory
 from dsva.workflow.review_state import ReviewState, v_rms_as_picks
 from dsva.workflow.settings import Settings
 from dsva.workflow.staleness import describe_stale_gathers, locate_gathers, raise_if_stale
@@ -63,23 +66,6 @@ def read_finished_summary(folder: Path) -> dict[str, Any]:
     if summary["settings"]["surface"]["residual"]:
         raise InputError(f"{folder} holds residual moveout, and no velocities. See its report.")
     return summary
-
-
-def resolve_settings_path(summary: dict[str, Any], name: str) -> Path:
-    """Return the path of a file that is named in the settings of a finished run.
-
-    A relative `name` is taken from the directory in which the run was started, which the run's
-    `summary` records.
-    """
-    if filesystem.is_url(name):
-        return filesystem.to_path(name)
-    return _starting_directory(summary) / name
-
-
-def _starting_directory(summary: dict[str, Any]) -> Path:
-    """Return the directory in which a run was started, or the current one if it has gone."""
-    directory = Path(summary.get("started_in", ""))
-    return directory if directory.is_dir() else Path()
 
 
 def rerun(
@@ -129,9 +115,11 @@ def rerun(
 
     original_identity = identify_run(original_folder)
     held = _accepted_functions(original_folder, picks, progress)
-    with explain_write_errors(rerun_folder):
-        filesystem.make_folder(rerun_folder)
-    write_review_picks(used_picks_file, held | picks)
+    _protect_used_picks(used_picks_file, settings, overrides)
+    status.refuse_if_running(rerun_folder)
+    start_records(rerun_folder)
+    with report_kept_copies(progress.warn_about_machine), new_text_file(used_picks_file) as file:
+        file.write(format_review_picks(held | picks))
     run.run(settings, rerun_folder, progress)
     RerunRecord(
         picks=fingerprint(picks),
@@ -140,6 +128,20 @@ def rerun(
         overrides=remembered | _overrides_to_remember(overrides, settings),
     ).write(rerun_folder)
     return original_and_rerun_folders(folder)[1]
+
+
+def _protect_used_picks(path: Path, settings: Settings, overrides: list[tuple[str, Any]]) -> None:
+    """Raise `InputError` if the user gives, as an input, the picks file that a rerun writes.
+
+    That file is at `path`. The `settings` name it in `picks.file`, unless the `overrides` set that.
+    """
+    for key, file in files_in_settings(settings):
+        is_from_user = key != "picks.file" or key in _flatten(overrides)
+        if is_from_user and is_same_file(file, path):
+            raise InputError(
+                f"{file} ({key}) is both input and output, because every rerun writes it anew. "
+                "Copy it, and give the copy."
+            )
 
 
 def _accepted_functions(
@@ -225,7 +227,7 @@ def _inherited_settings(summary: dict[str, Any]) -> dict[str, Any]:
     }
     defaults = load_settings(Settings, None, []).model_dump(mode="json")
     inherited = _without_defaults(reusable, defaults)
-    return with_base_folder(inherited, _starting_directory(summary))
+    return with_base_folder(inherited, starting_directory(summary))
 
 
 def _without_defaults(settings: dict[str, Any], defaults: dict[str, Any]) -> dict[str, Any]:

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from dsva import filesystem
 from dsva.array_types import IndexArray
 from dsva.errors import InputError
 from dsva.formats import store
@@ -160,6 +161,23 @@ def build_report(
         module.add_report_section(page, results)
     contents.finish_report(page, results)
     return page
+
+
+def resolve_settings_path(summary: dict[str, Any], name: str) -> Path:
+    """Return the path of a file that is named in the settings of a finished run.
+
+    A relative `name` is taken from the directory in which the run was started, which the run's
+    `summary` records.
+    """
+    if filesystem.is_url(name):
+        return filesystem.to_path(name)
+    return starting_directory(summary) / name
+
+
+def starting_directory(summary: dict[str, Any]) -> Path:
+    """Return the directory in which a run was started, or the current one if it has gone."""
+    directory = Path(summary.get("started_in", ""))
+    return directory if directory.is_dir() else Path()
 
 
 def read_summary(folder: Path) -> dict[str, Any]:

@@ -94,5 +94,5 @@ def test_script_that_dsva_did_not_write_is_kept(folder, dsva_command, monkeypatc
     script.parent.mkdir(parents=True)
     script.write_text("mine")
     error = dsva_command("submit", folder / f"{AWKWARD}.sgy", "--set=cluster.kind=lsf")[2]
-    assert "did not write it" in error
+    assert "dsva-driver.sh exists, and is not purely" in error
     assert script.read_text() == "mine"

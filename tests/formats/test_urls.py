@@ -132,6 +132,28 @@ def test_root_of_a_bucket_holds_stores_but_cannot_be_one(s3):
     assert "velocity.zarr/time/c.0" in filesystem.list_files(root)
 
 
+@pytest.mark.slow
+def test_root_of_a_bucket_is_a_results_folder(s3, finished, dsva_command, input_error, tmp_path):
+    s3.mkdir("line7")
+    run = "run", finished / "survey.sgy", "--set=cluster.workers=1", "--out"
+    for url in ("s3://line7", "s3://line7/"):
+        status, _, log = dsva_command(*run, url)
+        assert status == 0
+        assert "Warning" not in log
+    assert len(json.loads(s3.cat("line7/summary.json"))["kept"]) == 4
+    names = filesystem.list_names(filesystem.to_path("s3://line7"))
+    assert {"gathers.zarr", "stack.sgy"} <= set(names) <= {path.name for path in finished.iterdir()}
+
+    # An export starts only local workers, so it needs no folder that other hosts can see.
+    export = "export", "s3://line7", "--workers=2", "--out"
+    assert dsva_command(*export, "s3://line7/flat.sgy", "--what=gathers")[0] == 0
+    assert s3.size("line7/flat.sgy") == (finished / "survey.sgy").stat().st_size
+    assert dsva_command(*export, "s3://line7/v.csv")[0] == 0
+    assert not list(tmp_path.iterdir())
+    convert = "velocity", "convert", "s3://line7/v.csv", "--out=s3://line7/v.csv", "--overwrite"
+    assert "would change the input" in input_error(*convert)
+
+
 def test_workers_that_cannot_see_the_working_folder_stop_the_run_at_once(tmp_path, monkeypatch):
     from distributed import Client, LocalCluster
 

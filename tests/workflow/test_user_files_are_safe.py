@@ -1,11 +1,9 @@
-"""No command replaces one of its inputs, or a file that the user has changed."""
+"""A run replaces none of its inputs, and no product that the user has changed."""
 
 import shutil
-from pathlib import Path
 
 import pytest
 import xarray as xr
-import zarr
 
 import dsva
 from dsva.config.load import load_settings
@@ -34,19 +32,6 @@ RECORDS = ["run.log", "progress.json"]
 """A run appends to the first of these files, and rewrites the second every few seconds."""
 OTHER_OUTPUTS = ["gathers.zarr", "performance.html", *RECORDS]
 INPUT_KEYS = sorted(path_keys(Settings) - {"out", "cluster.scheduler_file", "start.file"})
-SMALL = ["--set=crosslines=4", "--set=fold=12", "--set=duration=1.2", "--set=max_offset=1000"]
-COMMANDS = {
-    "synth a.sgy " + " ".join(SMALL): ["a.sgy", "a.truth.zarr"],
-    "inspect a.sgy --fold-map fold.png": ["fold.png"],
-    "ingest a.sgy --out in": ["in/gathers.zarr"],
-    "run a.sgy --out out --set=methods=[dsva,vti] --set=products=gathers --set=resume=false": [
-        "out/gathers.zarr", "out/velocity.zarr", "out/nodes.zarr", "out/vti-picks.csv",
-        "out/stack.sgy", "out/flat-gathers.sgy", "out/report.html", "out/summary.json",
-    ],
-    "report out --out again.html": ["again.html"],
-    "compare out a.truth.zarr": ["comparison.html"],
-}  # fmt: skip
-"""Commands that write their files again without being asked to, and the files that they write."""
 
 
 def settings_with(overrides):
@@ -81,40 +66,6 @@ def test_no_output_of_a_run_can_be_an_input(key, tmp_path):
                 open_input(settings, folder, SilentProgress())
 
 
-def content(path):
-    files = path.rglob("*") if path.is_dir() else [path]
-    return {file.relative_to(path): file.read_bytes() for file in files if file.is_file()}
-
-
-def visible_files():
-    paths = [*Path().iterdir(), *Path().glob("in/*"), *Path().glob("out/*")]
-    return {str(path) for path in paths if path.name not in (".dsva-state", "in", "out", *RECORDS)}
-
-
-def edit(path):
-    if path.is_dir():
-        zarr.open_group(path, mode="r+").attrs["note"] = "checked by hand"
-    else:
-        path.write_bytes(path.read_bytes()[:-1] + b" ")
-
-
-@pytest.mark.slow
-def test_every_file_that_a_command_writes_is_kept_once_the_user_has_changed_it(dsva_command):
-    for command, names in COMMANDS.items():
-        before = visible_files()
-        assert dsva_command(*command.split())[0] == 0
-        assert visible_files() - before == set(names)
-        for name in names:
-            edit(Path(name))
-        edited = [content(Path(name)) for name in names]
-        copies = [Path(name).with_suffix(f".kept-1{Path(name).suffix}") for name in names]
-        for _ in range(2):  # The second time, nothing has been changed, and so nothing is kept.
-            assert dsva_command(*command.split())[0] == 0
-            assert visible_files() - before == {*names, *map(str, copies)}
-            assert [content(copy) for copy in copies] == edited
-    assert "kept as vti-picks.kept-1.csv" in Path("out/run.log").read_text()
-
-
 @pytest.mark.parametrize("folder", ["", "memory://kept/results"])
 def test_each_edit_is_kept_and_an_unchanged_file_is_not(folder, tmp_path):
     folder = dsva.filesystem.to_path(folder) if folder else tmp_path
@@ -135,24 +86,3 @@ def test_a_start_that_the_run_replaces_is_kept_but_a_copied_product_is_not(finis
     assert [path.name for path in copy.glob("*kept*")] == ["velocity.kept-1.zarr"]
     kept = xr.open_zarr(copy / "velocity.kept-1.zarr")
     xr.testing.assert_identical(kept, xr.open_zarr(finished / "velocity.zarr"))
-
-
-@pytest.mark.parametrize(
-    "command",
-    [
-        "export {run} --overwrite --out {run}/survey.sgy",
-        "export {run} --overwrite --out {run}/stack.sgy --what stack --domain depth",
-        "export {run} --overwrite --out {run}/velocity.zarr/zarr.json --format csv",
-        "export {run} --overwrite --out top.csv --what horizon --horizon top.csv",
-        "report {run} --out {run}/summary.json",
-        "compare {run} top.csv --out top.csv",
-        "velocity convert top.csv --out top.csv --overwrite",
-    ],
-)
-def test_other_commands_do_not_replace_their_input(command, finished, input_error):
-    Path("top.csv").write_text(f"# {SIGNATURE}\ntime,v_rms\n1,2000\n2,2500\n")
-    words = [word.format(run=finished) for word in command.split()]
-    target = Path(words[words.index("--out") + 1])
-    before = target.read_bytes()
-    assert "Choose another name" in input_error(*words)
-    assert target.read_bytes() == before

@@ -64,11 +64,15 @@ def write_review_picks(path: Path, picks_by_bin: dict[BinNumbers, Picks]) -> Non
     if path.exists():
         read_review_picks(path)
     with new_text_file(path, force=True) as file:
-        file.write(f"{_FIRST_LINE}\n{','.join(_COLUMNS)}\n")
-        for (inline, crossline), picks in sorted(picks_by_bin.items()):
-            file.writelines(
-                f"{inline},{crossline},{time:.10g},{v_rms:.10g}\n" for time, v_rms in picks
-            )
+        file.write(format_review_picks(picks_by_bin))
+
+
+def format_review_picks(picks_by_bin: dict[BinNumbers, Picks]) -> str:
+    """Return the text of a picks file of the review page, with one pick on each line."""
+    lines = [_FIRST_LINE, ",".join(_COLUMNS)]
+    for (inline, crossline), picks in sorted(picks_by_bin.items()):
+        lines += [f"{inline},{crossline},{time:.10g},{v_rms:.10g}" for time, v_rms in picks]
+    return "\n".join([*lines, ""])
 
 
 def open_review_picks(path: Path) -> RawVelocityFile:
