@@ -5,7 +5,8 @@ import pytest
 import xarray as xr
 
 import dsva
-from dsva.report.comparison import comparison_page, comparison_table
+from dsva.report.comparison import _difference_image, comparison_page, comparison_table
+from dsva.report.maps import map_plots
 
 
 def write_csv(path, v_rms):
@@ -98,6 +99,15 @@ def test_banner_shows_how_far_the_fields_differ(factor, level, tmp_path, dsva_co
     (tmp_path / "b.csv").write_text(f"time,v_rms\n0,{2000 * factor}\n2,{2000 * factor}\n")
     assert dsva_command("compare", "a.csv", "b.csv")[0] == 0
     assert f'class="verdict {level}"' in (tmp_path / "comparison.html").read_text()
+
+
+def test_rounding_is_pale_and_two_maps_share_one_colour_scale():
+    noise = np.random.default_rng(0).normal(size=(9, 9))
+    image = _difference_image(1e-4 * noise)
+    assert np.abs(image.values).max() < 0.01 * image.high
+    plot_a, plot_b = map_plots((np.arange(9), np.arange(9)), "", {"A": noise, "B": noise + 5})
+    assert (plot_a.image.low, plot_a.image.high) == (plot_b.image.low, plot_b.image.high)
+    assert plot_a.image.high > 5
 
 
 def test_flatness_in_the_table_does_not_depend_on_which_field_is_a(finished, tmp_path):

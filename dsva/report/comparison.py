@@ -25,6 +25,9 @@ the table is still short enough to print in a terminal."""
 _TIE_FRACTION = 0.01
 """A gather is equally flat with both fields if the two flatnesses differ by less than this fraction
 of the larger one. So small a difference cannot be seen in the gather."""
+_MIN_DIFFERENCE_SCALE = 0.2
+"""The colours of a difference reach at least this many per cent. On a narrower scale, the rounding
+of the numbers in a file would look like a strong difference."""
 _GRADED_PERCENTILE = 95
 """The comparison is graded by this percentile of the size of the differences. Unlike the mean, it
 shows a large difference in a small part of the survey."""
@@ -67,7 +70,7 @@ def _table_row(window: xr.Dataset) -> list[str]:
     difference = _compared_differences(window)
     cells = [
         f"{window.time[0]:.2f} to {window.time[-1]:.2f}",
-        f"{difference.mean():+.2f}",
+        f"{difference.mean():+z.2f}",
         f"{np.abs(difference).mean():.2f}",
         f"{np.abs(difference).max():.2f}",
     ]
@@ -88,7 +91,7 @@ def _grade_difference(comparison: xr.Dataset) -> tuple[str, str]:
     level, words = next(grade[1:] for grade in _GRADES if large_difference < grade[0])
     text = (
         f"{words} B differs from A by {np.abs(difference).mean():.2f}% on average, and by "
-        f"{difference.mean():+.2f}% as a whole. {_GRADED_PERCENTILE}% of the differences are "
+        f"{difference.mean():+z.2f}% as a whole. {_GRADED_PERCENTILE}% of the differences are "
         f"within {large_difference:.2f}%."
     )
     compared_fraction = comparison.attrs["compared_fraction"]
@@ -141,7 +144,7 @@ def comparison_page(comparison: xr.Dataset, gather_figure: Figure) -> ReportPage
 
     if min(mismatch.shape) > 1:
         line_numbers = comparison.inline.values, comparison.crossline.values
-        image = Image.symmetric(comparison.difference.mean("time").values, "%")
+        image = _difference_image(comparison.difference.mean("time").values)
         page.add_figure("map", [map_plot(line_numbers, "B over A, mean over time", image)])
 
     if "flatness_a" in comparison:
@@ -163,13 +166,19 @@ def _section_plots(comparison: xr.Dataset, line: SectionLine, time_axis: Axis) -
     images = {
         "A": Image.sequential(v_rms_a, "m/s", v_rms_b),
         "B": Image.sequential(v_rms_b, "m/s", v_rms_a),
-        "B over A": Image.symmetric(read_section(comparison, "difference", line), "%"),
+        "B over A": _difference_image(read_section(comparison, "difference", line)),
     }
     line_axis = line.horizontal_axis((comparison.inline.values, comparison.crossline.values))
     return [
         Plot(line.caption(name), line_axis, time_axis, image, size=SECTION_PLOT_SIZE)
         for name, image in images.items()
     ]
+
+
+def _difference_image(difference: FloatArray) -> Image:
+    """Make a blue and red image of a `difference` in per cent, which is pale where it is tiny."""
+    clip = max(Image.symmetric(difference).high, _MIN_DIFFERENCE_SCALE)
+    return Image(difference, "diverging", -clip, clip, "%")
 
 
 def _flatness_plots(comparison: xr.Dataset, time_axis: Axis) -> Figure:

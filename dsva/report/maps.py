@@ -64,8 +64,9 @@ def map_plots(
     """
     decimated = {title: decimate_map(values.astype(float), keep) for title, values in maps.items()}
     if min(map(len, line_numbers)) > 1:
+        pooled_image = Image.sequential(np.array(list(decimated.values())), label)
         return [
-            map_plot(line_numbers, title, Image.sequential(values, label, *decimated.values()))
+            map_plot(line_numbers, title, replace(pooled_image, values=values))
             for title, values in decimated.items()
         ]
     return [_profile_plot(line_numbers, label, decimated)]

@@ -39,7 +39,11 @@ def add_stack_section(page: ReportPage, results: RunResults) -> None:
     """
     if not results.before_migration:
         datum = results.statics.datum
-        page.add_section("Stack", f"{describe_datum(datum, 'metres')}." if datum else "")
+        before = "velocity of the input" if "v_applied" in results.fields else "starting velocity"
+        text = f'"Before" is stacked with the {before}, and "after" with the result.'
+        if datum:
+            text += f" {describe_datum(datum, 'metres')}."
+        page.add_section("Stack", text)
         page.add_figure("stack", _plot_stacks(results, results.worst_bins[0]))
 
 
