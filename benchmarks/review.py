@@ -2,7 +2,8 @@
 
 python -m benchmarks.review
 
-Times are in Chromium, from the key or the pointer until the server's answer has arrived.
+Times are in Chromium, from the key or the pointer until the server's answer has arrived. After a
+move, the page counts as idle only when it has also drawn its plots.
 """
 
 import tempfile

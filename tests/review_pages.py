@@ -73,7 +73,7 @@ class Reviewer:
     @property
     def place(self):
         """The inline and crossline on show. A 2-D line gives None and the CDP number."""
-        status = self.ask("status", "text")
+        status = self.ask("status", "html")
         if found := re.search(r"CDP (\d+)", status):
             return None, int(found[1])
         found = re.search(r"Inline (\d+), crossline (\d+)", status)

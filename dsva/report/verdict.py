@@ -307,8 +307,8 @@ def _describe_unflattened_reflections(region: dict[str, Any], *, is_2d: bool) ->
     return (
         f"{_describe_extent(region, is_2d=is_2d)}, the reflections are not flat: at "
         f"{region['worst_time']:g} s the result is {v_rms} m/s, and they would be flat at "
-        f"{v_rms_flat}. Correct it with picks.file, or loosen any bounds and node spacings that "
-        "you set."
+        f"{v_rms_flat} m/s. Correct it with picks.file, or loosen any bounds and node spacings "
+        "that you set."
     )
 
 
@@ -322,5 +322,5 @@ def _describe_ambiguous_primaries(region: dict[str, Any], *, is_2d: bool) -> str
     return (
         f"{_describe_extent(region, is_2d=is_2d)}, the primaries are in doubt: at "
         f"{region['worst_time']:g} s the result is {v_rms} m/s, and could be {v_rms_low} to "
-        f"{v_rms_high}. Settle it with picks.file, surface.v_rms_min or surface.v_rms_max."
+        f"{v_rms_high} m/s. Settle it with picks.file, surface.v_rms_min or surface.v_rms_max."
     )

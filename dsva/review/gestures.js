@@ -2,8 +2,9 @@
 //
 // A message is an action and its arguments, such as ["gain", 1]. The server answers it by calling
 // the method `on_<action>` of ReviewPage. Bokeh supplies these variables:
-//   inbox, outbox            hidden models, whose `tags` carry messages to and from the server
+//   inbox, outbox            models, whose `tags` carry messages to and from the server
 //   spectrum, map, section   the plots that respond to the pointer
+//   readouts                 a list for each plot of the page, which begins with that plot
 //   goToField                the text field in which the user names a bin
 //
 // Only one message is under way at a time, and the rest wait in a queue. On a slow link, positions
@@ -27,12 +28,23 @@ const queue = [];
 let currentMessage = null;
 let serial = 0;
 let attempt = 0;
+// The serial number of the latest message that has been answered.
+let lastAnsweredSerial = 0;
 
 // Bokeh cannot resume a link that was cut in the middle of a message. Then only a reload helps.
 const banner = document.body.appendChild(document.createElement("div"));
 banner.textContent = "dsva review does not answer, and edits are not being saved. If it still runs, reload this page.";
 banner.style = "position: fixed; top: 0; width: 100%; padding: 8px; background: #b00020; color: white";
 banner.hidden = true;
+
+// The answer to these actions changes every plot, and it arrives in many pieces. The plots are not
+// drawn until the last piece has arrived, so that each is drawn once and all show the same bin.
+const MOVE_ACTIONS = ["step", "worst", "go_to", "map", "section"];
+let isHoldingPlots = false;
+function holdPlots(isHeld) {
+  isHoldingPlots = isHeld;
+  for (const [plot] of readouts) plot.setv({ hold_render: isHeld }, { sync: false });
+}
 
 // Send the oldest message in the queue, or become idle if the queue is empty.
 function sendNextMessage() {
@@ -41,6 +53,7 @@ function sendNextMessage() {
     serial += 1;
     attempt = 0;
     currentMessage = queue.shift();
+    if (MOVE_ACTIONS.includes(currentMessage[0])) holdPlots(true);
     inbox.tags = [serial, attempt, ...currentMessage];
   }
   banner.hidden = true;
@@ -58,7 +71,7 @@ function send(...message) {
 // previous check. The server knows a repeat by its serial number, and does not act on it twice.
 let serialAtLastCheck = 0;
 setInterval(() => {
-  if (!state.idle && serialAtLastCheck === serial) {
+  if (serial !== lastAnsweredSerial && serialAtLastCheck === serial) {
     attempt += 1;
     inbox.tags = [serial, attempt, ...currentMessage];
     banner.hidden = attempt < RETRIES_BEFORE_WARNING;
@@ -69,9 +82,16 @@ setInterval(() => {
 // An answer names the bin that is now shown. Put it in the address, so that a reload returns there.
 outbox.connect(outbox.properties.tags.change, () => {
   const [answeredSerial, , inline, crossline] = outbox.tags;
-  if (answeredSerial !== serial || state.idle) return;
+  if (answeredSerial !== serial || serial === lastAnsweredSerial) return;
+  lastAnsweredSerial = serial;
   history.replaceState(null, "", `?at=${inline},${crossline}`);
-  sendNextMessage();
+  if (isHoldingPlots) {
+    // Let the browser draw this bin before the next move holds the plots again.
+    holdPlots(false);
+    requestAnimationFrame(sendNextMessage);
+  } else {
+    sendNextMessage();
+  }
 });
 
 // The message that each key sends.

@@ -192,8 +192,11 @@ class ReviewLocation:
         interval = min(_TREND_PICK_INTERVAL, time.end / 10)  # closer picks on a short record
         pick_times = np.arange(time.start, time.end, interval) + interval / 2
         pick_times = pick_times[pick_times < time.end].round(3)
-        pick_v_rms = np.interp(pick_times, time.values, trend).round()
-        return tuple(zip(pick_times.tolist(), pick_v_rms.tolist(), strict=True))
+        pick_v_rms = [
+            self.run.units.round_on_screen(v_rms, decimals=0)
+            for v_rms in np.interp(pick_times, time.values, trend)
+        ]
+        return tuple(zip(pick_times.tolist(), pick_v_rms, strict=True))
 
     def apply_nmo(self, gather: Gathers, v_rms: FloatArray) -> tuple[NDArray, NDArray]:
         """Correct a `gather` for normal moveout with `v_rms`, in m/s on the plots' time axis.

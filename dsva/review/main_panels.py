@@ -30,6 +30,8 @@ _SPECTRUM_PALETTE = interp_palette(
 )
 """The colours of the spectrum, from no coherence to the peaks. They grow steadily darker, so their
 order is the same for a colour-blind user."""
+_SPECTRUM_STYLESHEET = ":host { flex: 1.5 1 0 !important; }"
+"""The CSS that makes the spectrum half as wide again as a gather, because the user picks on it."""
 
 
 class MainPanels:
@@ -59,7 +61,7 @@ class MainPanels:
 
         spectrum = new_panel(title, (f"{velocity_name} ({run.units.velocity})", time_label))
         spectrum.name = "spectrum"
-        spectrum.min_width = 400
+        spectrum.update(min_width=400, stylesheets=[_SPECTRUM_STYLESHEET])
         spectrum.xaxis.ticker.desired_num_ticks = 6
         self.spectrum = spectrum
         self._coherence_image = ImageLayer(spectrum, _SPECTRUM_PALETTE, name="coherence")

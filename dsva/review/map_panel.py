@@ -123,12 +123,12 @@ class MapPanel:
         indices = plots.visible_lines(axis_range, all_numbers, _MAX_PROFILE_POINTS)
         numbers = all_numbers[indices]
         values = self._values.ravel()[indices]
-        low, high = plots.value_limits(values, margin=0.1)
-        plots.set_range(self.plot.y_range, low, high)
+        plots.fit_range(self.plot.y_range, values)
         has_value = np.isfinite(values)
         set_points(self._profile, numbers[has_value], values[has_value])
         is_live = self._run.recorded_fold.ravel()[indices] > 0
-        self._image.show(np.tile(np.where(is_live, 1.0, np.nan), (2, 1)), numbers, (low, high))
+        y_limits = self.plot.y_range.start, self.plot.y_range.end
+        self._image.show(np.tile(np.where(is_live, 1.0, np.nan), (2, 1)), numbers, y_limits)
 
     def mark_bins(self, **bins_by_marker: list[BinIndex]) -> None:
         """Move the map's markers to new bins.

@@ -20,9 +20,10 @@ def title_html(session: ReviewSession) -> str:
     input_name = files[0]
     if len(files) > 1:
         input_name += f" and {len(files) - 1} more"
-    text = f"<b>{escape(input_name)}</b>: {escape(run.summary['verdict']['text'])}"
+    convert = run.units.convert_message
+    text = f"<b>{escape(input_name)}</b>: {escape(convert(run.summary['verdict']['text']))}"
     if other_run := session.comparison_run():
-        other_verdict = escape(other_run.summary["verdict"]["text"])
+        other_verdict = escape(convert(other_run.summary["verdict"]["text"]))
         text += f" <b>{session.comparison_name}</b>: {other_verdict}"
     if warning := session.warning_text():
         text = f"{error_html(warning)} {text}"
@@ -34,7 +35,9 @@ def warnings_html(run: FinishedRun) -> str:
 
     The text is empty if the run gave no warning.
     """
-    warnings = [escape(warning) for warning in run.summary.get("warnings", [])]
+    warnings = [
+        escape(run.units.convert_message(warning)) for warning in run.summary.get("warnings", [])
+    ]
     if not warnings:
         return ""
     count = "1 warning" if len(warnings) == 1 else f"{len(warnings)} warnings"

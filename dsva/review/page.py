@@ -9,7 +9,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from bokeh.events import DocumentReady
 from bokeh.layouts import column, row
-from bokeh.models import Button, CustomJS, Div, Range1d, TextInput
+from bokeh.model import DataModel
+from bokeh.models import Button, CustomJS, Div, Pane, Range1d, TextInput
+from bokeh.models.dom import HTML
 
 from dsva.errors import InputError
 from dsva.review import messages, plots
@@ -34,8 +36,6 @@ _GAIN_STEP = 1.4
 """Factor by which one key press changes the gain of the traces. It is about 3 dB."""
 _ZOOM_STEP = 1.25
 """Factor by which one notch of the mouse wheel changes a range. Three notches halve it."""
-_MIN_ZOOM_SAMPLES = 20
-"""Zooming in stops at this many time samples, as fewer would show little more than a wavelet."""
 _BUTTON_LABELS = {
     "worst": "Next worst (w)",
     "accept": "Accept (a)",
@@ -52,6 +52,15 @@ _UPPER_ROW_STYLESHEET = ":host { flex: 9 1 0 !important; min-height: 0; }"
 """The CSS that gives the plots of the current bin nine of fourteen parts of the free height."""
 _LOWER_ROW_STYLESHEET = ":host { flex: 5 1 0 !important; min-height: 0; }"
 """The CSS that gives the section and the map the other five parts."""
+_STATUS_STYLES = {"flex": "1 1 0", "margin": "2px 6px"}
+"""The CSS that gives the status lines the width that the buttons leave free."""
+
+
+class Mailbox(DataModel):
+    """A Bokeh model whose `tags` carry messages between the browser and the server.
+
+    It is not a widget, because each change of a widget makes the browser lay out all the plots.
+    """
 
 
 class _Drag(NamedTuple):
@@ -125,7 +134,8 @@ class ReviewPage:
 
         new_text = partial(Div, disable_math=True, sizing_mode="stretch_width", margin=(2, 6))
         self._title = new_text(name="title")
-        self._status = new_text(name="status")
+        # The status changes with every move. Unlike a `Div`, it leaves the plots' layout alone.
+        self._status = HTML(html="", name="status")
         self._footer = new_text(name="foot")
 
         self._rerun_text = new_text(name="rerun progress")
@@ -148,9 +158,8 @@ class ReviewPage:
             (self._section.direction_selector, self._draw_selected_section),
         ):
             selector.on_change("active", self._as_bokeh_callback(draw))
-        # The `tags` of these hidden models carry messages from the browser, and answers to it.
-        self._inbox = Div(visible=False, name="inbox")
-        self._outbox = Div(visible=False, name="outbox")
+        self._inbox = Mailbox(name="inbox")
+        self._outbox = Mailbox(name="outbox")
 
     def _as_bokeh_callback(self, function: Callable[[], None]) -> Callable[[str, Any, Any], None]:
         """Wrap a `function` so that Bokeh can call it when a property changes."""
@@ -162,8 +171,9 @@ class ReviewPage:
         From the top, the rows are the title, any warnings, the buttons and the status, any progress
         of a rerun, the plots of the current bin, the section and the map, and the help text.
         """
+        status = Pane(elements=[self._status], styles=_STATUS_STYLES)
         button_row = row(
-            *self._buttons.values(), self._go_to_field, self._status, sizing_mode="stretch_width"
+            *self._buttons.values(), self._go_to_field, status, sizing_mode="stretch_width"
         )
         self._upper_row = row(
             self._main_panels.spectrum,
@@ -182,13 +192,13 @@ class ReviewPage:
         )
         top_rows = self._title, self._warnings, button_row, self._rerun_text
         visible_rows = *top_rows, self._upper_row, lower_row, self._footer
-        document.add_root(
-            column(*visible_rows, self._inbox, self._outbox, sizing_mode="stretch_both")
-        )
+        document.add_root(column(*visible_rows, sizing_mode="stretch_both"))
         document.title = f"dsva review: {self._run.folder.absolute().name}"
 
     def _connect_browser(self, document: Any) -> None:
         """Make the browser run the scripts, listen for its messages, and start watching files."""
+        document.add_root(self._inbox)
+        document.add_root(self._outbox)
         self._inbox.on_change("tags", lambda attr, old, new: self._receive_message(*new))
         script_files = (Path(__file__).with_name(name) for name in ("gestures.js", "readout.js"))
         script = "\n".join(file.read_text() for file in script_files)
@@ -238,7 +248,7 @@ class ReviewPage:
         except InputError as error:
             self._drag = None
             self._draw_correction()
-            self._status.text = messages.error_html(str(error))
+            self._status.html = messages.error_html(str(error))
 
     def on_step(self, axis: int, steps: int) -> None:
         """Move by a signed number of live bins, to another inline (`axis` 0) or crossline (1)."""
@@ -284,7 +294,7 @@ class ReviewPage:
         self._go_to(self._run.nearest_bin(*self._run.bin_numbers(named_bin)))
         if self.location.bin_index != named_bin:
             notice = messages.error_html(f'"{text}" has no gather, so the nearest is shown.')
-            self._status.text += notice
+            self._status.html = f"{self._status.html}{notice}"
 
     def on_accept(self) -> None:
         """Mark the current bin as accepted, or remove the mark if it is accepted already."""
@@ -353,7 +363,8 @@ class ReviewPage:
         v_rms = self._run.units.to_metres(x)
         if self._drag and self._snaps_to_peaks:
             time, v_rms = self._main_panels.nearest_peak(time, v_rms, self._drag.pixel_size)
-        v_rms = round(float(np.clip(v_rms, trial_velocities[0], trial_velocities[-1])), 1)
+        v_rms = float(np.clip(v_rms, trial_velocities[0], trial_velocities[-1]))
+        v_rms = self._run.units.round_on_screen(v_rms, decimals=1)
         time = round(float(np.clip(time, time_axis.start, time_axis.end)), 4)
         self._main_panels.show_hyperbola(self.location, time, v_rms)
         if self._drag:
@@ -388,7 +399,7 @@ class ReviewPage:
         """Zoom the time axes about a `time` in s: out if `direction` is 1, and in if it is -1."""
         time_axis = self.location.time
         limits = time_axis.start, time_axis.end
-        min_extent = _MIN_ZOOM_SAMPLES * time_axis.step
+        min_extent = plots.MIN_ZOOM_SAMPLES * time_axis.step
         plots.zoom_range(self._time_range, limits, time, _ZOOM_STEP**direction, min_extent)
 
     def on_zoom_map(self, x: float, y: float, direction: float) -> None:
@@ -564,7 +575,7 @@ class ReviewPage:
             current=[self.location.bin_index],
         )
         self._main_panels.show_nearby_picks(self._session.nearby_picks(self.location.bin_index))
-        self._status.text = messages.status_html(
+        self._status.html = messages.status_html(
             self._session, self.location.bin_index, self._comparison_run
         )
         self._footer.text = messages.footer_html(

@@ -18,6 +18,7 @@ from dsva.formats.velocity_files.review_picks import (
     write_review_picks,
 )
 from dsva.storage import exists
+from dsva.survey.units import LengthName
 from dsva.workflow.review_state import ReviewState
 
 __all__ = ["BinNumbers", "BinReview", "PickStore", "Picks"]
@@ -66,6 +67,8 @@ class PickStore:
     """The picks from the run's `picks.file`. They are used until the review has a picks file."""
     read_result: Callable[[BinNumbers], Picks] = lambda _: ()
     """Gives the RMS velocity that the user accepts at a bin. A rerun keeps that velocity."""
+    units: LengthName = "metres"
+    """The unit of length in which the picks file is written. In memory, velocities are in m/s."""
     reviews: dict[BinNumbers, BinReview] = field(init=False)
     """The picks and the accepted flag of each bin, as they were last read or saved."""
     _state: ReviewState = field(init=False)
@@ -142,7 +145,7 @@ class PickStore:
             state.write(self.folder)
         if picks_changed:
             picks = {numbers: other.picks for numbers, other in self.reviews.items()}
-            write_review_picks(self.path, picks | {bin_numbers: review.picks})
+            write_review_picks(self.path, picks | {bin_numbers: review.picks}, self.units)
         self.load()
 
     def load(self) -> None:

@@ -34,6 +34,11 @@ CONTROL_STYLE: dict[str, Any] = {
 """The arguments that make Bokeh's buttons and text fields small, to leave room for the plots."""
 _MIN_ZOOM_LINES = 6
 """Zooming in on a map or a section stops at this many lines, which is enough to click on one."""
+MIN_ZOOM_SAMPLES = 20
+"""Zooming in stops at this many samples, as fewer would show little more than a wavelet."""
+_AXIS_MARGIN = 0.08
+"""The fraction of the range of some values by which their axis reaches beyond them at each end. It
+keeps a curve or a marker clear of the frame."""
 Readout = tuple[Any, Any, Any]
 """A plot whose values are shown under the pointer, with any coloured image and its colour bar."""
 
@@ -85,7 +90,7 @@ def new_plot(title: str | None, labels: tuple[str, str], y_range: Any, **options
     plot.axis.axis_label_text_font_size = "11px"
     plot.axis.major_label_text_font_size = "11px"
     plot.axis.minor_tick_line_color = None
-    plot.grid.grid_line_color = None
+    plot.center = []  # This removes the grids, which take time to draw even without lines.
     plot.yaxis.visible = bool(y_label)
     plot.xaxis.ticker.desired_num_ticks = 4
     plot.context_menu = None  # the right button deletes a pick
@@ -162,8 +167,16 @@ def set_range(axis_range: Any, start: float, end: float) -> None:
     axis_range.update(start=float(start), end=float(end))
 
 
-def value_limits(values: NDArray, margin: float = 0.0) -> tuple[float, float]:
-    """Return the ends of a scale for the finite `values`, widened by a fraction `margin` of it.
+def fit_range(axis_range: Any, values: NDArray) -> None:
+    """Make a Bokeh range span the finite `values`, with a margin at each end."""
+    low, high = value_limits(values)
+    # The second and third terms give constant values an axis too, even if they are zero.
+    margin = max(_AXIS_MARGIN * (high - low), 0.01 * max(abs(low), abs(high)), 0.005)
+    set_range(axis_range, low - margin, high + margin)
+
+
+def value_limits(values: NDArray) -> tuple[float, float]:
+    """Return the ends of a scale for the finite `values`.
 
     Constant values, and no values at all, also get a scale of some width.
     """
@@ -172,7 +185,7 @@ def value_limits(values: NDArray, margin: float = 0.0) -> tuple[float, float]:
         return 0.0, 1.0
     low = float(finite_values.min())
     high = float(finite_values.max())
-    extra = max(margin * (high - low), 1e-4 * abs(high), 1e-6)
+    extra = max(1e-4 * abs(high), 1e-6)
     return low - extra, high + extra
 
 

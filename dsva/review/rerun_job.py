@@ -4,14 +4,15 @@ import shlex
 import subprocess
 import sys
 import tempfile
-from typing import IO
+from typing import IO, Any
 
 import psutil
 
 from dsva import filesystem
 from dsva.review.finished_run import FinishedRun
 from dsva.workflow import status
-from dsva.workflow.rerun_record import original_and_rerun_folders
+from dsva.workflow.rerun_record import RerunRecord, original_and_rerun_folders
+from dsva.workflow.results_folder import read_summary
 
 _MAX_SECONDS = 600
 """A run that took longer than this many seconds is not repeated from the page. The page is often
@@ -39,20 +40,33 @@ class RerunJob:
     @property
     def obstacle(self) -> str:
         """Why the run should not be repeated on this machine, or "" if it is small enough."""
-        cluster = self._run.summary["settings"].get("cluster", {})
+        cluster = self._read_cluster_settings()
         is_local = cluster.get("kind") in (None, "local")
         if not is_local or cluster.get("address") or cluster.get("scheduler_file"):
-            return "This run was made on a cluster."
+            return "The rerun would use a cluster."
         if filesystem.is_url(self._original_folder):
             return "The results of this run are at a URL."
-        record = status.read_status(self._original_folder)
-        seconds = record.get("updated", 0) - record.get("started", 0)
+        # The last rerun counts too, because the next one keeps any costly settings that it had.
+        records = map(status.read_status, (self._original_folder, self._rerun_folder))
+        seconds = max(record.get("updated", 0) - record.get("started", 0) for record in records)
         results = self._run.results
         trace_bytes = (results.before_migration or results).cube.survey.nbytes
         max_bytes = _MAX_MEMORY_FRACTION * psutil.virtual_memory().total
         if seconds > _MAX_SECONDS or trace_bytes > max_bytes:
             return "This run is too large to repeat from the page."
         return ""
+
+    def _read_cluster_settings(self) -> dict[str, Any]:
+        """Return the `cluster` settings that the next rerun would have.
+
+        They are the settings of the original run, changed by any `--set` of earlier reruns.
+        """
+        cluster = read_summary(self._original_folder)["settings"].get("cluster", {})
+        record = RerunRecord.read(self._rerun_folder)
+        for key, value in (record.overrides if record else {}).items():
+            if key.startswith("cluster."):
+                cluster[key.removeprefix("cluster.")] = value
+        return cluster
 
     @property
     def is_running(self) -> bool:

@@ -5,6 +5,7 @@ from bokeh.layouts import column, row
 from bokeh.models import Button, RadioButtonGroup, Range1d, Span
 from bokeh.palettes import Viridis256
 
+from dsva.flow.sea_level import MoveToSeaLevel
 from dsva.processing.statics import describe_datum
 from dsva.report.maps import line_axis_label
 from dsva.review import plots
@@ -26,8 +27,6 @@ strongest peaks are clipped."""
 _OVERLAY_OPACITIES = 0.4, 0.0, 1.0
 """The opacities of the colour over the traces, which the user steps through: both are seen, then
 only the traces, and then only the colour."""
-_MIN_ZOOM_SAMPLES = 20
-"""Zooming in stops at this many samples, as fewer would show little more than a wavelet."""
 
 
 class SectionPanel:
@@ -132,7 +131,7 @@ class SectionPanel:
         """Multiply the extent of the section by a `factor`, about the point (x, y)."""
         plots.zoom_lines(self.plot.x_range, self._run.line_numbers[self.along_axis], x, factor)
         limits = self._vertical[0], self._vertical[-1]
-        min_extent = _MIN_ZOOM_SAMPLES * (self._vertical[1] - self._vertical[0])
+        min_extent = plots.MIN_ZOOM_SAMPLES * (self._vertical[1] - self._vertical[0])
         plots.zoom_range(self.plot.y_range, limits, y, factor, min_extent)
         self._draw()
 
@@ -176,6 +175,8 @@ class SectionPanel:
             title += ", without colour where the model is extrapolated"
         if datum := run.results.statics.datum:
             title += f". {describe_datum(datum, run.units.name)}"
+        elif (run.results.before_migration or run.results).flow.find(MoveToSeaLevel):
+            title += ". Datum: sea level, to which the sources and receivers were moved"
         self.plot.title.text = title
         self.plot.xaxis.axis_label = line_axis_label(run.line_numbers, self.along_axis)
         depth_label = f"Depth ({run.units.length})"

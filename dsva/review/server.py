@@ -27,6 +27,7 @@ from bokeh.application.handlers import FunctionHandler
 from bokeh.resources import Resources
 from bokeh.server.server import BaseServer
 from bokeh.server.tornado import BokehTornado
+from bokeh.server.views.ws import WSHandler
 from tornado.httpserver import HTTPServer
 from tornado.ioloop import IOLoop
 from tornado.netutil import bind_sockets
@@ -71,6 +72,19 @@ class _LoginHandler(RequestHandler):
     def get(self) -> None:
         """Redirect to the review page, which takes the token out of the browser's address bar."""
         self.redirect("./")  # A relative address keeps any path prefix of a proxy.
+
+
+class _PromptSocketHandler(WSHandler):
+    """Bokeh's WebSocket, which sends each small message at once.
+
+    An answer is dozens of small messages. By default, TCP holds the later ones back until the
+    browser has acknowledged the first, and the browser may wait 40 ms before it does so.
+    """
+
+    def open(self) -> None:
+        """Switch that delay off for a new connection."""
+        self.set_nodelay(True)
+        super().open()
 
 
 class _TokenProtectedApplication(BokehTornado):
@@ -174,6 +188,11 @@ def _start_server(session: ReviewSession, sockets: list[socket], token: str) -> 
         include_headers=[],
         include_cookies=[],
     )
+    socket_arguments = {
+        "application_context": application.applications["/"],
+        "bokeh_websocket_path": "/ws",
+    }
+    application.add_handlers(".*", [("/ws", _PromptSocketHandler, socket_arguments)])
     application.token = token
     application.cookie_name = f"dsva-{secrets.token_hex(6)}"
     http_server = HTTPServer(application)

@@ -53,7 +53,9 @@ class ReviewSession:
                 initial_picks = self.run.input_picks()
             except InputError as error:
                 self._input_picks_problem = str(error)
-        self.pick_store = PickStore(self.original_folder, initial_picks, self._read_newest_result)
+        self.pick_store = PickStore(
+            self.original_folder, initial_picks, self._read_newest_result, self.run.units.name
+        )
         if self.pick_store.is_from_earlier_run:
             self._input_picks_problem = (
                 f"{REVIEW_PICKS_FILE} is from an earlier run. Move it away to start from the picks "

@@ -133,7 +133,7 @@ class SidePanels:
             if plot is self._interval_plot:  # `show_picks` fits this axis.
                 self._v_interval = curves[0]
             else:
-                _fit_horizontal_axis(plot, curves)
+                plots.fit_range(plot.x_range, curves)
             for line, curve in zip(lines.values(), curves, strict=True):
                 set_points(line, curve, location.time.values, _CURVE_STEP)
         if self._run.depth:
@@ -156,7 +156,7 @@ class SidePanels:
         )
         # A wild layer may run off the plot, because it would otherwise squeeze the other curves.
         v_shown = v_dix[np.isfinite(v_dix)].clip(max=2 * self._v_interval.max())
-        _fit_horizontal_axis(self._interval_plot, np.r_[self._v_interval, v_shown])
+        plots.fit_range(self._interval_plot.x_range, np.r_[self._v_interval, v_shown])
         if bad_layers:
             self._dix_labels.glyph.x = self._interval_plot.x_range.start
 
@@ -182,7 +182,7 @@ class SidePanels:
         outline = np.r_[v_interval - half_width, (v_interval + half_width)[::-1]]
         set_points(self._model_band, outline, np.r_[depths, depths[::-1]])
         set_points(self._model_line, v_interval, depths)
-        _fit_horizontal_axis(self._model_plot, outline)
+        plots.fit_range(self._model_plot.x_range, outline)
         plots.set_range(self._model_plot.y_range, depths[-1], depths[0])
 
     def _show_depth_gather(self, location: ReviewLocation) -> None:
@@ -207,10 +207,3 @@ class SidePanels:
         clip = float(np.quantile(np.abs(traces), 0.99))
         self._image.show_traces(traces, clip, offsets, depths)
         plots.set_range(self._depth_plot.x_range, *plots.outer_edges(offsets, len(offsets)))
-
-
-def _fit_horizontal_axis(plot: Any, values: Any) -> None:
-    """Make the horizontal axis of a Bokeh `plot` span the `values`, with a margin."""
-    # The second and third terms give a constant curve an axis too, even if it is zero.
-    margin = max(0.08 * np.ptp(values), 0.01 * np.abs(values).max(), 0.005)
-    plots.set_range(plot.x_range, values.min() - margin, values.max() + margin)

@@ -30,7 +30,10 @@ class StaticsPanel:
         labels = f"Distance from this location along the line ({run.units.length})", "Static (ms)"
         self.plot = new_plot(None, labels, Range1d(-1, 1), visible=False)
         add_markers = partial(self.plot.scatter, [], [])
-        self._source_markers = add_markers(marker="triangle", color=plots.VERMILION, size=10)
+        # The triangles are hollow, so that a receiver at the same station can be seen.
+        self._source_markers = add_markers(
+            marker="triangle", color=plots.VERMILION, fill_alpha=0, size=14
+        )
         self._receiver_markers = add_markers(marker="circle", color=plots.BLUE)
         plots.add_legend(
             self.plot, {"Sources": self._source_markers, "Receivers": self._receiver_markers}
@@ -60,9 +63,5 @@ class StaticsPanel:
         set_points(self._source_markers, distance[sources], statics_ms[sources])
         set_points(self._receiver_markers, distance[receivers], statics_ms[receivers])
 
-        for axis_range, values in (
-            (self.plot.x_range, distance[nearest]),
-            (self.plot.y_range, statics_ms[nearest]),
-        ):
-            margin = 0.05 * np.ptp(values) + 0.1
-            plots.set_range(axis_range, values.min() - margin, values.max() + margin)
+        plots.fit_range(self.plot.x_range, distance[nearest])
+        plots.fit_range(self.plot.y_range, statics_ms[nearest])

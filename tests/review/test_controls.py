@@ -7,9 +7,12 @@ import numpy as np
 import pytest
 import segyio
 import xarray as xr
+from bokeh.models import Widget
 
 from dsva.review import plots
 from dsva.review.picking import dix_layers, nearest_peak
+from dsva.workflow.rerun_record import RerunRecord
+from dsva.workflow.status import write_status
 from tests.browser import needs_chromium
 from tests.review_pages import OpenPage, reviewing
 
@@ -65,7 +68,7 @@ def test_picking_with_interval_velocity_redo_snap_and_nearby_picks(folder):
     page.send("undo")
     OpenPage(folder, 1, 2).pick(2300, 1.7)
     page.send("redo")  # this would overwrite the pick from the other page
-    assert "not redone" in page["status"].text
+    assert "not redone" in page["status"].html
     assert page.saved_picks(1, 2) == (both[0], (1.7, 2300.0))
 
     assert len(page.curve("nearby picks")[0]) == 0
@@ -83,12 +86,12 @@ def test_going_to_a_place_and_viewing_its_crossline(finished):
     page = OpenPage(finished)
     fields = xr.open_zarr(finished / "velocity.zarr")
     page.send("go_to", str(int(fields.cdp.sel(inline=1, crossline=2))))
-    assert "Inline 1, crossline 2" in page["status"].text
+    assert "Inline 1, crossline 2" in page["status"].html
     page.send("go_to", "il 3 xl 2")
-    assert "Inline 3, crossline 2" in page["status"].text
+    assert "Inline 3, crossline 2" in page["status"].html
     for text, words in (("9 9", "inlines 1 to 4"), ("<b>", "&lt;b&gt;"), ("1 2 3", "not a place")):
         page.send("go_to", text)
-        assert words in page["status"].text
+        assert words in page["status"].html
 
     page.select("direction", "Crossline")
     drawn = page.image("section traces").dropna("x")
@@ -97,7 +100,7 @@ def test_going_to_a_place_and_viewing_its_crossline(finished):
     assert np.corrcoef(drawn.values.T.ravel(), traces.ravel())[0, 1] > 0.97
     assert "crossline 2" in page["section"].title.text
     page.send("section", 1, 1.0)
-    assert "Inline 1, crossline 2" in page["status"].text
+    assert "Inline 1, crossline 2" in page["status"].html
 
 
 def test_zoom_keeps_the_point_under_the_pointer_and_stays_in_the_survey():
@@ -125,6 +128,31 @@ def test_run_from_a_cluster_gets_the_command_and_no_rerun(folder):
     assert not page.session.rerun_job.is_running
 
 
+def test_rerun_button_heeds_what_the_last_rerun_was_given(folder):
+    (folder / "rerun").mkdir()
+    job = OpenPage(folder, 1, 2).session.rerun_job
+    RerunRecord("", "", "", {"cluster.kind": "slurm"}).write(folder / "rerun")
+    assert "cluster" in job.obstacle
+
+    summary = json.loads((folder / "summary.json").read_text())
+    summary["settings"]["cluster"]["kind"] = "slurm"
+    (folder / "summary.json").write_text(json.dumps(summary))
+    RerunRecord("", "", "", {"cluster.kind": "local"}).write(folder / "rerun")
+    assert job.obstacle == ""
+    write_status(folder / "rerun", started=0)  # That rerun has taken since 1970.
+    assert "too large" in job.obstacle
+
+
+def test_move_changes_no_widget(folder):
+    # The browser lays out all the plots again for each widget that changes, which is slow.
+    page = OpenPage(folder, 1, 2)
+    changed = []
+    page.document.on_change(lambda event: changed.append(event.model))
+    page.send("step", 0, 1)
+    assert page["status"] in changed
+    assert not [model for model in changed if isinstance(model, Widget)]
+
+
 @needs_chromium
 @pytest.mark.slow
 def test_readout_go_to_zoom_enlarge_and_rerun_in_the_browser(folder):
@@ -142,7 +170,7 @@ def test_readout_go_to_zoom_enlarge_and_rerun_in_the_browser(folder):
         page.keyboard.type("a3, 3")  # in the field, "a" is text and accepts nothing
         user.press("Enter")
         assert user.place == (3, 3)
-        assert "accepted" not in user.ask("status", "text")
+        assert "accepted" not in user.ask("status", "html")
         assert read_out(2000, 1.2, "spectrum") == pytest.approx([2000, 1.2], rel=0.01)
         v_interval = float(stored.v_interval.sel(time=1.2))
         assert read_out(3, 1.2, "section") == pytest.approx([3, 1.2, v_interval], rel=0.02)

@@ -11,6 +11,7 @@ import xarray as xr
 
 from dsva.processing.inverse_nmo import make_moveout_hyperbolic
 from dsva.review.finished_run import FinishedRun
+from dsva.review.units import DisplayUnits
 from dsva.workflow.results_folder import build_report
 from tests.review import small_runs
 from tests.review_pages import OpenPage
@@ -191,7 +192,13 @@ def test_input_in_feet_is_shown_and_picked_in_feet(finished, tmp_path):
     metadata = json.loads((folder / "gathers.zarr/zarr.json").read_text())
     metadata["attributes"]["input_units"] = "feet"
     (folder / "gathers.zarr/zarr.json").write_text(json.dumps(metadata))
+    summary = json.loads((folder / "summary.json").read_text())
+    summary["verdict"]["text"] = "The result is 3048 m/s."
+    summary["warnings"] = ["The sea floor is near 762 m."]
+    (folder / "summary.json").write_text(json.dumps(summary))
     page = OpenPage(folder, 1, 2)
+    assert "is 10000 ft/s" in page["title"].text
+    assert "near 2500 ft" in page["warnings"].text
     stored = xr.open_zarr(folder / "velocity.zarr").sel(inline=1, crossline=2)
     for name, variable in (("result", "v_rms"), ("v_interval", "v_interval")):
         values, time = page.curve(name)
@@ -205,6 +212,22 @@ def test_input_in_feet_is_shown_and_picked_in_feet(finished, tmp_path):
     page.pick(7000, 1.0)
     assert page.saved_picks(1, 2) == ((1.0, 2133.6),)
     assert page.curve("picks")[0] == pytest.approx([7000])
+    page.pick(8123.44, 1.5)
+    lines = (folder / "review-picks.csv").read_text().splitlines()
+    assert lines[1:] == ["inline,crossline,time,v_rms (ft/s)", "1,2,1,7000", "1,2,1.5,8123.4"]
+
+
+@pytest.mark.parametrize(
+    ("message", "in_feet"),
+    [
+        ("Rays reach 1,524 m, at 2 s.", "Rays reach 5000 ft [1,524 m], at 2 s."),
+        ("A datum of -3.0 to 30.5 m.", "A datum of -9.8 to 100.1 ft [-3.0 to 30.5 m]."),
+        ("Shifts of 8 ms in 3 models, in bins 25 m.sgy", None),
+    ],
+)
+def test_only_lengths_and_velocities_of_a_message_change_to_feet(message, in_feet):
+    assert DisplayUnits("feet").convert_message(message) == (in_feet or message)
+    assert DisplayUnits("metres").convert_message(message) == message
 
 
 def test_warnings_of_the_run_are_shown_as_text(finished, tmp_path):
@@ -228,6 +251,6 @@ def test_empty_bins_are_hatched_on_the_map_and_the_section(run_of):
     assert "gradient" in page["map"].styles["background"]
     row, column = np.argwhere(is_empty)[0]
     page.send("go_to", f"{row + 1} {column + 1}")
-    assert "has no gather" in page["status"].text
+    assert "has no gather" in page["status"].html
     page.send("go_to", f"{row + 1} {is_empty[row].argmin() + 1}")
     np.testing.assert_array_equal(page.image("section traces").isnull().all("y"), is_empty[row])

@@ -77,12 +77,12 @@ def test_picking_with_the_mouse_and_keys(folder):
         user.press("Control+z")
         expect((0.8, 1900), (1.4, 2200))
 
-        left = int(user.ask("status", "text").split("<br>")[1].split()[0])
+        left = int(user.ask("status", "html").split("<br>")[1].split()[0])
         user.press("a")
         user.open()
         assert user.place == first
         expect((0.8, 1900), (1.4, 2200))
-        assert f"<br>{left - 1} of" in user.ask("status", "text")
+        assert f"<br>{left - 1} of" in user.ask("status", "html")
         user.press("w")
         assert user.place != first
 

@@ -74,6 +74,33 @@ def test_every_command_names_a_line_that_is_no_pick(line, cause, tmp_path):
             read(tmp_path)
 
 
+@pytest.mark.parametrize(
+    "top",
+    [
+        f"# written by dsva; in s and ft/s\n{HEAD} (ft/s)",
+        f"# written by dsva; in s and ft/s,,,\n{HEAD}",
+        '"inline";"crossline";"time";"V_RMS [FT/S]"',
+    ],
+)
+def test_every_command_reads_picks_that_are_typed_in_feet(top, tmp_path):
+    (tmp_path / "review-picks.csv").write_text(f"{top}\n1,2,1,10000\n")
+    assert [read(tmp_path) for read in READERS] == [{(1, 2): ((1.0, 3048.0),)}] * 3
+
+
+@pytest.mark.parametrize("text", [f"{TITLE}\n{HEAD} (ft/s)\n", f"{TITLE}\n1,2,1,7000 ft/s\n"])
+def test_picks_file_with_two_units_is_refused(text, tmp_path):
+    (tmp_path / "review-picks.csv").write_text(text)
+    with pytest.raises(dsva.InputError, match=r"line 2: .*ft/s"):
+        read_by_page(tmp_path)
+
+
+def test_picks_in_metres_keep_their_values_when_a_page_in_feet_rewrites_them(tmp_path):
+    (tmp_path / "review-picks.csv").write_text(f"{TITLE}\n{HEAD}\n{ROWS}")
+    PickStore(tmp_path, units="feet").update_review((2, 2), picks=((1.0, 3048.0),))
+    assert "2,2,1,10000\n" in (tmp_path / "review-picks.csv").read_text()
+    assert read_by_run(tmp_path) == PICKS | {(2, 2): ((1.0, 3048.0),)}
+
+
 def test_undo_keeps_what_a_spreadsheet_changed_at_the_same_bin(tmp_path):
     store = PickStore(tmp_path)
     store.update_review((1, 2), picks=((0.5, 1800.0), (1.0, 2000.0)))

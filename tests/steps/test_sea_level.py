@@ -26,6 +26,7 @@ from dsva.workflow.separate_lines import has_statics
 from dsva.workflow.settings import Settings
 from tests.layers import ricker
 from tests.ocean_bottom import V_WATER, Line, ray_times
+from tests.review_pages import OpenPage
 from tests.twins import smooth_gathers
 
 
@@ -255,6 +256,8 @@ def test_velocity_under_100_m_of_water_is_within_one_per_cent(tmp_path):
     field = dsva.run(line.write(tmp_path / "line.sgy"), tmp_path / "out", {"cluster.workers": 1})
     assert np.abs(line.errors(field)).mean() < 1
     np.testing.assert_allclose(field.sea_floor, 200 / V_WATER, atol=0.002)
+
+    assert "Datum: sea level" in OpenPage(tmp_path / "out")["section"].title.text
 
     # The stack and the corrected gathers have the reflections at their times from sea level.
     gathers = xr.open_zarr(tmp_path / "out/gathers.zarr")
