@@ -21,6 +21,7 @@ from dsva.imaging.traveltimes import SlownessGrid
 from dsva.methods.crp import skeleton
 from dsva.methods.crp.picker import CmpProfiles, ScanPicker
 from dsva.methods.crp.settings import CrpSettings
+from dsva.methods.crp.vertical_time import GatherMute, RecordedOffsets
 from dsva.survey.axes import TimeAxis
 from dsva.survey.gathers import Gathers, find_live_times
 from dsva.velocity.volume import BinGrid, DepthVolume
@@ -130,9 +131,9 @@ def speed(folder):
         return migration.migrate(family, np.zeros(1), frame.bin_positions(1), [gathers])[:, :, 0]
 
     def pick():
-        picker = ScanPicker(scales, offsets, 2.2, 25, axis.end, 1500)
+        picker = ScanPicker(scales, GatherMute(offsets, 2.2, axis.end, 25), 1500)
         columns = CmpProfiles(np.tile(speeds, (count, 1)), *np.zeros((2, count)), np.zeros(0))
-        picks = picker(scan, depths.step, np.full(count, 2400), columns)
+        picks = picker(scan, depths.step, RecordedOffsets(1, np.full((count, 1), 2400.0)), columns)
         return skeleton.keep_continuous_picks(
             picks | {"line": 0 * picks["column"]}, 25, 25, CrpSettings()
         )

@@ -8,12 +8,18 @@ import numpy as np
 from dsva.processing.conditioning import Conditioning, condition_gathers
 from dsva.survey.axes import Box
 from dsva.survey.gathers import GatherReader, Gathers
-from dsva.velocity.nodes import NodeModel
-from dsva.velocity.volume import BinGrid
+from dsva.velocity.nodes import NodeModel, nearest_index
+from dsva.velocity.volume import BinGrid, DepthVolume
 
 _DIRECT_WAVE_PERIODS = 1.5
 """The mute continues for this many dominant periods after the direct wave arrives. A shorter mute
 leaves the tail of the wavelet, and a longer one removes shallow reflections."""
+_WIDE_ANGLE_STRETCH = (1.5, 1.65)
+"""The ratios of recorded time to zero-offset time between which the mute of the sea-floor
+reflection sets in. They are angles of 48 and 53 degrees, beyond the usual stretch mute."""
+_SEA_FLOOR_PERIODS = (1.2, 2.0)
+"""The wide-angle sea-floor reflection is muted fully within the first number of dominant periods of
+its arrival, and not at all beyond the second. The band must cover the whole wavelet."""
 
 
 def dominant_frequency(conditioning: Conditioning) -> float:
@@ -37,6 +43,34 @@ def bins_within(bin_grid: BinGrid, spans: Sequence[tuple[float, float]]) -> Box:
 
 
 @dataclass(frozen=True)
+class SeaFloorReflection:
+    """The arrival times of the reflection from the sea floor."""
+
+    depth: DepthVolume
+    """The depth of the water in m, as a volume with a single level."""
+    water_velocity: float
+    """The velocity of the water, in m/s."""
+
+    def mute_wide_angles(self, gathers: Gathers, period: float) -> Gathers:
+        """Return the gathers without the wide-angle part of the sea-floor reflection.
+
+        Beyond the critical angle this is the strongest event of a gather. Migration would move it
+        far below the sea floor, where it covers the far offsets of the deeper reflections. Only a
+        narrow band is muted, so reflections that arrive before it are kept. `period` is the
+        dominant period in s.
+        """
+        rows, columns = (
+            nearest_index(self.depth.axes[axis], gathers.location[:, axis]) for axis in (0, 1)
+        )
+        water_depth = np.repeat(self.depth.values[rows, columns], gathers.fold, axis=0)
+        path_length = np.hypot(2 * water_depth, gathers.offset[:, None])
+        is_wide = np.interp(path_length / (2 * water_depth + 1e-9), _WIDE_ANGLE_STRETCH, [0, 1])
+        periods_away = np.abs(gathers.time.values - path_length / self.water_velocity) / period
+        is_near = np.sin(np.pi / 2 * np.interp(periods_away, _SEA_FLOOR_PERIODS, [1, 0])) ** 2
+        return replace(gathers, traces=gathers.traces * (1 - is_wide * is_near).astype("f4"))
+
+
+@dataclass(frozen=True)
 class MigrationInput:
     """The mute, filter and gain that are applied to gathers as a migration reads them."""
 
@@ -44,6 +78,11 @@ class MigrationInput:
     """The pass band, the gain and the stretch limit."""
     mute_velocity: NodeModel
     """One velocity function that roughly flattens the gathers. It positions the mute."""
+    sea_floor: SeaFloorReflection | None
+    """The reflection from the sea floor, or None on land."""
+    left_out_offsets: tuple[float, ...] = ()
+    """The ranges of offset whose traces are not migrated, in m and in ascending order: the start
+    and the end of the first range, then of the second range, and so on."""
 
     def load(self, reader: GatherReader, band: tuple[float, float] | None = None) -> Gathers:
         """Read gathers from `reader`, mute their direct waves, and filter and gain them.
@@ -51,7 +90,15 @@ class MigrationInput:
         If a `band` in Hz is passed, it replaces the pass band of the conditioning.
         """
         conditioning = replace(self.conditioning, band=band or self.conditioning.band)
-        return condition_gathers(self._mute_direct_waves(reader()), conditioning)
+        gathers = self._mute_direct_waves(reader())
+        if self.sea_floor:
+            gathers = self.sea_floor.mute_wide_angles(gathers, conditioning.taper_length)
+        gathers = condition_gathers(gathers, conditioning)
+        if not self.left_out_offsets:
+            return gathers
+        # An offset lies outside every range if an even number of the limits is below it.
+        limits_below = np.searchsorted(self.left_out_offsets, gathers.offset)
+        return gathers.select_traces(limits_below % 2 == 0)
 
     def _mute_direct_waves(self, gathers: Gathers) -> Gathers:
         """Return the gathers with each trace's first live time moved past the direct wave.

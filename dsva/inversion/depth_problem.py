@@ -9,7 +9,7 @@ from scipy.ndimage import gaussian_filter, maximum_filter1d
 
 from dsva.array_types import FloatArray
 from dsva.cluster.executor import Executor
-from dsva.imaging.migration_input import MigrationInput, dominant_frequency
+from dsva.imaging.migration_input import MigrationInput, SeaFloorReflection, dominant_frequency
 from dsva.processing.conditioning import Conditioning
 from dsva.survey.gathers import GatherSource
 from dsva.velocity.anisotropy import EtaField, vertical_to_nmo_ratio
@@ -39,6 +39,10 @@ effect of dip, and not of anisotropy."""
 _UNKNOWN_ETA_WEIGHT = 0.05
 """The weight of an unknown eta in the smoothing, relative to a measured eta. It is small so that
 measured neighbours dominate, and above zero so that every node gets a value."""
+_ANALYSIS_AGC_PERIODS = 4
+"""The length in dominant periods of the AGC window for velocity analysis in depth. The wide-angle
+reflection from the sea floor can be a hundred times as strong as the events behind it. In a longer
+window it would set the gain, and the far offsets would drop out of the image gathers."""
 _FOLD_SMOOTHING = 0.1
 """The standard deviation of the Gaussian that smooths the fold map, as a fraction of the largest
 offset. It evens out the fold from bin to bin, but preserves the taper at the ends of the lines."""
@@ -94,6 +98,9 @@ class DepthProblem:
     """A map of the depth in m above which the model must not be changed."""
     anisotropy: Anisotropy | None = None
     """Any VTI anisotropy. If there is some, the depth models hold interval NMO velocity."""
+    start_std: DepthVolume | None = None
+    """The standard deviation of the starting model in log velocity, if an earlier depth method has
+    measured it. The update is then held within about this deviation."""
 
     def vertical_velocity(self, model: DepthVolume) -> DepthVolume:
         """Convert a `model` of interval NMO velocity to vertical velocity, at the same depths.
@@ -188,22 +195,41 @@ class DepthProblem:
         # The sea floor is taken to lie half a step below the last sample that is in the water.
         return np.maximum(water_samples - 0.5, 0) * depth_step
 
-    def migration_conditioning(self, conditioning: Conditioning, stretch: float) -> MigrationInput:
+    def lateral_columns(self, length: float) -> FloatArray:
+        """Convert a `length` in m to a number of the model's columns, along each lateral axis.
+
+        The number is zero along an axis that has a single line.
+        """
+        column_steps = np.array(self.start.values.shape[:2]) - 1
+        return length * column_steps / [self.bin_grid.length(axis) or 1 for axis in (0, 1)]
+
+    def migration_conditioning(
+        self, conditioning: Conditioning, stretch: float, *, is_final: bool
+    ) -> MigrationInput:
         """Adapt the `conditioning` of the traces for depth migration.
 
         The stretch mute is set to `stretch`, the largest ratio of recorded to zero-offset time. The
         dominant frequency becomes the one that is migrated. Unless the user set the AGC window, the
-        window is rescaled so that it holds the same number of dominant periods as before.
+        window is rescaled so that it holds the same number of dominant periods as before. The
+        window is shortened for velocity analysis, which is any migration that is not `is_final`.
         """
         settings = conditioning.settings.model_copy(update={"stretch": stretch})
         migrated_frequency = dominant_frequency(conditioning)
         agc_window = conditioning.agc
         if settings.agc is None:
             agc_window = agc_window * (conditioning.frequency / migrated_frequency)
+            if not is_final:
+                agc_window = min(agc_window, _ANALYSIS_AGC_PERIODS / migrated_frequency)
         conditioning = replace(
             conditioning, settings=settings, frequency=migrated_frequency, agc=agc_window
         )
-        return MigrationInput(conditioning, self.flattening_model)
+        sea_floor = None
+        if self.water_depth.any():
+            water_depth = DepthVolume(
+                (*self.start.axes[:2], np.zeros(1)), self.water_depth[..., None].astype("f4")
+            )
+            sea_floor = SeaFloorReflection(water_depth, self.water_velocity)
+        return MigrationInput(conditioning, self.flattening_model, sea_floor)
 
     @property
     def cache_key(self) -> Any:
@@ -308,14 +334,9 @@ def _convert_to_depth_and_smooth(
     lateral_std, vertical_std = depth.source.survey.max_offset * np.array(offset_fractions)
     if has_horizons(time_model):
         return _smooth_along_layers(depth, time_model, values, lateral_std)
-    # An axis with a single line has no length, and gets no smoothing.
-    std_in_samples = [
-        lateral_std * (len(axes[axis]) - 1) / (depth.bin_grid.length(axis) or np.inf)
-        for axis in (0, 1)
-    ]
     # The depths start at zero, so the second depth equals the step.
     depth_step = axes[2][1]
-    std_in_samples.append(vertical_std / depth_step)
+    std_in_samples = [*depth.lateral_columns(lateral_std), vertical_std / depth_step]
     std_in_samples = np.minimum(std_in_samples, depth.below_water.shape).tolist()
 
     values_in_depth = DepthVolume.from_time(time_model, axes, values).values

@@ -77,6 +77,8 @@ class QualityFindings:
     """Whether the survey is a 2-D line, so that the verdict speaks of CDPs."""
     is_held_to_start: bool = False
     """Whether the user's start, and not the data, sets much of the velocity."""
+    is_update_rejected: bool = False
+    """Whether the last depth method returned its start, as its update made nothing flatter."""
 
 
 def make_verdict(findings: QualityFindings, faults: list[str], notes: int = 0) -> dict[str, str]:
@@ -117,6 +119,11 @@ def make_verdict(findings: QualityFindings, faults: list[str], notes: int = 0) -
     else:
         level = _GOOD
         sentences = [f"{_OPENINGS[level]}."]
+    if findings.is_update_rejected:
+        sentences.append(
+            "The last method made the gathers no flatter at the offsets left out of its fit, so "
+            "the result is the model that it started from."
+        )
     sentences.append(_describe_measures(findings))
     if notes > 1:
         sentences.append(f"The run also gave {notes} warnings, which you should read.")

@@ -6,6 +6,7 @@ from dsva.analysis import VelocityAnalysis, VelocityResult
 from dsva.inversion.depth_problem import DepthGridRequirements, DepthProblem
 from dsva.methods.azimuth.step import find_ellipse
 from dsva.methods.crp.image import ScanImage
+from dsva.methods.crp.quality import build_flatness_check, measure_prior
 from dsva.methods.crp.step import crp_grid_requirements, scan_migrations
 from dsva.methods.dsva.step import differential_semblance
 from dsva.methods.pstm.step import MigrationLoop
@@ -50,6 +51,11 @@ def run_methods(
                 only_migrates=only_migrates(method, settings),
                 uses_delta=method == "crp" and not wells,
             )
+            conditioning = analysis.gathers.conditioning
+            earlier_result = analysis.result.depth_result
+            if earlier_result and not only_migrates(method, settings):
+                start_std = measure_prior(run, earlier_result, conditioning)
+                depth_start = replace(depth_start, start_std=start_std)
         match method:
             case "dsva":
                 result = differential_semblance(run, analysis, settings.dsva)
@@ -64,7 +70,8 @@ def run_methods(
             case "crp":
                 result = scan_migrations(run, depth_start, analysis, settings.crp)
             case "wemva":
-                result = focus_image(run, depth_start, analysis, settings.wemva)
+                check = build_flatness_check(depth_start, conditioning)
+                result = focus_image(run, depth_start, analysis, check, settings.wemva)
             case _:
                 raise AssertionError(method)
         analysis = replace(analysis, result=result)

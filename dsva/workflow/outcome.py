@@ -110,7 +110,12 @@ def assess_analysis(
             run, result.depth_result, analysis.gathers.conditioning, was_analysed=was_analysed
         )
         depth_outcome = DepthOutcome(result.depth_result, depth_quality.fields)
-        findings = replace(findings, depth_quality=depth_quality.summary)
+        left_out = result.method_diagnostics[-1].get("left_out", {})
+        findings = replace(
+            findings,
+            depth_quality=depth_quality.summary,
+            is_update_rejected=left_out.get("kept_fraction") == 0,
+        )
 
     statics = unmigrated.gathers.statics
     velocity_field = _build_velocity_field(analysis, statics)

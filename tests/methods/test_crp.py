@@ -116,7 +116,7 @@ def test_eta_and_delta_give_nmo_velocity_and_true_depth(last, tmp_path):
         near = abs(found.image.sel(depth=slice(depth - 120, depth + 120)))
         assert float(near.idxmax()) == pytest.approx(depth, abs=15)
         np.testing.assert_allclose(found.v_vertical * 1.2**0.5, found.v_interval, 1e-5)
-        assert summary["methods"][-1]["iterations"][0]["residual"] < 1
+        assert summary["depth_quality"]["remaining_moveout"] < 0.5
 
 
 @pytest.mark.slow

@@ -153,16 +153,24 @@ def test_the_uplift_of_a_dome_comes_from_its_dips(lines):
     assert abs(found - dome + dome.mean()).mean() < 0.12 * dome.std()
 
 
-def track(columns, depth, dip=0.0, scale=1.0, coherence=0.2):
+def track(columns, depth, dip=0.0, scale=1.0, coherence=0.2, scale_error=0.01):
     z = depth + 25 * dip * (column := np.array(columns))
     ones = np.ones(len(z))
     places = {"line": 0 * column, "column": column, "time": z / 1000, "depth": z, "model_depth": z}
+    places["scale_error"] = scale_error * ones
     return places | {"v_rms": 2000 * ones, "scale": scale * ones, "coherence": coherence * ones}
 
 
 @pytest.mark.parametrize(("length", "kept"), [(9, 0), (10, 10)])
 def test_a_clear_track_passes_the_gate_at_half_its_length(length, kept):
     picks = track(range(length), 500, coherence=0.9)
+    assert len(skeleton.keep_continuous_picks(picks, 25, 25, CrpSettings())["depth"]) == kept
+
+
+@pytest.mark.parametrize(("scale_error", "kept"), [(0.01, 0), (0.1, 30)])
+def test_picks_whose_offsets_cannot_measure_velocity_may_scatter(scale_error, kept):
+    scales = np.resize([0.96, 0.99, 1.02, 1.05], 30)
+    picks = track(range(30), 2000, scale=scales, scale_error=scale_error)
     assert len(skeleton.keep_continuous_picks(picks, 25, 25, CrpSettings())["depth"]) == kept
 
 

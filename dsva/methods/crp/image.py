@@ -12,7 +12,6 @@ from dsva.exports.depth_store import create_depth_array
 from dsva.formats import store
 from dsva.imaging.kirchhoff import ScaledModels
 from dsva.inversion.depth_problem import DepthProblem
-from dsva.methods.crp import tuning
 from dsva.methods.crp.layout import build_scan_layout
 from dsva.methods.crp.picker import PickTable, unscaled_member_index
 from dsva.methods.crp.scan import ImageTile, MigrationScan
@@ -252,7 +251,7 @@ class ScanImage:
         """
         depth_problem = orient_problem(self.depth, self.settings.line_axis)
         model = orient_volume(self.model, self.settings.line_axis)
-        layout = build_scan_layout(depth_problem, self.conditioning, self.settings)
+        layout = build_scan_layout(depth_problem, self.conditioning, self.settings, is_final=True)
         layout = layout.with_depth_levels(model.axes[2])
         return MigrationScan(depth_problem, layout, model, self.scales, layout.scanned_lines)
 
@@ -279,8 +278,7 @@ def migrate_gathers_and_stacks(
 
     # The mute is on (offset class, depth). It removes the stretched far offsets at shallow depths.
     mute_offset = layout.max_offset_over_depth * depths
-    # The added 1 m keeps the ramp's length above zero.
-    ramp_length = tuning.MUTE_RAMP * layout.class_offsets[-1] + 1
+    ramp_length = layout.mute.ramp_length
     mute = ((mute_offset - layout.class_offsets[:, None]) / ramp_length).clip(0, 1).astype("f4")
     gathers *= mute[:, None, None]
     live_classes = np.maximum(mute.sum(axis=0), 1)

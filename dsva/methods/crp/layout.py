@@ -6,7 +6,7 @@ from math import ceil
 import numpy as np
 
 from dsva import limits
-from dsva.array_types import ComplexArray, FloatArray, IndexArray
+from dsva.array_types import BoolArray, ComplexArray, FloatArray, IndexArray
 from dsva.errors import InputError
 from dsva.imaging.kirchhoff import KirchhoffMigration
 from dsva.imaging.migration_input import MigrationInput
@@ -14,6 +14,7 @@ from dsva.inversion.depth_problem import DepthProblem
 from dsva.methods.crp import tuning
 from dsva.methods.crp.settings import CrpSettings
 from dsva.methods.crp.swap_axes import orient_problem
+from dsva.methods.crp.vertical_time import GatherMute
 from dsva.processing.conditioning import Conditioning
 from dsva.survey.axes import TimeAxis
 from dsva.survey.gathers import GatherReader
@@ -43,11 +44,53 @@ class ScanLayout:
     """The largest offset in m that survives the stretch mute at the bottom of the model."""
     max_offset_over_depth: float
     """The ratio of offset to depth beyond which the stretch mute removes the image."""
+    record_end: float
+    """The time of the last recorded sample, in s."""
+
+    @property
+    def mute(self) -> GatherMute:
+        """The mute on the far offsets of the migrated gathers."""
+        return GatherMute(
+            self.class_offsets, self.max_offset_over_depth, self.record_end, self.dominant_frequency
+        )
 
     @property
     def dominant_frequency(self) -> float:
         """The dominant frequency of the traces that are migrated, in Hz."""
         return self.migration_input.conditioning.frequency
+
+    @property
+    def is_left_out(self) -> BoolArray:
+        """For each offset class, whether it is left out of the fit and kept to check the result.
+
+        The first and the last class are always fitted, because they determine the moveout best.
+        """
+        classes = np.arange(len(self.class_offsets))
+        classes_from_last = classes[::-1]
+        return (classes_from_last % tuning.CLASSES_PER_LEFT_OUT == 1) & (classes > 0)
+
+    @property
+    def left_out_offsets(self) -> tuple[float, ...]:
+        """The lowest and the highest offset of each left-out class in turn, in m."""
+        classes = np.flatnonzero(self.is_left_out)
+        # Edge k lies between class k and class k + 1.
+        edges = self.migration.offset_edges[np.c_[classes - 1, classes]]
+        return tuple(edges.ravel().tolist())
+
+    def for_fit(self) -> "ScanLayout":
+        """Return a copy that neither reads nor migrates the left-out offset classes."""
+        is_fitted = ~self.is_left_out
+        migration = replace(
+            self.migration,
+            offset_edges=self.migration.offset_edges[is_fitted[:-1]],
+            min_depths=self.migration.min_depths[is_fitted],
+        )
+        return replace(
+            self,
+            migration_input=replace(self.migration_input, left_out_offsets=self.left_out_offsets),
+            migration=migration,
+            class_offsets=self.class_offsets[is_fitted],
+        )
 
     def with_depth_levels(self, depths: FloatArray) -> "ScanLayout":
         """Return a copy that images at these `depths`, which are in m, evenly spaced from zero."""
@@ -62,13 +105,18 @@ def highest_frequency(conditioning: Conditioning, settings: CrpSettings) -> floa
 
 
 def build_scan_layout(
-    depth_problem: DepthProblem, conditioning: Conditioning, settings: CrpSettings
+    depth_problem: DepthProblem,
+    conditioning: Conditioning,
+    settings: CrpSettings,
+    *,
+    is_final: bool = False,
 ) -> ScanLayout:
     """Choose the parameters that all depth migrations of this survey will share.
 
     The offset classes and azimuth sectors come from a sample of the gathers. The depth sampling
     comes from the starting model and the highest frequency. An `InputError` is raised if that
-    frequency is below the start of the pass band or above the Nyquist frequency.
+    frequency is below the start of the pass band or above the Nyquist frequency. `is_final` is true
+    for the images that the user receives, and false for velocity analysis.
     """
     survey = depth_problem.source.survey
     bin_grid = depth_problem.bin_grid
@@ -85,7 +133,7 @@ def build_scan_layout(
     max_stretch = conditioning.settings.stretch
     band_limited = replace(conditioning, band=(min_frequency, max_frequency))
     migration_input = depth_problem.migration_conditioning(
-        band_limited, tuning.STRETCH_MARGIN * max_stretch
+        band_limited, tuning.STRETCH_MARGIN * max_stretch, is_final=is_final
     )
     # For straight rays to a flat reflector, stretch² = 1 + (offset / (2 depth))².
     max_offset_over_depth = 2 * float(np.sqrt(max_stretch**2 - 1))
@@ -119,6 +167,7 @@ def build_scan_layout(
         scanned_lines=_select_scanned_lines(depth_problem, settings, max_live_offset),
         max_live_offset=max_live_offset,
         max_offset_over_depth=max_offset_over_depth,
+        record_end=survey.time.end,
     )
 
 

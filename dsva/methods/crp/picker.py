@@ -15,16 +15,20 @@ power for other reasons than flatness.
 """
 
 from dataclasses import dataclass
-from math import ceil
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy.ndimage import gaussian_filter1d, maximum_filter1d
 
 from dsva.array_types import BoolArray, Float32Array, FloatArray, IndexArray
-from dsva.jit import lanes
-from dsva.methods.crp import kernel, tuning
+from dsva.methods.crp import tuning
 from dsva.methods.crp.residual_shifts import extract_pick_windows, measure_residual_shifts
+from dsva.methods.crp.vertical_time import (
+    GatherMute,
+    RecordedOffsets,
+    TimeDepthTable,
+    sample_vertical_times,
+)
 from dsva.velocity.nodes import nearest_index
 
 PickTable = dict[str, NDArray]
@@ -34,14 +38,17 @@ PickTable = dict[str, NDArray]
 
 - `column`: the index of the pick's CMP along its line.
 - `time`: the two-way vertical time in s.
+- `time_in_rock`: the part of `time` that lies below any water.
 - `scale`: the picked factor on the model's velocity, interpolated between the members.
+- `scale_error`: the change of `scale` that the pick's offsets can just detect.
 - `member_scale`: the scale of the member that is nearest to the pick.
 - `depth` and `model_depth`: the depth in m at the picked scale, and in the unscaled model.
 - `v_rms`: the RMS velocity in m/s at the picked scale.
 - `v_rms_ratio`: `v_rms` divided by the RMS velocity of the unscaled model.
 - `coherence` and `flatness`: the semblance at the picked scale, and in the unscaled model.
 - `max_offset`: the largest offset in m that is not muted at the pick.
-- `edge`: -1 for a pick on the slowest member, 1 on the fastest member, and otherwise 0.
+- `edge`: -1 if the pick asks for a scale below the slowest member, 1 if it asks for a scale above
+  the fastest member, and otherwise 0.
 - `seen_weight`, `seen_offset` and `seen_delay`: the moveout that remains in the nearest member,
   as `measure_residual_shifts` returns it.
 
@@ -67,20 +74,6 @@ class CmpProfiles:
     """For each column, the two-way time through the water in s, or zero if it is not known."""
     horizon_times: FloatArray
     """The two-way vertical times of the user's horizons in s, on (horizon, column)."""
-
-
-@dataclass(frozen=True)
-class _TimeDepthTable:
-    """Depth and RMS velocity against vertical time, for each scaled model at each CMP."""
-
-    time_step: float
-    """The interval between the `times`, in s."""
-    times: FloatArray
-    """Two-way vertical times in s, from zero."""
-    depth: Float32Array
-    """The depth in m, on (member, column, time)."""
-    v_rms: Float32Array
-    """The RMS velocity in m/s, on (member, column, time)."""
 
 
 @dataclass(frozen=True)
@@ -129,14 +122,8 @@ class ScanPicker:
 
     scales: FloatArray
     """The factor on velocity for each member of the scan. They ascend, and one of them is 1."""
-    class_offsets: FloatArray
-    """The mean offset in m of each trace of a migrated gather, in ascending order."""
-    max_offset_over_depth: float
-    """The ratio of offset to depth beyond which the gathers are muted."""
-    dominant_frequency: float
-    """The dominant frequency of the data, in Hz."""
-    record_end: float
-    """The time of the last recorded sample, in s."""
+    mute: GatherMute
+    """The offsets of the traces of a migrated gather, and their mute."""
     water_velocity: float | None
     """The velocity of the water in m/s, for rejecting peg-leg multiples. None keeps them."""
     along_horizons: bool = False
@@ -146,7 +133,7 @@ class ScanPicker:
         self,
         gathers: Float32Array,
         depth_step: float,
-        max_recorded_offset: FloatArray,
+        recorded_offsets: RecordedOffsets,
         profiles: CmpProfiles,
     ) -> PickTable:
         """Find the reflections at each CMP, and pick the velocity scale that flattens each one.
@@ -158,8 +145,8 @@ class ScanPicker:
             with one of the scales, and a column is one CMP.
         depth_step
             The distance between the depth samples, in m.
-        max_recorded_offset
-            The largest offset in m that was recorded near each column.
+        recorded_offsets
+            The offsets that were recorded around each column.
         profiles
             The velocity, water period and horizons at each column.
 
@@ -173,7 +160,7 @@ class ScanPicker:
         depth_samples = (table.depth / depth_step).astype("f4", copy=False)
         # The last two depth samples count as outside, to leave room for interpolation.
         is_inside_image = depth_samples < profiles.v_vertical.shape[1] - 2
-        mute_offset = self._find_mute_offsets(table, max_recorded_offset)
+        mute_offset = self.mute.find_offsets(table, unscaled, recorded_offsets)
         stack_power, trace_power, live_classes = self._measure_power(
             gathers, depth_samples, mute_offset
         )
@@ -205,7 +192,7 @@ class ScanPicker:
         # If only the model below some depth is scaled, the members hardly differ in the first
         # wavelength under that depth, so picks there are dropped.
         scan_top = profiles.scan_top[column]
-        wavelength = table.v_rms[unscaled, column, sample] / self.dominant_frequency
+        wavelength = table.v_rms[unscaled, column, sample] / self.mute.dominant_frequency
         min_depth = scan_top + wavelength * (scan_top > 0)
         is_picked = np.isfinite(best_member) & (table.depth[unscaled, column, sample] > min_depth)
         column = column[is_picked]
@@ -215,73 +202,56 @@ class ScanPicker:
         # Measure the moveout that remains in the member nearest to each pick.
         nearest_member = best_member.round().astype(int)
         pick_mute_offset = mute_offset[column, sample]
-        ramp = (pick_mute_offset[:, None] - self.class_offsets) / self._mute_ramp_length
+        ramp = (pick_mute_offset[:, None] - self.mute.class_offsets) / self.mute.ramp_length
         windows = extract_pick_windows(gathers, depth_samples, (nearest_member, column, sample))
         residual_moveout = measure_residual_shifts(
-            windows, self.class_offsets, ramp.clip(0, 1).astype("f4"), table.time_step
+            windows, self.mute.class_offsets, ramp.clip(0, 1).astype("f4"), table.time_step
         )
 
         picked_v_rms = _interpolate_rows(table.v_rms[:, column, sample].T, best_member)
-        half_muted_offset = pick_mute_offset - self._mute_ramp_length / 2
-        # `edge` is 1 for a pick on the fastest member, -1 on the slowest, and otherwise 0.
-        is_on_fastest = best_member == len(self.scales) - 1
-        is_on_slowest = best_member == 0
+        max_offset = np.minimum(
+            pick_mute_offset - self.mute.ramp_length / 2, self.mute.class_offsets[-1]
+        )
+        # A unit change of log velocity shifts the image at the offset x by x² / (v² t) in time.
+        shift_in_periods = self.mute.dominant_frequency * (max_offset / picked_v_rms) ** 2
+        scale_error = tuning.PICK_MOVEOUT_ERROR * table.times[sample] / (shift_in_periods + 1e-9)
+        scale = np.interp(best_member, np.arange(len(self.scales)), self.scales)
+        # A wider scan is of no use where the offsets cannot tell the members apart. Nor is it of
+        # use for the sea floor, as the velocity of the water is fixed.
+        sea_floor_end = profiles.water_period[column] + 1 / self.mute.dominant_frequency
+        is_resolved = scale_error < np.maximum(np.abs(scale - 1), tuning.MAX_PICK_REFINEMENT)
+        is_resolved &= table.times[sample] > sea_floor_end
+        is_on_fastest = is_resolved & (best_member == len(self.scales) - 1)
+        is_on_slowest = is_resolved & (best_member == 0)
         return residual_moveout | {
             "member_scale": self.scales[nearest_member],
             "column": column,
             "time": table.times[sample],
+            "time_in_rock": table.times[sample] - profiles.water_period[column],
             "depth": _interpolate_rows(table.depth[:, column, sample].T, best_member),
             "model_depth": table.depth[unscaled, column, sample],
-            "scale": np.interp(best_member, np.arange(len(self.scales)), self.scales),
+            "scale": scale,
+            "scale_error": scale_error,
             "v_rms": picked_v_rms,
             "v_rms_ratio": picked_v_rms / table.v_rms[unscaled, column, sample],
             "coherence": _interpolate_rows(semblance[is_picked], best_member),
             "flatness": semblance[is_picked, unscaled],
-            "max_offset": np.minimum(half_muted_offset, self.class_offsets[-1]),
+            "max_offset": max_offset,
             "edge": is_on_fastest.astype(int) - is_on_slowest,
         }
 
-    @property
-    def _mute_ramp_length(self) -> float:
-        """The range of offsets in m over which the mute falls from 1 to 0. It is at least 1 m."""
-        return tuning.MUTE_RAMP * self.class_offsets[-1] + 1
-
-    def _build_time_depth_table(self, profiles: CmpProfiles, depth_step: float) -> _TimeDepthTable:
+    def _build_time_depth_table(self, profiles: CmpProfiles, depth_step: float) -> TimeDepthTable:
         """Compute depth and RMS velocity against vertical time, for each scale at each CMP.
 
         The times run to the bottom of the model or to the end of the record, whichever is earlier.
         `depth_step` is the distance in m between the samples of `profiles.v_vertical`.
         """
         time_to_bottom = 2 * depth_step * (1 / profiles.v_vertical).sum(axis=1).max()
-        last_time = min(time_to_bottom, self.record_end)
-        time_step = 1 / (tuning.SAMPLES_PER_PERIOD * self.dominant_frequency)
-        # The stacking kernel needs a whole number of SIMD vectors along the time axis.
-        time_count = lanes.padded_length(ceil(last_time / time_step) + 1)
-        times = time_step * np.arange(time_count, dtype=float)
-        depth_and_v_rms = np.empty((2, len(self.scales), len(profiles.scan_top), time_count), "f4")
-        kernel.vertical_rays(
-            profiles.v_vertical, profiles.scan_top, self.scales, depth_step, times, depth_and_v_rms
+        last_time = min(time_to_bottom, self.mute.record_end)
+        times = sample_vertical_times(last_time, self.mute.dominant_frequency)
+        return TimeDepthTable.from_velocity(
+            profiles.v_vertical, depth_step, times, self.scales, profiles.scan_top
         )
-        return _TimeDepthTable(time_step, times, depth=depth_and_v_rms[0], v_rms=depth_and_v_rms[1])
-
-    def _find_mute_offsets(
-        self, table: _TimeDepthTable, max_recorded_offset: FloatArray
-    ) -> Float32Array:
-        """Return the offset in m at which the mute reaches zero, on (CMP, vertical time).
-
-        Three things limit the offset: the stretch of the wavelet, the end of the record, and the
-        largest offset that was recorded near each CMP. The mute comes from the unscaled model, so
-        that all migrations of the scan are compared over the same offsets.
-        """
-        unscaled = unscaled_member_index(self.scales)
-        # At this offset, the reflection's hyperbola reaches the end of the record.
-        record_limit = table.v_rms[unscaled] * np.sqrt(
-            np.maximum(self.record_end**2 - table.times**2, 0)
-        )
-        stretch_limit = self.max_offset_over_depth * table.depth[unscaled]
-        # Half a ramp is added, so that the largest recorded offset keeps half its weight.
-        acquisition_limit = max_recorded_offset[:, None] + self._mute_ramp_length / 2
-        return np.minimum(stretch_limit, record_limit).clip(0, acquisition_limit).astype("f4")
 
     def _measure_power(
         self, gathers: Float32Array, depth_samples: Float32Array, mute_offset: Float32Array
@@ -296,15 +266,7 @@ class ScanPicker:
 
         A member is the migration with one scale of the velocity.
         """
-        sums = np.zeros((3, *depth_samples.shape), "f4")
-        kernel.stack_members(
-            gathers,
-            depth_samples,
-            self.class_offsets.astype("f4"),
-            mute_offset,
-            self._mute_ramp_length,
-            sums,
-        )
+        sums = self.mute.stack(gathers, depth_samples, mute_offset)
         # The planes hold the sums of the mute, of the amplitudes and of the squared amplitudes.
         # The last two are turned into powers in place, to save memory.
         live_classes = np.maximum(sums[0], 1)
@@ -360,12 +322,12 @@ class ScanPicker:
         water_period[column[sea_floor_picks]] = time[sea_floor_picks]
 
         # This key lays the columns end to end in time, far apart, so that one search serves all.
-        search_key = column * 4 * self.record_end + time
+        search_key = column * 4 * self.mute.record_end + time
         period = water_period[column]
         primary = nearest_index(search_key, search_key - period)
         time_mismatch = np.abs(search_key[primary] - search_key + period)
         is_earlier = search_key[primary] < search_key
-        has_primary = (time_mismatch < 0.5 / self.dominant_frequency) & is_earlier
+        has_primary = (time_mismatch < 0.5 / self.mute.dominant_frequency) & is_earlier
 
         v_squared_integral = v_rms[primary] ** 2 * time[primary] + self.water_velocity**2 * period
         peg_leg_v_rms = np.sqrt(v_squared_integral / (time[primary] + period))

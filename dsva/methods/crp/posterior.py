@@ -10,7 +10,8 @@ found by repeating, with G_k = A_k A_kᵀ,
 
     s_k² ← s_k⁴ dᵀ C⁻¹ G_k C⁻¹ d / (s_k² trace(C⁻¹ G_k))
 
-The unknowns then follow by damped least squares.
+The unknowns then follow by damped least squares. The solution is repeated with less weight on the
+data that it fits badly, and with less damping on the unknowns that it shows to be anomalies.
 
 Reference: MacKay (1992), "Bayesian interpolation".
 """
@@ -37,6 +38,8 @@ class LinearTerm:
     deviation_factor_range: tuple[float, float] = (0, np.inf)
     """The limits on the estimated standard deviation, as multiples of `typical_std`. The range
     (1, 1) fixes it."""
+    has_anomalies: bool = False
+    """Whether a few unknowns may be far larger than the others, as at a lens of gas."""
 
 
 @dataclass(frozen=True)
@@ -96,6 +99,9 @@ class Posterior:
         term_sizes = [term.matrix.shape[1] for term in terms]
         # The error variance of each datum is multiplied by this factor, which grows for outliers.
         outlier_factor = np.ones(len(data))
+        # Likewise for the prior variance of each unknown, whose factor grows for anomalies.
+        anomaly_factor = np.ones(sum(term_sizes))
+        may_be_anomaly = np.repeat([term.has_anomalies for term in terms], term_sizes)
         for _ in range(tuning.REWEIGHTING_ROUNDS):
             error_covariance = np.diag((outlier_factor * relative_error**2)[variance_rows])
             variances = _estimate_variances(
@@ -108,13 +114,16 @@ class Posterior:
             )
             error_std = np.sqrt(variances[-1] * relative_error**2 + error_floor**2)
             data_weight = 1 / (error_std * np.sqrt(outlier_factor))
-            prior_std = np.repeat(variances[:-1] ** 0.5, term_sizes)
+            term_std = np.repeat(variances[:-1] ** 0.5, term_sizes)
+            prior_std = term_std * np.sqrt(anomaly_factor)
             whitened = sparse.diags_array(data_weight) @ full_matrix @ sparse.diags_array(prior_std)
             solution = prior_std * _solve_damped_least_squares(
                 whitened, data_weight * data, tolerance=tuning.SOLUTION_TOLERANCE
             )
             residual = full_matrix @ solution - data
             outlier_factor = 1 + (residual / (tuning.OUTLIER_THRESHOLD * error_std)) ** 2
+            anomaly_size = solution / (tuning.ANOMALY_THRESHOLD * term_std + 1e-30)
+            anomaly_factor = np.hypot(1, may_be_anomaly * anomaly_size)
 
         # This reweighting treats the errors as following Student's t distribution. Such data carry
         # less information than Gaussian data, by the following fraction.

@@ -16,6 +16,7 @@ from dsva.inversion.depth_problem import DepthProblem
 from dsva.methods.crp import tuning
 from dsva.methods.crp.image import ScanImage
 from dsva.methods.crp.layout import ScanLayout, build_scan_layout, estimate_core_hours
+from dsva.methods.crp.left_out import LeftOutOffsets
 from dsva.methods.crp.picker import PickTable
 from dsva.methods.crp.settings import CrpSettings
 from dsva.methods.crp.solve import scan_for_skeleton
@@ -62,6 +63,32 @@ def assess_depth(
     return quality
 
 
+@step("depth_prior", "Deviation of the earlier depth model")
+def measure_prior(
+    run: Run, depth_result: DepthImage, conditioning: Conditioning
+) -> DepthVolume | None:
+    """Return the standard deviation in log velocity of a depth model, for the next depth method.
+
+    The result is None if no reflection could be picked, as the deviation is then unknown.
+    """
+    quality = run.checkpointed(_check_depth_model, depth_result, conditioning)
+    if not quality.summary["picks"]:
+        return None
+    std = quality.fields["v_interval_std"]
+    return std.with_values(std.values / depth_result.model.on_axes(std.axes).values)
+
+
+def build_flatness_check(depth_problem: DepthProblem, conditioning: Conditioning) -> LeftOutOffsets:
+    """Set up the Kirchhoff migration that checks the update of another method at left-out offsets.
+
+    It leaves out the same offsets as the method `crp` does by default.
+    """
+    settings = _make_check_settings(depth_problem)
+    depth_problem = orient_problem(depth_problem, settings.line_axis)
+    layout = build_scan_layout(depth_problem, conditioning, settings)
+    return LeftOutOffsets(depth_problem, layout, settings.line_axis)
+
+
 def _make_check_settings(depth_problem: DepthProblem) -> CrpSettings:
     """Return the settings of the migration scan that checks a depth model from another method.
 
@@ -84,8 +111,11 @@ def _check_depth_model(depth_result: DepthImage, conditioning: Conditioning) -> 
         settings = depth_result.settings
     else:
         settings = _make_check_settings(depth_result.depth)
+    # The deviation of an earlier method is dropped. It came from the same data, so it would count
+    # them twice.
+    depth_problem = replace(depth_result.depth, start_std=None)
     # A scan always runs along inlines, so the lateral axes are swapped to scan crosslines.
-    depth_problem = orient_problem(depth_result.depth, settings.line_axis)
+    depth_problem = orient_problem(depth_problem, settings.line_axis)
     model = orient_volume(depth_result.model, settings.line_axis)
     layout = build_scan_layout(depth_problem, conditioning, settings)
     if isinstance(depth_result, ScanImage):
@@ -126,7 +156,14 @@ def _measure_quality(
     illumination /= np.average(illumination, weights=illumination + 1e-30) + 1e-30
     is_illuminated = illumination >= tuning.MIN_ILLUMINATION
 
-    relative_std = _estimate_relative_std(tomography, v_interval, illumination)
+    check = LeftOutOffsets(depth_problem, layout, line_axis=1)
+    # The update that the picks ask for is counted apart, so only what it leaves is measured here.
+    log_change = tomography.log_new_over_start.on_axes(model.axes).values
+    updated_values = depth_problem.start.values * np.exp(depth_problem.update_mask * log_change)
+    misalignment = check.map_misalignment(model.with_values(updated_values), node_axes)
+    relative_std = _estimate_relative_std(
+        tomography, v_interval, illumination * is_rock, misalignment
+    )
     values_by_name = {
         "illumination": illumination,
         "remaining_moveout": _map_remaining_moveout(tomography),
@@ -178,14 +215,20 @@ def _map_remaining_moveout(tomography: Tomography) -> FloatArray:
 
 
 def _estimate_relative_std(
-    tomography: Tomography, v_interval: FloatArray, illumination: FloatArray
+    tomography: Tomography,
+    v_interval: FloatArray,
+    illumination: FloatArray,
+    misalignment: FloatArray,
 ) -> FloatArray:
     """Estimate the standard deviation of the interval velocity, as a fraction of that velocity.
 
-    Four independent errors are combined: the uncertainty of the tomography, the update that the
-    picks still ask for, an allowance for detail too fine to resolve, and an allowance for regions
-    without rays. `v_interval` is in m/s, and `illumination` is the density of rays over its typical
-    value. Both are on the nodes of the tomography, as is the result.
+    Five independent errors are combined: the uncertainty of the tomography, the update that the
+    picks still ask for, an allowance for detail too fine to resolve, an allowance for regions
+    without rays, and an allowance for gathers that are not flat.
+
+    `v_interval` is in m/s. `illumination` is the density of rays over its typical value, and is
+    zero in the water. `misalignment` is the fraction of the signal in the image gathers that does
+    not stack. All three are on the nodes of the tomography, as is the result.
     """
     # The seed is fixed, so that a run can be repeated exactly.
     random = np.random.default_rng(0)
@@ -195,31 +238,33 @@ def _estimate_relative_std(
     ]
     # The variance of so few samples is noisy, so it is smoothed over about one node.
     posterior_variance = gaussian_filter(np.mean(np.square(error_samples), axis=0), sigma=1)
-    remaining_update = tomography.log_velocity_change.values
+    remaining_update = tomography.log_new_over_start.values - tomography.log_model_over_start.values
 
     is_illuminated = illumination >= tuning.MIN_ILLUMINATION
-    roughness = _measure_lateral_roughness(np.log(v_interval), is_illuminated)
+    roughness = _measure_roughness(np.log(v_interval), is_illuminated)
     fine_detail_error = np.hypot(tuning.DEVIATION_FLOOR, tuning.ROUGHNESS_ERROR * roughness)
     no_rays_error = np.interp(
         illumination, [0, 2 * tuning.MIN_ILLUMINATION], [tuning.NO_RAYS_ERROR, 0]
     )
-    return np.sqrt(
-        posterior_variance + remaining_update**2 + fine_detail_error**2 + no_rays_error**2
-    )
+    # The cause of a misaligned reflection can lie anywhere above the reflector.
+    worst_below = np.maximum.accumulate(misalignment[..., ::-1], axis=2)[..., ::-1]
+    excess_misalignment = np.maximum(worst_below - tuning.NORMAL_MISALIGNMENT, 0)
+    misalignment_error = tuning.MISALIGNMENT_ERROR * excess_misalignment
+    errors = remaining_update, fine_detail_error, no_rays_error, misalignment_error
+    return np.sqrt(posterior_variance + sum(error**2 for error in errors))
 
 
-def _measure_lateral_roughness(values: FloatArray, is_counted: BoolArray) -> float:
-    """Measure how much a volume varies laterally, apart from a linear trend.
+def _measure_roughness(values: FloatArray, is_counted: BoolArray) -> float:
+    """Measure how much a volume departs from a trend that is linear laterally and curved in depth.
 
-    A plane is fitted to each depth slice of `values`, which is on (inline, crossline, depth). The
-    result is the RMS difference from those planes, over the samples where `is_counted` is true.
+    `values` is on (inline, crossline, depth). The result is the RMS difference from the trend that
+    fits best, over the samples where `is_counted` is true. It is zero if there are none.
     """
-    columns = values.reshape(-1, values.shape[2])
-    column_indices = np.argwhere(np.ones(values.shape[:2]))
-    plane_basis = np.c_[np.ones(len(columns)), column_indices]
-    coefficients = np.linalg.lstsq(plane_basis, columns, rcond=None)[0]
-    residual = columns - plane_basis @ coefficients
-    return float(np.sqrt(np.average(residual.ravel() ** 2, weights=is_counted.ravel() + 1e-9)))
+    indices = np.argwhere(is_counted)
+    trend_basis = np.c_[np.ones(len(indices)), indices, indices[:, 2] ** 2]
+    coefficients = np.linalg.lstsq(trend_basis, values[is_counted], rcond=None)[0]
+    residual = values[is_counted] - trend_basis @ coefficients
+    return float(np.sqrt((residual**2).sum() / max(len(residual), 1)))
 
 
 def _quality_without_picks(model: DepthVolume) -> DepthQuality:

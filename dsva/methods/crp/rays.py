@@ -144,11 +144,11 @@ def trace_reflection_rays(
     step_yx = step_midpoints[..., :2]
     distance_from_grid = np.linalg.norm(step_yx - step_yx.clip(0, grid_size), axis=2)
     times_inside_grid = weighted_times * (distance_from_grid == 0)
-    time_at_nodes = _spread_onto_nodes(
+    time_at_nodes = spread_onto_nodes(
         nodes, step_midpoints.reshape(1, -1, 3), times_inside_grid.reshape(1, -1)
     )
     return RaySensitivities(
-        matrix=_spread_onto_nodes(nodes, step_midpoints, step_sensitivity),
+        matrix=spread_onto_nodes(nodes, step_midpoints, step_sensitivity),
         moveout_std=moveout_variance**0.5,
         log_slowness_change=log_slowness_change,
         distance_outside=(np.abs(step_sensitivity) * distance_from_grid).sum(axis=1),
@@ -329,7 +329,7 @@ def _step_upwards(
     return displacement, time
 
 
-def _spread_onto_nodes(
+def spread_onto_nodes(
     nodes: VolumeAxes, points: FloatArray, values: FloatArray
 ) -> sparse.csr_array:
     """Share values at scattered points among the surrounding nodes of a grid, with linear weights.

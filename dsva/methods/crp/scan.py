@@ -23,6 +23,7 @@ from dsva.inversion.depth_problem import DepthProblem
 from dsva.methods.crp import tuning
 from dsva.methods.crp.layout import ScanLayout
 from dsva.methods.crp.picker import CmpProfiles, PickTable, ScanPicker
+from dsva.methods.crp.vertical_time import RecordedOffsets
 from dsva.survey.axes import Box, box_size, split_into_boxes
 from dsva.survey.gathers import GatherReader, Gathers
 from dsva.velocity.nodes import grid_locations
@@ -46,7 +47,7 @@ class ImageTile:
 
     def migrate(
         self, scaled_models: ScaledModels, cross_dip_sines: Float32Array | None = None
-    ) -> tuple[Float32Array, FloatArray]:
+    ) -> tuple[Float32Array, RecordedOffsets]:
         """Read the traces around this tile, and migrate them with each of the scaled models.
 
         If `cross_dip_sines` is given, on (line, CMP, depth), it is filled with the sine of the
@@ -57,8 +58,8 @@ class ImageTile:
         gathers
             The migrated gathers on (scaled model, offset class, line, CMP, depth). The depth axis
             is padded with zeros.
-        max_recorded_offset
-            The largest offset in m that was recorded near each CMP, line after line.
+        recorded_offsets
+            The largest offsets that were recorded around each CMP, line after line.
         """
         migration = self.layout.migration
         # Each table has a row for each input bin: its y, its x and its largest offset, in m.
@@ -76,13 +77,22 @@ class ImageTile:
         migrated_gathers = migration.migrate(
             scaled_models, self.y, self.x, map(load_and_list_bins, self.readers), cross_dip_sines
         )
-        input_bins = np.concatenate(bin_tables)
-        _, nearest_bins = KDTree(input_bins[:, :2]).query(
-            grid_locations(self.y, self.x), k=tuning.OFFSET_NEIGHBOURS
-        )
+        return migrated_gathers, self._find_recorded_offsets(np.concatenate(bin_tables))
+
+    def _find_recorded_offsets(self, input_bins: FloatArray) -> RecordedOffsets:
+        """Look up the largest recorded offset at several distances on each side of the tile's CMPs.
+
+        `input_bins` has a row for each bin that was read: its y, its x and its largest offset in m.
+        """
+        distances = np.linspace(0, self.layout.migration.aperture / 2, tuning.FRESNEL_DISTANCES)
+        # The points are on (CMP, distance, side, y or x).
+        shifts = distances[:, None, None] * [[0, -1], [0, 1]]
+        points = grid_locations(self.y, self.x)[:, None, None] + shifts
+        _, nearest_bins = KDTree(input_bins[:, :2]).query(points, k=tuning.OFFSET_NEIGHBOURS)
         # The tree marks a missing neighbour by an index one past the end, which reads this zero.
         bin_max_offsets = np.append(input_bins[:, 2], 0)
-        return migrated_gathers, bin_max_offsets[nearest_bins].max(axis=1)
+        on_both_sides = bin_max_offsets[nearest_bins].max(axis=3).min(axis=2)
+        return RecordedOffsets(distances[1], np.minimum.accumulate(on_both_sides, axis=1))
 
 
 @dataclass(frozen=True)
@@ -194,6 +204,12 @@ class MigrationScan:
         inlines, crosslines = self.depth_problem.bin_grid.lines
         return inlines[self.line_indices[box[0]]], crosslines[box[1]]
 
+    def sample_columns(self, volume: DepthVolume, box: Box) -> FloatArray:
+        """Interpolate a `volume` to the image's samples in one tile's `box`, on (CMP, depth)."""
+        depths = self.layout.migration.depths.values
+        values = volume.on_axes((*self.line_numbers(box), depths)).values
+        return np.ascontiguousarray(values.reshape(-1, len(depths)))
+
     def pick_reflections(
         self, picker: ScanPicker, water_period: FloatArray, horizon_times: FloatArray
     ) -> PickTable:
@@ -203,7 +219,6 @@ class MigrationScan:
         map of two-way vertical time for each horizon. Both are in s, on the model's lateral axes.
         In the result, `line` and `column` are the inline and crossline indices in the survey.
         """
-        depths = self.layout.migration.depths.values
         v_vertical = self.depth_problem.vertical_velocity(self.model)
         scan_top = self.depth_problem.update_top
         if scan_top is None:
@@ -216,11 +231,10 @@ class MigrationScan:
         def picking_arguments(box: Box) -> tuple[ScanPicker, CmpProfiles]:
             """Return the picker, and the velocity and the maps at the CMPs of one tile."""
             inlines, crosslines = self.line_numbers(box)
-            tile_v_vertical = v_vertical.on_axes((inlines, crosslines, depths)).values
             tile_maps = map_volume.on_axes((inlines, crosslines, map_indices)).values
             tile_top, tile_period, *tile_horizons = tile_maps.reshape(-1, len(map_indices)).T.copy()
             return picker, CmpProfiles(
-                v_vertical=np.ascontiguousarray(tile_v_vertical.reshape(-1, len(depths))),
+                v_vertical=self.sample_columns(v_vertical, box),
                 scan_top=tile_top,
                 water_period=tile_period,
                 horizon_times=np.array(tile_horizons),
@@ -291,12 +305,10 @@ def migrate_and_pick_tile(
     depth_axis = migration.depths
     is_3d = migration.dimensions > 1
     straight_ray_sines = np.zeros((len(tile.y), len(tile.x), depth_axis.size), np.float32)
-    gathers, max_recorded_offset = tile.migrate(
-        scaled_models, straight_ray_sines if is_3d else None
-    )
+    gathers, recorded_offsets = tile.migrate(scaled_models, straight_ray_sines if is_3d else None)
     # The picker treats each CMP alone, so the axes of line and CMP are merged.
     gathers = gathers.reshape(*gathers.shape[:2], -1, gathers.shape[4])
-    picks = picker(gathers, depth_axis.step, max_recorded_offset, profiles)
+    picks = picker(gathers, depth_axis.step, recorded_offsets, profiles)
 
     depth_index = np.round(picks["model_depth"] / depth_axis.step).astype(int)
     at_picks = picks["column"], depth_index.clip(0, depth_axis.size - 1)

@@ -83,13 +83,16 @@ def _link_into_tracks(
         nearest_backwards = nearest_index(
             search_key, search_key[candidate] - cmp_step * key_per_cmp
         )
+        # Where the offsets are short, the picked velocities scatter although the event is the same.
+        scale_error = np.maximum(picks["scale_error"], picks["scale_error"][candidate])
+        scale_tolerance = np.maximum(settings.gate_velocity / 100, scale_error)
         is_linked = (
             (next_pick < 0)
             & ~has_previous[candidate]
             & (cmp_number[candidate] == cmp_number + cmp_step)
             & (nearest_backwards == np.arange(pick_count))
             & (np.abs(depth[candidate] - depth) < depth_tolerance)
-            & (np.abs(scale[candidate] - scale) <= settings.gate_velocity / 100)
+            & (np.abs(scale[candidate] - scale) <= scale_tolerance)
         )
         next_pick[is_linked] = candidate[is_linked]
         has_previous[candidate[is_linked]] = True

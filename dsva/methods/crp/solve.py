@@ -7,11 +7,13 @@ import numpy as np
 from scipy.ndimage import gaussian_filter
 
 from dsva.array_types import FloatArray
+from dsva.inversion.acceptance import accept_update
 from dsva.inversion.depth_problem import DepthProblem
 from dsva.inversion.problem import TimeProblem
 from dsva.methods.crp import skeleton, tuning
 from dsva.methods.crp.dix import compute_dix_update
 from dsva.methods.crp.layout import ScanLayout, build_scan_layout
+from dsva.methods.crp.left_out import LeftOutOffsets
 from dsva.methods.crp.picker import PickTable, ScanPicker
 from dsva.methods.crp.scan import MigrationScan, make_scan_scales
 from dsva.methods.crp.settings import CrpSettings
@@ -29,17 +31,18 @@ def solve_crp(
     """Find interval velocity in depth, by repeating migration scans and updates of the model.
 
     Each scan migrates with several percentages of the current model, and picks the percentage that
-    flattens each reflection. The loop always ends with a scan, so the last picks show the error
-    that remains in the final model. Each scan and each update is saved as a checkpoint.
-    `time_problem` supplies only the conditioning of the traces and the checkpoints.
+    flattens each reflection. Some offsets are left out of the scans, and they decide in the end how
+    much of the update is kept. The last scan is about the model that is returned, so its picks show
+    the error that remains. Each scan and each update is saved as a checkpoint. `time_problem`
+    supplies only the conditioning of the traces and the checkpoints.
 
     Returns
     -------
     model
         The final interval velocity in m/s. With `settings.range` at 0, this is the starting model.
     diagnostics
-        The scales of the last scan, the scanned line numbers, a summary of each scan, and the
-        reason for stopping.
+        The scales of the last scan, the scanned line numbers, a summary of each scan, the reason
+        for stopping, and the outcome of the check at the left-out offsets.
     picks
         The picks of the last scan, or an empty table if nothing was scanned.
     """
@@ -48,38 +51,53 @@ def solve_crp(
     if not settings.range:
         return model, {"scales": [1]}, {}
     layout = build_scan_layout(depth_problem, time_problem.conditioning, settings)
+    check = LeftOutOffsets(depth_problem, layout, line_axis=1)
+    fit_layout = layout if settings.update == "none" else layout.for_fit()
     scan_summaries: list[dict[str, Any]] = []
-    # Once there is a reason to stop, the loop ends after its next scan.
-    stop_reason = "was not to update" if settings.update == "none" else ""
-    progress.begin_step("crp: migrating, picking and updating")
-    while True:
-        # The skeleton is the set of picks that continue from CMP to CMP.
-        run_scan = partial(scan_for_skeleton, depth_problem, layout, model, settings)
-        picks, scales = load_or_compute(model, run_scan, "scan")
-        summary = _summarise_scan(picks, scales)
-        scan_summaries.append(summary)
-        progress.advance(summary["residual"])
-        if not len(picks["scale"]):
-            stop_reason = "found nothing to pick"
-        elif not stop_reason and settings.update == "dix" and _has_dix_stalled(scan_summaries):
-            stop_reason = "converged"
-        if stop_reason:
-            break
 
-        run_update = partial(_update_velocity, depth_problem, layout, model, picks, settings)
+    def scan(scanned_model: DepthVolume) -> tuple[PickTable, FloatArray]:
+        """Return the picks that continue from CMP to CMP and the scales, and record the scan."""
+        run_scan = partial(scan_for_skeleton, depth_problem, fit_layout, scanned_model, settings)
+        picks, scales = load_or_compute(scanned_model, run_scan, "scan")
+        scan_summaries.append(_summarise_scan(picks, scales))
+        progress.advance(scan_summaries[-1]["residual"])
+        return picks, scales
+
+    progress.begin_step("crp: migrating, picking and updating")
+    picks, scales = start_scan = scan(model)
+    stop_reason = _find_stop_reason(scan_summaries, settings)
+    while not stop_reason:
+        run_update = partial(_update_velocity, depth_problem, fit_layout, model, picks, settings)
         velocity_ratio = load_or_compute(model, run_update) / model.values
         step_length = _choose_step_length(scan_summaries, settings)
         previous_model = model
         model = model.with_values(model.values * velocity_ratio**step_length)
 
-        summary["change"] = _measure_change_in_percent(previous_model, model, picks["depth"].max())
-        if summary["change"] < 100 * tuning.CONVERGENCE_TOLERANCE:
+        change = _measure_change_in_percent(previous_model, model, picks["depth"].max())
+        scan_summaries[-1]["change"] = change
+        if change < 100 * tuning.CONVERGENCE_TOLERANCE:
             stop_reason = "converged"
         elif len(scan_summaries) == settings.max_iterations:
             stop_reason = f"stopped after {len(scan_summaries)} updates"
+        else:
+            picks, scales = scan(model)
+            stop_reason = _find_stop_reason(scan_summaries, settings)
+
+    diagnostics: dict[str, Any] = {}
+    if model is not depth_problem.start:
+        acceptance = accept_update(check, depth_problem, model)
+        acceptance.report("crp", progress)
+        diagnostics["left_out"] = acceptance.summary
+        model = acceptance.model
+        if acceptance.kept_fraction:
+            picks, scales = scan(model)
+        else:
+            stop_reason = "kept its start"
+            picks, scales = start_scan
+            scan_summaries.append(_summarise_scan(picks, scales))
 
     _report_outcome(scan_summaries, stop_reason, progress)
-    diagnostics = {
+    diagnostics |= {
         "scales": scales.tolist(),
         "lines": depth_problem.bin_grid.lines[0][layout.scanned_lines].astype(int).tolist(),
         "iterations": scan_summaries,
@@ -116,10 +134,7 @@ def scan_for_skeleton(
         scales = make_scan_scales(ranges[0], ranges[1], initial_range, settings.step / 100)
         picker = ScanPicker(
             scales=scales,
-            class_offsets=layout.class_offsets,
-            max_offset_over_depth=layout.max_offset_over_depth,
-            dominant_frequency=layout.dominant_frequency,
-            record_end=depth_problem.source.survey.time.end,
+            mute=layout.mute,
             water_velocity=depth_problem.water_velocity if settings.peg_legs == "reject" else None,
             along_horizons=settings.picker == "horizons",
         )
@@ -159,15 +174,21 @@ def _widen_crowded_sides(picks: PickTable, ranges: FloatArray, initial_range: fl
     return np.where(is_crowded, widened, ranges)
 
 
-def _has_dix_stalled(scan_summaries: list[dict[str, Any]]) -> bool:
-    """Test whether the last Dix update failed to bring the picks clearly closer to the model.
+def _find_stop_reason(scan_summaries: list[dict[str, Any]], settings: CrpSettings) -> str:
+    """Return why the picks of the last scan should not update the model, or else an empty text.
 
-    The picks are then down to their noise, and further vertical updates would make the model drift.
+    Dix updates stop when the last one failed to bring the picks clearly closer to the model. The
+    picks are then down to their noise, and further vertical updates would make the model drift.
     """
-    if len(scan_summaries) < 2:
-        return False
-    previous_scan, last_scan = scan_summaries[-2:]
-    return last_scan["residual"] > tuning.DIX_STALL_RATIO * previous_scan["residual"]
+    *earlier_scans, last_scan = scan_summaries
+    if not last_scan["picks"]:
+        return "found nothing to pick"
+    if settings.update == "none":
+        return "was not to update"
+    if settings.update != "dix" or not earlier_scans:
+        return ""
+    has_stalled = last_scan["residual"] > tuning.DIX_STALL_RATIO * earlier_scans[-1]["residual"]
+    return "converged" if has_stalled else ""
 
 
 def _choose_step_length(scan_summaries: list[dict[str, Any]], settings: CrpSettings) -> float:
@@ -240,16 +261,15 @@ def _update_velocity(
             _map_horizon_times(depth_problem),
         )
     else:
-        change_at_nodes = Tomography.solve(depth_problem, layout, model, picks).log_velocity_change
-        log_change = change_at_nodes.on_axes(model.axes).values
+        # The nodes are too coarse to hold the sea floor, so subtract on the grid of the model.
+        solution = Tomography.solve(depth_problem, layout, model, picks).log_new_over_start
+        log_model_over_start = np.log(model.values / depth_problem.start.values)
+        log_change = solution.on_axes(model.axes).values - log_model_over_start
 
     # Convert the widths of the smoothing from m to cells of the model.
     default_widths = layout.max_live_offset * np.array(tuning.SMOOTHING[settings.update])
     lateral_width, vertical_width = settings.smoothing or default_widths
-    lateral_cells = [
-        lateral_width * (len(model.axes[axis]) - 1) / (depth_problem.bin_grid.length(axis) or 1)
-        for axis in (0, 1)
-    ]
+    lateral_cells = depth_problem.lateral_columns(lateral_width)
     # The depths start at zero, so the second depth equals the step.
     depth_step = model.axes[2][1]
     width_in_cells = np.minimum([*lateral_cells, vertical_width / depth_step], log_change.shape)
@@ -267,11 +287,13 @@ def _summarise_scan(picks: PickTable, scales: FloatArray) -> dict[str, Any]:
 
     `range` holds the slowest and the fastest velocity, as percentages of the model. `picks` is the
     number of picks. `residual` is the RMS difference between the picked velocities and the model,
-    in per cent. `flatness` is the mean semblance at the picks when the model is not scaled.
+    in per cent. Each pick is weighted by how well its offsets measure velocity. `flatness` is the
+    mean semblance at the picks when the model is not scaled.
     """
     pick_count = len(picks["scale"])
     divisor = max(pick_count, 1)
-    rms_residual = float(np.sqrt(((picks["scale"] - 1) ** 2).sum() / divisor))
+    weight = picks["scale_error"] ** -2.0
+    rms_residual = float(np.sqrt(weight @ (picks["scale"] - 1) ** 2 / (weight.sum() or 1)))
     return {
         "range": [round(100 * float(scale), 2) for scale in scales[[0, -1]]],
         "picks": pick_count,
@@ -285,7 +307,7 @@ def _report_outcome(
 ) -> None:
     """Tell the user why `crp` stopped, and how far its last picks are from the model.
 
-    A warning is added if the last scan found no picks, or if the updates made the fit worse.
+    A warning is added if the last scan found no picks.
     """
     first_scan = scan_summaries[0]
     last_scan = scan_summaries[-1]
@@ -295,7 +317,7 @@ def _report_outcome(
             f" The velocities of {last_scan['picks']:,} picks differ from the model by "
             f"{last_scan['residual']:.2f}% (RMS)."
         )
-        if len(scan_summaries) > 1:
+        if last_scan["residual"] != first_scan["residual"]:
             note += f" For the starting model, the difference was {first_scan['residual']:.2f}%."
     progress.note(note)
 
@@ -303,9 +325,4 @@ def _report_outcome(
         progress.warn_of_fault(
             "crp found no reflection that persists from CMP to CMP within its scan, so the model "
             "is unchecked. Look at the image, and check the starting model, crp.gate and crp.range."
-        )
-    elif last_scan["residual"] > tuning.WORSE_FIT_RATIO * first_scan["residual"]:
-        progress.warn_of_fault(
-            "crp's final model fits its picks worse than the starting model did. Check the picks "
-            "in skeleton.csv for multiples, and raise crp.smoothing."
         )

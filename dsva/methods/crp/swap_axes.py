@@ -88,6 +88,9 @@ def orient_problem(depth_problem: DepthProblem, line_axis: int) -> DepthProblem:
     update_top = depth_problem.update_top
     if update_top is not None:
         update_top = _swap_lateral_axes(update_top)
+    start_std = depth_problem.start_std
+    if start_std is not None:
+        start_std = orient_volume(start_std, line_axis)
     lower_bound, upper_bound = depth_problem.bounds
     return replace(
         depth_problem,
@@ -100,6 +103,7 @@ def orient_problem(depth_problem: DepthProblem, line_axis: int) -> DepthProblem:
         anisotropy=anisotropy,
         horizons=[_swap_lateral_axes(horizon) for horizon in depth_problem.horizons],
         update_top=update_top,
+        start_std=start_std,
     )
 
 

@@ -28,7 +28,7 @@ from dsva.methods.crp import tuning
 from dsva.methods.crp.layout import ScanLayout
 from dsva.methods.crp.picker import PickTable
 from dsva.methods.crp.posterior import LinearTerm, Posterior
-from dsva.methods.crp.rays import RaySensitivities, trace_reflection_rays
+from dsva.methods.crp.rays import RaySensitivities, spread_onto_nodes, trace_reflection_rays
 from dsva.methods.crp.scan import build_slowness_grid
 from dsva.velocity.nodes import interpolation_matrix, nearest_index, spline_matrix
 from dsva.velocity.volume import BinGrid, DepthVolume, VolumeAxes, fraction_below
@@ -47,7 +47,7 @@ class PickEquations:
     log_scale: FloatArray
     """The natural log of the factor on velocity that the picks ask for."""
     time: FloatArray
-    """The two-way vertical time, in s."""
+    """The two-way vertical time below any water, in s."""
     track: FloatArray
     """The number of the track, which is the chain of picks that follows the reflector."""
     nearest_node: IndexArray
@@ -88,7 +88,7 @@ class Tomography:
         """Invert the `picks` of a migration scan about `model` for a smooth change of velocity.
 
         Neighbouring picks are averaged into equations, their rays are traced in `model`, and one
-        linear problem is solved. The change is in the result's `log_velocity_change`.
+        linear problem is solved. The solution is the result's `log_new_over_start`.
         """
         bin_grid = depth_problem.bin_grid
         max_offset = layout.max_live_offset
@@ -123,8 +123,14 @@ class Tomography:
         data = log_scale + sensitivity @ log_model_over_start.values.ravel()
 
         basis_matrices = _build_basis_matrices(depth_problem, model, nodes, equations, max_offset)
+        if depth_problem.start_std:
+            start_std = depth_problem.start_std.on_axes(node_axes).values.ravel()
+            freedom = sparse.diags_array(start_std / tuning.UPDATE_DEVIATION)
+            basis_matrices = [freedom @ basis for basis in basis_matrices]
         moveout_in_periods = moveout_std * layout.dominant_frequency
-        terms = _build_velocity_terms(sensitivity, basis_matrices)
+        terms = _build_velocity_terms(
+            sensitivity, basis_matrices, is_prior_known=bool(depth_problem.start_std)
+        )
         terms += _build_shared_error_terms(equations, moveout_in_periods, layout)
         coverage_at_nodes = depth_problem.offset_coverage.on_axes(node_axes).values.ravel()
         error_floor = _estimate_error_floor(
@@ -146,11 +152,13 @@ class Tomography:
         )
 
     @property
-    def log_velocity_change(self) -> DepthVolume:
-        """The update that explains the picks: the log of the new over the scanned velocity."""
-        log_new_over_start = self.log_velocity_from(self.posterior.mean_by_term)
+    def log_new_over_start(self) -> DepthVolume:
+        """The natural log of the model that explains the picks divided by the starting model.
+
+        It is smooth across the sea floor, so it must not be applied to the water.
+        """
         return self.log_model_over_start.with_values(
-            log_new_over_start - self.log_model_over_start.values
+            self.log_velocity_from(self.posterior.mean_by_term)
         )
 
     def log_velocity_from(self, unknowns_by_term: list[FloatArray]) -> FloatArray:
@@ -217,7 +225,7 @@ def _average_neighbouring_picks(
         reflectors=reflectors,
         residual_moveout=np.stack([range_weight, range_offset, range_delay], axis=1),
         log_scale=averaging @ np.log(picks["member_scale"]),
-        time=averaging @ picks["time"],
+        time=averaging @ picks["time_in_rock"],
         track=group_keys[:, 0],
         nearest_node=np.ravel_multi_index(node_indices, [len(positions) for positions in nodes]),
         weight=group_weight,
@@ -335,23 +343,38 @@ def _build_layer_basis(
 
 
 def _build_velocity_terms(
-    sensitivity: sparse.csr_array, basis_matrices: list[sparse.csr_array]
+    sensitivity: sparse.csr_array, basis_matrices: list[sparse.csr_array], *, is_prior_known: bool
 ) -> list[LinearTerm]:
     """Return the terms of the tomography's linear problem that describe velocity, with priors.
 
     `sensitivity` is on (equation, node), and each basis matrix is on (node, unknown). The first
     basis is the coarsest, and its variance may grow freely. The last one makes the velocity follow
-    the beds, and its variance is fixed. The variances of the others have an upper limit.
+    the beds, and its variance is fixed. The variances of the others have an upper limit. The finer
+    splines may hold local anomalies, but the layers may not, as a false layer is easily fitted.
+
+    If `is_prior_known`, the bases are scaled to the deviation of an earlier method's result, and no
+    variance may grow beyond its typical value.
     """
-    coarsest_basis, *detail_bases, bed_following_basis = basis_matrices
+    coarsest_basis, *detail_bases, layer_basis, bed_following_basis = basis_matrices
     typical_std = tuning.PRIOR_DEVIATION
     detail_range = (0, tuning.MAX_PRIOR_DEVIATION / typical_std)
+    coarsest_range = (0, np.inf)
+    if is_prior_known:
+        coarsest_range = detail_range = (0, 1)
     return [
-        LinearTerm(sensitivity @ coarsest_basis, typical_std),
+        LinearTerm(
+            sensitivity @ coarsest_basis, typical_std, deviation_factor_range=coarsest_range
+        ),
         *(
-            LinearTerm(sensitivity @ basis, typical_std, deviation_factor_range=detail_range)
+            LinearTerm(
+                sensitivity @ basis,
+                typical_std,
+                deviation_factor_range=detail_range,
+                has_anomalies=True,
+            )
             for basis in detail_bases
         ),
+        LinearTerm(sensitivity @ layer_basis, typical_std, deviation_factor_range=detail_range),
         LinearTerm(
             sensitivity @ bed_following_basis,
             bed_structure.BED_FOLLOWING_STD,
@@ -363,17 +386,18 @@ def _build_velocity_terms(
 def _build_shared_error_terms(
     equations: PickEquations, moveout_in_periods: FloatArray, layout: ScanLayout
 ) -> list[LinearTerm]:
-    """Return two terms of the tomography's linear problem for errors that many picks share.
+    """Return the terms of the tomography's linear problem for errors that many picks share.
 
     The first error varies slowly along each reflector, and comes from thin beds and stretch. The
     second is common to all picks at about the same time, and comes from the shape of the wavelet.
+    In 3-D, a third error is shared by neighbouring lines at about the same time.
 
-    Both errors are false moveouts, measured in dominant periods. `moveout_in_periods` is the
+    All these errors are false moveouts, measured in dominant periods. `moveout_in_periods` is the
     moveout that a unit change of log velocity causes in each equation. Where it is small, a false
     moveout means a large error of velocity.
     """
-    time_in_periods = equations.time * layout.dominant_frequency
-    # Picks in the first few periods of the record are allowed much larger errors.
+    time_in_periods = np.maximum(equations.time * layout.dominant_frequency, 1)
+    # Picks in the first few periods are allowed much larger errors.
     shallow_factor = 1 + (tuning.SHALLOW_PERIODS / time_in_periods) ** 4
     velocity_error_per_period = shallow_factor / moveout_in_periods
 
@@ -385,7 +409,11 @@ def _build_shared_error_terms(
     knots_per_track = knot_before.max() + 2
     knot_keys = equations.track[:, None] * knots_per_track + np.c_[knot_before, knot_before + 1]
     unknown_indices = np.unique(knot_keys, return_inverse=True)[1].ravel()
-    knot_weights = (velocity_error_per_period * [1 - fraction, fraction]).T.ravel()
+    # Migration smears noise along a reflector, so a noisy reflector has a larger shared error.
+    noise_to_signal = equations.pick_count / equations.weight
+    noise_factor = np.maximum(noise_to_signal / tuning.CLEAN_NOISE_RATIO, 1)
+    track_error = velocity_error_per_period * noise_factor
+    knot_weights = (track_error * [1 - fraction, fraction]).T.ravel()
     row_starts = 2 * np.arange(len(knot_before) + 1)
     track_matrix = sparse.csr_array((knot_weights, unknown_indices, row_starts))
 
@@ -393,10 +421,29 @@ def _build_shared_error_terms(
     time_knots = np.arange(0, time_in_periods.max() + 2 * tuning.BIAS_PERIODS, tuning.BIAS_PERIODS)
     time_interpolation = interpolation_matrix(time_knots, time_in_periods)
     wavelet_matrix = sparse.diags_array(velocity_error_per_period) @ time_interpolation
-    return [
+    terms = [
         LinearTerm(track_matrix, tuning.TRACK_BIAS, deviation_factor_range=(0, 1)),
         LinearTerm(wavelet_matrix, tuning.WAVELET_BIAS, deviation_factor_range=(1, 1)),
     ]
+    if len(layout.scanned_lines) > 1:
+        # A track ends with its line, but the reflector and its error continue to the next lines.
+        y, x = equations.reflectors[:, :2].T / knot_spacing
+        shared_matrix = _interpolate_between_knots([y, x, time_in_periods / tuning.BIAS_PERIODS])
+        shared_matrix = sparse.diags_array(track_error) @ shared_matrix
+        terms.append(
+            LinearTerm(shared_matrix, tuning.CROSS_LINE_BIAS, deviation_factor_range=(1, 1))
+        )
+    return terms
+
+
+def _interpolate_between_knots(coordinates: list[FloatArray]) -> sparse.csr_array:
+    """Build the (point, knot) matrix of linear interpolation on a grid with knots at whole numbers.
+
+    `coordinates` holds the positions of the points along y, x and time. None may be negative.
+    """
+    y, x, time = (np.arange(values.max() + 2, dtype=float) for values in coordinates)
+    points = np.stack(coordinates, axis=1)[:, None]
+    return spread_onto_nodes((y, x, time), points, np.ones((len(points), 1)))
 
 
 def _estimate_error_floor(

@@ -12,6 +12,9 @@ import numpy as np
 MAX_OFFSET_CLASSES = 24
 """The default number of traces in a migrated gather is the fold, but no more than this. More
 traces need more memory, and fewer traces smear the moveout within each offset class."""
+CLASSES_PER_LEFT_OUT = 4
+"""One of this many offset classes is left out of the fit, and checks the result. Leaving out more
+classes would weaken the fit, and leaving out fewer would weaken the check."""
 LINES_PER_SPREAD = 8
 """The default number of scanned lines within a distance of one largest offset. It matches the
 finest lateral spline spacing of the tomography. More lines cost more time."""
@@ -85,6 +88,15 @@ silent part of a gather does not count as coherent. A larger value hides weak re
 MUTE_RAMP = 0.1
 """The length of the mute's ramp, as a fraction of the largest offset. A sharper mute leaves steps
 in the stack, and a longer ramp weakens the far offsets."""
+PICK_MOVEOUT_ERROR = 0.15
+"""The moveout at the largest live offset, in dominant periods, that noise and the wavelet's shape
+can give to a single pick. Velocities that differ by less than this moveout count as equal."""
+FRESNEL_FRACTION = 0.5
+"""An offset is used at an image point only if it was recorded to this fraction of the radius of the
+Fresnel zone on both sides. With less, the cut-off migration sum shifts the image at that offset."""
+FRESNEL_DISTANCES = 9
+"""The number of distances from a CMP, up to half the aperture, at which the recorded offsets are
+looked up. The offsets change slowly along a line, so few distances are enough."""
 PEG_LEG_TOLERANCE = 0.02
 """An event counts as a primary only if its RMS velocity is more than this fraction above the
 predicted peg-leg's. The margin allows for picking errors. A larger one rejects slow primaries."""
@@ -131,9 +143,6 @@ With a smaller value, chance gains would delay the averaging of the tomography's
 DIX_STALL_RATIO = 0.85
 """Dix updates stop when the picks' RMS residual is more than this fraction of the previous one.
 With a value nearer to 1, the updates would go on to fit noise, and the model would drift."""
-WORSE_FIT_RATIO = 1.1
-"""The user is warned if the last RMS residual of the picks exceeds this multiple of the first one.
-The margin avoids warnings about chance differences between scans."""
 SMOOTHING = {"tomography": (1 / 60, 1 / 120), "dix": (1 / 5, 1 / 25)}
 """The default Gaussian smoothing of each kind of update, as (lateral, vertical) standard deviations
 in spreads. Tomography is already smooth. Dix treats each column alone, so it needs much more."""
@@ -201,15 +210,23 @@ this limit, one pick with a semblance near 1 would outweigh all the others."""
 WAVELET_BIAS = 0.003
 """The standard deviation, in dominant periods, of the false moveout that the wavelet's shape gives
 to all picks at one time. A larger value would absorb real errors of the velocity."""
-TRACK_BIAS = 0.015
+TRACK_BIAS = 0.018
 """The largest standard deviation, in dominant periods, of the false moveout that thin beds and
 stretch give to one reflector. A larger value would absorb the errors of a poor starting model."""
+CLEAN_NOISE_RATIO = 0.12
+"""`TRACK_BIAS` holds for picks up to this ratio of noise power to signal power, which is a
+semblance of about 0.9. In noisier data, the limit grows in proportion to the ratio."""
+CROSS_LINE_BIAS = 0.04
+"""The standard deviation, in dominant periods, of the false moveout that neighbouring lines of a
+3-D survey share at one time. Without it the lines would seem to confirm each other, and tomography
+would fit their common error with false layers."""
 TRACK_LENGTH = 0.8
 """The distance in spreads over which a reflector's false moveout can change. With a shorter
 distance, it would absorb real lateral changes of velocity."""
 SHALLOW_PERIODS = 3.1
-"""The vertical time, in dominant periods, at which the false moveouts are taken to be twice their
-usual size. They grow quickly at earlier times, so that very shallow picks count little."""
+"""The vertical time below the surface or the sea floor, in dominant periods, at which the false
+moveouts are taken to be twice their usual size. They grow quickly at earlier times, because the
+mutes and the strong first arrivals distort very shallow reflections."""
 BIAS_PERIODS = 2.0
 """The time, in dominant periods, over which the wavelet's false moveout can change. Reflections
 this far apart hardly overlap."""
@@ -225,6 +242,9 @@ line. It lowers the weight of those picks, because the images there are distorte
 PRIOR_DEVIATION = 0.007
 """The expected standard deviation of each scale of splines, in log velocity. A scale keeps about
 this value if the picks say little about it. A larger value gives a rougher model."""
+UPDATE_DEVIATION = 0.008
+"""The standard deviation in log velocity of the sum of all the splines and layers, if each has
+`PRIOR_DEVIATION`. After another depth method, it is rescaled to that method's deviation."""
 MAX_PRIOR_DEVIATION = 0.03
 """The largest standard deviation, in log velocity, of any scale except the coarsest. Thin beds and
 rough structure would raise it further, and the model would then oscillate where few rays pass."""
@@ -246,6 +266,9 @@ and the later ones give them less weight. Each round costs a full solution."""
 OUTLIER_THRESHOLD = 1.5
 """An equation whose residual is this many standard deviations has its error variance doubled. A
 larger value lets false picks, such as multiples, pull the model further."""
+ANOMALY_THRESHOLD = 0.5
+"""Beyond this many standard deviations, the prior variance of a spline node grows in proportion to
+the node's value. With one variance for all nodes, a single strong lens would be smeared out."""
 SOLUTION_TOLERANCE = 1e-6
 """The relative tolerance at which LSQR stops when it solves for the model. It is far below the
 errors of the picks."""
@@ -257,6 +280,18 @@ MAX_LSQR_ITERATIONS = 2000
 EQUATIONS_PER_TASK = 400
 """One task traces the rays of at most this many equations. Larger tasks need more memory, and
 smaller ones spend more of their time on overhead."""
+
+# The check of an update at the left-out offsets
+
+CHECK_GATE_PERIODS = 3
+"""The length in dominant periods of the time gates in which flatness is measured. A gate must hold
+a whole wavelet, and shorter gates would not be independent of each other."""
+CHECK_ZONE_WIDTH = 1 / 4
+"""The width in spreads of the zones in which flatness is measured. It is about the width of a
+Fresnel zone, within which neighbouring image gathers share their noise."""
+CHECK_TIME_FRACTION = 0.9
+"""Flatness is measured down to this fraction of the vertical time at the bottom of the starting
+model. A faster model moves later reflections out of the image."""
 
 # Quality control
 
@@ -278,9 +313,18 @@ least-squares solution, and fewer would give a noisier estimate."""
 DEVIATION_FLOOR = 0.003
 """A standard deviation, in log velocity, that is added everywhere. It keeps the reported error
 from falling to zero where there are many rays."""
-ROUGHNESS_ERROR = 0.3
-"""This fraction of the model's lateral variation is added to its standard deviation. An earth that
-varies strongly also has detail that is too fine for tomography to see."""
+ROUGHNESS_ERROR = 0.5
+"""This fraction of the model's variation about a smooth trend is added to its standard deviation.
+An earth that varies strongly also has detail that is too fine for tomography to see."""
+NORMAL_MISALIGNMENT = 0.1
+"""The fraction of the signal that fails to stack even with the true model, because of stretch and
+of the change of amplitude with offset. Only a larger fraction adds to the standard deviation."""
+MIN_SIGNAL_FRACTION = 0.5
+"""The signal that fails to stack is measured against at least this fraction of a zone's power. With
+a much smaller value, zones that hold only noise would seem to be badly misaligned."""
+MISALIGNMENT_ERROR = 0.14
+"""The standard deviation, in log velocity, above gathers in which none of the signal stacks. It was
+fitted to the errors of lines that were modelled by finite differences."""
 NO_RAYS_ERROR = 0.03
 """A standard deviation, in log velocity, that is added where there are no rays. The picks cannot
 reveal the errors of the starting model there."""

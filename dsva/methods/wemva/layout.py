@@ -1,6 +1,6 @@
 """Choose the stages of `wemva` and their grids, from the data and the initial model."""
 
-from math import ceil
+from math import ceil, inf
 
 import numpy as np
 
@@ -64,8 +64,9 @@ def plan_stages(
     """Return the stages of the velocity analysis, in the order in which they run.
 
     The result is the user's list of stages if there is one. Otherwise the default stages, which go
-    from coarse to fine, are scaled to the band, the offsets and the depth of this survey. The list
-    is empty if `wemva.update` is false.
+    from coarse to fine, are scaled to the band, the offsets and the depth of this survey. The
+    focusing stages are skipped after another depth method, which is more accurate than they are.
+    The list is empty if `wemva.update` is false.
     """
     if not settings.update:
         return []
@@ -77,8 +78,12 @@ def plan_stages(
     max_useful_offset = min(depth.source.survey.max_offset, 2 * max_depth)
     min_stage_frequency = min(_MIN_STAGE_BAND_RATIO * conditioning.band[0], max_frequency)
 
+    default_stages = list(tuning.DEFAULT_STAGES)
+    if depth.start_std and settings.objective != "plain":
+        default_stages = [default for default in default_stages if default.window]
+
     stages = []
-    for default in tuning.DEFAULT_STAGES:
+    for default in default_stages:
         frequency = max(default.frequency_fraction * max_frequency, min_stage_frequency)
         lateral_spacing = round(default.lateral_spacing * max_useful_offset, 1)
         depth_spacing = round(default.depth_spacing * max_depth, 1)
@@ -91,6 +96,20 @@ def plan_stages(
             )
         )
     return stages
+
+
+def with_depth_invariant_nodes(stages: list[WaveStage]) -> list[WaveStage]:
+    """Put a set of nodes whose change is the same at all depths before the nodes of the `stages`.
+
+    A start that is far too slow or too fast near the surface is usually so at depth too, where the
+    data say little. Without these nodes, the damping would pull the deep velocity back again.
+    They are added only if the first stage is a focusing stage, which expects a poor start. The new
+    item is never run as a stage: its nodes are found together with the nodes of the first stage.
+    """
+    first = stages[0]
+    if first.window:
+        return stages
+    return [first.model_copy(update={"spacing": (first.spacing[0], inf)}), *stages]
 
 
 def build_wavefield_grid(

@@ -1,4 +1,4 @@
-"""One stage of the velocity analysis: a minimisation, and a check of its result."""
+"""One stage of the velocity analysis: a minimisation, and a measure of its result."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -68,8 +68,6 @@ class _StageObjective:
     """Turns those sums into one number."""
     tolerance: float
     """The gain in the objective below which the iterations end."""
-    prior_mean: FloatArray
-    """The value towards which the penalty pulls each node."""
     damping: FloatArray
     """The weight of each node in the penalty."""
     heavy_tailed: bool
@@ -85,19 +83,18 @@ class StageSolver:
     depth: DepthProblem
     migration: WaveMigration
     stages: list[WaveStage]
-    """All the stages so far. The last is the one to run, and the nodes of the others stay free."""
+    """One stage for each set of nodes. The last is the one to run, and all the nodes stay free."""
     settings: WemvaSettings
     checkpoints: Checkpoints
 
     def run(
         self, previous_update: SplineUpdate, previous_nodes: FloatArray, progress: Progress
     ) -> CheckpointData:
-        """Improve the velocity model of the previous stage, and check the flatness of the gathers.
+        """Improve the velocity model of the previous stage, and measure the focus of the image.
 
         The result is a dictionary. "nodes" holds the spline nodes of all the stages so far. "beds"
         is the change of log velocity that would make the model follow the beds, or None. "record"
-        describes the stage for the summary. It marks the stage as accepted if the angle gathers are
-        at least as flat as with the initial model of the whole method.
+        describes the stage for the summary.
         """
         stage = self.stages[-1]
         sums_before = self._measure_image(previous_update, previous_nodes)
@@ -133,7 +130,6 @@ class StageSolver:
             "nodes": list(update.node_shapes[len(self.stages) - 1]),
             "focus": [semblance_before, semblance_after],
             "start_focus": initial_semblance,
-            "accepted": semblance_after >= initial_semblance,
         }
         return {"nodes": nodes, "beds": bed_change, "record": stage.model_dump() | record}
 
@@ -196,7 +192,7 @@ class StageSolver:
                 evaluations[key] = self._evaluate_image(objective, updates, nodes, v_reference)
             value, gradient = evaluations[key]
             penalty, penalty_gradient = damping_penalty(
-                nodes - objective.prior_mean, objective.damping, heavy_tailed=objective.heavy_tailed
+                nodes, objective.damping, heavy_tailed=objective.heavy_tailed
             )
             return (
                 (value + penalty) / objective.tolerance,
@@ -281,7 +277,6 @@ class StageSolver:
             measure=measure,
             image_objective=FocusObjective(self.settings.alpha, fixed_power),
             tolerance=tuning.FOCUS_TOLERANCE * mean_squared_offset,
-            prior_mean=np.zeros_like(start_nodes),
             damping=damping / nodes_in_scale,
             heavy_tailed=False,
             node_scales=np.sqrt(nodes_in_scale / (damping + tuning.TYPICAL_SECOND_DERIVATIVE)),
@@ -310,13 +305,12 @@ class StageSolver:
             )[1]
 
         random_gradient = self.checkpoints.load_or_compute(start_nodes, compute_random_gradient)
-        prior_mean, inverse_variance = self._curvature_prior(update, start_nodes)
+        inverse_variance = self._curvature_prior(update, start_nodes)
         second_derivatives = _estimate_second_derivatives(update, random_gradient)
         return _StageObjective(
             measure=self._windows,
             image_objective=objective,
             tolerance=tuning.CURVATURE_TOLERANCE * objective(start_sums) + _TINY,
-            prior_mean=prior_mean,
             damping=inverse_variance,
             heavy_tailed=True,
             node_scales=(inverse_variance + second_derivatives) ** -0.5,
@@ -332,14 +326,11 @@ class StageSolver:
             damping_by_scale.append(tuning.DEFAULT_DAMPING)
         return np.repeat(damping_by_scale, update.node_counts)
 
-    def _curvature_prior(
-        self, update: SplineUpdate, start_nodes: FloatArray
-    ) -> tuple[FloatArray, FloatArray]:
-        """Return the prior mean and the inverse prior variance of each node, for a curvature stage.
+    def _curvature_prior(self, update: SplineUpdate, start_nodes: FloatArray) -> FloatArray:
+        """Return the inverse prior variance of each node, for a curvature stage.
 
-        The mean is zero, which is the method's initial model, except for the coarsest nodes. Their
-        mean follows the bulk change of velocity in `start_nodes`, which the earlier stages found,
-        as far as that change is larger than the bias of focusing.
+        The prior mean is zero, which is the method's initial model. If the earlier stages have
+        found large `start_nodes` in a scale, the prior of that scale is widened to keep them.
         """
         inverse_variance = np.maximum(self._damping_by_node(update), tuning.MIN_DAMPING)
         inverse_variance /= tuning.DEFAULT_DAMPING * tuning.NODE_DEVIATION**2
@@ -350,16 +341,15 @@ class StageSolver:
         bed_nodes = slice(-update.node_counts[-1], None)
         inverse_variance[bed_nodes] = (tuning.BED_NODE_SCALE / BED_FOLLOWING_STD) ** 2
 
-        coarsest = slice(update.node_counts[0])
-        bulk_change = start_nodes[coarsest].mean()
-        prior_mean = np.zeros(len(start_nodes))
-        # This is near `bulk_change` if that is far above the bias, and near 0 if it is far below.
-        prior_mean[coarsest] = bulk_change**3 / (bulk_change**2 + tuning.FOCUSING_BIAS**2)
-
-        # If the coarsest nodes already vary much, widen their prior so that it keeps that trend.
-        min_variance = tuning.COARSE_VARIANCE_FRACTION * start_nodes[coarsest].var() + 1e-9
-        inverse_variance[coarsest] = np.minimum(inverse_variance[coarsest], 1 / min_variance)
-        return prior_mean, inverse_variance
+        mean_squares = [np.mean(nodes**2) for nodes in update.split_by_scale(start_nodes)]
+        min_variance = tuning.FOUND_VARIANCE_FRACTION * np.repeat(mean_squares, update.node_counts)
+        inverse_variance = np.minimum(inverse_variance, 1 / (min_variance + 1e-9))
+        if np.isinf(update.spacings[0][1]):
+            # The change that is the same at all depths is kept only if focusing alone could not
+            # have caused it. Otherwise it would carry the bias of focusing down to the bottom.
+            variance = max(mean_squares[0] - tuning.FOCUSING_BIAS**2, 0) + tuning.BULK_DEVIATION**2
+            inverse_variance[: update.node_counts[0]] = 1 / variance
+        return inverse_variance
 
 
 def _estimate_second_derivatives(update: SplineUpdate, random_gradient: FloatArray) -> FloatArray:

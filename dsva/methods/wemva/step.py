@@ -1,6 +1,7 @@
 """The method `wemva` as a step of the pipeline."""
 
 from dsva.analysis import VelocityAnalysis, VelocityResult
+from dsva.inversion.acceptance import FlatnessCheck
 from dsva.inversion.depth_problem import DepthGridRequirements, DepthProblem
 from dsva.methods.wemva import layout
 from dsva.methods.wemva.image import WaveImage
@@ -24,13 +25,20 @@ def wemva_grid_requirements(
 
 @step("wemva", "Wave-equation velocity analysis (wemva)")
 def focus_image(
-    run: Run, depth: DepthProblem, analysis: VelocityAnalysis, settings: WemvaSettings
+    run: Run,
+    depth: DepthProblem,
+    analysis: VelocityAnalysis,
+    check: FlatnessCheck,
+    settings: WemvaSettings,
 ) -> VelocityResult:
     """Find the interval velocity in depth that focuses a wave-equation image at zero offset.
 
     The search starts from the initial model in `depth`, and its result is saved as a checkpoint.
+    The `check` names the offsets to leave out of the search, and judges the result at them.
     The final image is only set up here. It is migrated later, when `depth.zarr` is written.
     """
-    model, summary = run.checkpointed(solve_wemva, analysis.problem, depth, settings, run.progress)
+    model, summary = run.checkpointed(
+        solve_wemva, analysis.problem, depth, settings, check, run.progress
+    )
     migration = build_wave_migration(depth, analysis.gathers.conditioning, settings)
     return analysis.result_with_depth_model("wemva", WaveImage(depth, migration, model), summary)

@@ -118,7 +118,7 @@ WINDOW_SMOOTHING = 0.5
 """The standard deviation, in windows, of the Gaussian that smooths the sums of the image windows.
 More smoothing would give steadier curvatures, but less resolution."""
 
-CURVATURE_ERROR = 0.22
+CURVATURE_ERROR = 0.12
 """The standard deviation of the dimensionless curvature in a window with a strong event.
 
 It is set high, because neighbouring windows share their errors. A smaller value would fit more
@@ -148,6 +148,11 @@ NODE_DEVIATION = 0.02
 """The prior standard deviation of a spline node in log velocity, at `DEFAULT_DAMPING`. A larger
 value would let noise into the model, and a smaller one would suppress real anomalies."""
 
+UPDATE_DEVIATION = 0.014
+"""The prior standard deviation in log velocity of the change that the two default curvature stages
+make together: √2 `NODE_DEVIATION` `SPLINE_VARIANCE`. After another depth method, the change is
+rescaled from this value to the standard deviation of that method's result."""
+
 PRIOR_TAIL = 1.0
 """The number of standard deviations beyond which the prior of a node changes from Gaussian to
 exponential. With a larger value, strong real anomalies would be pulled back harder."""
@@ -164,13 +169,17 @@ MIN_DAMPING = 1.5
 """The least damping of any node during a curvature stage. Without it, the weakly damped nodes of
 the focusing stages would be almost free of the prior."""
 
-COARSE_VARIANCE_FRACTION = 0.4
-"""The prior variance of the coarsest nodes is at least this fraction of the variance that they have
-when a curvature stage begins. A tighter prior would undo a large trend that focusing found."""
+FOUND_VARIANCE_FRACTION = 0.5
+"""The prior variance of a set of nodes is at least this fraction of their mean square when a
+curvature stage begins. A tighter prior would undo a large change that focusing found."""
 
 FOCUSING_BIAS = 0.04
-"""The error in log velocity that focusing can make over a whole model. If focusing changed the
-whole model by this much, the prior of the curvature stages accepts half of that change."""
+"""The error in log velocity that focusing can make over a whole model. The curvature stages keep
+a change at all depths only as far as it is larger than this."""
+
+BULK_DEVIATION = 0.004
+"""The least prior standard deviation, in log velocity, of the change that is the same at all
+depths. It is small, so that a good initial model is kept where the data say little."""
 
 MAX_DIP_WINDOWS = 1e5
 """The beds are mapped from at most about this many image windows. The driver process does that work

@@ -68,7 +68,8 @@ class SplineUpdate:
     """The depth of the bottom of the whole model, in m."""
     volumes: list[DepthVolume]
     """Four volumes that cover `axes`: the initial interval velocity, its lower bound and its upper
-    bound in m/s, and a mask that is 0 in the water and 1 below it."""
+    bound in m/s, and the factor on the splines. The factor is 0 in the water. Below the water it is
+    1, or else proportional to the standard deviation that an earlier depth method measured."""
     axes: VolumeAxes
     """The inline numbers, crossline numbers and depths at which the model is evaluated."""
     spacings: list[tuple[float, float]]
@@ -92,9 +93,12 @@ class SplineUpdate:
         """
         start = depth.start
         lower_bound, upper_bound = depth.bounds
+        freedom = depth.below_water
+        if depth.start_std:
+            freedom = freedom * depth.start_std.on_axes(start.axes).values / tuning.UPDATE_DEVIATION
         volumes = [
             start.with_values(values)
-            for values in (start.values, lower_bound, upper_bound, depth.below_water)
+            for values in (start.values, lower_bound, upper_bound, freedom)
         ]
         all_spacings = list(spacings)
         if bed_following_change is not None:
@@ -188,7 +192,7 @@ class SplineUpdate:
         for shape in self.node_shapes:
             level_count = shape[-1]
             # Cubic B-splines over n cells have n + 3 nodes.
-            cell_count = level_count - 3
+            cell_count = max(level_count - 3, 0)
             cells_from_top = (np.arange(level_count) - 1).clip(0, cell_count)
             level_depths = self.max_depth * cells_from_top / max(cell_count, 1)
             # Depth is the last axis, so the levels repeat for every lateral position.
@@ -203,7 +207,7 @@ class SplineUpdate:
 
         A scale is one set of evenly spaced spline nodes.
         """
-        v_initial, lower_bound, upper_bound, below_water = self._volumes_on_axes
+        v_initial, lower_bound, upper_bound, freedom = self._volumes_on_axes
         scales = zip(
             self._spline_matrices, self.split_by_scale(nodes), self._scale_factors, strict=True
         )
@@ -211,7 +215,7 @@ class SplineUpdate:
             factor * apply_along_axes(matrices, scale_nodes)
             for matrices, scale_nodes, factor in scales
         )
-        return np.clip(v_initial * np.exp(below_water * log_change), lower_bound, upper_bound)
+        return np.clip(v_initial * np.exp(freedom * log_change), lower_bound, upper_bound)
 
     def adjoint_at(self, v_interval: FloatArray) -> UpdateAdjoint:
         """Return the operator that turns a gradient by velocity into a gradient by the nodes.
@@ -219,9 +223,9 @@ class SplineUpdate:
         It is valid at the model `v_interval`, in m/s, which `velocity` returned. Cells in the water
         and cells that are clipped to a bound do not depend on the nodes.
         """
-        _, lower_bound, upper_bound, below_water = self._volumes_on_axes
+        _, lower_bound, upper_bound, freedom = self._volumes_on_axes
         is_within_bounds = (v_interval > lower_bound) & (v_interval < upper_bound)
-        derivative = v_interval * below_water * is_within_bounds
+        derivative = v_interval * freedom * is_within_bounds
         return UpdateAdjoint(
             derivative.astype(np.float32), self._spline_matrices, self._scale_factors
         )
@@ -243,15 +247,15 @@ class SplineUpdate:
 
     @cached_property
     def _volumes_on_axes(self) -> list[FloatArray]:
-        """The initial velocity, its two bounds and the below-water mask, interpolated to `axes`."""
-        v_initial, lower_bound, upper_bound, below_water = (
+        """The initial velocity, its two bounds and the factor on the splines, on `axes`."""
+        v_initial, lower_bound, upper_bound, freedom = (
             volume.on_axes(self.axes).values for volume in self.volumes
         )
         return [
             v_initial,
             lower_bound * (1 - _BOUND_MARGIN),
             upper_bound * (1 + _BOUND_MARGIN),
-            below_water,
+            freedom,
         ]
 
     @cached_property

@@ -19,8 +19,8 @@ class DepthSettings(SettingsSection):
     sea floor of a marine survey. `start` fixes the starting model down to the depth at which it is
     2% faster than water."""
     water_velocity: SeismicVelocity | None = None
-    """The velocity of the water, in m/s. Default: the velocity measured from the sea-floor
-    reflection, or else 1,500."""
+    """The velocity of the water, in m/s. Default: the velocity of any water layer in a starting
+    model in depth, or else the velocity measured from the sea-floor reflection, or else 1,500."""
     bin_size: tuple[Positive, Positive] | None = None
     """The size of a bin in m, as [distance between inlines, distance between crosslines or CDPs].
     Default: from the coordinates."""

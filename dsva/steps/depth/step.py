@@ -60,7 +60,9 @@ def set_up_depth(
     user_start = read_start_functions(
         start_settings, applied_velocity, survey, column_locations, run.progress
     )
+    is_start_in_depth = False
     if user_start and all(function.depth is not None for function in user_start.functions):
+        is_start_in_depth = True
         start = DepthVolume(axes, user_start.interval_in_depth(*axes))
     else:
         start = DepthVolume.from_time(time_model, axes)
@@ -71,7 +73,11 @@ def set_up_depth(
     )
 
     water = time_start.water
-    water_velocity = settings.water_velocity or (water.velocity if water else WATER_VELOCITY)
+    water_velocity = water.velocity if water else WATER_VELOCITY
+    if water and is_start_in_depth:
+        floor_time = water.floor.time_at(column_locations).min()
+        water_velocity = _find_water_in_start(start, floor_time) or water_velocity
+    water_velocity = settings.water_velocity or water_velocity
     sea_floor_depth = None
     if water and settings.water_depth == "auto":
         sea_floor_time = water.floor.time_at(column_locations).reshape(*start.values.shape[:2], 1)
@@ -97,6 +103,19 @@ def set_up_depth(
         flattening_model=_build_flattening_model(time_start),
         water_velocity=water_velocity,
     )
+
+
+def _find_water_in_start(start: DepthVolume, floor_time: float) -> float | None:
+    """Return the velocity of the water in the user's `start`, or None if it has no water layer.
+
+    A water layer has one plausible velocity over most of the way down to the sea floor, whose
+    earliest two-way time is `floor_time` in s. The user's value is preferred, because the velocity
+    that is measured from the sea-floor reflection can be 1 to 2% too high.
+    """
+    values = start.values[start.two_way_times() <= tuning.WATER_TIME_FRACTION * floor_time]
+    is_constant = len(values) > start.values[..., 0].size and np.ptp(values) < 1
+    is_water = abs(values[0] / WATER_VELOCITY - 1) < tuning.WATER_VELOCITY_RANGE
+    return float(values[0]) if is_constant and is_water else None
 
 
 def _report_sea_floor(run: Run, sea_floor_depth: FloatArray) -> None:

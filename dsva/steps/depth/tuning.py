@@ -47,6 +47,11 @@ MIN_DEPTH_STEPS = 8
 ROCK_OVER_WATER = 1.02
 """With `depth.water_depth: start`, the rock begins where the starting model first exceeds this
 multiple of the water velocity. The margin allows for small variations within the water."""
+WATER_TIME_FRACTION = 0.7
+"""A starting model has a water layer if it is constant down to this fraction of the time of the sea
+floor. The margin allows for a model whose sea floor is smoothed or a little too shallow."""
+WATER_VELOCITY_RANGE = 0.04
+"""The velocity of sea water differs from 1,500 m/s by less than this fraction."""
 MIN_LINE_BINS = 8
 """A line with fewer bins than this is refused, because migration needs neighbouring traces to
 focus an image."""
