@@ -9,6 +9,8 @@ from scipy.ndimage import gaussian_filter
 
 MODELS = Path(os.environ.get("DSVA_TEST_DATA", "../shared/data")) / "models"
 WATER = 1500.0
+SIDE = 200
+"""In a volume, errors count this many m inside the sides."""
 
 
 @dataclass
@@ -28,28 +30,38 @@ class Earth:
     water: float = 0
     eta: np.ndarray | None = None
     free_surface: bool = False
+    below_floor: float = 0
+    """Errors count from this many m below the sea floor."""
+    start_factor: float = 1
+    """The start is the gradient that fits the truth best, times this factor."""
 
     @property
     def axes(self):
         return [self.step * np.arange(size) for size in self.velocity.shape]
 
+    def smoothed(self, values, length):
+        """Smooth `values` on the earth's grid by a Gaussian of `length` m."""
+        return gaussian_filter(values, length / self.step, mode="nearest")
+
     def truth(self):
-        """The smoothed velocity within the window, and its x and depths."""
-        x, z = self.axes
+        """The smoothed velocity within the window, and the window's positions along each axis."""
+        *across, x, z = self.axes
         rock = np.broadcast_to(z >= self.water, self.velocity.shape).astype(float)
         weight, slowness = (
-            gaussian_filter(values, self.smoothing / self.step, mode="nearest")
-            for values in (rock, rock / self.velocity)
+            self.smoothed(values, self.smoothing) for values in (rock, rock / self.velocity)
         )
-        across = (x >= self.edges[0]) & (x <= x[-1] - self.edges[1])
-        down = (z >= self.water) & (z <= 0.8 * z[-1])
-        return weight[across][:, down] / slowness[across][:, down], x[across], z[down]
+        inside = [(y >= SIDE) & (y <= y[-1] - SIDE) for y in across]
+        inside.append((x >= self.edges[0]) & (x <= x[-1] - self.edges[1]))
+        inside.append((z >= self.water + self.below_floor) & (z <= 0.8 * z[-1]))
+        window = np.ix_(*inside)
+        positions = [axis[is_in] for axis, is_in in zip(self.axes, inside, strict=True)]
+        return weight[window] / slowness[window], *positions
 
     def start(self):
-        """The gradient that fits the truth best, under any water, as rows of depth and velocity."""
-        truth, _, z = self.truth()
-        line = np.polyfit(z, truth.mean(axis=0), 1)
-        ends = [self.water, self.axes[1][-1]]
+        """The starting gradient, under any water, as rows of depth and velocity."""
+        truth, *_, z = self.truth()
+        line = self.start_factor * np.polyfit(z, truth.reshape(-1, len(z)).mean(axis=0), 1)
+        ends = [self.water, self.axes[-1][-1]]
         sea = [[0, WATER], [self.water - 1, WATER]] if self.water else []
         return sea + [[float(end), float(np.polyval(line, end))] for end in ends]
 
@@ -67,7 +79,7 @@ def fold():
     return Earth(2300 + 120 * layer + 250 * (layer % 2), 25, 1800, 1.4)
 
 
-def _beds(random, level, thickness, contrast):
+def random_beds(random, level, thickness, contrast):
     """The relative change of velocity in beds of random `thickness`, at each stratigraphic
     `level`. Signs alternate, so that they reflect much and delay little."""
     tops = level.min() + np.cumsum(random.uniform(*thickness, 200))
@@ -82,7 +94,7 @@ def streamer(free_surface=False):
     level = z + 260 * under * np.exp(-(((x - 2300) / 800) ** 2))
     level -= 90 * under * (x > 5800 - 0.5 * z)
     velocity = (1750 + 0.65 * (level - 200)) * (
-        1 + _beds(np.random.default_rng(0), level, (70, 170), 0.04)
+        1 + random_beds(np.random.default_rng(0), level, (70, 170), 0.04)
     )
     velocity *= 1 - 0.15 * np.exp(-(((x - 3900) / 550) ** 2) - ((z - 850) / 230) ** 2)
     velocity[z < 200] = WATER
@@ -118,7 +130,7 @@ def structure(seed):
     level = z + relief * np.clip(z / random.uniform(100, 1200), 0, 1)
     burial = z + random.uniform(0.1, 1) * (level - z)
     velocity = random.uniform(1900, 2600) + random.uniform(0.35, 0.9) * burial
-    velocity *= 1 + _beds(random, level, (70, 220), random.uniform(0.025, 0.06))
+    velocity *= 1 + random_beds(random, level, (70, 220), random.uniform(0.025, 0.06))
     if random.random() < 0.5:
         away = (x - random.uniform(1800, 3200)) / 500, (z - random.uniform(300, 900)) / 220
         velocity *= 1 + random.uniform(-0.12, 0.08) * np.exp(-(np.hypot(*away) ** 2))
@@ -143,11 +155,5 @@ def thrust(seed):
     level = z + relief * np.clip(z / random.uniform(100, 1000), 0, 1)
     burial = (z + random.uniform(0.4, 1) * (level - z)).clip(-300)
     velocity = random.uniform(2500, 3200) + random.uniform(0.35, 0.7) * burial
-    velocity *= 1 + _beds(random, level, (80, 450), random.uniform(0.07, 0.15))
+    velocity *= 1 + random_beds(random, level, (80, 450), random.uniform(0.07, 0.15))
     return Earth(velocity, 25, 50 * random.integers(56, 68), 2.4, edges=(1500, 1500))
-
-
-def named(name):
-    """One of the functions here by its name, followed by `-SEED` if it takes one."""
-    kind, *seed = name.split("-")
-    return globals()[kind](*map(int, seed))

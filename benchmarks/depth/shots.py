@@ -24,12 +24,17 @@ def write(earth, path):
     offset = INTERVAL * np.arange(1, fold + 1)
     with new_segy(path, axis, ["Modelled with Devito"]) as writer:
         for shot, record in enumerate(_records(earth, offset, axis)):
-            noise = random.standard_normal(record.shape) / SIGNAL_TO_NOISE
-            record = record + noise * np.median(np.abs(record[:, axis.size // 2 :]))
+            record = with_noise(record, random)
             source = shot * INTERVAL + 0j * offset
             ends = {"source": source, "receiver": source + offset, "cdp": source + offset / 2}
             cdp = 2 * shot + np.arange(1, fold + 1)
             writer.write(shot * fold, new_headers(fold, ends, offset=offset, cdp=cdp), record)
+
+
+def with_noise(record, random):
+    """Add white noise to a shot `record` on (receiver, time)."""
+    noise = random.standard_normal(record.shape) / SIGNAL_TO_NOISE
+    return record + noise * np.median(np.abs(record[:, record.shape[1] // 2 :]))
 
 
 def _records(earth, offset, axis):
