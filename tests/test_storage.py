@@ -100,7 +100,7 @@ def test_ingest_resumes(finished, tmp_path, monkeypatch):
     found = dsva.ingest(finished / "survey.sgy", tmp_path / "g.zarr")
     assert len(calls) - 1 == len(list((tmp_path / "g.zarr/amplitude").glob("c.*"))) > 5
     xr.testing.assert_equal(found, xr.open_zarr(finished / "gathers.zarr"))
-    assert [path.name for path in tmp_path.iterdir()] == ["g.zarr"]
+    assert sorted(path.name for path in tmp_path.iterdir()) == [".dsva-state", "g.zarr"]
 
 
 @pytest.mark.parametrize(

@@ -8,7 +8,7 @@ the new output takes its place.
 import hashlib
 import logging
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from itertools import count
 from pathlib import Path
@@ -46,6 +46,18 @@ def start_records(folder: Path) -> None:
     """
     with explain_write_errors(folder):
         filesystem.make_folder(folder / STATE_FOLDER)
+
+
+@contextmanager
+def recording(folder: Path) -> Iterator[None]:
+    """Start the records of a `folder`, but leave no empty folder for them if nothing is written."""
+    start_records(folder)
+    try:
+        yield
+    finally:
+        if not filesystem.is_url(folder):
+            with suppress(OSError):  # The folder is removed only if it is empty.
+                (folder / STATE_FOLDER).rmdir()
 
 
 def _record_path(path: Path) -> Path:

@@ -24,7 +24,7 @@ from dsva.formats.file_names import (
     STATE_FOLDER,
     SUMMARY_FILE,
 )
-from dsva.formats.kept_copies import report_kept_copies, start_records
+from dsva.formats.kept_copies import recording, report_kept_copies
 from dsva.formats.outputs import change_stamp, check_replaceable, is_from_other_program, write_html
 from dsva.formats.settings import SELECTION_SETTINGS, InputSettings
 from dsva.formats.store_part import StorePart
@@ -382,8 +382,7 @@ def run_ingest(settings: Settings, path: Path, progress: Progress) -> None:
     if path.name == GATHERS_STORE:
         with _start_workers_and_ingest(settings, source, path.parent, path, progress):
             return  # Entering the block has done the ingest.
-    start_records(path.parent)
-    with Executor(settings.cluster, source.nbytes, progress) as executor:
+    with recording(path.parent), Executor(settings.cluster, source.nbytes, progress) as executor:
         _write_gathers(executor, source, settings, path, progress)
 
 

@@ -195,7 +195,7 @@ def test_compressed_file_is_read_and_leaves_no_copy(module, line, tmp_path):
     path.write_bytes(path.read_bytes()[:-900])
     with pytest.raises(dsva.InputError, match=r"compressed with .*cut short"):
         dsva.ingest(path, tmp_path / "g.zarr")
-    assert sorted(entry.name for entry in tmp_path.iterdir()) == ["a.sgy", "g.zarr"]
+    assert sorted(entry.name for entry in tmp_path.iterdir()) == [".dsva-state", "a.sgy", "g.zarr"]
 
 
 def test_an_archive_is_refused_as_an_archive(line, tmp_path):
