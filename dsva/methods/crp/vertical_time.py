@@ -23,9 +23,9 @@ class TimeDepthTable:
     times: FloatArray
     """Evenly spaced two-way vertical times in s, from zero."""
     depth: Float32Array
-    """The depth in m, on (scaled model, CMP, time)."""
+    """The depth in m that each vertical time reaches, on (scale of the velocity, CMP, time)."""
     v_rms: Float32Array
-    """The RMS velocity in m/s, on (scaled model, CMP, time)."""
+    """The RMS velocity in m/s down to each vertical time, on (scale of the velocity, CMP, time)."""
 
     @property
     def time_step(self) -> float:

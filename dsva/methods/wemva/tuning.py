@@ -174,8 +174,9 @@ FOUND_VARIANCE_FRACTION = 0.5
 curvature stage begins. A tighter prior would undo a large change that focusing found."""
 
 FOCUSING_BIAS = 0.04
-"""The error in log velocity that focusing can make over a whole model. The curvature stages keep
-a change at all depths only as far as it is larger than this."""
+"""The typical error, in log velocity, of a model that is found only by focusing the image at zero
+subsurface offset. If focusing makes the model faster or slower at all depths by less than this
+error, the later stages do not trust that change."""
 
 BULK_DEVIATION = 0.004
 """The least prior standard deviation, in log velocity, of the change that is the same at all
