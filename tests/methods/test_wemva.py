@@ -167,12 +167,7 @@ def test_a_stage_that_leaves_the_gathers_less_flat_is_not_kept(line, tmp_path, m
     assert summary(tmp_path)["verdict"]["level"] == "poor"
 
 
-WEMVA_IS_TOO_SLOW_UNDER_THE_FOLD = pytest.mark.xfail(reason="it ends 1.95% off, from 1.85%")
-
-
-@pytest.mark.parametrize(
-    "method", [pytest.param("wemva", marks=WEMVA_IS_TOO_SLOW_UNDER_THE_FOLD), "crp"]
-)
+@pytest.mark.parametrize("method", ["wemva", "crp"])
 @pytest.mark.slow
 def test_a_good_start_over_a_fold_gets_better(method, tmp_path):
     earth = earths.fold()

@@ -277,9 +277,9 @@ def _build_basis_matrices(
     """Build the shapes from which tomography composes a change of log velocity.
 
     Each matrix is on (node, unknown). The list holds B-splines at each scale from coarse to fine,
-    then layers parallel to the beds, and last a term that makes the model's vertical gradient
-    follow the beds. The shape of the beds comes from the dips of the `equations`. All spacings are
-    multiples of `max_offset`, the largest live offset in m.
+    then layers parallel to the beds, a term that makes the model's vertical gradient follow the
+    beds, and last a change of this gradient. The shape of the beds comes from the dips of the
+    `equations`. All spacings are multiples of `max_offset`, the largest live offset in m.
     """
 
     def build_splines(lateral_spacing: float, vertical_spacing: float) -> sparse.csr_array:
@@ -302,7 +302,19 @@ def _build_basis_matrices(
     bed_following_change = beds.bed_following_change(model).values.reshape(-1, 1)
     spacing = bed_structure.BED_FOLLOWING_SPACING
     bed_following_basis = (build_splines(spacing, spacing) * bed_following_change).tocsr()
-    return [*spline_bases, layer_basis, bed_following_basis]
+    gradient_basis = _build_gradient_basis(depth_problem, nodes)
+    return [*spline_bases, layer_basis, bed_following_basis, gradient_basis]
+
+
+def _build_gradient_basis(depth_problem: DepthProblem, nodes: VolumeAxes) -> sparse.csr_array:
+    """Build the (node, 1) matrix of a change of the vertical gradient by one standard deviation.
+
+    The change is zero halfway between the mean sea floor and the bottom of the model.
+    """
+    y, x, z = nodes
+    top = depth_problem.water_depth.mean()
+    log_change = depth_problem.gradient_std * np.interp(z, [top, z[-1]], [-0.5, 0.5])
+    return sparse.csr_array(np.tile(log_change, len(y) * len(x))[:, None])
 
 
 def _average_dips_at_nodes(
@@ -348,14 +360,14 @@ def _build_velocity_terms(
     """Return the terms of the tomography's linear problem that describe velocity, with priors.
 
     `sensitivity` is on (equation, node), and each basis matrix is on (node, unknown). The first
-    basis is the coarsest, and its variance may grow freely. The last one makes the velocity follow
-    the beds, and its variance is fixed. The variances of the others have an upper limit. The finer
-    splines may hold local anomalies, but the layers may not, as a false layer is easily fitted.
+    basis is the coarsest, and its variance may grow freely. The last two change the vertical
+    gradient, and their variances are fixed. The variances of the others have an upper limit. The
+    finer splines may hold local anomalies, but the layers may not, as false layers fit too easily.
 
     If `is_prior_known`, the bases are scaled to the deviation of an earlier method's result, and no
     variance may grow beyond its typical value.
     """
-    coarsest_basis, *detail_bases, layer_basis, bed_following_basis = basis_matrices
+    coarsest_basis, *detail_bases, layer_basis, bed_following_basis, gradient_basis = basis_matrices
     typical_std = tuning.PRIOR_DEVIATION
     detail_range = (0, tuning.MAX_PRIOR_DEVIATION / typical_std)
     coarsest_range = (0, np.inf)
@@ -380,6 +392,7 @@ def _build_velocity_terms(
             bed_structure.BED_FOLLOWING_STD,
             deviation_factor_range=(1, 1),
         ),
+        LinearTerm(sensitivity @ gradient_basis, typical_std=1, deviation_factor_range=(1, 1)),
     ]
 
 
@@ -428,7 +441,8 @@ def _build_shared_error_terms(
     if len(layout.scanned_lines) > 1:
         # A track ends with its line, but the reflector and its error continue to the next lines.
         y, x = equations.reflectors[:, :2].T / knot_spacing
-        shared_matrix = _interpolate_between_knots([y, x, time_in_periods / tuning.BIAS_PERIODS])
+        time = time_in_periods / tuning.CROSS_LINE_PERIODS
+        shared_matrix = _interpolate_between_knots([y, x, time])
         shared_matrix = sparse.diags_array(track_error) @ shared_matrix
         terms.append(
             LinearTerm(shared_matrix, tuning.CROSS_LINE_BIAS, deviation_factor_range=(1, 1))

@@ -216,10 +216,14 @@ stretch give to one reflector. A larger value would absorb the errors of a poor 
 CLEAN_NOISE_RATIO = 0.12
 """`TRACK_BIAS` holds for picks up to this ratio of noise power to signal power, which is a
 semblance of about 0.9. In noisier data, the limit grows in proportion to the ratio."""
-CROSS_LINE_BIAS = 0.04
+CROSS_LINE_BIAS = 0.03
 """The standard deviation, in dominant periods, of the false moveout that neighbouring lines of a
 3-D survey share at one time. Without it the lines would seem to confirm each other, and tomography
 would fit their common error with false layers."""
+CROSS_LINE_PERIODS = 0.7
+"""The time, in dominant periods, over which the false moveout that lines share can change. It is
+about the time between two picks. With a longer time, the difference between the errors of two
+reflectors would be fitted by a false layer."""
 TRACK_LENGTH = 0.8
 """The distance in spreads over which a reflector's false moveout can change. With a shorter
 distance, it would absorb real lateral changes of velocity."""

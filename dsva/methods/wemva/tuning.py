@@ -165,9 +165,9 @@ DEFAULT_DAMPING = 4.0
 """The damping at which a node's prior standard deviation is `NODE_DEVIATION`. It equals the default
 of the setting `damping` of a stage."""
 
-MIN_DAMPING = 1.5
-"""The least damping of any node during a curvature stage. Without it, the weakly damped nodes of
-the focusing stages would be almost free of the prior."""
+MIN_DAMPING = 3.0
+"""The least damping of any node during a curvature stage. With less, the coarse nodes of the
+focusing stages can spoil a good start under a fold. With more, a poor start is corrected less."""
 
 FOUND_VARIANCE_FRACTION = 0.5
 """The prior variance of a set of nodes is at least this fraction of their mean square when a

@@ -5,12 +5,8 @@ from dataclasses import replace
 from dsva.analysis import VelocityAnalysis
 from dsva.cluster.cached_source import CachedSource
 from dsva.flow.conditioning import ConditionTraces
-from dsva.inversion.depth_problem import (
-    DepthProblem,
-    blend_migration_velocity,
-    with_anisotropy,
-    with_start_model,
-)
+from dsva.inversion.depth_problem import DepthProblem
+from dsva.inversion.depth_start import blend_migration_velocity, with_anisotropy, with_start_model
 from dsva.step import Run
 from dsva.survey.gathers import GatherSource
 from dsva.velocity.nodes import NodeModel
