@@ -39,5 +39,5 @@ if __name__ == "__main__":
             dsva.synthesize(survey, SURVEY)
         for _ in range(REPEATS):
             began = time.time()
-            dsva.run(survey, scratch, {"cluster.workers": 2, "resume": False})
+            dsva.run(survey, scratch, {"cluster": {"kind": "local", "workers": 2}, "resume": False})
             print(f"The whole run takes {time.time() - began:.0f} s")

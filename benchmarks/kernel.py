@@ -1,7 +1,7 @@
 """One objective-and-gradient pass on one core, as a multiple of `np.sum` over the same traces.
 
 The pass is the whole task: nodes to RMS slowness, the kernel, and the adjoint back to the nodes.
-Nothing is muted.
+It reads the traces in 16 bits, as the workers keep them. Nothing is muted.
 """
 
 import time
@@ -9,6 +9,7 @@ from functools import partial
 
 import numpy as np
 
+from dsva.cluster.packing import TracePacker
 from dsva.inversion.differential import StageChunk, misfit_and_gradient
 from dsva.jit.lanes import padded_length
 from dsva.processing.moveout import NmoOperator
@@ -40,7 +41,7 @@ def main():
         weights = grid.lateral_weights(location)
         nodes = model.nodes_at(location)
         chunk = StageChunk(moveout, weights, pairs, nodes, no_avo)
-        calls[name] = partial(misfit_and_gradient, chunk, model)
+        calls[name] = partial(misfit_and_gradient, TracePacker().pack(chunk), model)
     best = dict.fromkeys(calls, np.inf)
     for _ in range(REPEATS):
         for name, call in calls.items():

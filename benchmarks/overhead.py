@@ -96,7 +96,7 @@ def spent(call, *arguments):
 if __name__ == "__main__":
     from benchmarks import overhead  # so that tasks are sent by name, as dsva's tasks are
 
-    print("| Cores | First pass, s | Later passes, s | A streamed task, ms | Idle, % of a core |")
+    print("| Cores | First pass, s | Later passes, s | A streamed call, ms | Idle, % of a core |")
     print("|---" * 5 + "|")
     for count in map(int, sys.argv[1:] or (8, 416, 1024)):
         first, later, task, idle = overhead.costs(count)

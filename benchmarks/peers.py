@@ -190,13 +190,13 @@ def present(*programs):
 
 def compare(title, case, *methods):
     peers = [peer for peer, programs in PEERS.items() if present(*programs)]
-    print(f"\n| {title} | RMS, % | Interval, % | Seconds | Peak, MB |\n" + "|---" * 5 + "|")
-    for method in ("dsva", *methods):
-        print("|", " | ".join(with_dsva(case, method)), "|", flush=True)
+    print(f"\n| {title} | RMS, % | Interval, % | Seconds | Peak, MB | Over dsva's time |")
+    print("|---" * 6 + "|")
+    rows = [with_dsva(case, method) for method in ("dsva", *methods)]
     convert(case)
-    for peer in peers:
-        for row in peer(case):
-            print("|", " | ".join(row), "|", flush=True)
+    rows += [row for peer in peers for row in peer(case)]
+    for row in rows:
+        print("|", " | ".join(row), f"| {float(row[3]) / float(rows[0][3]):.1f} |", flush=True)
 
 
 def from_su(folder, program, factor=1.0):

@@ -2,9 +2,9 @@
 
 python -m benchmarks.projection WORKERS,FIRST,LATER,TASK...
 
-Each argument is a row of `benchmarks.overhead`: s for a first and a later pass, and ms for a task.
-The rest is measured in two runs in this process, of which one has as many lateral nodes as the
-large survey. docs/internals/cluster-projection.md has the method.
+Each argument is a row of `benchmarks.overhead`: s for a first and a later pass, and ms for one call
+of a stream. The rest is measured in three runs in this process.
+docs/internals/cluster-projection.md has the method.
 """
 
 import sys
@@ -12,6 +12,7 @@ import tempfile
 import time
 from collections import Counter, defaultdict
 from contextlib import ExitStack, contextmanager
+from functools import partial
 from pathlib import Path
 from unittest.mock import patch
 
@@ -19,24 +20,30 @@ import numpy as np
 
 import dsva
 from benchmarks import overhead
+from dsva.cluster import executor
 from dsva.cluster.executor import Executor
 from dsva.cluster.placement import Placement
 from dsva.progress import Progress
 from dsva.workflow.results_folder import read_summary
 
 SURVEY = {"inlines": 51, "crosslines": 51, "lens": -0.08, "signal_to_noise": 1}
-SETTINGS = {"model.inline_spacing": 25, "model.crossline_spacing": 25, "statics.residual": False}
+LIGHT_SURVEY = {"fold": 12, "duration": 1.0, "max_offset": 1000}
+"""Cheap gathers for the two runs that measure the driver's work."""
+LIGHT_SIDES = (51, 151)
+"""The bins along each side in those two runs. Both have the large survey's 51 x 51 nodes."""
 SAMPLES = overhead.BINS**2 * overhead.FOLD * overhead.SAMPLES
-TASKS = {"ingest": 5000, "datum": 8, "estimation": 420, "velocity": 1000}
-"""The tasks that each step streams on the large survey."""
+CALLS = {"ingest": 5000, "datum": 8, "estimation": 420, "velocity": 1000}
+"""The calls that each step streams on the large survey."""
 SITES = 400
+TRANSFERS = 3
+"""The traces are read from SEG-Y, written to the store, and read from the store."""
 
 
-def measured(folder, settings):
-    """For each step: the seconds in tasks and outside them, and its passes."""
+def measured(folder, survey, settings):
+    """For each step: the seconds in all, the seconds in tasks, and its passes."""
     found = defaultdict(Counter)
     steps = ["other"]
-    real = Progress.timed, Executor.submit, Placement.run_pass
+    real = Progress.timed, Executor.submit, Placement.run_pass, executor.stream_in_threads
 
     @contextmanager
     def timed(progress, step):
@@ -46,60 +53,86 @@ def measured(folder, settings):
             yield
         found[steps.pop()]["all"] += time.process_time() - began
 
-    def submit(*given, **named):
+    def work(function, *given, **named):
         began = time.process_time()
-        result = real[1](*given, **named)
+        result = function(*given, **named)
         found[steps[-1]]["work"] += time.process_time() - began
         return result
+
+    def submit(*given, **named):
+        return work(real[1], *given, **named)
 
     def run_pass(*given):
         found[steps[-1]]["passes"] += 1
         return real[2](*given)
 
+    def stream_in_threads(function, *given):
+        return real[3](partial(work, function), *given)
+
+    dsva.synthesize(folder / "a.sgy", survey)
+    wrappers = timed, submit, run_pass, stream_in_threads
     with ExitStack() as stack:
-        for owner, wrapper in ((Progress, timed), (Executor, submit), (Placement, run_pass)):
+        for owner, wrapper in zip((Progress, Executor, Placement, executor), wrappers, strict=True):
             stack.enter_context(patch.object(owner, wrapper.__name__, wrapper))
-        stack.enter_context(patch("dsva.cluster.sizing.CPU_COUNT", 1))
-        dsva.run(folder / "a.sgy", folder, settings | {"resume": False})
-    return {step: usage for step, usage in found.items() if step not in ("first look", "analysis")}
+        fixed = {"resume": False, "statics.residual": False, "cluster.workers": 1}
+        dsva.run(folder / "a.sgy", folder, settings | fixed)
+    for nested in ("first look", "analysis"):
+        del found[nested]
+    return found
+
+
+def measure_light_survey(folder, side):
+    spacing = (side - 1) / 50
+    survey = LIGHT_SURVEY | {"inlines": side, "crosslines": side}
+    settings = {"model.inline_spacing": spacing, "model.crossline_spacing": spacing}
+    return measured(folder, survey, settings | {"conditioning.supergather": [1, 1]})
+
+
+def measure_steps():
+    """For each step on the large survey: the workers' seconds, the passes, the driver's seconds."""
+    with tempfile.TemporaryDirectory() as scratch:
+        usual = measured(Path(scratch), SURVEY, {})
+        sites = np.prod(read_summary(Path(scratch))["derived"]["start"]["sites"])
+        few, many = (measure_light_survey(Path(scratch), side) for side in LIGHT_SIDES)
+    few_bins, many_bins = np.square(LIGHT_SIDES)
+    factors = defaultdict(
+        lambda: SAMPLES / (51 * 51 * 48 * 876),
+        estimation=SITES / sites * overhead.SAMPLES / 876,
+        datum=1,
+    )
+    rows = {}
+    for step, usage in usual.items():
+        first, second = (max(run[step]["all"] - run[step]["work"], 0) for run in (few, many))
+        for_each_bin = max(second - first, 0) / (many_bins - few_bins)
+        driver = second + for_each_bin * (overhead.BINS**2 - many_bins)
+        rows[step] = usage["work"] * factors[step], usage["passes"], driver
+    return rows
 
 
 def main(overheads):
-    with tempfile.TemporaryDirectory() as scratch:
-        dsva.synthesize(Path(scratch, "a.sgy"), SURVEY)
-        usual = measured(Path(scratch), {"statics.residual": False})
-        sites = read_summary(Path(scratch))["derived"]["start"]["sites"]
-        fine = measured(Path(scratch), SETTINGS)
-    scale = SAMPLES / (51 * 51 * 48 * 876)
-    rows = {}
-    for step, usage in usual.items():
-        factor = (
-            SITES / sites[0] / sites[1] * overhead.SAMPLES / 876 if step == "estimation" else scale
-        )
-        work = usage["work"] * (1 if step == "datum" else factor)
-        rows[step] = work, fine[step]["passes"], max(fine[step]["all"] - fine[step]["work"], 0)
+    rows = measure_steps()
     names = " | ".join(f"Seconds on {row[0]:,.0f}" for row in overheads)
-    print(f"| Step | Core-seconds | Passes | {names} |\n" + "|---" * (3 + len(overheads)) + "|")
+    print(f"| Step | Core-seconds | Passes | Driver, s | {names} |")
+    print("|---" * (4 + len(overheads)) + "|")
     walls = {
         step: [seconds(step, *usage, *row) for row in overheads] for step, usage in rows.items()
     }
-    for step, (work, passes, _) in rows.items():
-        print(f"| {step} | {work:,.0f} | {passes} |", *(f"{wall:.1f} |" for wall in walls[step]))
-    work, passes, _ = np.sum([*rows.values()], axis=0)
-    each = np.array([*walls.values()])
-    cores = np.array(overheads)[:, 0]
-    idle = each - np.outer([row[0] for row in rows.values()], 1 / cores)
-    print(f"| All | {work:,.0f} | {passes:.0f} |", *(f"{wall:.0f} |" for wall in each.sum(0)))
-    print(
-        "| Efficiency | | |", *(f"{efficiency:.0%} |" for efficiency in work / cores / each.sum(0))
-    )
-    print("| Most idle time in one step | | |", *(f"{x:.0%} |" for x in idle.max(0) / each.sum(0)))
+    rows["All"] = np.sum([*rows.values()], axis=0)
+    walls["All"] = np.sum([*walls.values()], axis=0)
+    for step, (work, passes, driver) in rows.items():
+        cells = (f"{wall:.1f} |" for wall in walls[step])
+        print(f"| {step} | {work:,.0f} | {passes:.0f} | {driver:.1f} |", *cells)
+    computing = rows["All"][0] / np.array(overheads)[:, 0]
+    print("| Efficiency | | | |", *(f"{ratio:.0%} |" for ratio in computing / walls["All"]))
+    # The first pass over the stored gathers is part of the step `tracking`.
+    bandwidth = TRANSFERS * 4e-9 * SAMPLES / np.add(walls["ingest"], walls["tracking"])
+    print("| File system, GB/s | | | |", *(f"{rate:.0f} |" for rate in bandwidth))
 
 
-def seconds(step, work, passes, driver, cores, first, later, task):
-    """Workers wait for the driver between passes, but not while it hands out a stream of tasks."""
-    waiting = driver + passes * later + (first - later) * (step == "demultiple")
-    return max(work / cores, TASKS.get(step, 0) * task / 1000) + waiting
+def seconds(step, work, passes, driver, cores, first, later, call):
+    """Workers wait for the driver between passes, but not while it hands out a stream of calls."""
+    waiting = driver + passes * later + (first - later) * (step == "tracking")
+    return max(work / cores, CALLS.get(step, 0) * call / 1000) + waiting
 
 
 if __name__ == "__main__":

@@ -230,8 +230,9 @@ def demo(
     from dsva.commands import synthesize
     from dsva.formats.store import open_store
     from dsva.workflow import run as workflow
+    from dsva.workflow.precompile import compile_in_background
 
-    with TerminalProgress() as terminal:
+    with TerminalProgress() as terminal, compile_in_background():
         synthesize.synthesize(survey_path, synthesize.DEMO_SURVEY, terminal)
         workflow.run(settings, out, terminal)
     result = open_store(out / VELOCITY_STORE, "velocity")

@@ -1,4 +1,4 @@
-"""Run tasks on a Dask cluster, or directly in this process if the survey is small."""
+"""Run tasks on a Dask cluster, or in threads of this process if the survey is small."""
 
 import os
 import tempfile
@@ -11,11 +11,14 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 from uuid import uuid4
 
+from threadpoolctl import threadpool_limits
+
 from dsva.cluster import queues, sizing
 from dsva.cluster.partition import release_partitions
 from dsva.cluster.pass_progress import ChunksDone, EventSender
 from dsva.cluster.process_limits import keep_freed_memory
 from dsva.cluster.settings import ClusterKind, ClusterSettings
+from dsva.cluster.threads import CALLS_AHEAD_PER_THREAD, run_in_threads, stream_in_threads
 from dsva.errors import InputError
 from dsva.progress import Progress
 from dsva.scratch import scratch_folder
@@ -23,9 +26,9 @@ from dsva.scratch import scratch_folder
 if TYPE_CHECKING:
     from dsva.cluster.session import ClusterSession
 
-_STREAM_TASKS_PER_CORE = 2
-"""The number of tasks per core that a stream submits in advance. With two, a core has its next task
-waiting when it finishes one. With more, unread results would take more memory."""
+_TASKS_TO_FILL_A_WORKER = 4
+"""The calls of a stream are bundled, so that about this many tasks give each thread of a worker one
+call. Larger bundles would spare the scheduler more, but would be shared out less evenly."""
 
 
 class Executor:
@@ -66,6 +69,9 @@ class Executor:
         self._cleanup.callback(release_partitions, self.run_id)
 
     def __enter__(self) -> "Executor":
+        if self._planned_size.total_cores > 1:
+            # Idle threads of the linear algebra library stay busy, and take a core from a task.
+            self._cleanup.enter_context(threadpool_limits(limits=1))
         return self
 
     def __exit__(self, *_: object) -> None:
@@ -111,8 +117,15 @@ class Executor:
 
     @property
     def cores_used(self) -> int:
-        """The number of cores in the cluster, or zero if no cluster was started."""
-        return self._started_session.size.total_cores if self._started_session else 0
+        """The number of cores of the workers, or of this process if it was given several.
+
+        It is zero if all the work was done in the main thread.
+        """
+        if self._started_session:
+            return self._started_session.size.total_cores
+        size = self._planned_size
+        uses_threads = not size.processes and (size.threads > 1 or self._settings.workers)
+        return size.threads if uses_threads else 0
 
     @cached_property
     def scratch(self) -> Path:
@@ -167,7 +180,7 @@ class Executor:
         if self._settings.chunk_megabytes:
             return 1e6 * self._settings.chunk_megabytes
         memory_per_thread = size.process_memory / size.threads
-        trace_bytes_per_thread = self._survey_bytes / max(size.total_cores, 1)
+        trace_bytes_per_thread = self._survey_bytes / size.total_cores
         return sizing.chunk_bytes(memory_per_thread, trace_bytes_per_thread)
 
     @property
@@ -185,7 +198,7 @@ class Executor:
     @property
     def partition_count(self) -> int:
         """The number of partitions of the survey. Each is a rectangle of bins for one thread."""
-        return sizing.partition_count(self.size.kind, max(self.size.total_cores, 1))
+        return sizing.partition_count(self.size.kind, self.size.total_cores)
 
     @property
     def planned_size(self) -> sizing.ClusterSize:
@@ -227,8 +240,7 @@ class Executor:
             The name of a Dask resource, such as a GPU. The task needs one unit of it.
         """
         if self._session is None:
-            if self.size.process_memory < inf:  # This process does the work of a whole worker.
-                keep_freed_memory(self.size.process_memory)
+            self._tune_this_process()
             return function(*arguments)
 
         task_name = (name or function.__name__).strip("_")
@@ -240,6 +252,11 @@ class Executor:
         elif worker:
             restrictions = {"workers": [worker], "allow_other_workers": True}
         return self._session.client.submit(function, *arguments, key=task_key, **restrictions)
+
+    def _tune_this_process(self) -> None:
+        """Prepare this process's memory for the work of a whole worker, if the survey is large."""
+        if self.size.process_memory < inf:
+            keep_freed_memory(self.size.process_memory)
 
     def share(self, value: Any) -> Any:
         """Send a `value` that many tasks need to the cluster, and return a handle to pass to them.
@@ -306,14 +323,28 @@ class Executor:
 
         The calls run in parallel, but only a few per core are submitted in advance, so that unread
         results do not fill the memory. `name` labels the tasks on the dashboard. If a call fails,
-        the executor is closed before the error is raised.
+        no other call is still running when the error is raised.
         """
+        size = self.size
+        if self._session is None:
+            self._tune_this_process()
+            yield from stream_in_threads(function, calls, size.threads)
+            return
+
+        name = name or function.__name__
+        calls = iter(calls)
+        bundle_size = max(size.threads // _TASKS_TO_FILL_A_WORKER, 1)
+        bundles = iter(lambda: list(islice(calls, bundle_size)), [])
+        threads = size.threads if bundle_size > 1 else 1
         # This generator submits one more task each time that a handle is taken from it.
-        handles = (self.submit(function, *arguments, name=name) for arguments in calls)
-        pending = list(islice(handles, _STREAM_TASKS_PER_CORE * self.size.total_cores + 1))
+        handles = (
+            self.submit(run_in_threads, function, bundle, threads, name=name) for bundle in bundles
+        )
+        tasks_ahead = CALLS_AHEAD_PER_THREAD * size.total_cores // bundle_size + 1
+        pending = list(islice(handles, tasks_ahead))
         try:
             while pending:
-                yield self.gather([pending.pop(0)])[0]
+                yield from self.gather([pending.pop(0)])[0]
                 pending.extend(islice(handles, 1))
         except BaseException as error:
             # After a failure the caller removes its scratch files, so no task may still write them.

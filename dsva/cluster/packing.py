@@ -8,7 +8,7 @@ not depend on how much memory the workers have.
 from collections.abc import Callable
 from copy import copy
 from dataclasses import dataclass, is_dataclass
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -17,15 +17,48 @@ from dsva.array_types import Float32Array
 from dsva.cluster import packing_kernel
 from dsva.survey.gathers import Gathers
 
+_Function = TypeVar("_Function", bound=Callable[..., Any])
+
+_MARK = "takes_packed_traces"
+"""The name of the attribute that marks a function as able to work on 16-bit traces."""
+
 
 @dataclass(frozen=True)
-class _PackedTraces:
+class PackedTraces:
     """Traces in 16 bits. An amplitude is the integer sample times the scale of its trace."""
 
     samples: NDArray[np.int16]
     """The integer samples, on (trace, time)."""
     scale: Float32Array
     """The amplitude of one integer step, for each trace."""
+
+    @classmethod
+    def from_floats(cls, traces: Float32Array) -> "PackedTraces":
+        """Round float32 traces on (trace, time) to 16-bit integers, with a scale for each trace."""
+        packed = cls(np.empty(traces.shape, np.int16), np.empty(len(traces), np.float32))
+        packing_kernel.pack(np.ascontiguousarray(traces), packed.samples, packed.scale)
+        return packed
+
+    def unpack(self) -> Float32Array:
+        """Return the amplitudes as float32, on (trace, time)."""
+        traces = np.empty(self.samples.shape, np.float32)
+        packing_kernel.unpack(self.samples, self.scale, traces)
+        return traces
+
+
+def takes_packed_traces(function: _Function) -> _Function:
+    """Mark a function of a chunk of gathers as able to work on `PackedTraces`.
+
+    When a pass over the survey ends with such a function, the traces are not unpacked for it.
+    Unpacking a whole chunk takes as long as a simple computation on it.
+    """
+    vars(function)[_MARK] = True
+    return function
+
+
+def unpack_for(function: Callable[..., Any], chunk: Any) -> Any:
+    """Return a packed `chunk` with float32 traces, unless the `function` takes packed traces."""
+    return chunk if hasattr(function, _MARK) else TracePacker().unpack(chunk)
 
 
 class TracePacker:
@@ -37,7 +70,7 @@ class TracePacker:
 
     def __init__(self) -> None:
         self._last_unpacked: Any = None
-        self._last_packed: _PackedTraces | None = None
+        self._last_packed: PackedTraces | None = None
 
     def pack(self, value: Any) -> Any:
         """Return the `value` with the traces of all its gathers stored as 16-bit integers.
@@ -53,28 +86,23 @@ class TracePacker:
         """
         return _convert_traces(value, self._unpack_traces)
 
-    def _pack_traces(self, traces: Float32Array) -> _PackedTraces:
+    def _pack_traces(self, traces: Float32Array) -> PackedTraces:
         """Round float32 traces on (trace, time) to 16-bit integers, with a scale for each trace.
 
         If this very array was the last one to be unpacked, its existing packed form is returned.
         """
         if self._last_packed is not None and traces is self._last_unpacked:
             return self._last_packed
-        packed = _PackedTraces(
-            samples=np.empty(traces.shape, np.int16), scale=np.empty(len(traces), np.float32)
-        )
-        packing_kernel.pack(np.ascontiguousarray(traces), packed.samples, packed.scale)
-        return packed
+        return PackedTraces.from_floats(traces)
 
-    def _unpack_traces(self, packed: _PackedTraces) -> Float32Array:
+    def _unpack_traces(self, packed: PackedTraces) -> Float32Array:
         """Convert 16-bit traces back to float32 amplitudes on (trace, time).
 
         If the previous call was for the same packed traces, its result is returned again.
         """
         if packed is not self._last_packed:
-            self._last_unpacked = np.empty(packed.samples.shape, np.float32)
+            self._last_unpacked = packed.unpack()
             self._last_packed = packed
-            packing_kernel.unpack(packed.samples, packed.scale, self._last_unpacked)
         return self._last_unpacked
 
 

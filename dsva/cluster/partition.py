@@ -8,19 +8,20 @@ as fit, and computes the other chunks again in every pass.
 import threading
 import time
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import CancelledError
 from dataclasses import dataclass, is_dataclass, replace
-from functools import cache, partial
+from functools import partial
 from operator import call
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from dsva.cluster.packing import TracePacker
+from dsva.cluster.packing import TracePacker, unpack_for
 from dsva.cluster.pass_progress import ChunkCounter, ChunksDone
 from dsva.cluster.spill import SpillFile
 from dsva.cluster.sums import CombineResults, LineRanges
+from dsva.cluster.threads import thread_pool
 from dsva.survey.gathers import GatherReader
 from dsva.velocity.nodes import NodeField, subset_for_lines
 
@@ -133,6 +134,8 @@ class Partition:
         self.in_use = threading.Lock()
         """A thread holds this lock while it works through the chunks."""
         self.last_used = time.monotonic()
+        self.is_released = False
+        """Whether the run has ended. A thread that still works on the chunks must then stop."""
         self._versions_by_chunk: dict[int, _ChunkVersions] = {}
         self._bytes_by_chunk: dict[int, int] = {}
         self._spill_file = SpillFile()
@@ -149,9 +152,12 @@ class Partition:
     ) -> Iterator[tuple[Any, LineRanges]]:
         """Yield each chunk of gathers after all the `operations`, with its ranges of line numbers.
 
-        `cache_bytes` is the most memory that all the cached chunks in this process may take.
+        The traces are packed in 16 bits. `cache_bytes` is the most memory that all the cached
+        chunks in this process may take.
         """
         for chunk_index, (_, lines) in enumerate(self.contents.chunks):
+            if self.is_released:
+                raise CancelledError
             yield self._compute_chunk(chunk_index, operations, cache_bytes), lines
 
     def _compute_chunk(
@@ -195,8 +201,7 @@ class Partition:
 
         if done_in_memory < len(operations):
             self._cache_if_it_fits(chunk_index, versions, cache_bytes)
-        del versions  # Free the versions that were not cached, before unpacking takes more memory.
-        return packer.unpack(chunk)
+        return chunk
 
     def keep_versions(self, select_keys: Callable[[_ChunkVersions], Iterable[str]]) -> None:
         """Remove all but the selected versions of each cached chunk from memory.
@@ -282,7 +287,7 @@ def run_worker_pass(
         for position, contents in enumerate(group.partitions)
     ]
     if work.threads > 1:
-        partition_results = _thread_pool(work.threads).map(call, partition_calls)
+        partition_results = thread_pool(work.threads).map(call, partition_calls)
     else:
         partition_results = map(call, partition_calls)
 
@@ -294,12 +299,6 @@ def run_worker_pass(
         ]
         group_results.append(work.combine(final_operation.model, results_and_lines))
     return group_results
-
-
-@cache
-def _thread_pool(threads: int) -> ThreadPoolExecutor:
-    """Return a pool with this number of threads. It is created once, and reused by later calls."""
-    return ThreadPoolExecutor(max_workers=threads, thread_name_prefix="dsva")
 
 
 def _free_unneeded_chunks(work: WorkerPass, cache_keys: list[str]) -> None:
@@ -354,7 +353,7 @@ def _process_partition(
     def chunk_results() -> Iterator[tuple[Any, LineRanges]]:
         """Yield the result of each chunk in turn, with the chunk's ranges of line numbers."""
         for chunk, lines in partition.iter_chunks(operations, work.cache_bytes):
-            yield final_operation(chunk, lines), lines
+            yield final_operation(unpack_for(final_operation.function, chunk), lines), lines
             counter.count_chunk()
 
     with partition.in_use:
@@ -373,7 +372,7 @@ def release_partitions(run_id: str, chunk_set_id: str | None = None) -> None:
             partition_run_id, partition_chunk_set_id, _ = key
             is_selected = chunk_set_id is None or partition_chunk_set_id == chunk_set_id
             if partition_run_id == run_id and is_selected:
-                _PARTITIONS.pop(key, None)
+                _PARTITIONS.pop(key).is_released = True
 
 
 def _total_cached_bytes() -> int:

@@ -14,6 +14,9 @@ _M_MMAP_THRESHOLD = -3
 """The code in glibc's malloc.h for the size from which a block is taken directly from the operating
 system, and is given back as soon as it is freed."""
 
+_M_ARENA_MAX = -8
+"""The code in glibc's malloc.h for the number of separate pools of memory that threads may have."""
+
 _MAX_RETAINED_BYTES = 2**28
 """The most freed memory that a process keeps for reuse, in bytes (256 MiB). With more, other
 processes would be denied memory that this process may not use again."""
@@ -49,6 +52,7 @@ def keep_freed_memory(memory_limit: float) -> None:
         libc = ctypes.CDLL(None)
         retained_bytes = int(min(_MAX_RETAINED_BYTES, memory_limit * _MAX_RETAINED_FRACTION))
         libc.mallopt(_M_TRIM_THRESHOLD, retained_bytes)
+        libc.mallopt(_M_ARENA_MAX, 1)  # A thread can then reuse what another thread has freed.
         # At least four of the largest reused blocks fit in the retained memory.
         libc.mallopt(_M_MMAP_THRESHOLD, min(retained_bytes // 4, _MAX_REUSED_BLOCK_BYTES))
 

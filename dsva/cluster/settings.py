@@ -140,7 +140,7 @@ class ClusterSettings(SettingsSection):
     given, and otherwise `local`."""
     workers: Annotated[Count, Field(le=100_000)] | None = None
     """Total number of cores to compute on. Several cores share one worker process. Default: all the
-    cores of this machine, but no workers for a small survey. With batch jobs, the default is enough
+    cores of this machine, but one for a very small survey. With batch jobs, the default is enough
     cores to hold the survey in their memory, up to 256."""
     min_workers: Count | None = None
     """Smallest number of cores in batch jobs. If it is set, jobs are started and ended as the work

@@ -20,6 +20,14 @@ _MIN_TRACE_BYTES_PER_CORE = 32e6
 """The bytes of traces that justify one more core. With fewer, starting a worker and exchanging
 messages with it take more time than the worker saves."""
 
+MIN_BYTES_FOR_WORKERS = 2e9
+"""A smaller survey is processed by threads of the main process. Worker processes take some seconds
+to start, which is a large part of such a run."""
+
+_MAX_THREADS_WITHOUT_WORKERS = 8
+"""More cores than this get worker processes. So many threads of one process would spend much of
+their time waiting for Python's lock."""
+
 _CHUNK_BYTES = (8e6, 128e6)
 """The smallest and the largest size of a chunk, in bytes. With larger chunks, a migration reads its
 input fewer times, but each thread needs more memory."""
@@ -92,7 +100,8 @@ class ClusterSize:
     process_memory: float
     """The memory limit of each worker process, in bytes."""
     threads: int = 1
-    """The number of computing threads in each worker process. Each thread uses one core."""
+    """The number of computing threads in each worker process, or in the main process if there are
+    no workers. Each thread uses one core."""
 
     @classmethod
     def for_batch_jobs(
@@ -113,8 +122,8 @@ class ClusterSize:
 
     @property
     def total_cores(self) -> int:
-        """The number of cores in all the worker processes together."""
-        return self.processes * self.threads
+        """The number of cores that compute, in all the processes together."""
+        return max(self.processes, 1) * self.threads
 
     @property
     def jobs(self) -> int:
@@ -193,7 +202,8 @@ def _plan_without_batch_system(
 
     Unless the user has set the number of cores, it is limited by the machine's cores, by its memory
     and by the size of the survey, which has `survey_bytes` of traces. A result with zero processes
-    means that workers would not save time, and that the tasks run in the main process.
+    means that workers would not save time, and that the tasks run in threads of the main process.
+    Any `cluster` setting but the number of cores asks for worker processes.
     """
     requested_cores = settings.workers
     requested_core_memory = parse_memory(settings.memory) if settings.memory else None
@@ -207,8 +217,8 @@ def _plan_without_batch_system(
     if settings.chunk_megabytes:
         trace_bytes_per_core = 1e6 * settings.chunk_megabytes
     useful_cores = ceil(survey_bytes / trace_bytes_per_core)
-    user_asked_for_dask = requested_cores or kind == "existing" or settings.performance_report
-    if useful_cores <= 1 and not user_asked_for_dask:
+    user_asked_for_cores = requested_cores or kind == "existing" or settings.performance_report
+    if useful_cores <= 1 and not user_asked_for_cores:
         return ClusterSize(kind, processes=0, cores_per_job=1, process_memory=inf)
 
     # This is the memory of the machine, container or job. The import is slow, and so is delayed.
@@ -219,9 +229,15 @@ def _plan_without_batch_system(
     cores_that_fit = int(available_memory / (requested_core_memory or 2 * MIN_MEMORY_BYTES))
     cores = requested_cores or max(1, min(CPU_COUNT, useful_cores, cores_that_fit))
 
+    is_small = survey_bytes < MIN_BYTES_FOR_WORKERS and cores <= _MAX_THREADS_WITHOUT_WORKERS
     # A single worker is no faster than the main process, and takes time to start and to talk to.
-    if cores == 1 and kind == "local" and not settings.model_dump(exclude_defaults=True):
-        return ClusterSize(kind, processes=0, cores_per_job=1, process_memory=available_memory)
+    workers_save_time = not is_small and bool(cores > 1 or requested_cores)
+    if not workers_save_time and not settings.model_dump(
+        exclude_defaults=True, exclude={"workers"}
+    ):
+        return ClusterSize(
+            kind, processes=0, cores_per_job=cores, process_memory=available_memory, threads=cores
+        )
     memory_per_core = requested_core_memory or available_memory / cores
     if kind == "existing":  # The real size is measured later, when dsva connects to the cluster.
         return ClusterSize(kind, processes=cores, cores_per_job=1, process_memory=memory_per_core)

@@ -17,7 +17,7 @@ from numpy.typing import NDArray
 from scipy.ndimage import maximum_filter1d, uniform_filter1d
 
 from dsva.array_types import Float32Array, FloatArray
-from dsva.coherence import radon_kernel
+from dsva.coherence import quick_stack_kernel, radon_kernel
 from dsva.jit import lanes
 from dsva.survey.axes import TimeAxis
 
@@ -325,15 +325,19 @@ def _measure_half_powers(traces: Float32Array) -> Float32Array:
     return np.square(traces).reshape(len(traces), 2, -1).mean(axis=(0, 2))
 
 
-def stack_hyperbolae(traces: Float32Array, geometry: radon_kernel.RadonGeometry) -> Float32Array:
+def stack_hyperbolae(
+    traces: Float32Array, geometry: radon_kernel.RadonGeometry, *, is_quick: bool = False
+) -> Float32Array:
     """Stack a gather on (trace, padded time) along every trial hyperbola of its `geometry`.
 
     The result is on (2, trial, zero-offset time). Its first plane is the sum of the weighted live
-    samples, and its second plane is the sum of their squares.
+    samples, and its second plane is the sum of their squares. With `is_quick`, both are a few per
+    cent off.
     """
     _, _, _, _, trial_sloths, _ = geometry
     sums = np.zeros((2, len(trial_sloths), traces.shape[1]), np.float32)
-    radon_kernel.stack(traces, geometry, sums)
+    stack = quick_stack_kernel.stack if is_quick else radon_kernel.stack
+    stack(traces, geometry, sums)
     return sums
 
 
@@ -368,7 +372,7 @@ def _add_peaks_to_support(
     # Smooth the power over a trapezoid of about one period, so that a wavelet gives a single peak.
     # `| 1` makes a length odd, so that the window is centred.
     window = np.convolve(np.ones(period_samples, "f4"), np.ones(period_samples // 2 | 1, "f4"))
-    sums = stack_hyperbolae(residual, search_geometry)
+    sums = stack_hyperbolae(residual, search_geometry, is_quick=True)
     power = radon_kernel.significant_power(sums, window / window.sum(), _MIN_PEAK_OVER_NOISE)
     power *= inverse_fold
 

@@ -42,7 +42,7 @@ RadonGeometry = tuple[Float32Array, Float32Array, Float32Array, Float32Array, Fl
 5. The stretch mute, as the largest ratio of recorded time to zero-offset time.
 """
 
-_TAPER_SAMPLES = np.float32(4)
+TAPER_SAMPLES = np.float32(4)
 """The length of a mute's taper, in samples. Without a taper, the stack would jump wherever a trace
 comes in. A long taper would waste live samples."""
 
@@ -50,16 +50,16 @@ _POWER_FLOOR = 1e-3
 """A stack of unit-power traces with less power than this is never significant. The floor keeps
 silent parts of the record from giving peaks."""
 
-_MOVEOUT_ROW = 0
+MOVEOUT_ROW = 0
 """The row of a trace table that holds each trace's offset² times sloth, in samples²."""
 
-_FIRST_LIVE_ROW = 1
+FIRST_LIVE_ROW = 1
 """The row of a trace table that holds each trace's first live zero-offset time, in samples."""
 
-_LAST_LIVE_ROW = 2
+LAST_LIVE_ROW = 2
 """The row of a trace table that holds each trace's last live zero-offset time, in samples."""
 
-_TABLE_ROWS = 3
+TABLE_ROWS = 3
 """The number of rows in a trace table, which describes each trace for one trial hyperbola."""
 
 _SCRATCH_ROWS = 2 * WIDTH
@@ -78,10 +78,10 @@ def stack(traces: Float32Array, geometry: RadonGeometry, sums: Float32Array) -> 
     the trial values of 1 / v_rms², and the stretch limit.
     """
     # The table holds each trace's moveout and live times for one trial, followed by work space.
-    trace_table = np.empty((_TABLE_ROWS + _SCRATCH_ROWS, len(traces)), np.float32)
+    trace_table = np.empty((TABLE_ROWS + _SCRATCH_ROWS, len(traces)), np.float32)
     padded = _copy_with_spare_rows(traces)
     for trial in range(sums.shape[1]):
-        _fill_trace_table(geometry, trial, trace_table)
+        fill_trace_table(geometry, trial, trace_table)
         _stack_one_trial(
             padded, geometry, trace_table, 0, sums.shape[2], sums[0, trial], sums[1, trial]
         )
@@ -178,17 +178,17 @@ def live_fold(geometry: RadonGeometry) -> Float32Array:
     and write such a vector at an index of the flattened array.
     """
     time, offset, _, trace_weight, trial_sloths, _ = geometry
-    trace_table = np.empty((_TABLE_ROWS, len(offset)), np.float32)
+    trace_table = np.empty((TABLE_ROWS, len(offset)), np.float32)
     fold = np.empty((len(trial_sloths), len(time)), np.float32)
     for trial in range(len(trial_sloths)):
-        _fill_trace_table(geometry, trial, trace_table)
+        fill_trace_table(geometry, trial, trace_table)
         for sample in range(0, len(time), WIDTH):
             t0 = load(time, sample)
             total = t0 * 0.0  # a vector of zeros
             for row in range(len(offset)):
-                first_live = trace_table[_FIRST_LIVE_ROW, row]
-                last_live = trace_table[_LAST_LIVE_ROW, row]
-                mute = mute_weight(t0, first_live, last_live, 1 / _TAPER_SAMPLES)
+                first_live = trace_table[FIRST_LIVE_ROW, row]
+                last_live = trace_table[LAST_LIVE_ROW, row]
+                mute = mute_weight(t0, first_live, last_live, 1 / TAPER_SAMPLES)
                 total += mute * trace_weight[row]
             store(fold, trial * len(time) + sample, total)
     return fold
@@ -237,13 +237,13 @@ def refit_amplitudes(
     size = panel.shape[1]
     trial_stack = np.zeros((1, size), np.float32)
     unused_squares = np.zeros(size, np.float32)
-    trace_table = np.empty((_TABLE_ROWS + _SCRATCH_ROWS, len(residual)), np.float32)
+    trace_table = np.empty((TABLE_ROWS + _SCRATCH_ROWS, len(residual)), np.float32)
     scratch = np.empty((4, len(residual)), np.float32)
     padded = _copy_with_spare_rows(residual)
     for trial in range(len(panel)):
         begin, end = _find_nonzero_range(gain[trial], 0)
         if begin < end:
-            _fill_trace_table(geometry, trial, trace_table)
+            fill_trace_table(geometry, trial, trace_table)
         while begin < end:
             _stack_one_trial(
                 padded, geometry, trace_table, begin, end, trial_stack[0], unused_squares
@@ -305,7 +305,7 @@ def _find_nonzero_range(values: Float32Array, begin: int) -> tuple[int, int]:
 
 
 @inline
-def _fill_trace_table(geometry: RadonGeometry, trial: int, trace_table: Float32Array) -> None:
+def fill_trace_table(geometry: RadonGeometry, trial: int, trace_table: Float32Array) -> None:
     """Compute the moveout and the mute of every trace of a gather, for one trial hyperbola.
 
     `trace_table` has one column for each trace. Three of its rows are filled: with the moveout term
@@ -318,11 +318,11 @@ def _fill_trace_table(geometry: RadonGeometry, trial: int, trace_table: Float32A
     stretch_factor = np.float32(1 / (stretch**2 - 1))
     for row in range(len(offset)):
         h = offset[row] * offset[row] * trial_sloths[trial]
-        trace_table[_MOVEOUT_ROW, row] = h
+        trace_table[MOVEOUT_ROW, row] = h
         first_t0_squared = live_times[row, 0] * live_times[row, 0] - h
-        trace_table[_FIRST_LIVE_ROW, row] = np.sqrt(max(first_t0_squared, h * stretch_factor))
+        trace_table[FIRST_LIVE_ROW, row] = np.sqrt(max(first_t0_squared, h * stretch_factor))
         last_t0_squared = live_times[row, 1] * live_times[row, 1] - h
-        trace_table[_LAST_LIVE_ROW, row] = np.sqrt(max(last_t0_squared, np.float32(0)))
+        trace_table[LAST_LIVE_ROW, row] = np.sqrt(max(last_t0_squared, np.float32(0)))
 
 
 @inline
@@ -348,7 +348,7 @@ def _stack_one_trial(
     geometry
         Supplies the time axis in samples, and the weight of each trace.
     trace_table
-        Each trace's moveout term h and live zero-offset times, from `_fill_trace_table`. Its later
+        Each trace's moveout term h and live zero-offset times, from `fill_trace_table`. Its later
         rows are overwritten as work space.
     begin, end
         The range of sample indices of t0 to stack. Both are multiples of the vector width.
@@ -375,26 +375,26 @@ def _stack_one_trial(
         while (
             unmuted_count < trace_count
             and earliest_t0 > min_time
-            and (trace_table[_FIRST_LIVE_ROW, unmuted_count] + _TAPER_SAMPLES <= earliest_t0)
-            & (latest_t0 + _TAPER_SAMPLES <= trace_table[_LAST_LIVE_ROW, unmuted_count])
-            & (trace_table[_MOVEOUT_ROW, unmuted_count] < max_moveout_term)
+            and (trace_table[FIRST_LIVE_ROW, unmuted_count] + TAPER_SAMPLES <= earliest_t0)
+            & (latest_t0 + TAPER_SAMPLES <= trace_table[LAST_LIVE_ROW, unmuted_count])
+            & (trace_table[MOVEOUT_ROW, unmuted_count] < max_moveout_term)
         ):
             unmuted_count += 1
         # Leave out the far traces that are completely muted at these times.
         live_count = trace_count
         while live_count > unmuted_count and (
-            (trace_table[_FIRST_LIVE_ROW, live_count - 1] >= latest_t0)
-            | (trace_table[_LAST_LIVE_ROW, live_count - 1] <= earliest_t0)
+            (trace_table[FIRST_LIVE_ROW, live_count - 1] >= latest_t0)
+            | (trace_table[LAST_LIVE_ROW, live_count - 1] <= earliest_t0)
         ):
             live_count -= 1
 
         # The work space starts at an aligned address, so that no vector spans two cache lines.
-        scratch_start = _TABLE_ROWS * trace_count
+        scratch_start = TABLE_ROWS * trace_count
         table_address_in_floats = np.int64(trace_table.ctypes.data) // 4
         scratch_start += -(table_address_in_floats + scratch_start) % WIDTH
         # The square roots are taken in a separate loop, so that the next loops need not wait.
         for row in range(live_count):
-            arrival_squared = maximum(t0_squared + trace_table[_MOVEOUT_ROW, row], 1e-6)
+            arrival_squared = maximum(t0_squared + trace_table[MOVEOUT_ROW, row], 1e-6)
             arrival = sqrt_and_inverse(arrival_squared)[0]
             store(trace_table, scratch_start + row * WIDTH, arrival - start_time)
 
@@ -406,9 +406,9 @@ def _stack_one_trial(
         for row in range(unmuted_count, live_count):
             position = load(trace_table, scratch_start + row * WIDTH)
             value = interpolate_cubic(traces, row, position)[0]
-            first_live = trace_table[_FIRST_LIVE_ROW, row]
-            last_live = trace_table[_LAST_LIVE_ROW, row]
-            mute = mute_weight(t0, first_live, last_live, 1 / _TAPER_SAMPLES)
+            first_live = trace_table[FIRST_LIVE_ROW, row]
+            last_live = trace_table[LAST_LIVE_ROW, row]
+            mute = mute_weight(t0, first_live, last_live, 1 / TAPER_SAMPLES)
             value = value * mute * trace_weight[row]
             amplitudes += value
             squares += value * value

@@ -359,8 +359,11 @@ def _store_gathers(
         for name, values in tile_traces.values.items():
             array = plan.arrays[name]
             block_shape = (len(fold), slots_per_chunk, *values.shape[1:])
-            block = np.full(block_shape, array.fill_value, array.dtype)
-            block[bin_index[traces], slot_in_block] = values[traces]
+            if len(traces) == len(fold) * slots_per_chunk:  # Every slot is filled, in this order.
+                block = values[traces].reshape(block_shape)
+            else:
+                block = np.full(block_shape, array.fill_value, array.dtype)
+                block[bin_index[traces], slot_in_block] = values[traces]
             writers[name](corner, block.reshape(*map_shape, *block.shape[1:]))
     return fold.reshape(map_shape)
 

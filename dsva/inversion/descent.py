@@ -38,7 +38,7 @@ EARLY_STAGE_TOLERANCE = 0.02
 """A stage before the last ends when iterations lower the objective by less than this, for each mode
 (independent pattern of velocity) that the data resolve. A mode that is one standard deviation off
 adds 0.5 to the objective. An early stage only has to give the next stage a good start."""
-FINAL_STAGE_TOLERANCE = 0.001
+FINAL_STAGE_TOLERANCE = 0.005
 """The last stage ends when iterations lower the objective by less than this, for each mode that the
 data resolve. It is far below 0.5, the cost of an error of one standard deviation."""
 _FINAL_CLIP_TOLERANCE = 0.01

@@ -12,7 +12,8 @@ from scipy import sparse
 from scipy.ndimage import gaussian_filter1d
 
 from dsva.array_types import Float32Array, FloatArray
-from dsva.inversion import differential_kernel as kernel
+from dsva.cluster.packing import takes_packed_traces
+from dsva.inversion.compare_traces import NO_AVO, compare_traces, compare_with_and_without_avo
 from dsva.inversion.non_stretch import NonStretchNmo
 from dsva.processing.conditioning import Conditioning, condition_gathers
 from dsva.processing.moveout import NmoOperator
@@ -44,8 +45,6 @@ trend and of the noise in time. It covers about one wavelet, so that a wavelet i
 _SEA_FLOOR_WAVELET_PERIODS = 0.5
 """How long the sea-floor wavelet lasts after its peak, in dominant periods. It is muted until then.
 A longer mute would also hide the shallowest sediments."""
-_EMPTY = np.zeros((0, 0), np.float32)
-"""The empty array that tells the kernel to ignore an optional input or output."""
 
 
 @dataclass(frozen=True)
@@ -153,7 +152,7 @@ def prepare_stage(
             moveout.stack_sums(sloth, quartic), output_axis, band_limited.frequency
         )
         sloth, quartic = non_stretch.moveout_at_centres(sloth, quartic)
-    avo_fraction = _EMPTY
+    avo_fraction = NO_AVO
     if stage.avo:
         avo_fraction = _estimate_avo_fraction(moveout, sloth, quartic, band_limited.frequency)
 
@@ -174,15 +173,8 @@ def _estimate_avo_fraction(
     on (gather, output time), padded in time for the kernel. `dominant_frequency` is in Hz.
     """
     gather_count, time_count = sloth.shape
-    # A count above the number of traces makes the kernel compare all pairs in each gather.
-    all_pairs = len(moveout.gathers.traces) + 1
-    arguments = (*moveout.kernel_arguments(sloth, quartic), all_pairs)
-    about_stack, about_trend, degrees_of_freedom = moveout.kernel_buffer(3, gather_count)
-    unused_gradient = moveout.kernel_buffer(2 * gather_count)
-
-    # Measure the variance twice: about the stack alone, and about the whole AVO trend.
-    kernel.misfit(*arguments, _EMPTY, unused_gradient, about_stack)
-    kernel.misfit(*arguments, np.ones_like(about_trend), unused_gradient, about_trend)
+    about_trend, about_stack = compare_with_and_without_avo(moveout, sloth, quartic)
+    degrees_of_freedom = moveout.kernel_buffer(gather_count)
     # Fitting a straight line uses up two degrees of freedom.
     degrees_of_freedom[:, :time_count] = np.maximum(moveout.live_fold - 2, 0)
 
@@ -196,6 +188,7 @@ def _estimate_avo_fraction(
     return _MAX_AVO_FRACTION * ((trend_to_noise - low_ratio) / (high_ratio - low_ratio)).clip(0, 1)
 
 
+@takes_packed_traces
 def misfit_and_gradient(chunk: StageChunk, model: NodeModel) -> tuple[float, FloatArray]:
     """Return the differential semblance of a `chunk` of gathers, and its gradient by the `model`.
 
@@ -246,6 +239,7 @@ def _thin_layers(model: NodeModel, locations: FloatArray) -> ThinLayers | Uneven
     return model.thin_layers(locations)
 
 
+@takes_packed_traces
 def misfit_by_gather(chunk: StageChunk, model: NodeModel) -> FloatArray:
     """Return the differential semblance of each gather, after NMO with the `model`.
 
@@ -255,24 +249,17 @@ def misfit_by_gather(chunk: StageChunk, model: NodeModel) -> FloatArray:
     locations = moveout.gathers.location
     # Sloth is 1 / v_rms².
     sloth = model.sloth(locations, moveout.output_time.values)
-    gather_count = len(sloth)
     quartic = model.quartic_term(locations, moveout.output_time.values)
     if chunk.non_stretch:
         sloth, quartic = chunk.non_stretch.moveout_at_centres(sloth, quartic)
 
-    # Each buffer has two rows for each gather, because NMO without stretch makes the kernel write a
-    # gradient by eta as well as by sloth. The misfit fills only the first half.
-    unused_gradient, misfit_by_time = moveout.kernel_buffer(2, 2 * gather_count)
-    kernel.misfit(
-        *moveout.kernel_arguments(sloth, quartic),
-        chunk.pairs,
-        chunk.avo_fraction,
-        unused_gradient,
-        misfit_by_time,
+    misfit = compare_traces(
+        moveout, sloth, quartic, pairs=chunk.pairs, avo_fraction=chunk.avo_fraction
     )
-    return np.c_[locations, misfit_by_time[:gather_count].sum(axis=1, dtype=float)]
+    return np.c_[locations, misfit.by_time.sum(axis=1, dtype=float)]
 
 
+@takes_packed_traces
 def measure_curvature(chunk: StageChunk, model: NodeModel) -> tuple[FloatArray, FloatArray]:
     """Measure how sharply the differential semblance of a `chunk` depends on RMS velocity.
 
@@ -326,7 +313,7 @@ def _run_kernel(
     sloth, quartic, ellipse = moveout_parameters
     moveout = chunk.moveout
     non_stretch = chunk.non_stretch
-    gather_count, time_count = sloth.shape
+    time_count = sloth.shape[1]
     if non_stretch:
         sloth, quartic = non_stretch.moveout_at_centres(sloth, quartic)
         if ellipse is not None:
@@ -334,19 +321,13 @@ def _run_kernel(
 
     if ellipse is not None:
         moveout = replace(moveout, ellipse=ellipse)
-        parameter_count = 4
-    elif quartic:
-        parameter_count = 2
-    else:
-        parameter_count = 1
-    gradient = moveout.kernel_buffer(parameter_count, gather_count)
-    misfit_by_time = moveout.kernel_buffer(gather_count) if non_stretch else _EMPTY
-    misfit = kernel.misfit(
-        *moveout.kernel_arguments(sloth, quartic),
-        chunk.pairs,
-        chunk.avo_fraction,
-        gradient.reshape(-1, gradient.shape[2]),
-        misfit_by_time,
+    misfit_by_time, gradient, _ = compare_traces(
+        moveout,
+        sloth,
+        quartic,
+        pairs=chunk.pairs,
+        avo_fraction=chunk.avo_fraction,
+        has_ellipse_gradient=ellipse is not None,
     )
 
     unpadded = gradient[..., :time_count]
@@ -360,5 +341,5 @@ def _run_kernel(
         # wavelet's centre, whose moveout all its samples share.
         for by_parameter in unpadded:
             by_parameter[:] = non_stretch.adjoint(by_parameter * non_stretch.weight)
-        misfit = float((misfit_by_time[:, :time_count] * non_stretch.weight).sum(dtype=float))
-    return misfit, gradient, moveout.gathers.time.step**-2
+        misfit_by_time = misfit_by_time[:, :time_count] * non_stretch.weight
+    return float(misfit_by_time.sum(dtype=float)), gradient, moveout.gathers.time.step**-2

@@ -14,7 +14,8 @@ Where L spans the gather, a straight line in squared offset can be fitted to the
 fraction of the variance that this AVO trend explains is subtracted from J. A reflection that
 reverses its polarity then has its minimum where it is flat.
 
-Nonhyperbolic moveout needs L to span every gather, and so does the gradient by an NMO ellipse.
+Nonhyperbolic moveout needs L to span every gather, and so does the gradient by an NMO ellipse. This
+kernel handles every case, and `hyperbolic_kernel` is faster for hyperbolic moveout.
 
 Times are in input samples, and sloth (squared RMS slowness) is in (samples/m)², as in
 `dsva.processing.moveout_kernel`. The module `differential_plain` derives the gradient, and
@@ -38,6 +39,7 @@ from typing import Any
 import numpy as np
 
 from dsva.array_types import Float32Array, IntArray
+from dsva.inversion.hyperbolic_kernel import TREND_DAMPING
 from dsva.jit import lanes
 from dsva.jit.lanes import WIDTH, load, store
 from dsva.jit.options import inline, kernel
@@ -48,15 +50,14 @@ from dsva.processing.moveout_kernel import (
     mute_weight,
     nonhyperbolic_arrival,
     sloth_at_azimuth,
-    unmuted_range,
 )
 
 _SUM_M = 0
-"""The work-space row of Σ m, the live fold. With L = 1, it holds the previous trace's m."""
+"""The work-space row of Σ m, the live fold."""
 _SUM_MR = 1
-"""The work-space row of Σ m r. With L = 1, it holds the previous trace's r."""
+"""The work-space row of Σ m r."""
 _SUM_MD = 2
-"""The work-space row of Σ m d. With L = 1, it holds the previous trace's d."""
+"""The work-space row of Σ m d."""
 _SUM_MRR = 3
 """The work-space row of Σ m r²."""
 _SUM_MRD = 4
@@ -103,9 +104,6 @@ _ROWS_WITH_ELLIPSE = 25
 _BLOCK_LENGTH = 528
 """The number of output times in a row of the work space. It is a multiple of the vector width, and
 small enough for the rows in use to stay in the processor's first-level cache."""
-_TREND_DAMPING = 1.01
-"""A factor on Σ m u² in the fit of the AVO trend. The extra 1% keeps the fitted line level where
-the live offsets are nearly equal. A larger factor would also flatten real trends."""
 
 
 @kernel
@@ -170,9 +168,9 @@ def misfit(
     max_fold = 0
     for gather in range(len(starts) - 1):
         max_fold = max(max_fold, starts[gather + 1] - starts[gather])
-    # A ring buffer keeps the last `pairs` traces, in three rows each. It is not needed if only
-    # neighbours are compared, or if all pairs are.
-    ring_traces = pairs if 1 < pairs < max_fold - 1 else 0
+    # A ring buffer keeps the last `pairs` traces, in three rows each. It is not needed if all
+    # pairs are compared.
+    ring_traces = pairs if pairs == 1 or pairs < max_fold - 1 else 0
     has_eta = quartic.size > 0
     has_avo = avo_fraction.size > 0
     has_ellipse_gradient = ellipse is not None and gradient.size > 2 * sloth.size
@@ -204,7 +202,6 @@ def misfit(
 
             earlier_begin = block_length
             earlier_end = 0
-            previous_unmuted = (0, 0)
             for trace in gather_traces:
                 # 1. Find the times of this block that must be visited for this trace.
                 first_live = window[trace, 0]
@@ -219,8 +216,8 @@ def misfit(
                     # Also visit the times at which earlier traces must leave the running sums.
                     begin = min(live_begin, earlier_begin)
                     end = max(live_end, earlier_end)
-                    earlier_begin = live_begin if pairs == 1 else begin
-                    earlier_end = live_end if pairs == 1 else end
+                    earlier_begin = begin
+                    earlier_end = end
 
                 # 2. Find the arrival times, at which the trace is read. The slow square root is in
                 # a separate loop, so that the loops of step 3 need not wait for it.
@@ -289,25 +286,6 @@ def misfit(
                     for index in range(begin, end, WIDTH):
                         m, r, d = _read_with_derivative(traces, trace, work, index, mute)
                         _add_to_stack_sums(work, index, m, r, d)
-                elif pairs == 1:
-                    # At most times, both this trace and the previous trace have a mute weight of
-                    # one. A faster loop without weights handles those times.
-                    unmuted = unmuted_range(zero_offset, first_live + taper, last_live - taper)
-                    unmuted_begin = max(unmuted[0] - block_start, 0)
-                    unmuted_end = min(unmuted[1] - block_start, block_length)
-                    fast_begin = max(unmuted_begin, previous_unmuted[0], begin)
-                    fast_end = min(unmuted_end, previous_unmuted[1], end)
-                    if fast_begin >= fast_end:
-                        fast_begin = end
-                        fast_end = end
-                    previous_unmuted = (unmuted_begin, unmuted_end)
-                    for ramp in ((begin, fast_begin), (fast_end, end)):
-                        for index in range(ramp[0], ramp[1], WIDTH):
-                            m, r, d = _read_with_derivative(traces, trace, work, index, mute)
-                            _compare_with_previous(work, index, m, r, d)
-                    for index in range(fast_begin, fast_end, WIDTH):
-                        _, r, d = _read_with_derivative(traces, trace, work, index, mute)
-                        _compare_with_previous_unmuted(work, index, r, d)
                 else:
                     ring_row = _RING_BUFFER + (trace - gather_traces.start) % pairs * 3
                     for index in range(begin, end, WIDTH):
@@ -496,50 +474,6 @@ def _add_to_ellipse_sums(
 
 
 @inline
-def _compare_with_previous(
-    work: Float32Array, index: int, weight: Any, amplitude: Any, derivative: Any
-) -> None:
-    """Add the squared difference between a trace and the previous trace to the misfit.
-
-    The term is m m' (r - r')², where m is the mute `weight`, r is the NMO-corrected `amplitude`,
-    and a prime marks the previous trace. The gradient by sloth is updated too, from the
-    `derivative` 2 dr/d(sloth). The rows `_SUM_M`, `_SUM_MR` and `_SUM_MD` here hold the previous
-    trace's weight, amplitude and derivative, and this trace then replaces them.
-
-    Sloth is 1 / v_rms². `_get`, `_put` and `_add` read, write and add to one row of the work space,
-    at the vector of `WIDTH` output times that starts at `index`.
-    """
-    difference = amplitude - _get(work, _SUM_MR, index)
-    weighted_difference = weight * _get(work, _SUM_M, index) * difference
-    _add(work, _MISFIT, index, weighted_difference * difference)
-    _add(work, _GRADIENT, index, weighted_difference * (derivative - _get(work, _SUM_MD, index)))
-    _put(work, _SUM_M, index, weight)
-    _put(work, _SUM_MR, index, amplitude)
-    _put(work, _SUM_MD, index, derivative)
-
-
-@inline
-def _compare_with_previous_unmuted(
-    work: Float32Array, index: int, amplitude: Any, derivative: Any
-) -> None:
-    """Add the squared difference between a trace and the previous trace, where neither is muted.
-
-    The misfit gains (r - r')², where r is the NMO-corrected `amplitude` and r' is the previous
-    trace's. The gradient by sloth is updated too, from the `derivative` 2 dr/d(sloth). The rows
-    `_SUM_MR` and `_SUM_MD` here hold the previous trace's amplitude and derivative, and this trace
-    then replaces them.
-
-    Sloth is 1 / v_rms². `_get`, `_put` and `_add` read, write and add to one row of the work space,
-    at the vector of `WIDTH` output times that starts at `index`.
-    """
-    difference = amplitude - _get(work, _SUM_MR, index)
-    _add(work, _MISFIT, index, difference * difference)
-    _add(work, _GRADIENT, index, difference * (derivative - _get(work, _SUM_MD, index)))
-    _put(work, _SUM_MR, index, amplitude)
-    _put(work, _SUM_MD, index, derivative)
-
-
-@inline
 def _compare_with_recent_traces(
     work: Float32Array, ring_row: int, index: int, weight: Any, amplitude: Any, derivative: Any
 ) -> None:
@@ -602,9 +536,9 @@ def _fit_amplitudes(
     if avo_fraction.size:
         u_sum = _get(work, _SUM_MU, index)
         mean_u = u_sum / live_fold
-        # `_TREND_DAMPING` is slightly above 1. It keeps the slope small where the live offsets are
+        # `TREND_DAMPING` is slightly above 1. It keeps the slope small where the live offsets are
         # nearly equal. The 1e-12 prevents a division by zero.
-        variance = _get(work, _SUM_MUU, index) * _TREND_DAMPING - mean_u * u_sum + 1e-12
+        variance = _get(work, _SUM_MUU, index) * TREND_DAMPING - mean_u * u_sum + 1e-12
         covariance = _get(work, _SUM_MUR, index) - mean_u * amplitude_sum
         slope = covariance * load(avo_fraction, flat_index) / variance
     return stack, slope, mean_u

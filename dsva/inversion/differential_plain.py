@@ -3,7 +3,7 @@
 Reference: Verm and Symes (2006), "Practice and Pitfalls in NMO-based Differential Semblance
 Velocity Analysis".
 
-Read this module to learn what is minimised. A run uses `differential_kernel`, which gives the same
+Read this module to learn what is minimised. A run uses the compiled kernels, which give the same
 numbers far faster, and the tests compare the two.
 
 A reflection at zero-offset time t0 arrives at offset x at the time

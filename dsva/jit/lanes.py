@@ -28,6 +28,12 @@ _CPU_FEATURES = get_host_cpu_features() if config.CPU_FEATURES is None else conf
 _HAS_AVX512 = "+avx512f" in _CPU_FEATURES.split(",")
 """Whether the code is compiled for a processor with 512-bit vector registers."""
 
+_HAS_AVX2 = {"+avx2", "+fma"} <= set(_CPU_FEATURES.split(","))
+"""Whether the code is compiled for a processor with 256-bit vectors and fused multiply-add."""
+
+CACHE_LINE_BYTES = 64
+"""The number of bytes that a processor loads from memory at once."""
+
 WIDTH = 16 if _HAS_AVX512 else 8
 """The number of lanes in a vector. So many float32 values fill an AVX-512 or an AVX register."""
 
@@ -251,7 +257,7 @@ def floor(_: Any, vector: Any) -> Any:
 def sqrt_and_inverse(_: Any, vector: Any) -> Any:
     """Return the two vectors √x and 1 / √x, for a `vector` of positive values x.
 
-    The root is accurate to rounding error, and its inverse to a few parts in a hundred million.
+    Both are accurate to about two parts in ten million.
 
     A vector holds `WIDTH` float32 values, and a lane is the slot of one value. This is a Numba
     intrinsic: callers omit the first argument, and the body runs at compile time to emit LLVM
@@ -266,13 +272,16 @@ def sqrt_and_inverse(_: Any, vector: Any) -> Any:
             return _call_llvm(builder, f"llvm.fma.v{WIDTH}f32", _FLOAT_VECTOR, a, b, c)
 
         (square,) = arguments
-        if _HAS_AVX512:
-            # A 14-bit estimate, refined by one Goldschmidt iteration, is faster than a division.
+        if _HAS_AVX512 or _HAS_AVX2:
+            # A rough estimate, refined by one Goldschmidt iteration, is faster than a division.
             half = _FLOAT_VECTOR([0.5] * WIDTH)
-            all_lanes = _LANE_MASK(-1)
-            rough_inverse = _call_llvm(
-                builder, "llvm.x86.avx512.rsqrt14.ps.512", _FLOAT_VECTOR, square, square, all_lanes
-            )
+            if _HAS_AVX512:
+                name = "llvm.x86.avx512.rsqrt14.ps.512"
+                operands = (square, square, _LANE_MASK(-1))
+                rough_inverse = _call_llvm(builder, name, _FLOAT_VECTOR, *operands)
+            else:
+                name = "llvm.x86.avx.rsqrt.ps.256"
+                rough_inverse = _call_llvm(builder, name, _FLOAT_VECTOR, square)
             rough_root = builder.fmul(square, rough_inverse)
             error = multiply_add(builder.fneg(rough_root), builder.fmul(rough_inverse, half), half)
             root = multiply_add(rough_root, error, rough_root)
@@ -436,6 +445,21 @@ def _prefetch(builder: Any, address: Any) -> None:
         keep_in_nearest_cache,
         data_cache,
     )
+
+
+@intrinsic
+def prefetch(_: Any, array: Any, index: Any) -> Any:
+    """Make the processor start to load the element at a flat `index` of `array` into its cache.
+
+    The index may lie outside the array. This is a Numba intrinsic: callers omit the first argument,
+    and the body runs at compile time to emit LLVM instructions.
+    """
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        _prefetch(builder, _locate_element(context, builder, signature, arguments))
+        return context.get_dummy_value()
+
+    return types.none(array, types.intp), generate
 
 
 @intrinsic

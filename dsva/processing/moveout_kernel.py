@@ -239,23 +239,6 @@ def live_range(
     return begin - begin % lanes.WIDTH, end
 
 
-@inline
-def unmuted_range(
-    zero_offset_times: Float32Array, first_time: float, last_time: float
-) -> tuple[int, int]:
-    """Return a range (begin, end) of output indices whose times all lie between two times.
-
-    Both indices are rounded inwards to whole processor vectors of `lanes.WIDTH` samples. The two
-    times are in the same unit as the evenly spaced `zero_offset_times`.
-    """
-    begin, end = live_range(zero_offset_times, first_time, last_time)
-    if first_time > zero_offset_times[0]:
-        begin += lanes.WIDTH  # the first vector may start before `first_time`
-    if end < len(zero_offset_times):
-        end -= 1  # leave one sample of margin before `last_time`
-    return begin, end // lanes.WIDTH * lanes.WIDTH
-
-
 @kernel
 def correct_traces(
     traces: Float32Array,
@@ -422,62 +405,51 @@ def live_windows(
         The nonhyperbolic terms as blocks of rows shaped like `sloth`, or an empty array.
     """
     live_window = np.empty((len(offset), 2), np.float32)
+    offset_squared = np.empty(len(offset), np.float32)
+    target = np.zeros(len(offset), np.float32)
+    edge_time = np.zeros(len(offset), np.float32)
+    mute_end = np.zeros(len(offset), np.float32)
     for gather in range(len(starts) - 1):
-        rows = slice(starts[gather], starts[gather + 1])
+        first = starts[gather]
+        end = starts[gather + 1]
+        for row in range(first, end):
+            offset_squared[row] = offset[row] ** 2
         # The slice takes this gather's row from each block of `quartic`.
-        moveout = (sloth[gather], quartic[gather :: len(sloth)])
-        offset_squared = offset[rows] ** 2
-        zeros = np.zeros(len(offset[rows]), np.float32)
+        moveout = (sloth[gather], quartic[gather :: len(sloth)], offset_squared[first:end])
+        targets = target[first:end]
 
         # The stretch mute ends where t² - stretch² t0² turns negative.
-        stretch_mute_end = _bisect_zero_offset_time(
-            zero_offset_times,
-            moveout,
-            offset_squared,
-            t0_factor=1 - stretch**2,
-            target=zeros,
-            sign=-1.0,
-            earliest=zeros,
-        )
-        if sloth[gather].min() < 0:
+        _bisect(zero_offset_times, moveout, 1 - stretch**2, targets, -1.0, mute_end[first:end])
+        has_negative_sloth = False
+        for value in sloth[gather]:
+            has_negative_sloth |= value < 0
+        if has_negative_sloth:
             # Residual moveout can have a negative sloth, which makes t earlier than t0. The mute
             # then also lasts until t² - t0² / stretch² turns positive.
-            compression_mute_end = _bisect_zero_offset_time(
-                zero_offset_times,
-                moveout,
-                offset_squared,
-                t0_factor=1 - stretch**-2,
-                target=zeros,
-                sign=1.0,
-                earliest=zeros,
-            )
-            stretch_mute_end = np.maximum(stretch_mute_end, compression_mute_end)
+            _bisect(zero_offset_times, moveout, 1 - stretch**-2, targets, 1.0, edge_time[first:end])
+            for row in range(first, end):
+                mute_end[row] = max(mute_end[row], edge_time[row])
 
         # Below that mute, find the t0 at which t reaches the first and the last usable time.
         for edge in range(2):
-            edge_time_squared = np.maximum(live_times[rows, edge], np.float32(0)) ** 2
-            live_window[rows, edge] = _bisect_zero_offset_time(
-                zero_offset_times,
-                moveout,
-                offset_squared,
-                t0_factor=1.0,
-                target=edge_time_squared,
-                sign=1.0,
-                earliest=stretch_mute_end,
-            )
+            for row in range(first, end):
+                target[row] = max(live_times[row, edge], np.float32(0)) ** 2
+                edge_time[row] = mute_end[row]
+            _bisect(zero_offset_times, moveout, 1.0, targets, 1.0, edge_time[first:end])
+            for row in range(first, end):
+                live_window[row, edge] = edge_time[row]
     return live_window
 
 
 @kernel
-def _bisect_zero_offset_time(
+def _bisect(
     zero_offset_times: Float32Array,
-    moveout: tuple[Float32Array, Float32Array],
-    offset_squared: Float32Array,
+    moveout: tuple[Float32Array, Float32Array, Float32Array],
     t0_factor: float,
     target: Float32Array,
     sign: float,
-    earliest: Float32Array,
-) -> Float32Array:
+    lower_bound: Float32Array,
+) -> None:
     """Find by bisection, for each trace of one gather, the zero-offset time of an edge of the mute.
 
     With t the recorded time that belongs to the zero-offset time t0, the result is the t0 at which
@@ -494,27 +466,29 @@ def _bisect_zero_offset_time(
     moveout
         The sloth (1 / v_rms²) at those times, and the nonhyperbolic terms with shape (term, time).
         The first two terms are eta and D, in t² - t0² = h - 2 eta h² / (t0² + D h) with h = offset²
-        sloth. Hyperbolic moveout has no terms.
-    offset_squared, target
-        The squared offset in m², and the target in samples², of each trace.
-    earliest
-        The time at which the search begins for each trace. It ends just after the last output time.
+        sloth. Hyperbolic moveout has no terms. The third item is each trace's squared offset in m².
+    target
+        The target of each trace, in samples².
+    lower_bound
+        The time at which the search begins for each trace. It is replaced by the result. The search
+        ends just after the last output time.
     """
-    sloth, quartic = moveout
+    sloth, quartic, offset_squared = moveout
     first_time = zero_offset_times[0]
     step = zero_offset_times[1] - zero_offset_times[0]
     last_index = len(zero_offset_times) - 1
     inverse_step = np.float32(1 / step)
 
-    lower_bound = earliest.copy()
-    width = np.maximum(zero_offset_times[last_index] + step - lower_bound, np.float32(0))
-    moveout_squared = np.empty_like(lower_bound)  # t² - t0² at the middle of each interval
+    width = np.empty(len(lower_bound), np.float32)
+    for row in range(len(width)):
+        width[row] = max(zero_offset_times[last_index] + step - lower_bound[row], np.float32(0))
+    moveout_squared = np.empty(len(width), np.float32)  # t² - t0² at the middle of each interval
 
     # All the traces take each step together, so that the processor can overlap their work.
     # The steps narrow the interval to about 1 / `_MUTE_SUBDIVISIONS` of an output sample.
     for _ in range(int(np.log2(_MUTE_SUBDIVISIONS * (last_index + 1)))):
-        width *= np.float32(0.5)
         for row in range(len(lower_bound)):
+            width[row] *= np.float32(0.5)
             # Interpolate the sloth linearly to the middle of the interval.
             middle = lower_bound[row] + width[row]
             position = (middle - first_time) * inverse_step
@@ -533,4 +507,3 @@ def _bisect_zero_offset_time(
             excess = np.float32(t0_factor) * middle * middle + moveout_squared[row] - target[row]
             is_past_edge = np.float32(sign) * excess > 0
             lower_bound[row] = lower_bound[row] if is_past_edge else middle
-    return lower_bound

@@ -165,9 +165,9 @@ def split_bands(
     edges_and_centres = np.geomspace(max(low, high / _MAX_BAND_RATIO), high, 2 * _BAND_COUNT + 1)
     centres = edges_and_centres[1::2]
     responses = [np.interp(frequency, centres, row).astype("f4") for row in np.eye(_BAND_COUNT)]
-    band_traces = np.array(
-        [fft.irfft(spectra * response, fft_size)[:, :sample_count] for response in responses]
-    )
+    band_traces = np.empty((_BAND_COUNT, *traces.shape), np.float32)
+    for one_band, response in zip(band_traces, responses, strict=True):
+        one_band[:] = fft.irfft(spectra * response, fft_size, overwrite_x=True)[:, :sample_count]
 
     # Smooth the power over an odd number of blocks, which is larger for the lower bands.
     cycles_per_block = centres * sample_interval * period

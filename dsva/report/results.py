@@ -1,6 +1,6 @@
 """Access to the summary, gathers and velocities of a finished run, for drawing its figures."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
@@ -8,8 +8,10 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
+from dask.system import CPU_COUNT
 
 from dsva.array_types import FloatArray, IndexArray
+from dsva.cluster.threads import run_in_threads
 from dsva.exports.traces import with_azimuth
 from dsva.flow.conditioning import get_conditioning
 from dsva.flow.demultiple import RemoveMultiples
@@ -24,6 +26,9 @@ from dsva.report.plots import Axis
 from dsva.survey.axes import Box
 from dsva.survey.gathers import Gathers
 from dsva.velocity.nodes import NodeGrid, NodeModel, TimeNodes
+
+_MAX_THREADS = 4
+"""The most threads that prepare figures. Much of this work holds Python's lock."""
 
 
 @dataclass(frozen=True)
@@ -51,6 +56,11 @@ class RunResults:
     def stored_fields(self) -> StoredVelocity:
         """A reader that samples the stored fields at any locations and times."""
         return StoredVelocity(self.fields)
+
+    def compute_in_threads(self, function: Callable[..., Any], calls: list[tuple]) -> list[Any]:
+        """Return `function(*arguments)` for each tuple in `calls`, on the run's cores."""
+        run_cores = self.summary.get("derived", {}).get("workers") or 1
+        return run_in_threads(function, calls, min(run_cores, CPU_COUNT, _MAX_THREADS))
 
     @cached_property
     def statics(self) -> Statics:

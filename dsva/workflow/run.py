@@ -13,6 +13,7 @@ import xarray as xr
 from dsva import filesystem
 from dsva.checkpoints import Checkpoints, fingerprint
 from dsva.cluster.executor import Executor
+from dsva.cluster.sizing import MIN_BYTES_FOR_WORKERS
 from dsva.errors import InputError, explain_write_errors
 from dsva.formats import store
 from dsva.formats.catalogue import InputFiles
@@ -51,7 +52,7 @@ from dsva.workflow.residual_moveout import analyse_flat_gathers, prepare_flat_ga
 from dsva.workflow.results_folder import build_report, write_summary
 from dsva.workflow.settings import Settings
 
-_MIGRATION_LOAD = 2e9
+_MIGRATION_LOAD = MIN_BYTES_FOR_WORKERS
 """A run with a migration gets at least as many workers as a survey of this many bytes would.
 Migration is so much slower than NMO that even a small survey keeps several workers busy."""
 _PERFORMANCE_REPORT_FILE = "performance.html"

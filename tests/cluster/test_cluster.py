@@ -44,6 +44,8 @@ def test_killed_worker_is_replaced(count, finished, tmp_path, record_property):
         tmp_path,
         "--set",
         f"cluster.workers={2 * count}",
+        "--set",
+        "cluster.kind=local",
     )
     with dsva_process(*arguments) as run:
         until(lambda: descending(tmp_path))
@@ -64,7 +66,7 @@ def test_task_that_kills_every_worker_ends_with_advice(monkeypatch):
     from dsva.cluster import session
 
     monkeypatch.setitem(session._CONFIG, "distributed.scheduler.allowed-failures", 0)
-    executor = Executor(ClusterSettings(workers=1), 0, Progress())
+    executor = Executor(ClusterSettings(workers=1, kind="local"), 0, Progress())
     with executor, pytest.raises(dsva.InputError, match=r"died again .* cluster\.memory"):
         executor.gather([executor.submit(os._exit, 1)])
 
@@ -118,7 +120,7 @@ def test_settings_for_a_batch_system_run_on_a_laptop(finished, dsva_command, tmp
 def test_script_without_a_main_guard_runs_once(finished, tmp_path):
     (tmp_path / "job.py").write_text(
         "import sys, dsva\nprint('once')\n"
-        "dsva.ingest(sys.argv[1], 'g.zarr', {'cluster.workers': 1})\n"
+        "dsva.ingest(sys.argv[1], 'g.zarr', {'cluster.workers': 1, 'cluster.kind': 'local'})\n"
     )
     command = [sys.executable, "job.py", finished / "survey.sgy"]
     done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, timeout=300)
@@ -144,7 +146,7 @@ def test_install_where_nothing_can_be_cached_runs(finished, tmp_path):
 
 
 def test_own_process_listens_on_loopback_only():
-    with Executor(ClusterSettings(workers=1), 0, Progress()) as executor:
+    with Executor(ClusterSettings(workers=1, kind="local"), 0, Progress()) as executor:
         assert executor.gather([executor.submit(abs, -1)]) == [1]
         hosts = listeners(psutil.Process())
     assert len(hosts) >= 4

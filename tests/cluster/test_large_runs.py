@@ -38,7 +38,7 @@ def test_workers_report_their_progress_within_a_pass(tmp_path, monkeypatch):
     monkeypatch.setenv("PYTHONPATH", str(ROOT))
     monkeypatch.setattr("dsva.progress._REPORT_SECONDS", 0)
     progress = SilentProgress()
-    with Executor(ClusterSettings(workers=2), 1e6, progress) as executor:
+    with Executor(ClusterSettings(workers=2, kind="local"), 1e6, progress) as executor:
         chunks, model = chunks_on(executor, tmp_path / "log")
         chunks.reduce(toy_chunks.slow_and_talkative, model)
     assert any("1 of 2 done, about" in note for note in progress.notes)
@@ -83,7 +83,7 @@ def test_slow_worker_keeps_its_data_and_a_lost_one_changes_no_bit(tmp_path, monk
     monkeypatch.setattr(Executor, "partition_count", 9)
     monkeypatch.setenv("PYTHONPATH", str(ROOT))
     log = tmp_path / "log"
-    with Executor(ClusterSettings(workers=4), 1e6, Progress()) as executor:
+    with Executor(ClusterSettings(workers=4, kind="local"), 1e6, Progress()) as executor:
         until(lambda: len(executor.live_workers()) == 2)
         chunks, model = chunks_on(executor, log)
         first = chunks.reduce(toy_chunks.noise, model, 0)
@@ -102,7 +102,7 @@ def test_pass_that_kills_its_workers_ends_with_advice(tmp_path, monkeypatch):
 
     monkeypatch.setitem(session._CONFIG, "distributed.scheduler.allowed-failures", 1)
     monkeypatch.setenv("PYTHONPATH", str(ROOT))
-    with Executor(ClusterSettings(workers=1), 1e6, Progress()) as executor:
+    with Executor(ClusterSettings(workers=1, kind="local"), 1e6, Progress()) as executor:
         chunks, model = chunks_on(executor, tmp_path / "log")
         with pytest.raises(dsva.InputError, match="died again and again in die"):
             chunks.reduce(toy_chunks.die, model)

@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+from scipy.ndimage import uniform_filter1d
 
 from dsva.coherence import radon, radon_kernel
 from dsva.processing.inverse_nmo import change_moveout
@@ -25,9 +26,29 @@ def sparse_panel():
 
 
 def test_stack_matches_its_twin(gather):
-    sums = np.zeros((2, 7, 208), "f4")
-    radon_kernel.stack(*gather, sums)
+    sums = radon.stack_hyperbolae(*gather)
     np.testing.assert_allclose(sums, twins.radon_stack(*gather), atol=5e-3)
+
+
+def test_quick_stack_is_near_its_twin(gather):
+    """The kernel rounds each shift to a quarter of a step, and smooths the squares."""
+    stack, squares = radon.stack_hyperbolae(*gather, is_quick=True)
+    expected, expected_squares = twins.radon_stack(*gather)
+    assert np.linalg.norm(stack - expected) < 0.03 * np.linalg.norm(expected)
+    found, expected = (uniform_filter1d(power, 9) for power in (squares, expected_squares))
+    assert np.linalg.norm(found - expected) < 0.03 * np.linalg.norm(expected)
+
+
+@pytest.mark.parametrize("start", [-20, 0, 300])
+def test_a_quick_stack_never_has_more_power_than_its_traces_allow(start):
+    """Interpolation rings beside a mute, where the ringing must not look like a coherent event."""
+    time = np.arange(start, start + 400, dtype="f4")
+    offset = np.float32([300, 900])
+    trials = np.linspace(0.002, 0.03, 40, dtype="f4")
+    geometry = time, offset, np.float32([[0, start + 380]] * 2), np.ones(2, "f4"), trials, 1.5
+    stack, squares = radon.stack_hyperbolae(np.ones((2, 400), "f4"), geometry, is_quick=True)
+    assert stack.max() == pytest.approx(2, rel=0.1)
+    assert (stack**2 <= 3.1 * squares + 1e-12).all()
 
 
 def test_spread_matches_its_twin(gather):

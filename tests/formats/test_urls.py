@@ -46,7 +46,7 @@ def s3():
 def test_run_lives_in_a_bucket(s3, finished, dsva_command, tmp_path):
     url = "s3://surveys/line 7"
     expected = xr.open_zarr(finished / "velocity.zarr").v_rms
-    run = "run", finished / "survey.sgy", "--out", url, "--set", "cluster.workers=1"
+    run = "run", finished / "survey.sgy", "--out", url, "--set", "cluster={workers: 1, kind: local}"
     status, _, log = dsva_command(*run)
     assert status == 0
     assert "Warning" not in log
@@ -135,7 +135,7 @@ def test_root_of_a_bucket_holds_stores_but_cannot_be_one(s3):
 @pytest.mark.slow
 def test_root_of_a_bucket_is_a_results_folder(s3, finished, dsva_command, input_error, tmp_path):
     s3.mkdir("line7")
-    run = "run", finished / "survey.sgy", "--set=cluster.workers=1", "--out"
+    run = "run", finished / "survey.sgy", "--set=cluster={workers: 1, kind: local}", "--out"
     for url in ("s3://line7", "s3://line7/"):
         status, _, log = dsva_command(*run, url)
         assert status == 0

@@ -7,8 +7,10 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from dsva.cluster.packing import PackedTraces, TracePacker
 from dsva.inversion import differential as objective
 from dsva.inversion import differential_kernel as kernel
+from dsva.inversion.compare_traces import compare_traces
 from dsva.inversion.guide import PrimaryGuide
 from dsva.inversion.smoothing import SmoothingModes, SmoothingPrior
 from dsva.processing.conditioning import Conditioning
@@ -51,11 +53,35 @@ def test_kernel_matches_its_twin(pairs, seed, step, size):
     np.testing.assert_allclose(gradient / 0.004**2, by_sloth, atol=2e-4 * np.abs(by_sloth).max())
 
 
+@pytest.mark.parametrize("pairs", [1, 2, 5, 10, 1000, "avo"])
+@pytest.mark.parametrize("factor", [1, 0.6, 1.7], ids=["at the mute", "faster", "slower"])
+@pytest.mark.parametrize(("seed", "step", "size"), [(0, 0.005, 160), (1, 0.013, 64)])
+def test_hyperbolic_kernel_matches_its_twin(pairs, factor, seed, step, size):
+    gathers = twins.smooth_gathers(seed=seed)
+    gathers.traces[:] = PackedTraces.from_floats(gathers.traces).unpack()
+    output = TimeAxis(0.1, step, size)
+    sloth = NodeModel(GRID, POINT).sloth(gathers.location, output.values)
+    moveout = NmoOperator.with_stretch_mute(gathers, output, sloth, 1.5, 0.03)
+    avo = moveout.kernel_buffer(len(gathers))
+    avo[:] = np.random.default_rng(0).random(avo.shape) * (pairs == "avo")
+    count = 1000 if pairs == "avo" else pairs
+    found = compare_traces(
+        TracePacker().pack(moveout), factor * sloth, None, pairs=count, avo_fraction=avo
+    )
+    expected, by_sloth = twins.misfit(moveout, factor * sloth, count, avo)
+    assert found.by_time.sum() == pytest.approx(expected, rel=2e-5)
+    without_avo, _ = twins.misfit(moveout, factor * sloth, count, 0 * avo)
+    assert found.without_avo.sum() == pytest.approx(without_avo, rel=2e-5)
+    tolerance = 2e-4 * np.abs(by_sloth).max()
+    np.testing.assert_allclose(found.gradient[0] / 0.004**2, by_sloth, atol=tolerance)
+
+
 @pytest.mark.slow
 def test_kernels_match_their_twins_without_wide_vectors(request):
     plain = {"NUMBA_CPU_NAME": "generic", "NUMBA_CPU_FEATURES": ""}
     files = [
         f"{__file__}::test_kernel_matches_its_twin",
+        f"{__file__}::test_hyperbolic_kernel_matches_its_twin",
         Path(__file__).parents[1] / "processing" / "test_moveout.py",
     ]
     if request.config.getoption("--all"):

@@ -120,10 +120,10 @@ def test_only_what_changed_is_done_again(finished, tmp_path, sums):
     dsva.ingest(survey, tmp_path / "gathers.zarr")
     assert redone() == ["velocity", "stack", "sums"]
     warnings = json.loads((tmp_path / "summary.json").read_text())["warnings"]
-    assert redone(cluster__workers=2) == []
+    assert redone(cluster__workers=2, cluster__kind="local") == []
     summary = json.loads((tmp_path / "summary.json").read_text())
     assert (summary["derived"]["workers"], summary["warnings"]) == (0, warnings)
-    assert redone(cluster__workers=None, stack__conditioned=False) == ["stack"]
+    assert redone(cluster__workers=None, cluster__kind=None, stack__conditioned=False) == ["stack"]
     shutil.rmtree(tmp_path / "velocity.zarr")
     assert redone() == ["velocity"]
     guide.write_text("time,v_rms\n0,1500\n2,2400\n")
@@ -139,7 +139,7 @@ def test_only_what_changed_is_done_again(finished, tmp_path, sums):
 @pytest.mark.slow(quick=1)
 def test_signal_stops_the_run_and_its_workers(number, send, finished, tmp_path, dsva_command):
     arguments = "run", finished / "survey.sgy", "--out", tmp_path
-    endless = "--set=cluster.workers=1", f"--set=dsva.stages={[{}] * 2000}"
+    endless = "--set=cluster={workers: 1, kind: local}", f"--set=dsva.stages={[{}] * 2000}"
     with dsva_process(*arguments, *endless) as run:
         until(lambda: descending(tmp_path))
         refusal = dsva_command(*arguments)

@@ -138,7 +138,7 @@ class MigrationScan:
             )
 
         line_count, cmps_per_line = self.shape
-        thread_count = max(executor.size.processes, 1) * executor.size.threads
+        thread_count = executor.size.total_cores
         cmps_per_thread: float = ceil(line_count * cmps_per_line / thread_count)
         if thread_count > 1:
             cmps_per_thread *= tuning.TILE_SIZE_MARGIN

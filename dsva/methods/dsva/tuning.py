@@ -108,7 +108,7 @@ is about the velocity contrast of gas or of chalk."""
 MIN_FREEDOM = 0.02
 """A freedom that is added to every node of a column that has any free node, as a fraction of
 `REFINEMENT_PRIOR_STD`. It keeps the prior standard deviation above zero."""
-REFINEMENT_TOLERANCE = 0.001
+REFINEMENT_TOLERANCE = 0.005
 """A round's fit ends when iterations lower the objective by less than this, for each free node. It
 is far below 0.5, the cost of an error of one standard deviation."""
 HOLD_OUT_EVERY = 4

@@ -86,7 +86,7 @@ class WorkPlan:
         widest = max(strips, key=lambda strip: strip.end - strip.first)
         grid = widest.grid
         slabs = widest.slabs
-        thread_count = max(cluster.processes, 1) * cluster.threads
+        thread_count = cluster.total_cores
         groups = _group_frequencies(
             frequency_count=len(grid.harmonics),
             max_groups=max(thread_count // len(strips), 1),

@@ -102,8 +102,10 @@ def _add_location_panels(page: ReportPage, results: RunResults) -> None:
     markers = []
     panel_figures = {}
     headings = []
-    for rank, bin_index in enumerate(panel_bins, start=1):
-        row, column = bin_index
+    figures = results.compute_in_threads(
+        panels.plot_location, [(results, bin_index) for bin_index in panel_bins]
+    )
+    for rank, ((row, column), figure) in enumerate(zip(panel_bins, figures, strict=True), start=1):
         inline = survey.inline[row]
         crossline = survey.crossline[column]
         label = str(rank) if rank <= len(worst_bins) else ""
@@ -116,7 +118,7 @@ def _add_location_panels(page: ReportPage, results: RunResults) -> None:
             markers.append((float(position), float(scores[row, column]), label))
         # This name is a key of `dsva.figures`, so it has the same form for a 2-D line.
         name = f"Inline {inline}, crossline {crossline}"
-        panel_figures[name] = panels.plot_location(results, bin_index)
+        panel_figures[name] = figure
         headings.append(f"CDP {crossline}" if survey.is_2d else name)
 
     scale_top = max(results.summary["quality"]["worst"][0]["doubt"], _MIN_DOUBT_SCALE)

@@ -12,7 +12,7 @@ import numpy as np
 from scipy import sparse
 
 from dsva.array_types import Float32Array, FloatArray
-from dsva.inversion import differential_kernel
+from dsva.inversion.compare_traces import compare_traces
 from dsva.processing.conditioning import Conditioning
 from dsva.processing.moveout import NmoOperator, analysis_time_axis
 from dsva.steps.quality import tuning
@@ -49,8 +49,6 @@ moveout_spread      The sum of squared deviations from the gather's mean, in s²
 gradient            The derivative of the residual power with respect to log RMS velocity.
 gather_count        One for each gather.
 """
-_NO_AVO = np.zeros((0, 0), np.float32)
-"""The empty array that tells the misfit kernel not to allow for amplitude change with offset."""
 
 
 @dataclass(frozen=True)
@@ -127,16 +125,11 @@ def measure_flatness(
 
     # The misfit between all pairs of traces gives the power about the stack. The misfit between
     # neighbouring offsets alone gives the part of that power which is not a coherent event.
-    buffers = nmo.kernel_buffer(4, 2 * len(sloth))
-    sloth_gradient, residual_power, unused_gradient, neighbour_misfit = buffers
-    all_traces = len(gathers.traces) + 1
-    differential_kernel.misfit(
-        *nmo.kernel_arguments(sloth, quartic), all_traces, _NO_AVO, sloth_gradient, residual_power
-    )
-    differential_kernel.misfit(
-        *nmo.kernel_arguments(sloth), neighbour_count, _NO_AVO, unused_gradient, neighbour_misfit
-    )
-    sloth_gradient, residual_power, _, neighbour_misfit = buffers[:, : len(sloth), : len(time)]
+    all_pairs = compare_traces(nmo, sloth, quartic)
+    residual_power = all_pairs.by_time[:, : len(time)]
+    sloth_gradient = all_pairs.gradient[0, :, : len(time)]
+    neighbours = compare_traces(nmo, sloth, quartic=None, pairs=neighbour_count)
+    neighbour_misfit = neighbours.by_time[:, : len(time)]
 
     # Scale the powers alike, so that each is a power for one trace times the degrees of freedom.
     degrees_of_freedom = np.maximum(live_fold - 1, 0)

@@ -16,6 +16,7 @@ from dsva.report.page import ReportPage
 from dsva.report.plots import BLUE, GREY, ORANGE, Axis, Curve, Figure, Image, Plot
 from dsva.report.results import RunResults
 from dsva.report.sections import SectionLine, horizon_curves, section_lines_through
+from dsva.survey.gathers import Gathers
 
 _MAX_FIGURE_BINS = 600
 """Largest number of bins in the report's stack. The plot has about one pixel for each."""
@@ -107,10 +108,14 @@ def _plot_stacks(results: RunResults, bin_index: NDArray) -> Figure:
     conditioning = results.conditioning
     line = _choose_line(results, bin_index)
 
-    gathers = results.read_gathers(line.box)
-    gathers_before = gathers
-    if results.statics.residual_statics is not None:
-        gathers_before = results.read_gathers(line.box, with_residual_statics=False)
+    def read_line(with_residual_statics: bool) -> Gathers:
+        """Read the gathers of the line, with or without their residual statics."""
+        return results.read_gathers(line.box, with_residual_statics=with_residual_statics)
+
+    if results.statics.residual_statics is None:
+        gathers_before = gathers = read_line(with_residual_statics=True)
+    else:
+        gathers_before, gathers = results.compute_in_threads(read_line, [(False,), (True,)])
     time = gathers_before.time
     sloth_before = results.reference_sloth(gathers_before.location, time.values)  # 1 / v_rms²
     nmo_before = NmoOperator.from_conditioning(gathers_before, time, conditioning, sloth_before)
