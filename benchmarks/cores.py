@@ -6,6 +6,7 @@ Each time is the better of two runs, and the first run also compiles the kernels
 """
 
 import json
+import subprocess
 import sys
 import tempfile
 from pathlib import Path
@@ -37,7 +38,7 @@ def timed_run(folder, core_count):
     process = psutil.Process()
     cores = process.cpu_affinity()
     process.cpu_affinity(cores[:core_count])
-    seconds, driver, others = measure(command, cwd=folder)
+    seconds, driver, others = measure(command, cwd=folder, stderr=subprocess.DEVNULL)
     process.cpu_affinity(cores)
     by_step = json.loads((folder / "results" / "summary.json").read_text())["seconds"]
     rows = [sum(by_step.get(name, 0) for name in names) for names in STEPS.values()]

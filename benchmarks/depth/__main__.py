@@ -26,11 +26,9 @@ RUNS = [
     "marmousi:dsva,vti,crp",
     *(f"tilted-{seed}:{method}" for seed in (100, 101, 102) for method in ("wemva", "focusing")),
     "overthrust:focusing",
-    "volume-100:crp",
-    "volume-100:wemva",
-    "volume-100:dsva,crp,wemva",
-    "surface-101:crp",
-    "surface-101:dsva,pstm,crp,wemva",
+    *(f"volume-102:{methods}" for methods in ("crp", "wemva", "dsva,crp", "dsva,crp,wemva")),
+    *(f"surface-103:{methods}" for methods in ("crp", "dsva,crp", "dsva,pstm,crp,wemva")),
+    *(f"structure-{seed}:dsva,pstm,crp,wemva" for seed in (100, 101, 102)),
 ]
 SEEDS = range(100, 120)
 WRITERS = {earths: shots, gradients: gradients, volumes: volumes}
