@@ -256,7 +256,7 @@ class Executor:
     def _tune_this_process(self) -> None:
         """Prepare this process's memory for the work of a whole worker, if the survey is large."""
         if self.size.process_memory < inf:
-            keep_freed_memory(self.size.process_memory)
+            keep_freed_memory(self.size.process_memory, has_few_threads=True)
 
     def share(self, value: Any) -> Any:
         """Send a `value` that many tasks need to the cluster, and return a handle to pass to them.

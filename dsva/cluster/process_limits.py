@@ -41,18 +41,22 @@ logs. A larger allowance would refuse clusters that fit within the system's limi
 
 
 @cache
-def keep_freed_memory(memory_limit: float) -> None:
+def keep_freed_memory(memory_limit: float, *, has_few_threads: bool = False) -> None:
     """Make this process keep some freed memory for reuse, and not return it to the system.
 
     With Dask's default, the C library returns every freed array above 128 kB to the system. Getting
     that memory back for the next array takes as long as the arithmetic. `memory_limit` is the limit
     of the process, in bytes. Nothing is changed on a system without the GNU C library (glibc).
+
+    With `has_few_threads`, all threads share one pool, so that each can reuse what another has
+    freed. Many threads would wait for each other there.
     """
     with suppress(OSError, AttributeError, TypeError):
         libc = ctypes.CDLL(None)
         retained_bytes = int(min(_MAX_RETAINED_BYTES, memory_limit * _MAX_RETAINED_FRACTION))
         libc.mallopt(_M_TRIM_THRESHOLD, retained_bytes)
-        libc.mallopt(_M_ARENA_MAX, 1)  # A thread can then reuse what another thread has freed.
+        if has_few_threads:
+            libc.mallopt(_M_ARENA_MAX, 1)
         # At least four of the largest reused blocks fit in the retained memory.
         libc.mallopt(_M_MMAP_THRESHOLD, min(retained_bytes // 4, _MAX_REUSED_BLOCK_BYTES))
 

@@ -52,7 +52,7 @@ def compare_traces(
         Whether the gradient by the NMO ellipse of `moveout` is needed.
     """
     traces: Any = moveout.gathers.traces
-    _, *arguments = moveout.kernel_arguments(sloth, quartic)
+    arguments = moveout.kernel_arguments(sloth, quartic)[1:]
     gather_count = len(moveout.gathers)
     all_pairs = len(moveout.gathers.offset) + 1
     pairs = pairs or all_pairs
