@@ -257,8 +257,8 @@ def _is_inside(time_squared: Any, delay: np.float32, sample_count: int) -> bool:
     `time_squared` holds the squared times, and `delay` is the time of the trace's first sample. The
     result is false if any time is NaN.
     """
-    earliest = max(delay + 2, 1)
-    latest = max(delay + sample_count - 4, 0)
+    earliest = max(float(delay) + 2, 1.0)
+    latest = max(float(delay) + sample_count - 4, 0.0)
     excess = lanes.maximum(earliest * earliest - time_squared, time_squared - latest * latest)
     # `minimum` turns NaN into 1.
     return not lanes.any_positive(lanes.minimum(excess, 1.0))
