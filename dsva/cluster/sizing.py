@@ -122,7 +122,7 @@ class ClusterSize:
 
     @property
     def total_cores(self) -> int:
-        """The number of cores that compute, in all the processes together."""
+        """The number of processor cores of all the workers, or of the main process if alone."""
         return max(self.processes, 1) * self.threads
 
     @property

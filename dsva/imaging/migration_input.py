@@ -18,8 +18,8 @@ _WIDE_ANGLE_STRETCH = (1.5, 1.65)
 """The ratios of recorded time to zero-offset time between which the mute of the sea-floor
 reflection sets in. They are angles of 48 and 53 degrees, beyond the usual stretch mute."""
 _SEA_FLOOR_PERIODS = (1.2, 2.0)
-"""The wide-angle sea-floor reflection is muted fully within the first number of dominant periods of
-its arrival, and not at all beyond the second. The band must cover the whole wavelet."""
+"""The two half-widths of the mute about the wide-angle sea-floor reflection, in dominant periods.
+Samples nearer to the arrival than the first are zeroed, and the taper ends at the second."""
 
 
 def dominant_frequency(conditioning: Conditioning) -> float:

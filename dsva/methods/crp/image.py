@@ -277,9 +277,7 @@ def migrate_gathers_and_stacks(
     gathers = padded_gathers[..., : len(depths)]
 
     # The mute is on (offset class, depth). It removes the stretched far offsets at shallow depths.
-    mute_offset = layout.max_offset_over_depth * depths
-    ramp_length = layout.mute.ramp_length
-    mute = ((mute_offset - layout.class_offsets[:, None]) / ramp_length).clip(0, 1).astype("f4")
+    mute = np.ascontiguousarray(layout.mute.weights(layout.max_offset_over_depth * depths).T)
     gathers *= mute[:, None, None]
     live_classes = np.maximum(mute.sum(axis=0), 1)
     stacks = gathers.sum(axis=1) / live_classes

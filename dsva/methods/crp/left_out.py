@@ -45,7 +45,7 @@ class LeftOutOffsets:
 
     @cached_property
     def start_flatness(self) -> Flatness:
-        """The flatness of the gathers of the starting model."""
+        """How well the left-out offsets match the stack after migration with the starting model."""
         # `measure` swaps the axes of the models that it is given, so they are swapped back first.
         return self.measure(orient_volume(self.depth_problem.start, self.line_axis))
 

@@ -202,10 +202,9 @@ class ScanPicker:
         # Measure the moveout that remains in the member nearest to each pick.
         nearest_member = best_member.round().astype(int)
         pick_mute_offset = mute_offset[column, sample]
-        ramp = (pick_mute_offset[:, None] - self.mute.class_offsets) / self.mute.ramp_length
         windows = extract_pick_windows(gathers, depth_samples, (nearest_member, column, sample))
         residual_moveout = measure_residual_shifts(
-            windows, self.mute.class_offsets, ramp.clip(0, 1).astype("f4"), table.time_step
+            windows, self.mute.class_offsets, self.mute.weights(pick_mute_offset), table.time_step
         )
 
         picked_v_rms = _interpolate_rows(table.v_rms[:, column, sample].T, best_member)

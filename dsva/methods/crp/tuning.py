@@ -92,8 +92,8 @@ PICK_MOVEOUT_ERROR = 0.15
 """The moveout at the largest live offset, in dominant periods, that noise and the wavelet's shape
 can give to a single pick. Velocities that differ by less than this moveout count as equal."""
 FRESNEL_FRACTION = 0.5
-"""An offset is used at an image point only if it was recorded to this fraction of the radius of the
-Fresnel zone on both sides. With less, the cut-off migration sum shifts the image at that offset."""
+"""The distance, in Fresnel radii, to which an offset must have been recorded on both sides of an
+image point. Nearer to the end of a line the migration is incomplete, so the offset is muted."""
 FRESNEL_DISTANCES = 9
 """The number of distances from a CMP, up to half the aperture, at which the recorded offsets are
 looked up. The offsets change slowly along a line, so few distances are enough."""

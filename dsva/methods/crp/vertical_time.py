@@ -94,8 +94,16 @@ class GatherMute:
 
     @property
     def ramp_length(self) -> float:
-        """The range of offsets in m over which the mute falls from 1 to 0. It is at least 1 m."""
+        """The width, in m of offset, of the taper at the edge of the far-offset mute."""
         return tuning.MUTE_RAMP * self.class_offsets[-1] + 1
+
+    def weights(self, mute_offset: NDArray) -> Float32Array:
+        """Return the weight of each offset class, from 0 (muted) to 1 (live), on (point, class).
+
+        `mute_offset` holds, for each image point, the offset in m at which the mute reaches zero.
+        """
+        ramp = (mute_offset[:, None] - self.class_offsets) / self.ramp_length
+        return ramp.clip(0, 1).astype("f4")
 
     def find_offsets(
         self, table: TimeDepthTable, member: int, recorded_offsets: RecordedOffsets

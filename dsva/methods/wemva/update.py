@@ -247,7 +247,10 @@ class SplineUpdate:
 
     @cached_property
     def _volumes_on_axes(self) -> list[FloatArray]:
-        """The initial velocity, its two bounds and the factor on the splines, on `axes`."""
+        """The initial interval velocity, its lower and upper bounds, and how freely it may change.
+
+        All four arrays are interpolated to the grid on which the model is evaluated.
+        """
         v_initial, lower_bound, upper_bound, freedom = (
             volume.on_axes(self.axes).values for volume in self.volumes
         )
