@@ -223,16 +223,17 @@ def write_file_header(path: Path, head: bytes | bytearray = b"") -> bool:
     return already_exists
 
 
-def write_at_offsets(path: Path, parts: Iterable[tuple[int, Any]]) -> None:
+def write_at_offsets(path: Path, parts: Iterable[tuple[int, Any]], *, flush: bool = True) -> None:
     """Write pieces into an existing local file. Each of the `parts` is (byte offset, content).
 
-    The pieces are on the disk when the function returns, so the caller may record them as written.
+    With `flush`, they are on the disk when the function returns, and may be recorded as written.
     """
     with open_file(path, "r+") as file:
         for offset, content in parts:
             file.seek(offset)
             file.write(content)
-    flush_to_disk(path)
+    if flush:
+        flush_to_disk(path)
 
 
 def flush_to_disk(path: Path) -> None:

@@ -10,6 +10,7 @@ from operator import call
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from dsva.array_types import FloatArray
 from dsva.checkpoints import Checkpoints, fingerprint
@@ -97,17 +98,17 @@ class Chunks:
         return self._run_pass(function, model, arguments, add_on_nodes)
 
     def collect_rows(
-        self, function: Callable[..., FloatArray], model: NodeField, *arguments: Any
-    ) -> FloatArray:
+        self, function: Callable[..., NDArray], model: NodeField, *arguments: Any
+    ) -> NDArray:
         """Return one table with the rows that `function` computes from every chunk of the survey.
 
         `function(chunk, nodes, *arguments)` must return an array on (row, column). `nodes` is the
         `model` cut down to the chunk's rectangle of bins. The rows are saved as a checkpoint, and
-        are returned sorted by the first column, then by the second, and so on.
+        are returned sorted by their first three columns, which must tell the gathers apart.
         """
         rows = self._run_pass(function, model, arguments, join_rows)
         # lexsort sorts by its last key first, so the columns are passed in reverse order.
-        return rows[np.lexsort(rows.T[::-1])]
+        return rows[np.lexsort(rows.T[:3][::-1])]
 
     def sum_by_row(
         self, function: Callable[..., Any], model: NodeField, row_count: int, *arguments: Any

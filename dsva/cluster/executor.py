@@ -317,18 +317,26 @@ class Executor:
             listener(task, chunks_done)
 
     def stream(
-        self, function: Callable[..., Any], calls: Iterable[tuple], name: str = ""
+        self,
+        function: Callable[..., Any],
+        calls: Iterable[tuple],
+        name: str = "",
+        *,
+        writes_files: bool = False,
     ) -> Iterator[Any]:
         """Run `function(*arguments)` for each tuple in `calls`, and yield the results in order.
 
         The calls run in parallel, but only a few per core are submitted in advance, so that unread
         results do not fill the memory. `name` labels the tasks on the dashboard. If a call fails,
-        no other call is still running when the error is raised.
+        no other call is still running when the error is raised. With `writes_files`, a run without
+        workers uses one more thread, so that its cores stay busy while a call waits for the disk.
         """
         size = self.size
         if self._session is None:
             self._tune_this_process()
-            yield from stream_in_threads(function, calls, size.threads)
+            is_large = size.process_memory < inf
+            threads = size.threads + 1 if writes_files and is_large else size.threads
+            yield from stream_in_threads(function, calls, threads)
             return
 
         name = name or function.__name__

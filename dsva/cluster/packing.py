@@ -18,6 +18,7 @@ from dsva.cluster import packing_kernel
 from dsva.survey.gathers import Gathers
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
+_Value = TypeVar("_Value")
 
 _MARK = "takes_packed_traces"
 """The name of the attribute that marks a function as able to work on 16-bit traces."""
@@ -39,6 +40,14 @@ class PackedTraces:
         packing_kernel.pack(np.ascontiguousarray(traces), packed.samples, packed.scale)
         return packed
 
+    def __len__(self) -> int:
+        """Return the number of traces."""
+        return len(self.scale)
+
+    def __getitem__(self, rows: NDArray) -> "PackedTraces":
+        """Return the traces that a mask or an array of indices selects."""
+        return PackedTraces(self.samples[rows], self.scale[rows])
+
     def unpack(self) -> Float32Array:
         """Return the amplitudes as float32, on (trace, time)."""
         traces = np.empty(self.samples.shape, np.float32)
@@ -46,19 +55,24 @@ class PackedTraces:
         return traces
 
 
+def as_packed(traces: Float32Array | PackedTraces) -> PackedTraces:
+    """Return traces in 16 bits, whether or not they are packed already."""
+    return traces if isinstance(traces, PackedTraces) else PackedTraces.from_floats(traces)
+
+
 def takes_packed_traces(function: _Function) -> _Function:
     """Mark a function of a chunk of gathers as able to work on `PackedTraces`.
 
-    When a pass over the survey ends with such a function, the traces are not unpacked for it.
-    Unpacking a whole chunk takes as long as a simple computation on it.
+    The traces are then not unpacked for it, which would take as long as a simple computation. The
+    function may select some traces, and must call `unpacked` before it reads any amplitudes.
     """
     vars(function)[_MARK] = True
     return function
 
 
-def unpack_for(function: Callable[..., Any], chunk: Any) -> Any:
-    """Return a packed `chunk` with float32 traces, unless the `function` takes packed traces."""
-    return chunk if hasattr(function, _MARK) else TracePacker().unpack(chunk)
+def unpacked(value: _Value) -> _Value:
+    """Return gathers, or a dataclass that holds some, with all 16-bit traces as float32."""
+    return TracePacker().unpack(value)
 
 
 class TracePacker:
@@ -82,9 +96,13 @@ class TracePacker:
     def unpack(self, value: Any) -> Any:
         """Return the `value` with the 16-bit traces of all its gathers converted back to float32.
 
-        The value must be a result of `pack`. It is not modified.
+        The value is not modified.
         """
         return _convert_traces(value, self._unpack_traces)
+
+    def unpack_for(self, function: Callable[..., Any], value: Any) -> Any:
+        """Return the `value` with float32 traces, unless the `function` takes packed traces."""
+        return value if hasattr(function, _MARK) else self.unpack(value)
 
     def _pack_traces(self, traces: Float32Array) -> PackedTraces:
         """Round float32 traces on (trace, time) to 16-bit integers, with a scale for each trace.
@@ -93,13 +111,15 @@ class TracePacker:
         """
         if self._last_packed is not None and traces is self._last_unpacked:
             return self._last_packed
-        return PackedTraces.from_floats(traces)
+        return as_packed(traces)
 
-    def _unpack_traces(self, packed: PackedTraces) -> Float32Array:
+    def _unpack_traces(self, packed: PackedTraces | Float32Array) -> Float32Array:
         """Convert 16-bit traces back to float32 amplitudes on (trace, time).
 
         If the previous call was for the same packed traces, its result is returned again.
         """
+        if not isinstance(packed, PackedTraces):
+            return packed
         if packed is not self._last_packed:
             self._last_unpacked = packed.unpack()
             self._last_packed = packed

@@ -17,7 +17,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from dsva.cluster.packing import TracePacker, unpack_for
+from dsva.cluster.packing import TracePacker
 from dsva.cluster.pass_progress import ChunkCounter, ChunksDone
 from dsva.cluster.spill import SpillFile
 from dsva.cluster.sums import CombineResults, LineRanges
@@ -193,7 +193,7 @@ class Partition:
         packer = TracePacker()
         for operation in operations[operations_done:]:
             if operation.model:  # Only the operation that reads has no model, and no input traces.
-                chunk = packer.unpack(chunk)
+                chunk = packer.unpack_for(operation.function, chunk)
             chunk = packer.pack(operation(chunk, lines))
             versions[operation.cache_key] = chunk
             if operation.costly:
@@ -353,7 +353,8 @@ def _process_partition(
     def chunk_results() -> Iterator[tuple[Any, LineRanges]]:
         """Yield the result of each chunk in turn, with the chunk's ranges of line numbers."""
         for chunk, lines in partition.iter_chunks(operations, work.cache_bytes):
-            yield final_operation(unpack_for(final_operation.function, chunk), lines), lines
+            chunk = TracePacker().unpack_for(final_operation.function, chunk)
+            yield final_operation(chunk, lines), lines
             counter.count_chunk()
 
     with partition.in_use:

@@ -55,7 +55,9 @@ class ResumableWrite:
         if fraction_remaining < 1:
             progress.note(f"{title}: {1 - fraction_remaining:.0%} is kept from the last run.")
         calls = ((self._receipt_folder / _receipt_name(box), *arguments(box)) for box in boxes)
-        result_stream = executor.stream(partial(_write_part_once, task), calls, name=task.__name__)
+        result_stream = executor.stream(
+            partial(_write_part_once, task), calls, name=task.__name__, writes_files=True
+        )
         results = list(progress.track(title, result_stream, len(boxes)))
         filesystem.remove(self._receipt_folder)
         return results

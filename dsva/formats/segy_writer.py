@@ -86,6 +86,9 @@ class SegyWriter:
     """The sample axis, in s or in thousands of the unit of depth."""
     is_resumed: bool = False
     """Whether the file already holds what an earlier, interrupted attempt wrote."""
+    flushes: bool = True
+    """Whether `write` waits for the disk. That is needless if nothing records the traces as
+    written, and if they are written by the process that will flush the finished file."""
 
     @property
     def _trace_bytes(self) -> int:
@@ -114,7 +117,7 @@ class SegyWriter:
         write_word(traces, _SEQUENCE_IN_FILE_WORD, number_in_file)
 
         first_byte = FILE_HEADER_BYTES + first * self._trace_bytes
-        write_at_offsets(self.path, [(first_byte, traces.data)])
+        write_at_offsets(self.path, [(first_byte, traces.data)], flush=self.flushes)
 
     def replace_samples(self, indices: IntArray, samples: NDArray[np.floating]) -> None:
         """Replace the samples of traces that are already written, and keep their headers.

@@ -83,7 +83,10 @@ def distrust_without_checksums(dataset: xr.Dataset) -> xr.Dataset:
 
 def variables_to_read(dataset: xr.Dataset, *names: str) -> list[str]:
     """Return the variables of the `dataset` that `read_current` needs in order to read `names`."""
-    return sorted({*names, *_VELOCITY_NAMES, *CHECKSUM_NAMES} & set(map(str, dataset)))
+    needed = set(names)
+    if needed & {*_VELOCITY_NAMES, *_CALIBRATED_NAMES}:
+        needed |= {*_VELOCITY_NAMES, *CHECKSUM_NAMES}
+    return sorted(needed & set(map(str, dataset)))
 
 
 def is_edited(dataset: xr.Dataset) -> bool:

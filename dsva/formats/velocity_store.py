@@ -13,7 +13,7 @@ from dsva.errors import InputError
 from dsva.formats import store
 from dsva.formats.cube import GatherCube
 from dsva.formats.shards import ShardedArray, shard_size
-from dsva.formats.velocity_edits import compute_checksums, read_current
+from dsva.formats.velocity_edits import compute_checksums, read_current, variables_to_read
 from dsva.survey.axes import Box, TimeAxis, box_size, split_into_boxes
 from dsva.velocity.ellipse import ellipse_from_axes
 from dsva.velocity.model import VelocityModel
@@ -81,6 +81,16 @@ class StoredVelocity:
             slices[dimension] = slice(indices.min(), indices.max() + 1)
         return StoredVelocity(self.dataset.isel(slices), self._nmo_velocity_name)
 
+    def load_near(self, locations: FloatArray) -> "StoredVelocity":
+        """Read into memory the fields that a few `locations`, on (location, 2), need."""
+        lines = {
+            dimension: np.unique(self._nearest_lines(dimension, line_numbers))
+            for dimension, line_numbers in zip(("inline", "crossline"), locations.T, strict=True)
+        }
+        with store.report_damage(self.dataset.encoding.get("source", "The velocity field")):
+            loaded = self.dataset.isel(lines).compute(scheduler="synchronous")
+        return StoredVelocity(loaded, self._nmo_velocity_name)
+
     def _nearest_lines(self, dimension: str, line_numbers: NDArray[np.number]) -> IndexArray:
         """Return the index of the stored line that is nearest to each of the `line_numbers`.
 
@@ -140,7 +150,8 @@ class StoredVelocity:
         nearest_crosslines = self._nearest_lines("crossline", locations[:, 1])
         inlines, row = np.unique(nearest_inlines, return_inverse=True)
         crosslines, column = np.unique(nearest_crosslines, return_inverse=True)
-        values = read_current(dataset.isel(inline=inlines, crossline=crosslines), name)
+        needed = dataset[[*variables_to_read(dataset, name), "inline", "crossline"]]
+        values = read_current(needed.isel(inline=inlines, crossline=crosslines), name)
         values = values[row, column] / variable.factor
 
         is_velocity = name.startswith("v_")

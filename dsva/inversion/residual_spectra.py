@@ -12,6 +12,7 @@ import numpy as np
 
 from dsva.array_types import Float32Array, FloatArray
 from dsva.cluster.chunks import Chunks
+from dsva.cluster.packing import takes_packed_traces, unpacked
 from dsva.processing.conditioning import Conditioning
 from dsva.processing.moveout import NmoOperator, analysis_time_axis
 from dsva.survey.axes import Box
@@ -154,6 +155,7 @@ class _ScanReference:
         return type(self)(subset_for_lines(self.reference, *grid.lines), grid)
 
 
+@takes_packed_traces
 def scan_gathers(
     gathers: Gathers,
     scan: _ScanReference,
@@ -173,7 +175,7 @@ def scan_gathers(
     - the cross power that the traces would have if they were identical;
     - the number of pairs of live samples.
     """
-    gathers = subset.select(gathers)
+    gathers = unpacked(subset.select(gathers))
     grid = scan.grid
     if not len(gathers):
         return 0.0, np.zeros((*grid.shape, len(log_changes) + 2))

@@ -159,7 +159,7 @@ def _mute_filter_and_gain(
 
     # Pad each trace by an eighth, so that the filter does not wrap its end onto its start.
     fft_size = fft.next_fast_len(output_size + output_size // 8, real=True)
-    response = band_response(fft.rfftfreq(fft_size, output_time.step), low, high)
+    response = band_response(fft.rfftfreq(fft_size, output_time.step), low, high).astype("c8")
     input_live = live_samples(gathers.live_times, input_time)
     output_live = live_samples(gathers.live_times, output_time)
     half_window = _half_window_samples(conditioning.agc, output_time)
@@ -175,7 +175,8 @@ def _mute_filter_and_gain(
         )
         if conditioning.cleaning and conditioning.cleaning.drift:
             block = noise.remove_drift(block, input_live[rows])
-        spectra = fft.rfft(block)[:, : len(response)] * response
+        spectra = fft.rfft(block)[:, : len(response)]
+        spectra *= response
         block = fft.irfft(spectra, fft_size, overwrite_x=True)
         gain_kernel.fill_agc(
             block, output_live[rows], half_window, applied=True, result=result[rows]

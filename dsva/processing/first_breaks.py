@@ -149,10 +149,7 @@ class Refractor:
             return None
         picked = picked[:: 1 + len(picked) // _MAX_LINE_PICKS]
 
-        # This module is slow to import, and most runs never fit a refractor.
-        from scipy.stats import siegelslopes
-
-        slope, intercept, *_ = siegelslopes(time[picked], offset[picked].astype(float))
+        slope, intercept = _fit_repeated_medians(offset[picked].astype(float), time[picked])
         time_range = slope * np.ptp(offset[picked])
         median_misfit = np.median(np.abs(time[picked] - intercept - slope * offset[picked]))
         # This also rejects a slope that is not positive, and an intercept too large for first
@@ -160,6 +157,17 @@ class Refractor:
         if not (median_misfit < scatter * time_range and abs(intercept) < time_range):
             return None
         return cls(float(1 / slope), float(intercept), float(median_misfit))
+
+
+def _fit_repeated_medians(x: FloatArray, y: FloatArray) -> tuple[float, float]:
+    """Return the slope and the intercept of a line that ignores up to half of the points.
+
+    This is the method of Siegel (1982). SciPy has it too, in a module that is slow to import.
+    """
+    x_steps = x[:, None] - x
+    slopes = (y[:, None] - y) / np.where(x_steps == 0, np.nan, x_steps)
+    slope = np.median(np.nanmedian(slopes, axis=1))
+    return float(slope), float(np.median(y - slope * x))
 
 
 def source_position_error(

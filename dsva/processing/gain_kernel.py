@@ -3,6 +3,7 @@
 import numpy as np
 
 from dsva.array_types import Float32Array, IntArray
+from dsva.jit.lanes import WIDTH, broadcast, load, maximum, minimum, sqrt_and_inverse, store
 from dsva.jit.options import inline, kernel
 
 QUIETEST = 1e-6
@@ -12,9 +13,9 @@ limits the gain to 60 dB, so that a silent stretch is not raised to the level of
 _MIN_PEAK = 1e-37
 """The smallest peak amplitude that a trace is divided by. Its inverse still fits in float32."""
 
-_DEAD_TRACE_ENERGY = 1e-60
-"""A trace whose sum of squared samples is below this is dead, and gets a gain of zero. The gain of
-a much weaker trace would not fit in float32."""
+_DEAD_TRACE_PEAK = 1e-30
+"""A trace whose largest amplitude is below this is dead, and gets a gain of zero. The gain of a
+much weaker trace would not fit in float32."""
 
 
 @kernel
@@ -29,7 +30,7 @@ def normalise_peaks(traces: Float32Array, live: IntArray, result: Float32Array) 
     for row in range(len(traces)):
         samples = traces[row, live[row, 0] : live[row, 1]]
         output = result[row, live[row, 0] :]
-        result[row] = 0
+        _fill(result[row], 0)
         scale = 1 / max(_peak_amplitude(samples), _MIN_PEAK)
         for i in range(len(samples)):
             output[i] = samples[i] * np.float32(scale)
@@ -75,38 +76,81 @@ def fill_agc(
     """
     size = result.shape[1]
     half_window = min(half_window, size)
-    # These are running sums of the energy and of the number of live samples. They stay constant for
-    # half a window beyond each end, so the sum over any window is a difference of two entries.
-    energy_sums, count_sums = np.zeros((2, size + 2 * half_window + 1))
+    window = 2 * half_window + 1
+    squares = np.empty(size + 2 * window + 2 * WIDTH, np.float32)
+    gain = np.empty(size + WIDTH, np.float32)
+    sample_numbers = np.empty(size + WIDTH, np.float32)
+    for i in range(len(sample_numbers)):
+        sample_numbers[i] = i
+
     for row in range(len(traces)):
         samples = traces[row, live[row, 0] : live[row, 1]]
         output = result[row, live[row, 0] :]
-        live_count = len(samples)
-
-        energy = 0.0
-        energy_up_to = energy_sums[half_window + 1 :]
-        count_up_to = count_sums[half_window + 1 :]
-        for i in range(live_count):
-            energy += np.float64(samples[i]) ** 2
-            energy_up_to[i] = energy
-            count_up_to[i] = i + 1
-        energy_up_to[live_count : live_count + half_window] = energy
-        count_up_to[live_count : live_count + half_window] = live_count
-
-        result[row] = 0
-        if energy < _DEAD_TRACE_ENERGY:
+        count = len(samples)
+        _fill(result[row], 0)
+        peak = _peak_amplitude(samples)
+        if peak < _DEAD_TRACE_PEAK:
             continue
 
-        # The gain is one factor that balances the whole trace, times a factor for each window.
-        inverse_mean_power = live_count / energy
+        # The trace is scaled to a peak of 1, so that its squares fit in float32.
+        scale = np.float32(1 / peak)
+        _fill(squares, 0)
+        live_squares = squares[half_window:]
+        for i in range(count):
+            live_squares[i] = (samples[i] * scale) * (samples[i] * scale)
         # This fraction of the trace's mean power is added in each window, to limit the gain.
-        power_floor = np.float32(QUIETEST)
-        trace_gain = np.float32(np.sqrt(inverse_mean_power))
-        energy_at_window_end = energy_sums[2 * half_window + 1 :]
-        count_at_window_end = count_sums[2 * half_window + 1 :]
-        for i in range(live_count):
-            window_energy = energy_at_window_end[i] - energy_sums[i]
-            balanced_energy = np.float32(window_energy * inverse_mean_power)
-            window_count = np.float32(count_at_window_end[i] - count_sums[i])
-            window_gain = np.sqrt(window_count / (balanced_energy + window_count * power_floor))
-            output[i] = window_gain * (samples[i] * trace_gain if applied else trace_gain)
+        power_floor = QUIETEST * _sum(live_squares, count, gain) / count
+
+        if half_window < count:
+            _sum_windows(squares, window, count, gain)
+        else:
+            _fill(gain, power_floor * count / QUIETEST)
+        for i in range(0, count, WIDTH):
+            sample = load(sample_numbers, i)
+            live_count = minimum(sample, half_window) + minimum(count - sample, half_window + 1)
+            power = load(gain, i) / maximum(live_count, 1.0) + power_floor
+            store(gain, i, sqrt_and_inverse(power)[1] * scale)
+        for i in range(count):
+            output[i] = gain[i] * samples[i] if applied else gain[i]
+
+
+@inline
+def _fill(values: Float32Array, value: float) -> None:
+    """Set all the `values` to one `value`. This compiles far more quickly than an assignment."""
+    for i in range(len(values)):
+        values[i] = value
+
+
+@inline
+def _sum(values: Float32Array, count: int, work: Float32Array) -> float:
+    """Return the sum of the first `count` of the `values`, which must be followed by zeros."""
+    partial_sums = broadcast(0.0)
+    for i in range(0, count, WIDTH):
+        partial_sums += load(values, i)
+    store(work, 0, partial_sums)
+    total = 0.0
+    for lane in range(WIDTH):
+        total += work[lane]
+    return total
+
+
+@inline
+def _sum_windows(values: Float32Array, window: int, count: int, sums: Float32Array) -> None:
+    """Fill the first `count` of the `sums` with the sum of `window` values from the same index on.
+
+    The `values` are overwritten with sums of 2, 4, 8 and more neighbours, from which each window is
+    put together. A running sum would lose a quiet window in the rounding of an earlier loud one.
+    """
+    _fill(sums, 0)
+    summed = 0
+    length = 1
+    while True:
+        if window & length:
+            for i in range(0, count, WIDTH):
+                store(sums, i, load(sums, i) + load(values, summed + i))
+            summed += length
+        if summed == window:
+            return
+        for i in range(0, count + window - 2 * length, WIDTH):
+            store(values, i, load(values, i) + load(values, i + length))
+        length *= 2

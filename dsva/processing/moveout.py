@@ -198,6 +198,12 @@ class NmoOperator:
             harmonics,
         )
 
+    def hyperbolic_arguments(
+        self, sloth: FloatArray
+    ) -> tuple[float, Float32Array, IntArray, Float32Array, float, Float32Array, Float32Array]:
+        """Return the `kernel_arguments` for hyperbolic moveout, from start time to `sloth`."""
+        return self.kernel_arguments(sloth)[1:8]
+
     @cached_property
     def azimuth_harmonics(self) -> Float32Array:
         """The values cos 2a and sin 2a for the azimuth a of each trace, on (trace, 2)."""
@@ -212,16 +218,27 @@ class NmoOperator:
         return np.zeros((*leading_shape, lanes.padded_length(self.output_time.size)), np.float32)
 
     def correct(
-        self, sloth: FloatArray, quartic: QuarticTerm | None = None
+        self,
+        sloth: FloatArray,
+        quartic: QuarticTerm | None = None,
+        delays: FloatArray | None = None,
     ) -> tuple[Float32Array, Float32Array]:
         """Return the NMO-corrected traces and their mute weights, both on (trace, output time).
 
         `sloth` is 1 / v_rms² in (s/m)², on (gather, output time), and `quartic` is any
         nonhyperbolic term. The weights go from 0 (muted) to 1 (live). They have not been applied to
         the traces, so a sample must be ignored where its weight is zero.
+
+        `delays` holds a static shift in s for each trace, which is applied before the NMO in the
+        same interpolation. The operator's mute must already allow for it.
         """
+        delay_samples = np.zeros(len(self.gathers.offset), np.float32)
+        if delays is not None:
+            delay_samples += delays / self.gathers.time.step
         corrected, weight = self.kernel_buffer(2, len(self.gathers.traces))
-        moveout_kernel.correct_traces(*self.kernel_arguments(sloth, quartic), corrected, weight)
+        moveout_kernel.correct_traces(
+            *self.kernel_arguments(sloth, quartic), delay_samples, corrected, weight
+        )
         return corrected[:, : self.output_time.size], weight[:, : self.output_time.size]
 
     @property

@@ -239,6 +239,45 @@ def live_range(
     return begin - begin % lanes.WIDTH, end
 
 
+@inline
+def _locate_arrivals(
+    moveout: tuple[Float32Array, ...],
+    ellipse: Float32Array | None,
+    gather: int,
+    row: int,
+    begin: int,
+    end: int,
+    trace_axis: tuple[float, int],
+    positions: Float32Array,
+) -> None:
+    """Find where one trace is read for the output samples from `begin` to `end`.
+
+    `moveout` holds the shared arguments `zero_offset_times`, `offset`, `sloth`, `quartic` and
+    `harmonics`. `trace_axis` is the trace's first time and its number of samples. The two halves of
+    `positions` receive the whole and the fractional sample indices. The slow square roots have this
+    separate loop, so that the interpolation need not wait for them.
+    """
+    zero_offset_times, offset, sloth, quartic, harmonics = moveout
+    size = len(zero_offset_times)
+    offset_squared = offset[row] ** 2
+    start_time, sample_count = trace_axis
+    for sample in range(begin, end, lanes.WIDTH):
+        t0 = lanes.load(zero_offset_times, sample)
+        index = gather * size + sample
+        trace_sloth = sloth_at_azimuth(sloth, ellipse, harmonics, row, index)
+        arrival = _arrival_time(t0, offset_squared, trace_sloth, quartic, index)
+        # Cubic interpolation needs one sample before the position and two after it.
+        position = lanes.minimum(lanes.maximum(arrival - start_time, 1.0), sample_count - 3)
+        lanes.store(positions, size + sample, lanes.store_floor(positions, sample, position))
+
+
+@inline
+def _read_arrivals(traces: Float32Array, row: int, sample: int, positions: Float32Array) -> Any:
+    """Interpolate a trace at one vector of the `positions` from `_locate_arrivals`."""
+    y0, y1, y2, y3 = lanes.stored_taps(traces, row * traces.shape[1], positions, sample)
+    return catmull_rom(lanes.load(positions, len(positions) // 2 + sample), y0, y1, y2, y3)[0]
+
+
 @kernel
 def correct_traces(
     traces: Float32Array,
@@ -252,6 +291,7 @@ def correct_traces(
     quartic: Float32Array,
     ellipse: Float32Array | None,
     harmonics: Float32Array,
+    delays: Float32Array,
     corrected: Float32Array,
     weight: Float32Array,
 ) -> None:
@@ -259,7 +299,7 @@ def correct_traces(
 
     Both outputs have shape (trace, output time), and must be zero on entry. Only the times in and
     near each trace's `live_window` are written. The weights are not applied to the corrected
-    traces.
+    traces. Each trace is first delayed by its entry in `delays`.
 
     The other arguments come from `NmoOperator.kernel_arguments`. Times are in input samples, and
     `sloth` is 1 / v_rms² with shape (gather, output time). Gather g is rows
@@ -274,18 +314,18 @@ def correct_traces(
     and `lanes.store` read and write such a vector at an index of the flattened array.
     """
     size = len(zero_offset_times)
+    moveout = (zero_offset_times, offset, sloth, quartic, harmonics)
+    positions = np.empty(2 * size, np.float32)
     for gather in range(len(starts) - 1):
         for row in range(starts[gather], starts[gather + 1]):
             first_live = live_window[row, 0]
             last_live = live_window[row, 1]
-            offset_squared = offset[row] ** 2
             begin, end = live_range(zero_offset_times, first_live, last_live)
+            limits = (start_time + delays[row], traces.shape[1])
+            _locate_arrivals(moveout, ellipse, gather, row, begin, end, limits, positions)
             for sample in range(begin, end, lanes.WIDTH):
                 t0 = lanes.load(zero_offset_times, sample)
-                index = gather * size + sample
-                trace_sloth = sloth_at_azimuth(sloth, ellipse, harmonics, row, index)
-                arrival = _arrival_time(t0, offset_squared, trace_sloth, quartic, index)
-                amplitude = interpolate_cubic(traces, row, arrival - start_time)[0]
+                amplitude = _read_arrivals(traces, row, sample, positions)
                 lanes.store(corrected, row * size + sample, amplitude)
                 sample_weight = mute_weight(t0, first_live, last_live, 1 / taper_length)
                 lanes.store(weight, row * size + sample, sample_weight)
@@ -325,19 +365,21 @@ def add_stack_sums(
     """
     size = len(zero_offset_times)
     plane_size = sloth.size
+    moveout = (zero_offset_times, offset, sloth, quartic, harmonics)
+    positions = np.empty(2 * size, np.float32)
     for gather in range(len(starts) - 1):
         for row in range(starts[gather], starts[gather + 1]):
             first_live = live_window[row, 0]
             last_live = live_window[row, 1]
-            offset_squared = offset[row] ** 2
             begin, end = live_range(zero_offset_times, first_live, last_live)
+            _locate_arrivals(
+                moveout, ellipse, gather, row, begin, end, (start_time, traces.shape[1]), positions
+            )
             for sample in range(begin, end, lanes.WIDTH):
                 t0 = lanes.load(zero_offset_times, sample)
                 index = gather * size + sample
-                trace_sloth = sloth_at_azimuth(sloth, ellipse, harmonics, row, index)
-                arrival = _arrival_time(t0, offset_squared, trace_sloth, quartic, index)
                 weight = mute_weight(t0, first_live, last_live, 1 / taper_length)
-                amplitude = weight * interpolate_cubic(traces, row, arrival - start_time)[0]
+                amplitude = weight * _read_arrivals(traces, row, sample, positions)
                 for term in (weight, amplitude, weight * weight, amplitude * amplitude):
                     lanes.store(sums, index, lanes.load(sums, index) + term)
                     index += plane_size

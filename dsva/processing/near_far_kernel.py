@@ -23,14 +23,16 @@ def stack_near_far(corrected: Float32Array, weight: Float32Array, stacks: Float3
         far half.
     """
     size = corrected.shape[1]
-    total_fold = np.zeros(size, np.float32)
+    sums = np.zeros((5, size), np.float32)
+    total_fold = sums[0]
+    fold_so_far = sums[1]
+    near_fold = sums[2]
+    near_sum = sums[3]
+    far_sum = sums[4]
     for row in range(len(corrected)):
-        total_fold += weight[row]
+        for i in range(size):
+            total_fold[i] += weight[row, i]
 
-    fold_so_far = np.zeros(size, np.float32)
-    near_fold = np.zeros_like(fold_so_far)
-    near_sum = np.zeros_like(fold_so_far)
-    far_sum = np.zeros_like(fold_so_far)
     for row in range(len(corrected)):
         for i in range(size):
             sample_weight = weight[row, i]
@@ -41,5 +43,6 @@ def stack_near_far(corrected: Float32Array, weight: Float32Array, stacks: Float3
             far_sum[i] += (sample_weight - near_weight) * corrected[row, i]
             near_fold[i] += near_weight
             fold_so_far[i] += sample_weight
-    stacks[0] = near_sum / np.maximum(near_fold, 1)
-    stacks[1] = far_sum / np.maximum(total_fold - near_fold, 1)
+    for i in range(size):
+        stacks[0, i] = near_sum[i] / max(near_fold[i], np.float32(1))
+        stacks[1, i] = far_sum[i] / max(total_fold[i] - near_fold[i], np.float32(1))

@@ -5,13 +5,14 @@ filter and before the AGC, so that they cannot set the gain.
 """
 
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import fft
 from scipy.ndimage import maximum_filter1d, median_filter, uniform_filter1d
 
-from dsva.array_types import Float32Array, IntArray
+from dsva.array_types import Complex64Array, Float32Array, FloatArray, IntArray
 from dsva.processing.noise_kernel import block_power, sum_gained_bands
 
 _HUM_POWER_RATIO = 4.0
@@ -99,9 +100,9 @@ def hum_notches(spectra: NDArray[np.complexfloating]) -> Float32Array:
     `spectra` is on (trace, frequency). The gain is the same for all traces. It is 1 except where
     their average power is far above the power at the surrounding frequencies.
     """
-    power = spectra.real**2 + spectra.imag**2
+    power = np.abs(spectra) ** 2
     # Give every trace the same total power, so that one strong trace cannot decide the notches.
-    power = (power / (power.sum(axis=1, keepdims=True) + 1e-30)).sum(axis=0) + 1e-20
+    power = 1 / (power.sum(axis=1) + 1e-30) @ power + 1e-20
     background_power = median_filter(power, _HUM_MEDIAN_FREQUENCIES, mode="mirror")
     return np.minimum(_HUM_POWER_RATIO * background_power / power, 1).astype("f4")
 
@@ -157,14 +158,9 @@ def split_bands(
     sample_count = traces.shape[1]
     fft_size = fft.next_fast_len(sample_count + 4 * period, real=True)  # padded against wraparound
     spectra = fft.rfft(traces, fft_size)
-    spectra *= hum_notches(spectra)
+    spectra *= hum_notches(spectra).astype("c8")
 
-    # The bands are evenly spaced in octaves. Their triangular responses add up to 1 everywhere.
-    frequency = fft.rfftfreq(fft_size, sample_interval)
-    low, high = band
-    edges_and_centres = np.geomspace(max(low, high / _MAX_BAND_RATIO), high, 2 * _BAND_COUNT + 1)
-    centres = edges_and_centres[1::2]
-    responses = [np.interp(frequency, centres, row).astype("f4") for row in np.eye(_BAND_COUNT)]
+    centres, responses = _design_bands(fft_size, sample_interval, *band)
     band_traces = np.empty((_BAND_COUNT, *traces.shape), np.float32)
     for one_band, response in zip(band_traces, responses, strict=True):
         one_band[:] = fft.irfft(spectra * response, fft_size, overwrite_x=True)[:, :sample_count]
@@ -174,6 +170,20 @@ def split_bands(
     window_blocks = np.round(_BAND_WINDOW_PERIODS / 2 / cycles_per_block).astype(int) * 2 + 1
     power = list(map(uniform_filter1d, block_power(band_traces, period), window_blocks))
     return band_traces, np.maximum(power, 1e-12)
+
+
+@lru_cache
+def _design_bands(
+    fft_size: int, sample_interval: float, low: float, high: float
+) -> tuple[FloatArray, list[Complex64Array]]:
+    """Return the centres in Hz and the responses of the bands that divide a pass band.
+
+    The bands are evenly spaced in octaves. Their triangular responses add up to 1 everywhere.
+    """
+    frequency = fft.rfftfreq(fft_size, sample_interval)
+    edges_and_centres = np.geomspace(max(low, high / _MAX_BAND_RATIO), high, 2 * _BAND_COUNT + 1)
+    centres = edges_and_centres[1::2]
+    return centres, [np.interp(frequency, centres, row).astype("c8") for row in np.eye(_BAND_COUNT)]
 
 
 def suppress_noisy_bands(
@@ -197,6 +207,9 @@ def suppress_noisy_bands(
         The length of a block in samples.
     """
     relative_power = power / np.array(usual_power, "f4")[:, None, None]
-    second_quietest = np.sort(relative_power, axis=0)[1]
+    quietest = second_quietest = np.full_like(relative_power[0], np.inf)
+    for one_band in relative_power:
+        second_quietest = np.minimum(second_quietest, np.maximum(quietest, one_band))
+        quietest = np.minimum(quietest, one_band)
     gain = np.minimum(_NOISY_BAND_RATIO * second_quietest / relative_power, 1)
     return sum_gained_bands(band_traces, gain, period)

@@ -47,8 +47,9 @@ def sum_gained_bands(
 
     # The ramp rises from 0 at the centre of one block to 1 at the centre of the next block.
     half_block = block_size // 2
-    distance_from_centre = np.arange(block_size + WIDTH) + half_block - (block_size - 1) / 2
-    ramp = (distance_from_centre / block_size).astype(np.float32)
+    ramp = np.empty(block_size + WIDTH, np.float32)
+    for i in range(len(ramp)):
+        ramp[i] = (i + half_block - (block_size - 1) / 2) / block_size
 
     for row in range(len(result)):
         for band in range(len(band_traces)):

@@ -6,6 +6,7 @@ import numpy as np
 
 from dsva.array_types import Float32Array, FloatArray, IndexArray, IntArray
 from dsva.cluster.chunks import Chunks
+from dsva.cluster.packing import takes_packed_traces, unpacked
 from dsva.processing.conditioning import Conditioning, decimation_factor
 from dsva.processing.moveout import NmoOperator
 from dsva.processing.near_far_kernel import stack_near_far
@@ -134,14 +135,13 @@ def stack_at_bins(
     survey = chunks.survey
     grid = SupergatherGrid.from_survey(survey, conditioning.supergather)
     supergather_of_bin = grid.flat_index(survey.locations(*bins.T))
+    selected = np.unique(supergather_of_bin)
 
-    # Each row holds the number of a supergather, the number of a stack, and then the samples.
-    rows = chunks.collect_rows(
-        _stack_selected_gathers, model, conditioning, grid, np.unique(supergather_of_bin), stack
-    )
+    # Each row holds an index into `selected`, the number of a stack, and then the samples.
+    rows = chunks.collect_rows(_stack_selected_gathers, model, conditioning, grid, selected, stack)
     stacks_per_gather = int(rows[:, 1].max(initial=0)) + 1
     sample_count = rows.shape[1] - 2
-    stacked_supergathers = rows[::stacks_per_gather, 0]
+    stacked_supergathers = selected[rows[::stacks_per_gather, 0].astype(int)]
     stacks = rows[:, 2:].reshape(-1, stacks_per_gather, sample_count)
 
     stacks_at_bins = np.zeros((len(bins), stacks_per_gather, sample_count), np.float32)
@@ -153,6 +153,7 @@ def stack_at_bins(
     return stacks_at_bins, TimeAxis(survey.time.start, sample_interval, sample_count)
 
 
+@takes_packed_traces
 def _stack_selected_gathers(
     gathers: Gathers,
     model: MoveoutOnNodes,
@@ -160,21 +161,22 @@ def _stack_selected_gathers(
     grid: SupergatherGrid,
     selected_numbers: IntArray,
     stack: Stacker,
-) -> FloatArray:
+) -> Float32Array:
     """Stack the selected gathers of one chunk of the survey. This function runs on a worker.
 
     `grid` gives each gather a number, and `selected_numbers` lists the gathers to stack. The
     function `stack` may make several stacks of each gather. The result has one row for each stack,
-    which holds the number of the gather, the number of the stack, and then the samples.
+    which holds the gather's place in that sorted list, the number of the stack, and the samples.
     """
     gather_numbers = grid.flat_index(gathers.location)
     sample_count = gathers.time.size
     is_selected = np.isin(gather_numbers, selected_numbers)
     if not is_selected.any():
-        return np.zeros((0, 2 + sample_count))
+        return np.zeros((0, 2 + sample_count), np.float32)
 
-    stacks = stack(gathers.select_gathers(is_selected), model, conditioning)
+    stacks = stack(unpacked(gathers.select_gathers(is_selected)), model, conditioning)
     stacks = stacks.reshape(-1, sample_count)
     stack_numbers = np.arange(len(stacks) // is_selected.sum())
-    number_pairs = grid_locations(gather_numbers[is_selected], stack_numbers)  # every combination
-    return np.c_[number_pairs, stacks]
+    places = np.searchsorted(selected_numbers, gather_numbers[is_selected])
+    number_pairs = grid_locations(places, stack_numbers)  # every combination
+    return np.c_[number_pairs.astype("f4"), stacks]

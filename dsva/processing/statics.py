@@ -290,10 +290,15 @@ def delay_gathers(gathers: Gathers, seconds: FloatArray) -> Gathers:
     last usable time of each trace move with its samples.
     """
     time = gathers.time
-    is_live = np.diff(gathers.live_times)[:, 0] > 0
-    live_times = (gathers.live_times + (seconds * is_live)[:, None]).clip(time.start, time.end)
     traces = shift_traces(gathers.traces, seconds, time, time, live_times=gathers.live_times)
-    return replace(gathers, traces=traces, live_times=live_times.astype(np.float32))
+    return replace(gathers, traces=traces, live_times=delay_live_times(gathers, seconds))
+
+
+def delay_live_times(gathers: Gathers, seconds: FloatArray) -> Float32Array:
+    """Return the first and last usable time of each trace, after a delay of so many `seconds`."""
+    is_live = np.diff(gathers.live_times)[:, 0] > 0
+    live_times = gathers.live_times + (seconds * is_live)[:, None]
+    return live_times.clip(gathers.time.start, gathers.time.end).astype(np.float32)
 
 
 def shift_traces(

@@ -166,7 +166,7 @@ class RunResults:
             statics = replace(statics, water=None)
         if not (with_residual_statics and with_water_statics):
             flow = flow.with_replaced(ApplyStatics, ApplyStatics(statics))
-        source = flow.attach_headers(with_azimuth(self.cube, self.fields))
+        source = self.flow.attach_headers(with_azimuth(self.cube, self.fields))
         read = source.reader(box, supergather)
         return flow.apply(read())
 

@@ -21,6 +21,7 @@ from scipy.ndimage import gaussian_filter1d
 
 from dsva.analysis import ConditionedGathers, StartingModel, VelocityAnalysis
 from dsva.array_types import BoolArray, Float32Array, FloatArray, IndexArray
+from dsva.cluster.packing import takes_packed_traces
 from dsva.processing.peaks import vertex_offset
 from dsva.processing.stack import near_far_stacks, stack_at_bins
 from dsva.report.page import ReportPage
@@ -359,6 +360,7 @@ def _squared_tangent_along_offsets(
     return (squared_tangent + azimuthal_term) / 2
 
 
+@takes_packed_traces
 def sum_azimuths(gathers: Gathers, _: MoveoutOnNodes) -> tuple[IndexArray, FloatArray]:
     """Sum x⁴, x⁴ cos 2a and x⁴ sin 2a over all traces, where x is offset in m and a is azimuth.
 

@@ -12,6 +12,7 @@ import numpy as np
 
 from dsva.analysis import ConditionedGathers, StartingModel, VelocityResult
 from dsva.array_types import BoolArray, FloatArray
+from dsva.cluster.packing import takes_packed_traces
 from dsva.processing.conditioning import Conditioning
 from dsva.processing.moveout import NmoOperator
 from dsva.step import Run, step
@@ -136,6 +137,7 @@ def _find_unconstrained_zone(gathers: ConditionedGathers, interval_model: NodeMo
     return Zone(fine_grid, live_counts / required_counts)
 
 
+@takes_packed_traces
 def count_live(
     gathers: Gathers, model: NodeModel, time_nodes: TimeNodes, conditioning: Conditioning
 ) -> tuple[float, FloatArray]:

@@ -59,6 +59,8 @@ class Gathers:
 
     def select_gathers(self, selected: BoolArray) -> "Gathers":
         """Return the gathers for which `selected`, a mask with one value per gather, is true."""
+        if selected.all():
+            return self
         trace_is_selected = np.repeat(selected, self.fold)
         return self._take_rows(trace_is_selected, self.fold[selected], self.location[selected])
 

@@ -138,8 +138,7 @@ class GatherSubset:
     def select(self, gathers: Gathers) -> Gathers:
         """Return only the gathers that belong to this evenly spread subset of the survey."""
         scores = _subset_scores(self.supergathers.row_and_column(gathers.location))
-        in_subset = scores < self.limit
-        return gathers if in_subset.all() else gathers.select_gathers(in_subset)
+        return gathers.select_gathers(scores < self.limit)
 
 
 def _subset_scores(rows_and_columns: IntArray) -> FloatArray:

@@ -232,8 +232,9 @@ class NodeGrid:
 
         def enclosing_nodes(nodes: FloatArray, line_numbers: NDArray[np.number]) -> slice:
             """Select from the last node at or before the lines to the first at or after them."""
-            start = int(np.searchsorted(nodes, line_numbers.min(), side="right")) - 1
-            stop = int(np.searchsorted(nodes, line_numbers.max())) + 1
+            numbers = line_numbers.ravel().tolist()
+            start = int(nodes.searchsorted(min(numbers), side="right")) - 1
+            stop = int(nodes.searchsorted(max(numbers))) + 1
             return slice(max(start, 0), min(stop, len(nodes)))
 
         return enclosing_nodes(self.inline, inline), enclosing_nodes(self.crossline, crossline)

@@ -22,6 +22,15 @@ def test_correction_matches_its_twin(case):
     np.testing.assert_allclose(flat * weight, expected * mute, atol=5e-4)
 
 
+def test_delays_equal_a_shift_of_the_traces_before_the_correction(case):
+    moveout, sloth = case
+    gathers = moveout.gathers
+    samples = np.arange(len(gathers.traces)) % 5 - 2
+    found, weight = moveout.correct(sloth, delays=samples * gathers.time.step)
+    gathers.traces[:] = [np.roll(*row) for row in zip(gathers.traces, samples, strict=True)]
+    np.testing.assert_allclose(found * weight, moveout.correct(sloth)[0] * weight, atol=5e-4)
+
+
 def test_sums_match_their_twin(case):
     moveout, sloth = case
     r, m, _ = twins.corrected(moveout, sloth)

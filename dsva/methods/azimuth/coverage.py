@@ -7,6 +7,7 @@ from scipy import sparse
 
 from dsva.array_types import FloatArray
 from dsva.cluster.chunks import Chunks
+from dsva.cluster.packing import takes_packed_traces
 from dsva.methods.azimuth import tuning
 from dsva.processing.conditioning import Conditioning
 from dsva.processing.moveout import NmoOperator
@@ -83,6 +84,7 @@ def _least_ellipse_information(moments: FloatArray) -> FloatArray:
     return np.linalg.eigvalsh(moments[..., 1:, 1:] - explained_by_velocity)[..., 0].clip(0)
 
 
+@takes_packed_traces
 def sum_moments(
     gathers: Gathers, model: NodeModel, conditioning: Conditioning, subset: GatherSubset | None
 ) -> tuple[float, FloatArray]:

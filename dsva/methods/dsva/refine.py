@@ -15,6 +15,7 @@ from scipy.ndimage import gaussian_filter, maximum_filter
 
 from dsva.array_types import BoolArray, FloatArray
 from dsva.cluster.chunks import Chunks
+from dsva.cluster.packing import takes_packed_traces
 from dsva.inversion import differential
 from dsva.inversion.change_limit import LimitTerm
 from dsva.inversion.optimize import minimise
@@ -370,6 +371,7 @@ class _FreeZones:
         return type(self)(self.model.part(box), self.free_columns[box])
 
 
+@takes_packed_traces
 def prepare_zones(
     gathers: Gathers,
     zones: _FreeZones,

@@ -102,9 +102,7 @@ def _add_location_panels(page: ReportPage, results: RunResults) -> None:
     markers = []
     panel_figures = {}
     headings = []
-    figures = results.compute_in_threads(
-        panels.plot_location, [(results, bin_index) for bin_index in panel_bins]
-    )
+    figures = panels.plot_locations(results, panel_bins)
     for rank, ((row, column), figure) in enumerate(zip(panel_bins, figures, strict=True), start=1):
         inline = survey.inline[row]
         crossline = survey.crossline[column]

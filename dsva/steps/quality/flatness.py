@@ -12,6 +12,7 @@ import numpy as np
 from scipy import sparse
 
 from dsva.array_types import Float32Array, FloatArray
+from dsva.cluster.packing import TracePacker
 from dsva.inversion.compare_traces import compare_traces
 from dsva.processing.conditioning import Conditioning
 from dsva.processing.moveout import NmoOperator, analysis_time_axis
@@ -125,10 +126,11 @@ def measure_flatness(
 
     # The misfit between all pairs of traces gives the power about the stack. The misfit between
     # neighbouring offsets alone gives the part of that power which is not a coherent event.
-    all_pairs = compare_traces(nmo, sloth, quartic)
+    packed_nmo = TracePacker().pack(nmo)
+    all_pairs = compare_traces(packed_nmo, sloth, quartic)
     residual_power = all_pairs.by_time[:, : len(time)]
     sloth_gradient = all_pairs.gradient[0, :, : len(time)]
-    neighbours = compare_traces(nmo, sloth, quartic=None, pairs=neighbour_count)
+    neighbours = compare_traces(packed_nmo, sloth, quartic=None, pairs=neighbour_count)
     neighbour_misfit = neighbours.by_time[:, : len(time)]
 
     # Scale the powers alike, so that each is a power for one trace times the degrees of freedom.

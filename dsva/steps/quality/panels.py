@@ -5,6 +5,7 @@ from numpy.typing import NDArray
 
 from dsva.array_types import FloatArray
 from dsva.coherence.semblance import VelocitySpectrum
+from dsva.formats.velocity_store import StoredVelocity
 from dsva.processing.inverse_nmo import make_moveout_hyperbolic
 from dsva.processing.stack import apply_nmo
 from dsva.report.gathers import GATHER_PLOT_HEIGHT, gather_plots
@@ -44,24 +45,36 @@ def choose_panel_bins(survey: Survey, required_bins: list[NDArray]) -> list[NDAr
     return panel_bins
 
 
-def plot_location(results: RunResults, bin_index: NDArray) -> Figure:
-    """Plot the supergather that contains the bin whose (row, column) is `bin_index`.
+def plot_locations(results: RunResults, bins: list[NDArray]) -> list[Figure]:
+    """Plot the supergather that contains each of the `bins`, which are given as (row, column)."""
+    gathers = results.compute_in_threads(_read_supergather, [(results, index) for index in bins])
+    # One read for all the locations is far quicker than a read for each curve of each plot.
+    fields = results.stored_fields.load_near(np.concatenate([one.location for one in gathers]))
+    return results.compute_in_threads(_plot_location, [(results, fields, one) for one in gathers])
 
-    The figure shows the semblance, and the gather after NMO with the earlier velocity and with the
-    result. If the run removed multiples, it also shows the gather without them, and the multiples
-    alone. The velocity functions come last, unless the run measured only residual moveout.
-    """
+
+def _read_supergather(results: RunResults, bin_index: NDArray) -> Gathers:
+    """Read and condition the supergather that contains the bin at (row, column)."""
     supergather = results.conditioning.supergather
-    max_stretch = results.conditioning.settings.stretch
     # Round the bin's indices down to whole supergathers, to get the slices of its supergather.
     rows, columns = (
         slice(index // size * size, (index // size + 1) * size)
         for index, size in zip(bin_index, supergather, strict=True)
     )
-    gather = results.read_gathers((rows, columns), supergather)
+    return results.read_gathers((rows, columns), supergather)
+
+
+def _plot_location(results: RunResults, fields: StoredVelocity, gather: Gathers) -> Figure:
+    """Plot one `gather`, with the run's stored `fields` at its location.
+
+    The figure shows the semblance, and the gather after NMO with the earlier velocity and with the
+    result. If the run removed multiples, it also shows the gather without them, and the multiples
+    alone. The velocity functions come last, unless the run measured only residual moveout.
+    """
+    max_stretch = results.conditioning.settings.stretch
     time = gather.time.values
     # Sloth is 1 / v_rms². The other terms are for nonhyperbolic and azimuthal moveout, if any.
-    sloth, quartic, ellipse = moveout_terms(results.stored_fields, gather.location, time)
+    sloth, quartic, ellipse = moveout_terms(fields, gather.location, time)
     corrected = {
         "Before": apply_nmo(gather, results.reference_sloth(gather.location, time), max_stretch),
         "After": apply_nmo(gather, sloth, max_stretch, quartic, ellipse),
@@ -75,16 +88,20 @@ def plot_location(results: RunResults, bin_index: NDArray) -> Figure:
     vertical_axis = results.vertical_axis(time)
     hyperbolic_gather = make_moveout_hyperbolic(gather, (sloth, quartic, ellipse))
     plots = [
-        _plot_semblance(results, hyperbolic_gather, sloth[0], vertical_axis),
+        _plot_semblance(results, fields, hyperbolic_gather, sloth[0], vertical_axis),
         *gather_plots(gather, corrected, vertical_axis),
     ]
     if results.node_models:
-        plots += _plot_velocity_functions(results, gather, vertical_axis)
+        plots += _plot_velocity_functions(results, fields, gather, vertical_axis)
     return plots
 
 
 def _plot_semblance(
-    results: RunResults, gather: Gathers, sloth: FloatArray, vertical_axis: Axis
+    results: RunResults,
+    fields: StoredVelocity,
+    gather: Gathers,
+    sloth: FloatArray,
+    vertical_axis: Axis,
 ) -> Plot:
     """Plot the velocity spectrum of one gather, with the result of the run drawn over it.
 
@@ -96,7 +113,7 @@ def _plot_semblance(
     vertical_position = time * results.vertical_scale
     # A run that measured only residual moveout has no velocity models.
     if results.node_models:
-        curves, trial_v_rms = _rms_curves_and_trials(results, gather, sloth**-0.5)
+        curves, trial_v_rms = _rms_curves_and_trials(results, fields, gather, sloth**-0.5)
         horizontal_axis = Axis.from_cell_centres("RMS velocity (m/s)", trial_v_rms)
         trial_sloth = trial_v_rms**-2
     else:
@@ -126,7 +143,7 @@ def _plot_semblance(
 
 
 def _rms_curves_and_trials(
-    results: RunResults, gather: Gathers, v_rms: FloatArray
+    results: RunResults, fields: StoredVelocity, gather: Gathers, v_rms: FloatArray
 ) -> tuple[list[Curve], FloatArray]:
     """Return the curves to draw over a gather's velocity spectrum, and the velocities to scan.
 
@@ -140,7 +157,7 @@ def _rms_curves_and_trials(
     v_start = results.reference_sloth(location, time)[0] ** -0.5
     v_lower = results.node_models["lower"].v_rms(location, time)[0]
     v_upper = results.node_models["upper"].v_rms(location, time)[0]
-    error = 2 * results.stored_fields.sample("v_rms_std", location, time)[0]
+    error = 2 * fields.sample("v_rms_std", location, time)[0]
     # The outline of the error band runs down its slow side and back up its fast side.
     outline_v_rms = np.r_[v_rms - error, (v_rms + error)[::-1]]
     outline_position = np.r_[vertical_position, vertical_position[::-1]]
@@ -152,7 +169,7 @@ def _rms_curves_and_trials(
     ]
     if "v_rms_low" in results.fields:
         for name, legend in (("v_rms_low", "Alternatives"), ("v_rms_high", None)):
-            v_alternative = results.stored_fields.sample(name, location, time)[0]
+            v_alternative = fields.sample(name, location, time)[0]
             curves.append(Curve(v_alternative, vertical_position, RED, legend, "dashed"))
     curves.append(Curve(v_rms, vertical_position, RED, "Result"))
 
@@ -161,7 +178,9 @@ def _rms_curves_and_trials(
     return curves, np.linspace(0.8 * slowest, 1.2 * fastest, tuning.PANEL_TRIALS)
 
 
-def _plot_velocity_functions(results: RunResults, gather: Gathers, vertical_axis: Axis) -> Figure:
+def _plot_velocity_functions(
+    results: RunResults, fields: StoredVelocity, gather: Gathers, vertical_axis: Axis
+) -> Figure:
     """Plot RMS and interval velocity against time at one gather, with flagged times shaded.
 
     If the run estimated the anisotropy parameter eta, a second plot shows effective and interval
@@ -171,7 +190,7 @@ def _plot_velocity_functions(results: RunResults, gather: Gathers, vertical_axis
 
     def read_field(name: str) -> FloatArray:
         """Return the stored variable `name` at every time of the gather."""
-        return results.stored_fields.sample(name, gather.location, time)[0]
+        return fields.sample(name, gather.location, time)[0]
 
     def plot_fields(
         title: str, axis_label: str, legends: dict[str, str], flags: dict[str, tuple[str, str]]

@@ -11,12 +11,11 @@ from dsva.exports.traces import with_azimuth
 from dsva.flow.deconvolution import Deconvolve
 from dsva.processing.moveout import NmoOperator
 from dsva.processing.stack import stack_gathers_with_nmo
-from dsva.processing.statics import describe_datum, shift_traces
+from dsva.processing.statics import Statics, describe_datum, shift_traces
 from dsva.report.page import ReportPage
 from dsva.report.plots import BLUE, GREY, ORANGE, Axis, Curve, Figure, Image, Plot
 from dsva.report.results import RunResults
 from dsva.report.sections import SectionLine, horizon_curves, section_lines_through
-from dsva.survey.gathers import Gathers
 
 _MAX_FIGURE_BINS = 600
 """Largest number of bins in the report's stack. The plot has about one pixel for each."""
@@ -108,14 +107,13 @@ def _plot_stacks(results: RunResults, bin_index: NDArray) -> Figure:
     conditioning = results.conditioning
     line = _choose_line(results, bin_index)
 
-    def read_line(with_residual_statics: bool) -> Gathers:
-        """Read the gathers of the line, with or without their residual statics."""
-        return results.read_gathers(line.box, with_residual_statics=with_residual_statics)
-
-    if results.statics.residual_statics is None:
-        gathers_before = gathers = read_line(with_residual_statics=True)
-    else:
-        gathers_before, gathers = results.compute_in_threads(read_line, [(False,), (True,)])
+    gathers_before = gathers = results.read_gathers(line.box, with_residual_statics=False)
+    statics = results.statics
+    if statics.residual_statics is not None:
+        residual_only = Statics(
+            stations=statics.stations, residual_statics=statics.residual_statics
+        )
+        gathers = residual_only.apply(gathers_before)
     time = gathers_before.time
     sloth_before = results.reference_sloth(gathers_before.location, time.values)  # 1 / v_rms²
     nmo_before = NmoOperator.from_conditioning(gathers_before, time, conditioning, sloth_before)

@@ -67,6 +67,7 @@ def write_stack(
         chunks = replace(field.gathers.chunks, checkpoints=run.checkpoints.disabled())
         with export.open_file(path, description, 1, shared=lambda: run.executor.scratch) as writer:
             target = _BlockWithVelocity(export.survey_block, field.model.moveout_field)
+            writer = replace(writer, flushes=run.executor.size.processes > 0)
             chunks.collect_rows(stack_cached_chunk, target, field.gathers.conditioning, writer)
     else:
         is_prestack = False
