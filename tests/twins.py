@@ -136,6 +136,23 @@ def radon_spread(panel, geometry):
     return traces
 
 
+def event_matrices(geometry, position, length):
+    """The matrices that model one event and that stack along it, and the event's fold.
+
+    Both matrices are on (trace, time, sample of the wavelet).
+    """
+    time, offset, recorded, weight, trials, stretch = geometry
+    t0 = time[position[1]].astype(float)
+    arrival = np.sqrt(t0**2 + trials[position[0]] * offset.astype(float) ** 2)
+    mute = ((min(stretch * t0, time[-1] + length // 2 - 4) - arrival) / 4).clip(0, 1)
+    live = (np.minimum(arrival - recorded[:, 0], recorded[:, 1] - arrival) / 4).clip(0, 1)
+    wavelet_times = arrival[:, None, None] + np.arange(length) - (length - 4) // 2
+    d = np.abs(time[:, None] - wavelet_times)
+    cubic = np.where(d < 1, 1 - d**2 * (2.5 - 1.5 * d), -0.5 * (d - 1) * (2 - d).clip(0) ** 2)
+    model = cubic * mute[:, None, None]
+    return model, model * (live * weight)[:, None, None], (mute * live * weight).sum()
+
+
 def remapped(gathers, old, new):
     """Change the moveout of the gathers from the `old` sloth to the `new`, by sinc interpolation.
 

@@ -2,27 +2,37 @@
 
 import json
 import subprocess
+from collections.abc import Callable
 from pathlib import Path
+from unittest.mock import patch
 
 import numpy as np
 
 from benchmarks.trial.examples import MIX, make_example
+from dsva.coherence import radon
 from dsva.steps.primaries import network
+from tests import twins
 
 WEIGHTS = Path(network.__file__).with_name("weights.npz")
 PROBE_SEEDS = (200_003, 200_004)
 """The examples that stand for the network's inputs: a near-surface record and a marine one."""
 
 
-def input_signature() -> np.ndarray:
+def exact_stack(traces: np.ndarray, geometry: tuple) -> np.ndarray:
+    return twins.radon_stack(traces, geometry).astype("f4")
+
+
+def input_signature(stack: Callable = exact_stack) -> np.ndarray:
     """Statistics of the network's inputs for the probe examples, on (example, statistic, channel).
 
     Unlike a hash, they can be compared with a tolerance, and so survive the rounding of another
-    processor. The third statistic changes if a spectrum moves in time or in velocity.
+    processor. The third statistic changes if a spectrum moves in time or in velocity. The
+    hyperbolae are stacked exactly by default, so that tuning the kernel does not change the result.
     """
     rows = []
     for seed in PROBE_SEEDS:
-        values = make_example(seed)["values"].astype(float)
+        with patch.object(radon, "stack_hyperbolae", stack):
+            values = make_example(seed)["values"].astype(float)
         gate, velocity = np.indices(values.shape[:2])
         ripple = (np.cos(0.9 * gate) * np.cos(0.4 * velocity))[..., None]
         rows.append(

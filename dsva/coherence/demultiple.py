@@ -151,8 +151,8 @@ class RadonDemultiple:
         return np.linspace(*self.slowness) ** 2
 
     def decompose(
-        self, gathers: Gathers, rows: Any, neighbour: radon.RadonPanel | None = None
-    ) -> radon.RadonPanel:
+        self, gathers: Gathers, rows: Any, neighbour: radon.HyperbolicEvents | None = None
+    ) -> radon.HyperbolicEvents:
         """Decompose selected traces, taken as one gather, into hyperbolic events.
 
         `rows` is a slice or an index array that selects traces of `gathers` in order of increasing

@@ -1,4 +1,4 @@
-"""Compiled loops that stack a gather along hyperbolae, and that model a gather from such stacks.
+"""Compiled loops that pick peaks in a velocity stack, and that fit a Radon panel to a gather.
 
 The hyperbolae are t² = t0² + h, where the "moveout term" h is offset² times sloth. Times are in
 samples, counted from true time zero, and sloth (1 / v_rms²) is in (samples/m)². A "trial" is one
@@ -11,7 +11,7 @@ event they are therefore inverses of each other, but they are not exact adjoints
 
 import numpy as np
 
-from dsva.array_types import BoolArray, Float32Array
+from dsva.array_types import Float32Array, IntArray
 from dsva.jit.lanes import (
     OVERREAD,
     WIDTH,
@@ -68,26 +68,6 @@ vector for each trace, and the rest allow those vectors to be aligned in memory.
 
 
 @kernel
-def stack(traces: Float32Array, geometry: RadonGeometry, sums: Float32Array) -> None:
-    """Stack a gather with shape (trace, time) along every trial hyperbola of its `geometry`.
-
-    `sums` has shape (2, trial, zero-offset time). The weighted live samples are added to its first
-    plane, and their squares to its second plane.
-
-    `geometry` holds the sample times, the offsets, the usable times and the weight of each trace,
-    the trial values of 1 / v_rms², and the stretch limit.
-    """
-    # The table holds each trace's moveout and live times for one trial, followed by work space.
-    trace_table = np.empty((TABLE_ROWS + _SCRATCH_ROWS, len(traces)), np.float32)
-    padded = _copy_with_spare_rows(traces)
-    for trial in range(sums.shape[1]):
-        fill_trace_table(geometry, trial, trace_table)
-        _stack_one_trial(
-            padded, geometry, trace_table, 0, sums.shape[2], sums[0, trial], sums[1, trial]
-        )
-
-
-@kernel
 def significant_power(sums: Float32Array, window: Float32Array, min_ratio: float) -> Float32Array:
     """Return the smoothed power of a velocity stack, with zeros where it could be only noise.
 
@@ -112,7 +92,7 @@ def significant_power(sums: Float32Array, window: Float32Array, min_ratio: float
     """
     size = sums.shape[2]
     half_window = len(window) // 2
-    power = np.empty_like(sums[0])
+    power = np.empty((sums.shape[1], size), np.float32)
     # For one trial, row 0 holds the squared stack and row 1 the noise power, with mirrored ends.
     mirrored = np.empty((2, size + 2 * half_window), np.float32)
     noise_row_start = mirrored.shape[1]
@@ -145,23 +125,38 @@ def significant_power(sums: Float32Array, window: Float32Array, min_ratio: float
 
 @kernel
 def find_peaks(
-    power: Float32Array, is_candidate: BoolArray, trial_radius: int, sample_radius: int
-) -> BoolArray:
-    """Return a mask of the local maxima of `power`, which has shape (trial velocity, time).
+    power: Float32Array, threshold: Float32Array, trial_radius: int, sample_radius: int
+) -> IntArray:
+    """Return the trial and the sample of each local maximum of `power`, with shape (peak, 2).
 
-    Only the points where `is_candidate` is true are tested. A point is a peak if no power is higher
-    within `trial_radius` rows and `sample_radius` columns on either side of it.
+    `power` has shape (trial velocity, time), and must exceed the `threshold` of its time. A point
+    is a peak if no power is higher within `trial_radius` rows and `sample_radius` columns on either
+    side of it.
     """
-    is_peak = np.zeros_like(is_candidate)
-    for trial in range(len(power)):
-        nearby_trials = power[max(trial - trial_radius, 0) : trial + trial_radius + 1]
-        for sample in np.flatnonzero(is_candidate[trial]):
-            # A cheap comparison with the two adjacent samples rules out most candidates.
-            if power[trial, sample] >= max(power[trial, max(sample - 1, 0) : sample + 2]):
-                first_sample = max(sample - sample_radius, 0)
-                window = nearby_trials[:, first_sample : sample + sample_radius + 1]
-                is_peak[trial, sample] = power[trial, sample] >= window.max()
-    return is_peak
+    trial_count, size = power.shape
+    peaks = np.empty((power.size, 2), np.int64)
+    count = 0
+    for trial in range(trial_count):
+        for first in range(0, size, WIDTH):
+            if not any_positive(load(power, trial * size + first) - load(threshold, first)):
+                continue
+            for sample in range(first, first + WIDTH):
+                height = power[trial, sample]
+                # A cheap comparison with the two adjacent samples rules out most points.
+                is_peak = height > threshold[sample]
+                is_peak &= height >= power[trial, max(sample - 1, 0)]
+                is_peak &= height >= power[trial, min(sample + 1, size - 1)]
+                if not is_peak:
+                    continue
+                last_sample = min(sample + sample_radius, size - 1)
+                last_trial = min(trial + trial_radius, trial_count - 1)
+                for row in range(max(trial - trial_radius, 0), last_trial + 1):
+                    for column in range(max(sample - sample_radius, 0), last_sample + 1):
+                        is_peak &= height >= power[row, column]
+                peaks[count, 0] = trial
+                peaks[count, 1] = sample
+                count += is_peak
+    return peaks[:count].copy()
 
 
 @kernel
@@ -195,26 +190,6 @@ def live_fold(geometry: RadonGeometry) -> Float32Array:
 
 
 @kernel
-def model_hyperbolae(panel: Float32Array, geometry: RadonGeometry, traces: Float32Array) -> None:
-    """Add the hyperbolic events of a Radon panel to a gather.
-
-    `panel` holds the amplitudes with shape (trial, zero-offset time), and `traces` has
-    shape (trace, time). Stretches of zeros in the panel are skipped, so a sparse panel is fast to
-    model.
-
-    `geometry` holds the sample times, the offsets, the usable times and the weight of each trace,
-    the trial values of 1 / v_rms², and the stretch limit. Each row of the panel belongs to one
-    trial value.
-    """
-    scratch = np.empty((4, len(traces)), np.float32)
-    for trial in range(len(panel)):
-        begin, end = _find_nonzero_range(panel[trial], 0)
-        while begin < end:
-            _model_one_trial(panel[trial : trial + 1], geometry, trial, begin, end, traces, scratch)
-            begin, end = _find_nonzero_range(panel[trial], end)
-
-
-@kernel
 def refit_amplitudes(
     residual: Float32Array, geometry: RadonGeometry, gain: Float32Array, panel: Float32Array
 ) -> None:
@@ -236,7 +211,6 @@ def refit_amplitudes(
     """
     size = panel.shape[1]
     trial_stack = np.zeros((1, size), np.float32)
-    unused_squares = np.zeros(size, np.float32)
     trace_table = np.empty((TABLE_ROWS + _SCRATCH_ROWS, len(residual)), np.float32)
     scratch = np.empty((4, len(residual)), np.float32)
     padded = _copy_with_spare_rows(residual)
@@ -245,9 +219,7 @@ def refit_amplitudes(
         if begin < end:
             fill_trace_table(geometry, trial, trace_table)
         while begin < end:
-            _stack_one_trial(
-                padded, geometry, trace_table, begin, end, trial_stack[0], unused_squares
-            )
+            _stack_one_trial(padded, geometry, trace_table, begin, end, trial_stack[0])
             for sample in range(begin, end, WIDTH):
                 panel_index = trial * size + sample
                 correction = load(trial_stack, sample) * load(gain, panel_index)
@@ -255,12 +227,13 @@ def refit_amplitudes(
                 # Replace the stack by the negative correction, so that modelling subtracts it.
                 store(trial_stack, sample, 0.0 - correction)
             _model_one_trial(trial_stack, geometry, trial, begin, end, padded, scratch)
-            trial_stack[0, begin:end] = 0
+            for sample in range(begin, end):
+                trial_stack[0, sample] = 0
             begin, end = _find_nonzero_range(gain[trial], end)
     _copy_values(padded, residual)
 
 
-@kernel
+@inline
 def _copy_with_spare_rows(traces: Float32Array) -> Float32Array:
     """Return a copy of a gather with shape (trace, time), followed by one or more traces of zeros.
 
@@ -333,7 +306,6 @@ def _stack_one_trial(
     begin: int,
     end: int,
     amplitude_sum: Float32Array,
-    square_sum: Float32Array,
 ) -> None:
     """Stack a gather along the hyperbolae t = √(t0² + h) of one trial velocity.
 
@@ -352,8 +324,8 @@ def _stack_one_trial(
         rows are overwritten as work space.
     begin, end
         The range of sample indices of t0 to stack. Both are multiples of the vector width.
-    amplitude_sum, square_sum
-        The weighted live samples, and their squares, are added to these two rows.
+    amplitude_sum
+        The weighted live samples are added to this row.
     """
     time, _, _, trace_weight, _, _ = geometry
     start_time = time[0]
@@ -366,7 +338,6 @@ def _stack_one_trial(
         earliest_t0 = time[sample]
         latest_t0 = time[sample + WIDTH - 1]
         amplitudes = load(amplitude_sum, sample)
-        squares = load(square_sum, sample)
         max_moveout_term = max_time * max_time - latest_t0 * latest_t0
         t0_squared = t0 * t0
 
@@ -400,20 +371,15 @@ def _stack_one_trial(
 
         for row in range(unmuted_count):
             position = load(trace_table, scratch_start + row * WIDTH)
-            value = interpolate_cubic_ascending(traces, row, position) * trace_weight[row]
-            amplitudes += value
-            squares += value * value
+            amplitudes += interpolate_cubic_ascending(traces, row, position) * trace_weight[row]
         for row in range(unmuted_count, live_count):
             position = load(trace_table, scratch_start + row * WIDTH)
             value = interpolate_cubic(traces, row, position)[0]
             first_live = trace_table[FIRST_LIVE_ROW, row]
             last_live = trace_table[LAST_LIVE_ROW, row]
             mute = mute_weight(t0, first_live, last_live, 1 / TAPER_SAMPLES)
-            value = value * mute * trace_weight[row]
-            amplitudes += value
-            squares += value * value
+            amplitudes += value * mute * trace_weight[row]
         store(amplitude_sum, sample, amplitudes)
-        store(square_sum, sample, squares)
 
 
 @inline

@@ -91,10 +91,12 @@ def scan(
         arrivals = np.empty((end_row - first_row) * lanes.WIDTH, np.float32)
         offset_scale = np.float32(1 / max(offset[end_row - 1], 1.0))
         # Between these times, every trace is live and has the four samples for interpolation.
-        common_live_times = (
-            max(live_times[first_row:end_row, 0].max(), _MIN_ARRIVAL, delay + 1),
-            min(live_times[first_row:end_row, 1].min(), delay + traces.shape[1] - 3),
-        )
+        first_live = max(_MIN_ARRIVAL, delay + 1)
+        last_live = delay + traces.shape[1] - 3
+        for row in range(first_row, end_row):
+            first_live = max(first_live, float(live_times[row, 0]))
+            last_live = min(last_live, float(live_times[row, 1]))
+        common_live_times = (first_live, last_live)
         padded_gather = _copy_with_spare_rows(traces[first_row:end_row])
 
         for trial, sloth in enumerate(trial_sloths):

@@ -7,6 +7,7 @@ import numpy as np
 
 from dsva.array_types import FloatArray
 from dsva.cluster.chunks import Chunks
+from dsva.cluster.packing import takes_packed_traces, unpacked
 from dsva.coherence.demultiple import RadonDemultiple
 from dsva.processing.conditioning import Conditioning, agc_gain
 from dsva.survey.axes import Box
@@ -102,6 +103,7 @@ class MultipleFilter:
         )
 
 
+@takes_packed_traces
 def measure_event_power(
     gathers: Gathers,
     primaries: PrimaryVelocities,
@@ -114,17 +116,17 @@ def measure_event_power(
     `primaries`. The first result holds the two sums. The second is an array of zeros, which is
     there only because `Chunks.reduce` also expects values at the lateral nodes.
     """
-    gathers = subset.select(gathers)
+    gathers = unpacked(subset.select(gathers))
     time = gathers.time.values
     totals = np.zeros(2)
     # Sloth is 1 / v_rms².
     for gather, slowest_sloth in enumerate(primaries.slowest.sloth(gathers.location, time)):
         trace_rows = slice(gathers.starts[gather], gathers.starts[gather + 1])
         events = demultiple.decompose(gathers, trace_rows)
-        energy = events.energy[:, : len(time)]
+        energy = events.energy
         lag_behind_primaries = demultiple.moveout_lag(time, slowest_sloth, float(events.offset[-1]))
         rejected_fraction = demultiple.rejected_fraction(lag_behind_primaries.T)
-        totals[0] += (rejected_fraction * energy).sum()
+        totals[0] += events.look_up(rejected_fraction) @ energy
         totals[1] += energy.sum()
     return totals, np.zeros(primaries.grid.shape[:2])
 

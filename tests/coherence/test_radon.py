@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy.ndimage import uniform_filter1d
 
-from dsva.coherence import radon, radon_kernel
+from dsva.coherence import event_kernel, radon, radon_kernel
 from dsva.processing.inverse_nmo import change_moveout
 from dsva.survey.axes import TimeAxis
 from tests import twins
@@ -25,14 +25,9 @@ def sparse_panel():
     return panel
 
 
-def test_stack_matches_its_twin(gather):
-    sums = radon.stack_hyperbolae(*gather)
-    np.testing.assert_allclose(sums, twins.radon_stack(*gather), atol=5e-3)
-
-
-def test_quick_stack_is_near_its_twin(gather):
+def test_stack_is_near_its_twin(gather):
     """The kernel rounds each shift to a quarter of a step, and smooths the squares."""
-    stack, squares = radon.stack_hyperbolae(*gather, is_quick=True)
+    stack, squares = radon.stack_hyperbolae(*gather)
     expected, expected_squares = twins.radon_stack(*gather)
     assert np.linalg.norm(stack - expected) < 0.03 * np.linalg.norm(expected)
     found, expected = (uniform_filter1d(power, 9) for power in (squares, expected_squares))
@@ -40,21 +35,69 @@ def test_quick_stack_is_near_its_twin(gather):
 
 
 @pytest.mark.parametrize("start", [-20, 0, 300])
-def test_a_quick_stack_never_has_more_power_than_its_traces_allow(start):
+def test_a_stack_never_has_more_power_than_its_traces_allow(start):
     """Interpolation rings beside a mute, where the ringing must not look like a coherent event."""
     time = np.arange(start, start + 400, dtype="f4")
     offset = np.float32([300, 900])
     trials = np.linspace(0.002, 0.03, 40, dtype="f4")
     geometry = time, offset, np.float32([[0, start + 380]] * 2), np.ones(2, "f4"), trials, 1.5
-    stack, squares = radon.stack_hyperbolae(np.ones((2, 400), "f4"), geometry, is_quick=True)
+    stack, squares = radon.stack_hyperbolae(np.ones((2, 400), "f4"), geometry)
     assert stack.max() == pytest.approx(2, rel=0.1)
     assert (stack**2 <= 3.1 * squares + 1e-12).all()
 
 
-def test_spread_matches_its_twin(gather):
-    traces = np.zeros((9, 208), "f4")
-    radon_kernel.model_hyperbolae(sparse_panel(), gather[1], traces)
-    np.testing.assert_allclose(traces, twins.radon_spread(sparse_panel(), gather[1]), atol=1e-3)
+def random_events(length):
+    """Events that overlap each other, the mutes and both ends of the record, and their taper."""
+    positions = np.array([[0, 0], [1, 40], [1, 47], [3, 100], [5, 70], [6, 20], [2, 205]])
+    taper = np.r_[np.hanning(length - 3), np.zeros(3)].astype("f4")
+    wavelets = np.random.default_rng(0).standard_normal((len(positions), length), "f4") * taper
+    return positions, wavelets, taper
+
+
+@pytest.mark.parametrize("length", [16, 48])
+def test_modelled_events_match_their_twin(gather, length):
+    positions, wavelets, _ = random_events(length)
+    traces = np.zeros((11, 208), "f4")
+    event_kernel.add_events(wavelets, gather[1], positions, traces[1:-1])
+    expected = sum(
+        twins.event_matrices(gather[1], position, length)[0] @ wavelet
+        for position, wavelet in zip(positions, wavelets, strict=True)
+    )
+    np.testing.assert_allclose(traces[1:-1], expected, atol=1e-3)
+    assert not traces[[0, -1]].any()
+
+
+@pytest.mark.parametrize("length", [16, 48])
+def test_fitted_wavelets_match_their_twin(gather, length):
+    traces, geometry = gather
+    positions, wavelets, taper = random_events(length)
+    positions[[0, -1], 1] = 25, 150  # The kernel also fits what it has modelled beyond the record.
+    left = traces.astype(float)
+    expected = wavelets.astype(float)
+    folds = []
+    for wavelet, position in zip(expected, positions, strict=True):
+        model, stack, fold = twins.event_matrices(geometry, position, length)
+        change = np.tensordot(left, stack) * taper / (fold + 1)
+        left -= model @ change
+        wavelet += change
+        folds.append(fold)
+    found_folds = event_kernel.fit_wavelets(traces, geometry, positions, taper, wavelets)
+    np.testing.assert_allclose(found_folds, folds, atol=1e-3)
+    np.testing.assert_allclose(wavelets, expected, atol=2e-3)
+    np.testing.assert_allclose(traces, left, atol=2e-3)
+
+
+def test_the_stack_along_an_event_is_the_adjoint_of_its_modelling(gather):
+    traces, (time, offset, _, _, trials, _) = gather
+    geometry = time, offset, np.float32([[0, 999]] * 9), np.ones(9, "f4"), trials, 2.5
+    position = np.array([[3, 100]])
+    wavelet = random_events(32)[1][:1]
+    modelled = np.zeros_like(traces)
+    event_kernel.add_events(wavelet, geometry, position, modelled)
+    stack = np.zeros_like(wavelet)
+    no_taper = np.ones(32, "f4")
+    (fold,) = event_kernel.fit_wavelets(traces.copy(), geometry, position, no_taper, stack)
+    assert np.vdot(modelled, traces) == pytest.approx(np.vdot(wavelet, stack) * (fold + 1), 1e-5)
 
 
 def test_relaxation_matches_its_twin(gather):
@@ -114,15 +157,5 @@ def test_a_neighbours_events_save_the_search_only_if_they_fit(delay, searched):
 
     leader, _ = parted(1.5, None)
     events, missed = parted(1.5 + delay, leader)
-    assert (events.support is not leader.support) == searched
+    assert (events.positions is not leader.positions) == searched
     assert missed < 0.3
-
-
-def test_spread_of_a_delayed_record_stays_within_its_traces():
-    time = np.arange(75, 107, dtype="f4")
-    offset = np.float32([0, 10])
-    geometry = time, offset, np.float32([[75, 106]] * 2), np.ones(2, "f4"), np.float32([1e-3]), 2.5
-    traces = np.zeros((4, 32), "f4")
-    radon_kernel.model_hyperbolae(np.ones((1, 32), "f4"), geometry, traces[1:3])
-    assert traces[1:3, 2:-2].all()
-    assert not traces[[0, 3]].any()

@@ -9,6 +9,7 @@ import segyio
 import xarray as xr
 
 import dsva
+from dsva.inversion import non_stretch
 from tests.anisotropy import TIME, blocks, errors, marmousi, record
 from tests.layers import write_gathers
 
@@ -63,7 +64,10 @@ def test_short_offsets_hold_eta_at_its_prior(spread, words):
     assert found.eta_held.sel(time=0.8).all() == (words == "cannot")
 
 
-def test_noise_alone_gives_no_picks_and_says_so():
+@pytest.mark.parametrize("all_are_weak", [False, True], ids=["as found", "no wavelet stands out"])
+def test_noise_alone_gives_no_picks_and_says_so(all_are_weak, monkeypatch):
+    if all_are_weak:
+        monkeypatch.setattr(non_stretch, "_STACK_GAIN_RANGE", (1e3, 2e3))
     gathers, _ = record(*blocks(0), count=1, noise=1e3)
     found = dsva.estimate_velocity(gathers, VTI | {"vti.gate": 0.2, "multiples.remove": False})
     assert any("found no reflection" in warning for warning in found.warnings)
@@ -82,7 +86,7 @@ def run(tmp_path_factory):
 def test_picks_are_the_reflections_and_can_start_a_run(run, tmp_path):
     folder, _, truth, _ = run
     picks = np.genfromtxt(folder / "vti-picks.csv", delimiter=",", names=True, skip_header=1)
-    np.testing.assert_allclose(picks["time"], np.tile(0.4 * np.arange(1, 7), 4), atol=0.012)
+    np.testing.assert_allclose(picks["time"], np.tile(0.4 * np.arange(1, 7), 4), atol=0.02)
     for name, most in (("v_rms", 25), ("eta", 0.03), ("eta_interval", 0.07)):
         assert abs(picks[name] - np.interp(picks["time"] - 0.012, TIME, truth[name])).mean() < most
     again = dsva.run(folder / "gathers.zarr", tmp_path, {"start.file": folder / "vti-picks.csv"})

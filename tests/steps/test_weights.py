@@ -4,6 +4,7 @@ import numpy as np
 
 from benchmarks.trial import provenance
 from benchmarks.trial.examples import MIX
+from dsva.coherence import radon
 from dsva.steps.primaries import channels
 
 TOLERANCE = 0.05
@@ -16,6 +17,11 @@ def test_the_inputs_have_not_changed_since_the_fit():
     assert recorded["mix"] == {name: count for name, (_, count) in MIX.items()}
     found = provenance.input_signature()
     np.testing.assert_allclose(found, recorded["input_signature"], atol=TOLERANCE)
+
+
+def test_stacking_in_squared_time_hardly_changes_the_inputs():
+    found = provenance.input_signature(stack=radon.stack_hyperbolae)
+    np.testing.assert_allclose(found, provenance.recorded()["input_signature"], atol=0.3)
 
 
 def test_a_small_change_of_the_inputs_is_noticed(monkeypatch):

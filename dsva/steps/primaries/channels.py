@@ -11,13 +11,13 @@ The network was fitted on exactly these inputs. After any change of a number her
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.ndimage import maximum_filter, maximum_filter1d, uniform_filter1d
+from scipy.ndimage import maximum_filter1d, uniform_filter1d
 
 from dsva.array_types import Float32Array, FloatArray
 from dsva.coherence import radon_kernel
 from dsva.steps.primaries import periodicity
+from dsva.steps.primaries.gate_kernel import GATE_SAMPLES
 from dsva.steps.primaries.scan import (
-    GATE_SAMPLES,
     LOG_VELOCITIES,
     HyperbolaScanner,
     TraceSpectra,
@@ -72,6 +72,8 @@ _STRONG_FRACTION = 0.4
 A lower value would also subtract the weak primaries that the subtraction should uncover."""
 _SIGNIFICANT_GAIN = 3.5
 """An event is subtracted only if its stacking gain exceeds this value, which noise seldom does."""
+_PEAK_TRIALS = 3
+"""A peak must be at least as high as this many trial velocities on each side of it."""
 _LOG_GAIN_SCALE = 0.7
 """The factor on each log stacking gain, which gives it a range like the other channels'."""
 _MIN_STACKING_GAIN = 0.4
@@ -138,7 +140,7 @@ def measure_channels(gathers: Gathers, frequency: float) -> NetworkInput | None:
 
     gain_spectra = [
         *gains.mean(axis=0),
-        average_in_gates(np.square(stacks_without_peg_legs)).mean(axis=0),
+        np.mean([average_in_gates(stack, squared=True) for stack in stacks_without_peg_legs], 0),
         _low_frequency_gain(stacks),
         stacking_gain(joint_stack, joint_squares),
     ]
@@ -198,7 +200,7 @@ def _low_frequency_gain(stacks: list[Float32Array]) -> Float32Array:
     smoothed = uniform_filter1d(stacks, _SAMPLES_PER_PERIOD)
     smoothed = uniform_filter1d(smoothed, _SAMPLES_PER_PERIOD // 2)
     # The factor roughly makes up for the power that the filter removes.
-    return 12 * average_in_gates(smoothed**2).mean(axis=0)
+    return 12 * average_in_gates(smoothed, squared=True).mean(axis=0)
 
 
 def _scan_gather(
@@ -251,16 +253,19 @@ def _subtract_strongest_events(
     # close to the highest gain in its gate (short time window) and in the two gates beside it.
     threshold = _STRONG_FRACTION * maximum_filter1d(gain.max(axis=0), 3)
     is_peak = gain > np.maximum(threshold, _SIGNIFICANT_GAIN)
-    is_peak &= gain >= maximum_filter(gain, (7, 1))  # a local maximum along velocity
+    for step in range(1, _PEAK_TRIALS + 1):  # A peak is a local maximum along velocity.
+        is_peak[step:] &= gain[step:] >= gain[:-step]
+        is_peak[:-step] &= gain[:-step] >= gain[step:]
 
     # At a peak, the stack divided by the fold estimates the event's wavelet on one trace.
-    weight_in_gates = is_peak * (fold > 0) / (maximum_filter1d(fold, 5) + 1)
-    stack_weight = np.repeat(weight_in_gates, GATE_SAMPLES, axis=1)
-    # Widen each peak in time and taper its edges, so that the whole wavelet is removed smoothly.
     has_peak = is_peak.any(axis=1)
-    widened = maximum_filter1d(stack_weight[has_peak], GATE_SAMPLES + 1)
-    stack_weight[has_peak] = uniform_filter1d(widened, GATE_SAMPLES - 1)
-    stack_weight[stack_weight < 1e-6] = 0
+    fold = fold[has_peak]
+    weight_in_gates = is_peak[has_peak] * (fold > 0) / (maximum_filter1d(fold, 5) + 1)
+    # Widen each peak in time and taper its edges, so that the whole wavelet is removed smoothly.
+    widened = maximum_filter1d(np.repeat(weight_in_gates, GATE_SAMPLES, axis=1), GATE_SAMPLES + 1)
+    tapered = uniform_filter1d(widened, GATE_SAMPLES - 1)
+    stack_weight = np.zeros((len(gain), traces.shape[1]), np.float32)
+    stack_weight[has_peak] = tapered * (tapered >= 1e-6)
 
     # Each call moves the weighted stacks out of the traces and into the Radon panel.
     radon_panel = np.zeros_like(stack_weight)
@@ -280,9 +285,8 @@ def _measure_loudness(scanner: HyperbolaScanner, traces: Float32Array) -> Float3
     # A gate is a short time window. The factor 0.5 turns log power into log amplitude.
     log_amplitudes = 0.5 * np.log(power / (power.max(axis=1, keepdims=True) + 1e-30) + 1e-10)
     # The arrival times are on (trace, velocity bin, gate).
-    arrivals = np.hypot(
-        scanner.gate_times, scanner.offset[rows, None, None] / np.exp(LOG_VELOCITIES)[:, None]
-    )
+    offset_times = scanner.offset[rows, None, None] / np.exp(LOG_VELOCITIES)[:, None]
+    arrivals = np.sqrt(scanner.gate_times**2 + offset_times**2)
     along_hyperbolae = [
         np.interp(arrival, scanner.gate_times, log_amplitude)
         for arrival, log_amplitude in zip(arrivals, log_amplitudes, strict=True)

@@ -222,10 +222,11 @@ def _is_rest_only_noise(
         return False
 
     stack, sum_of_squares = scanner.stack(background)
-    # A coherent event stacks to the fold squared times its power on one trace.
-    negligible_stack_power = negligible_power * scanner.fold(scanner.trial_velocities) ** 2
+    # A coherent event stacks to the fold squared times its power on one trace. The stack rings
+    # a little into the muted times, so those times count as having one trace.
+    negligible_stack_power = negligible_power * scanner.fold(scanner.trial_velocities).clip(1) ** 2
     max_stack_power = (
-        tuning.NOISE_PEAK_GAIN * average_in_gates(sum_of_squares) + negligible_stack_power + 1e-12
+        tuning.NOISE_PEAK_GAIN * average_in_gates(sum_of_squares) + negligible_stack_power
     )
     return bool((average_in_gates(stack**2) <= max_stack_power).all())
 
@@ -329,9 +330,12 @@ class _AnalyticGather:
         # Interpolate the traces linearly at the arrivals, and stack them.
         position = np.sqrt(squared_arrivals.clip(0)) / self._time_step
         position = position.clip(0, self._traces.shape[1] - 1.001)
-        before = self._traces[rows, position.astype(int)]
-        after = self._traces[rows, position.astype(int) + 1]
-        envelope = np.abs((before + (after - before) * (position % 1)).sum(axis=-1))
+        sample = position.astype(int)
+        fraction = (position - sample).astype("f4")
+        flat_index = sample + rows * self._traces.shape[1]
+        before = self._traces.take(flat_index)
+        after = self._traces.take(flat_index + 1)
+        envelope = np.abs((before + (after - before) * fraction).sum(axis=-1))
 
         arrival_index, velocity_index = np.unravel_index(envelope.argmax(), envelope.shape)
         best_v_stack = trial_velocities[velocity_index]

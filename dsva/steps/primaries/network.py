@@ -131,18 +131,24 @@ class NumPyLayers:
         moves in steps of its size, and so divides those numbers by its size.
         """
         kernel = self.weights[name]
-        gate_count, bin_count = features.shape[1:3]
-        strides = size
+        batch, gate_count, bin_count, feature_count = features.shape
         if size == (3, 3):
-            features = np.pad(features, [(0, 0), (1, 1), (1, 1), (0, 0)])
-            strides = (1, 1)
-        output = self.weights[f"{name} bias"]
-        # Each position in the kernel costs one matrix product, from input to output features.
-        for i, j in np.ndindex(size):
-            shifted = features[:, i : i + gate_count : strides[0], j : j + bin_count : strides[1]]
-            product = shifted.reshape(-1, features.shape[-1]) @ kernel[:, :, i, j].T.copy()
-            output = output + product.reshape(*shifted.shape[:3], width)
-        return output
+            # Join the three bins of each window. A step of one gate is then a step of whole rows.
+            padded = np.pad(features, [(0, 0), (1, 1), (1, 1), (0, 0)])
+            windows = np.concatenate([padded[:, :, j : j + bin_count] for j in range(3)], axis=-1)
+            rows = windows.reshape(batch, -1, 3 * feature_count)
+            matrices = kernel.transpose(2, 3, 1, 0).reshape(3, -1, width)
+            output = rows[:, : gate_count * bin_count] @ matrices[0]
+            for i in (1, 2):
+                output += rows[:, i * bin_count : (i + gate_count) * bin_count] @ matrices[i]
+        else:
+            gate_count //= size[0]
+            bin_count //= size[1]
+            windows = features.reshape(batch, gate_count, size[0], bin_count, -1).swapaxes(2, 3)
+            matrix = kernel.transpose(2, 3, 1, 0).reshape(-1, width)
+            output = windows.reshape(-1, len(matrix)) @ matrix
+        output += self.weights[f"{name} bias"]
+        return output.reshape(batch, gate_count, bin_count, width)
 
     def relu(self, features: Float32Array) -> Float32Array:
         """Replace negative values by zero."""

@@ -96,10 +96,10 @@ def find_water_period(scanner: HyperbolaScanner, stacks: list[Float32Array]) -> 
     time = scanner.axis.values
     sample_count = scanner.axis.size
     trials = trials_along_invariant(scanner.trial_velocities, invariant_values(time[-1]), time)
-    along_lines = trials, np.arange(sample_count)
+    flat_indices = trials * sample_count + np.arange(sample_count)
     # Padding to twice the length keeps the autocorrelation from wrapping around.
     power_spectrum = sum(
-        (np.abs(fft.rfft(stack[along_lines], 2 * sample_count)) ** 2).sum(axis=0)
+        (np.abs(fft.rfft(stack.take(flat_indices), 2 * sample_count)) ** 2).sum(axis=0)
         for stack in stacks
     )
     lag_count = max(int(_MAX_LAG_FRACTION * sample_count), _MIN_LAG_SAMPLES + 1)
@@ -142,10 +142,9 @@ def subtract_peg_legs(
     for bounces in (1, 2):
         parent_times = scanner.gate_times - bounces * lag * scanner.axis.step
         trial_in_gates = trials_along_invariant(scanner.trial_velocities, q, parent_times)
-        parent_trial = np.repeat(trial_in_gates, sample_count // len(parent_times), axis=1)
-        parent_sample = np.arange(sample_count) - bounces * lag
-        is_recorded = parent_sample >= 0
-        parent = stack.ravel()[parent_trial * sample_count + parent_sample.clip(0)] * is_recorded
+        delayed = np.pad(stack, [(0, 0), (bounces * lag, 0)])[:, :sample_count]
+        delayed_gates = delayed.reshape(len(stack), len(parent_times), -1)
+        parent = delayed_gates[trial_in_gates, range(len(parent_times))].reshape(fast_stack.shape)
         # The time derivative lets the filter shift the parent by a fraction of a sample.
         predictors += [parent, np.gradient(parent, axis=1)]
 

@@ -16,6 +16,7 @@ from dsva.jit import lanes
 from dsva.processing import gain_kernel
 from dsva.processing.conditioning import live_samples
 from dsva.processing.noise import hum_notches, remove_drift
+from dsva.steps.primaries.gate_kernel import GATE_SAMPLES, fill_gate_averages
 from dsva.survey.axes import TimeAxis
 from dsva.survey.gathers import Gathers
 
@@ -41,9 +42,6 @@ LOG_VELOCITY_EDGES = _make_log_velocity_edges()
 """The edges of the bins of stacking velocity, as natural logs of m/s."""
 LOG_VELOCITIES = (LOG_VELOCITY_EDGES[1:] + LOG_VELOCITY_EDGES[:-1]) / 2
 """The centres of the bins of stacking velocity, as natural logs of m/s."""
-GATE_SAMPLES = 8
-"""The number of samples from one time gate to the next. At six samples in a period, this is about
-the length of one wavelet."""
 STRETCH = 1.5
 """The stretch mute, as the greatest ratio of arrival time to zero-offset time. A looser mute would
 let in first breaks and badly stretched wavelets."""
@@ -137,7 +135,7 @@ class TraceSpectra:
         deviations = np.abs(np.log2(frequency / centre + 1e-9)) / octaves
         # The limit of nine standard deviations keeps the response from underflowing in float32.
         response = np.exp(-0.5 * np.minimum(deviations, 9) ** 2)
-        traces = fft.irfft(self.values[:, : len(frequency)] * response.astype("f4"), inverse_length)
+        traces = fft.irfft(self.values[:, : len(frequency)] * response.astype("c8"), inverse_length)
         missing_samples = max(axis.size - inverse_length, 0)
         return np.pad(traces[:, : axis.size], [(0, 0), (0, missing_samples)])
 
@@ -280,24 +278,17 @@ class HyperbolaScanner:
         return np.maximum.reduceat(values, self.first_trial_of_bin)
 
 
-def average_in_gates(values: Float32Array) -> Float32Array:
-    """Average `values` along their last axis, which is time, to one value for each gate.
+def average_in_gates(values: Float32Array, *, squared: bool = False) -> Float32Array:
+    """Average `values`, or their squares, along the last axis (time) to one value for each gate.
 
     A gate is a block of `GATE_SAMPLES` samples, and the axis must hold a whole number of gates. The
     weights form a triangle that peaks at the gate's centre and reaches zero at the centres of the
     two neighbouring gates.
     """
-    # Each sample's position is measured from its gate's centre, in gates: from -0.5 to 0.5.
-    position = (np.arange(GATE_SAMPLES, dtype="f4") + 0.5) / GATE_SAMPLES - 0.5
-    to_next_gate = position.clip(0)
-    to_this_gate = 1 - np.abs(position)
-    to_previous_gate = (-position).clip(0)
-    weights = np.array([to_next_gate, to_this_gate, to_previous_gate]).T / GATE_SAMPLES
-    shares = (values.reshape(-1, GATE_SAMPLES) @ weights).reshape(*values.shape[:-1], -1, 3)
-    averages = shares[..., 1].copy()
-    averages[..., 1:] += shares[..., :-1, 0]
-    averages[..., :-1] += shares[..., 1:, 2]
-    return averages
+    rows = np.ascontiguousarray(values, np.float32).reshape(-1, values.shape[-1])
+    averages = np.empty((len(rows), rows.shape[1] // GATE_SAMPLES), np.float32)
+    fill_gate_averages(rows, squared, averages)
+    return averages.reshape(*values.shape[:-1], -1)
 
 
 def stacking_gain(stack: Float32Array, sum_of_squares: Float32Array) -> Float32Array:
@@ -306,6 +297,6 @@ def stacking_gain(stack: Float32Array, sum_of_squares: Float32Array) -> Float32A
     The ratio is about 1 for random noise, and about the fold for identical traces. `stack` is the
     sum of the gained traces and `sum_of_squares` the sum of their squares, both on (trial, time).
     """
-    stack_power = average_in_gates(stack * stack)
+    stack_power = average_in_gates(stack, squared=True)
     trace_power = average_in_gates(sum_of_squares)
     return (stack_power + _NOISE_FLOOR) / (trace_power + _NOISE_FLOOR)

@@ -115,9 +115,9 @@ def analyse_sites(
 ) -> NetworkOutput | None:
     """Pick the primaries on a grid of sites all over the survey.
 
-    A site is a group of a few neighbouring gathers. The sites start about one largest offset apart,
-    and more are added between neighbours whose picks disagree. Returns None if no gather at any
-    site has two live traces.
+    A site is a group of a few neighbouring gathers. The sites start one or two largest offsets
+    apart, and more are added between neighbours whose picks disagree. Returns None if no gather at
+    any site has two live traces.
 
     Parameters
     ----------
@@ -199,7 +199,7 @@ def _lay_out_sites(
 ) -> tuple[list[FloatArray], FloatArray]:
     """Lay out the first grid of sites, which are the groups of gathers that will be picked.
 
-    The sites are about one largest offset apart. All positions are counted in supergathers, each of
+    The sites are one or two largest offsets apart. Positions are counted in supergathers, each of
     which has `supergather` (inlines, crosslines). `full_positions` lists the well-filled
     supergathers, on (supergather, 2), and each site uses `gathers_in_site` of them.
 
@@ -223,6 +223,8 @@ def _lay_out_sites(
     # Start with three or more sites on an axis, but leave room to add one in each gap.
     span_in_spreads = span * supergather * survey.bin_size / survey.max_offset
     counts = np.maximum(np.ceil(span_in_spreads) + 1, 3)
+    # Along a long axis, the first sites lie up to twice as far apart. Tracking follows the rest.
+    counts = np.minimum(counts, np.maximum(np.ceil(span_in_spreads / 2) + 1, tuning.DENSE_SITES))
     counts = np.minimum(counts, (max_separate_sites + 1) // 2)
     # If that makes too many sites, thin both axes by the same factor.
     dimensions = max(int((counts > 1).sum()), 1)

@@ -110,6 +110,9 @@ much time as the whole analysis of a thousand traces."""
 MAX_SITES_RANGE = (30, 400)
 """The limit on the number of sites is kept within this range. A small survey can then still follow
 a lateral change, and a large survey does not spend long on its sites."""
+DENSE_SITES = 12
+"""Up to this many sites on an axis start one largest offset apart. A longer axis gets wider gaps,
+up to twice that distance, because its sites would otherwise take longer than all other steps."""
 SITE_DIFFERENCE = 0.03
 """Two sites disagree if their log velocities differ by this much (about 3%) more than the sum of
 their standard deviations. Smaller differences are left to the tracking step."""

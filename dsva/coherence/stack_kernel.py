@@ -2,8 +2,8 @@
 
 The hyperbola t² = t0² + h is a constant shift by h on the axis of squared time (Yilmaz, 1989,
 "Velocity-stack processing"). So the traces are resampled to this axis once. Each trial hyperbola
-then reads consecutive samples, which is about three times as fast as `radon_kernel.stack`. The
-stacks are resampled to time at the end. They are a few per cent off, which suits a search.
+then reads consecutive samples, which is about three times as fast as an interpolation for each
+sample. The stacks are resampled to time at the end.
 
 Even steps of squared time are ever smaller steps of time. The record is therefore cut into octaves
 of time, and each octave has a step that equals one input sample at its top.
@@ -29,7 +29,7 @@ from dsva.coherence.radon_kernel import (
 from dsva.jit import lanes
 from dsva.jit.lanes import WIDTH, load, store
 from dsva.jit.options import inline, kernel
-from dsva.processing.moveout_kernel import catmull_rom, interpolate_cubic, mute_weight
+from dsva.processing.moveout_kernel import interpolate_cubic, mute_weight
 
 _TILE = 4 * WIDTH
 """The number of samples that are stacked together. Their sums fill half of the processor's
@@ -42,6 +42,31 @@ time zero. Earlier samples are coarsely sampled, but the stretch mute removes mo
 _PHASES = 4
 """Each trace is kept in this many copies, which are shifted by fractions of a step. A hyperbola
 reads the nearest copy, so its time is wrong by at most an eighth of a sample."""
+
+_MAX_GAIN_PER_TRACE = 1.5
+"""The squared stack of n traces is at most n times the sum of their squares. The result is held to
+this larger multiple, because the sum of squares is smoothed, which lowers its peaks."""
+
+_SINC_TAPS = 8
+"""The length of the sinc filter that shifts the traces and resamples the stacks. A cubic would take
+several per cent from the highest frequencies each time."""
+
+_MARGIN = _SINC_TAPS // 2 - 1
+"""The number of samples that the sinc filter reads before the position that it interpolates."""
+
+
+def _tabulate_sinc(fraction_count: int) -> Float32Array:
+    """Return Lanczos's interpolation weights for fractions from 0 to 1, on (fraction, tap)."""
+    distance = np.arange(_SINC_TAPS) - _MARGIN - np.linspace(0, 1, fraction_count + 1)[:, None]
+    weights = np.sinc(distance) * np.sinc(2 * distance / _SINC_TAPS)
+    return (weights / weights.sum(axis=1, keepdims=True)).astype("f4")
+
+
+_SINC_FRACTIONS = 256
+"""The number of fractions of a sample for which the sinc filter is tabulated."""
+
+_SINC = _tabulate_sinc(_SINC_FRACTIONS)
+"""The weights of the sinc filter, on (fraction of a sample, tap)."""
 
 
 @kernel
@@ -63,7 +88,7 @@ def stack(traces: Float32Array, geometry: RadonGeometry, sums: Float32Array) -> 
         begin = end
 
 
-@kernel
+@inline
 def _stack_octave(
     traces: Float32Array,
     geometry: RadonGeometry,
@@ -80,16 +105,15 @@ def _stack_octave(
     top = max(time[begin], np.float32(0))
     bottom = max(time[end - 1], np.float32(0))
     step = np.float32(2 * max(top, _MIN_OCTAVE_TOP))
-    # A cubic interpolation needs one sample before the first time, and two after the last.
-    stack_length = (int((bottom * bottom - top * top) / step) + 4 + _TILE) // _TILE * _TILE
+    stack_length = (int((bottom * bottom - top * top) / step) + _SINC_TAPS + _TILE) // _TILE * _TILE
     last_time = min(time[-1], stretch * (bottom + 3))
-    max_shift = max(int((last_time * last_time - top * top) / step), 0) + 2
+    max_shift = max(int((last_time * last_time - top * top) / step), 0) + _MARGIN + 1
     length = lanes.padded_length(max(max_shift, stack_length) + _TILE + 1)
 
-    # Sample k of a stack, and of the unshifted copy of a trace, has the time `axis[k + 1]`.
+    # Sample k of a stack, and of the unshifted copy of a trace, has the time `axis[k + _MARGIN]`.
     axis = np.empty(length + WIDTH, np.float32)
     for k in range(len(axis)):
-        axis[k] = np.sqrt(max(top * top + np.float32(k - 2) * step, np.float32(0)))
+        axis[k] = np.sqrt(max(top * top + np.float32(k - 2 * _MARGIN) * step, np.float32(0)))
     max_sloth = np.float32(0)
     for trial_sloth in trial_sloths:
         max_sloth = max(max_sloth, trial_sloth)
@@ -101,14 +125,15 @@ def _stack_octave(
         for k in range(0, needed + WIDTH, WIDTH):
             amplitude = interpolate_cubic(traces, row, load(axis, k) - time[0])[0]
             store(resampled, k, amplitude * trace_weight[row])
-        for k in range(0, needed, WIDTH):
-            y0 = load(resampled, k)
-            y1 = load(resampled, k + 1)
-            y2 = load(resampled, k + 2)
-            y3 = load(resampled, k + 3)
-            for phase in range(_PHASES):
-                shifted = catmull_rom(lanes.broadcast(phase / _PHASES), y0, y1, y2, y3)[0]
+        for phase in range(_PHASES):
+            fraction = phase * _SINC_FRACTIONS // _PHASES
+            for k in range(0, needed, WIDTH):
+                shifted = lanes.broadcast(0.0)
+                for tap in range(_SINC_TAPS):
+                    shifted += load(resampled, k + tap) * _SINC[fraction, tap]
                 store(copies, (row * _PHASES + phase) * length + k, shifted)
+
+    resampling = _plan_resampling(time, begin, end, top, step)
 
     starts = np.empty(len(offset), np.int32)
     last_tiles = np.empty(len(offset), np.int32)
@@ -125,26 +150,56 @@ def _stack_octave(
         for first in range(0, stack_length, _TILE):
             _stack_tile(copies, axis, table, starts, last_tiles, first, stacks)
         for sample in range(begin, end, WIDTH):
-            t0 = lanes.maximum(load(time, sample), 0.0)
-            position = (t0 - top) * (t0 + top) * (1 / step) + 1.0
-            index = trial * len(time) + sample
-            store(sums, index, interpolate_cubic(stacks, 0, position)[0])
-            store(sums, sums.size // 2 + index, _interpolate_power(stacks, 1, position))
+            amplitude, power = _resample(stacks, resampling, (sample - begin) // WIDTH)
+            # The sinc rings beside a mute, where there are no traces that could have stacked.
+            limit = lanes.sqrt_and_inverse(power * (_MAX_GAIN_PER_TRACE * len(offset)) + 1e-30)[0]
+            amplitude = lanes.minimum(lanes.maximum(amplitude, 0.0 - limit), limit)
+            store(sums, trial * len(time) + sample, amplitude)
+            store(sums, sums.size // 2 + trial * len(time) + sample, power)
 
 
 @inline
-def _interpolate_power(rows: Float32Array, row: int, position: Any) -> Any:
-    """Interpolate one of the `rows` with a cubic B-spline, at a vector of fractional indices.
+def _plan_resampling(
+    time: Float32Array, begin: int, end: int, top: np.float32, step: np.float32
+) -> Float32Array:
+    """Work out how the zero-offset samples from `begin` to `end` are read from a stack.
 
-    The spline smooths, and all its weights are positive. So a power is never negative, and it is
-    not zero where a cubic interpolation of the amplitudes rings beside a mute.
+    The stack has the time `top` at its sample `_MARGIN`, and this `step` of squared time. The
+    result has shape (vector of times, 1 + `_SINC_TAPS`, `WIDTH`). For each time, it holds the
+    fractional index in the stack, and then the weights of the sinc filter.
     """
-    size = rows.shape[1]
-    clamped = lanes.minimum(lanes.maximum(position, 1.0), size - 3)
-    f, y0, y1, y2, y3 = lanes.interpolation_taps(rows, row * size, clamped)
+    plan = np.empty(((end - begin) // WIDTH, 1 + _SINC_TAPS, WIDTH), np.float32)
+    for vector in range(len(plan)):
+        for lane in range(WIDTH):
+            t0 = max(time[begin + vector * WIDTH + lane], 0)
+            subdivisions = int(((t0 - top) * (t0 + top) / step + _MARGIN) * _SINC_FRACTIONS + 0.5)
+            plan[vector, 0, lane] = subdivisions / _SINC_FRACTIONS
+            for tap in range(_SINC_TAPS):
+                plan[vector, 1 + tap, lane] = _SINC[subdivisions % _SINC_FRACTIONS, tap]
+    return plan
+
+
+@inline
+def _resample(stacks: Float32Array, plan: Float32Array, vector: int) -> tuple[Any, Any]:
+    """Interpolate both rows of `stacks` at one `vector` of the times in a `_plan_resampling`.
+
+    The first row holds amplitudes. The second holds powers, and is read with a cubic B-spline. The
+    spline smooths, and all its weights are positive, so a power is never negative.
+    """
+    start = vector * (1 + _SINC_TAPS) * WIDTH
+    position = load(plan, start)
+    amplitude = lanes.broadcast(0.0)
+    for first_tap in range(0, _SINC_TAPS, 4):
+        _, y0, y1, y2, y3 = lanes.interpolation_taps(stacks, first_tap + 1 - _MARGIN, position)
+        weights = start + (1 + first_tap) * WIDTH
+        amplitude += y0 * load(plan, weights) + y1 * load(plan, weights + WIDTH)
+        amplitude += y2 * load(plan, weights + 2 * WIDTH) + y3 * load(plan, weights + 3 * WIDTH)
+
+    f, y0, y1, y2, y3 = lanes.interpolation_taps(stacks, stacks.shape[1], position)
     g = 1.0 - f
-    outer = (y0 * g * g * g + y3 * f * f * f) * (1 / 6)
-    return outer + y1 * (2 / 3 - f * f * (1.0 - f * 0.5)) + y2 * (2 / 3 - g * g * (1.0 - g * 0.5))
+    power = (y0 * g * g * g + y3 * f * f * f) * (1 / 6)
+    power += y1 * (2 / 3 - f * f * (1.0 - f * 0.5)) + y2 * (2 / 3 - g * g * (1.0 - g * 0.5))
+    return amplitude, power
 
 
 @inline
@@ -160,12 +215,12 @@ def _stack_tile(
     """Mute and stack four vectors of the shifted traces, from the sample `first` of a stack on.
 
     `starts` holds the flat index in `copies` at which each shifted trace begins. A trace is left
-    out if `first` exceeds its entry in `last_tiles`, as its record has then ended. `axis[k + 1]` is
-    the zero-offset time of sample k, and `table` holds the live times of the traces. The two rows
+    out if `first` exceeds its entry in `last_tiles`, as its record has then ended. `axis` holds
+    the zero-offset times of the samples, and `table` the live times of the traces. The two rows
     of `stacks` receive the sum of the amplitudes, and the sum of their squares.
     """
-    earliest = axis[first + 1]
-    latest = axis[first + _TILE]
+    earliest = axis[first + _MARGIN]
+    latest = axis[first + _MARGIN + _TILE - 1]
     sum_0 = sum_1 = sum_2 = sum_3 = lanes.broadcast(0.0)
     squares_0 = squares_1 = squares_2 = squares_3 = lanes.broadcast(0.0)
     for row in range(len(starts)):
@@ -210,4 +265,4 @@ def _mute(axis: Float32Array, sample: int, mute: Any) -> Any:
 
     `mute` holds the first and the last live time, and the rise of the weight per input sample.
     """
-    return mute_weight(load(axis, sample + 1), mute[0], mute[1], mute[2])
+    return mute_weight(load(axis, sample + _MARGIN), mute[0], mute[1], mute[2])
