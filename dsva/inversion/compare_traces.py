@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dsva.array_types import Float32Array, FloatArray
-from dsva.cluster.packing import PackedTraces
+from dsva.cluster.packing import PackedTraces, as_packed
 from dsva.inversion import differential_kernel, hyperbolic_kernel
 from dsva.processing.moveout import NmoOperator
 from dsva.velocity.nonhyperbolic import QuarticTerm
@@ -52,16 +52,15 @@ def compare_traces(
         Whether the gradient by the NMO ellipse of `moveout` is needed.
     """
     traces: Any = moveout.gathers.traces
-    arguments = moveout.kernel_arguments(sloth, quartic)[1:]
     gather_count = len(moveout.gathers)
     all_pairs = len(moveout.gathers.offset) + 1
     pairs = pairs or all_pairs
     if not quartic and moveout.ellipse is None:
-        packed = traces if isinstance(traces, PackedTraces) else PackedTraces.from_floats(traces)
+        packed = as_packed(traces)
         results = moveout.kernel_buffer(3, gather_count)
-        # The arguments after the sloth describe anisotropy.
+        arguments = moveout.hyperbolic_arguments(sloth)
         hyperbolic_kernel.misfit(
-            packed.samples, packed.scale, *arguments[:-3], pairs, avo_fraction, results
+            packed.samples, packed.scale, *arguments, pairs, avo_fraction, results
         )
         by_sloth, by_time, without_avo = results
         return TraceMisfit(by_time, by_sloth[None], without_avo)
@@ -71,7 +70,7 @@ def compare_traces(
     by_time = moveout.kernel_buffer(gather_count)
     differential_kernel.misfit(
         traces.unpack() if isinstance(traces, PackedTraces) else traces,
-        *arguments,
+        *moveout.kernel_arguments(sloth, quartic)[1:],
         pairs,
         avo_fraction,
         gradient.reshape(-1, gradient.shape[2]),

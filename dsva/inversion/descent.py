@@ -284,8 +284,8 @@ class Descent(Generic[Model]):
         problem = self.problem
         dominant_frequency = differential.stage_conditioning(problem.conditioning, stage).frequency
         totals, gradient = chunks.reduce(differential.measure_curvature, model)
-        misfit, degrees_of_freedom = totals[:2]
-        if degrees_of_freedom < 1:
+        misfit, degrees_of_freedom, live_degrees_of_freedom = totals[:3]
+        if live_degrees_of_freedom < 1:
             raise InputError(
                 "No two traces of a gather are live at the same time. Loosen conditioning.stretch "
                 "or the mutes, or raise conditioning.supergather."
@@ -293,12 +293,12 @@ class Descent(Generic[Model]):
 
         # About two samples in each dominant period are independent. So the weight is the fraction
         # of independent samples, 2 f dt, over twice the variance of the noise.
-        noise_variance = max(misfit / degrees_of_freedom, _MIN_NOISE_VARIANCE)
+        noise_variance = max(misfit / max(degrees_of_freedom, 1), _MIN_NOISE_VARIANCE)
         data_weight = dominant_frequency * output_axis.step / noise_variance
         smoothing_samples = _CURVATURE_SMOOTHING_PERIODS / dominant_frequency / output_axis.step
-        # From index 2 on, `totals` is the misfit's second derivative by log RMS velocity.
+        # From index 3 on, `totals` is the misfit's second derivative by log RMS velocity.
         rms_curvature = gaussian_filter1d(
-            data_weight * totals[2:], smoothing_samples, mode="constant"
+            data_weight * totals[3:], smoothing_samples, mode="constant"
         )
         # Far from a minimum the curvature can be negative, but its size still gives the scale.
         rms_curvature = np.abs(rms_curvature)

@@ -12,8 +12,9 @@ from scipy import sparse
 from scipy.ndimage import gaussian_filter1d
 
 from dsva.array_types import Float32Array, FloatArray
-from dsva.cluster.packing import takes_packed_traces
+from dsva.cluster.packing import takes_packed_traces, unpacked
 from dsva.inversion.compare_traces import NO_AVO, compare_traces, compare_with_and_without_avo
+from dsva.inversion.misfit_table import MisfitTable
 from dsva.inversion.non_stretch import NonStretchNmo
 from dsva.processing.conditioning import Conditioning, condition_gathers
 from dsva.processing.moveout import NmoOperator
@@ -42,6 +43,9 @@ AVO."""
 _AVO_SMOOTHING_PERIODS = 1.5
 """The standard deviation, in dominant periods, of the Gaussian that smooths the powers of the AVO
 trend and of the noise in time. It covers about one wavelet, so that a wavelet is judged whole."""
+_AVO_BLOCK = 4
+"""The allowance for AVO is decided for blocks of this many output times, which saves time. A block
+is no longer than the smoothing."""
 _SEA_FLOOR_WAVELET_PERIODS = 0.5
 """How long the sea-floor wavelet lasts after its peak, in dominant periods. It is muted until then.
 A longer mute would also hide the shallowest sediments."""
@@ -64,6 +68,8 @@ class StageChunk:
     output time). It is empty if the stage makes no allowance for AVO."""
     non_stretch: NonStretchNmo | None = None
     """The wavelets for NMO without stretch, or None for ordinary NMO."""
+    table: MisfitTable | None = None
+    """The misfit near the latest model, or None if it is computed afresh in every pass."""
 
 
 def stage_conditioning(conditioning: Conditioning, stage: Stage) -> Conditioning:
@@ -81,6 +87,7 @@ def stage_conditioning(conditioning: Conditioning, stage: Stage) -> Conditioning
     return replace(conditioning, band=band, frequency=dominant_frequency, cleaning=None)
 
 
+@takes_packed_traces
 def prepare_stage(
     gathers: Gathers,
     model: NodeModel,
@@ -121,7 +128,7 @@ def prepare_stage(
         gathers = subset.select(gathers)
     band_limited = stage_conditioning(conditioning, stage)
     if band_limited is not conditioning:
-        gathers = condition_gathers(gathers, band_limited)
+        gathers = condition_gathers(unpacked(gathers), band_limited)
 
     locations = gathers.location
     time = output_axis.values
@@ -149,7 +156,7 @@ def prepare_stage(
     non_stretch = None
     if quartic or stretch_free:
         non_stretch = NonStretchNmo.from_stack(
-            moveout.stack_sums(sloth, quartic), output_axis, band_limited.frequency
+            unpacked(moveout).stack_sums(sloth, quartic), output_axis, band_limited.frequency
         )
         sloth, quartic = non_stretch.moveout_at_centres(sloth, quartic)
     avo_fraction = NO_AVO
@@ -159,7 +166,12 @@ def prepare_stage(
     # A count above the number of traces makes the kernel compare all pairs in each gather.
     pairs = len(gathers.traces) + 1 if stage.pairs == "all" else stage.pairs
     lateral_weights = model.grid.lateral_weights(locations)
-    return StageChunk(moveout, lateral_weights, pairs, nodes, avo_fraction, non_stretch)
+    # Stages with fewer pairs start far from the answer, and would pass through many cells.
+    table = None
+    if stage.pairs == "all" and not non_stretch and ellipse is None:
+        stretch = conditioning.settings.stretch
+        table = MisfitTable.about(moveout, sloth, band_limited.frequency, stretch)
+    return StageChunk(moveout, lateral_weights, pairs, nodes, avo_fraction, non_stretch, table)
 
 
 def _estimate_avo_fraction(
@@ -179,13 +191,16 @@ def _estimate_avo_fraction(
     degrees_of_freedom[:, :time_count] = np.maximum(moveout.live_fold - 2, 0)
 
     smoothing_samples = _AVO_SMOOTHING_PERIODS / (dominant_frequency * moveout.output_time.step)
+    terms = np.array([about_stack - about_trend, about_trend, degrees_of_freedom])
+    block_sums = sum(terms[..., first::_AVO_BLOCK] for first in range(_AVO_BLOCK))
     trend_power, residual_power, degrees_of_freedom = gaussian_filter1d(
-        [about_stack - about_trend, about_trend, degrees_of_freedom], smoothing_samples
+        block_sums / _AVO_BLOCK, smoothing_samples / _AVO_BLOCK
     )
     # The noise variance is the residual power for each degree of freedom.
     trend_to_noise = trend_power * degrees_of_freedom / np.maximum(residual_power, 1e-6)
     low_ratio, high_ratio = _AVO_POWER_RATIOS
-    return _MAX_AVO_FRACTION * ((trend_to_noise - low_ratio) / (high_ratio - low_ratio)).clip(0, 1)
+    clarity = ((trend_to_noise - low_ratio) / (high_ratio - low_ratio)).clip(0, 1)
+    return np.repeat(_MAX_AVO_FRACTION * clarity, _AVO_BLOCK, axis=1)
 
 
 @takes_packed_traces
@@ -266,8 +281,9 @@ def measure_curvature(chunk: StageChunk, model: NodeModel) -> tuple[FloatArray, 
     Returns
     -------
     totals
-        One vector, summed over the gathers. It holds the misfit, then its number of degrees of
-        freedom, and then its second derivative by log RMS velocity at each output time.
+        One vector, summed over the gathers. It holds the misfit, and its number of degrees of
+        freedom, first with and then without the weights of the wavelets. Then follows the
+        misfit's second derivative by log RMS velocity at each output time.
     gradient
         The gradient of the misfit by the values at the nodes of the `model`.
     """
@@ -284,11 +300,12 @@ def measure_curvature(chunk: StageChunk, model: NodeModel) -> tuple[FloatArray, 
 
     # The stack uses up one degree of freedom at each time, which leaves the live fold minus one.
     wavelet_weight = chunk.non_stretch.weight if chunk.non_stretch else 1
-    degrees_of_freedom = (np.maximum(moveout.live_fold - 1, 0) * wavelet_weight).sum(dtype=float)
+    degrees_of_freedom = np.maximum(moveout.live_fold - 1, 0)
+    counts = [(degrees_of_freedom * weight).sum(dtype=float) for weight in (wavelet_weight, 1)]
     misfit, gradient = misfit_and_gradient(chunk, model)
     derivative_change = first_derivative(_CURVATURE_STEP) - first_derivative(-_CURVATURE_STEP)
     curvature = derivative_change / (2 * _CURVATURE_STEP)
-    return np.concatenate([[misfit, degrees_of_freedom], curvature]), gradient
+    return np.concatenate([[misfit], counts, curvature]), gradient
 
 
 def _run_kernel(
@@ -321,14 +338,17 @@ def _run_kernel(
 
     if ellipse is not None:
         moveout = replace(moveout, ellipse=ellipse)
-    misfit_by_time, gradient, _ = compare_traces(
-        moveout,
-        sloth,
-        quartic,
-        pairs=chunk.pairs,
-        avo_fraction=chunk.avo_fraction,
-        has_ellipse_gradient=ellipse is not None,
-    )
+    if chunk.table and not quartic and ellipse is None:
+        misfit_by_time, gradient, _ = chunk.table.interpolate(moveout, sloth, chunk.avo_fraction)
+    else:
+        misfit_by_time, gradient, _ = compare_traces(
+            moveout,
+            sloth,
+            quartic,
+            pairs=chunk.pairs,
+            avo_fraction=chunk.avo_fraction,
+            has_ellipse_gradient=ellipse is not None,
+        )
 
     unpadded = gradient[..., :time_count]
     if ellipse is not None:

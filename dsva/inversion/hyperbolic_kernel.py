@@ -18,7 +18,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from dsva.array_types import Float32Array, IntArray
+from dsva.array_types import BoolArray, Float32Array, IntArray
 from dsva.jit import lanes
 from dsva.jit.lanes import WIDTH, load, store
 from dsva.jit.options import inline, kernel
@@ -78,7 +78,7 @@ def misfit(
         turns the samples of each trace into amplitudes.
     delay, offset, starts, window, taper, zero_offset, sloth
         The time of the first sample, the offsets, the gathers, the mute, the output times and the
-        moveout, as `NmoOperator.kernel_arguments` returns them.
+        moveout, as `NmoOperator.hyperbolic_arguments` returns them.
     pairs
         Each trace is compared with this many of the traces that follow it in offset.
     avo_fraction
@@ -88,30 +88,18 @@ def misfit(
         An array with shape (3, gather, output time). It receives dJ/d(sloth), then J, and then the
         value that J would have without any allowance for AVO.
     """
-    max_fold = 0
-    for gather in range(len(starts) - 1):
-        max_fold = max(max_fold, starts[gather + 1] - starts[gather])
-    traces = np.empty((max_fold, samples.shape[1]), np.float32)
-    table = np.empty((_TABLE_ROWS, max_fold), np.float32)
-    work = np.empty(max_fold * _READ_STRIDE + WIDTH, np.float32)
-    # Skip to an aligned address, so that no vector straddles two cache lines.
-    work = work[-(work.ctypes.data // 4) % WIDTH :]
+    traces, table, work = allocate_work_space(starts, samples.shape[1])
     time_count = len(zero_offset)
     no_avo = np.zeros(time_count, np.float32)
+    every_vector = np.ones(time_count // WIDTH, np.bool_)
     gather_results = np.empty((3, time_count), np.float32)
 
     for gather in range(len(starts) - 1):
         first_trace = starts[gather]
         end_trace = starts[gather + 1]
         rows = slice(first_trace, end_trace)
-        for row in range(end_trace - first_trace):
-            trace_samples = samples[first_trace + row]
-            trace_scale = scale[first_trace + row]
-            amplitudes = traces[row]
-            for sample in range(len(amplitudes)):
-                amplitudes[sample] = np.float32(trace_samples[sample]) * trace_scale
-        _fill_trace_table(offset[rows], window[rows], taper, table)
-        _compare_traces(
+        load_gather(samples[rows], scale[rows], offset[rows], window[rows], taper, traces, table)
+        compare_gather(
             traces[: end_trace - first_trace],
             samples[end_trace:],
             np.float32(delay),
@@ -121,6 +109,7 @@ def misfit(
             sloth[gather],
             pairs,
             avo_fraction[gather] if avo_fraction.size else no_avo,
+            every_vector,
             work,
             gather_results,
         )
@@ -130,11 +119,32 @@ def misfit(
                 store(results, part * sloth.size + gather * time_count + index, values)
 
 
+@inline
+def allocate_work_space(
+    starts: IntArray, sample_count: int
+) -> tuple[Float32Array, Float32Array, Float32Array]:
+    """Return the traces, the table and the work space of `compare_gather`, for the largest fold."""
+    max_fold = 0
+    for gather in range(len(starts) - 1):
+        max_fold = max(max_fold, starts[gather + 1] - starts[gather])
+    traces = np.empty((max_fold, sample_count), np.float32)
+    table = np.empty((_TABLE_ROWS, max_fold), np.float32)
+    work = np.empty(max_fold * _READ_STRIDE + WIDTH, np.float32)
+    # Skip to an aligned address, so that no vector straddles two cache lines.
+    return traces, table, work[-(work.ctypes.data // 4) % WIDTH :]
+
+
 @kernel
-def _fill_trace_table(
-    offset: Float32Array, window: Float32Array, taper: float, table: Float32Array
+def load_gather(
+    samples: NDArray[np.int16],
+    scale: Float32Array,
+    offset: Float32Array,
+    window: Float32Array,
+    taper: float,
+    traces: Float32Array,
+    table: Float32Array,
 ) -> None:
-    """Fill the `table` that describes the offsets and the mute of one gather's traces.
+    """Unpack one gather into `traces`, and fill the `table` that describes its offsets and mute.
 
     `window` holds the first and the last live time of each trace, and the mute has a ramp of length
     `taper` at each end. Constants such as `_SUM_U` name the rows of the table.
@@ -144,6 +154,12 @@ def _fill_trace_table(
     sum_u = 0.0
     sum_uu = 0.0
     for row in range(len(offset)):
+        trace_samples = samples[row]
+        trace_scale = scale[row]
+        amplitudes = traces[row]
+        for sample in range(len(amplitudes)):
+            amplitudes[sample] = np.float32(trace_samples[sample]) * trace_scale
+
         u = offset[row] ** 2 / max(offset[-1] ** 2, np.float32(1))
         first_unmuted = max(first_unmuted, window[row, 0] + taper)
         last_unmuted = min(last_unmuted, window[row, 1] - taper)
@@ -160,7 +176,7 @@ def _fill_trace_table(
 
 
 @kernel
-def _compare_traces(
+def compare_gather(
     traces: Float32Array,
     later_samples: NDArray[np.int16],
     delay: np.float32,
@@ -170,14 +186,16 @@ def _compare_traces(
     sloth: Float32Array,
     pairs: int,
     avo_fraction: Float32Array,
+    is_needed: BoolArray,
     work: Float32Array,
     results: Float32Array,
 ) -> None:
-    """Correct one gather for NMO, and fill its three rows of the `results` of `misfit`.
+    """Correct one gather for NMO, and fill the first two or all three `results` of `misfit`.
 
-    `table` comes from `_fill_trace_table`, and `ramp_rate` is the rise of the mute weight per
+    `table` comes from `load_gather`, and `ramp_rate` is the rise of the mute weight per
     sample. `sloth` and `avo_fraction` have one value for each output time. `later_samples` holds
-    the following gathers, which the processor is told to start loading.
+    the following gathers, which the processor is told to start loading. Only the vectors of times
+    for which `is_needed` is true are filled.
     """
     fold, sample_count = traces.shape
     time_count = len(zero_offset)
@@ -190,6 +208,8 @@ def _compare_traces(
 
     unmuted_count = 0
     for index in range(0, time_count, WIDTH):
+        if not is_needed[index // WIDTH]:
+            continue
         t0 = load(zero_offset, index)
         gather_sloth = load(sloth, index)
         earliest = zero_offset[index]
@@ -247,7 +267,8 @@ def _compare_traces(
             )
         store(results, index, by_sloth)
         store(results, time_count + index, value)
-        store(results, 2 * time_count + index, without_avo)
+        if len(results) > 2:
+            store(results, 2 * time_count + index, without_avo)
 
 
 @inline

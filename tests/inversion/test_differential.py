@@ -6,12 +6,14 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from scipy.interpolate import CubicHermiteSpline
 
 from dsva.cluster.packing import PackedTraces, TracePacker
 from dsva.inversion import differential as objective
 from dsva.inversion import differential_kernel as kernel
 from dsva.inversion.compare_traces import compare_traces
 from dsva.inversion.guide import PrimaryGuide
+from dsva.inversion.misfit_table import CELL_PERIODS, MisfitTable
 from dsva.inversion.smoothing import SmoothingModes, SmoothingPrior
 from dsva.processing.conditioning import Conditioning
 from dsva.processing.moveout import NmoOperator
@@ -76,16 +78,79 @@ def test_hyperbolic_kernel_matches_its_twin(pairs, factor, seed, step, size):
     np.testing.assert_allclose(found.gradient[0] / 0.004**2, by_sloth, atol=tolerance)
 
 
+def tabulated(seed):
+    """An NMO operator, an AVO allowance, a table for 20 Hz and the sloth at the table's centre."""
+    gathers = twins.smooth_gathers(seed=seed)
+    gathers.traces[:] = PackedTraces.from_floats(gathers.traces).unpack()
+    output = TimeAxis(0.1, 0.005, 160)
+    sloth = NodeModel(GRID, POINT).sloth(gathers.location, output.values)
+    moveout = NmoOperator.with_stretch_mute(gathers, output, sloth, 1.5, 0.03)
+    avo = np.random.default_rng(0).random(sloth.shape, "f4")
+    return moveout, avo, MisfitTable.about(moveout, sloth, 20, 1.5), sloth
+
+
+@pytest.mark.parametrize("factor", [1, 0.8, 1.3])
+@pytest.mark.parametrize("seed", [0, 1])
+def test_misfit_table_is_near_the_exact_misfit(seed, factor):
+    moveout, avo, table, sloth = tabulated(seed)
+    found = table.interpolate(moveout, factor * sloth, avo)
+    expected, by_sloth = twins.misfit(moveout, factor * sloth, 1000, avo)
+    assert found.by_time.sum() == pytest.approx(expected, rel=2e-3)
+    error = found.gradient[0] / 0.004**2 - by_sloth
+    assert np.linalg.norm(error) < 0.03 * np.linalg.norm(by_sloth)
+
+
+def test_misfit_table_matches_its_twin():
+    moveout, avo, table, centre = tabulated(0)
+    t0 = moveout.output_time.values
+    far_offset = moveout.gathers.offset[moveout.gathers.starts[1:] - 1, None]
+    h = np.minimum(centre * far_offset**2, t0**2 * (1.5**2 - 1))
+    width = centre * np.minimum(2 * np.sqrt(t0**2 + h) / h * CELL_PERIODS / 20, 0.2)
+    random = np.random.default_rng(0)
+    first_end = centre + width * (random.integers(-2, 3, centre.shape) - 0.5)
+    ends = [
+        compare_traces(moveout, first_end + k * width, None, pairs=1000, avo_fraction=avo)
+        for k in (0, 1)
+    ]
+    slopes = [end.gradient[0] / 0.004**2 * width for end in ends]
+    cubic = CubicHermiteSpline([0, 1], [end.by_time for end in ends], slopes)
+    found = table.interpolate(moveout, first_end + 0.3 * width, avo)
+    np.testing.assert_allclose(found.by_time, cubic(0.3), atol=2e-3)
+    np.testing.assert_allclose(found.gradient[0] / 0.004**2 * width, cubic(0.3, 1), atol=5e-3)
+
+
+def test_misfit_table_does_not_depend_on_earlier_calls():
+    moveout, avo, table, sloth = tabulated(0)
+    random = np.random.default_rng(0)
+    for spread in (0.3, 0.01, 0.1, 0, 0.05):
+        trial = sloth * np.exp(random.normal(0, spread, sloth.shape))
+        found = table.interpolate(moveout, trial, avo)
+        fresh = tabulated(0)[2].interpolate(moveout, trial, avo)
+        np.testing.assert_array_equal(found.by_time, fresh.by_time)
+        np.testing.assert_array_equal(found.gradient, fresh.gradient)
+
+
+def test_misfit_table_reads_no_traces_for_a_small_step():
+    moveout, avo, table, sloth = tabulated(0)
+    table.interpolate(moveout, sloth, avo)
+    expected = tabulated(0)[2].interpolate(moveout, 1.002 * sloth, avo)
+    moveout.gathers.traces[:] = 0
+    found = table.interpolate(moveout, 1.002 * sloth, avo)
+    np.testing.assert_array_equal(found.by_time, expected.by_time)
+
+
 @pytest.mark.slow
 def test_kernels_match_their_twins_without_wide_vectors(request):
     plain = {"NUMBA_CPU_NAME": "generic", "NUMBA_CPU_FEATURES": ""}
     files = [
         f"{__file__}::test_kernel_matches_its_twin",
         f"{__file__}::test_hyperbolic_kernel_matches_its_twin",
+        f"{__file__}::test_misfit_table_matches_its_twin",
         Path(__file__).parents[1] / "processing" / "test_moveout.py",
     ]
     if request.config.getoption("--all"):
-        files += [files[1].parent, files[1].parents[1] / "coherence"]
+        tests = Path(__file__).parents[1]
+        files += [tests / "processing", tests / "coherence", tests / "test_kernels_beside_twins.py"]
     command = [sys.executable, "-m", "pytest", "-q", "-p", "no:cacheprovider", *files]
     done = subprocess.run(command, env=os.environ | plain, capture_output=True, text=True)
     assert done.returncode == 0, done.stdout

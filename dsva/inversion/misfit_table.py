@@ -1,0 +1,80 @@
+"""A table of differential semblance, which spares most passes over the traces.
+
+With hyperbolic moveout, the misfit J at one gather and one zero-offset time depends on a single
+number, which is the sloth (1 / v_rms²) there. J is a smooth function of it. So J and its derivative
+are computed only at evenly spaced sloths, and are joined by cubic Hermite interpolation.
+
+The table keeps the two ends of the one interval, or cell, in which each sloth last lay. A descent
+soon takes steps that are small beside a cell, and the traces are then hardly read. The cells are
+fixed, so a result never depends on the earlier calls.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from dsva.array_types import Float32Array, FloatArray
+from dsva.cluster.packing import as_packed
+from dsva.inversion import table_kernel
+from dsva.inversion.compare_traces import TraceMisfit
+from dsva.processing.moveout import NmoOperator
+
+CELL_PERIODS = 0.2
+"""The moveout of the farthest live trace across one cell, in dominant periods. The interpolation
+then moves a minimum by about 0.002 periods at most. That error grows as the cube of this number."""
+
+
+@dataclass(frozen=True)
+class MisfitTable:
+    """The differential semblance of all pairs of traces, at two sloths for each gather and time.
+
+    The time axis is padded for the kernels, and sloth is in (samples/m)².
+    """
+
+    centre: Float32Array
+    """The sloth in the middle of cell number 0, on (gather, time)."""
+    cell_samples: float
+    """The moveout of the farthest live trace across a cell, in samples."""
+    stretch: float
+    """The stretch mute, which decides the farthest live trace."""
+    cell: Float32Array
+    """The number of the cell whose ends are stored, on (gather, time). It is NaN at first."""
+    ends: Float32Array
+    """The derivative of the misfit and the misfit, on (gather, end of the cell, 2, time). The end
+    with an even number comes first, so that neighbouring cells keep their shared end in place."""
+
+    @classmethod
+    def about(
+        cls, moveout: NmoOperator, sloth: FloatArray, dominant_frequency: float, stretch: float
+    ) -> "MisfitTable":
+        """Return an empty table with cells that are centred on a `sloth` in (s/m)².
+
+        `sloth` is on (gather, output time), and `dominant_frequency` is in Hz.
+        """
+        centre = moveout.hyperbolic_arguments(sloth)[-1]
+        return cls(
+            centre=centre,
+            cell_samples=CELL_PERIODS / (dominant_frequency * moveout.gathers.time.step),
+            stretch=float(stretch),
+            cell=np.full_like(centre, np.nan),
+            ends=np.empty((len(centre), 2, 2, centre.shape[1]), np.float32),
+        )
+
+    def interpolate(
+        self, moveout: NmoOperator, sloth: FloatArray, avo_fraction: Float32Array
+    ) -> TraceMisfit:
+        """Return what `compare_traces` gives for all pairs, and update the table on the way.
+
+        `moveout` and `avo_fraction` must be the same in every call.
+        """
+        packed = as_packed(moveout.gathers.traces)
+        results = np.empty((2, *self.centre.shape), np.float32)
+        table_kernel.interpolate_misfit(
+            packed.samples,
+            packed.scale,
+            *moveout.hyperbolic_arguments(sloth),
+            avo_fraction,
+            (self.centre, self.cell_samples, self.stretch, self.cell, self.ends),
+            results,
+        )
+        return TraceMisfit(by_time=results[1], gradient=results[:1], without_avo=None)
