@@ -5,13 +5,18 @@ from dataclasses import dataclass
 import numpy as np
 import pytest
 from scipy.ndimage import correlate1d, maximum_filter
+from scipy.stats import siegelslopes
 
 from dsva.cluster.packing import TracePacker
 from dsva.coherence import radon_kernel
+from dsva.processing.first_breaks import _fit_repeated_medians
 from dsva.processing.near_far_kernel import stack_near_far
 from dsva.processing.noise_kernel import block_power, sum_gained_bands
 from dsva.processing.statics import shift_traces
+from dsva.steps.primaries.scan import average_in_gates
+from dsva.steps.statics import sweep_kernel
 from dsva.steps.statics.joint_kernel import compare
+from dsva.steps.tracking.path_kernel import add_path_scores
 from dsva.survey.axes import TimeAxis
 from tests import twins
 
@@ -85,10 +90,64 @@ def test_significant_power(taps):
 
 def test_peaks():
     power = RANDOM.random((20, 48), "f4")
-    among = RANDOM.random((20, 48)) > 0.3
-    expected = among & (power == maximum_filter(power, (7, 5), mode="nearest"))
-    assert expected.any()
-    np.testing.assert_array_equal(radon_kernel.find_peaks(power, among, 3, 2), expected)
+    threshold = RANDOM.uniform(0.9, 1, 48).astype("f4")
+    is_peak = (power > threshold) & (power == maximum_filter(power, (7, 5), mode="nearest"))
+    assert is_peak.any()
+    found = radon_kernel.find_peaks(power, threshold, 3, 2)
+    np.testing.assert_array_equal(found, np.argwhere(is_peak))
+
+
+@pytest.mark.parametrize("squared", [False, True])
+def test_gate_averages(squared):
+    values = RANDOM.standard_normal((2, 3, 48), "f4")
+    distance = np.abs(np.arange(48)[:, None] - (8 * np.arange(6) + 3.5))
+    expected = values ** (1 + squared) @ (1 - distance / 8).clip(0) / 8
+    np.testing.assert_allclose(average_in_gates(values, squared=squared), expected, atol=1e-5)
+
+
+def test_path_scores():
+    score = RANDOM.random((2, 6, 11), "f4")
+    cost = np.minimum(0.1 * np.abs(np.arange(11) - np.arange(11)[:, None]), 0.45)
+    expected = score.copy()
+    for nodes in (range(6), range(5, -1, -1)):
+        incoming = np.zeros((2, 11))
+        for node in nodes:
+            expected[:, node] += incoming
+            arrived = incoming + score[:, node]
+            incoming = (arrived[:, None] - cost).max(axis=2) - arrived.max(axis=1, keepdims=True)
+    total = score.copy()
+    add_path_scores(score, 0.1, 0.45, total)
+    np.testing.assert_allclose(total, expected, atol=1e-5)
+
+
+def test_shifted_spectra_and_their_correlations_with_pilots():
+    spectra = RANDOM.standard_normal((7, 64), "f4")
+    first_phase, phase_step = RANDOM.uniform(-1, 1, (2, 7))
+    first_class = RANDOM.integers(0, 3, 7)
+    upper_weight = RANDOM.random(7, "f4")
+    classes = (1 - np.abs(np.arange(4)[:, None] - first_class - upper_weight)).clip(0)
+    shifted = np.empty_like(spectra)
+    stacks = np.zeros((4, 64), "f4")
+    sweep_kernel.shift_and_stack(
+        spectra, first_phase, phase_step, first_class, upper_weight, shifted, stacks
+    )
+    phase = first_phase[:, None] + np.outer(phase_step, np.arange(32))
+    expected = spectra.view("c8") * np.exp(1j * phase)
+    np.testing.assert_allclose(shifted.view("c8"), expected, atol=1e-5)
+    np.testing.assert_allclose(stacks.view("c8"), classes @ expected, atol=1e-5)
+
+    rows = RANDOM.integers(-1, 3, (2, 7))
+    sums = np.zeros((3, 64), "f4")
+    sweep_kernel.add_cross_spectra(shifted, stacks, first_class, upper_weight, rows, sums)
+    pilots = (classes.T @ classes * (1 - np.eye(7))) @ expected
+    membership = (rows == np.arange(3)[:, None, None]).sum(axis=1)
+    np.testing.assert_allclose(sums.view("c8"), membership @ (expected * pilots.conj()), atol=1e-4)
+
+
+def test_repeated_medians_agree_with_scipy():
+    x = RANDOM.integers(0, 20, 41).astype(float)
+    y = 3 * x + RANDOM.standard_cauchy(41)
+    np.testing.assert_allclose(_fit_repeated_medians(x, y), siegelslopes(y, x)[:2])
 
 
 def test_near_and_far_halves():

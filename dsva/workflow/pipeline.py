@@ -52,13 +52,15 @@ def analyse(run: Run, settings: Settings) -> AnalysisOutcome:
         flow = find_water_statics(run, look.gathers, look.start, settings.statics)
         if flow:  # The shifts between sail lines were in the picked sea floor, so look again.
             look = take_first_look(run, flow, settings)
+        rough_statics = sweep_statics(
+            run, look.gathers, look.start.interval_model, settings.statics
+        )
+        if rough_statics and rough_statics.is_improved:  # Large statics hide the primaries.
+            look = take_first_look(run, rough_statics.flow_for(look.gathers), settings)
         gathers = look.gathers
-        rough_statics = sweep_statics(run, gathers, look.start.interval_model, settings.statics)
         if rough_statics:
-            if rough_statics.is_improved:  # Large statics hide the primaries, so look again.
-                look = take_first_look(run, rough_statics.flow_for(gathers), settings)
             gathers = refine_statics(
-                run, look.gathers, look.start.interval_model, rough_statics, settings.statics
+                run, gathers, look.start.interval_model, rough_statics, settings.statics
             )
 
         run.progress.begin_stage(Stage.ANALYSIS)

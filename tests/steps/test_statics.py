@@ -356,13 +356,30 @@ def measured(tmp_path_factory):
     return lags, 60 + np.prod(grid.shape)
 
 
+def predicted_delays(lags, unknowns):
+    """The delays on (trace, gate) that a change of statics and of log RMS velocity causes."""
+    statics, at_nodes = np.split(unknowns[lags.unknown_indices], [lags.station_matrix.shape[1]])
+    at_gathers = lags.node_matrix @ at_nodes.reshape(lags.node_matrix.shape[1], -1)
+    by_velocity = lags.by_velocity * np.repeat(at_gathers, np.diff(lags.starts), axis=0)
+    return lags.by_static * (lags.station_matrix @ statics)[:, None] + by_velocity
+
+
+def test_hessian_product_matches_its_twin(measured):
+    measure, size = measured
+    lags = measure(np.zeros(size))
+    x = np.random.default_rng(0).standard_normal(size)
+    expected = lags.adjoint(lags.remove_gather_means(lags.weight * predicted_delays(lags, x)))
+    found = joint.hessian_product(lags, None, x)[1][:, 0]
+    np.testing.assert_allclose(found, expected, atol=1e-5 * np.abs(expected).max())
+
+
 def test_lag_operator_passes_the_dot_test(measured):
     lags, size = measured
     random = np.random.default_rng(0)
     operator = lags(np.zeros(size))
     x = random.standard_normal(size)
     y = random.standard_normal(operator.weight.shape)
-    assert (operator.forward(x) * y).sum() == pytest.approx(
+    assert (predicted_delays(operator, x) * y).sum() == pytest.approx(
         x[operator.unknown_indices] @ operator.adjoint(y), rel=1e-10
     )
     other = random.standard_normal(size)

@@ -29,10 +29,10 @@ from dsva.array_types import Float32Array, FloatArray, IndexArray, IntArray
 from dsva.cluster.chunks import Chunks
 from dsva.processing.conditioning import Conditioning
 from dsva.processing.moveout import NmoOperator, analysis_time_axis
-from dsva.processing.statics import delay_gathers
+from dsva.processing.statics import delay_gathers, delay_live_times
 from dsva.progress import Progress
 from dsva.steps.statics import gates, tuning
-from dsva.steps.statics.joint_kernel import compare
+from dsva.steps.statics.joint_kernel import apply_hessian, compare
 from dsva.survey.axes import Survey
 from dsva.survey.gathers import Gathers
 from dsva.survey.stations import Stations, values_at_stations
@@ -77,33 +77,19 @@ class TraceLags:
     station_matrix: sparse.csr_array
     """The matrix on (trace, station of this chunk), with 1 at each trace's source and receiver."""
     node_matrix: sparse.csr_array
-    """The interpolation weights, on (trace, lateral node of this chunk)."""
+    """The interpolation weights, on (gather, lateral node of this chunk)."""
     starts: IntArray
     """The index of the first trace of each gather, followed by the number of traces."""
     held_out_power: FloatArray
     """The coherent power in the gates that are left out of the fit, for each group of gathers."""
 
-    def forward(self, unknowns: FloatArray) -> FloatArray:
-        """Return the delays in s, on (trace, gate), that a change of statics and velocity causes.
-
-        `unknowns` holds that change for the whole survey: the stations' statics in s, followed by
-        log RMS velocity at the nodes.
-        """
-        chunk_unknowns = unknowns[self.unknown_indices]
-        station_count = self.station_matrix.shape[1]
-        node_count = self.node_matrix.shape[1]
-        trace_statics = self.station_matrix @ chunk_unknowns[:station_count]
-        log_v_rms_change = self.node_matrix @ chunk_unknowns[station_count:].reshape(node_count, -1)
-        return self.by_static * trace_statics[:, None] + self.by_velocity * log_v_rms_change
-
     def adjoint(self, delays: FloatArray | Float32Array) -> FloatArray:
         """Project `delays` on (trace, gate) back onto the stations and the velocity nodes.
 
-        This is the transpose of `forward`. The result has one value for each of `unknown_indices`,
-        and not for every unknown of the survey.
+        The result has one value for each of `unknown_indices`, and not for the whole survey.
         """
         at_stations = self.station_matrix.T @ (self.by_static * delays).sum(axis=1)
-        at_nodes = self.node_matrix.T @ (self.by_velocity * delays)
+        at_nodes = self.node_matrix.T @ np.add.reduceat(self.by_velocity * delays, self.starts[:-1])
         return np.concatenate([at_stations, at_nodes.ravel()])
 
     def remove_gather_means(self, weighted_delays: NDArray) -> NDArray:
@@ -156,8 +142,10 @@ def measure_lags(
         The nodes at which the change of velocity is solved. Its times are the gates' centres.
     """
     station_indices = stations.trace_indices(gathers.headers)
-    gathers = apply_station_statics(gathers, model, stations, statics)
-    lag_gradient, weight, power_by_group = _compare_with_gathers(gathers, model, conditioning, grid)
+    trace_statics = values_at_stations(statics, station_indices).sum(axis=0)
+    lag_gradient, weight, power_by_group = _compare_with_gathers(
+        gathers, trace_statics, model, conditioning, grid
+    )
 
     # NMO stretches a static by t / t0. A unit increase of log velocity delays the corrected trace
     # by x² / (v² t0), which is t0 (stretch² - 1). Sloth is 1 / v².
@@ -177,7 +165,6 @@ def measure_lags(
     )
     node_weights = grid.lateral_weights(gathers.location)
     used_nodes = np.unique(node_weights.indices)
-    gather_of_trace = np.repeat(np.arange(len(gathers.fold)), gathers.fold)
     node_unknowns = (used_nodes[:, None] * grid.time.size + np.arange(grid.time.size)).ravel()
     return TraceLags(
         lag_gradient=lag_gradient,
@@ -186,17 +173,22 @@ def measure_lags(
         by_velocity=delay_by_velocity.astype("f4"),
         unknown_indices=np.r_[used_stations, len(stations) + node_unknowns],
         station_matrix=station_matrix,
-        node_matrix=node_weights[:, used_nodes][gather_of_trace],
+        node_matrix=node_weights[:, used_nodes],
         starts=gathers.starts,
         held_out_power=power_by_group,
     )
 
 
 def _compare_with_gathers(
-    gathers: Gathers, model: StackingVelocity, conditioning: Conditioning, grid: NodeGrid
+    gathers: Gathers,
+    trace_statics: FloatArray,
+    model: StackingVelocity,
+    conditioning: Conditioning,
+    grid: NodeGrid,
 ) -> tuple[Float32Array, Float32Array, FloatArray]:
-    """Apply NMO with `model`, and compare each trace with the stack of its gather in each gate.
+    """Apply statics and NMO, and compare each trace with the stack of its gather in each gate.
 
+    `trace_statics` are delays in s, and `model` is the velocity for the NMO.
     The gates are time windows that are centred on the times of `grid`.
 
     Returns
@@ -212,8 +204,9 @@ def _compare_with_gathers(
     output_time = analysis_time_axis(gathers.time, _BAND_MARGIN * conditioning.band[1])
     time = output_time.values
     sloth = model.sloth(gathers.location, time)  # 1 / v_rms²
+    gathers = replace(gathers, live_times=delay_live_times(gathers, trace_statics))
     nmo = NmoOperator.from_conditioning(gathers, output_time, conditioning, sloth)
-    traces, mute = nmo.correct(sloth)
+    traces, mute = nmo.correct(sloth, delays=trace_statics)
     fit_weight, test_weight = gates.fit_and_test_weights(grid.time, time)
     tapers = gates.GateTapers.triangular(grid.time, time, fit_weight)
 
@@ -263,7 +256,8 @@ def gradient(lags: TraceLags, _model: MoveoutOnNodes) -> IndexedRows:
     """
     station_diagonal = lags.station_matrix.T @ (lags.weight * lags.by_static**2).sum(axis=1)
     centred_moveout = lags.remove_gather_means(lags.weight * lags.by_velocity)
-    node_diagonal = (lags.node_matrix.T @ (centred_moveout * lags.by_velocity)).ravel().clip(0)
+    gather_diagonal = np.add.reduceat(centred_moveout * lags.by_velocity, lags.starts[:-1])
+    node_diagonal = (lags.node_matrix.T @ gather_diagonal).ravel().clip(0)
     likelihood_gradient = lags.adjoint(lags.remove_gather_means(lags.lag_gradient))
     return lags.unknown_indices, np.c_[likelihood_gradient, np.r_[station_diagonal, node_diagonal]]
 
@@ -275,8 +269,13 @@ def hessian_product(lags: TraceLags, _model: MoveoutOnNodes, unknowns: FloatArra
     of the unknowns that affect the chunk, and the product at those indices as one column. `_model`
     is not used.
     """
-    weighted_delays = lags.remove_gather_means(lags.weight * lags.forward(unknowns))
-    return lags.unknown_indices, lags.adjoint(weighted_delays)[:, None]
+    statics, at_nodes = np.split(unknowns[lags.unknown_indices], [lags.station_matrix.shape[1]])
+    at_traces = lags.station_matrix @ statics
+    at_gathers = lags.node_matrix @ at_nodes.reshape(lags.node_matrix.shape[1], -1)
+    terms = lags.weight, lags.by_static, lags.by_velocity
+    apply_hessian(terms, lags.starts, at_traces, at_gathers)
+    products = at_traces @ lags.station_matrix, (lags.node_matrix.T @ at_gathers).ravel()
+    return lags.unknown_indices, np.concatenate(products)[:, None]
 
 
 def held_out_power(lags: TraceLags, _model: MoveoutOnNodes) -> IndexedRows:

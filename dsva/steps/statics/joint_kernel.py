@@ -1,8 +1,8 @@
-"""The compiled loop that compares each NMO-corrected trace with the rest of its gather."""
+"""Compiled loops that measure the lag of each trace from its gather, and that fit those lags."""
 
 import numpy as np
 
-from dsva.array_types import Float32Array, IntArray
+from dsva.array_types import Float32Array, FloatArray, IntArray
 from dsva.jit.options import kernel
 
 
@@ -76,3 +76,58 @@ def compare(
             for i in range(sample_count):
                 weight[i] *= (live_fold[i] - weight[i]) * inverse_fold[i]
     return sums
+
+
+@kernel
+def apply_hessian(
+    terms: tuple[Float32Array, Float32Array, Float32Array],
+    gather_starts: IntArray,
+    trace_statics: FloatArray,
+    log_v_rms_change: FloatArray,
+) -> None:
+    """Multiply a change of statics and velocity by the Hessian of the lags' misfit, in place.
+
+    The change delays each trace in each gate. The weighted mean delay of a gather is subtracted,
+    and the weighted remainder is projected back onto the statics and the velocity.
+
+    Parameters
+    ----------
+    terms
+        Three arrays on (trace, gate): the weight of each lag, the delay for a unit static, and the
+        delay for a unit change of log RMS velocity.
+    gather_starts
+        The index of the first trace of each gather, followed by the number of traces.
+    trace_statics
+        The sum of the source static and the receiver static of each trace.
+    log_v_rms_change
+        The change of log RMS velocity, on (gather, gate).
+    """
+    weight, by_static, by_velocity = terms
+    gate_count = weight.shape[1]
+    sums = np.empty((3, gate_count))
+    weight_sum = sums[0]
+    mean_delay = sums[1]
+    change = sums[2]
+    for gather in range(len(gather_starts) - 1):
+        rows = range(gather_starts[gather], gather_starts[gather + 1])
+        product = log_v_rms_change[gather]
+        for gate in range(gate_count):
+            change[gate] = product[gate]
+            weight_sum[gate] = mean_delay[gate] = product[gate] = 0
+        for row in rows:
+            static = trace_statics[row]
+            for gate in range(gate_count):
+                delay = by_static[row, gate] * static + by_velocity[row, gate] * change[gate]
+                weight_sum[gate] += weight[row, gate]
+                mean_delay[gate] += weight[row, gate] * delay
+        for gate in range(gate_count):
+            mean_delay[gate] /= weight_sum[gate] + 1e-30
+        for row in rows:
+            static = trace_statics[row]
+            static_product = 0.0
+            for gate in range(gate_count):
+                delay = by_static[row, gate] * static + by_velocity[row, gate] * change[gate]
+                remainder = weight[row, gate] * (delay - mean_delay[gate])
+                static_product += by_static[row, gate] * remainder
+                product[gate] += by_velocity[row, gate] * remainder
+            trace_statics[row] = static_product

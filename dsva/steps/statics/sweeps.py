@@ -19,15 +19,16 @@ from scipy.spatial import KDTree
 from dsva.array_types import Complex64Array, Float32Array, FloatArray, IndexArray
 from dsva.cluster.chunks import Chunks, nodes_touched
 from dsva.cluster.executor import Executor
+from dsva.jit import lanes
 from dsva.processing.conditioning import Conditioning, agc_gain, condition_gathers
 from dsva.processing.moveout import NmoOperator, analysis_time_axis
 from dsva.progress import Progress
-from dsva.steps.statics import gates, tuning
+from dsva.steps.statics import gates, sweep_kernel, tuning
 from dsva.survey import sampling
 from dsva.survey.axes import Survey, line_number_step
 from dsva.survey.gathers import GatherReader, Gathers, GatherSource
 from dsva.survey.stations import Stations, values_at_stations
-from dsva.velocity.nodes import MoveoutOnNodes, TimeNodes, interpolation_matrix
+from dsva.velocity.nodes import MoveoutOnNodes, TimeNodes
 
 _LAGS_EACH_WAY = round(tuning.LAG_PERIODS * tuning.LAGS_PER_PERIOD)
 """Number of trial lags on each side of zero. It follows from the range and spacing of the lags."""
@@ -62,8 +63,10 @@ class CorrectedSpectra:
     """Each trace's mean NMO stretch, which is the delay after NMO for a unit static before NMO."""
     station_indices: IndexArray
     """The index of each trace's source and receiver, on (2, trace). It is -1 for no station."""
-    class_weights: sparse.csr_array
-    """The weight of each trace (row) in each offset class of each gather (column)."""
+    first_class: IndexArray
+    """The nearer of each trace's two offset classes, as gather * number of classes + class."""
+    upper_weight: Float32Array
+    """The weight of each trace in the farther of its two classes. The rest is in the nearer."""
     wide_mix: sparse.csr_array
     """The square matrix that mixes each offset class of each gather over a wide radius."""
     narrow_mix: sparse.csr_array
@@ -71,14 +74,34 @@ class CorrectedSpectra:
     location: FloatArray
     """The inline and crossline number of each gather, on (gather, 2)."""
 
-    def apply_statics(self, spectra: Complex64Array, statics: FloatArray) -> Complex64Array:
-        """Return the `spectra`, on (trace, frequency), delayed by source plus receiver static.
+    def trace_delays(self, statics: FloatArray) -> FloatArray:
+        """Return the delay in s of each corrected trace, for one static in s at each station.
 
-        `statics` has one value in s for each station. A static refers to time before NMO, so it is
-        multiplied by the trace's NMO stretch.
+        A static refers to time before NMO, so it is multiplied by the trace's NMO stretch.
         """
-        trace_statics = values_at_stations(statics, self.station_indices).sum(axis=0)
-        return spectra * _phase_factors(trace_statics * self.stretch, self.phase_rate)
+        return values_at_stations(statics, self.station_indices).sum(axis=0) * self.stretch
+
+    def shift_and_stack(
+        self, spectra: Complex64Array, delays: FloatArray
+    ) -> tuple[Float32Array, Float32Array]:
+        """Delay each of the `spectra` by a time in s, and stack them in offset classes.
+
+        Returns the delayed spectra, and the stack of each class of each gather. Both hold
+        alternating real and imaginary parts.
+        """
+        shifted = np.empty((len(spectra), 2 * spectra.shape[1]), np.float32)
+        stacks = np.zeros((self.wide_mix.shape[0], shifted.shape[1]), np.float32)
+        first_rate, last_rate = self.phase_rate[[0, -1]].astype(float)
+        sweep_kernel.shift_and_stack(
+            spectra.view(np.float32),
+            delays * first_rate,
+            delays * (last_rate - first_rate) / (len(self.phase_rate) - 1),
+            self.first_class,
+            self.upper_weight,
+            shifted,
+            stacks,
+        )
+        return shifted, stacks
 
 
 @dataclass(frozen=True)
@@ -143,11 +166,14 @@ def compute_corrected_spectra(
     highest_frequency = min(
         tuning.MAX_FREQUENCY_RATIO * conditioning.frequency, _BAND_MARGIN * conditioning.band[1]
     )
-    band = slice(*np.searchsorted(frequency, [lowest_frequency, highest_frequency]))
-    fit_spectra, test_spectra = (
-        np.ascontiguousarray(fft.rfft(traces * time_weight.astype("f4"), fft_size)[:, band])
-        for time_weight in gates.fit_and_test_weights(design.gate_nodes, time)
-    )
+    first, end = np.searchsorted(frequency, [lowest_frequency, highest_frequency])
+    # The compiled loops need whole vectors, so the spectra are followed by zeros.
+    padded_count = lanes.padded_length(2 * max(end - first, 1)) // 2
+    fit_spectra, test_spectra = np.zeros((2, len(traces), padded_count), np.complex64)
+    time_weights = gates.fit_and_test_weights(design.gate_nodes, time)
+    for spectra, time_weight in zip((fit_spectra, test_spectra), time_weights, strict=True):
+        weighted = traces * time_weight.astype("f4")
+        spectra[:, : end - first] = fft.rfft(weighted, fft_size)[:, first:end]
 
     # The stretch is t / t0 = √(1 + x² / (v t0)²). It is averaged over the live samples of a trace,
     # and the small constant gives a completely muted trace a stretch of 1.
@@ -161,34 +187,22 @@ def compute_corrected_spectra(
         station_indices = stations.trace_indices(gathers.headers)
     else:
         station_indices = np.zeros((2, 0), np.intp)
+    # A trace is divided linearly between the two nearest offset classes of its gather.
+    class_count = len(design.class_offsets)
+    class_position = np.interp(gathers.offset, design.class_offsets, range(class_count))
+    lower_class = np.minimum(class_position.astype(np.intp), class_count - 2)
     wide_mix, narrow_mix = _build_mixing_matrices(gathers.location, design)
     return CorrectedSpectra(
         fit_spectra=fit_spectra,
         test_spectra=test_spectra,
-        phase_rate=(-2 * np.pi * frequency[band]).astype("f4"),
+        phase_rate=(-2 * np.pi * frequency[1] * (first + np.arange(padded_count))).astype("f4"),
         stretch=mean_stretch,
         station_indices=station_indices,
-        class_weights=_build_class_weights(gathers, design.class_offsets),
+        first_class=gather_of_trace * class_count + lower_class,
+        upper_weight=(class_position - lower_class).astype("f4"),
         wide_mix=wide_mix,
         narrow_mix=narrow_mix,
         location=gathers.location,
-    )
-
-
-def _build_class_weights(gathers: Gathers, class_offsets: FloatArray) -> sparse.csr_array:
-    """Return the weight of each trace in each offset class of each gather.
-
-    `class_offsets` are the centres of the classes in m. A trace is divided linearly between the two
-    nearest classes of its gather. The matrix has a row for each trace, and its column index is
-    gather * number of classes + class.
-    """
-    class_count = len(class_offsets)
-    gather_of_trace = np.repeat(np.arange(len(gathers)), gathers.fold)
-    weights = interpolation_matrix(class_offsets, gathers.offset.astype(float)).tocoo()
-    column = gather_of_trace[weights.row] * class_count + weights.col
-    return sparse.csr_array(
-        (weights.data.astype("f4"), (weights.row, column)),
-        shape=(len(gather_of_trace), len(gathers) * class_count),
     )
 
 
@@ -221,7 +235,7 @@ def _gain_bands_separately(gathers: Gathers, conditioning: Conditioning) -> Gath
     fft_size = fft.next_fast_len(time.size + _FILTER_PADDING, real=True)
     cutoff = tuning.LOW_BAND_RATIO * conditioning.frequency
     relative_frequency = fft.rfftfreq(fft_size, time.step) / cutoff
-    low_pass = np.exp(-(relative_frequency**4)).astype("f4")
+    low_pass = np.exp(-(relative_frequency**4)).astype("c8")
     low_band = fft.irfft(fft.rfft(gathers.traces, fft_size) * low_pass, fft_size)
     low_band = np.ascontiguousarray(low_band[:, : time.size])
     low_band, high_band = (
@@ -229,14 +243,6 @@ def _gain_bands_separately(gathers: Gathers, conditioning: Conditioning) -> Gath
         for band in (low_band, gathers.traces - low_band)
     )
     return replace(gathers, traces=(low_band / 2 + high_band).astype("f4", copy=False))
-
-
-def _multiply_spectra(matrix: sparse.sparray, spectra: Complex64Array) -> Complex64Array:
-    """Return `matrix @ spectra`, for a real float32 matrix and contiguous complex spectra.
-
-    Viewing each complex number as two real numbers saves converting the matrix to complex.
-    """
-    return (matrix @ spectra.view(np.float32)).view(np.complex64)
 
 
 def correlate_by_station(
@@ -266,64 +272,39 @@ def correlate_by_station(
     -------
     The indices of the stations that the chunk uses, and their correlations on (station, lag).
     """
-    cross_spectra = _cross_spectra_with_pilots(
-        chunk, chunk.apply_statics(chunk.fit_spectra, statics), narrow_mix=narrow_mix
-    )
     is_at_station = chunk.station_indices >= 0
-    used_stations, station_row = np.unique(
-        chunk.station_indices[is_at_station], return_inverse=True
-    )
-    trace_column = np.nonzero(is_at_station)[1]
-    sum_by_station = sparse.csr_array(
-        (np.ones(len(station_row), "f4"), (station_row, trace_column)),
-        shape=(len(used_stations), len(cross_spectra)),
-    )
-    station_spectra = _multiply_spectra(sum_by_station, cross_spectra)
-    return used_stations, _correlations_at_lags(station_spectra, chunk.phase_rate, cutoff, lags)
-
-
-def _cross_spectra_with_pilots(
-    chunk: CorrectedSpectra, spectra: Complex64Array, *, narrow_mix: bool
-) -> Complex64Array:
-    """Return the cross-spectrum of each trace with its pilot, on (trace, frequency).
-
-    `spectra` are the traces of the `chunk`. They are stacked in offset classes, and the stacks are
-    mixed with neighbouring gathers over the narrow or the wide radius. A trace's pilot is that mix,
-    interpolated to the trace's offset, without the trace itself.
-    """
+    used_stations = np.unique(chunk.station_indices[is_at_station])
+    rows = np.where(is_at_station, np.searchsorted(used_stations, chunk.station_indices), -1)
     mix = chunk.narrow_mix if narrow_mix else chunk.wide_mix
-    mixed_stacks = _multiply_spectra(mix, _multiply_spectra(chunk.class_weights.T, spectra))
-    pilots = _multiply_spectra(chunk.class_weights, mixed_stacks)
-    del mixed_stacks
-    # A trace that stayed in its pilot would always give a peak at zero lag.
-    self_weight = chunk.class_weights.power(2).sum(axis=1)
-    pilots -= self_weight[:, None] * spectra
-    return spectra * pilots.conj()
+    return used_stations, _correlate(chunk, chunk.trace_delays(statics), mix, rows, cutoff, lags)
 
 
-def _phase_factors(delays: FloatArray, phase_rate: Float32Array) -> Complex64Array:
-    """Return the factors that delay a spectrum by each of `delays` in s, on (delay, frequency).
-
-    A factor is exp(i * delay * phase_rate), where `phase_rate` is -2πf for each frequency f in Hz.
-    """
-    phase = np.outer(delays.astype(np.float32), phase_rate)
-    factors = np.empty(phase.shape, np.complex64)
-    factors.real = np.cos(phase)
-    factors.imag = np.sin(phase)
-    return factors
-
-
-def _correlations_at_lags(
-    cross_spectra: Complex64Array, phase_rate: Float32Array, cutoff: float, lags: FloatArray
+def _correlate(
+    chunk: CorrectedSpectra,
+    delays: FloatArray,
+    mix: sparse.csr_array,
+    rows: IndexArray,
+    cutoff: float,
+    lags: FloatArray,
 ) -> FloatArray:
-    """Turn cross-spectra on (row, frequency) into low-pass filtered correlations on (row, lag).
+    """Correlate delayed traces with their pilots, and return sums of the results on (row, lag).
 
-    `phase_rate` is -2πf for each frequency f in Hz. The filter is exp(-(f / cutoff)²). `lags` are
-    the trial delays of the trace against its pilot, in s.
+    The traces are stacked in offset classes, and the matrix `mix` mixes these stacks with
+    neighbouring gathers. A trace's pilot is that mix, interpolated to the trace's offset, without
+    the trace itself. `rows`, on (any, trace), names the rows to which each trace is added, or holds
+    -1 for none. The correlations are weighted by exp(-(f / cutoff)²). All times are in s.
     """
+    spectra, stacks = chunk.shift_and_stack(chunk.fit_spectra, delays)
+    cross_spectra = np.zeros((rows.max(initial=-1) + 1, spectra.shape[1]), np.float32)
+    sweep_kernel.add_cross_spectra(
+        spectra, mix @ stacks, chunk.first_class, chunk.upper_weight, rows, cross_spectra
+    )
+    phase_rate = chunk.phase_rate
     low_pass = np.exp(-((phase_rate / (2 * np.pi * cutoff)) ** 2))
-    transform = low_pass * _phase_factors(lags, phase_rate)
-    return (cross_spectra @ transform.T).real.astype(float)
+    phase = np.outer(lags.astype("f4"), phase_rate)
+    # This gives the real part of the sum over frequency of a cross-spectrum times exp(i phase).
+    transform = np.stack([low_pass * np.cos(phase), -low_pass * np.sin(phase)], axis=-1)
+    return (cross_spectra @ transform.reshape(len(lags), -1).T).astype(float)
 
 
 def _trial_lags(dominant_frequency: float) -> FloatArray:
@@ -344,8 +325,10 @@ def measure_trace_lags(
     chunk = compute_corrected_spectra(gathers, model, conditioning, stations=None, design=design)
     lags = _trial_lags(conditioning.frequency)
     highest_cutoff = tuning.SWEEP_CUTOFFS[-1] * conditioning.frequency
-    cross_spectra = _cross_spectra_with_pilots(chunk, chunk.fit_spectra, narrow_mix=False)
-    correlations = _correlations_at_lags(cross_spectra, chunk.phase_rate, highest_cutoff, lags)
+    trace_count = len(chunk.stretch)
+    rows = np.arange(trace_count)[None]
+    no_delays = np.zeros(trace_count)
+    correlations = _correlate(chunk, no_delays, chunk.wide_mix, rows, highest_cutoff, lags)
     peak_lags = _find_peak_lags(correlations, np.ones_like(correlations), lags)
     return np.where(correlations.any(axis=1), peak_lags, np.nan)
 
@@ -390,12 +373,14 @@ def measure_held_out_power(
     on (group, 2): first without the statics, and then with them. `_model` is not used.
     """
     powers = []
-    for spectra in (chunk.test_spectra, chunk.apply_statics(chunk.test_spectra, statics)):
-        class_stacks = _multiply_spectra(chunk.class_weights.T, spectra)
-        stack_power = (np.abs(class_stacks) ** 2).sum(axis=1, dtype=float)
-        trace_power = (np.abs(spectra) ** 2).sum(axis=1)
+    delays = chunk.trace_delays(statics)
+    for trace_delays in (0 * delays, delays):
+        spectra, stacks = chunk.shift_and_stack(chunk.test_spectra, trace_delays)
+        coherent_power = np.vecdot(stacks, stacks).astype(float)
         # Without the power of the single traces, only products of different traces remain.
-        coherent_power = stack_power - chunk.class_weights.power(2).T @ trace_power
+        self_weight = chunk.upper_weight**2 + (1 - chunk.upper_weight) ** 2
+        trace_power = self_weight * np.vecdot(spectra, spectra)
+        coherent_power -= np.bincount(chunk.first_class, trace_power, len(stacks))
         power_by_gather = coherent_power.reshape(len(chunk.location), -1).sum(axis=1)
         powers.append(gates.sum_by_group(power_by_gather, chunk.location))
     return np.arange(gates.GROUP_COUNT), np.transpose(powers)

@@ -23,6 +23,7 @@ from scipy.ndimage import gaussian_filter, gaussian_filter1d
 
 from dsva.array_types import Float32Array, FloatArray, IndexArray
 from dsva.inversion.residual_spectra import ResidualSpectra
+from dsva.steps.tracking import path_kernel
 
 PEAK_HALF_WIDTH = 2
 """The half-width of a reflection's peak in a spectrum, in trial velocities. Two trials are half a
@@ -163,21 +164,8 @@ def _add_path_scores(
     Between two nodes it pays `step_cost` for each trial by which it moves, but never more than
     `jump_cost`. Only the differences between the trials of one node have meaning in the result.
     """
-    score = np.moveaxis(score, axis, 0)
-    cost_ramp = np.float32(step_cost) * np.arange(score.shape[-1], dtype="f4")
+    score = np.ascontiguousarray(np.moveaxis(score, axis, 2))
     total = score.copy()
-    forwards = range(len(score))
-    backwards = range(len(score) - 1, -1, -1)
-    for nodes in (forwards, backwards):
-        incoming = np.zeros_like(score[0])
-        for node in nodes:
-            total[node] += incoming
-            path_score = incoming + score[node]
-            # With the best path at 0, a jump from that path to any trial scores -jump_cost.
-            path_score -= path_score.max(axis=-1, keepdims=True)
-            # A running maximum of the tilted scores finds the best step to every trial at once.
-            from_slower = np.maximum.accumulate(path_score + cost_ramp, axis=-1) - cost_ramp
-            reversed_scores = (path_score - cost_ramp)[..., ::-1]
-            from_faster = np.maximum.accumulate(reversed_scores, axis=-1)[..., ::-1] + cost_ramp
-            incoming = np.maximum(np.maximum(from_slower, from_faster), np.float32(-jump_cost))
-    return np.moveaxis(total, 0, axis)
+    rows = (-1, *score.shape[2:])
+    path_kernel.add_path_scores(score.reshape(rows), step_cost, jump_cost, total.reshape(rows))
+    return np.moveaxis(total, 2, axis)
