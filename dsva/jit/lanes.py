@@ -169,7 +169,8 @@ def _define_operator(instruction: str, *python_operators: Any) -> None:
         return implementation
 
     for python_operator in python_operators:
-        overload(python_operator, jit_options={"forceinline": True})(select_implementation)
+        options = {"forceinline": True, "no_cfunc_wrapper": True, "no_cpython_wrapper": True}
+        overload(python_operator, jit_options=options)(select_implementation)
 
 
 _define_operator("fadd", operator.add, operator.iadd)

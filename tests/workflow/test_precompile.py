@@ -3,9 +3,9 @@
 from functools import partial
 
 import dsva
-from dsva.coherence import quick_stack_kernel, semblance_kernel
-from dsva.inversion import hyperbolic_kernel
-from dsva.workflow.precompile import call_later_kernels
+from dsva.coherence import event_kernel, semblance_kernel
+from dsva.inversion import hyperbolic_kernel, table_kernel
+from dsva.workflow.precompile import later_kernel_calls
 
 
 def test_the_kernels_are_compiled_for_the_arguments_that_a_run_gives_them(tmp_path, monkeypatch):
@@ -17,11 +17,13 @@ def test_the_kernels_are_compiled_for_the_arguments_that_a_run_gives_them(tmp_pa
 
     for module, name in (
         (hyperbolic_kernel, "misfit"),
-        (quick_stack_kernel, "stack"),
+        (table_kernel, "interpolate_misfit"),
+        (event_kernel, "fit_wavelets"),
         (semblance_kernel, "scan"),
     ):
         monkeypatch.setattr(module, name, partial(record, getattr(module, name)))
-    call_later_kernels()
+    for call in later_kernel_calls():
+        call()
     compiled_ahead = set(argument_types)
     argument_types.clear()
     dsva.synthesize(tmp_path / "a.sgy", {"crosslines": 2, "fold": 16, "duration": 1.5})
