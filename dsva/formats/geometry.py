@@ -469,7 +469,7 @@ def _compute_bin_centres(
     survey_radius = np.abs(mean_midpoints - mean_midpoints.mean()).max()
     tolerance = _RELATIVE_CDP_POSITION_TOLERANCE * survey_radius + _CDP_POSITION_TOLERANCE
     positions_agree = np.abs(cdp_positions - mean_midpoints).max() <= tolerance
-    positions_are_unique = len(np.unique(cdp_positions)) == len(cdp_positions)
+    positions_are_unique = np.diff(np.sort(cdp_positions)).all()
     located_bins = (occupied[0][is_located], occupied[1][is_located])
     if positions_agree and positions_are_unique:
         centres[located_bins] = cdp_positions

@@ -308,9 +308,9 @@ def _merge_bin_records(records: NDArray[np.void]) -> NDArray[np.void]:
     Counts and sums are added, and the extreme CDP numbers and offsets are kept. The result is
     sorted by inline and then by crossline.
     """
-    records = records[np.argsort(records["bin"], kind="stable")]
+    records = records.take(np.argsort(records["bin"], kind="stable"))
     first_of_each_bin = np.flatnonzero(np.diff(records["bin"], prepend=np.nan) != 0)
-    merged = records[first_of_each_bin]
+    merged = records.take(first_of_each_bin)
     for name in ("fold", "located_count", "midpoint_sum", "cdp_position_sum"):
         merged[name] = np.add.reduceat(records[name], first_of_each_bin)
     merged["min_cdp"] = np.minimum.reduceat(records["min_cdp"], first_of_each_bin)

@@ -42,6 +42,10 @@ _BLOCK_SAMPLES = 60_000
 """The number of samples that are filtered at a time. Temporary arrays of this size (240 kB) stay
 in the processor's cache."""
 
+_FILTER_PADDING = 32
+"""The least number of zeros that are appended to a trace before it is split into two frequency
+bands. They keep the tail of the filter from wrapping around to the other end of the trace."""
+
 
 @dataclass(frozen=True)
 class Conditioning:
@@ -165,11 +169,8 @@ def _mute_filter_and_gain(
     half_window = _half_window_samples(conditioning.agc, output_time)
 
     result = np.empty((len(gathers.traces), output_size), np.float32)
-    traces_per_block = max(1, _BLOCK_SAMPLES // input_time.size)
-    padded = np.empty((min(traces_per_block, len(result)), fft_size * factor), np.float32)
-    for first_row in range(0, len(result), traces_per_block):
-        rows = slice(first_row, first_row + traces_per_block)
-        block = padded[: len(result[rows])]
+    for rows in _split_into_blocks(gathers):
+        block = np.empty((len(result[rows]), fft_size * factor), np.float32)
         gain_kernel.normalise_peaks(
             np.ascontiguousarray(gathers.traces[rows]), input_live[rows], block
         )
@@ -197,6 +198,37 @@ def agc_gain(gathers: Gathers, window: float, apply_gain: bool = False) -> Float
     half_window = _half_window_samples(window, gathers.time)
     gain_kernel.fill_agc(traces, live, half_window, applied=apply_gain, result=result)
     return result
+
+
+def gain_two_bands(gathers: Gathers, cutoff: float, window: float) -> Gathers:
+    """Split the traces into a low and a high frequency band, apply AGC to each, and add them again.
+
+    The bands meet at `cutoff` in Hz, and `window` is the length of the AGC in s. The low band is
+    added at half its amplitude.
+    """
+    time = gathers.time
+    fft_size = fft.next_fast_len(time.size + _FILTER_PADDING, real=True)
+    low_pass = np.exp(-((fft.rfftfreq(fft_size, time.step) / cutoff) ** 4)).astype("c8")
+    live = live_samples(gathers.live_times, time)
+    half_window = _half_window_samples(window, time)
+    result = np.empty(gathers.traces.shape, np.float32)
+    for rows in _split_into_blocks(gathers):
+        traces = gathers.traces[rows]
+        low_band = fft.irfft(fft.rfft(traces, fft_size) * low_pass, fft_size)
+        high_band = traces - low_band[:, : time.size]
+        gain_kernel.fill_agc(high_band, live[rows], half_window, applied=True, result=result[rows])
+        gained_low_band = np.empty_like(high_band)
+        gain_kernel.fill_agc(
+            low_band, live[rows], half_window, applied=True, result=gained_low_band
+        )
+        result[rows] += gained_low_band / 2
+    return replace(gathers, traces=result)
+
+
+def _split_into_blocks(gathers: Gathers) -> list[slice]:
+    """Return the rows of blocks of traces that are small enough for the processor's cache."""
+    block_size = max(1, _BLOCK_SAMPLES // gathers.time.size)
+    return [slice(row, row + block_size) for row in range(0, len(gathers.traces), block_size)]
 
 
 def decimation_factor(time: TimeAxis, highest_frequency: float) -> int:

@@ -475,13 +475,17 @@ def _correlate_slant_stacks(
     phase_shifts = phase_shifts.astype(np.complex64)
     # The matrix product sums over the traces, and gives (near or far, frequency, site, slope).
     slant_spectra = fft.rfft(patches, fft_length).transpose(2, 3, 0, 1) @ phase_shifts
-    near, far = fft.irfft(slant_spectra.transpose(0, 2, 3, 1), fft_length)[..., : time.size]
+    products = np.empty((len(patches), time_shifts.shape[1], gates.shape[1]), np.float32)
+    for site in range(len(patches)):
+        site_spectra = np.ascontiguousarray(slant_spectra[:, :, site].swapaxes(1, 2))
+        near, far = fft.irfft(site_spectra, fft_length)[..., : time.size]
+        products[site] = (near * far) @ gates
 
     near_and_far_power = (patches**2).sum(axis=1) @ gates
     power = np.sqrt(near_and_far_power.prod(axis=1))
     # The small additions keep windows without signal from dividing by zero.
     stabilised_power = power + 1e-3 * power.mean() + 1e-30
-    return ((near * far) @ gates / stabilised_power[:, None]).swapaxes(1, 2)
+    return (products / stabilised_power[:, None]).swapaxes(1, 2)
 
 
 def _pick_gentlest_peak(

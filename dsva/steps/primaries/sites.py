@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from dsva.array_types import FloatArray, IndexArray, IntArray
 from dsva.cluster.executor import Executor
@@ -133,11 +134,11 @@ def analyse_sites(
     max_gathers = min(tuning.MAX_GATHERS_IN_SITE, len(full_positions))
     gathers_in_site = int(np.clip(round(tuning.TRACES_IN_SITE / fold), 1, max_gathers))
     supergather_metres = np.multiply(supergather, survey.bin_size)
+    tree = KDTree(full_positions * supergather_metres, balanced_tree=False)
 
     def make_site(position: FloatArray) -> Site:
         """Return the site made of the well-filled supergathers nearest to a grid `position`."""
-        distance = np.linalg.norm((full_positions - position) * supergather_metres, axis=1).round(3)
-        nearest = np.sort(np.argsort(distance, kind="stable")[:gathers_in_site])
+        nearest = _find_nearest(tree, position * supergather_metres, gathers_in_site)
         boxes = sampling.supergather_boxes(full_positions[nearest], supergather)
         readers = [source.reader(box, supergather) for box in boxes]
         return Site(readers, settings, velocity_scale, use_network)
@@ -192,6 +193,17 @@ def analyse_sites(
         water_period_and_correlation=_collect_on_grid(grid_results, "water", grid_shape),
         has_sparse_events=bool(np.mean(is_sparse) > 0.5),
     )
+
+
+def _find_nearest(tree: KDTree, point: FloatArray, count: int) -> IndexArray:
+    """Return the indices of the `count` points of the `tree` that are nearest to a `point`.
+
+    All positions are in m. Of points that are equally far to a millimetre, the first are taken.
+    """
+    (radius,), _ = tree.query(point, [min(count, tree.n)])
+    candidates = np.sort(tree.query_ball_point(point, radius + 1e-3))
+    distance = np.linalg.norm(tree.data[candidates] - point, axis=1).round(3)
+    return np.sort(candidates[np.argsort(distance, kind="stable")[:count]])
 
 
 def _lay_out_sites(

@@ -22,7 +22,6 @@ from dsva.velocity.nodes import (
     NodeGrid,
     NodeModel,
     RmsRatioField,
-    grid_locations,
     interpolation_matrix,
 )
 
@@ -266,8 +265,11 @@ def _flagged_fractions(
     time = np.linspace(*time_range, _SAMPLES_PER_WINDOW * tuning.TIME_WINDOWS)
     samples = flag.sample(flag.grid.locations, time)
     at_nodes = samples.reshape(-1, tuning.TIME_WINDOWS, _SAMPLES_PER_WINDOW).mean(axis=2)
-    node_weights = flag.grid.lateral_weights(grid_locations(*supergathers.first_lines))
-    return (node_weights @ at_nodes).reshape(shape)
+    by_inline, by_crossline = map(
+        interpolation_matrix, (flag.grid.inline, flag.grid.crossline), supergathers.first_lines
+    )
+    on_inlines = by_inline @ at_nodes.reshape(len(flag.grid.inline), -1)
+    return by_crossline.toarray() @ on_inlines.reshape(shape[0], -1, tuning.TIME_WINDOWS)
 
 
 def _find_fullest_bin(

@@ -10,7 +10,7 @@ the same bin and its neighbours, so a wrong NMO velocity does little harm. The s
 frequencies to high frequencies, which avoids cycle skips.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 from scipy import fft, sparse
@@ -20,7 +20,7 @@ from dsva.array_types import Complex64Array, Float32Array, FloatArray, IndexArra
 from dsva.cluster.chunks import Chunks, nodes_touched
 from dsva.cluster.executor import Executor
 from dsva.jit import lanes
-from dsva.processing.conditioning import Conditioning, agc_gain, condition_gathers
+from dsva.processing.conditioning import Conditioning, condition_gathers, gain_two_bands
 from dsva.processing.moveout import NmoOperator, analysis_time_axis
 from dsva.progress import Progress
 from dsva.steps.statics import gates, sweep_kernel, tuning
@@ -38,9 +38,6 @@ leaves little energy at higher frequencies."""
 _SHIFT_PADDING = 16
 """Least number of zero samples appended to a corrected trace before its Fourier transform. They
 give room for a time shift, which would otherwise wrap around to the other end of the trace."""
-_FILTER_PADDING = 32
-"""Least number of zero samples appended to a trace before it is split into two frequency bands.
-They keep the tail of the filter from wrapping around to the other end of the trace."""
 _STRETCH_SAMPLES = slice(4, None, 8)
 """The time samples over which a trace's NMO stretch is averaged. Stretch changes slowly, so every
 eighth sample is enough. Time zero is avoided, as the stretch is infinite there."""
@@ -152,7 +149,9 @@ def compute_corrected_spectra(
     only once. Without `stations`, the lags of single traces can be measured from the result, but no
     statics can be applied to it.
     """
-    gathers = _gain_bands_separately(gathers, conditioning)
+    # The first sweeps use only low frequencies, where ground roll would drown the reflections.
+    cutoff = tuning.LOW_BAND_RATIO * conditioning.frequency
+    gathers = gain_two_bands(gathers, cutoff, conditioning.agc)
     output_time = analysis_time_axis(gathers.time, conditioning.band[1])
     time = output_time.values
     sloth = model.sloth(gathers.location, time)  # 1 / v_rms²
@@ -223,26 +222,6 @@ def _build_mixing_matrices(location: FloatArray, design: PilotDesign) -> list[sp
         gather_weights = sparse.csr_array((pair_weights, (pairs["i"], pairs["j"])))
         matrices.append(sparse.kron(gather_weights, same_class, format="csr").astype("f4"))
     return matrices
-
-
-def _gain_bands_separately(gathers: Gathers, conditioning: Conditioning) -> Gathers:
-    """Split the traces into a low and a high frequency band, apply AGC to each, and add them again.
-
-    The first sweeps use only low frequencies, where ground roll would drown the reflections without
-    a separate gain. The low band is added at half its amplitude.
-    """
-    time = gathers.time
-    fft_size = fft.next_fast_len(time.size + _FILTER_PADDING, real=True)
-    cutoff = tuning.LOW_BAND_RATIO * conditioning.frequency
-    relative_frequency = fft.rfftfreq(fft_size, time.step) / cutoff
-    low_pass = np.exp(-(relative_frequency**4)).astype("c8")
-    low_band = fft.irfft(fft.rfft(gathers.traces, fft_size) * low_pass, fft_size)
-    low_band = np.ascontiguousarray(low_band[:, : time.size])
-    low_band, high_band = (
-        agc_gain(replace(gathers, traces=band), conditioning.agc, apply_gain=True)
-        for band in (low_band, gathers.traces - low_band)
-    )
-    return replace(gathers, traces=(low_band / 2 + high_band).astype("f4", copy=False))
 
 
 def correlate_by_station(
