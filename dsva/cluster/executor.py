@@ -16,7 +16,7 @@ from threadpoolctl import threadpool_limits
 from dsva.cluster import queues, sizing
 from dsva.cluster.partition import release_partitions
 from dsva.cluster.pass_progress import ChunksDone, EventSender
-from dsva.cluster.process_limits import keep_freed_memory
+from dsva.cluster.process_limits import keep_freed_memory, return_freed_memory
 from dsva.cluster.settings import ClusterKind, ClusterSettings
 from dsva.cluster.threads import CALLS_AHEAD_PER_THREAD, run_in_threads, stream_in_threads
 from dsva.errors import InputError
@@ -66,7 +66,7 @@ class Executor:
         """The ids of the chunk sets that are still in use. Workers free any other chunk set."""
         self._pass_listeners: dict[str, Callable[[int, int], None]] = {}
         self._cleanup = ExitStack()
-        self._cleanup.callback(release_partitions, self.run_id)
+        self._cleanup.callback(self.free_cached_gathers)
 
     def __enter__(self) -> "Executor":
         if self._planned_size.total_cores > 1:
@@ -77,6 +77,12 @@ class Executor:
     def __exit__(self, *_: object) -> None:
         """Stop or leave the cluster, remove the scratch folder, and free the cached gathers."""
         self._cleanup.close()
+
+    def free_cached_gathers(self) -> None:
+        """Free the gathers that this process has cached. A later pass would read them again."""
+        release_partitions(self.run_id)
+        if self._planned_size.process_memory < inf:
+            return_freed_memory()
 
     @property
     def _session(self) -> "ClusterSession | None":

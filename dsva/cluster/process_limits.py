@@ -61,6 +61,12 @@ def keep_freed_memory(memory_limit: float, *, has_few_threads: bool = False) -> 
         libc.mallopt(_M_MMAP_THRESHOLD, min(retained_bytes // 4, _MAX_REUSED_BLOCK_BYTES))
 
 
+def return_freed_memory() -> None:
+    """Give all freed memory back to the system, also from the gaps between blocks still in use."""
+    with suppress(OSError, AttributeError, TypeError):
+        ctypes.CDLL(None).malloc_trim(0)
+
+
 def allow_open_files(size: ClusterSize) -> None:
     """Raise this process's limit on open files, so that all the workers can connect to it.
 

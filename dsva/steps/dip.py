@@ -42,6 +42,8 @@ _MAX_PATCH_TRACES = 11
 """The most stacked traces in a patch. It limits the number of gathers that must be stacked."""
 _MAX_SITES = 300
 """The approximate limit on the number of sites, which keeps the step quick on a large survey."""
+_SITES_PER_BLOCK = 8
+"""The number of sites that are slant-stacked together. More would not fit in the cache."""
 _MAX_DIP_DEGREES = 60.0
 """The steepest dip that is tried. A higher limit would admit more aliased and linear noise."""
 _TRIALS_PER_PERIOD = 6
@@ -473,13 +475,14 @@ def _correlate_slant_stacks(
     frequencies = fft.rfftfreq(fft_length, time.step)
     phase_shifts = np.exp(2j * np.pi * frequencies[:, None, None] * time_shifts)
     phase_shifts = phase_shifts.astype(np.complex64)
-    # The matrix product sums over the traces, and gives (near or far, frequency, site, slope).
-    slant_spectra = fft.rfft(patches, fft_length).transpose(2, 3, 0, 1) @ phase_shifts
     products = np.empty((len(patches), time_shifts.shape[1], gates.shape[1]), np.float32)
-    for site in range(len(patches)):
-        site_spectra = np.ascontiguousarray(slant_spectra[:, :, site].swapaxes(1, 2))
-        near, far = fft.irfft(site_spectra, fft_length)[..., : time.size]
-        products[site] = (near * far) @ gates
+    for first_site in range(0, len(patches), _SITES_PER_BLOCK):
+        block = slice(first_site, first_site + _SITES_PER_BLOCK)
+        # The matrix product sums over the traces, and gives (near or far, frequency, site, slope).
+        slant_spectra = fft.rfft(patches[block], fft_length).transpose(2, 3, 0, 1) @ phase_shifts
+        slant_spectra = np.ascontiguousarray(slant_spectra.transpose(0, 2, 3, 1))
+        near, far = fft.irfft(slant_spectra, fft_length)[..., : time.size]
+        products[block] = (near * far) @ gates
 
     near_and_far_power = (patches**2).sum(axis=1) @ gates
     power = np.sqrt(near_and_far_power.prod(axis=1))

@@ -244,6 +244,7 @@ def _analyse_and_write(job: _Job) -> dict[str, str]:
     job.progress.begin_stage(Stage.OUTPUT)
     writer = ProductWriter(run, outcome, job.settings, job.manifest, job.gathers_reference)
     writer.write()
+    job.executor.free_cached_gathers()  # The report then has their memory.
     job.warn_of_stale_files()
 
     run.summary["derived"] |= {
