@@ -64,9 +64,12 @@ def measure(command, **options):
     return seconds, peaks.pop(process.pid), list(peaks.values())
 
 
-def write_flat_survey(path, inlines, crosslines, fold=48):
-    """Write traces of 876 samples. Each bin is one of 40 noisy gathers over the same layers."""
-    settings = SyntheticSettings(crosslines=1, fold=fold, signal_to_noise=None)
+def write_flat_survey(path, inlines, crosslines, fold=48, **synthetic):
+    """Write traces of 876 samples. Each bin is one of 40 noisy gathers over the same layers.
+
+    `synthetic` may hold other settings of `dsva synth`, such as a shorter `duration`.
+    """
+    settings = SyntheticSettings(crosslines=1, fold=fold, signal_to_noise=None, **synthetic)
     (gather,) = recording.model_gathers(settings)
     random = np.random.default_rng(0)
     noise = gather.traces.std() * random.standard_normal((40, *gather.traces.shape))

@@ -2,15 +2,21 @@
 
 The pass is the whole task: nodes to RMS slowness, the kernel, and the adjoint back to the nodes.
 It reads the traces in 16 bits, as the workers keep them. Nothing is muted.
+
+A stage that compares all pairs interpolates a table of the misfit. Its first pass fills the table,
+and later passes read only the traces at times where the velocity has left its cell. Those passes
+are timed here for random steps of the interval velocity.
 """
 
 import time
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
 from dsva.cluster.packing import TracePacker
 from dsva.inversion.differential import StageChunk, misfit_and_gradient
+from dsva.inversion.misfit_table import MisfitTable
 from dsva.jit.lanes import padded_length
 from dsva.processing.moveout import NmoOperator
 from dsva.survey.axes import TimeAxis
@@ -21,6 +27,14 @@ GATHERS = 500
 FOLD = 60
 SAMPLES = 1500
 REPEATS = 40
+FREQUENCY = 25
+STRETCH = 1.5
+RANDOM = np.random.default_rng(0)
+
+
+def take_step(chunk, model, step):
+    factors = RANDOM.normal(1, step / np.sqrt(2), model.v_interval.shape)
+    misfit_and_gradient(chunk, replace(model, v_interval=factors * model.v_interval))
 
 
 def main():
@@ -42,6 +56,16 @@ def main():
         nodes = model.nodes_at(location)
         chunk = StageChunk(moveout, weights, pairs, nodes, no_avo)
         calls[name] = partial(misfit_and_gradient, TracePacker().pack(chunk), model)
+    sloth = model.sloth(location, axis.values)
+    new_table = partial(MisfitTable.about, moveout, sloth, FREQUENCY, STRETCH)
+    packed = TracePacker().pack(chunk)
+    calls["table: first pass"] = lambda: misfit_and_gradient(
+        replace(packed, table=new_table()), model
+    )
+    for step in (0.03, 0.003):
+        tabulated = replace(packed, table=new_table())
+        take_step(tabulated, model, step)
+        calls[f"table: steps of {step:.1%}"] = partial(take_step, tabulated, model, step)
     best = dict.fromkeys(calls, np.inf)
     for _ in range(REPEATS):
         for name, call in calls.items():

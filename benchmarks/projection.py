@@ -3,7 +3,7 @@
 python -m benchmarks.projection WORKERS,FIRST,LATER,TASK...
 
 Each argument is a row of `benchmarks.overhead`: s for a first and a later pass, and ms for one call
-of a stream. The rest is measured in three runs in this process.
+of a stream. The rest is measured in a run on 125,000 traces and a run on a million bins.
 docs/internals/cluster-projection.md has the method.
 """
 
@@ -20,6 +20,7 @@ import numpy as np
 
 import dsva
 from benchmarks import overhead
+from benchmarks.common import write_flat_survey
 from dsva.cluster import executor
 from dsva.cluster.executor import Executor
 from dsva.cluster.placement import Placement
@@ -27,10 +28,16 @@ from dsva.progress import Progress
 from dsva.workflow.results_folder import read_summary
 
 SURVEY = {"inlines": 51, "crosslines": 51, "lens": -0.08, "signal_to_noise": 1}
-LIGHT_SURVEY = {"fold": 12, "duration": 1.0, "max_offset": 1000}
-"""Cheap gathers for the two runs that measure the driver's work."""
-LIGHT_SIDES = (51, 151)
-"""The bins along each side in those two runs. Both have the large survey's 51 x 51 nodes."""
+LIGHT_SURVEY = {"fold": 4, "duration": 0.8, "max_offset": 600}
+"""Cheap gathers for the run on a million bins, which measures the driver's work."""
+LIGHT_SETTINGS = {
+    "model.inline_spacing": 20,
+    "model.crossline_spacing": 20,
+    "model.time_spacing": 0.018,
+    "conditioning.supergather": [1, 1],
+    "dsva.max_iterations": 8,
+}
+"""These give that run about the nodes, the gathers and the passes of the large survey."""
 SAMPLES = overhead.BINS**2 * overhead.FOLD * overhead.SAMPLES
 CALLS = {"ingest": 5000, "datum": 8, "estimation": 420, "velocity": 1000}
 """The calls that each step streams on the large survey."""
@@ -39,24 +46,34 @@ TRANSFERS = 3
 """The traces are read from SEG-Y, written to the store, and read from the store."""
 
 
-def measured(folder, survey, settings):
-    """For each step: the seconds in all, the seconds in tasks, and its passes."""
+def measured(folder, settings):
+    """Run on a.sgy. For each step, count the passes and the seconds of the driver and the tasks.
+
+    Tasks are timed only if they run in this process.
+    """
     found = defaultdict(Counter)
     steps = ["other"]
     real = Progress.timed, Executor.submit, Placement.run_pass, executor.stream_in_threads
+    last_switch = [time.thread_time()]
+
+    def charge_driver():
+        now = time.thread_time()
+        found[steps[-1]]["driver"] += now - last_switch[0]
+        last_switch[0] = now
 
     @contextmanager
     def timed(progress, step):
-        began = time.process_time()
-        steps.append(step)
+        charge_driver()
+        steps.append("other" if step in ("first look", "analysis") else step)
         with real[0](progress, step):
             yield
-        found[steps.pop()]["all"] += time.process_time() - began
+        charge_driver()
+        steps.pop()
 
     def work(function, *given, **named):
-        began = time.process_time()
+        began = time.thread_time()
         result = function(*given, **named)
-        found[steps[-1]]["work"] += time.process_time() - began
+        found[steps[-1]]["work"] += time.thread_time() - began
         return result
 
     def submit(*given, **named):
@@ -69,44 +86,38 @@ def measured(folder, survey, settings):
     def stream_in_threads(function, *given):
         return real[3](partial(work, function), *given)
 
-    dsva.synthesize(folder / "a.sgy", survey)
     wrappers = timed, submit, run_pass, stream_in_threads
     with ExitStack() as stack:
         for owner, wrapper in zip((Progress, Executor, Placement, executor), wrappers, strict=True):
             stack.enter_context(patch.object(owner, wrapper.__name__, wrapper))
         fixed = {"resume": False, "statics.residual": False, "cluster.workers": 1}
         dsva.run(folder / "a.sgy", folder, settings | fixed)
-    for nested in ("first look", "analysis"):
-        del found[nested]
+    charge_driver()
     return found
-
-
-def measure_light_survey(folder, side):
-    spacing = (side - 1) / 50
-    survey = LIGHT_SURVEY | {"inlines": side, "crosslines": side}
-    settings = {"model.inline_spacing": spacing, "model.crossline_spacing": spacing}
-    return measured(folder, survey, settings | {"conditioning.supergather": [1, 1]})
 
 
 def measure_steps():
     """For each step on the large survey: the workers' seconds, the passes, the driver's seconds."""
     with tempfile.TemporaryDirectory() as scratch:
-        usual = measured(Path(scratch), SURVEY, {})
-        sites = np.prod(read_summary(Path(scratch))["derived"]["start"]["sites"])
-        few, many = (measure_light_survey(Path(scratch), side) for side in LIGHT_SIDES)
-    few_bins, many_bins = np.square(LIGHT_SIDES)
+        folder = Path(scratch)
+        dsva.synthesize(folder / "a.sgy", SURVEY)
+        measured(folder, {})  # loads the kernels
+        usual = measured(folder, {})
+        sites = np.prod(read_summary(folder)["derived"]["start"]["sites"])
+        write_flat_survey(folder / "a.sgy", overhead.BINS, overhead.BINS, **LIGHT_SURVEY)
+        light = measured(folder, LIGHT_SETTINGS)
+        assert read_summary(folder)["derived"]["workers"] and light["dsva"]["work"] < 1
     factors = defaultdict(
         lambda: SAMPLES / (51 * 51 * 48 * 876),
         estimation=SITES / sites * overhead.SAMPLES / 876,
+        sea_floor=SITES / sites,
+        sea_level=1,
         datum=1,
     )
-    rows = {}
-    for step, usage in usual.items():
-        first, second = (max(run[step]["all"] - run[step]["work"], 0) for run in (few, many))
-        for_each_bin = max(second - first, 0) / (many_bins - few_bins)
-        driver = second + for_each_bin * (overhead.BINS**2 - many_bins)
-        rows[step] = usage["work"] * factors[step], usage["passes"], driver
-    return rows
+    return {
+        step: (usage["work"] * factors[step], usage["passes"], light[step]["driver"])
+        for step, usage in usual.items()
+    }
 
 
 def main(overheads):
