@@ -110,7 +110,7 @@ def measure_steps():
     factors = defaultdict(
         lambda: SAMPLES / (51 * 51 * 48 * 876),
         estimation=SITES / sites * overhead.SAMPLES / 876,
-        sea_floor=SITES / sites,
+        sea_floor=1,
         sea_level=1,
         datum=1,
     )

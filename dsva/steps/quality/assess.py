@@ -265,9 +265,9 @@ def _flagged_fractions(
     time = np.linspace(*time_range, _SAMPLES_PER_WINDOW * tuning.TIME_WINDOWS)
     samples = flag.sample(flag.grid.locations, time)
     at_nodes = samples.reshape(-1, tuning.TIME_WINDOWS, _SAMPLES_PER_WINDOW).mean(axis=2)
-    by_inline, by_crossline = map(
-        interpolation_matrix, (flag.grid.inline, flag.grid.crossline), supergathers.first_lines
-    )
+    inlines, crosslines = supergathers.first_lines
+    by_inline = interpolation_matrix(flag.grid.inline, inlines.astype(float))
+    by_crossline = interpolation_matrix(flag.grid.crossline, crosslines.astype(float))
     on_inlines = by_inline @ at_nodes.reshape(len(flag.grid.inline), -1)
     return by_crossline.toarray() @ on_inlines.reshape(shape[0], -1, tuning.TIME_WINDOWS)
 
