@@ -23,6 +23,10 @@ CELL_PERIODS = 0.2
 """The moveout of the farthest live trace across one cell, in dominant periods. The interpolation
 then moves a minimum by about 0.002 periods at most. That error grows as the cube of this number."""
 
+_CENTRE_BITS = np.uint32(0xFFFFE000)
+"""The bits of a float32 sloth that place the cells, to one part in a thousand. Rounding errors in
+the starting model, which differ with the size of the chunks, then seldom move a cell."""
+
 
 @dataclass(frozen=True)
 class MisfitTable:
@@ -52,6 +56,7 @@ class MisfitTable:
         `sloth` is on (gather, output time), and `dominant_frequency` is in Hz.
         """
         centre = moveout.hyperbolic_arguments(sloth)[-1]
+        centre = (centre.view(np.uint32) & _CENTRE_BITS).view(np.float32)
         return cls(
             centre=centre,
             cell_samples=CELL_PERIODS / (dominant_frequency * moveout.gathers.time.step),

@@ -101,7 +101,9 @@ def test_misfit_table_is_near_the_exact_misfit(seed, factor):
 
 
 def test_misfit_table_matches_its_twin():
-    moveout, avo, table, centre = tabulated(0)
+    moveout, avo, table, sloth = tabulated(0)
+    centre = table.centre * 0.004**2
+    np.testing.assert_allclose(centre, sloth, rtol=1e-3)
     t0 = moveout.output_time.values
     far_offset = moveout.gathers.offset[moveout.gathers.starts[1:] - 1, None]
     h = np.minimum(centre * far_offset**2, t0**2 * (1.5**2 - 1))
