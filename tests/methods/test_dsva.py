@@ -130,11 +130,22 @@ def test_raw_land_line_stacks_to_continuous_reflectors(public_data, tmp_path):
     assert np.corrcoef(stack[:-2].ravel(), stack[2:].ravel())[0, 1] > 0.5
 
 
-@pytest.mark.parametrize("name", ["gulf-nmo-applied.su", "ogs-depth-gather.su"])
+@pytest.mark.parametrize(
+    ("name", "units"), [("gulf-nmo-applied.su", "feet"), ("ogs-depth-gather.su", None)]
+)
 @pytest.mark.slow
-def test_gathers_that_are_already_flat_are_refused(name, public_data, tmp_path):
+def test_gathers_that_are_already_flat_are_refused(name, units, public_data, tmp_path):
     with pytest.raises(dsva.InputError, match="no moveout"):
-        dsva.run(public_data / "field" / name, tmp_path)
+        dsva.run(public_data / "field" / name, tmp_path, {"input.units": units})
+
+
+@pytest.mark.slow
+def test_flat_gathers_in_unstated_feet_are_poor_and_name_the_setting(public_data, tmp_path):
+    """In metres, their multiples have the moveout of plausible primaries."""
+    dsva.run(public_data / "field" / "gulf-nmo-applied.su", tmp_path)
+    verdict = json.loads((tmp_path / "summary.json").read_text())["verdict"]
+    assert verdict["level"] == "poor"
+    assert "input.units=feet" in verdict["text"]
 
 
 @pytest.mark.slow
