@@ -96,8 +96,8 @@ class HyperbolicEvents:
     """The window within which each wavelet is fitted."""
     residual: Float32Array
     """The traces after the events have been subtracted, on (trace, time)."""
-    model: Float32Array
-    """The sum of all the events, on (trace, time). With `residual`, it adds up to the traces."""
+    traces: Float32Array
+    """The gather to which the events were fitted, on (trace, time)."""
     search_geometry: radon_kernel.RadonGeometry
     """The times, offsets, trials and stretch mute with which the events were searched for."""
 
@@ -114,7 +114,7 @@ class HyperbolicEvents:
         """
         residual_power = _measure_half_powers(self.residual)
         min_extra, max_extra = np.outer(_NEIGHBOUR_TOLERANCE_LIMITS, residual_power)
-        extra_power = _NEIGHBOUR_TOLERANCE * _measure_half_powers(self.model)
+        extra_power = _NEIGHBOUR_TOLERANCE * _measure_half_powers(self.traces - self.residual)
         return residual_power + extra_power.clip(min_extra, max_extra)
 
     @property
@@ -242,7 +242,7 @@ def _fit_events_of_neighbour(
                 neighbour,
                 wavelets=wavelets,
                 residual=residual,
-                model=traces - residual,
+                traces=traces,
                 search_geometry=search_geometry,
             )
     return None
@@ -279,9 +279,7 @@ def _search_for_events(
         wavelets = np.concatenate([wavelets, np.zeros((len(peaks), len(taper)), "f4")])[order]
         for _ in range(_REFITS_PER_SEARCH):
             event_kernel.fit_wavelets(residual, geometry, positions, taper, wavelets)
-    return HyperbolicEvents(
-        positions, wavelets, taper, residual, traces - residual, search_geometry
-    )
+    return HyperbolicEvents(positions, wavelets, taper, residual, traces, search_geometry)
 
 
 def _design_taper(period_samples: int) -> Float32Array:

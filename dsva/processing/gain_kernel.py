@@ -98,13 +98,14 @@ def fill_agc(
         live_squares = squares[half_window:]
         for i in range(count):
             live_squares[i] = (samples[i] * scale) * (samples[i] * scale)
+        energy = _sum(live_squares, count, gain)
         # This fraction of the trace's mean power is added in each window, to limit the gain.
-        power_floor = QUIETEST * _sum(live_squares, count, gain) / count
+        power_floor = QUIETEST * energy / count
 
         if half_window < count:
             _sum_windows(squares, window, count, gain)
         else:
-            _fill(gain, power_floor * count / QUIETEST)
+            _fill(gain, energy)
         for i in range(0, count, WIDTH):
             sample = load(sample_numbers, i)
             live_count = minimum(sample, half_window) + minimum(count - sample, half_window + 1)
