@@ -71,7 +71,10 @@ def takes_packed_traces(function: _Function) -> _Function:
 
 
 def unpacked(value: _Value) -> _Value:
-    """Return gathers, or a dataclass that holds some, with all 16-bit traces as float32."""
+    """Convert traces that are cached as 16-bit integers back to float32 amplitudes.
+
+    `value` is a set of gathers, or a dataclass that holds gathers. It is not modified.
+    """
     return TracePacker().unpack(value)
 
 

@@ -22,12 +22,15 @@ TAPS = 4
 samples, so that many samples at the end of each wavelet must be zero."""
 
 _FIRST_SAMPLE = TAPS
-"""The row of an arrival table that holds the first sample that an event touches on each trace. The
-rows before it hold the interpolation weights."""
+"""An arrival table says where one event lies on each trace of a gather, with one column for each
+trace. This row holds the first sample that the event touches. The rows before it hold the weights
+that interpolate the event between samples."""
 _STACK_WEIGHT = TAPS + 1
-"""The row of an arrival table that holds the weight of each trace in the stack along an event."""
+"""The row of the table of arrivals that holds the weight with which each trace is stacked to
+estimate an event's wavelet. The weight is lower at near offsets, and 0 where the trace is muted."""
 _MODEL_WEIGHT = TAPS + 2
-"""The row of an arrival table that holds the factor, from 0 to 1, on an event in each trace."""
+"""The row of the table of arrivals that holds the amplitude with which an event is modelled on each
+trace. It falls from 1 to 0 at the stretch mute and at the end of the record."""
 _TABLE_ROWS = TAPS + 3
 """The number of rows in an arrival table, which has one column for each trace."""
 

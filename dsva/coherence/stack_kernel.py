@@ -56,7 +56,11 @@ _MARGIN = _SINC_TAPS // 2 - 1
 
 
 def _tabulate_sinc(fraction_count: int) -> Float32Array:
-    """Return Lanczos's interpolation weights for fractions from 0 to 1, on (fraction, tap)."""
+    """Return the weights of a tapered (Lanczos) sinc filter that interpolates between samples.
+
+    The sample interval is divided into `fraction_count` steps. Each row holds the weights of the
+    surrounding samples for one position, from 0 to 1 sample inclusive.
+    """
     distance = np.arange(_SINC_TAPS) - _MARGIN - np.linspace(0, 1, fraction_count + 1)[:, None]
     weights = np.sinc(distance) * np.sinc(2 * distance / _SINC_TAPS)
     return (weights / weights.sum(axis=1, keepdims=True)).astype("f4")
@@ -66,7 +70,8 @@ _SINC_FRACTIONS = 256
 """The number of fractions of a sample for which the sinc filter is tabulated."""
 
 _SINC = _tabulate_sinc(_SINC_FRACTIONS)
-"""The weights of the sinc filter, on (fraction of a sample, tap)."""
+"""The weights that interpolate a trace between two of its samples. There is one row for each
+position between the two samples, and one column for each of the surrounding samples."""
 
 
 @kernel

@@ -51,9 +51,11 @@ class MisfitTable:
     def about(
         cls, moveout: NmoOperator, sloth: FloatArray, dominant_frequency: float, stretch: float
     ) -> "MisfitTable":
-        """Return an empty table with cells that are centred on a `sloth` in (s/m)².
+        """Start a table of the misfit near a starting velocity. No trace is read yet.
 
-        `sloth` is on (gather, output time), and `dominant_frequency` is in Hz.
+        The table divides 1 / v_rms² into intervals, called cells. Cell 0 is centred on `sloth`,
+        which is the starting 1 / v_rms² in (s/m)², on (gather, output time). The width of the cells
+        follows from the `dominant_frequency` in Hz, and from the `stretch` mute.
         """
         centre = moveout.hyperbolic_arguments(sloth)[-1]
         centre = (centre.view(np.uint32) & _CENTRE_BITS).view(np.float32)
@@ -68,9 +70,11 @@ class MisfitTable:
     def interpolate(
         self, moveout: NmoOperator, sloth: FloatArray, avo_fraction: Float32Array
     ) -> TraceMisfit:
-        """Return what `compare_traces` gives for all pairs, and update the table on the way.
+        """Return the differential semblance of all pairs of traces, and its gradient by `sloth`.
 
-        `moveout` and `avo_fraction` must be the same in every call.
+        `sloth` is 1 / v_rms² in (s/m)², on (gather, output time). Any values that the table lacks
+        are computed from the traces and kept, so `moveout` and `avo_fraction` must be the same in
+        every call. The result is in the units of `compare_traces`.
         """
         packed = as_packed(moveout.gathers.traces)
         results = np.empty((2, *self.centre.shape), np.float32)

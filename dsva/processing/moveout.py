@@ -201,7 +201,10 @@ class NmoOperator:
     def hyperbolic_arguments(
         self, sloth: FloatArray
     ) -> tuple[float, Float32Array, IntArray, Float32Array, float, Float32Array, Float32Array]:
-        """Return the `kernel_arguments` for hyperbolic moveout, from start time to `sloth`."""
+        """Return the arrays that describe hyperbolic NMO with `sloth` (1 / v_rms²) to a kernel.
+
+        They are the `kernel_arguments` without the traces, the eta term and the NMO ellipse.
+        """
         return self.kernel_arguments(sloth)[1:8]
 
     @cached_property

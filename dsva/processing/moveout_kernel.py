@@ -273,7 +273,10 @@ def _locate_arrivals(
 
 @inline
 def _read_arrivals(traces: Float32Array, row: int, sample: int, positions: Float32Array) -> Any:
-    """Interpolate a trace at one vector of the `positions` from `_locate_arrivals`."""
+    """Return `lanes.WIDTH` NMO-corrected amplitudes of one trace, from this output `sample` on.
+
+    The trace is interpolated at the arrival times that `_locate_arrivals` put into `positions`.
+    """
     y0, y1, y2, y3 = lanes.stored_taps(traces, row * traces.shape[1], positions, sample)
     return catmull_rom(lanes.load(positions, len(positions) // 2 + sample), y0, y1, y2, y3)[0]
 

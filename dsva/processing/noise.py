@@ -207,6 +207,7 @@ def suppress_noisy_bands(
         The length of a block in samples.
     """
     relative_power = power / np.array(usual_power, "f4")[:, None, None]
+    # Keeping the two lowest powers is quicker than sorting the bands.
     quietest = second_quietest = np.full_like(relative_power[0], np.inf)
     for one_band in relative_power:
         second_quietest = np.minimum(second_quietest, np.maximum(quietest, one_band))

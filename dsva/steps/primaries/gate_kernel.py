@@ -6,8 +6,9 @@ from dsva.array_types import Float32Array
 from dsva.jit.options import kernel
 
 GATE_SAMPLES = 8
-"""The number of samples from one time gate to the next. At six samples in a period, this is about
-the length of one wavelet."""
+"""A velocity spectrum has one value for each short time window, called a gate. This is the number
+of samples from one gate to the next. The traces are resampled to six samples in a dominant period,
+so a gate is about as long as one wavelet."""
 
 
 @kernel

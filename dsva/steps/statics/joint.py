@@ -77,7 +77,8 @@ class TraceLags:
     station_matrix: sparse.csr_array
     """The matrix on (trace, station of this chunk), with 1 at each trace's source and receiver."""
     node_matrix: sparse.csr_array
-    """The interpolation weights, on (gather, lateral node of this chunk)."""
+    """The weights that interpolate a change of velocity from the lateral nodes of the model to the
+    position of each gather, on (gather, node). Only the nodes near these gathers are included."""
     starts: IntArray
     """The index of the first trace of each gather, followed by the number of traces."""
     held_out_power: FloatArray

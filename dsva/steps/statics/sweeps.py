@@ -61,9 +61,11 @@ class CorrectedSpectra:
     station_indices: IndexArray
     """The index of each trace's source and receiver, on (2, trace). It is -1 for no station."""
     first_class: IndexArray
-    """The nearer of each trace's two offset classes, as gather * number of classes + class."""
+    """Each trace is shared between the two offset classes (ranges of offset) on either side of its
+    offset. This is the class with the shorter offset, as gather * number of classes + class."""
     upper_weight: Float32Array
-    """The weight of each trace in the farther of its two classes. The rest is in the nearer."""
+    """The fraction of each trace that is stacked into the offset class after its `first_class`. It
+    grows from 0 to 1 as the trace's offset goes from the centre of one class to the next."""
     wide_mix: sparse.csr_array
     """The square matrix that mixes each offset class of each gather over a wide radius."""
     narrow_mix: sparse.csr_array
